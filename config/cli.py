@@ -1,0 +1,35 @@
+"""The `meterbook` command: Django's manage.py, with the embedded services started where needed."""
+
+import os
+import sys
+from contextlib import AbstractContextManager, nullcontext
+
+from django.core.exceptions import ImproperlyConfigured
+from django.core.management import execute_from_command_line
+from django.db import OperationalError
+
+from config.home import Home
+from config.services.embedded import borrow_services
+
+# `up` owns the services itself; the others never touch them.
+NEEDS_NO_SERVICES = {"up", "env", "help", "version", "check", "makemigrations", "diffsettings"}
+
+
+def services_for(arguments: list[str]) -> AbstractContextManager[None]:
+    command = arguments[0] if arguments else "help"
+    if command in NEEDS_NO_SERVICES or command.startswith("-") or {"-h", "--help"} & set(arguments):
+        return nullcontext()
+    return borrow_services(Home.from_environment())
+
+
+def main() -> None:
+    os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
+    try:
+        # Django would swallow an error in the settings and then claim that our commands do not exist.
+        __import__(os.environ["DJANGO_SETTINGS_MODULE"])
+        with services_for(sys.argv[1:]):
+            execute_from_command_line(["meterbook", *sys.argv[1:]])
+    except ImproperlyConfigured as error:
+        sys.exit(f"meterbook: {error}")
+    except OperationalError as error:
+        sys.exit(f"meterbook: cannot use the database (DATABASE_URL): {error}")

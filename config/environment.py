@@ -1,0 +1,74 @@
+"""Reads settings from the environment, and names the one that is wrong."""
+
+import os
+from collections.abc import Callable
+from typing import Any, TypeVar
+from urllib.parse import urlsplit
+
+import environ
+
+from config.home import StartupError
+
+T = TypeVar("T")
+
+
+def setting(name: str, read: Callable[[str], T], default: str) -> T:
+    try:
+        return read(os.environ.get(name) or default)
+    except ValueError as error:
+        raise StartupError(f"The setting {name} is wrong: {error}.") from None
+
+
+def count(text: str) -> int:
+    if not text.isdecimal():
+        raise ValueError(f"expected a whole number, got {text!r}")
+    return int(text)
+
+
+def positive(text: str) -> int:
+    if count(text) == 0:
+        raise ValueError("it must be at least 1")
+    return int(text)
+
+
+def flag(text: str) -> bool:
+    if text.lower() not in {*environ.Env.BOOLEAN_TRUE_STRINGS, "false", "off", "no", "n", "0"}:
+        raise ValueError(f"expected true or false, got {text!r}")
+    return text.lower() in environ.Env.BOOLEAN_TRUE_STRINGS
+
+
+def names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def url_with(*schemes: str) -> Callable[[str], str]:
+    def read(text: str) -> str:
+        # The message leaves the value out, since a URL may hold a password.
+        if urlsplit(text).scheme not in schemes:
+            raise ValueError("it must start with " + " or ".join(f"{scheme}://" for scheme in schemes))
+        return text
+
+    return read
+
+
+def origin(text: str) -> str:
+    parts = urlsplit(url_with("https", "http")(text))
+    if not parts.hostname or parts.path.strip("/") or parts.query:
+        raise ValueError("expected an address with no path, such as https://billing.example.com")
+    return text.rstrip("/")
+
+
+def database(text: str) -> dict[str, Any]:
+    config: dict[str, Any] = environ.Env.db_url_config(url_with("postgresql", "postgres")(text))
+    options = config.setdefault("OPTIONS", {})
+    config["HOST"] = options.pop("host", config.get("HOST"))
+    return config
+
+
+def mail_server(text: str) -> dict[str, Any]:
+    if not text:
+        return {}
+    config: dict[str, Any] = environ.Env.email_url_config(
+        url_with("smtp", "smtp+tls", "smtp+ssl", "smtps")(text)
+    )
+    return config

@@ -1,0 +1,152 @@
+"""Child processes that are restarted when they die, and that end when their parent does."""
+
+import ctypes
+import logging
+import os
+import pwd
+import signal
+import subprocess
+import sys
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import psutil
+
+from config.home import StartupError
+
+logger = logging.getLogger(__name__)
+
+PR_SET_PDEATHSIG = 1
+STOP_SECONDS = 20
+START_SECONDS = 120
+
+
+@dataclass
+class Child:
+    name: str
+    command: Sequence[str | Path]
+    stop_signal: int = signal.SIGTERM
+    user: pwd.struct_passwd | None = None
+    log: Path | None = None
+    # Where to note the process id, so that the next start can end what a killed parent left behind.
+    records: Path | None = None
+    process: subprocess.Popen[bytes] | None = None
+
+    def start(self) -> None:
+        output = self.log.open("ab") if self.log else None
+        self.process = subprocess.Popen(
+            self.command,
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=output,
+            cwd="/",
+            start_new_session=True,
+            user=self.user.pw_uid if self.user else None,
+            group=self.user.pw_gid if self.user else None,
+            extra_groups=[] if self.user else None,
+            preexec_fn=_signal_on_parent_death(self.stop_signal),
+        )
+        if output:
+            output.close()
+        if self.records:
+            born = psutil.Process(self.process.pid).create_time()
+            (self.records / self.name).write_text(f"{self.process.pid} {born} {self.stop_signal:d}")
+
+    @property
+    def running(self) -> bool:
+        return self.process is not None and self.process.poll() is None
+
+    def wait_until(self, ready: Callable[[], bool]) -> None:
+        deadline = time.monotonic() + START_SECONDS
+        while not ready():
+            if not self.running or time.monotonic() > deadline:
+                said = self.log.read_text(errors="replace")[-1500:] if self.log else ""
+                raise StartupError(f"{self.name} did not start.\n{said}".strip())
+            time.sleep(0.05)
+
+
+def _signal_on_parent_death(number: int) -> Callable[[], None] | None:
+    if sys.platform != "linux":
+        return None
+    prctl = ctypes.CDLL(None).prctl
+
+    def ask() -> None:
+        prctl(PR_SET_PDEATHSIG, number)
+
+    return ask
+
+
+def _end(processes: dict[psutil.Process, int]) -> None:
+    """Asks each process to stop with its signal, then kills whatever of their families lingers."""
+    families = list(processes)
+    for process, number in processes.items():
+        try:
+            families += process.children(recursive=True)
+            process.send_signal(number)
+        except psutil.NoSuchProcess:
+            continue
+    deadline = time.monotonic() + STOP_SECONDS
+    while (alive := [process for process in families if _is_alive(process)]) and time.monotonic() < deadline:
+        time.sleep(0.05)
+    for process in alive:
+        process.kill()
+
+
+def _is_alive(process: psutil.Process) -> bool:
+    try:
+        return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def stop(children: Sequence[Child]) -> None:
+    _end({psutil.Process(c.process.pid): c.stop_signal for c in children if c.process and c.running})
+    for child in children:
+        if child.process:
+            child.process.wait()
+        if child.records:
+            (child.records / child.name).unlink(missing_ok=True)
+
+
+def end_leftovers(records: Path) -> None:
+    leftovers = {}
+    for record in records.iterdir():
+        try:
+            pid, born, number = record.read_text().split()
+            process = psutil.Process(int(pid))
+            # After a reboot the same id may belong to a stranger.
+            if abs(process.create_time() - float(born)) < 1 and process.pid != os.getpid():
+                leftovers[process] = int(number)
+        except (psutil.Error, ValueError):
+            pass
+        record.unlink()
+    _end(leftovers)
+
+
+def stop_request() -> threading.Event:
+    """An event that SIGINT, SIGTERM and SIGHUP set."""
+    requested = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: requested.set())
+    return requested
+
+
+def supervise(children: Sequence[Child], until: threading.Event) -> None:
+    while not until.wait(1):
+        for child in children:
+            if not child.running:
+                logger.warning("%s stopped; starting it again", child.name)
+                child.start()
+
+
+def run_until_stopped(children: Sequence[Child]) -> None:
+    stopping = stop_request()
+    try:
+        for child in children:
+            child.start()
+        supervise(children, until=stopping)
+    finally:
+        stop(children)

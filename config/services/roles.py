@@ -1,0 +1,59 @@
+"""The command lines of the three roles: web, worker and beat."""
+
+import socket
+import sys
+
+from django.conf import settings
+from django.core.management import CommandParser
+
+from config.home import StartupError
+from config.services.processes import Child
+
+# -P keeps the working folder off the import path, where another `config` could shadow ours.
+PYTHON = (sys.executable, "-P", "-m")
+CELERY = (*PYTHON, "celery", "--app=config.celery", "--quiet")
+
+
+def add_address_arguments(parser: CommandParser) -> None:
+    parser.add_argument("--host", default="127.0.0.1", help="the address to listen on (default: %(default)s)")
+    parser.add_argument("--port", default=8000, type=int, help="the port to listen on (default: %(default)s)")
+
+
+def free_address(host: str, port: int) -> str:
+    """The host's IP address, once we know that we can listen there."""
+    try:
+        family, *_, address = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)[0]
+        socket.create_server((str(address[0]), port), family=family).close()
+    except (OSError, OverflowError) as error:
+        cause = str(error).split(" (while")[0].split("] ")[-1].lower()
+        raise StartupError(
+            f"Cannot listen on {host} port {port}: {cause}. Choose another with --port or --host."
+        ) from None
+    return str(address[0])
+
+
+def web(address: str, port: int) -> Child:
+    options = {
+        "interface": "wsgi",
+        "host": address,
+        "port": port,
+        "workers": settings.WEB_WORKERS,
+        "blocking-threads": settings.WEB_THREADS,
+        "log-level": "error",
+        "workers-kill-timeout": 10,
+    }
+    flags = [f"--{name}={value}" for name, value in options.items()]
+    return Child("web", [*PYTHON, "granian", *flags, "--respawn-failed-workers", "config.wsgi:application"])
+
+
+def worker(queue: str) -> Child:
+    # Threads, because a job mostly waits: for a gateway, a mail server or a webhook's receiver.
+    pool = ("--pool=threads", f"--concurrency={settings.WORKER_THREADS}")
+    alone = ("--without-gossip", "--without-mingle", "--without-heartbeat")
+    return Child(
+        f"worker-{queue}", [*CELERY, "worker", f"--queues={queue}", f"--hostname={queue}@%h", *pool, *alone]
+    )
+
+
+def beat() -> Child:
+    return Child("beat", [*CELERY, "beat"])

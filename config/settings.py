@@ -1,0 +1,136 @@
+"""Every setting comes from the environment; docs/operating.md lists them."""
+
+import os
+from pathlib import Path
+from urllib.parse import urlsplit
+
+import django_stubs_ext
+
+from config.environment import count, database, flag, mail_server, names, origin, positive, setting, url_with
+from config.home import Home
+
+django_stubs_ext.monkeypatch()
+
+BASE_DIR = Path(__file__).resolve().parent.parent
+HOME = Home.from_environment()
+
+SECRET_KEY = os.environ.get("SECRET_KEY") or HOME.key("secret")
+ENCRYPTION_KEY = os.environ.get("ENCRYPTION_KEY") or HOME.key("encryption")
+DEBUG = setting("DEBUG", flag, "false")
+
+# Addresses
+
+PUBLIC_URL = setting("PUBLIC_URL", origin, "http://127.0.0.1:8000")
+ALLOWED_HOSTS = [urlsplit(PUBLIC_URL).hostname, *setting("ALLOWED_HOSTS", names, "localhost,127.0.0.1,[::1]")]
+CSRF_TRUSTED_ORIGINS = [PUBLIC_URL]
+TRUSTED_PROXIES = setting("TRUSTED_PROXIES", count, "0")
+if PUBLIC_URL.startswith("https://"):
+    SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https")
+    SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = True
+
+# Services
+
+DATABASE_URL = os.environ.get("DATABASE_URL") or HOME.database_url
+DATABASES = {"default": setting("DATABASE_URL", database, DATABASE_URL)}
+DATABASES["default"]["CONN_MAX_AGE"] = None
+DATABASES["default"]["OPTIONS"] = {
+    "connect_timeout": 5,
+    # Only the ingest path prepares statements, and planning them anew would cost more than running them.
+    "prepare_threshold": 5,
+    "options": "-c plan_cache_mode=force_generic_plan -c jit=off",
+    **DATABASES["default"]["OPTIONS"],
+}
+REDIS_URL = setting("REDIS_URL", url_with("redis", "rediss", "unix"), HOME.redis_url)
+
+_mail = setting("EMAIL_URL", mail_server, "")
+globals().update(_mail)
+SEND_EMAIL = bool(_mail)
+EMAIL_TIMEOUT = 20
+DEFAULT_FROM_EMAIL = os.environ.get("EMAIL_FROM") or f"billing@{urlsplit(PUBLIC_URL).hostname}"
+
+WEBHOOK_ALLOW_PRIVATE = setting("WEBHOOK_ALLOW_PRIVATE", flag, "false")
+STRIPE_API_BASE = setting("STRIPE_API_BASE", origin, "https://api.stripe.com")
+SANDBOX_DELAY_MS = setting("SANDBOX_DELAY_MS", count, "0")
+
+# Limits and sizes
+
+DATA_UPLOAD_MAX_MEMORY_SIZE = setting("MAX_BODY_BYTES", positive, str(8 * 1024 * 1024))
+MAX_JSON_DEPTH = setting("MAX_JSON_DEPTH", positive, "32")
+RATE_LIMIT_USAGE = setting("RATE_LIMIT_USAGE", positive, "5000")
+RATE_LIMIT_API = setting("RATE_LIMIT_API", positive, "200")
+RATE_LIMIT_CHECKOUT = setting("RATE_LIMIT_CHECKOUT", positive, "30")
+WEB_WORKERS = setting("WEB_WORKERS", positive, str(min(os.cpu_count() or 1, 4)))
+WEB_THREADS = setting("WEB_THREADS", positive, "4")
+WORKER_THREADS = setting("WORKER_THREADS", positive, "16")
+SWEEP_SECONDS = setting("SWEEP_SECONDS", positive, "5")
+
+# Django
+
+INSTALLED_APPS = [
+    "config",
+    "unfold",
+    "django.contrib.admin",
+    "django.contrib.auth",
+    "django.contrib.contenttypes",
+    "django.contrib.messages",
+    "django.contrib.postgres",
+    "django.contrib.sessions",
+    "django.contrib.staticfiles",
+    "rest_framework",
+    "catalog.stores",
+    "catalog",
+    "subscriptions",
+    "subscriptions.webhooks",
+    "usage",
+    "billing",
+]
+MIDDLEWARE = [
+    "config.middleware.identify_request",
+    "config.middleware.ignore_final_slash",
+    "django.middleware.security.SecurityMiddleware",
+    "whitenoise.middleware.WhiteNoiseMiddleware",
+    "django.contrib.sessions.middleware.SessionMiddleware",
+    "django.middleware.common.CommonMiddleware",
+    "django.middleware.csrf.CsrfViewMiddleware",
+    "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "django.contrib.messages.middleware.MessageMiddleware",
+    "django.middleware.clickjacking.XFrameOptionsMiddleware",
+]
+ROOT_URLCONF = "config.urls"
+WSGI_APPLICATION = "config.wsgi.application"
+TEMPLATES = [
+    {
+        "BACKEND": "django.template.backends.django.DjangoTemplates",
+        "DIRS": [BASE_DIR / "templates"],
+        "APP_DIRS": True,
+        "OPTIONS": {
+            "context_processors": [
+                "django.template.context_processors.request",
+                "django.contrib.auth.context_processors.auth",
+                "django.contrib.messages.context_processors.messages",
+            ],
+        },
+    }
+]
+AUTH_PASSWORD_VALIDATORS = [
+    {"NAME": "django.contrib.auth.password_validation.MinimumLengthValidator"},
+    {"NAME": "django.contrib.auth.password_validation.CommonPasswordValidator"},
+]
+DEFAULT_AUTO_FIELD = "django.db.models.BigAutoField"
+TIME_ZONE = "UTC"
+USE_I18N = False
+STATIC_URL = "/static/"
+WHITENOISE_USE_FINDERS = True
+WHITENOISE_AUTOREFRESH = DEBUG
+
+REST_FRAMEWORK = {"UNAUTHENTICATED_USER": None}
+
+LOGGING = {
+    "version": 1,
+    "disable_existing_loggers": False,
+    "formatters": {"json": {"()": "config.logs.JsonFormatter"}},
+    "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json"}},
+    "root": {"handlers": ["stderr"], "level": "WARNING"},
+    # A refused request is the caller's business; its answer already says why.
+    "loggers": {"django": {"handlers": [], "level": "ERROR"}},
+}
