@@ -1,0 +1,108 @@
+from msgspec import UNSET, UnsetType
+
+from catalog.api.products import IntervalCount, TrialDays
+from catalog.api.shapes import FIELD_NAMES, RateAnswer, RateFields, rate_answer_fields
+from catalog.models import Interval, Meter, Price
+from catalog.prices import create_price, update_price
+from catalog.products import listed_products
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
+from catalog.stores.api.types import Currency, Id, ShortText, Timestamp, stamp
+from catalog.stores.tokens import Scope
+
+ITEM_PRICES = Price.objects.exclude(interval="").select_related("product", "meter")
+
+
+class NewPrice(RateFields):
+    product_id: Id
+    meter_id: Id | None = None
+    name: ShortText = ""
+    currency: Currency | None = None
+    billing_interval: Interval | None = None
+    interval_count: IntervalCount | None = None
+    trial_days: TrialDays = 0
+
+
+class PriceChanges(RateFields):
+    name: ShortText | UnsetType = UNSET
+
+
+class PriceQuery(PageQuery):
+    product_id: str | None = None
+
+
+class PriceAnswer(RateAnswer):
+    id: str
+    product_id: str
+    meter_id: str | None
+    name: str
+    currency: str
+    billing_interval: str
+    interval_count: int
+    trial_days: int
+    created_at: Timestamp
+
+
+def present_price(price: Price) -> PriceAnswer:
+    return PriceAnswer(
+        id=price.public_id,
+        product_id=price.product.public_id,
+        meter_id=price.meter.public_id if price.meter else None,
+        name=price.name,
+        currency=price.currency,
+        billing_interval=price.interval,
+        interval_count=price.interval_count,
+        trial_days=price.trial_days,
+        created_at=stamp(price.created_at),
+        **rate_answer_fields(price),
+    )
+
+
+class Prices(StoreApiView):
+    field_names = FIELD_NAMES
+
+    @endpoint(Scope.PRODUCTS_READ)
+    def get(self, query: PriceQuery) -> Page[PriceAnswer]:
+        """List prices"""
+        prices = ITEM_PRICES.filter(store=self.store)
+        if query.product_id:
+            prices = prices.filter(product=self.find(listed_products(), query.product_id))
+        return paginate(prices, query, present_price)
+
+    @endpoint(Scope.PRODUCTS_WRITE, status=201)
+    def post(self, body: NewPrice) -> PriceAnswer:
+        """Create a price, for subscriptions to take as an item
+
+        With a `meterId` it is billed in arrears, else in advance. Currency and interval default to the
+        product's.
+        """
+        product = self.find(listed_products(), body.product_id)
+        price = create_price(
+            product,
+            meter=self.find(Meter.objects, body.meter_id) if body.meter_id else None,
+            name=body.name,
+            currency=body.currency or product.currency,
+            interval=body.billing_interval or product.interval,
+            interval_count=body.interval_count or (1 if body.billing_interval else product.interval_count),
+            trial_days=body.trial_days,
+            **body.new_price_fields(),
+        )
+        return present_price(price)
+
+
+class PriceDetail(StoreApiView):
+    field_names = FIELD_NAMES
+
+    @endpoint(Scope.PRODUCTS_READ)
+    def get(self, price_id: str) -> PriceAnswer:
+        """Read a price"""
+        return present_price(self.find(ITEM_PRICES, price_id))
+
+    @endpoint(Scope.PRODUCTS_WRITE)
+    def patch(self, price_id: str, body: PriceChanges) -> PriceAnswer:
+        """Change a price
+
+        A metered price's new rate applies to open periods. A fixed one's applies to new subscriptions.
+        """
+        name = {} if body.name is UNSET else {"name": body.name}
+        return present_price(update_price(self.find(ITEM_PRICES, price_id), **name, **body.price_fields()))

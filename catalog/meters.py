@@ -1,0 +1,88 @@
+from collections.abc import Mapping
+from typing import Any
+
+from django.db import transaction
+from django.db.models import ProtectedError, QuerySet
+
+from catalog.entries import lock_entry, save_entry
+from catalog.models import Meter, Plan, Price, Product
+from catalog.prices import Locked, add_price, update_price
+from catalog.stores.changes import apply_changes, unique
+from catalog.stores.models import Store
+from catalog.stores.refusals import Conflict, Invalid, WrongState
+
+MOST_METERS = 10
+
+# Changing one of these would reinterpret the events already stored. So would a price's settlement.
+LOCKED_FIELDS = ("event_name", "aggregation", "deduplication", "value_key", "dimension_key")
+
+
+class TooManyMeters(WrongState):
+    pass
+
+
+class MeterInUse(Conflict):
+    pass
+
+
+def product_meter_prices() -> QuerySet[Price]:
+    """The prices of products' own meters: one each, applying to every subscription to the product."""
+    return Price.objects.filter(meter__product__isnull=False, meter__plan=None).select_related("meter")
+
+
+def _save(meter: Meter) -> Meter:
+    if meter.dimension_key and meter.aggregation not in (Meter.Aggregation.SUM, Meter.Aggregation.COUNT):
+        raise Invalid("needs the aggregation SUM or COUNT", "dimension_key")
+    meter.revision += 1
+    with unique("event_name_in_use", Conflict(f"'{meter.event_name}' is already in use", "event_name")):
+        return save_entry(meter)
+
+
+def create_meter(store: Store, *, plan: Plan | None = None, **fields: Any) -> Meter:
+    """A meter of the whole store, or of one plan."""
+    return _save(Meter(store=store, product=plan.product if plan else None, plan=plan, **fields))
+
+
+@transaction.atomic
+def add_product_meter(product: Product, meter: Mapping[str, Any], price: Mapping[str, Any]) -> Price:
+    # The lock keeps two requests from both adding the tenth meter.
+    product = lock_entry(product)
+    if product.pricing_model != Product.PricingModel.USAGE_BASED:
+        raise WrongState("only a product whose pricing model is USAGE_BASED can have meters")
+    if product.meters.filter(plan=None).count() >= MOST_METERS:
+        raise TooManyMeters(f"a product can have at most {MOST_METERS} meters")
+    saved = _save(Meter(store=product.store, product=product, **meter))
+    return add_price(
+        Price(store=product.store, product=product, meter=saved, currency=product.currency, **price)
+    )
+
+
+@transaction.atomic
+def update_meter(meter: Meter, **changes: Any) -> Meter:
+    # A meter's first event takes this lock too, and starts over if the revision has moved.
+    meter = lock_entry(meter)
+    changed = apply_changes(meter, changes)
+    if meter.used and (locked := [field for field in LOCKED_FIELDS if field in changed]):
+        raise Locked(locked[0])
+    return _save(meter)
+
+
+@transaction.atomic
+def update_product_meter(current: Price, meter: Mapping[str, Any], price: Mapping[str, Any]) -> Price:
+    assert current.meter
+    update_meter(current.meter, **meter)
+    return update_price(current, **price)
+
+
+@transaction.atomic
+def delete_meter(meter: Meter) -> None:
+    meter = lock_entry(meter)
+    if meter.used:
+        raise MeterInUse("this meter cannot be deleted, because usage events refer to it")
+    try:
+        meter.prices.all().delete()
+        meter.delete()
+    except ProtectedError:
+        raise MeterInUse(
+            "this meter cannot be deleted, because a billed period or a subscription refers to it"
+        ) from None

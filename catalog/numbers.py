@@ -1,0 +1,38 @@
+"""Exact decimals: reading them, adding them and writing them out."""
+
+import re
+from decimal import Context, Decimal, DivisionByZero, Inexact, InvalidOperation
+
+from catalog.stores.refusals import Invalid
+
+WHOLE_DIGITS = 20
+FRACTION_DIGITS = 9
+
+# Python's default context keeps 28 digits and rounds in silence. This one raises instead.
+EXACT = Context(prec=200, traps=[Inexact, InvalidOperation, DivisionByZero])
+
+_DECIMAL_TEXT = re.compile(r"-?\d+(\.\d+)?", re.ASCII).fullmatch
+_SMALLEST = Decimal(1).scaleb(-FRACTION_DIGITS)
+
+
+def exact_decimal(value: object, field: str | None = None) -> Decimal:
+    """A quantity or rate from an integer, a decimal or its text. Too many digits are refused, not rounded."""
+    if not (
+        type(value) is int or isinstance(value, Decimal) or (type(value) is str and _DECIMAL_TEXT(value))
+    ):
+        raise Invalid('must be a number or a decimal string such as "12.5"', field)
+    number = Decimal(value)
+    if not number.is_finite():
+        raise Invalid("must be a finite number", field)
+    if number and number.adjusted() >= WHOLE_DIGITS:
+        raise Invalid(f"has more than {WHOLE_DIGITS} digits before the point", field)
+    try:
+        return Decimal(plain(number.quantize(_SMALLEST, context=EXACT)))
+    except Inexact:
+        raise Invalid(f"has more than {FRACTION_DIGITS} digits after the point", field) from None
+
+
+def plain(number: Decimal | int, *, grouped: bool = False) -> str:
+    """Every digit, with no exponent and no trailing zeros."""
+    written = format(Decimal(number) if number else Decimal(0), ",f" if grouped else "f")
+    return written.rstrip("0").rstrip(".") if "." in written else written

@@ -1,0 +1,53 @@
+from typing import Any
+
+from django.db import transaction
+from django.db.models import QuerySet
+
+from catalog.currencies import currency_code
+from catalog.entries import lock_entry, save_entry
+from catalog.models import Plan, Product
+from catalog.prices import check_interval
+from catalog.stores.changes import apply_changes, unique
+from catalog.stores.models import Store
+from catalog.stores.refusals import Conflict, Invalid
+
+
+def listed_products() -> QuerySet[Product]:
+    return Product.objects.filter(deleted_at=None)
+
+
+def _save(product: Product) -> Product:
+    if product.pricing_model == Product.PricingModel.USAGE_BASED and not product.interval:
+        raise Invalid("is required for a usage-based product", "interval")
+    check_interval(product.interval, product.interval_count)
+    with unique("product_code_in_use", Conflict(f"'{product.code}' is already in use", "code")):
+        return save_entry(product)
+
+
+def create_product(store: Store, *, currency: str = "USD", **fields: Any) -> Product:
+    return _save(Product(store=store, currency=currency_code(currency), **fields))
+
+
+@transaction.atomic
+def update_product(product: Product, **changes: Any) -> Product:
+    """Live subscriptions keep the base fee, commitment and interval that they signed up with."""
+    product = lock_entry(product)
+    if changes.pop("currency", product.currency).upper() != product.currency:
+        raise Conflict("cannot change, since the product's prices are in it", "currency")
+    if "pricing_model" in apply_changes(product, changes) and product.meters.filter(plan=None).exists():
+        raise Conflict("must stay USAGE_BASED while the product has meters", "pricing_model")
+    return _save(product)
+
+
+@transaction.atomic
+def delete_product(product: Product) -> None:
+    """Takes it off sale. Its subscriptions go on."""
+    product = lock_entry(product)
+    product.deleted_at = product.store.now()
+    save_entry(product)
+
+
+def create_plan(product: Product, **fields: Any) -> Plan:
+    plan = Plan(store=product.store, product=product, **fields)
+    with unique("plan_code_in_use", Conflict(f"'{plan.code}' is already in use", "code")):
+        return save_entry(plan)

@@ -1,0 +1,60 @@
+import hashlib
+import hmac
+from dataclasses import dataclass
+
+from django.db import OperationalError, connection
+from django.http import HttpRequest
+
+from catalog.stores.api.errors import Unauthenticated
+from catalog.stores.encryption import decrypt
+from catalog.stores.fast_sql import fetch
+from catalog.stores.models import Store, Token
+from catalog.stores.tokens import digest
+
+_STORE_COLUMNS = [field.attname for field in Store._meta.fields]
+_FIND = f"""
+    SELECT token.public_id, token.name, token.scopes, token.mode, token.signing_key,
+           {", ".join(f"store.{column}" for column in _STORE_COLUMNS)}
+    FROM stores_token token JOIN stores_store store ON store.id = token.store_id
+    WHERE token.revoked_at IS NULL AND token.{{}} = %(key)s
+"""
+_BY_HASH, _BY_ID = _FIND.format("secret_hash"), _FIND.format("public_id")
+
+
+@dataclass(frozen=True)
+class Caller:
+    token_id: str
+    token_name: str
+    scopes: list[str]
+    store: Store
+
+
+def authenticate(request: HttpRequest, body: bytes, key_header: str | None = None) -> Caller:
+    scheme, _, credential = request.META.get("HTTP_AUTHORIZATION", "").strip().partition(" ")
+    if scheme.lower() != "bearer":
+        credential = request.headers.get(key_header, "") if key_header else ""
+    credential = credential.strip()
+    if not credential:
+        raise Unauthenticated("send a token in the Authorization header, as: Bearer sk_…")
+
+    by_id = credential.startswith("stk_") and credential.isprintable()
+    query = (_BY_ID, {"key": credential}) if by_id else (_BY_HASH, {"key": digest(credential)})
+    try:
+        rows = fetch(*query)
+    except OperationalError:
+        # This is a request's first query, so it is the one to find that the database has restarted.
+        connection.close()
+        rows = fetch(*query)
+    if not rows:
+        raise Unauthenticated("the token is not valid")
+
+    token_id, name, scopes, mode, signing_key, *store = rows[0]
+    if by_id:
+        if mode != Token.Mode.HMAC:
+            raise Unauthenticated("the token is not valid")
+        expected = hmac.new(decrypt(signing_key).encode(), body, hashlib.sha256).hexdigest()
+        if not hmac.compare_digest(
+            expected.encode(), request.headers.get("X-Signature", "").lower().encode()
+        ):
+            raise Unauthenticated("X-Signature is not the body's HMAC-SHA256 under this token")
+    return Caller(token_id, name, scopes, Store.from_db("default", _STORE_COLUMNS, store))

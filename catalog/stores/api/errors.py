@@ -1,0 +1,39 @@
+"""Refusals that belong to HTTP rather than to billing."""
+
+from catalog.stores.refusals import Invalid, Refusal
+
+
+class Malformed(Refusal):
+    """The body cannot be read at all."""
+
+
+class Unprocessable(Invalid):
+    """The body is well formed, but not something that this route can take."""
+
+
+class TooLarge(Refusal):
+    pass
+
+
+class Unauthenticated(Refusal):
+    pass
+
+
+class WrongMethod(Refusal):
+    pass
+
+
+class RateLimited(Refusal):
+    pass
+
+
+class KeyReused(Refusal):
+    """An idempotency key came again with another body."""
+
+
+class Unavailable(Refusal):
+    """A service that we need is down. The request is safe to send again."""
+
+
+class Fault(Refusal):
+    """A bug of ours."""

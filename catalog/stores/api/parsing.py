@@ -1,0 +1,154 @@
+"""From a request's bytes to a typed value, with no float on the way and a named cause for each failure."""
+
+import json
+import re
+from decimal import Decimal, InvalidOperation
+from typing import Any, TypeVar
+
+import msgspec
+from django.conf import settings
+from django.core.exceptions import RequestDataTooBig
+from django.http import HttpRequest, UnreadablePostError
+from msgspec import inspect
+
+from catalog.stores.api.errors import Malformed, TooLarge
+from catalog.stores.api.types import Exact, Moment
+from catalog.stores.refusals import Invalid
+
+T = TypeVar("T")
+
+_UNSTORABLE = re.compile("[\0\ud800-\udfff]").search
+_AT_PATH = re.compile(
+    r"(?P<cause>.*?)(?: - at (?P<key>`key` in )?`\$\.?(?P<path>[^`]*)`)?", re.DOTALL
+).fullmatch
+_NAMED_FIELD = re.compile(r"Object (missing required|contains unknown) field `(.*)`", re.DOTALL).fullmatch
+_WORDS = {
+    "int": "an integer",
+    "str": "a string",
+    "bool": "true or false",
+    "array": "an array",
+    "object": "an object",
+    "decimal": "a decimal number",
+    "null": "null",
+}
+
+
+def read_body(request: HttpRequest) -> bytes:
+    limit = settings.DATA_UPLOAD_MAX_MEMORY_SIZE
+    assert limit is not None
+    try:
+        # Django reads nothing of a chunked body, which has no length.
+        if not request.META.get("CONTENT_LENGTH") and "HTTP_TRANSFER_ENCODING" in request.META:
+            body: bytes = request.META["wsgi.input"].read(limit + 1)
+            if len(body) > limit:
+                raise RequestDataTooBig
+            return body
+        return request.body
+    except RequestDataTooBig:
+        raise TooLarge(f"the body is larger than the limit of {limit} bytes") from None
+    except UnreadablePostError:
+        raise Malformed("the body ended before its stated length") from None
+
+
+def _decimal(text: str) -> Decimal:
+    try:
+        return Decimal(text)
+    except InvalidOperation:  # An exponent too large even to hold.
+        return Decimal("Infinity")
+
+
+def _integer(text: str) -> int | Decimal:
+    return int(text) if len(text) < 100 else Decimal(text)
+
+
+_decode = msgspec.json.Decoder(float_hook=_decimal).decode
+
+
+def parse_json(body: bytes) -> Any:
+    """Plain JSON values, with fractions as decimals. An empty body is an empty object."""
+    too_deep = Malformed(f"the body is nested more than {settings.MAX_JSON_DEPTH} levels deep")
+    try:
+        try:
+            value = _decode(body or b"{}")
+        except (msgspec.MsgspecError, UnicodeDecodeError):
+            # The standard parser lets NaN and lone surrogates through, so that only their own field fails.
+            value = json.loads(
+                body.decode("utf-8-sig"), parse_float=_decimal, parse_int=_integer, parse_constant=Decimal
+            )
+    except RecursionError:
+        raise too_deep from None
+    except ValueError as error:
+        raise Malformed(f"the body is not valid JSON: {error}") from None
+
+    level = [value]
+    for _ in range(settings.MAX_JSON_DEPTH + 1):
+        nested = [item for item in level if type(item) is dict or type(item) is list]
+        if not nested:
+            return value
+        level = [inner for item in nested for inner in (item.values() if type(item) is dict else item)]
+    raise too_deep
+
+
+def check_storable(value: Any, path: str = "") -> None:
+    """PostgreSQL can hold neither a NUL character nor half a surrogate pair."""
+    if isinstance(value, str):
+        if found := _UNSTORABLE(value):
+            cause = "a NUL character" if found[0] == "\0" else "a lone surrogate"
+            raise Invalid(f"contains {cause}", path or "a key")
+    elif isinstance(value, dict):
+        for key, inner in value.items():
+            check_storable(key, path)
+            check_storable(inner, f"{path}.{key}" if path else key)
+    elif isinstance(value, list):
+        for index, inner in enumerate(value):
+            check_storable(inner, f"{path}[{index}]")
+
+
+def _read_custom(kind: type[Exact | Moment], value: object) -> Exact | Moment:
+    try:
+        return kind.read(value)
+    except Invalid as refusal:
+        raise ValueError(refusal.message) from None
+
+
+def _choices(kind: Any, path: str) -> str:
+    """The values that the enumeration at `path` allows."""
+    found = [inspect.type_info(kind)]
+    for step in [*re.findall(r"\[[^]]*]|[^.[]+", path), None]:
+        found = [inner for info in found for inner in getattr(info, "types", [info])]
+        found = [getattr(info, "type", info) for info in found]
+        if step is not None and step.startswith("["):
+            found = [info.item_type for info in found if isinstance(info, inspect.ListType)]
+        elif step is not None:
+            fields = [field for info in found for field in getattr(info, "fields", ())]
+            found = [field.type for field in fields if field.encode_name == step]
+    values = [value for info in found for value in getattr(info, "values", None) or getattr(info, "cls", ())]
+    return ", ".join(map(str, values))
+
+
+def _explain(error: msgspec.ValidationError, kind: Any, whole: str) -> Invalid:
+    parts = _AT_PATH(str(error))
+    assert parts
+    cause, path = parts["cause"], parts["path"] or ""
+    if named := _NAMED_FIELD(cause):
+        message = "is required" if named[1] == "missing required" else "is not a supported field"
+        return Invalid(message, f"{path}.{named[2][:64]}".lstrip("."))
+    if cause.startswith("Invalid enum value"):
+        cause = f"must be one of {_choices(kind, path)}"
+    elif cause.startswith("Expected"):
+        cause = re.sub(
+            r"`([a-z |]+)`",
+            lambda m: " or ".join(_WORDS.get(word, word) for word in m[1].split(" | ")),
+            cause,
+        )
+        subject = "has a key that must be" if parts["key"] else "must be"
+        cause = cause.replace("Expected", subject).replace(", got", ", not")
+    return Invalid(cause, path or whole)
+
+
+def convert(value: Any, kind: type[T], *, strict: bool = True, whole: str = "the body") -> T:
+    check_storable(value)
+    try:
+        return msgspec.convert(value, kind, strict=strict, dec_hook=_read_custom)
+    except msgspec.ValidationError as error:
+        raise _explain(error, kind, whole) from None

@@ -1,0 +1,50 @@
+from typing import Annotated
+
+from msgspec import UNSET, Meta, UnsetType
+
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.store_api import StoreApiView
+from catalog.stores.api.types import CamelAnswer, CamelBody, Email, Timestamp, given, stamp
+from catalog.stores.models import Store
+from catalog.stores.stores import update_store
+from catalog.stores.tokens import Scope
+
+
+class StoreChanges(CamelBody):
+    name: str | UnsetType = UNSET
+    address: str | UnsetType = UNSET
+    tax_id: str | UnsetType = UNSET
+    support_email: Email | UnsetType = UNSET
+    transfer_instructions: str | UnsetType = UNSET
+    retry_hours: Annotated[list[int], Meta(max_length=20)] | UnsetType = UNSET
+    final_base_fee: bool | UnsetType = UNSET
+
+
+class StoreAnswer(CamelAnswer):
+    id: str
+    name: str
+    sandbox: bool
+    now: Timestamp
+    address: str
+    tax_id: str
+    support_email: str
+    transfer_instructions: str
+    retry_hours: list[int]
+    final_base_fee: bool
+
+
+def present_store(store: Store) -> StoreAnswer:
+    settings = {name: getattr(store, name) for name in StoreChanges.__struct_fields__}
+    return StoreAnswer(id=store.public_id, sandbox=store.sandbox, now=stamp(store.now()), **settings)
+
+
+class StoreDetail(StoreApiView):
+    @endpoint(Scope.STORE_READ)
+    def get(self) -> StoreAnswer:
+        """Read the store's settings and time"""
+        return present_store(self.store)
+
+    @endpoint(Scope.STORE_WRITE)
+    def patch(self, body: StoreChanges) -> StoreAnswer:
+        """Change the store's settings"""
+        return present_store(update_store(self.store, **given(body)))

@@ -1,0 +1,199 @@
+"""The base view of all four APIs. A subclass for each gives its envelope, its errors and its field names."""
+
+import logging
+from contextlib import nullcontext
+from typing import Any, ClassVar, TypeVar
+
+import msgspec
+from django.conf import settings
+from django.db import InterfaceError, OperationalError, models, transaction
+from django.http import HttpResponse, HttpResponseBase
+from rest_framework import exceptions
+from rest_framework.request import Request
+from rest_framework.views import APIView
+
+from catalog.stores.api import errors
+from catalog.stores.api.authentication import Caller, authenticate
+from catalog.stores.api.endpoints import Endpoint
+from catalog.stores.api.idempotency import Reply, run_once
+from catalog.stores.api.parsing import check_storable, convert, parse_json, read_body
+from catalog.stores.api.rate_limits import count_request
+from catalog.stores.api.types import given
+from catalog.stores.audit import record_change
+from catalog.stores.models import Store
+from catalog.stores.refusals import Conflict, Forbidden, NotFound, Refusal
+from catalog.stores.snapshots import snapshot
+from catalog.stores.tokens import Scope
+
+logger = logging.getLogger(__name__)
+
+M = TypeVar("M", bound=models.Model)
+
+# A decimal goes out as a JSON number only where a vendor's shape has one, and then with its exact digits.
+encode = msgspec.json.Encoder(decimal_format="number").encode
+
+# What every API agrees on. Bad input and a wrong state are each API's own to number.
+STATUSES: dict[type[Refusal], int] = {
+    Refusal: 400,
+    errors.Unauthenticated: 401,
+    Forbidden: 403,
+    NotFound: 404,
+    errors.WrongMethod: 405,
+    Conflict: 409,
+    errors.TooLarge: 413,
+    errors.KeyReused: 422,
+    errors.RateLimited: 429,
+    errors.Fault: 500,
+    errors.Unavailable: 503,
+}
+
+
+class ApiView(APIView):
+    authentication_classes = ()
+    permission_classes = ()
+    http_method_names = ["get", "post", "put", "patch", "delete"]
+
+    statuses: ClassVar[dict[type[Refusal], int]] = STATUSES
+    error_type: ClassVar[type[msgspec.Struct]]
+    error_content_type: ClassVar[str] = "application/json"
+    key_header: ClassVar[str | None] = None
+    # What this route's requests call the fields that actions name in their refusals.
+    field_names: ClassVar[dict[str, str]] = {}
+
+    caller: Caller
+    store: Store
+    raw_body: bytes
+
+    # What each API decides
+
+    def envelope(self, answer: Any) -> Any:
+        return answer
+
+    def error_body(self, refusal: Refusal, status: int) -> msgspec.Struct:
+        raise NotImplementedError
+
+    def wire_name(self, field: str) -> str:
+        return self.field_names.get(field, field)
+
+    def parse(self, kind: Any) -> Any:
+        return convert(parse_json(self.raw_body), kind)
+
+    def idempotency_key(self, body: Any) -> str | None:
+        return self.request.headers.get("Idempotency-Key")
+
+    # For handlers
+
+    def find(self, rows: models.QuerySet[M] | models.Manager[M], public_id: str) -> M:
+        """One of this store's rows. Another store's row is as absent as one that never existed."""
+        check_storable(public_id, "an id")
+        row = rows.filter(store=self.store, public_id=public_id).first()
+        if row is None:
+            raise NotFound(f"{rows.model._meta.verbose_name} '{public_id[:64]}' not found")
+        return row
+
+    def require(self, scope: Scope) -> None:
+        if scope not in self.caller.scopes:
+            raise Forbidden(f"the token lacks the scope {scope}")
+
+    # The way of a request
+
+    def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
+        """There is nothing to negotiate: every API speaks JSON, whatever the request's headers say."""
+
+    def admit(self, endpoint: Endpoint, store_id: str | None) -> None:
+        self.caller = authenticate(self.request._request, self.raw_body, self.key_header)
+        self.store = self.caller.store
+        usage = endpoint.reports_usage
+        limit = settings.RATE_LIMIT_USAGE if usage else settings.RATE_LIMIT_API
+        self.limit(f"{self.caller.token_id}:{usage:d}", limit, seconds=1)
+        if store_id not in (None, self.store.public_id):
+            raise NotFound("store not found: the token belongs to another")
+        if endpoint.scope:
+            self.require(endpoint.scope)
+
+    def limit(self, key: str, limit: int, seconds: int, kind: str = "StoreResource") -> None:
+        allowance = count_request(key, limit, seconds, kind)
+        self.headers.update(allowance.headers)
+        if allowance.exceeded:
+            raise errors.RateLimited(f"too many requests: the limit is {limit} in {seconds} s")
+
+    def serve(self, endpoint: Endpoint, path: dict[str, str]) -> HttpResponseBase:
+        self.raw_body = read_body(self.request._request)
+        check_storable(path)
+        self.admit(endpoint, path.pop("store_id", None))
+        arguments: dict[str, Any] = dict(path)
+        if endpoint.query:
+            arguments["query"] = convert(self.request.query_params.dict(), endpoint.query, strict=False)
+        if endpoint.body:
+            arguments["body"] = self.parse(endpoint.body)
+
+        if self.request.method == "GET":
+            with snapshot():
+                answer = endpoint.handler(self, **arguments)
+            if isinstance(answer, HttpResponseBase):
+                return answer
+            return self.respond(Reply(endpoint.status, encode(self.envelope(answer))))
+
+        def write() -> Reply:
+            try:
+                own_transactions = endpoint.calls_gateway or endpoint.reports_usage
+                with nullcontext() if own_transactions else transaction.atomic():
+                    answer = endpoint.handler(self, **arguments)
+                    self.audit(endpoint, arguments.get("body"), answer)
+            except Refusal as refusal:
+                refusal.field = refusal.field and self.wire_name(refusal.field)
+                return self.refuse(refusal)
+            return Reply(endpoint.status, encode(self.envelope(answer)))
+
+        key = self.idempotency_key(arguments.get("body"))
+        if key is None:
+            return self.respond(write())
+        route = f"{self.request.method} {self.request.path_info[:512]}"
+        return self.respond(
+            run_once(self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway)
+        )
+
+    def audit(self, endpoint: Endpoint, body: msgspec.Struct | None, answer: Any) -> None:
+        if endpoint.scope and endpoint.scope.endswith("_WRITE") and not endpoint.reports_usage:
+            record_change(
+                self.store.pk,
+                actor=f"token {self.caller.token_name} ({self.caller.token_id})",
+                action=f"{self.request.method} {self.request.path_info.split(self.store.public_id)[-1]}",
+                target=getattr(answer, "id", ""),
+                details=given(body) if body else {},
+            )
+
+    def refuse(self, refusal: Refusal) -> Reply:
+        status = next(self.statuses[kind] for kind in type(refusal).__mro__ if kind in self.statuses)
+        return Reply(status, encode(self.error_body(refusal, status)))
+
+    def respond(self, reply: Reply) -> HttpResponse:
+        content_type = self.error_content_type if reply.status >= 400 else "application/json"
+        response = HttpResponse(reply.content, status=reply.status, content_type=content_type)
+        if reply.replayed:
+            response["Idempotent-Replay"] = "true"
+        return response
+
+    def handle_exception(self, exc: Exception) -> Any:
+        if isinstance(exc, errors.Unauthenticated):
+            self.headers["WWW-Authenticate"] = "Bearer"
+        elif isinstance(exc, exceptions.MethodNotAllowed):
+            exc = errors.WrongMethod(f"this route does not take {self.request.method}")
+        elif isinstance(exc, OperationalError | InterfaceError):
+            logger.error("The database is unavailable: %s", exc)
+            self.headers["Retry-After"] = "1"
+            exc = errors.Unavailable("the database is unavailable; send the request again")
+        if not isinstance(exc, Refusal):
+            logger.exception("%s %s failed", self.request.method, self.request.path)
+            exc = errors.Fault("an internal error; the server's log has it under this request's id")
+        return self.respond(self.refuse(exc))
+
+
+def unknown_route(api: type[ApiView]) -> Any:
+    """A view that answers 404 in the API's own shape."""
+
+    def initial(self: ApiView, request: Request, *args: Any, **kwargs: Any) -> None:
+        raise NotFound("no such route")
+
+    view: type[ApiView] = type("UnknownRoute", (api,), {"initial": initial, "schema": None})
+    return view.as_view()

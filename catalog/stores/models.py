@@ -1,0 +1,127 @@
+from datetime import datetime
+
+from django.conf import settings
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+from django.utils import timezone
+
+from catalog.stores.fields import SecretField, public_id
+
+
+def default_retry_hours() -> list[int]:
+    return [24, 48, 72, 96]
+
+
+class Store(models.Model):
+    """The tenant. Every query is scoped to one, and it supplies the time."""
+
+    id = models.AutoField(primary_key=True)
+    public_id = public_id("shp")
+    name = models.CharField(max_length=128)
+    sandbox = models.BooleanField(default=False, help_text="A sandbox moves no money and sends no mail out.")
+    clock = models.DateTimeField(null=True, blank=True, help_text="Empty while the store follows real time.")
+    address = models.TextField(blank=True, max_length=500, help_text="The seller's address on invoices.")
+    tax_id = models.CharField(max_length=64, blank=True)
+    support_email = models.EmailField(
+        blank=True, help_text="Customers' replies go here, and so does word of a failing webhook."
+    )
+    transfer_instructions = models.TextField(
+        blank=True, max_length=1000, help_text="Printed on invoices that are paid by transfer."
+    )
+    retry_hours = ArrayField(
+        models.PositiveIntegerField(),
+        default=default_retry_hours,
+        blank=True,
+        help_text="When a failed payment is retried, in hours after the first failure.",
+    )
+    final_base_fee = models.BooleanField(
+        "base fee on final invoices",
+        default=True,
+        help_text="Turn this off to leave the base fee off every subscription's final invoice.",
+    )
+    created_at = models.DateTimeField(default=timezone.now, editable=False)
+
+    class Meta:
+        constraints = [
+            models.CheckConstraint(
+                condition=models.Q(sandbox=True) | models.Q(clock=None), name="only_a_sandbox_has_a_clock"
+            )
+        ]
+
+    def __str__(self) -> str:
+        return self.name
+
+    def now(self) -> datetime:
+        return self.clock or timezone.now()
+
+
+class Operator(models.Model):
+    """A user's access to one store in the admin."""
+
+    class Role(models.TextChoices):
+        MANAGER = "MANAGER"
+        VIEWER = "VIEWER", "Read-only"
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="operators")
+    user = models.ForeignKey(settings.AUTH_USER_MODEL, models.CASCADE, related_name="operates")
+    role = models.CharField(max_length=16, choices=Role, default=Role.MANAGER)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["store", "user"], name="one_role_per_store")]
+
+    def __str__(self) -> str:
+        return f"{self.user} at {self.store}"
+
+
+class Token(models.Model):
+    class Mode(models.TextChoices):
+        BEARER = "BEARER"
+        HMAC = "HMAC", "HMAC"
+
+    public_id = public_id("stk")
+    store = models.ForeignKey(Store, models.CASCADE, related_name="tokens")
+    name = models.CharField(max_length=128)
+    scopes = ArrayField(models.CharField(max_length=32))
+    mode = models.CharField(max_length=8, choices=Mode, default=Mode.BEARER)
+    # Both modes rest on the secret's SHA-256. In HMAC mode that digest signs requests, so it is encrypted.
+    secret_hash = models.CharField(max_length=64, null=True, unique=True, editable=False)  # noqa: DJ001
+    signing_key = SecretField(blank=True, editable=False)
+    created_at = models.DateTimeField(default=timezone.now, editable=False)
+    revoked_at = models.DateTimeField(null=True, editable=False)
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class AuditEntry(models.Model):
+    """Who changed what, from the admin or by token. Reporting usage is not logged: events are the log."""
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+")
+    at = models.DateTimeField(default=timezone.now)
+    actor = models.TextField()
+    action = models.TextField()
+    target = models.TextField(blank=True)
+    details = models.JSONField(default=dict, blank=True)
+
+    class Meta:
+        verbose_name_plural = "audit log"
+
+    def __str__(self) -> str:
+        return f"{self.actor}: {self.action}"
+
+
+class IdempotentRequest(models.Model):
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
+    route = models.TextField()
+    key = models.TextField()
+    body_hash = models.CharField(max_length=64)
+    status = models.PositiveSmallIntegerField(null=True)
+    # An answer may hold a new token's secret.
+    answer = SecretField(blank=True)
+    expires_at = models.DateTimeField(db_index=True)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["store", "route", "key"], name="one_answer_per_key")]
+
+    def __str__(self) -> str:
+        return f"{self.route} {self.key}"

@@ -1,0 +1,38 @@
+"""Redis holds only what is safe to lose, so nothing waits for it or fails with it."""
+
+import logging
+import time
+from collections.abc import Callable
+from functools import cache
+from typing import TypeVar
+
+import redis
+from django.conf import settings
+from kombu.exceptions import KombuError
+from redis.backoff import NoBackoff
+from redis.retry import Retry
+
+logger = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+PAUSE_SECONDS = 2
+_paused_until = 0.0
+
+
+@cache
+def _client(url: str) -> redis.Redis:
+    return redis.Redis.from_url(url, socket_timeout=1, socket_connect_timeout=1, retry=Retry(NoBackoff(), 1))
+
+
+def try_redis(use: Callable[[redis.Redis], T]) -> T | None:
+    """None if Redis is down. After a failure it is left alone for a moment, to spare callers the timeout."""
+    global _paused_until
+    if time.monotonic() < _paused_until:
+        return None
+    try:
+        return use(_client(settings.REDIS_URL))
+    except (redis.RedisError, KombuError) as error:
+        _paused_until = time.monotonic() + PAUSE_SECONDS
+        logger.warning("Redis is unreachable: %s", error)
+        return None

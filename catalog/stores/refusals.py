@@ -1,0 +1,33 @@
+"""The kinds of "no" that an action can give. Each API and the admin present them in their own way."""
+
+
+class Refusal(Exception):
+    """`message` continues the sentence that `field`'s name begins, when there is a field."""
+
+    def __init__(self, message: str, field: str | None = None) -> None:
+        super().__init__(message, field)
+        self.message = message
+        self.field = field
+
+    def __str__(self) -> str:
+        return f"{self.field} {self.message}" if self.field else self.message
+
+
+class Invalid(Refusal):
+    """The input is wrong."""
+
+
+class NotFound(Refusal):
+    """No such thing exists in this store."""
+
+
+class Conflict(Refusal):
+    """The input clashes with what is stored: a locked field, a name in use."""
+
+
+class WrongState(Refusal):
+    """The object is not in a state that allows this."""
+
+
+class Forbidden(Refusal):
+    """The caller is known but may not do this."""

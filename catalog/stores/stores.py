@@ -1,0 +1,37 @@
+from datetime import datetime
+from itertools import pairwise
+from typing import Any
+
+from django.db import transaction
+
+from catalog.stores.changes import apply_changes, validate
+from catalog.stores.models import Store
+from catalog.stores.refusals import Invalid
+from catalog.stores.times import whole_second
+
+LONGEST_DUNNING_HOURS = 90 * 24
+
+
+def _check(store: Store) -> None:
+    validate(store)
+    hours = [0, *store.retry_hours]
+    if any(earlier >= later for earlier, later in pairwise(hours)) or hours[-1] > LONGEST_DUNNING_HOURS:
+        raise Invalid(f"must rise, from 1 to at most {LONGEST_DUNNING_HOURS}", "retry_hours")
+
+
+def create_store(name: str, *, sandbox: bool, clock: datetime | None = None, **details: Any) -> Store:
+    if clock and not sandbox:
+        raise Invalid("can be set only in a sandbox store", "clock")
+    store = Store(name=name, sandbox=sandbox, clock=clock and whole_second(clock), **details)
+    _check(store)
+    store.save()
+    return store
+
+
+@transaction.atomic
+def update_store(store: Store, **changes: Any) -> Store:
+    store = Store.objects.select_for_update(no_key=True).get(pk=store.pk)
+    apply_changes(store, changes)
+    _check(store)
+    store.save()
+    return store

@@ -1,0 +1,84 @@
+"""Creating, rolling and revoking API tokens. A secret is returned once and never stored."""
+
+import hashlib
+import secrets
+from collections.abc import Collection
+from enum import StrEnum
+
+from django.db import transaction
+from django.utils import timezone
+
+from catalog.stores.models import Store, Token
+from catalog.stores.refusals import Forbidden, Invalid, WrongState
+
+
+class Scope(StrEnum):
+    COUPONS_READ = "COUPONS_READ"
+    COUPONS_WRITE = "COUPONS_WRITE"
+    CUSTOMERS_READ = "CUSTOMERS_READ"
+    CUSTOMERS_WRITE = "CUSTOMERS_WRITE"
+    METERS_READ = "METERS_READ"
+    METERS_WRITE = "METERS_WRITE"
+    ORDERS_READ = "ORDERS_READ"
+    ORDERS_WRITE = "ORDERS_WRITE"
+    PRODUCTS_READ = "PRODUCTS_READ"
+    PRODUCTS_WRITE = "PRODUCTS_WRITE"
+    REFUNDS_READ = "REFUNDS_READ"
+    REFUNDS_WRITE = "REFUNDS_WRITE"
+    STORE_READ = "STORE_READ"
+    STORE_WRITE = "STORE_WRITE"
+    SUBSCRIPTIONS_READ = "SUBSCRIPTIONS_READ"
+    SUBSCRIPTIONS_WRITE = "SUBSCRIPTIONS_WRITE"
+    USAGE_READ = "USAGE_READ"
+    USAGE_WRITE = "USAGE_WRITE"
+    WEBHOOKS_READ = "WEBHOOKS_READ"
+    WEBHOOKS_WRITE = "WEBHOOKS_WRITE"
+
+
+def digest(secret: str) -> str:
+    return hashlib.sha256(secret.encode()).hexdigest()
+
+
+def _save_with_new_secret(token: Token) -> str:
+    secret = f"sk_{'sandbox' if token.store.sandbox else 'live'}_{secrets.token_hex(24)}"
+    if token.mode == Token.Mode.HMAC:
+        token.signing_key = digest(secret)
+    else:
+        token.secret_hash = digest(secret)
+    token.save()
+    return secret
+
+
+def _check_grant(scopes: Collection[str], held: Collection[str]) -> None:
+    if missing := sorted(set(scopes) - set(held)):
+        raise Forbidden(f"a token cannot act on scopes that it lacks: {', '.join(missing)}")
+
+
+def create_token(
+    store: Store,
+    name: str,
+    scopes: Collection[str],
+    mode: str = Token.Mode.BEARER,
+    *,
+    granter_scopes: Collection[str] = tuple(Scope),
+) -> tuple[Token, str]:
+    if not scopes:
+        raise Invalid("must name at least one scope", "scopes")
+    _check_grant(scopes, granter_scopes)
+    token = Token(store=store, name=name, scopes=sorted({str(scope) for scope in scopes}), mode=mode)
+    return token, _save_with_new_secret(token)
+
+
+@transaction.atomic
+def roll_secret(token: Token, *, granter_scopes: Collection[str] = tuple(Scope)) -> str:
+    """The old secret stops working at once."""
+    token.refresh_from_db(from_queryset=Token.objects.select_for_update())
+    _check_grant(token.scopes, granter_scopes)
+    if token.revoked_at:
+        raise WrongState("this token has been revoked")
+    return _save_with_new_secret(token)
+
+
+def revoke_token(token: Token, *, granter_scopes: Collection[str] = tuple(Scope)) -> None:
+    _check_grant(token.scopes, granter_scopes)
+    Token.objects.filter(pk=token.pk, revoked_at=None).update(revoked_at=timezone.now())
