@@ -1,0 +1,38 @@
+from typing import Any
+
+from django.db import transaction
+
+from catalog.stores.changes import apply_changes, unique, validate
+from catalog.stores.locks import Lock, lock_until_commit
+from catalog.stores.models import Store
+from catalog.stores.refusals import Conflict
+from subscriptions.locking import lock_customer
+from subscriptions.models import Customer
+
+
+def _save(customer: Customer) -> Customer:
+    customer.updated_at = customer.store.now()
+    validate(customer)
+    with unique("external_id_in_use", Conflict(f"'{customer.external_id}' is already in use", "external_id")):
+        customer.save()
+    return customer
+
+
+def create_customer(store: Store, **fields: Any) -> Customer:
+    return _save(Customer(store=store, created_at=store.now(), **fields))
+
+
+@transaction.atomic
+def update_customer(customer: Customer, **changes: Any) -> Customer:
+    lock_customer(customer.pk)
+    customer.refresh_from_db()
+    apply_changes(customer, changes)
+    return _save(customer)
+
+
+@transaction.atomic
+def customer_with_email(store: Store, email: str, **fields: Any) -> Customer:
+    """The store's first customer with this email, unchanged, or else a new one."""
+    lock_until_commit(Lock.CUSTOMER_EMAIL, f"{store.pk} {email.upper()}")
+    known = Customer.objects.filter(store=store, email__iexact=email).order_by("pk").first()
+    return known or create_customer(store, email=email, **fields)

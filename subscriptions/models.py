@@ -1,0 +1,296 @@
+from datetime import datetime
+from decimal import Decimal
+
+import msgspec
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+from django.db.models.functions import Upper
+
+from catalog.models import Coupon, Interval, Plan, Price, Product
+from catalog.pricing import Tariff, cost
+from catalog.stores.fields import AmountField, public_id
+from catalog.stores.models import Store
+from subscriptions.cycles import Cycle
+from subscriptions.offers import Offer
+from subscriptions.parties import Address, Buyer
+
+
+class Customer(models.Model):
+    id = models.AutoField(primary_key=True)
+    public_id = public_id("cus")
+    store = models.ForeignKey(Store, models.PROTECT)
+    external_id = models.CharField(max_length=128, blank=True, help_text="Your own id, unique in the store.")
+    email = models.EmailField()
+    billing_email = models.EmailField(blank=True, help_text="Invoices go here instead, if set.")
+    first_name = models.CharField(max_length=256, blank=True)
+    last_name = models.CharField(max_length=256, blank=True)
+    company = models.CharField(max_length=256, blank=True)
+    phone = models.CharField(max_length=64, blank=True)
+    address_fields = models.JSONField(default=dict, blank=True)
+    tax_id = models.CharField(max_length=128, blank=True)
+    metadata = models.JSONField(default=dict, blank=True)
+    default_card = models.ForeignKey("Card", models.PROTECT, null=True, blank=True, related_name="+")
+    created_at = models.DateTimeField(editable=False)
+    updated_at = models.DateTimeField(editable=False)
+
+    class Meta:
+        indexes = [models.Index("store", Upper("email"), name="customer_by_email")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["store", "external_id"],
+                condition=~models.Q(external_id=""),
+                name="external_id_in_use",
+            )
+        ]
+
+    def __str__(self) -> str:
+        return self.company or self.name or self.email
+
+    @property
+    def name(self) -> str:
+        return f"{self.first_name} {self.last_name}".strip()
+
+    @name.setter
+    def name(self, name: str) -> None:
+        self.first_name, _, self.last_name = name.strip().partition(" ")
+
+    @property
+    def address(self) -> Address:
+        return msgspec.convert(self.address_fields, Address)
+
+    @address.setter
+    def address(self, address: Address) -> None:
+        self.address_fields = msgspec.to_builtins(
+            msgspec.structs.replace(address, country=address.country.upper())
+        )
+
+    @property
+    def buyer(self) -> Buyer:
+        return Buyer(self.company or self.name, self.billing_email or self.email, self.address, self.tax_id)
+
+
+class Card(models.Model):
+    """A payment method that a gateway holds for us. Its number never reaches us."""
+
+    public_id = public_id("pmm")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    customer = models.ForeignKey(Customer, models.PROTECT, related_name="cards")
+    reference = models.CharField(max_length=255)
+    gateway_customer = models.CharField(max_length=255, blank=True)
+    brand = models.CharField(max_length=32)
+    last_four = models.CharField(max_length=4)
+    exp_month = models.PositiveSmallIntegerField()
+    exp_year = models.PositiveSmallIntegerField()
+    # Set when the issuer says never to try it again.
+    declined_for_good = models.BooleanField(default=False)
+    created_at = models.DateTimeField()
+
+    class Meta:
+        verbose_name = "payment method"
+
+    def __str__(self) -> str:
+        return f"{self.brand.title()} ending in {self.last_four}"
+
+
+class Subscription(models.Model):
+    class Status(models.TextChoices):
+        PENDING = "PENDING"
+        TRIALING = "TRIALING"
+        ACTIVE = "ACTIVE"
+        PAST_DUE = "PAST_DUE", "Past due"
+        PAUSED = "PAUSED"
+        CANCELLED = "CANCELLED"
+
+    id = models.AutoField(primary_key=True)
+    public_id = public_id("sub")
+    store = models.ForeignKey(Store, models.PROTECT)
+    customer = models.ForeignKey(Customer, models.PROTECT, related_name="subscriptions")
+    product = models.ForeignKey(Product, models.PROTECT, related_name="subscriptions")
+    plan = models.ForeignKey(Plan, models.PROTECT, null=True, related_name="+")
+    status = models.CharField(max_length=16, choices=Status, default=Status.PENDING)
+    currency = models.CharField(max_length=3)
+    metadata = models.JSONField(default=dict, blank=True)
+    # Subscriptions that were ordered together share this, and stay pending until the order is completed.
+    order_id = models.CharField(max_length=48, blank=True, db_index=True)
+
+    interval = models.CharField(max_length=8, choices=Interval)
+    interval_count = models.PositiveSmallIntegerField()
+    anchor = models.DateTimeField()
+    started_at = models.DateTimeField()
+    # Later than the start when periods that were paid elsewhere have been skipped.
+    billed_from = models.DateTimeField()
+    trial_end = models.DateTimeField(null=True)
+    ends_at = models.DateTimeField(null=True)
+    paused_at = models.DateTimeField(null=True)
+    cancelled_at = models.DateTimeField(null=True)
+    current_period = models.OneToOneField("Period", models.PROTECT, null=True, related_name="+")
+
+    card = models.ForeignKey(Card, models.PROTECT, null=True, related_name="+")
+    # Given at a checkout, where anyone can type a known email, so it never overwrites the customer's own.
+    own_buyer = models.JSONField(null=True)
+    by_transfer = models.BooleanField("paid by transfer", default=False)
+    days_to_pay = models.PositiveSmallIntegerField(default=30, help_text="For invoices paid by transfer.")
+    holds_failed_period = models.BooleanField(
+        "hold the period after a failed renewal",
+        default=True,
+        help_text="Usage then joins the held period until a retry succeeds. Otherwise the period advances.",
+    )
+    final_base_fee = models.BooleanField("base fee on the final invoice", default=True)
+
+    commitment = AmountField("minimum commitment", default=0)
+    coupon = models.ForeignKey(Coupon, models.PROTECT, null=True, related_name="+")
+    coupon_periods_used = models.PositiveIntegerField(default=0)
+    spend_cap = AmountField[int | None](null=True, blank=True)
+    alert_at = ArrayField(models.BigIntegerField(), default=list, blank=True)
+
+    next_product = models.ForeignKey(Product, models.PROTECT, null=True, related_name="+")
+    next_offer_fields = models.JSONField(null=True)
+    former_product_ids = ArrayField(models.BigIntegerField(), default=list)
+
+    due_at = models.DateTimeField(null=True)
+    parked_reason = models.TextField(blank=True)
+    created_at = models.DateTimeField()
+    updated_at = models.DateTimeField()
+
+    class Meta:
+        indexes = [models.Index(fields=["store", "due_at"], name="subscription_due")]
+
+    def __str__(self) -> str:
+        return self.public_id
+
+    @property
+    def period(self) -> "Period":
+        assert self.current_period
+        return self.current_period
+
+    @property
+    def cycle(self) -> Cycle:
+        return Cycle(self.anchor, self.interval, self.interval_count)
+
+    @property
+    def next_bounds(self) -> tuple[datetime, datetime]:
+        """The period after this one. After a pause it starts at the new anchor."""
+        return self.cycle.around(self.period.end)
+
+    @property
+    def in_final_period(self) -> bool:
+        return self.ends_at is not None and self.ends_at <= self.period.end
+
+    @property
+    def buyer(self) -> Buyer:
+        return msgspec.convert(self.own_buyer, Buyer) if self.own_buyer else self.customer.buyer
+
+    @property
+    def card_to_charge(self) -> Card | None:
+        return self.card or self.customer.default_card
+
+    @property
+    def next_offer(self) -> Offer | None:
+        return msgspec.convert(self.next_offer_fields, Offer) if self.next_offer_fields else None
+
+    @next_offer.setter
+    def next_offer(self, offer: Offer | None) -> None:
+        self.next_offer_fields = msgspec.to_builtins(offer)
+        self.next_product_id = offer.product_id if offer else None
+
+    @property
+    def fixed_amount(self) -> int:
+        return sum(item.amount for item in self.items.all())
+
+    @property
+    def next_charge_at(self) -> datetime | None:
+        renews = self.due_at is not None and self.status != self.Status.PAUSED
+        return self.period.end if renews else None
+
+
+class Item(models.Model):
+    """A price on a subscription, or the product's base fee. A fixed one keeps its tariff from signup."""
+
+    public_id = public_id("itm")
+    subscription = models.ForeignKey(Subscription, models.CASCADE, related_name="items")
+    price = models.ForeignKey(Price, models.PROTECT, null=True, related_name="items")
+    description = models.TextField()
+    quantity = models.PositiveIntegerField(default=1)
+    tariff_fields = models.JSONField(null=True)
+
+    class Meta:
+        ordering = ["pk"]
+
+    def __str__(self) -> str:
+        return self.description
+
+    @property
+    def tariff(self) -> Tariff | None:
+        """None for a metered item, whose rate is read at renewal."""
+        return msgspec.convert(self.tariff_fields, Tariff) if self.tariff_fields else None
+
+    @property
+    def amount(self) -> int:
+        return cost(self.tariff, Decimal(self.quantity)).amount if self.tariff else 0
+
+
+class Period(models.Model):
+    """From `start`, included, to `end`, excluded."""
+
+    class State(models.TextChoices):
+        OPEN = "OPEN"
+        HELD = "HELD"  # Invoiced, and still the current period until that invoice is settled.
+        CLOSED = "CLOSED"
+
+    subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="periods", db_index=False)
+    number = models.PositiveIntegerField()
+    start = models.DateTimeField()
+    end = models.DateTimeField()
+    is_trial = models.BooleanField(default=False)
+    state = models.CharField(max_length=8, choices=State, default=State.OPEN)
+    reminded = models.BooleanField(default=False)
+    alerts_fired = ArrayField(models.BigIntegerField(), default=list)
+    closed_at = models.DateTimeField(null=True)
+    # The metered prices as they were at the first close.
+    rates = models.JSONField(null=True)
+    # Negative sums, which the next period starts from: [[meter id, dimension, quantity], ...].
+    carried_out = models.JSONField(default=list)
+    # True while its invoice is unpaid, and late events may therefore reissue it.
+    rebillable = models.BooleanField(default=False)
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["subscription", "number"], name="periods_in_sequence")]
+
+    def __str__(self) -> str:
+        return f"{self.start:%Y-%m-%d} to {self.end:%Y-%m-%d}"
+
+
+class Activity(models.Model):
+    """One line of a subscription's timeline."""
+
+    subscription = models.ForeignKey(Subscription, models.CASCADE, related_name="timeline")
+    at = models.DateTimeField()
+    text = models.TextField()
+
+    def __str__(self) -> str:
+        return self.text
+
+
+class Email(models.Model):
+    """The mail outbox. A sandbox's mail is kept here and never due."""
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+")
+    to = models.EmailField()
+    subject = models.TextField()
+    text = models.TextField()
+    html = models.TextField()
+    # The id of the invoice whose PDF goes with it.
+    attachment = models.CharField(max_length=48, blank=True)
+    created_at = models.DateTimeField()
+    due_at = models.DateTimeField(null=True)
+    sent_at = models.DateTimeField(null=True)
+    failures = models.PositiveIntegerField(default=0)
+    last_error = models.TextField(blank=True)
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["due_at"], condition=models.Q(due_at__isnull=False), name="email_due")
+        ]
+
+    def __str__(self) -> str:
+        return self.subject

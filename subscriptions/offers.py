@@ -1,0 +1,47 @@
+from decimal import Decimal
+
+from msgspec import Struct
+
+from catalog.models import Product
+from catalog.pricing import Model, Tariff
+from catalog.stores.refusals import WrongState
+
+
+class Offer(Struct, frozen=True):
+    """A product's terms as the customer saw them. They hold even if the product changes afterwards."""
+
+    product_id: int
+    title: str
+    currency: str
+    base_amount: int
+    quantity: int
+    commitment: int
+    interval: str
+    interval_count: int
+    trial_days: int
+
+    @property
+    def tariff(self) -> Tariff:
+        return Tariff(Model.PER_UNIT, Decimal(self.base_amount))
+
+    @property
+    def description(self) -> str:
+        return f"{self.title} (base fee)"
+
+
+def make_offer(product: Product, quantity: int = 1) -> Offer:
+    if product.status != Product.Status.ACTIVE or product.deleted_at:
+        raise WrongState(f"product '{product.public_id}' is not on sale: its status must be ACTIVE")
+    if not product.interval:
+        raise WrongState(f"product '{product.public_id}' has no billing interval; subscribe to its prices")
+    return Offer(
+        product_id=product.pk,
+        title=product.title,
+        currency=product.currency,
+        base_amount=product.base_amount,
+        quantity=quantity,
+        commitment=product.commitment,
+        interval=product.interval,
+        interval_count=product.interval_count,
+        trial_days=product.trial_days,
+    )

@@ -1,0 +1,62 @@
+"""The subscription's state machine, and when each state next needs a worker."""
+
+from datetime import datetime, timedelta
+
+from catalog.stores.refusals import WrongState
+from subscriptions.models import Activity, Period, Subscription
+
+Status = Subscription.Status
+
+REMINDER_NOTICE = timedelta(days=3)
+ACCEPTS_USAGE = frozenset({Status.TRIALING, Status.ACTIVE, Status.PAST_DUE})
+TRANSITIONS = {
+    Status.PENDING: {Status.TRIALING, Status.ACTIVE, Status.CANCELLED},
+    Status.TRIALING: {Status.ACTIVE, Status.PAST_DUE, Status.CANCELLED},
+    Status.ACTIVE: {Status.PAST_DUE, Status.PAUSED, Status.CANCELLED},
+    Status.PAST_DUE: {Status.ACTIVE, Status.CANCELLED},
+    Status.PAUSED: {Status.ACTIVE, Status.CANCELLED},
+    Status.CANCELLED: set(),
+}
+
+
+def require(subscription: Subscription, allowed: set[Status] | frozenset[Status], verb: str) -> None:
+    if subscription.status not in allowed:
+        raise WrongState(f"cannot {verb} a subscription that is {subscription.status}")
+
+
+def move(subscription: Subscription, status: Status) -> None:
+    assert status in TRANSITIONS[Status(subscription.status)], f"{subscription.status} cannot become {status}"
+    subscription.status = status
+
+
+def _due_at(subscription: Subscription) -> datetime | None:
+    period = subscription.period
+    if subscription.status == Status.PENDING:
+        return None if subscription.order_id else subscription.started_at
+    if period.state != Period.State.OPEN:
+        return None
+    if subscription.status == Status.PAUSED:
+        return period.end if subscription.in_final_period else None
+    reminder = period.end - REMINDER_NOTICE
+    if not period.reminded and not subscription.in_final_period and reminder > period.start:
+        return reminder
+    return period.end
+
+
+def save_subscription(subscription: Subscription, now: datetime) -> None:
+    subscription.due_at = _due_at(subscription)
+    subscription.updated_at = now
+    subscription.save()
+
+
+def open_period(
+    subscription: Subscription, start: datetime, end: datetime, *, is_trial: bool = False
+) -> None:
+    number = subscription.period.number + 1 if subscription.current_period_id else 1
+    subscription.current_period = Period.objects.create(
+        subscription=subscription, number=number, start=start, end=end, is_trial=is_trial
+    )
+
+
+def note(subscription: Subscription, now: datetime, text: str) -> None:
+    Activity.objects.create(subscription=subscription, at=now, text=text)

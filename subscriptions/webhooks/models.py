@@ -1,0 +1,94 @@
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+from django.utils import timezone
+
+from catalog.stores.fields import SecretField, public_id
+from catalog.stores.models import Store
+
+
+class EventType(models.TextChoices):
+    PAYMENT_PENDING = "PAYMENT_PENDING"
+    PAYMENT_PROCESSING = "PAYMENT_PROCESSING"
+    PAYMENT_COMPLETED = "PAYMENT_COMPLETED"
+    PAYMENT_FAILED = "PAYMENT_FAILED"
+    PAYMENT_REFUNDED = "PAYMENT_REFUNDED"
+    PAYMENT_DISPUTED = "PAYMENT_DISPUTED"
+    PAYMENT_DISPUTE_WON = "PAYMENT_DISPUTE_WON"
+    PAYMENT_DISPUTE_LOST = "PAYMENT_DISPUTE_LOST"
+    PAYMENT_DISPUTE_PREVENTED = "PAYMENT_DISPUTE_PREVENTED"
+    SUBSCRIPTION_CREATED = "SUBSCRIPTION_CREATED"
+    SUBSCRIPTION_RENEWING = "SUBSCRIPTION_RENEWING"
+    SUBSCRIPTION_RENEWED = "SUBSCRIPTION_RENEWED"
+    SUBSCRIPTION_TRIAL_ENDING = "SUBSCRIPTION_TRIAL_ENDING"
+    SUBSCRIPTION_PAST_DUE = "SUBSCRIPTION_PAST_DUE"
+    SUBSCRIPTION_CANCELLED = "SUBSCRIPTION_CANCELLED"
+    SUBSCRIPTION_PAUSED = "SUBSCRIPTION_PAUSED"
+    SUBSCRIPTION_RESUMED = "SUBSCRIPTION_RESUMED"
+    SUBSCRIPTION_UPDATED = "SUBSCRIPTION_UPDATED"
+    SUBSCRIPTION_USAGE_ALERT = "SUBSCRIPTION_USAGE_ALERT"
+
+
+class Endpoint(models.Model):
+    public_id = public_id("whk")
+    store = models.ForeignKey(Store, models.CASCADE, related_name="endpoints")
+    url = models.CharField("URL", max_length=512)
+    note = models.CharField(max_length=256, blank=True)
+    event_types = ArrayField(models.CharField(max_length=32, choices=EventType))
+    is_enabled = models.BooleanField("enabled", default=True)
+    secret = SecretField(editable=False)
+    failing = models.BooleanField(default=False, editable=False)
+    owner_told_at = models.DateTimeField(null=True, editable=False)
+    created_at = models.DateTimeField(default=timezone.now, editable=False)
+    updated_at = models.DateTimeField(auto_now=True)
+
+    class Meta:
+        verbose_name = "webhook endpoint"
+
+    def __str__(self) -> str:
+        return self.url
+
+
+class Delivery(models.Model):
+    """One event for one endpoint: the outbox's row."""
+
+    class Status(models.TextChoices):
+        PENDING = "PENDING"
+        DELIVERED = "DELIVERED"
+        FAILED = "FAILED"
+
+    public_id = public_id("whd")
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+")
+    endpoint = models.ForeignKey(Endpoint, models.CASCADE, related_name="deliveries")
+    event_id = models.CharField(max_length=48)
+    event_type = models.CharField(max_length=32, choices=EventType)
+    payload = models.TextField()
+    status = models.CharField(max_length=16, choices=Status, default=Status.PENDING)
+    failures = models.PositiveSmallIntegerField(default=0)
+    due_at = models.DateTimeField(null=True)
+    created_at = models.DateTimeField(default=timezone.now)
+
+    class Meta:
+        verbose_name = "webhook delivery"
+        verbose_name_plural = "webhook deliveries"
+        indexes = [
+            models.Index(
+                fields=["endpoint", "due_at"], condition=models.Q(status="PENDING"), name="delivery_due"
+            )
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.event_type} {self.event_id}"
+
+
+class DeliveryAttempt(models.Model):
+    delivery = models.ForeignKey(Delivery, models.CASCADE, related_name="attempts")
+    at = models.DateTimeField()
+    response_status = models.PositiveSmallIntegerField(null=True)
+    error = models.TextField(blank=True)
+    milliseconds = models.PositiveIntegerField()
+
+    class Meta:
+        ordering = ["pk"]
+
+    def __str__(self) -> str:
+        return self.error or str(self.response_status)

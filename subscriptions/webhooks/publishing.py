@@ -1,0 +1,72 @@
+"""Writes webhooks into the outbox, in the transaction of whatever they tell of."""
+
+from collections.abc import Callable, Sequence
+from datetime import datetime
+from typing import Any
+
+import msgspec
+from django.db import connection
+from django.utils import timezone
+
+from catalog.stores.api.types import stamp
+from catalog.stores.fields import new_id
+from catalog.stores.hurry import hurry
+from subscriptions.models import Subscription
+from subscriptions.webhooks.models import Delivery, EventType
+
+# KEY SHARE keeps an endpoint from being deleted before we commit, and blocks nothing else.
+_LISTENERS = """
+    SELECT id FROM webhooks_endpoint WHERE store_id = %s AND is_enabled AND %s = ANY(event_types)
+    ORDER BY id FOR KEY SHARE
+"""
+
+
+def hurry_deliveries(endpoint_ids: Sequence[int]) -> None:
+    for endpoint_id in endpoint_ids:
+        hurry("subscriptions.webhooks.tasks.deliver_webhooks", endpoint_id, queue="delivery")
+
+
+def publish(store_id: int, event: EventType, now: datetime, data: Callable[[], dict[str, Any]]) -> None:
+    """`data` is called only if an endpoint listens."""
+    with connection.cursor() as cursor:
+        cursor.execute(_LISTENERS, [store_id, event.value])
+        endpoint_ids = [row[0] for row in cursor.fetchall()]
+    if not endpoint_ids:
+        return
+    event_id = new_id("evt")
+    payload = msgspec.json.encode({"event": event, "id": event_id, "timestamp": stamp(now), "data": data()})
+    Delivery.objects.bulk_create(
+        Delivery(
+            store_id=store_id,
+            endpoint_id=endpoint_id,
+            event_id=event_id,
+            event_type=event,
+            payload=payload.decode(),
+            due_at=timezone.now(),
+        )
+        for endpoint_id in endpoint_ids
+    )
+    hurry_deliveries(endpoint_ids)
+
+
+def subscription_data(subscription: Subscription) -> dict[str, Any]:
+    start, end = stamp(subscription.period.start), stamp(subscription.period.end)
+    return {
+        "customer": {"id": subscription.customer.public_id, "email": subscription.customer.email},
+        "subscription": {
+            "id": subscription.public_id,
+            "status": subscription.status,
+            "productId": subscription.product.public_id,
+            "billingInterval": subscription.interval,
+            "amount": subscription.fixed_amount,
+            "currency": subscription.currency,
+            "currentPeriodStart": start,
+            "currentPeriodEnd": end,
+            "current_period_start": start,
+            "current_period_end": end,
+            "nextChargeAt": stamp(subscription.next_charge_at),
+            "trialEnd": stamp(subscription.trial_end),
+            "endsAt": stamp(subscription.ends_at),
+            "cancelledAt": stamp(subscription.cancelled_at),
+        },
+    }

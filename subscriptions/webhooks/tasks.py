@@ -1,0 +1,19 @@
+import random
+
+from celery import shared_task
+from django.utils import timezone
+
+from subscriptions.webhooks.delivery import deliver_due, due_deliveries
+from subscriptions.webhooks.publishing import hurry_deliveries
+
+
+@shared_task
+def sweep_webhooks() -> None:
+    due = due_deliveries(timezone.now()).values_list("endpoint_id", flat=True).distinct()
+    # A random order gives each failing endpoint its turn in the lanes that they share.
+    hurry_deliveries(random.sample(list(due), len(due)))
+
+
+@shared_task
+def deliver_webhooks(endpoint_id: int) -> None:
+    deliver_due(endpoint_id)

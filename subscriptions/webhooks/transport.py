@@ -1,0 +1,100 @@
+"""Posts one webhook. We resolve the host and connect to that very address, so the check cannot be dodged."""
+
+import http.client
+import ipaddress
+import socket
+import ssl
+import threading
+from collections.abc import Mapping
+from contextlib import closing, suppress
+from functools import cache
+from urllib.parse import SplitResult, urlsplit
+
+from django.conf import settings
+
+from catalog.stores.refusals import Invalid
+
+TIMEOUT_SECONDS = 15
+NAT64 = ipaddress.ip_network("64:ff9b::/96")
+
+
+def is_public(text: str) -> bool:
+    address = ipaddress.ip_address(text)
+    if isinstance(address, ipaddress.IPv6Address):
+        translated = ipaddress.IPv4Address(int(address) % 2**32) if address in NAT64 else None
+        if inner := address.ipv4_mapped or address.sixtofour or translated:
+            address = inner
+        elif address.is_site_local:
+            return False
+    return address.is_global and not (address.is_multicast or address.is_reserved)
+
+
+def check_url(url: str) -> SplitResult:
+    """What can be told without resolving the host."""
+    private = settings.WEBHOOK_ALLOW_PRIVATE
+    try:
+        parts = urlsplit(url)
+        well_formed = url.isascii() and url.isprintable() and " " not in url and parts.port != 0
+    except ValueError:
+        well_formed = False
+    if not well_formed or not parts.hostname or parts.username is not None:
+        raise Invalid("must be an ASCII web address with a host and no user name", "url")
+    if parts.scheme not in (("https", "http") if private else ("https",)):
+        raise Invalid("must start with https://", "url")
+    with suppress(ValueError):  # A name is checked when it is resolved.
+        if not private and (parts.hostname == "localhost" or not is_public(parts.hostname)):
+            raise Invalid("must lead to a public address", "url")
+    return parts
+
+
+def _connect(host: str, port: int) -> socket.socket:
+    addresses = [str(found[4][0]) for found in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)]
+    if not settings.WEBHOOK_ALLOW_PRIVATE and not all(map(is_public, addresses)):
+        raise Invalid("must lead to a public address", "url")
+    *others, last = addresses[:3]
+    for address in others:
+        with suppress(OSError):
+            return socket.create_connection((address, port), TIMEOUT_SECONDS / 3)
+    return socket.create_connection((last, port), TIMEOUT_SECONDS / (3 if others else 1))
+
+
+@cache
+def _tls() -> ssl.SSLContext:
+    return ssl.create_default_context()
+
+
+def _hang_up(line: socket.socket) -> None:
+    with suppress(OSError):
+        line.shutdown(socket.SHUT_RDWR)
+
+
+def post(url: str, headers: Mapping[str, str], body: bytes) -> int:
+    """The answer's status. A redirect is not followed, and the answer's body is not read."""
+    parts = check_url(url)
+    assert parts.hostname
+    secure = parts.scheme == "https"
+    port = parts.port or (443 if secure else 80)
+    with (
+        _connect(parts.hostname, port) as line,
+        closing(http.client.HTTPConnection(parts.hostname, port)) as web,
+    ):
+        line.settimeout(TIMEOUT_SECONDS)
+        # A socket's timeout counts each read anew, so a receiver that drips bytes needs a real deadline.
+        deadline = threading.Timer(TIMEOUT_SECONDS, _hang_up, [line])
+        deadline.start()
+        try:
+            web.sock = (
+                _tls().wrap_socket(line.dup(), server_hostname=parts.hostname) if secure else line.dup()
+            )
+            target = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
+            web.request("POST", target, body, {"Host": parts.netloc, **headers})
+            status = web.getresponse().status
+        except (OSError, http.client.HTTPException):
+            if not deadline.finished.is_set():
+                raise
+        finally:
+            late = deadline.finished.is_set()
+            deadline.cancel()
+    if late:
+        raise TimeoutError(f"no answer within {TIMEOUT_SECONDS} s")
+    return status

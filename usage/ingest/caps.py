@@ -1,0 +1,101 @@
+"""Holds a batch to its subscriptions' spend caps.
+
+Ingest has a limited customer's lock exclusively, so what is read here stays true until commit.
+"""
+
+from datetime import datetime
+from decimal import Decimal
+
+from catalog.stores.times import EARLIEST
+from subscriptions.locking import with_relations
+from subscriptions.models import Subscription
+from usage.ingest.admission import Slot
+from usage.ingest.storage import Row
+from usage.ingest.targets import Addressees, MeterFacts
+from usage.limits import fire_alerts
+from usage.models import DistinctValue
+from usage.periods import Usage, horizon, metered_prices, usage_joined_by
+from usage.rating import Rate, charge_meter
+from usage.tallies import Aggregation, Tally
+
+# Stands for the id of an event that is not stored yet, which will be above every id that is.
+UNDRAWN_ID = 2**63
+
+
+class _Budget:
+    """One period's usage amount, kept up to date event by event."""
+
+    def __init__(self, subscription: Subscription, usage: Usage) -> None:
+        assert subscription.spend_cap is not None
+        self.cap, self.subscription, self.usage, self.amount = (
+            subscription.spend_cap,
+            subscription,
+            usage,
+            usage.amount,
+        )
+        self.rates = list(usage.rates)
+        self.values: set[tuple[int, str]] = set()
+
+    def _is_new(self, meter_id: int, value: str) -> bool:
+        stored = DistinctValue.objects.filter(
+            segment_id__in=self.usage.segment_ids, meter_id=meter_id, value=value
+        )
+        return (meter_id, value) not in self.values and not stored.exists()
+
+    def _price(self, meter_id: int, tallies: dict[str, Tally]) -> int:
+        rates = [rate for rate in self.rates if rate.meter_id == meter_id]
+        if not rates:  # A meter that the period's frozen rates do not know has cost nothing so far.
+            if not tallies:
+                return 0
+            rates = [Rate.of(p) for p in metered_prices(self.subscription) if p.meter_id == meter_id]
+        return sum(charge.amount for rate in rates for charge in charge_meter(rate, tallies))
+
+    def spend(self, row: Row, meter: MeterFacts) -> bool:
+        metadata, quantity = row.metadata or {}, Decimal(row.quantity)
+        dimension = metadata.get(meter.dimension_key, "") if meter.dimension_key else ""
+        value = metadata.get(meter.value_key) if meter.value_key else row.external_id
+        new_value = meter.aggregation == Aggregation.UNIQUE_COUNT and bool(
+            value and self._is_new(meter.id, value)
+        )
+        seconds = Decimal((row.event_at - EARLIEST) // (row.event_at.resolution)).scaleb(-6)
+        event = Tally(
+            1, quantity, quantity, (seconds, Decimal(UNDRAWN_ID + row.index), quantity), int(new_value)
+        )
+
+        before = self.usage.tallies.get(meter.id, {})
+        after = {**before, dimension: before.get(dimension, Tally()) + event}
+        rise = self._price(meter.id, after) - self._price(meter.id, before)
+        # What costs nothing more gets in even above the cap, which a lowered cap or a raised rate can cause.
+        if rise > 0 and self.amount + rise > self.cap:
+            return False
+        self.amount += rise
+        self.usage.tallies[meter.id] = after
+        if new_value and value:
+            self.values.add((meter.id, value))
+        return True
+
+
+class LimitGuard:
+    """Checks one batch against its subscriptions' limits. Does nothing, at no cost, when they have none."""
+
+    def __init__(self, addressees: Addressees, now: datetime) -> None:
+        limited = [target.id for target in addressees.subscriptions if target.limited]
+        self.now = now
+        self.active = bool(limited)
+        self.subscriptions = with_relations().in_bulk(limited) if limited else {}
+        self.budgets: dict[tuple[int, datetime | None], _Budget] = {}
+
+    def admits(self, row: Row, meter: MeterFacts | None, slot: Slot | None) -> bool:
+        subscription = self.subscriptions.get(slot[0]) if slot else None
+        if not (subscription and slot and meter) or subscription.spend_cap is None:
+            return True
+        _, start, rebill_at = slot
+        joins_current = rebill_at is None and start < horizon(subscription)
+        key = (subscription.pk, None if joins_current else start)
+        if key not in self.budgets:
+            self.budgets[key] = _Budget(subscription, usage_joined_by(subscription, start, rebill_at))
+        return self.budgets[key].spend(row, meter)
+
+    def fire_alerts(self) -> None:
+        for subscription in self.subscriptions.values():
+            fire_alerts(subscription, self.now)

@@ -1,0 +1,125 @@
+"""Decodes a batch so that one bad event never sinks the others.
+
+A clean body is decoded in one pass, straight into its types. Any other is parsed loosely, and then each
+event is tidied and converted alone.
+"""
+
+from collections.abc import Callable
+from decimal import Decimal
+from functools import cache
+from typing import Annotated, Any, TypeVar, cast
+
+import msgspec
+from msgspec import Meta
+
+from catalog.stores.api.errors import Unprocessable
+from catalog.stores.api.parsing import check_storable, convert, parse_json
+from catalog.stores.refusals import Invalid
+from usage.ingest.readings import Cause, Reading, Rejected
+
+B = TypeVar("B", bound=msgspec.Struct)
+E = TypeVar("E", bound=msgspec.Struct)
+
+MOST_KEYS, LONGEST_KEY, LONGEST_VALUE = 20, 40, 500
+
+EventName = Annotated[str, Meta(min_length=1, max_length=64)]
+ExternalId = Annotated[str, Meta(max_length=128)]
+EventTime = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
+EventMetadata = Annotated[
+    dict[Annotated[str, Meta(max_length=LONGEST_KEY)], Annotated[str, Meta(max_length=LONGEST_VALUE)]],
+    Meta(max_length=MOST_KEYS),
+]
+
+# What the APIs call an event's time and its metadata.
+TIME_FIELDS = ("event_at", "timestamp")
+METADATA_FIELDS = ("metadata", "payload")
+
+
+def _as_text(value: object, key: str, field: str) -> str:
+    if isinstance(value, bool):
+        return "true" if value else "false"
+    if isinstance(value, str | int):
+        return str(value)
+    if isinstance(value, Decimal) and value.is_finite():
+        return format(value, "f") if abs(value.adjusted()) < LONGEST_VALUE else str(value)
+    raise Invalid(f"value of '{key}' must be a string, a number, true or false", field)
+
+
+def tidy_metadata(metadata: dict[str, Any], field: str = "metadata") -> dict[str, str]:
+    if len(metadata) > MOST_KEYS:
+        raise Invalid(f"exceeds {MOST_KEYS} keys", field)
+    tidied = {}
+    for key, value in metadata.items():
+        if len(key) > LONGEST_KEY:
+            raise Invalid(f"key exceeds {LONGEST_KEY} chars", field)
+        tidied[key] = _as_text(value, key, field)
+        if len(tidied[key]) > LONGEST_VALUE:
+            raise Invalid(f"value exceeds {LONGEST_VALUE} chars", field)
+    return tidied
+
+
+def _legible(event: object) -> Reading:
+    """The names in a malformed event, for the log of rejections."""
+    fields = event if isinstance(event, dict) else {}
+
+    def first(*names: str) -> str:
+        value = next((fields[name] for name in names if isinstance(fields.get(name), str)), "")
+        return value[:128].replace("\0", "").encode(errors="replace").decode()
+
+    return Reading(
+        first("event_name", "meter", "metric_code"),
+        external_id=first("external_id"),
+        subscription_id=first("subscription_id", "customer_id", "external_customer_id"),
+    )
+
+
+def decode_event(event: object, kind: type[E]) -> E | Rejected:
+    try:
+        check_storable(event)
+        if isinstance(event, dict):
+            for field in METADATA_FIELDS:
+                if isinstance(event.get(field), dict):
+                    event[field] = tidy_metadata(event[field], field)
+            for field in TIME_FIELDS:
+                if field in kind.__struct_fields__ and not isinstance(event.get(field), str | None):
+                    raise Invalid("is not a valid ISO timestamp", field)
+        return convert(event, kind, whole="the event")
+    except Invalid as refusal:
+        return Rejected(Cause.SHAPE, str(refusal), _legible(event))
+
+
+@cache
+def _decoder(kind: type[B]) -> Callable[[bytes], B]:
+    return msgspec.json.Decoder(kind, float_hook=Decimal).decode
+
+
+def _decode_clean(body: bytes, kind: type[B]) -> B | None:
+    if b"\\u0000" in body:
+        return None
+    try:
+        return cast(B, _decoder(kind)(body))
+    except (msgspec.MsgspecError, UnicodeDecodeError, ArithmeticError, RecursionError):
+        return None
+
+
+def decode_single(body: bytes, kind: type[E]) -> E | Rejected:
+    return _decode_clean(body, kind) or decode_event(parse_json(body), kind)
+
+
+def decode_batch(body: bytes, kind: type[B]) -> B:
+    """`kind` has a bounded list named `events`. In the result, a malformed event is a `Rejected`."""
+    if batch := _decode_clean(body, kind):
+        return batch
+    (field,) = (field for field in msgspec.structs.fields(kind) if field.name == "events")
+    event_kind, most = field.type.__origin__.__args__[0], field.type.__metadata__[0].max_length
+
+    loose = parse_json(body)
+    if not isinstance(loose, dict):
+        raise Invalid("must be an object", "the body")
+    events = loose.get("events")
+    if not isinstance(events, list) or not 1 <= len(events) <= most:
+        raise Unprocessable(f"must be an array of 1 to {most} events", "events")
+    # A blank event stands in while the rest of the body is checked.
+    blank = event_kind(**{field.name: None for field in msgspec.structs.fields(event_kind)})
+    batch = convert({**loose, "events": [blank]}, kind)
+    return msgspec.structs.replace(batch, events=[decode_event(event, event_kind) for event in events])

@@ -1,0 +1,155 @@
+"""The SQL that stores events and keeps their totals, in one statement."""
+
+from collections.abc import Collection, Sequence
+from datetime import datetime
+from decimal import Decimal
+
+import msgspec
+from django.db import connection
+from django.db.models import QuerySet
+from msgspec import Struct, field
+
+from catalog.models import Meter
+from catalog.stores.fast_sql import fetch
+from usage.ingest.targets import MeterFacts, StartOver
+from usage.models import Event, event_public_id
+
+
+class Row(Struct, gc=False, omit_defaults=True):
+    """An event on its way in. Short keys, because PostgreSQL parses every one."""
+
+    index: int = field(name="i")
+    meter_id: int = field(name="m")
+    scope: int = field(name="k")
+    event_at: datetime = field(name="t")
+    quantity: int | Decimal = field(name="q")
+    external_id: str | None = field(name="e", default=None)
+    metadata: dict[str, str] | None = field(name="d", default=None)
+    customer_id: int | None = field(name="c", default=None)
+    external_customer_id: str | None = field(name="x", default=None)
+    segment_id: int | None = field(name="s", default=None)
+
+
+DIMENSION = "coalesce(event.metadata ->> nullif(meter.dimension_key, ''), '')"
+DISTINCT_VALUE = """CASE WHEN meter.aggregation = 'UNIQUE_COUNT' THEN
+    CASE meter.value_key WHEN '' THEN event.external_id ELSE event.metadata ->> meter.value_key END END"""
+LAST = "max(ARRAY[extract(epoch FROM event_at), id, quantity])"
+DAY = "(event_at AT TIME ZONE 'UTC')::date"
+
+# Ids are drawn in order of arrival, which settles LAST between equal times. Rows then go in by their
+# unique key, so that two batches with the same ids cannot deadlock. Totals follow, in their own order.
+_INSERT = """
+    batch AS MATERIALIZED (
+        SELECT nextval('usage_event_id_seq') AS id, * FROM jsonb_to_recordset(%(rows)s::jsonb) AS row (
+            i int, m int, k bigint, t timestamptz, q numeric, e text, d jsonb, c int, x text, s bigint
+        )
+    ), stored AS (
+        INSERT INTO usage_event (
+            id, event_at, received_at, scope, segment_id, meter_id, customer_id, quantity, external_id,
+            external_customer_id, metadata
+        )
+        SELECT id, t, %(now)s, k, s, m, c, q, e, x, d FROM batch ORDER BY e COLLATE "C", k
+        ON CONFLICT (external_id, scope) WHERE external_id IS NOT NULL DO NOTHING
+        RETURNING {columns}
+    )
+"""
+_ADD_TO_TOTALS = f"""
+    INSERT INTO usage_total AS total (segment_id, meter_id, dimension, day, events, sum, max, last, new_values)
+    SELECT segment_id, meter_id, {{dimension}}, {DAY}, count(*), sum(quantity), max(quantity), {LAST}, {{new}}
+    FROM {{source}} WHERE segment_id IS NOT NULL GROUP BY 1, 2, 3, 4 ORDER BY 1, 2, 3, 4
+    ON CONFLICT (segment_id, meter_id, dimension, day) DO UPDATE SET
+        events = total.events + excluded.events,
+        sum = total.sum + excluded.sum,
+        max = greatest(total.max, excluded.max),
+        last = greatest(total.last, excluded.last),
+        new_values = total.new_values + excluded.new_values
+"""
+_PLAIN_TOTALS = f"""totals AS ({_ADD_TO_TOTALS.format(dimension="''::text", new="0", source="stored")})"""
+_NEW_VALUES = "count(*) FILTER (WHERE id IN (SELECT id FROM first_sightings))"
+_KEYED_TOTALS = f"""
+    keyed AS (
+        SELECT event.*, {DIMENSION} COLLATE "C" AS dimension, {DISTINCT_VALUE} COLLATE "C" AS value
+        FROM stored event JOIN catalog_meter meter ON meter.id = event.meter_id WHERE segment_id IS NOT NULL
+    ), unseen AS (
+        INSERT INTO usage_distinctvalue (segment_id, meter_id, value)
+        SELECT DISTINCT segment_id, meter_id, value FROM keyed WHERE value IS NOT NULL ORDER BY 1, 2, 3
+        ON CONFLICT DO NOTHING RETURNING *
+    ), first_sightings AS (
+        SELECT min(id) AS id FROM keyed JOIN unseen USING (segment_id, meter_id, value)
+        GROUP BY segment_id, meter_id, value
+    ), totals AS ({_ADD_TO_TOTALS.format(dimension="dimension", new=_NEW_VALUES, source="keyed")})
+"""
+_ANSWER = """
+    SELECT CASE WHEN (SELECT count(*) FROM stored) < %(count)s THEN
+               (SELECT array_agg(i) FROM batch WHERE id NOT IN (SELECT id FROM stored)) END,
+           CASE WHEN %(want_ids)s THEN (SELECT json_agg(id ORDER BY i) FROM batch) END
+"""
+_COUNTED = "id, segment_id, meter_id, event_at, quantity"
+_STORE_PLAIN = f"WITH {_INSERT.format(columns=_COUNTED)}, {_PLAIN_TOTALS} {_ANSWER}"
+_STORE_KEYED = (
+    f"WITH {_INSERT.format(columns=f'{_COUNTED}, external_id, metadata')}, {_KEYED_TOTALS} {_ANSWER}"
+)
+
+_FIND = """
+    SELECT event.external_id, event.scope, event.id, event.meter_id
+    FROM jsonb_to_recordset(%(keys)s::jsonb) AS key (e text, k bigint), LATERAL (
+        SELECT * FROM usage_event WHERE external_id = key.e COLLATE "C" AND scope = key.k LIMIT 1
+    ) event
+"""
+_OPEN_SEGMENT = """
+    INSERT INTO usage_segment AS segment (subscription_id, starts_at, rebill_at, sealed, unbilled_reason)
+    VALUES (%(subscription)s, %(start)s, %(rebill_at)s, false, '')
+    ON CONFLICT (subscription_id, starts_at, rebill_at) WHERE NOT sealed DO UPDATE SET unbilled_reason = ''
+    RETURNING id
+"""
+
+
+def is_keyed(meter: MeterFacts) -> bool:
+    return bool(meter.dimension_key) or meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
+
+
+def store_rows(
+    rows: Sequence[Row], now: datetime, *, keyed: bool, want_ids: bool
+) -> tuple[list[int], list[int]]:
+    """The indexes of the rows that were duplicates and, if wanted, the id drawn for each row."""
+    parameters = {
+        "rows": msgspec.json.encode(rows).decode(),
+        "now": now,
+        "count": len(rows),
+        "want_ids": want_ids,
+    }
+    ((duplicates, ids),) = fetch(_STORE_KEYED if keyed else _STORE_PLAIN, parameters)
+    return duplicates or [], ids or []
+
+
+def find_stored(keys: Collection[tuple[str, int]]) -> dict[tuple[str, int], str]:
+    """The public ids of the events stored under these external ids and scopes."""
+    if not keys:
+        return {}
+    rows = fetch(_FIND, {"keys": msgspec.json.encode([{"e": e, "k": k} for e, k in keys]).decode()})
+    return {(external_id, scope): event_public_id(pk, meter_id) for external_id, scope, pk, meter_id in rows}
+
+
+def open_segment(subscription_id: int, start: datetime, rebill_at: datetime | None) -> int:
+    rows = fetch(_OPEN_SEGMENT, {"subscription": subscription_id, "start": start, "rebill_at": rebill_at})
+    return int(rows[0][0])
+
+
+def lock_unused_meters(meters: Collection[MeterFacts]) -> None:
+    """Holds off edits to meters that are about to get their first event, unless one has just been made."""
+    revisions = {meter.id: meter.revision for meter in meters}
+    locked = Meter.objects.filter(pk__in=revisions).order_by("pk").select_for_update(no_key=True)
+    if dict(locked.values_list("pk", "revision")) != revisions:
+        raise StartOver
+
+
+def attribute_events(events: QuerySet[Event], segment_id: int, customer_id: int) -> None:
+    ids, parameters = events.values("pk").query.sql_with_params()
+    update = f"""
+        UPDATE usage_event SET segment_id = %s, customer_id = %s
+        WHERE id IN ({ids}) AND segment_id IS NULL RETURNING *
+    """
+    with connection.cursor() as cursor:
+        cursor.execute(
+            f"WITH stored AS ({update}), {_KEYED_TOTALS} SELECT", [segment_id, customer_id, *parameters]
+        )

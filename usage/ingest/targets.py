@@ -1,0 +1,178 @@
+"""Locks the customers that a batch names, and reads what ingest must know of their subscriptions."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from datetime import datetime
+
+import msgspec
+from msgspec import Struct
+
+from catalog.stores.fast_sql import fetch
+from catalog.stores.locks import Lock
+
+
+class MeterFacts(Struct, array_like=True, frozen=True):
+    id: int
+    event_name: str
+    aggregation: str
+    deduplication: str
+    quantities: str
+    window: str
+    value_key: str
+    customer_key: str
+    dimension_key: str
+    is_active: bool
+    used: bool
+    revision: int
+    product_id: int | None
+    plan_id: int | None
+    late_events: str = "NEXT_PERIOD"
+    rebill_hours: int = 0
+
+
+class OpenSegment(Struct, array_like=True):
+    id: int
+    starts_at: datetime
+    rebill_at: datetime | None
+
+
+class RebillablePeriod(Struct, array_like=True):
+    start: datetime
+    closed_at: datetime
+
+
+class Target(Struct, array_like=True):
+    """A subscription."""
+
+    id: int
+    public_id: str
+    customer_id: int
+    status: str
+    limited: bool
+    product_id: int
+    next_product_id: int | None
+    anchor: datetime
+    interval: str
+    interval_count: int
+    started_at: datetime
+    billed_from: datetime
+    ends_at: datetime | None
+    period_start: datetime
+    period_end: datetime
+    rebillable: RebillablePeriod | None
+    segments: list[OpenSegment] | None
+    # Of its items, its product, and the products that it has had or is about to have.
+    meters: list[MeterFacts] | None
+
+
+@dataclass
+class Addressees:
+    now: datetime
+    # In the order in which they started.
+    subscriptions: list[Target]
+    customer_ids: dict[str, int]
+    external_customer_ids: dict[str, int]
+
+
+class StartOver(Exception):
+    """Something changed between reading it and locking it."""
+
+
+_METER = ", ".join(f"meter.{name}" for name in MeterFacts.__struct_fields__[:-2])
+_LIMITED = "(sub.spend_cap IS NOT NULL OR cardinality(sub.alert_at) > 0)"
+
+_SUBSCRIPTIONS = "sub.store_id = %(store)s AND sub.public_id = ANY(%(subscriptions)s::text[])"
+_CUSTOMERS = """
+    SELECT id, public_id, external_id FROM subscriptions_customer
+    WHERE store_id = %(store)s AND public_id = ANY(%(customers)s::text[])
+    UNION ALL
+    SELECT id, public_id, external_id FROM subscriptions_customer
+    WHERE store_id = %(store)s AND external_id <> '' AND external_id = ANY(%(external)s::text[])
+"""
+_NAMED_BY_SUBSCRIPTION = f"""
+    SELECT sub.customer_id AS id, NULL::text AS public_id, NULL::text AS external_id, {_LIMITED} AS limited
+    FROM subscriptions_subscription sub WHERE {_SUBSCRIPTIONS}
+"""
+_NAMED_DIRECTLY = f"""
+    SELECT named.*, EXISTS (
+        SELECT FROM subscriptions_subscription sub WHERE sub.customer_id = named.id AND {_LIMITED}
+    ) FROM ({_CUSTOMERS}) named
+"""
+# Batches lock customers in one order, so two of them cannot deadlock.
+_LOCK = f"""
+    SELECT id, public_id, external_id, limited,
+           CASE WHEN limited THEN pg_advisory_xact_lock({Lock.CUSTOMER:d}, id)
+                ELSE pg_advisory_xact_lock_shared({Lock.CUSTOMER:d}, id) END
+    FROM (
+        SELECT id, max(public_id) AS public_id, max(external_id) AS external_id, bool_or(limited) AS limited
+        FROM ({{}}) named GROUP BY id ORDER BY id
+    ) ordered
+"""
+_READ = f"""
+    SELECT coalesce(store.clock, clock_timestamp()), (
+        SELECT json_agg(json_build_array(
+            sub.id, sub.public_id, sub.customer_id, sub.status, {_LIMITED}, sub.product_id, sub.next_product_id,
+            sub.anchor, sub.interval, sub.interval_count, sub.started_at, sub.billed_from, sub.ends_at,
+            period.start, period."end",
+            (SELECT json_build_array(start, closed_at) FROM subscriptions_period
+             WHERE subscription_id = sub.id AND number = period.number - 1 AND rebillable),
+            (SELECT json_agg(json_build_array(id, starts_at, rebill_at)) FROM usage_segment
+             WHERE subscription_id = sub.id AND NOT sealed),
+            (SELECT json_agg(json_build_array({_METER}, price.late_events, price.rebill_hours) ORDER BY price.id)
+             FROM (
+                 SELECT price.* FROM subscriptions_item item JOIN catalog_price price ON price.id = item.price_id
+                 WHERE item.subscription_id = sub.id
+                 UNION ALL
+                 SELECT * FROM catalog_price price
+                 WHERE product_id = ANY(sub.former_product_ids || sub.product_id || sub.next_product_id)
+                   AND price.interval = '' AND price.currency = sub.currency
+             ) price JOIN catalog_meter meter ON meter.id = price.meter_id)
+        ) ORDER BY sub.started_at, sub.id)::text
+        FROM subscriptions_subscription sub JOIN subscriptions_period period ON period.id = sub.current_period_id
+        WHERE {{}}
+    ) FROM stores_store store WHERE store.id = %(store)s
+"""
+_BY_SUBSCRIPTION = _LOCK.format(_NAMED_BY_SUBSCRIPTION), _READ.format(_SUBSCRIPTIONS)
+_BY_CUSTOMER = (
+    _LOCK.format(f"{_NAMED_BY_SUBSCRIPTION} UNION ALL {_NAMED_DIRECTLY}"),
+    _READ.format("sub.customer_id = ANY(%(locked)s::int[])"),
+)
+_STORE_METERS = f"""
+    SELECT {_METER} FROM catalog_meter meter
+    WHERE store_id = %(store)s AND event_name = ANY(%(names)s::text[]) AND product_id IS NULL
+"""
+_decode_targets = msgspec.json.Decoder(list[Target]).decode
+
+
+def read_store_meters(store_id: int, names: Collection[str]) -> dict[str, MeterFacts]:
+    rows = fetch(_STORE_METERS, {"store": store_id, "names": list(names)})
+    return {meter.event_name: meter for meter in (MeterFacts(*row) for row in rows)}
+
+
+def lock_addressees(
+    store_id: int, subscriptions: Collection[str], customers: Collection[str], external: Collection[str]
+) -> Addressees:
+    """Shared, or exclusive for a customer with a cap or an alert to check."""
+    lock, read = _BY_CUSTOMER if customers or external else _BY_SUBSCRIPTION
+    named = {
+        "store": store_id,
+        "subscriptions": list(subscriptions),
+        "customers": list(customers),
+        "external": list(external),
+    }
+    locked = fetch(lock, named)
+    # A statement sees what was committed when it began, so reading must be a second one, after the wait.
+    ((now, encoded),) = fetch(read, named | {"locked": [row[0] for row in locked]})
+    targets = _decode_targets(encoded or "[]")
+
+    exclusive = {row[0]: row[3] for row in locked}
+    directly = {row[0] for row in locked if row[1]}
+    targets = [t for t in targets if t.customer_id in directly or t.public_id in subscriptions]
+    if any(t.customer_id not in exclusive or (t.limited and not exclusive[t.customer_id]) for t in targets):
+        raise StartOver
+    return Addressees(
+        now,
+        targets,
+        {row[1]: row[0] for row in locked if row[1]},
+        {row[2]: row[0] for row in locked if row[2]},
+    )

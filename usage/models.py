@@ -1,0 +1,157 @@
+import hashlib
+from decimal import Decimal
+
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+
+from catalog.models import Meter
+from catalog.stores.fields import ExactField, spell_id
+from catalog.stores.models import Store
+from subscriptions.models import Customer, Period, Subscription
+
+
+def event_public_id(pk: int, meter_id: int) -> str:
+    """Derived rather than stored, which saves each event a column and an index."""
+    return spell_id("uev", int.from_bytes(hashlib.blake2s(b"%d %d" % (meter_id, pk)).digest()))
+
+
+class SegmentQuerySet(models.QuerySet["Segment"]):
+    def waiting(self) -> "SegmentQuerySet":
+        return self.filter(period=None, unbilled_reason="")
+
+
+class Segment(models.Model):
+    """Events that are billed together. Closing, accrual and rebilling move segments and rewrite no event."""
+
+    subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="segments")
+    # The start of the period that the events were meant for, which may not have a row yet.
+    starts_at = models.DateTimeField()
+    sealed = models.BooleanField(default=False)
+    period = models.ForeignKey(Period, models.PROTECT, null=True, related_name="segments")
+    # Set on late events that wait to reissue the previous period's invoice.
+    rebill_at = models.DateTimeField(null=True)
+    unbilled_reason = models.TextField(blank=True)
+
+    objects = SegmentQuerySet.as_manager()
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["rebill_at"], condition=models.Q(rebill_at__isnull=False), name="rebill_due")
+        ]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["subscription", "starts_at", "rebill_at"],
+                condition=models.Q(sealed=False),
+                nulls_distinct=False,
+                name="one_open_segment",
+            )
+        ]
+
+    def __str__(self) -> str:
+        return f"segment {self.pk}"
+
+
+class Event(models.Model):
+    """An immutable measurement, and the record that makes a repeat of it a duplicate.
+
+    Checking foreign keys row by row would halve the rate of ingest. The customer's lock guards them instead.
+    Columns are ordered by width, so that none needs padding.
+    """
+
+    event_at = models.DateTimeField()
+    received_at = models.DateTimeField()
+    # Where `external_id` is unique: see usage.ingest.routing.dedup_scope.
+    scope = models.BigIntegerField()
+    # Empty while the event is unattributed.
+    segment = models.ForeignKey(
+        Segment, models.DO_NOTHING, null=True, db_constraint=False, db_index=False, related_name="events"
+    )
+    meter = models.ForeignKey(Meter, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+")
+    customer = models.ForeignKey(
+        Customer, models.DO_NOTHING, null=True, db_constraint=False, db_index=False, related_name="+"
+    )
+    quantity = ExactField()
+    external_id = models.TextField(null=True, db_collation="C")  # noqa: DJ001
+    # Set only when no customer had this id yet.
+    external_customer_id = models.TextField(null=True)  # noqa: DJ001
+    metadata = models.JSONField(null=True)
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["customer", "event_at"], name="event_by_customer"),
+            models.Index(
+                fields=["meter", "external_customer_id", "customer"],
+                condition=models.Q(segment=None),
+                name="event_unattributed",
+            ),
+        ]
+        constraints = [
+            models.UniqueConstraint(
+                fields=["external_id", "scope"],
+                condition=models.Q(external_id__isnull=False),
+                name="event_once",
+            )
+        ]
+
+    def __str__(self) -> str:
+        return self.public_id
+
+    @property
+    def public_id(self) -> str:
+        return event_public_id(self.pk, self.meter_id)
+
+
+class Total(models.Model):
+    """Running totals, kept by the statement that stores the events. By day, so that charts need no events."""
+
+    segment = models.ForeignKey(Segment, models.PROTECT, related_name="totals", db_index=False)
+    meter = models.ForeignKey(Meter, models.PROTECT, related_name="+")
+    dimension = models.TextField(db_collation="C")
+    day = models.DateField()
+    events = models.BigIntegerField()
+    sum = ExactField()
+    max = ExactField()
+    # [event time in seconds, event id, quantity]. Arrays compare in order, so the greatest is the last.
+    last: ArrayField[list[Decimal], list[Decimal]] = ArrayField(ExactField())
+    # How many of the segment's distinct values were first seen here.
+    new_values = models.BigIntegerField()
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint(fields=["segment", "meter", "dimension", "day"], name="one_total_a_day")
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.events} events on {self.day}"
+
+
+class DistinctValue(models.Model):
+    """Distinct counts do not merge by addition, so the values themselves are kept."""
+
+    pk = models.CompositePrimaryKey("segment_id", "meter_id", "value")
+    segment = models.ForeignKey(
+        Segment, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
+    )
+    meter = models.ForeignKey(Meter, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+")
+    value = models.TextField(db_collation="C")
+
+    def __str__(self) -> str:
+        return self.value
+
+
+class Rejection(models.Model):
+    """A recently rejected event, kept so that an operator can see why it was not billed."""
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
+    at = models.DateTimeField()
+    addressed_to = models.TextField()
+    event_name = models.TextField()
+    external_id = models.TextField()
+    reason = models.TextField()
+
+    class Meta:
+        verbose_name = "rejected event"
+        indexes = [models.Index(fields=["store", "id"], name="rejection_by_store")]
+
+    def __str__(self) -> str:
+        return self.reason

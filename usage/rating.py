@@ -1,0 +1,103 @@
+"""Pricing usage: from tallies and rates to one charge for each invoice line."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from decimal import Decimal
+
+import msgspec
+from msgspec import Struct
+
+from catalog.models import Price
+from catalog.numbers import EXACT
+from catalog.pricing import ZERO, Tariff, cost
+from usage.tallies import Aggregation, Tallies, Tally
+
+
+class Rate(Struct, frozen=True):
+    """A metered price with its meter, as periods and invoice lines copy it."""
+
+    price_id: int
+    meter_id: int
+    meter_public_id: str
+    event_name: str
+    label: str
+    aggregation: str
+    tariff: Tariff
+    dimension_key: str = ""
+    dimension_rates: dict[str, Decimal] = {}
+
+    @classmethod
+    def of(cls, price: Price) -> "Rate":
+        meter = price.meter
+        assert meter
+        return cls(
+            price.pk,
+            meter.pk,
+            meter.public_id,
+            meter.event_name,
+            price.name or str(meter),
+            meter.aggregation,
+            price.tariff,
+            meter.dimension_key,
+            price.dimension_rates,
+        )
+
+    def label_for(self, dimension: str) -> str:
+        if not self.dimension_rates:
+            return self.label
+        return f"{self.label} ({self.dimension_key}: {dimension or 'any other'})"
+
+    def tariff_for(self, dimension: str) -> Tariff:
+        if not dimension:
+            return self.tariff
+        return msgspec.structs.replace(self.tariff, unit_amount=self.dimension_rates[dimension])
+
+
+class Charge(Struct, frozen=True):
+    rate: Rate
+    # A value with a rate of its own, or "" for everything else.
+    dimension: str
+    events: int
+    quantity: Decimal
+    amount: int
+
+    @property
+    def included_units_left(self) -> Decimal:
+        return max(ZERO, EXACT.subtract(self.rate.tariff.included_units, self.quantity))
+
+
+# A negative sum that the next period starts from: meter id, dimension, quantity.
+Carry = tuple[int, str, Decimal]
+
+
+def charge_meter(rate: Rate, tallies: Mapping[str, Tally]) -> list[Charge]:
+    lines = {"": Tally()}
+    for dimension, tally in tallies.items():
+        line = dimension if dimension in rate.dimension_rates else ""
+        lines[line] = lines.get(line, Tally()) + tally
+    charges = []
+    for dimension in sorted(lines, key=lambda name: (not name, name)):
+        quantity = lines[dimension].quantity(rate.aggregation)
+        amount = cost(rate.tariff_for(dimension), quantity).amount
+        charges.append(Charge(rate, dimension, lines[dimension].events, quantity, amount))
+    return charges
+
+
+def charge_usage(rates: Sequence[Rate], tallies: Tallies) -> list[Charge]:
+    return [charge for rate in rates for charge in charge_meter(rate, tallies.get(rate.meter_id, {}))]
+
+
+def carry_in(tallies: Tallies, carried: Iterable[Carry]) -> None:
+    for meter_id, dimension, quantity in carried:
+        by_dimension = tallies.setdefault(meter_id, {})
+        by_dimension[dimension] = by_dimension.get(dimension, Tally()) + Tally(sum=quantity)
+
+
+def carry_out(charges: Iterable[Charge]) -> list[Carry]:
+    # Two prices on one meter see the same sum, which must carry only once.
+    return sorted(
+        {
+            (charge.rate.meter_id, charge.dimension, charge.quantity)
+            for charge in charges
+            if charge.rate.aggregation == Aggregation.SUM and charge.quantity < ZERO
+        }
+    )
