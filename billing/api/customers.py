@@ -1,0 +1,274 @@
+from typing import Annotated, Any, Literal
+
+from django.db.models import Count, OuterRef, Q, QuerySet, Subquery, Sum, Value
+from django.db.models.functions import Coalesce
+from django.utils import timezone
+from msgspec import UNSET, Meta, UnsetType
+
+from billing.api.checkouts import PaymentMethod, TaxId
+from billing.cards import add_card
+from billing.customers import edit_customer
+from billing.ledger import credit_balance, grant_credit
+from billing.links import SIGN_IN_LINK_LIFE, sign_in_url
+from billing.models import Invoice, LedgerEntry
+from catalog.currencies import currency_code
+from catalog.stores.api import types
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.store_api import Direction, Page, PageQuery, StoreApiView, paginate, sort
+from catalog.stores.api.types import (
+    CamelAnswer,
+    CamelBody,
+    Currency,
+    ShortText,
+    Timestamp,
+    given,
+    stamp,
+    text,
+)
+from catalog.stores.fields import AmountField
+from catalog.stores.tokens import Scope
+from subscriptions.customers import create_customer
+from subscriptions.models import Card, Customer
+from subscriptions.parties import Address
+
+
+class AddressFields(CamelBody):
+    line1: ShortText = ""
+    line2: ShortText = ""
+    city: ShortText = ""
+    state: ShortText = ""
+    postal_code: ShortText = ""
+    country: types.Country
+
+
+class CustomerChanges(CamelBody):
+    email: types.Email | UnsetType = UNSET
+    external_id: Annotated[str, text(128)] | UnsetType = UNSET
+    first_name: ShortText | UnsetType = UNSET
+    last_name: ShortText | UnsetType = UNSET
+    company: ShortText | UnsetType = UNSET
+    tax_id: TaxId | UnsetType = UNSET
+    billing: AddressFields | UnsetType = UNSET
+    metadata: types.Metadata | UnsetType = UNSET
+
+    def fields(self) -> dict[str, Any]:
+        fields = given(self)
+        if at := fields.pop("billing", None):
+            fields["address"] = Address(at.line1, at.line2, "", at.city, at.state, at.postal_code, at.country)
+        return fields
+
+
+class NewCustomer(CustomerChanges):
+    email: types.Email
+
+
+class NewCard(CamelBody):
+    payment_method: PaymentMethod
+    make_default: bool = True
+
+
+class NewCredit(CamelBody):
+    amount: Annotated[int, Meta(ge=1, le=types.LARGEST_SAFE_INTEGER)]
+    currency: Currency
+    expires_at: types.Moment | None = None
+    note: ShortText = ""
+
+
+class CustomerQuery(PageQuery, rename="camel"):
+    search: str = ""
+    sort_by: Literal["email", "totalSpent", "orderCount", "createdAt"] = "createdAt"
+    sort_order: Direction = "desc"
+
+
+class CreditQuery(PageQuery):
+    currency: Currency = "USD"
+
+
+class AddressAnswer(CamelAnswer):
+    line1: str
+    line2: str
+    city: str
+    state: str
+    postal_code: str
+    country: str
+
+
+class CustomerAnswer(CamelAnswer):
+    id: str
+    email: str
+    first_name: str
+    last_name: str
+    guest: bool = False
+    total_spent: int
+    order_count: int
+    external_id: str | None
+    company: str
+    tax_id: str
+    billing: AddressAnswer
+    metadata: dict[str, str]
+    created_at: Timestamp
+
+
+class CardAnswer(CamelAnswer):
+    id: str
+    brand: str
+    last_four: str
+    exp_month: int
+    exp_year: int
+
+
+class PortalSession(CamelAnswer):
+    url: str
+    expires_at: Timestamp
+
+
+class LedgerAnswer(CamelAnswer):
+    id: str
+    kind: str
+    amount: int
+    currency: str
+    expires_at: Timestamp | None
+    invoice_id: str | None
+    note: str
+    created_at: Timestamp
+
+
+class CreditPage(Page[LedgerAnswer]):
+    balance: int
+
+
+def with_spending() -> QuerySet[Customer]:
+    paid = Invoice.objects.filter(customer=OuterRef("pk"), status=Invoice.Status.PAID, total__gt=0).values(
+        "customer"
+    )
+    return Customer.objects.annotate(
+        total_spent=Coalesce(
+            Subquery(paid.annotate(n=Sum("total")).values("n")), Value(0), output_field=AmountField()
+        ),
+        order_count=Coalesce(Subquery(paid.annotate(n=Count("pk")).values("n")), 0),
+    )
+
+
+def present_customer(customer: Customer) -> CustomerAnswer:
+    at = customer.address
+    return CustomerAnswer(
+        id=customer.public_id,
+        email=customer.email,
+        first_name=customer.first_name,
+        last_name=customer.last_name,
+        total_spent=getattr(customer, "total_spent", 0),
+        order_count=getattr(customer, "order_count", 0),
+        external_id=customer.external_id or None,
+        company=customer.company,
+        tax_id=customer.tax_id,
+        billing=AddressAnswer(
+            line1=at.line1,
+            line2=at.line2,
+            city=at.city,
+            state=at.region,
+            postal_code=at.postal_code,
+            country=at.country,
+        ),
+        metadata=customer.metadata,
+        created_at=stamp(customer.created_at),
+    )
+
+
+def present_card(card: Card) -> CardAnswer:
+    return CardAnswer(
+        id=card.public_id,
+        brand=card.brand,
+        last_four=card.last_four,
+        exp_month=card.exp_month,
+        exp_year=card.exp_year,
+    )
+
+
+def present_entry(entry: LedgerEntry) -> LedgerAnswer:
+    return LedgerAnswer(
+        id=entry.public_id,
+        kind=entry.kind,
+        amount=entry.amount,
+        currency=entry.currency,
+        expires_at=stamp(entry.expires_at),
+        invoice_id=entry.invoice.public_id if entry.invoice else None,
+        note=entry.note,
+        created_at=stamp(entry.at),
+    )
+
+
+class Customers(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_READ)
+    def get(self, query: CustomerQuery) -> Page[CustomerAnswer]:
+        """List customers"""
+        customers = with_spending().filter(store=self.store)
+        if word := query.search:
+            named = Q(first_name__icontains=word) | Q(last_name__icontains=word) | Q(company__icontains=word)
+            customers = customers.filter(named | Q(email__icontains=word) | Q(external_id=word))
+        column = {"totalSpent": "total_spent", "orderCount": "order_count", "createdAt": "created_at"}
+        return paginate(
+            sort(customers, column.get(query.sort_by, "email"), query.sort_order), query, present_customer
+        )
+
+    @endpoint(Scope.CUSTOMERS_WRITE, status=201)
+    def post(self, body: NewCustomer) -> CustomerAnswer:
+        """Create a customer"""
+        return present_customer(create_customer(self.store, **body.fields()))
+
+
+class CustomerDetail(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_READ)
+    def get(self, customer_id: str) -> CustomerAnswer:
+        """Read a customer"""
+        return present_customer(self.find(with_spending(), customer_id))
+
+    @endpoint(Scope.CUSTOMERS_WRITE)
+    def patch(self, customer_id: str, body: CustomerChanges) -> CustomerAnswer:
+        """Change a customer"""
+        edit_customer(self.find(Customer.objects, customer_id), **body.fields())
+        return present_customer(self.find(with_spending(), customer_id))
+
+
+class Cards(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_READ)
+    def get(self, customer_id: str, query: PageQuery) -> Page[CardAnswer]:
+        """List a customer's payment methods"""
+        return paginate(self.find(Customer.objects, customer_id).cards.all(), query, present_card)
+
+    @endpoint(Scope.CUSTOMERS_WRITE, status=201, calls_gateway=True)
+    def post(self, customer_id: str, body: NewCard) -> CardAnswer:
+        """Save a card that the gateway already holds"""
+        customer = self.find(Customer.objects, customer_id)
+        return present_card(
+            add_card(customer, body.payment_method, self.store.now(), make_default=body.make_default)
+        )
+
+
+class PortalSessions(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_WRITE, status=201)
+    def post(self, customer_id: str) -> PortalSession:
+        """Make a link that signs a customer in to the portal"""
+        url = sign_in_url(self.find(Customer.objects, customer_id))
+        return PortalSession(url=url, expires_at=stamp(timezone.now() + SIGN_IN_LINK_LIFE))
+
+
+class Credits(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_READ)
+    def get(self, customer_id: str, query: CreditQuery) -> CreditPage:
+        """List a customer's credit ledger, with the balance"""
+        customer, currency = self.find(Customer.objects, customer_id), currency_code(query.currency)
+        entries = customer.ledger.filter(currency=currency, kind__in=LedgerEntry.CREDIT_KINDS)
+        page = paginate(entries.select_related("invoice"), query, present_entry)
+        balance = credit_balance(customer.pk, currency, self.store.now())
+        return CreditPage(items=page.items, pagination=page.pagination, balance=balance)
+
+    @endpoint(Scope.CUSTOMERS_WRITE, status=201)
+    def post(self, customer_id: str, body: NewCredit) -> LedgerAnswer:
+        """Grant prepaid credit"""
+        customer = self.find(Customer.objects, customer_id)
+        now = self.store.now()
+        return present_entry(
+            grant_credit(
+                customer, body.amount, body.currency, now, expires_at=body.expires_at, note=body.note
+            )
+        )

@@ -1,0 +1,215 @@
+from typing import Annotated
+
+from django.db.models import QuerySet
+from django.http import HttpResponse
+
+from billing import invoice_actions
+from billing.bill import Line
+from billing.models import CreditNote, Invoice
+from billing.pdf import pdf_response
+from catalog.numbers import plain
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
+from catalog.stores.api.types import CamelAnswer, CamelBody, Number, Timestamp, number, stamp, text
+from catalog.stores.tokens import Scope
+from subscriptions.models import Customer, Subscription
+
+
+class Transfer(CamelBody):
+    reference: Annotated[str, text(255)] = ""
+
+
+class InvoiceQuery(PageQuery):
+    subscription_id: str | None = None
+    customer_id: str | None = None
+    status: Invoice.Status | None = None
+
+
+class LineAnswer(CamelAnswer):
+    kind: str
+    description: str
+    detail: str
+    quantity: Number
+    amount: int
+    period_start: Timestamp | None
+    period_end: Timestamp | None
+
+
+class CreditNoteAnswer(CamelAnswer):
+    id: str
+    number: int
+    invoice_id: str
+    reason: str
+    amount: int
+    tax_amount: int
+    issued_at: Timestamp
+
+
+class InvoiceAnswer(CamelAnswer):
+    id: str
+    number: int
+    status: str
+    kind: str
+    subscription_id: str
+    customer_id: str
+    order_id: str
+    currency: str
+    period_start: Timestamp
+    period_end: Timestamp
+    subtotal: int
+    tax_rate: str
+    tax_amount: int
+    carried_amount: int
+    total: int
+    credit_applied: int
+    amount_due: int
+    lines: list[LineAnswer]
+    replaces: str | None
+    credit_notes: list[CreditNoteAnswer]
+    issued_at: Timestamp
+    pay_by: Timestamp | None
+    next_attempt_at: Timestamp | None
+    paid_at: Timestamp | None
+
+
+def for_answers() -> QuerySet[Invoice]:
+    """With all that any API shows of an invoice, so that a list costs no query a row."""
+    invoices = Invoice.objects.select_related("subscription", "customer", "replaces")
+    return invoices.prefetch_related("lines", "credit_notes")
+
+
+def present_line(line: Line) -> LineAnswer:
+    return LineAnswer(
+        kind=line.kind,
+        description=line.description,
+        detail=line.detail,
+        quantity=number(line.quantity),
+        amount=line.amount,
+        period_start=stamp(line.period_start),
+        period_end=stamp(line.period_end),
+    )
+
+
+def present_credit_note(note: CreditNote) -> CreditNoteAnswer:
+    return CreditNoteAnswer(
+        id=note.public_id,
+        number=note.number,
+        invoice_id=note.invoice.public_id,
+        reason=note.reason,
+        amount=note.amount,
+        tax_amount=note.tax_amount,
+        issued_at=stamp(note.issued_at),
+    )
+
+
+def present_invoice(invoice: Invoice) -> InvoiceAnswer:
+    bill = invoice.bill
+    return InvoiceAnswer(
+        id=invoice.public_id,
+        number=invoice.number,
+        status=invoice.status,
+        kind=invoice.kind,
+        subscription_id=invoice.subscription.public_id,
+        customer_id=invoice.customer.public_id,
+        order_id=invoice.order_id,
+        currency=invoice.currency,
+        period_start=stamp(invoice.period_start),
+        period_end=stamp(invoice.period_end),
+        subtotal=invoice.subtotal,
+        tax_rate=plain(bill.terms.tax_rate),
+        tax_amount=invoice.tax_amount,
+        carried_amount=invoice.carried_amount,
+        total=invoice.total,
+        credit_applied=invoice.credit_applied,
+        amount_due=invoice.amount_due,
+        lines=[present_line(line) for line in bill.lines],
+        replaces=invoice.replaces.public_id if invoice.replaces else None,
+        credit_notes=[present_credit_note(note) for note in invoice.credit_notes.all()],
+        issued_at=stamp(invoice.issued_at),
+        pay_by=stamp(invoice.pay_by),
+        next_attempt_at=stamp(invoice.collect_at),
+        paid_at=stamp(invoice.paid_at),
+    )
+
+
+class Invoices(StoreApiView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, query: InvoiceQuery) -> Page[InvoiceAnswer]:
+        """List invoices"""
+        invoices = for_answers().filter(store=self.store)
+        if query.subscription_id:
+            invoices = invoices.filter(subscription=self.find(Subscription.objects, query.subscription_id))
+        if query.customer_id:
+            invoices = invoices.filter(customer=self.find(Customer.objects, query.customer_id))
+        if query.status:
+            invoices = invoices.filter(status=query.status)
+        return paginate(invoices.order_by("-number"), query, present_invoice)
+
+
+class InvoiceView(StoreApiView):
+    def invoice(self, invoice_id: str) -> Invoice:
+        return self.find(for_answers(), invoice_id)
+
+    def live(self, invoice_id: str) -> InvoiceAnswer:
+        """The invoice, or the one that has just replaced it."""
+        return present_invoice(
+            for_answers().filter(replaces__public_id=invoice_id).first() or self.invoice(invoice_id)
+        )
+
+
+class InvoiceDetail(InvoiceView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, invoice_id: str) -> InvoiceAnswer:
+        """Read an invoice"""
+        return present_invoice(self.invoice(invoice_id))
+
+
+class InvoicePdf(InvoiceView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, invoice_id: str) -> HttpResponse:
+        """Download an invoice as a PDF"""
+        return pdf_response(self.invoice(invoice_id))
+
+
+class RetryInvoice(InvoiceView):
+    @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
+    def post(self, invoice_id: str) -> InvoiceAnswer:
+        """Try the saved card now
+
+        A failure uses up no retry. If usage has accrued, the answer is the invoice that replaced this one.
+        """
+        invoice_actions.retry_now(self.invoice(invoice_id), self.store.now())
+        return self.live(invoice_id)
+
+
+class MarkPaid(InvoiceView):
+    @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
+    def post(self, invoice_id: str, body: Transfer) -> InvoiceAnswer:
+        """Record that an invoice was paid by transfer"""
+        invoice_actions.record_transfer(self.invoice(invoice_id), body.reference, self.store.now())
+        return self.live(invoice_id)
+
+
+class VoidInvoice(InvoiceView):
+    @endpoint(Scope.ORDERS_WRITE)
+    def post(self, invoice_id: str) -> InvoiceAnswer:
+        """Void an unpaid invoice with a credit note"""
+        invoice_actions.void(self.invoice(invoice_id), self.store.now())
+        return self.live(invoice_id)
+
+
+class ReissueInvoice(InvoiceView):
+    @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
+    def post(self, invoice_id: str) -> InvoiceAnswer:
+        """Replace an unpaid invoice with one at today's rates"""
+        invoice_actions.reissue_at_current_rates(self.invoice(invoice_id), self.store.now())
+        return self.live(invoice_id)
+
+
+class CreditNotes(StoreApiView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, query: PageQuery) -> Page[CreditNoteAnswer]:
+        """List credit notes"""
+        return paginate(
+            CreditNote.objects.filter(store=self.store).select_related("invoice"), query, present_credit_note
+        )

@@ -1,0 +1,205 @@
+from typing import Annotated, Literal
+
+from django.db.models import Q, QuerySet
+from msgspec import Meta
+
+from billing.api.subscriptions import CustomerSummary
+from billing.bill import Kind
+from billing.models import Attempt, Invoice, Refund
+from billing.orders import orders
+from billing.refunds import refund_invoice
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.store_api import Direction, Page, PageQuery, StoreApiView, paginate, sort
+from catalog.stores.api.types import LARGEST_SAFE_INTEGER, CamelAnswer, CamelBody, Timestamp, given, stamp
+from catalog.stores.refusals import NotFound
+from catalog.stores.tokens import Scope
+
+OrderStatus = Literal["PENDING", "PROCESSING", "COMPLETED", "CANCELLED", "FAILED", "REFUNDED", "CHARGEBACK"]
+PAYMENT_STATUSES = {
+    Attempt.Status.SUCCEEDED: "COMPLETED",
+    Attempt.Status.DECLINED: "FAILED",
+    Attempt.Status.TOO_SMALL: "FAILED",
+    Attempt.Status.ABANDONED: "CANCELLED",
+}
+
+
+class NewRefund(CamelBody):
+    amount: (
+        Annotated[int, Meta(ge=1, le=LARGEST_SAFE_INTEGER, description="All that is left by default.")] | None
+    ) = None
+    reason: Refund.Reason = Refund.Reason.REQUESTED_BY_CUSTOMER
+
+
+class OrderQuery(PageQuery):
+    status: OrderStatus | None = None
+    search: str = ""
+    sort: Direction = "desc"
+
+
+class RefundQuery(PageQuery):
+    status: Refund.Status | None = None
+    sort: Direction = "desc"
+
+
+class PaymentSummary(CamelAnswer):
+    id: str
+    reference_id: str | None
+    status: str
+    psp_provider: str
+    total_amount: int
+    tax_amount: int
+    created_at: Timestamp
+
+
+class OrderSummary(CamelAnswer):
+    id: str
+    order_number: str
+    invoice_id: str
+    amount: int
+    currency: str
+    customer: CustomerSummary
+
+
+class OrderAnswer(OrderSummary):
+    status: OrderStatus
+    subscription_id: str
+    discounted: bool
+    discount_code: str | None
+    payment: PaymentSummary | None
+    created_at: Timestamp
+
+
+class RefundAnswer(CamelAnswer):
+    id: str
+    amount: int
+    status: str
+    reason: str
+    failure: str | None
+    credit_note_id: str | None
+    order: OrderSummary
+    created_at: Timestamp
+
+
+def _orders() -> QuerySet[Invoice]:
+    return orders().select_related("customer", "subscription").prefetch_related("attempts", "lines")
+
+
+def _refunds() -> QuerySet[Refund]:
+    return Refund.objects.select_related("invoice__customer", "credit_note")
+
+
+def _summary(invoice: Invoice) -> OrderSummary:
+    return OrderSummary(
+        id=invoice.order_id,
+        order_number=str(invoice),
+        invoice_id=invoice.public_id,
+        amount=invoice.total,
+        currency=invoice.currency,
+        customer=CustomerSummary(id=invoice.customer.public_id, email=invoice.customer.email),
+    )
+
+
+def present_order(invoice: Invoice) -> OrderAnswer:
+    payment, bill = None, invoice.bill
+    if attempt := max(invoice.attempts.all(), key=lambda attempt: attempt.pk, default=None):
+        payment = PaymentSummary(
+            id=attempt.public_id,
+            reference_id=attempt.reference or None,
+            status=PAYMENT_STATUSES.get(Attempt.Status(attempt.status), "PROCESSING"),
+            psp_provider=attempt.gateway.upper(),
+            total_amount=attempt.amount,
+            tax_amount=invoice.tax_amount,
+            created_at=stamp(attempt.created_at),
+        )
+    discount = bill.terms.discount if bill.amount_of(Kind.DISCOUNT) else None
+    return OrderAnswer(
+        **given(_summary(invoice)),
+        status=vars(invoice)["order_status"],
+        subscription_id=invoice.subscription.public_id,
+        discounted=discount is not None,
+        discount_code=discount.code if discount else None,
+        payment=payment,
+        created_at=stamp(invoice.issued_at),
+    )
+
+
+def present_refund(refund: Refund) -> RefundAnswer:
+    return RefundAnswer(
+        id=refund.public_id,
+        amount=refund.amount,
+        status=refund.status,
+        reason=refund.reason,
+        failure=refund.message or None,
+        credit_note_id=refund.credit_note.public_id if refund.credit_note else None,
+        order=_summary(refund.invoice),
+        created_at=stamp(refund.created_at),
+    )
+
+
+class OrderView(StoreApiView):
+    def order(self, order_id: str) -> Invoice:
+        try:
+            return self.find(_orders(), order_id.replace("ord_", "inv_", 1))
+        except NotFound:
+            raise NotFound(f"order '{order_id[:64]}' not found") from None
+
+
+class Orders(StoreApiView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, query: OrderQuery) -> Page[OrderAnswer]:
+        """List orders: one for each invoice"""
+        rows = _orders().filter(store=self.store)
+        if query.status:
+            rows = rows.filter(Q(order_status=query.status))
+        if word := query.search:
+            digits = word.upper().removeprefix("INV-")
+            numbered = (
+                Q(number=int(digits)) if digits.isascii() and digits.isdigit() and len(digits) < 18 else Q()
+            )
+            rows = rows.filter(
+                numbered | Q(customer__email__icontains=word) | Q(public_id=word.replace("ord_", "inv_"))
+            )
+        return paginate(sort(rows, "number", query.sort), query, present_order)
+
+
+class OrderDetail(OrderView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, order_id: str) -> OrderAnswer:
+        """Read an order"""
+        return present_order(self.order(order_id))
+
+
+class OrderRefunds(OrderView):
+    @endpoint(Scope.REFUNDS_READ)
+    def get(self, order_id: str) -> list[RefundAnswer]:
+        """List an order's refunds"""
+        return [
+            present_refund(refund)
+            for refund in _refunds().filter(invoice=self.order(order_id)).order_by("-pk")
+        ]
+
+
+class RefundOrder(OrderView):
+    @endpoint(Scope.REFUNDS_WRITE, status=201, calls_gateway=True)
+    def post(self, order_id: str, body: NewRefund) -> RefundAnswer:
+        """Refund an order, in full or in part
+
+        An invoice's id works too. A completed refund has a credit note.
+        """
+        refund = refund_invoice(self.order(order_id), body.amount, body.reason, self.store.now())
+        return present_refund(_refunds().get(pk=refund.pk))
+
+
+class Refunds(StoreApiView):
+    @endpoint(Scope.REFUNDS_READ)
+    def get(self, query: RefundQuery) -> Page[RefundAnswer]:
+        """List refunds"""
+        refunds = _refunds().filter(store=self.store, **({"status": query.status} if query.status else {}))
+        return paginate(sort(refunds, "created_at", query.sort), query, present_refund)
+
+
+class RefundDetail(StoreApiView):
+    @endpoint(Scope.REFUNDS_READ)
+    def get(self, refund_id: str) -> RefundAnswer:
+        """Read a refund"""
+        return present_refund(self.find(_refunds(), refund_id))

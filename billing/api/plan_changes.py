@@ -1,0 +1,77 @@
+from typing import Literal
+
+from billing.api.invoices import LineAnswer, present_line
+from billing.api.subscriptions import SubscriptionAnswer, SubscriptionView
+from billing.plan_changes import change_plan, preview_change
+from catalog.models import Interval
+from catalog.products import listed_products
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.types import Body, CamelAnswer, Count, Id, Timestamp, stamp
+from catalog.stores.refusals import Invalid
+from catalog.stores.tokens import Scope
+from subscriptions.models import Subscription
+from subscriptions.offers import Offer, make_offer
+
+
+class PlanChange(Body):
+    product_id: Id | None = None
+    quantity: Count | None = None
+    proration_behavior: Literal["IMMEDIATELY", "END_OF_PERIOD"] = "IMMEDIATELY"
+    billing_interval: Interval | None = None
+    variant_id: None = None
+
+    @property
+    def immediately(self) -> bool:
+        return self.proration_behavior == "IMMEDIATELY"
+
+
+class ChangePreview(CamelAnswer):
+    effective_at: Timestamp
+    currency: str
+    subtotal: int
+    tax_amount: int
+    total: int
+    lines: list[LineAnswer]
+
+
+class PlanChangeView(SubscriptionView):
+    field_names = {"product_id": "product_id", "billing_interval": "billing_interval"}
+
+    def offer(self, subscription: Subscription, body: PlanChange) -> Offer:
+        product = self.find(listed_products(), body.product_id) if body.product_id else subscription.product
+        if body.billing_interval not in (None, product.interval):
+            raise Invalid("must be the product's own; make a product for each interval", "billing_interval")
+        return make_offer(product, body.quantity or subscription.items.all()[0].quantity)
+
+
+class Change(PlanChangeView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def post(self, subscription_id: str, body: PlanChange) -> SubscriptionAnswer:
+        """Change the plan or the quantity, now or at the end of the period
+
+        A change now invoices the usage so far on the old plan, and prorates the base fees by the second.
+        """
+        subscription = self.subscription(subscription_id)
+        change_plan(
+            subscription, self.offer(subscription, body), self.store.now(), immediately=body.immediately
+        )
+        return self.answer(subscription_id)
+
+
+class PreviewChange(PlanChangeView):
+    @endpoint(Scope.SUBSCRIPTIONS_READ)
+    def post(self, subscription_id: str, body: PlanChange) -> ChangePreview:
+        """Preview what a change of plan would invoice"""
+        subscription = self.subscription(subscription_id)
+        preview = preview_change(
+            subscription, self.offer(subscription, body), self.store.now(), immediately=body.immediately
+        )
+        bill = preview.bill
+        return ChangePreview(
+            effective_at=stamp(preview.effective_at),
+            currency=subscription.currency,
+            subtotal=bill.subtotal,
+            tax_amount=bill.tax_amount,
+            total=bill.total,
+            lines=[present_line(line) for line in bill.lines],
+        )

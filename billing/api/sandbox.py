@@ -1,0 +1,114 @@
+from typing import Literal
+
+from billing.api.checkouts import Payment
+from billing.cards import set_sandbox_card
+from billing.clock import advance_clock
+from billing.models import SandboxCharge
+from catalog.stores.api.endpoints import Endpoint, endpoint
+from catalog.stores.api.store_api import Page, PageQuery, SnakeCaseView, paginate
+from catalog.stores.api.types import Body, CamelAnswer, Moment, Timestamp, stamp
+from catalog.stores.refusals import NotFound
+from catalog.stores.tokens import Scope
+from subscriptions.models import Customer, Email, Subscription
+
+
+class ClockMove(Body):
+    to: Moment
+
+
+class ChargeQuery(PageQuery):
+    subscription_id: str | None = None
+
+
+class ClockAnswer(CamelAnswer):
+    now: Timestamp
+
+
+class SandboxCardAnswer(CamelAnswer):
+    customer_id: str
+    payment_method: str
+
+
+class ChargeAnswer(CamelAnswer):
+    id: str
+    amount: int
+    currency: str
+    status: Literal["SUCCEEDED", "DECLINED"]
+    created_at: Timestamp
+
+
+class EmailAnswer(CamelAnswer):
+    to: str
+    subject: str
+    text: str
+    html: str
+    invoice_id: str | None
+    created_at: Timestamp
+
+
+def present_charge(charge: SandboxCharge) -> ChargeAnswer:
+    return ChargeAnswer(
+        id=charge.public_id,
+        amount=charge.amount,
+        currency=charge.currency,
+        status="SUCCEEDED" if charge.succeeded else "DECLINED",
+        created_at=stamp(charge.created_at),
+    )
+
+
+def present_email(email: Email) -> EmailAnswer:
+    return EmailAnswer(
+        to=email.to,
+        subject=email.subject,
+        text=email.text,
+        html=email.html,
+        invoice_id=email.attachment or None,
+        created_at=stamp(email.created_at),
+    )
+
+
+class SandboxView(SnakeCaseView):
+    def admit(self, endpoint: Endpoint, store_id: str | None) -> None:
+        super().admit(endpoint, store_id)
+        if not self.store.sandbox:
+            raise NotFound("this route exists only in a sandbox store")
+
+
+class Clock(SandboxView):
+    @endpoint(Scope.STORE_WRITE, calls_gateway=True)
+    def post(self, body: ClockMove) -> ClockAnswer:
+        """Move the clock forward
+
+        Whatever falls due on the way is done before it answers. The clock then stands still.
+        """
+        return ClockAnswer(now=stamp(advance_clock(self.store, body.to)))
+
+
+class SandboxCard(SandboxView):
+    @endpoint(Scope.CUSTOMERS_WRITE)
+    def put(self, customer_id: str, body: Payment) -> SandboxCardAnswer:
+        """Change how a customer's saved card behaves
+
+        It triggers nothing.
+        """
+        set_sandbox_card(self.find(Customer.objects, customer_id), body.payment_method, self.store.now())
+        return SandboxCardAnswer(customer_id=customer_id, payment_method=body.payment_method)
+
+
+class Charges(SandboxView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, query: ChargeQuery) -> Page[ChargeAnswer]:
+        """List the sandbox gateway's own record of charges"""
+        charges = SandboxCharge.objects.filter(store=self.store)
+        if query.subscription_id:
+            charges = charges.filter(
+                attempt__subscription=self.find(Subscription.objects, query.subscription_id)
+            )
+        return paginate(charges, query, present_charge)
+
+
+class Emails(SandboxView):
+    @endpoint(Scope.STORE_READ)
+    def get(self, query: PageQuery) -> Page[EmailAnswer]:
+        """List the emails that the sandbox would have sent"""
+        return paginate(Email.objects.filter(store=self.store), query, present_email)

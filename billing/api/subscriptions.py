@@ -1,0 +1,313 @@
+from typing import Annotated, Literal
+
+from django.db.models import IntegerField, OuterRef, QuerySet, Subquery
+from django.db.models.functions import Coalesce
+from msgspec import UNSET, Meta, UnsetType
+
+from billing import lifecycle
+from billing.api.checkouts import CouponCode, PaymentMethod
+from billing.api.customers import CardAnswer, present_card
+from billing.cards import card_named, change_card
+from billing.models import Invoice
+from billing.signup import Signup
+from catalog.api.products import TrialDays
+from catalog.models import Price
+from catalog.products import listed_products
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
+from catalog.stores.api.types import (
+    CamelAnswer,
+    CamelBody,
+    Count,
+    Id,
+    Metadata,
+    Moment,
+    Money,
+    Timestamp,
+    given,
+    stamp,
+)
+from catalog.stores.tokens import Scope
+from subscriptions.locking import with_relations
+from subscriptions.models import Customer, Subscription
+from subscriptions.offers import make_offer
+
+Collection = Literal["CARD", "TRANSFER"]
+DaysToPay = Annotated[int, Meta(ge=0, le=365)]
+
+
+class ItemFields(CamelBody):
+    price_id: Id
+    quantity: Count = 1
+
+
+class SubscriptionChanges(CamelBody):
+    collection: Collection | UnsetType = UNSET
+    days_to_pay: DaysToPay | UnsetType = UNSET
+    holds_failed_period: bool | UnsetType = UNSET
+    final_base_fee: bool | UnsetType = UNSET
+    minimum_commitment: Money | UnsetType = UNSET
+    metadata: Metadata | UnsetType = UNSET
+    coupon_code: CouponCode | None = None
+
+    def settings(self) -> dict[str, object]:
+        names = ("days_to_pay", "holds_failed_period", "final_base_fee", "commitment", "metadata")
+        settings = {
+            name: value
+            for name, value in given(self, minimum_commitment="commitment").items()
+            if name in names
+        }
+        return settings | ({} if self.collection is UNSET else {"by_transfer": self.collection == "TRANSFER"})
+
+
+class NewSubscription(SubscriptionChanges):
+    customer_id: Id
+    product_id: Id | None = None
+    quantity: Count = 1
+    items: Annotated[list[ItemFields], Meta(max_length=50)] = []
+    payment_method: PaymentMethod | None = None
+    start_at: Moment | None = None
+    bill_past_periods: bool = False
+    trial_days: TrialDays | None = None
+
+
+class Cancellation(CamelBody):
+    immediate: bool = False
+
+
+class CardChange(CamelBody):
+    payment_method: PaymentMethod
+
+
+class SubscriptionQuery(PageQuery):
+    status: Subscription.Status | None = None
+    product_id: str | None = None
+    customer_id: str | None = None
+
+
+class ProductSummary(CamelAnswer):
+    id: str
+    title: str
+    price: int
+
+
+class CustomerSummary(CamelAnswer):
+    id: str
+    email: str
+
+
+class ItemAnswer(CamelAnswer):
+    price_id: str | None
+    description: str
+    quantity: int
+    amount: Annotated[int | None, Meta(description="Null for a metered price.")]
+
+
+class SubscriptionAnswer(CamelAnswer):
+    id: str
+    status: str
+    billing_interval: str
+    interval_count: int
+    amount: int
+    quantity: int
+    currency: str
+    current_period_start: Timestamp
+    current_period_end: Timestamp
+    next_charge_at: Timestamp | None
+    trial_end: Timestamp | None
+    cancelled_at: Timestamp | None
+    paused_at: Timestamp | None
+    ends_at: Timestamp | None
+    retry_count: int
+    product: ProductSummary
+    next_product_id: str | None
+    customer: CustomerSummary
+    payment_method: CardAnswer | None
+    items: list[ItemAnswer]
+    collection: Collection
+    minimum_commitment: int
+    coupon_code: str | None
+    spend_cap: int | None
+    alert_at: list[int]
+    parked_reason: str | None
+    metadata: dict[str, str]
+    created_at: Timestamp
+
+
+def for_answers() -> QuerySet[Subscription]:
+    """With all that any API shows of a subscription, so that a list costs no query a row."""
+    dunned = Invoice.objects.filter(subscription=OuterRef("pk"), status=Invoice.Status.OPEN, failures__gt=0)
+    oldest = dunned.order_by("pk")[:1]
+    return (
+        with_relations()
+        .select_related("customer__default_card", "next_product", "coupon", "plan")
+        .prefetch_related("items__price__meter", "items__price__product")
+        .annotate(
+            failures=Coalesce(Subquery(oldest.values("failures")), 0, output_field=IntegerField()),
+            retry_at=Subquery(oldest.values("retry_at")),
+        )
+    )
+
+
+def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
+    items, card, product = list(subscription.items.all()), subscription.card_to_charge, subscription.product
+    return SubscriptionAnswer(
+        id=subscription.public_id,
+        status=subscription.status,
+        billing_interval=subscription.interval,
+        interval_count=subscription.interval_count,
+        amount=subscription.fixed_amount,
+        quantity=items[0].quantity,
+        currency=subscription.currency,
+        current_period_start=stamp(subscription.period.start),
+        current_period_end=stamp(subscription.period.end),
+        next_charge_at=stamp(vars(subscription)["retry_at"] or subscription.next_charge_at),
+        trial_end=stamp(subscription.trial_end),
+        cancelled_at=stamp(subscription.cancelled_at),
+        paused_at=stamp(subscription.paused_at),
+        ends_at=stamp(subscription.ends_at),
+        retry_count=vars(subscription)["failures"],
+        product=ProductSummary(id=product.public_id, title=product.title, price=product.base_amount),
+        next_product_id=subscription.next_product.public_id if subscription.next_product else None,
+        customer=CustomerSummary(id=subscription.customer.public_id, email=subscription.customer.email),
+        payment_method=present_card(card) if card else None,
+        items=[
+            ItemAnswer(
+                price_id=item.price.public_id if item.price else None,
+                description=item.description,
+                quantity=item.quantity,
+                amount=item.amount if item.tariff else None,
+            )
+            for item in items
+        ],
+        collection="TRANSFER" if subscription.by_transfer else "CARD",
+        minimum_commitment=subscription.commitment,
+        coupon_code=subscription.coupon.code if subscription.coupon else None,
+        spend_cap=subscription.spend_cap,
+        alert_at=subscription.alert_at,
+        parked_reason=subscription.parked_reason or None,
+        metadata=subscription.metadata,
+        created_at=stamp(subscription.created_at),
+    )
+
+
+class SubscriptionView(StoreApiView):
+    field_names = {"commitment": "minimumCommitment"}
+
+    def subscription(self, subscription_id: str) -> Subscription:
+        return self.find(with_relations(), subscription_id)
+
+    def answer(self, subscription_id: str) -> SubscriptionAnswer:
+        return present_subscription(self.find(for_answers(), subscription_id))
+
+
+class Subscriptions(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_READ)
+    def get(self, query: SubscriptionQuery) -> Page[SubscriptionAnswer]:
+        """List subscriptions"""
+        wanted = {
+            "status": query.status,
+            "product__public_id": query.product_id,
+            "customer__public_id": query.customer_id,
+        }
+        rows = for_answers().filter(
+            store=self.store, **{name: value for name, value in wanted.items() if value}
+        )
+        return paginate(rows, query, present_subscription)
+
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, status=201, calls_gateway=True)
+    def post(self, body: NewSubscription) -> SubscriptionAnswer:
+        """Subscribe a customer without a checkout
+
+        Name a product, prices as `items`, or both. Fixed fees are invoiced at once.
+        """
+        now, customer = self.store.now(), self.find(Customer.objects, body.customer_id)
+        offer = (
+            make_offer(self.find(listed_products(), body.product_id), body.quantity)
+            if body.product_id
+            else None
+        )
+        items = [(self.find(Price.objects, item.price_id), item.quantity) for item in body.items]
+        card = card_named(customer, body.payment_method, now) if body.payment_method else None
+        signup = Signup(
+            offer,
+            items,
+            body.start_at,
+            body.bill_past_periods,
+            body.trial_days,
+            settings=body.settings() | {"card": card},
+        )
+        return self.answer(lifecycle.subscribe(customer, signup, now, body.coupon_code).public_id)
+
+
+class SubscriptionDetail(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_READ)
+    def get(self, subscription_id: str) -> SubscriptionAnswer:
+        """Read a subscription"""
+        return self.answer(subscription_id)
+
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE)
+    def patch(self, subscription_id: str, body: SubscriptionChanges) -> SubscriptionAnswer:
+        """Change a subscription's settings, commitment or coupon"""
+        subscription = self.subscription(subscription_id)
+        lifecycle.update_subscription(subscription, self.store.now(), body.coupon_code, **body.settings())
+        return self.answer(subscription_id)
+
+
+class Cancel(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def post(self, subscription_id: str, body: Cancellation) -> SubscriptionAnswer:
+        """Cancel at the end of the period, or now
+
+        Cancelling now leaves the open period's usage unbilled.
+        """
+        cancel = lifecycle.cancel_now if body.immediate else lifecycle.cancel_at_period_end
+        cancel(self.subscription(subscription_id), self.store.now())
+        return self.answer(subscription_id)
+
+
+class Reactivate(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE)
+    def post(self, subscription_id: str) -> SubscriptionAnswer:
+        """Undo a cancellation that has not taken effect"""
+        lifecycle.reactivate(self.subscription(subscription_id), self.store.now())
+        return self.answer(subscription_id)
+
+
+class Pause(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE)
+    def post(self, subscription_id: str) -> SubscriptionAnswer:
+        """Pause: no events and no renewals"""
+        lifecycle.pause(self.subscription(subscription_id), self.store.now())
+        return self.answer(subscription_id)
+
+
+class Resume(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def post(self, subscription_id: str) -> SubscriptionAnswer:
+        """Resume
+
+        If the period has ended meanwhile, it is billed now and a new one starts.
+        """
+        lifecycle.resume(self.subscription(subscription_id), self.store.now())
+        return self.answer(subscription_id)
+
+
+class Unpark(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def post(self, subscription_id: str) -> SubscriptionAnswer:
+        """Try a parked subscription's due work again"""
+        lifecycle.unpark(self.subscription(subscription_id), self.store.now())
+        return self.answer(subscription_id)
+
+
+class SubscriptionCard(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def put(self, subscription_id: str, body: CardChange) -> SubscriptionAnswer:
+        """Change the card
+
+        Give a saved payment method's id, or a card that the gateway holds. A failed invoice is tried at once.
+        """
+        subscription, now = self.subscription(subscription_id), self.store.now()
+        change_card(subscription, card_named(subscription.customer, body.payment_method, now), now)
+        return self.answer(subscription_id)

@@ -1,0 +1,100 @@
+"""From lines to a subtotal and tax. Pure, and the one way that any bill is added up.
+
+The order is: allowance (inside each usage line), commitment, discount, tax. Amounts carried from earlier
+invoices and prepaid credits come after, when the invoice is issued.
+"""
+
+from collections.abc import Iterable, Sequence
+from datetime import datetime
+from decimal import Decimal
+from enum import StrEnum
+from fractions import Fraction
+from typing import Any
+
+from msgspec import Struct
+
+from catalog.currencies import money
+from catalog.pricing import round_half_up
+
+
+class Kind(StrEnum):
+    FEE = "FEE"
+    USAGE = "USAGE"
+    TRUE_UP = "TRUE_UP"
+    DISCOUNT = "DISCOUNT"
+    UNUSED_TIME = "UNUSED_TIME"
+    TO_BALANCE = "TO_BALANCE"
+
+
+# The lines that `add_up` writes itself.
+DERIVED = frozenset({Kind.TRUE_UP, Kind.DISCOUNT, Kind.TO_BALANCE})
+
+
+class Line(Struct, frozen=True):
+    kind: Kind
+    description: str
+    amount: int
+    quantity: Decimal = Decimal(1)
+    # The arithmetic, in words.
+    detail: str = ""
+    period_start: datetime | None = None
+    period_end: datetime | None = None
+    price_id: int | None = None
+    meter_id: int | None = None
+    # What the amount can be worked out from again: a usage line's charge, or a fee's tariff and share.
+    basis: dict[str, Any] | None = None
+
+
+class Discount(Struct, frozen=True):
+    code: str
+    percent: int = 0
+    amount: int = 0
+
+
+class Terms(Struct, frozen=True):
+    currency: str
+    tax_rate: Decimal
+    commitment: int = 0
+    discount: Discount | None = None
+
+
+class Bill(Struct, frozen=True):
+    lines: list[Line]
+    terms: Terms
+    subtotal: int
+    tax_amount: int
+
+    @property
+    def total(self) -> int:
+        return self.subtotal + self.tax_amount
+
+    def amount_of(self, *kinds: Kind) -> int:
+        return amount_of(self.lines, *kinds)
+
+
+def amount_of(lines: Iterable[Line], *kinds: Kind) -> int:
+    return sum(line.amount for line in lines if line.kind in kinds)
+
+
+def tax_on(amount: int, rate: Decimal) -> int:
+    return round_half_up(amount * Fraction(rate))
+
+
+def add_up(given: Sequence[Line], terms: Terms) -> Bill:
+    lines = list(given)
+    used = amount_of(lines, Kind.USAGE)
+    if used < terms.commitment:
+        detail = f"{money(terms.commitment, terms.currency)} committed, {money(used, terms.currency)} used"
+        lines.append(Line(Kind.TRUE_UP, "Minimum commitment", terms.commitment - used, detail=detail))
+
+    charged = amount_of(lines, Kind.FEE, Kind.USAGE, Kind.TRUE_UP)
+    if (discount := terms.discount) and charged:
+        off = min(charged, discount.amount + round_half_up(Fraction(charged * discount.percent, 100)))
+        detail = f"{discount.percent}% of {money(charged, terms.currency)}" if discount.percent else ""
+        lines.append(Line(Kind.DISCOUNT, f"Coupon {discount.code}", -off, detail=detail))
+
+    subtotal = sum(line.amount for line in lines)
+    if subtotal < 0:
+        lines.append(Line(Kind.TO_BALANCE, "Moved to your credit balance", -subtotal))
+        subtotal = 0
+    return Bill(lines, terms, subtotal, tax_on(subtotal, terms.tax_rate))

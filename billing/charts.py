@@ -1,0 +1,78 @@
+"""Bar charts as plain data. The template draws them with HTML and CSS alone."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from datetime import date, timedelta
+from decimal import Decimal
+
+from catalog.numbers import plain
+from usage.models import Total
+from usage.periods import Usage
+from usage.tallies import Aggregation, tallies_by_day
+
+MOST_DAYS = 366
+DAILY = {
+    Aggregation.SUM: "Sum",
+    Aggregation.MAX: "Peak",
+    Aggregation.LAST: "Last value",
+    Aggregation.COUNT: "Events",
+    Aggregation.UNIQUE_COUNT: "New values",
+}
+
+
+@dataclass(frozen=True)
+class Bar:
+    label: str
+    value: str
+    # In percent of the tallest.
+    height: int
+
+
+@dataclass(frozen=True)
+class Chart:
+    title: str
+    caption: str
+    bars: list[Bar]
+    peak: str
+
+    @property
+    def empty(self) -> bool:
+        return not any(bar.height for bar in self.bars)
+
+
+def grouped(value: Decimal | int) -> str:
+    return plain(value, grouped=True)
+
+
+def percent_of(value: Decimal | int, peak: Decimal | int) -> int:
+    """At least 1 for anything above nothing, so that a small bar still shows."""
+    return max(1, int(100 * value / peak)) if value > 0 else 0
+
+
+def daily_chart(
+    title: str,
+    caption: str,
+    values: Mapping[date, Decimal | int],
+    first: date,
+    last: date,
+    show: Callable[[Decimal | int], str] = grouped,
+) -> Chart:
+    first = max(first, last - timedelta(days=MOST_DAYS))
+    days = [first + timedelta(days=offset) for offset in range((last - first).days + 1)]
+    peak = max((values.get(day, 0) for day in days), default=0)
+    bars = [
+        Bar(f"{day.day} {day:%b}", show(values.get(day, 0)), percent_of(values.get(day, 0), peak))
+        for day in days
+    ]
+    return Chart(title, caption, bars, show(peak))
+
+
+def usage_charts(usage: Usage, first: date, last: date) -> list[Chart]:
+    """One for each meter. Late and accrued events stretch the days beyond the period's own."""
+    by_meter = tallies_by_day(Total.objects.filter(segment_id__in=usage.segment_ids))
+    charts = []
+    for rate in {rate.meter_id: rate for rate in usage.rates}.values():
+        values = {day: tally.quantity(rate.aggregation) for day, tally in by_meter[rate.meter_id].items()}
+        caption = f"{DAILY[Aggregation(rate.aggregation)]} per day (UTC)"
+        charts.append(daily_chart(rate.label, caption, values, min([first, *values]), max([last, *values])))
+    return charts

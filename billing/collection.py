@@ -1,0 +1,101 @@
+"""Getting an issued invoice paid. The caller holds the subscription's lock."""
+
+from datetime import datetime
+
+from billing import emails
+from billing.attempts import start_attempt
+from billing.dunning import record_failure
+from billing.gateways.base import minimum_charge
+from billing.gateways.selection import NoGateway, card_gateway
+from billing.invoices import in_flight, replace_invoice
+from billing.models import Attempt, Invoice
+from billing.outcomes import mark_carried, mark_paid, period_of, release
+from billing.quotes import requote
+from subscriptions.models import Period, Subscription
+from subscriptions.states import note
+from usage.models import Total
+from usage.periods import seal, stop_rebilling, waiting_to_rebill
+
+
+def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    card = subscription.card_to_charge
+    attempt = Attempt(
+        store=subscription.store,
+        purpose=Attempt.Purpose.INVOICE,
+        subscription=subscription,
+        invoice=invoice,
+        amount=invoice.amount_due,
+        currency=invoice.currency,
+        card=card,
+        scheduled=invoice.failures == 0 or (invoice.retry_at is not None and invoice.retry_at <= now),
+    )
+    if invoice.collect_at:
+        invoice.collect_at = None
+        invoice.save(update_fields=["collect_at"])
+    if card is None:
+        attempt.code, attempt.message = "no_card", "There is no card on file."
+    elif card.declined_for_good:
+        attempt.code, attempt.message = "card_unusable", "The card on file can no longer be used."
+    else:
+        try:
+            attempt.gateway = card_gateway(subscription.store).name
+            start_attempt(attempt, now)
+            return
+        except NoGateway:
+            attempt.code, attempt.message = "no_gateway", "The store cannot take card payments at present."
+    attempt.status, attempt.created_at = Attempt.Status.DECLINED, now
+    attempt.save()
+    record_failure(subscription, invoice, attempt, now)
+
+
+def collect(subscription: Subscription, invoice: Invoice, now: datetime, *, charge: bool = True) -> None:
+    """Without `charge`, an invoice that needs its card is left for its next retry."""
+    if invoice.failures and (invoice.status == Invoice.Status.HELD or invoice.pay_by):
+        # It replaces one that was being dunned, and no card will be tried for it.
+        Invoice.objects.filter(pk=invoice.pk).update(failures=0, retry_at=None, collect_at=None)
+    if invoice.status == Invoice.Status.HELD:
+        note(subscription, now, f"Invoice {invoice} is too large to charge, and is held for an operator")
+        release(subscription, invoice, now)
+    elif invoice.amount_due == 0:
+        mark_paid(subscription, invoice, now)
+    elif invoice.pay_by:
+        emails.send_request_to_pay(invoice, now)
+        release(subscription, invoice, now)
+    elif invoice.amount_due < minimum_charge(invoice.currency):
+        mark_carried(subscription, invoice, now)
+    elif charge:
+        _charge(subscription, invoice, now)
+
+
+def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
+    """Reissues an unpaid invoice for usage that has joined its period. Returns whichever invoice is then live."""
+    period = period_of(subscription, invoice)
+    if invoice.kind == Invoice.Kind.SIGNUP:
+        return invoice
+    held = period.state == Period.State.HELD
+    if not held and not Total.objects.filter(segment__in=waiting_to_rebill(period)).exists():
+        waiting_to_rebill(period).update(sealed=True, rebill_at=None)
+        return invoice
+    quote = requote(subscription, invoice, period)
+    seal(period, quote.usage)
+    period.save()
+    # A late event is a correction and may lower the bill. Usage that accrues while past due never does.
+    if held and quote.bill.subtotal <= invoice.subtotal:
+        return invoice
+    return replace_invoice(subscription, invoice, period, quote.bill, quote.usage.segment_ids, now)
+
+
+def retry_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    collect(subscription, take_in_new_usage(subscription, invoice, now), now)
+
+
+def rebill_period(subscription: Subscription, period: Period, invoice: Invoice | None, now: datetime) -> None:
+    """Gathers the period's late events into one reissue, or lets them go to the next invoice if it is too late."""
+    if (
+        invoice is None
+        or invoice.status not in (Invoice.Status.OPEN, Invoice.Status.HELD)
+        or in_flight(invoice)
+    ):
+        stop_rebilling(period)
+    elif (live := take_in_new_usage(subscription, invoice, now)) != invoice:
+        collect(subscription, live, now, charge=live.failures == 0)

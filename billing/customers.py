@@ -1,0 +1,26 @@
+from typing import Any
+
+from django.db import transaction
+
+from subscriptions.customers import update_customer
+from subscriptions.locking import with_relations
+from subscriptions.models import Customer
+from subscriptions.states import ACCEPTS_USAGE
+from usage.attribution import take_up_events
+
+
+@transaction.atomic
+def edit_customer(customer: Customer, **changes: Any) -> Customer:
+    """Changes a customer, and with that their subscriptions' invoice details and unattributed events."""
+    # In the lock order, subscriptions' rows come before their customer.
+    list(customer.subscriptions.select_for_update(no_key=True).order_by("pk").values_list("pk"))
+    before = Customer.objects.get(pk=customer.pk)
+    customer = update_customer(customer, **changes)
+    if customer.buyer != before.buyer:
+        customer.subscriptions.update(own_buyer=None)
+    if customer.external_id != before.external_id:
+        for subscription in (
+            with_relations().filter(customer=customer, status__in=ACCEPTS_USAGE).order_by("started_at", "pk")
+        ):
+            take_up_events(subscription)
+    return customer

@@ -1,0 +1,129 @@
+"""A sandbox store with three months of history, all of it made by the product's own actions."""
+
+import random
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from decimal import Decimal
+
+from dateutil.relativedelta import relativedelta
+
+from billing import lifecycle
+from billing.cards import set_sandbox_card
+from billing.checkout import create_checkout, pay_checkout
+from billing.clock import advance_clock
+from billing.ledger import grant_credit
+from billing.tax import set_tax_rate
+from catalog.meters import add_product_meter
+from catalog.models import Product
+from catalog.pricing import Tier
+from catalog.products import create_product
+from catalog.stores.models import Store
+from catalog.stores.stores import create_store
+from catalog.stores.times import iso, whole_second
+from subscriptions.models import Subscription
+from subscriptions.parties import Address, Buyer
+from usage.ingest.readings import Reading
+from usage.ingest.record import record_usage
+
+
+@dataclass(frozen=True)
+class Account:
+    name: str
+    address: Address
+    product: str
+    joins_on_day: int
+    size: int
+
+
+ACCOUNTS = (
+    Account(
+        "Example Robotics",
+        Address("1 Beispielweg", city="Berlin", postal_code="10115", country="DE"),
+        "api",
+        0,
+        9,
+    ),
+    Account("Example Labs", Address("2 Sample St", city="Austin", region="TX", country="US"), "api", 2, 4),
+    Account("Example Studio", Address("3 Specimen Rd", city="Leeds", country="GB"), "storage", 9, 6),
+    Account("Example Analytics", Address("4 rue Exemple", city="Lyon", country="FR"), "api", 17, 14),
+    Account(
+        "Example Archive",
+        Address("5 Sample Ave", city="Boston", region="MA", country="US"),
+        "storage",
+        24,
+        12,
+    ),
+)
+
+
+def _products(store: Store) -> dict[str, Product]:
+    usage_based = {"pricing_model": "USAGE_BASED", "interval": "MONTHLY"}
+    api = create_product(store, title="AI Inference API", base_amount=1000, **usage_based)
+    for name, cents in (("input_tokens", 300), ("output_tokens", 1500)):
+        add_product_meter(api, {"event_name": name}, {"unit_amount": cents, "unit_quantity": 1_000_000})
+
+    storage = create_product(store, title="Team Storage", base_amount=4900, **usage_based)
+    allowance = {"settlement": "BASE_PLUS_OVERAGE", "included_units": 5}
+    add_product_meter(
+        storage, {"event_name": "seats", "aggregation": "LAST"}, {"unit_amount": 800, **allowance}
+    )
+    tiers = (Tier(Decimal(500), Decimal(4)), Tier(None, Decimal("2.5")))
+    add_product_meter(
+        storage, {"event_name": "gigabytes", "aggregation": "MAX"}, {"model": "GRADUATED", "tiers": tiers}
+    )
+    return {"api": api, "storage": storage}
+
+
+def _check_out(account: Account, product: Product, now: datetime) -> Subscription:
+    email = f"{account.name.split()[-1].lower()}@example.com"
+    checkout = create_checkout(product, 1, Buyer(account.name, email, account.address), None, now)
+    subscription = pay_checkout(checkout, "pm_card_ok", now).subscription
+    assert subscription
+    return subscription
+
+
+def _day_of_usage(
+    account: Account, subscription: Subscription, day: int, now: datetime, dice: random.Random
+) -> list[Reading]:
+    if account.product == "storage":
+        quantities = {
+            "seats": account.size + day // 30,
+            "gigabytes": account.size * (60 + day) + dice.randrange(60),
+        }
+    else:
+        tokens = (
+            account.size * dice.randrange(20_000, 45_000) * (60 + day) // (180 if now.weekday() > 4 else 60)
+        )
+        quantities = {"input_tokens": tokens, "output_tokens": tokens // dice.randrange(3, 7)}
+    return [
+        Reading(name, quantity, iso(now), f"demo-{subscription.pk}-{day}", None, subscription.public_id)
+        for name, quantity in quantities.items()
+    ]
+
+
+def create_demo(now: datetime) -> tuple[Store, Subscription]:
+    """Returns the store, which then follows real time, and a subscription to report usage to."""
+    start = whole_second(now) - relativedelta(months=3, days=12)
+    details = {"address": "1 Example Square\nExample City", "support_email": "billing@example.com"}
+    store = create_store("Demo Store", sandbox=True, clock=start, **details)
+    for country, rate in (("DE", "0.19"), ("FR", "0.2"), ("GB", "0.2")):
+        set_tax_rate(store, country, "", Decimal(rate))
+    products, dice = _products(store), random.Random(1)
+
+    joined: dict[Account, Subscription] = {}
+    last_day = (now - start).days
+    for day in range(last_day + 1):
+        today = advance_clock(store, start + timedelta(days=day))
+        for account in ACCOUNTS:
+            if account.joins_on_day == day:
+                joined[account] = _check_out(account, products[account.product], today)
+        record_usage(store.pk, [r for a, s in joined.items() for r in _day_of_usage(a, s, day, today, dice)])
+        if day == 40:
+            grant_credit(joined[ACCOUNTS[3]].customer, 2500, "USD", today, note="Welcome credit")
+        if day == last_day - 10:  # Its renewal falls within the last few days, so it is still being dunned.
+            set_sandbox_card(joined[ACCOUNTS[2]].customer, "pm_card_declined", today)
+        if day == last_day - 2:
+            lifecycle.cancel_at_period_end(joined[ACCOUNTS[4]], today)
+    Store.objects.filter(pk=store.pk).update(clock=None)
+    store.clock = None
+    return store, joined[ACCOUNTS[0]]

@@ -1,0 +1,72 @@
+"""Ending a subscription, and accounting for whatever that leaves unbilled."""
+
+from datetime import datetime
+
+from billing import emails
+from billing.announcements import announce
+from billing.bill import Kind
+from billing.ledger import write_off_carried
+from billing.models import Invoice, WriteOff
+from billing.quotes import live_invoice
+from catalog.currencies import money
+from subscriptions.models import Period, Subscription
+from subscriptions.states import Status, move, note, save_subscription
+from subscriptions.webhooks.models import EventType
+from usage.periods import forgo_waiting, period_usage, stop_rebilling
+
+
+def write_off(subscription: Subscription, amount: int, reason: str, now: datetime) -> None:
+    if amount > 0:
+        WriteOff.objects.create(
+            store_id=subscription.store_id, subscription=subscription, amount=amount, reason=reason, at=now
+        )
+        note(subscription, now, f"{money(amount, subscription.currency)} forgone: {reason}")
+
+
+def write_off_what_is_carried(subscription: Subscription, now: datetime) -> None:
+    write_off(
+        subscription,
+        write_off_carried(subscription, now),
+        "too small to charge, with no invoice to follow",
+        now,
+    )
+
+
+def uninvoiced_usage(subscription: Subscription) -> int:
+    """What the current period's usage comes to, beyond any invoice that it has had."""
+    period = subscription.period
+    if subscription.status == Status.PENDING:
+        return 0
+    invoice = live_invoice(period) or period.invoices.exclude(kind=Invoice.Kind.SIGNUP).order_by("pk").last()
+    return max(
+        0, period_usage(subscription, period).amount - (invoice.bill.amount_of(Kind.USAGE) if invoice else 0)
+    )
+
+
+def stop_dunning(subscription: Subscription) -> None:
+    """Its unpaid invoices stay open to pay."""
+    subscription.invoices.filter(status=Invoice.Status.OPEN).update(
+        dunned=False, retry_at=None, collect_at=None
+    )
+
+
+def end_subscription(subscription: Subscription, why: str, now: datetime) -> None:
+    """The caller holds the lock. `why` is shown to the customer, and beside each event left unbilled."""
+    period, started = subscription.period, subscription.status != Status.PENDING
+    for rebillable in subscription.periods.filter(rebillable=True):
+        stop_rebilling(rebillable)
+    write_off(subscription, uninvoiced_usage(subscription), "usage that no invoice followed", now)
+    forgo_waiting(subscription, f"the subscription ended: {why}")
+    write_off_what_is_carried(subscription, now)
+
+    period.state, period.rebillable, period.closed_at = Period.State.CLOSED, False, period.closed_at or now
+    period.save()
+    move(subscription, Status.CANCELLED)
+    subscription.cancelled_at = now
+    subscription.ends_at = min(subscription.ends_at or now, now)
+    subscription.next_offer, subscription.parked_reason = None, ""
+    save_subscription(subscription, now)
+    note(subscription, now, f"Cancelled: {why}")
+    if started:
+        announce(EventType.SUBSCRIPTION_CANCELLED, subscription, now)
+        emails.send_cancellation(subscription, why, now)

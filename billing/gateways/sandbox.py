@@ -1,0 +1,59 @@
+import time
+from datetime import datetime
+
+from django.conf import settings
+
+from billing.gateways.base import CardDetails, RefundResult, Result
+from billing.models import Attempt, Refund, SandboxCharge
+from catalog.stores.refusals import Invalid
+
+Status = Attempt.Status
+
+# Each card's last four digits, and what the checkout page says of it.
+CARDS = {
+    "pm_card_ok": ("4242", "Succeeds"),
+    "pm_card_declined": ("9995", "Is declined for insufficient funds"),
+    "pm_card_authentication_required": ("3184", "Needs authentication"),
+    "pm_card_lost_reply": ("0119", "Takes the money, then times out"),
+}
+DECLINES = {
+    "pm_card_declined": ("insufficient_funds", "The card was declined for insufficient funds."),
+    "pm_card_authentication_required": ("authentication_required", "The card needs authentication."),
+}
+
+
+class SandboxGateway:
+    name = "sandbox"
+
+    def pursue(self, attempt: Attempt, now: datetime) -> Result:
+        card = attempt.card.reference if attempt.card else attempt.choice
+        reference, first_time = "", False
+        if attempt.amount:
+            charge, first_time = SandboxCharge.objects.get_or_create(
+                attempt_id=attempt.pk,
+                defaults={
+                    "store_id": attempt.store_id,
+                    "card": card,
+                    "amount": attempt.amount,
+                    "currency": attempt.currency,
+                    "succeeded": card not in DECLINES,
+                    "created_at": now,
+                },
+            )
+            card, reference = charge.card, charge.public_id
+        time.sleep(settings.SANDBOX_DELAY_MS / 1000)
+        if card in DECLINES:
+            return Result(Status.DECLINED, reference, *DECLINES[card])
+        if card == "pm_card_lost_reply" and first_time:
+            return Result(Status.UNKNOWN, message="The gateway did not answer in time.")
+        return Result(
+            Status.SUCCEEDED, reference, card=self.describe_card(card) if attempt.on_session else None
+        )
+
+    def refund(self, refund: Refund) -> RefundResult:
+        return RefundResult(Refund.Status.COMPLETED, refund.public_id)
+
+    def describe_card(self, reference: str) -> CardDetails:
+        if reference not in CARDS:
+            raise Invalid(f"must be one of {', '.join(CARDS)}", "payment_method")
+        return CardDetails(reference, "visa", CARDS[reference][0], 12, 2099)

@@ -1,0 +1,96 @@
+"""Invoice lines for fees and usage, each with the facts that it rests on."""
+
+import math
+from collections.abc import Iterable
+from datetime import datetime, timedelta
+from decimal import Decimal
+from fractions import Fraction
+
+import msgspec
+from msgspec import Struct
+
+from billing.bill import Kind, Line
+from catalog.arithmetic import show_cost
+from catalog.currencies import money
+from catalog.numbers import plain
+from catalog.pricing import Model, Tariff, cost
+from subscriptions.models import Period, Subscription
+from subscriptions.offers import Offer
+from usage.rating import Charge
+
+Bounds = tuple[datetime, datetime]
+
+
+class Fee(Struct, frozen=True):
+    """A fixed price for a whole cycle, or for `seconds` out of `cycle_seconds`, rounded down."""
+
+    tariff: Tariff
+    quantity: int
+    seconds: int = 1
+    cycle_seconds: int = 1
+
+    @property
+    def amount(self) -> int:
+        whole = cost(self.tariff, Decimal(self.quantity)).amount
+        return math.floor(whole * Fraction(self.seconds, self.cycle_seconds))
+
+
+def seconds_in(bounds: Bounds) -> int:
+    return (bounds[1] - bounds[0]) // timedelta(seconds=1)
+
+
+def fee_line(
+    description: str, fee: Fee, currency: str, bounds: Bounds | None, price_id: int | None = None
+) -> Line:
+    tariff, quantity = fee.tariff, Decimal(fee.quantity)
+    simple = tariff.model in (Model.FLAT, Model.PER_UNIT) and fee.quantity == 1 and not tariff.included_units
+    detail = "" if simple else show_cost(tariff, quantity, currency)
+    if fee.seconds != fee.cycle_seconds:
+        share = f"{plain(fee.seconds, grouped=True)} of {plain(fee.cycle_seconds, grouped=True)} seconds"
+        detail = f"{money(cost(tariff, quantity).amount, currency)} for {share}"
+    start, end = bounds or (None, None)
+    return Line(
+        Kind.FEE,
+        description,
+        fee.amount,
+        quantity,
+        detail,
+        start,
+        end,
+        price_id,
+        basis=msgspec.to_builtins(fee),
+    )
+
+
+def offer_line(offer: Offer, bounds: Bounds | None) -> Line:
+    return fee_line(offer.description, Fee(offer.tariff, offer.quantity), offer.currency, bounds)
+
+
+def trial_line(title: str, currency: str, bounds: Bounds | None) -> Line:
+    return fee_line(f"{title} (free trial)", Fee(Tariff(Model.FLAT), 1), currency, bounds)
+
+
+def item_lines(subscription: Subscription, bounds: Bounds | None) -> list[Line]:
+    return [
+        fee_line(item.description, Fee(tariff, item.quantity), subscription.currency, bounds, item.price_id)
+        for item in subscription.items.all()
+        if (tariff := item.tariff)
+    ]
+
+
+def usage_lines(charges: Iterable[Charge], currency: str, period: Period) -> list[Line]:
+    return [
+        Line(
+            Kind.USAGE,
+            charge.rate.label_for(charge.dimension),
+            charge.amount,
+            charge.quantity,
+            show_cost(charge.rate.tariff_for(charge.dimension), charge.quantity, currency),
+            period.start,
+            period.end,
+            charge.rate.price_id,
+            charge.rate.meter_id,
+            msgspec.to_builtins(charge),
+        )
+        for charge in charges
+    ]

@@ -1,0 +1,215 @@
+import msgspec
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+from django.db.models.functions import Upper
+
+from billing import bill
+from catalog.models import Meter, Price
+from catalog.stores.fields import AmountField, ExactField, public_id
+from catalog.stores.models import Store
+from subscriptions.models import Customer, Period, Subscription
+from subscriptions.parties import Buyer, Seller
+from usage.rating import Charge
+
+
+class TaxRate(models.Model):
+    store = models.ForeignKey(Store, models.CASCADE, related_name="tax_rates")
+    country = models.CharField(max_length=2, help_text="Two letters, such as DE.")
+    region = models.CharField(
+        max_length=128, blank=True, help_text="As customers write their state, such as CA."
+    )
+    rate = ExactField(help_text="A fraction: 0.19 is 19%.")
+
+    class Meta:
+        constraints = [
+            models.UniqueConstraint("store", "country", Upper("region"), name="one_rate_per_place")
+        ]
+
+    def __str__(self) -> str:
+        return f"{self.country} {self.region}".strip()
+
+
+class Numbering(models.Model):
+    """A row rather than a sequence, so that a rolled-back transaction leaves no gap."""
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
+    series = models.CharField(max_length=16)
+    last = models.PositiveBigIntegerField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["store", "series"], name="one_count_per_series")]
+
+    def __str__(self) -> str:
+        return f"{self.series} {self.last}"
+
+
+class Invoice(models.Model):
+    """Once issued, only its status and how it is being collected ever change."""
+
+    class Kind(models.TextChoices):
+        SIGNUP = "SIGNUP"
+        RENEWAL = "RENEWAL"
+        PLAN_CHANGE = "PLAN_CHANGE"
+
+    class Status(models.TextChoices):
+        OPEN = "OPEN"
+        PAID = "PAID"
+        CARRIED = "CARRIED"
+        HELD = "HELD"
+        VOID = "VOID"
+        UNCOLLECTIBLE = "UNCOLLECTIBLE"
+
+    public_id = public_id("inv")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+", db_index=False)
+    customer = models.ForeignKey(Customer, models.PROTECT, related_name="invoices")
+    subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="invoices")
+    period = models.ForeignKey(Period, models.PROTECT, related_name="invoices")
+    kind = models.CharField(max_length=16, choices=Kind)
+    number = models.PositiveBigIntegerField()
+    replaces = models.OneToOneField("self", models.PROTECT, null=True, related_name="replacement")
+    issued_at = models.DateTimeField()
+    period_start = models.DateTimeField()
+    period_end = models.DateTimeField()
+    seller_fields = models.JSONField()
+    buyer_fields = models.JSONField()
+    terms_fields = models.JSONField()
+    segment_ids = ArrayField(models.BigIntegerField(), default=list)
+    currency = models.CharField(max_length=3)
+    subtotal = AmountField()
+    tax_amount = AmountField()
+    # From earlier invoices that were too small to charge. Their tax is already in it.
+    carried_amount = AmountField(default=0)
+    total = AmountField()
+    credit_applied = AmountField(default=0)
+    # Set for an invoice that is paid by transfer.
+    pay_by = models.DateTimeField(null=True)
+    transfer_instructions = models.TextField(blank=True)
+
+    status = models.CharField(max_length=16, choices=Status, default=Status.OPEN)
+    paid_at = models.DateTimeField(null=True)
+    dunned = models.BooleanField(default=True)
+    failures = models.PositiveSmallIntegerField(default=0)
+    first_failed_at = models.DateTimeField(null=True)
+    retry_at = models.DateTimeField(null=True)
+    # The retry, or sooner when there is a new card to try.
+    collect_at = models.DateTimeField(null=True)
+    # Its subscription was cancelled while a payment was in flight.
+    void_unless_paid = models.BooleanField(default=False)
+
+    class Meta:
+        indexes = [
+            models.Index(
+                fields=["store", "collect_at"],
+                condition=models.Q(collect_at__isnull=False),
+                name="invoice_due",
+            ),
+            models.Index(fields=["store", "issued_at"], name="invoice_by_date"),
+        ]
+        constraints = [
+            models.UniqueConstraint(fields=["store", "number"], name="invoice_numbered_once"),
+            models.UniqueConstraint(
+                fields=["period", "kind"], condition=~models.Q(status="VOID"), name="one_live_invoice"
+            ),
+        ]
+
+    def __str__(self) -> str:
+        return f"INV-{self.number:06}"
+
+    @property
+    def order_id(self) -> str:
+        return self.public_id.replace("inv_", "ord_")
+
+    @property
+    def amount_due(self) -> int:
+        return self.total - self.credit_applied
+
+    @property
+    def payable(self) -> bool:
+        return self.status in (self.Status.OPEN, self.Status.UNCOLLECTIBLE)
+
+    @property
+    def seller(self) -> Seller:
+        return msgspec.convert(self.seller_fields, Seller)
+
+    @property
+    def buyer(self) -> Buyer:
+        return msgspec.convert(self.buyer_fields, Buyer)
+
+    @property
+    def terms(self) -> bill.Terms:
+        return msgspec.convert(self.terms_fields, bill.Terms)
+
+    @property
+    def bill(self) -> bill.Bill:
+        return bill.Bill([line.line for line in self.lines.all()], self.terms, self.subtotal, self.tax_amount)
+
+
+class InvoiceLine(models.Model):
+    """The stored form of `bill.Line`."""
+
+    invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="lines")
+    kind = models.CharField(max_length=16)
+    description = models.TextField()
+    amount = AmountField()
+    quantity = ExactField()
+    detail = models.TextField(blank=True)
+    period_start = models.DateTimeField(null=True)
+    period_end = models.DateTimeField(null=True)
+    price = models.ForeignKey(Price, models.PROTECT, null=True, related_name="+")
+    meter = models.ForeignKey(Meter, models.PROTECT, null=True, related_name="+")
+    basis = models.JSONField(null=True)
+
+    class Meta:
+        ordering = ["pk"]
+
+    def __str__(self) -> str:
+        return self.description
+
+    @property
+    def line(self) -> bill.Line:
+        fields = {name: getattr(self, name) for name in bill.Line.__struct_fields__}
+        fields["kind"] = bill.Kind(self.kind)
+        return bill.Line(**fields)
+
+    @property
+    def charge(self) -> Charge | None:
+        return msgspec.convert(self.basis, Charge) if self.kind == bill.Kind.USAGE else None
+
+
+class CreditNote(models.Model):
+    class Reason(models.TextChoices):
+        REISSUE = "REISSUE"
+        VOID = "VOID"
+        REFUND = "REFUND"
+
+    public_id = public_id("crn")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+", db_index=False)
+    invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="credit_notes")
+    number = models.PositiveBigIntegerField()
+    reason = models.CharField(max_length=16, choices=Reason)
+    amount = AmountField()
+    # The part of the amount that is tax.
+    tax_amount = AmountField()
+    issued_at = models.DateTimeField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["store", "number"], name="credit_note_numbered_once")]
+
+    def __str__(self) -> str:
+        return f"CN-{self.number:06}"
+
+
+class WriteOff(models.Model):
+    """An amount that a subscription's end left with no invoice to reach."""
+
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="write_offs")
+    amount = AmountField()
+    reason = models.TextField()
+    at = models.DateTimeField()
+
+    class Meta:
+        verbose_name = "write-off"
+
+    def __str__(self) -> str:
+        return self.reason

@@ -1,0 +1,40 @@
+from django.db import models
+
+from billing.models.invoices import Invoice
+from catalog.stores.fields import AmountField, public_id
+from catalog.stores.models import Store
+from subscriptions.models import Customer, Subscription
+
+
+class LedgerEntry(models.Model):
+    """Append-only. A positive amount is in the customer's favour."""
+
+    class Kind(models.TextChoices):
+        GRANT = "GRANT", "Credit granted"
+        USE = "USE", "Credit used"
+        RETURN = "RETURN", "Credit given back"
+        CARRY = "CARRY", "Carried to the next invoice"
+        COLLECT = "COLLECT", "Carried amount invoiced"
+        WRITE_OFF = "WRITE_OFF", "Carried amount written off"
+
+    CREDIT_KINDS = (Kind.GRANT, Kind.USE, Kind.RETURN)
+
+    public_id = public_id("led")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    customer = models.ForeignKey(Customer, models.PROTECT, related_name="ledger")
+    kind = models.CharField(max_length=16, choices=Kind)
+    amount = AmountField()
+    currency = models.CharField(max_length=3)
+    at = models.DateTimeField()
+    note = models.CharField(max_length=256, blank=True)
+    expires_at = models.DateTimeField(null=True, blank=True)
+    grant = models.ForeignKey("self", models.PROTECT, null=True, related_name="movements")
+    invoice = models.ForeignKey(Invoice, models.PROTECT, null=True, related_name="ledger")
+    # Credits are the customer's. A carried amount waits for this subscription's next invoice.
+    subscription = models.ForeignKey(Subscription, models.PROTECT, null=True, related_name="+")
+
+    class Meta:
+        verbose_name_plural = "ledger entries"
+
+    def __str__(self) -> str:
+        return self.get_kind_display()

@@ -1,0 +1,197 @@
+import msgspec
+from django.db import models
+
+from billing.bill import Bill
+from billing.models.invoices import CreditNote, Invoice
+from catalog.models import Coupon
+from catalog.stores.fields import AmountField, SecretField, public_id
+from catalog.stores.models import Store
+from subscriptions.models import Card, Subscription
+from subscriptions.offers import Offer
+from subscriptions.parties import Buyer
+
+UNSETTLED = models.Q(check_at__isnull=False)
+
+
+class Checkout(models.Model):
+    """An offer waiting to be paid. No customer, subscription or invoice exists until it is."""
+
+    public_id = public_id("cs")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    offer_fields = models.JSONField()
+    buyer_fields = models.JSONField(null=True)
+    bill_fields = models.JSONField()
+    coupon = models.ForeignKey(Coupon, models.PROTECT, null=True, related_name="+")
+    tax_id = models.CharField(max_length=128, blank=True)
+    title = models.TextField(blank=True)
+    description = models.TextField(blank=True)
+    metadata = models.JSONField(default=dict)
+    return_url = models.TextField(blank=True)
+    cancel_url = models.TextField(blank=True)
+    created_at = models.DateTimeField()
+    expires_at = models.DateTimeField()
+    subscription = models.OneToOneField(Subscription, models.PROTECT, null=True, related_name="checkout")
+
+    def __str__(self) -> str:
+        return self.public_id
+
+    @property
+    def offer(self) -> Offer:
+        return msgspec.convert(self.offer_fields, Offer)
+
+    @property
+    def buyer(self) -> Buyer | None:
+        return msgspec.convert(self.buyer_fields, Buyer) if self.buyer_fields else None
+
+    @property
+    def bill(self) -> Bill:
+        return msgspec.convert(self.bill_fields, Bill)
+
+
+class Attempt(models.Model):
+    """One try at taking money or saving a card. It is committed before the gateway hears of it."""
+
+    class Purpose(models.TextChoices):
+        INVOICE = "INVOICE"
+        CHECKOUT = "CHECKOUT"
+        CARD = "CARD", "Change of card"
+
+    class Status(models.TextChoices):
+        STARTED = "STARTED"
+        WAITING = "WAITING", "Waiting for the customer"
+        PROCESSING = "PROCESSING"
+        UNKNOWN = "UNKNOWN"
+        SUCCEEDED = "SUCCEEDED"
+        DECLINED = "DECLINED"
+        ABANDONED = "ABANDONED"
+        TOO_SMALL = "TOO_SMALL", "Under the gateway's minimum"
+
+    # Random, so that it is safe as an idempotency key across installations and restores.
+    public_id = public_id("pmt")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    purpose = models.CharField(max_length=16, choices=Purpose)
+    subscription = models.ForeignKey(Subscription, models.PROTECT, null=True, related_name="attempts")
+    invoice = models.ForeignKey(Invoice, models.PROTECT, null=True, related_name="attempts")
+    checkout = models.ForeignKey(Checkout, models.PROTECT, null=True, related_name="attempts")
+    gateway = models.CharField(max_length=16)
+    # 0 only saves the card.
+    amount = AmountField()
+    currency = models.CharField(max_length=3)
+    card = models.ForeignKey(Card, models.PROTECT, null=True, related_name="+")
+    # Whether a failure uses up one of the invoice's retries.
+    scheduled = models.BooleanField(default=False)
+
+    # With the customer present: what they chose, or the gateway's page and where it leads back to.
+    on_session = models.BooleanField(default=False)
+    choice = models.CharField(max_length=255, blank=True)
+    email = models.EmailField(blank=True)
+    return_url = models.TextField(blank=True)
+    page_reference = models.CharField(max_length=255, blank=True)
+    page_url = models.TextField(blank=True)
+    abandon_at = models.DateTimeField(null=True)
+
+    status = models.CharField(max_length=16, choices=Status, default=Status.STARTED)
+    reference = models.CharField(max_length=255, blank=True, db_index=True)
+    code = models.CharField(max_length=64, blank=True)
+    message = models.TextField(blank=True)
+    created_at = models.DateTimeField()
+    # When to ask the gateway what happened. Empty once the attempt is settled.
+    check_at = models.DateTimeField(null=True)
+    checks = models.PositiveIntegerField(default=0)
+
+    class Meta:
+        verbose_name = "payment"
+        indexes = [models.Index(fields=["store", "check_at"], condition=UNSETTLED, name="attempt_due")]
+        constraints = [
+            models.UniqueConstraint(
+                fields=[payee],
+                condition=UNSETTLED | models.Q(status="SUCCEEDED"),
+                name=f"one_payment_per_{payee}",
+            )
+            for payee in ("invoice", "checkout")
+        ]
+
+    def __str__(self) -> str:
+        return self.public_id
+
+
+class Refund(models.Model):
+    class Status(models.TextChoices):
+        PENDING = "PENDING"
+        COMPLETED = "COMPLETED"
+        FAILED = "FAILED"
+
+    class Reason(models.TextChoices):
+        REQUESTED_BY_CUSTOMER = "REQUESTED_BY_CUSTOMER"
+        DUPLICATE = "DUPLICATE"
+        FRAUDULENT = "FRAUDULENT"
+
+    public_id = public_id("rfd")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="refunds")
+    attempt = models.ForeignKey(Attempt, models.PROTECT, related_name="refunds")
+    amount = AmountField()
+    reason = models.CharField(max_length=32, choices=Reason)
+    status = models.CharField(max_length=16, choices=Status, default=Status.PENDING)
+    reference = models.CharField(max_length=255, blank=True)
+    message = models.TextField(blank=True)
+    credit_note = models.OneToOneField(CreditNote, models.PROTECT, null=True, related_name="refund")
+    created_at = models.DateTimeField()
+    check_at = models.DateTimeField(null=True)
+    checks = models.PositiveIntegerField(default=0)
+
+    class Meta:
+        indexes = [models.Index(fields=["store", "check_at"], condition=UNSETTLED, name="refund_due")]
+
+    def __str__(self) -> str:
+        return self.public_id
+
+
+class Dispute(models.Model):
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    attempt = models.ForeignKey(Attempt, models.PROTECT, related_name="disputes")
+    reference = models.CharField(max_length=255)
+    amount = AmountField()
+    reason = models.CharField(max_length=64)
+    # In the gateway's own words.
+    status = models.CharField(max_length=64)
+    is_open = models.BooleanField("open")
+    created_at = models.DateTimeField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["store", "reference"], name="dispute_recorded_once")]
+
+    def __str__(self) -> str:
+        return self.reference
+
+
+class SandboxCharge(models.Model):
+    """The sandbox gateway's own record, written apart from ours as a real gateway's would be."""
+
+    public_id = public_id("chg")
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+")
+    attempt = models.OneToOneField(Attempt, models.CASCADE, related_name="+")
+    card = models.CharField(max_length=64)
+    amount = AmountField()
+    currency = models.CharField(max_length=3)
+    succeeded = models.BooleanField()
+    created_at = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return self.public_id
+
+
+class StripeAccount(models.Model):
+    store = models.OneToOneField(Store, models.CASCADE, related_name="stripe_account")
+    secret_key = SecretField()
+    webhook_secret = SecretField(blank=True)
+
+    class Meta:
+        verbose_name = "Stripe account"
+
+    def __str__(self) -> str:
+        return f"Stripe for {self.store}"
+
+    @property
+    def livemode(self) -> bool:
+        return "_live_" in self.secret_key

@@ -1,0 +1,26 @@
+"""An order is an invoice seen from the side of its payment."""
+
+from django.db.models import Case, CharField, Exists, OuterRef, QuerySet, Value, When
+
+from billing.models import Attempt, Dispute, Invoice, Refund
+
+Status = Invoice.Status
+
+
+def orders() -> QuerySet[Invoice]:
+    """Invoices, each with its `order_status`."""
+    lost = Dispute.objects.filter(attempt__invoice=OuterRef("pk"), status="lost")
+    refunds = Refund.objects.filter(invoice=OuterRef("pk"), status=Refund.Status.COMPLETED)
+    unsettled = Attempt.objects.filter(invoice=OuterRef("pk"), check_at__isnull=False)
+    status = Case(
+        When(Exists(lost), then=Value("CHARGEBACK")),
+        When(Exists(refunds), then=Value("REFUNDED")),
+        When(status=Status.PAID, then=Value("COMPLETED")),
+        When(status=Status.VOID, then=Value("CANCELLED")),
+        When(Exists(unsettled), then=Value("PROCESSING")),
+        When(status=Status.UNCOLLECTIBLE, then=Value("FAILED")),
+        When(status=Status.OPEN, failures__gt=0, then=Value("FAILED")),
+        default=Value("PENDING"),
+        output_field=CharField(),
+    )
+    return Invoice.objects.annotate(order_status=status)

@@ -1,0 +1,54 @@
+"""The page that emails link to: one invoice, its PDF, and a way to pay it."""
+
+from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
+from django.shortcuts import get_object_or_404
+from django.views.decorators.http import require_http_methods, require_safe
+
+from billing.cards import pay_invoice
+from billing.links import invoice_id_in, pay_token, pay_url
+from billing.models import Invoice
+from billing.pages.paying import page, payment_in_progress, take_payment
+from billing.pdf import pdf_response
+from billing.statement import day, remarks, span, standing, tables
+from catalog.currencies import money
+
+
+def _invoice(token: str) -> Invoice:
+    if (invoice_id := invoice_id_in(token)) is None:
+        raise Http404
+    return get_object_or_404(Invoice.objects.select_related("store"), public_id=invoice_id)
+
+
+@require_http_methods(["GET", "HEAD", "POST"])
+def invoice_page(request: HttpRequest, token: str) -> HttpResponse:
+    invoice = _invoice(token)
+    now = invoice.store.now()
+    if request.method == "POST":
+        return take_payment(
+            request,
+            lambda card: pay_invoice(invoice, card, pay_url(invoice), now),
+            "Thank you. The invoice is paid.",
+        )
+    in_progress = payment_in_progress(invoice.attempts.all(), now)
+    invoice.refresh_from_db()
+    if replacement := Invoice.objects.filter(replaces=invoice).first():
+        return HttpResponseRedirect(request.path.replace(token, pay_token(replacement)))
+    return page(
+        request,
+        "invoice",
+        invoice.store,
+        invoice=invoice,
+        token=token,
+        issued=day(invoice.issued_at),
+        period=span(invoice.period_start, invoice.period_end),
+        standing=standing(invoice),
+        remarks=remarks(invoice),
+        bill=tables(invoice),
+        amount=money(invoice.amount_due, invoice.currency),
+        in_progress=in_progress,
+    )
+
+
+@require_safe
+def invoice_pdf_page(request: HttpRequest, token: str) -> HttpResponse:
+    return pdf_response(_invoice(token))

@@ -1,0 +1,64 @@
+"""What the pages that take a card have in common."""
+
+from collections.abc import Callable
+from datetime import datetime
+from typing import Any
+
+from django.contrib import messages
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
+from django.shortcuts import render
+from django.utils.cache import add_never_cache_headers
+
+from billing.attempts import settle_now
+from billing.cards import see_through
+from billing.gateways.sandbox import CARDS
+from billing.models import Attempt
+from catalog.stores.models import Store
+from catalog.stores.refusals import Refusal
+
+# Nothing but our own stylesheet, and the inline heights of chart bars.
+POLICY = "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; base-uri 'none'"
+
+
+def page(
+    request: HttpRequest, template: str, store: Store, status: int = 200, **context: Any
+) -> HttpResponse:
+    cards = {name: what for name, (_, what) in CARDS.items()} if store.sandbox else {}
+    response = render(
+        request, f"pages/{template}.html", {"store": store, "cards": cards, **context}, status=status
+    )
+    response["Content-Security-Policy"] = POLICY
+    add_never_cache_headers(response)
+    return response
+
+
+def sentence(refusal: Refusal) -> str:
+    text = str(refusal).replace("_", " ")
+    return f"{text[0].upper()}{text[1:]}."
+
+
+def take_payment(request: HttpRequest, pay: Callable[[str], Attempt], done: str = "") -> HttpResponseRedirect:
+    """Sends the customer on to the gateway's page, or back here with the outcome."""
+    try:
+        attempt = pay(request.POST.get("card", ""))
+    except Refusal as refusal:
+        messages.error(request, sentence(refusal))
+        return HttpResponseRedirect(request.path)
+    if attempt.status == Attempt.Status.WAITING:
+        return HttpResponseRedirect(attempt.page_url, status=303)
+    if attempt.status == Attempt.Status.SUCCEEDED and done:
+        messages.success(request, done)
+    elif attempt.status in (Attempt.Status.DECLINED, Attempt.Status.ABANDONED):
+        messages.error(request, attempt.message or "The payment was not completed.")
+    elif attempt.status == Attempt.Status.UNKNOWN and not attempt.page_url:
+        messages.error(request, "We could not reach the payment provider. Please try again in a moment.")
+    return HttpResponseRedirect(request.path)
+
+
+def payment_in_progress(attempts: QuerySet[Attempt], now: datetime) -> bool:
+    """On the way back from the gateway's page we ask it ourselves, since its webhook may come later."""
+    for attempt in attempts.filter(check_at__isnull=False, on_session=True).exclude(page_url=""):
+        see_through(settle_now(attempt, now), now)
+    unsettled = attempts.filter(check_at__isnull=False).exclude(status=Attempt.Status.WAITING)
+    return unsettled.exclude(on_session=True, page_url="", status=Attempt.Status.UNKNOWN).exists()

@@ -1,0 +1,190 @@
+"""The customer's portal. An expiring link signs them in, for one store and a few hours."""
+
+import time
+from collections.abc import Callable
+from functools import wraps
+from typing import Any
+
+from django import forms
+from django.contrib import messages
+from django.core.paginator import Paginator
+from django.http import HttpRequest, HttpResponse
+from django.shortcuts import get_object_or_404, redirect
+from django.views.decorators.http import require_http_methods, require_POST
+
+from billing import emails, lifecycle
+from billing.cards import ask_for_card
+from billing.ledger import credit_balance
+from billing.links import absolute, customer_id_in, pay_token
+from billing.models import Invoice, LedgerEntry
+from billing.overview import overview
+from billing.pages.paying import page, payment_in_progress, sentence, take_payment
+from billing.quotes import project
+from billing.statement import tables
+from catalog.currencies import money
+from catalog.stores.api.rate_limits import client_address, count_request
+from catalog.stores.models import Store
+from catalog.stores.refusals import Refusal
+from subscriptions.locking import with_relations
+from subscriptions.models import Customer, Subscription
+
+VISIT_SECONDS = 4 * 3600
+LINKS_AN_HOUR_PER_EMAIL = 5
+LINKS_AN_HOUR_PER_ADDRESS = 30
+INVOICES_A_PAGE = 12
+
+
+class SignInForm(forms.Form):
+    email = forms.EmailField(max_length=254, widget=forms.EmailInput({"autocomplete": "email"}))
+
+
+def _store(store_id: str) -> Store:
+    return get_object_or_404(Store, public_id=store_id)
+
+
+def signed_in(view: Callable[..., HttpResponse]) -> Callable[..., HttpResponse]:
+    @wraps(view)
+    def wrapper(request: HttpRequest, store_id: str, **path: str) -> HttpResponse:
+        customer_id, since = request.session.get(f"portal:{store_id}", (None, 0))
+        if time.time() - since > VISIT_SECONDS:
+            return redirect("portal-sign-in", store_id)
+        return view(
+            request, get_object_or_404(Customer.objects.select_related("store"), pk=customer_id), **path
+        )
+
+    return wrapper
+
+
+@require_http_methods(["GET", "HEAD", "POST"])
+def sign_in(request: HttpRequest, store_id: str) -> HttpResponse:
+    store, form = _store(store_id), SignInForm(request.POST or None, label_suffix="")
+    if not form.is_valid():
+        return page(request, "sign_in", store, form=form)
+    email = form.cleaned_data["email"]
+    limits = {email.lower(): LINKS_AN_HOUR_PER_EMAIL, client_address(request): LINKS_AN_HOUR_PER_ADDRESS}
+    if not any(
+        count_request(f"sign-in:{store.pk}:{key}", most, 3600).exceeded for key, most in limits.items()
+    ):
+        for customer in Customer.objects.filter(store=store, email__iexact=email)[:5]:
+            emails.send_sign_in_link(customer, store.now())
+    # The same answer either way, so that the form does not tell who is a customer.
+    messages.success(request, f"If {email} belongs to a customer, a sign-in link is on its way.")
+    return redirect("portal-sign-in", store_id)
+
+
+def enter(request: HttpRequest, store_id: str, token: str) -> HttpResponse:
+    customer = Customer.objects.filter(store=_store(store_id), public_id=customer_id_in(token) or "").first()
+    if customer is None:
+        messages.error(request, "That link has expired or is not valid. You can ask for a new one.")
+        return redirect("portal-sign-in", store_id)
+    request.session.cycle_key()
+    request.session[f"portal:{store_id}"] = (customer.pk, time.time())
+    return redirect("portal", store_id)
+
+
+@require_POST
+def sign_out(request: HttpRequest, store_id: str) -> HttpResponse:
+    request.session.pop(f"portal:{store_id}", None)
+    return redirect("portal-sign-in", store_id)
+
+
+def _invoice_row(invoice: Invoice) -> dict[str, Any]:
+    return {"invoice": invoice, "token": pay_token(invoice), "total": money(invoice.total, invoice.currency)}
+
+
+@signed_in
+def home(request: HttpRequest, customer: Customer) -> HttpResponse:
+    now = customer.store.now()
+    subscriptions = list(
+        with_relations().filter(customer=customer).exclude(status=Subscription.Status.PENDING).order_by("-pk")
+    )
+    running = [subscription for subscription in subscriptions if subscription.status in lifecycle.RUNNING]
+    wanted = request.GET.get("subscription")
+    shown = next(
+        (s for s in subscriptions if s.public_id == wanted), next(iter(running or subscriptions), None)
+    )
+    invoices = customer.invoices.exclude(status=Invoice.Status.VOID).order_by("-number")
+    listed = Paginator(invoices, INVOICES_A_PAGE).get_page(request.GET.get("page"))
+    currencies = (
+        customer.ledger.filter(kind=LedgerEntry.Kind.GRANT).values_list("currency", flat=True).distinct()
+    )
+    return page(
+        request,
+        "portal",
+        customer.store,
+        customer=customer,
+        subscriptions=subscriptions,
+        subscription=shown,
+        overview=overview(shown, now) if shown else None,
+        unpaid=[_invoice_row(invoice) for invoice in invoices.filter(status=Invoice.Status.OPEN)],
+        invoices=[_invoice_row(invoice) for invoice in listed],
+        listed=listed,
+        credits=[money(credit_balance(customer.pk, currency, now), currency) for currency in currencies],
+    )
+
+
+def _own(customer: Customer, subscription_id: str) -> Subscription:
+    return get_object_or_404(with_relations(), customer=customer, public_id=subscription_id)
+
+
+def _back(subscription: Subscription) -> HttpResponse:
+    response = redirect("portal", subscription.store.public_id)
+    response["Location"] += f"?subscription={subscription.public_id}"
+    return response
+
+
+def _act(
+    request: HttpRequest, action: Callable[..., None], subscription: Subscription, done: str
+) -> HttpResponse:
+    try:
+        action(subscription, subscription.store.now())
+        messages.success(request, done)
+    except Refusal as refusal:
+        messages.error(request, sentence(refusal))
+    return _back(subscription)
+
+
+@signed_in
+def cancel(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    subscription, now = _own(customer, subscription_id), customer.store.now()
+    if request.method == "POST":
+        return _act(
+            request, lifecycle.cancel_at_period_end, subscription, "Your subscription will not renew."
+        )
+    subscription.ends_at = lifecycle.scheduled_end(subscription, now)
+    final = project(subscription, now) if subscription.in_final_period else None
+    return page(
+        request,
+        "cancel",
+        customer.store,
+        customer=customer,
+        subscription=subscription,
+        bill=final and tables(final),
+    )
+
+
+@require_POST
+@signed_in
+def keep(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    return _act(
+        request,
+        lifecycle.reactivate,
+        _own(customer, subscription_id),
+        "Your subscription will go on renewing.",
+    )
+
+
+@signed_in
+def card(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    subscription, now = _own(customer, subscription_id), customer.store.now()
+    if request.method == "POST":
+        back = absolute("portal-card", customer.store.public_id, subscription_id)
+        return take_payment(
+            request,
+            lambda choice: ask_for_card(subscription, choice, back, now),
+            "Your card has been changed.",
+        )
+    payment_in_progress(subscription.attempts.filter(invoice=None), now)
+    return page(
+        request, "card", customer.store, customer=customer, subscription=_own(customer, subscription_id)
+    )

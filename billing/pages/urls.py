@@ -1,0 +1,16 @@
+from django.urls import path
+
+from billing.pages import checkout, invoice, portal
+
+urlpatterns = [
+    path("pay/stores/<slug:store_id>/sids/<slug:checkout_id>", checkout.checkout_page, name="checkout"),
+    path("pay/invoices/<token>", invoice.invoice_page, name="invoice"),
+    path("pay/invoices/<token>/pdf", invoice.invoice_pdf_page, name="invoice-pdf"),
+    path("portal/<slug:store_id>/", portal.home, name="portal"),
+    path("portal/<slug:store_id>/sign-in", portal.sign_in, name="portal-sign-in"),
+    path("portal/<slug:store_id>/sign-out", portal.sign_out, name="portal-sign-out"),
+    path("portal/<slug:store_id>/enter/<token>", portal.enter, name="portal-enter"),
+    path("portal/<slug:store_id>/<slug:subscription_id>/cancel", portal.cancel, name="portal-cancel"),
+    path("portal/<slug:store_id>/<slug:subscription_id>/keep", portal.keep, name="portal-keep"),
+    path("portal/<slug:store_id>/<slug:subscription_id>/card", portal.card, name="portal-card"),
+]

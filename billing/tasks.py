@@ -1,0 +1,57 @@
+"""Every task is safe to repeat and safe to lose."""
+
+import time
+
+from celery import shared_task
+from django.conf import settings
+from django.utils import timezone
+
+from billing.mailing import due_emails, send_next_email
+from billing.work import JOBS, due_by_store, run_next
+from catalog.stores.hurry import hurry
+from catalog.stores.locks import Lock, holding
+from catalog.stores.models import Store
+
+# A task hands its thread back after this long, so that one busy store cannot starve the others.
+TURN_SECONDS = 5
+MAIL_THREADS = 4
+
+
+@shared_task
+def sweep_billing() -> None:
+    for store_id, count in due_by_store(timezone.now(), most=settings.WORKER_THREADS).items():
+        for _ in range(count):
+            hurry("billing.tasks.bill_store", store_id, queue="billing")
+
+
+@shared_task
+def bill_store(store_id: int) -> None:
+    turn_ends = time.monotonic() + TURN_SECONDS
+    # While a sandbox's clock is being moved, whoever moves it does the work.
+    with holding(Lock.CLOCK, store_id, shared=True, wait=False) as ours:
+        if not ours:
+            return
+        store = Store.objects.get(pk=store_id)
+        for job in JOBS:
+            while run_next(job, store_id, store.now()):
+                if time.monotonic() > turn_ends:
+                    hurry("billing.tasks.bill_store", store_id, queue="billing")
+                    return
+
+
+@shared_task
+def sweep_emails() -> None:
+    for _ in range(due_emails(timezone.now())[:MAIL_THREADS].count()):
+        hurry("billing.tasks.send_emails", queue="delivery")
+
+
+@shared_task
+def send_emails() -> None:
+    turn_ends = time.monotonic() + TURN_SECONDS
+    # Mail shares its worker with webhooks, and a stalled mail server must not take every thread.
+    for lane in range(MAIL_THREADS):
+        with holding(Lock.MAIL_LANE, lane, wait=False) as ours:
+            while ours and time.monotonic() < turn_ends and send_next_email(timezone.now()):
+                pass
+        if ours:
+            return

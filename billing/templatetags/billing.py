@@ -1,0 +1,8 @@
+from django import template
+
+from billing.statement import day
+from catalog.currencies import money
+
+register = template.Library()
+register.filter("day", day)
+register.filter("money", money)

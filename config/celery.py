@@ -1,0 +1,51 @@
+"""Beat only starts sweeps. What is due lives in PostgreSQL, so every message is safe to lose or repeat."""
+
+import os
+import warnings
+from urllib.parse import unquote
+
+from celery import Celery
+from celery.exceptions import SecurityWarning
+from django.conf import settings
+
+os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
+
+# Slow receivers of mail and webhooks get a queue of their own, so that they never hold up a charge.
+QUEUES = ("billing", "delivery")
+SWEEPS = {
+    "billing.tasks.sweep_billing": settings.SWEEP_SECONDS,
+    "billing.tasks.sweep_emails": settings.SWEEP_SECONDS,
+    "subscriptions.webhooks.tasks.sweep_webhooks": settings.SWEEP_SECONDS,
+    "catalog.stores.tasks.forget_idempotency_keys": 3600,
+}
+
+
+def broker_url(redis_url: str) -> str:
+    if redis_url.startswith("unix://"):
+        return unquote(redis_url.replace("unix://", "redis+socket://", 1)).replace("?db=", "?virtual_host=")
+    return redis_url
+
+
+# Its warning about running as root concerns pickled messages, and we accept only JSON.
+warnings.filterwarnings("ignore", category=SecurityWarning)
+
+app = Celery("meterbook")
+app.conf.update(
+    broker_url=broker_url(settings.REDIS_URL),
+    broker_connection_retry_on_startup=True,
+    broker_connection_max_retries=None,
+    broker_transport_options={"socket_connect_timeout": 1, "max_retries": 0},
+    task_publish_retry=False,
+    task_ignore_result=True,
+    task_default_queue="billing",
+    worker_prefetch_multiplier=1,
+    worker_enable_remote_control=False,
+    worker_hijack_root_logger=False,
+    beat_scheduler="celery.beat:Scheduler",
+    beat_schedule={
+        task: {"task": task, "schedule": seconds, "options": {"expires": seconds}}
+        for task, seconds in SWEEPS.items()
+    },
+)
+app.set_default()
+app.autodiscover_tasks()

@@ -1,0 +1,30 @@
+from django.contrib import admin
+from django.urls import include, path, re_path
+from django.views.generic import RedirectView
+
+from billing.api.urls import public_urlpatterns
+from catalog.stores.api.store import StoreDetail
+from catalog.stores.api.store_api import StoreApiView
+from catalog.stores.api.tokens import RollSecret
+from catalog.stores.api.views import unknown_route
+from config.health import healthz
+from usage.api.events import Events, Usage
+
+STORE = "v2/core/stores/<store_id>"
+
+urlpatterns = [
+    # Patterns are tried in order, and reporting usage is by far the most frequent request.
+    path(f"{STORE}/usage", Usage.as_view()),
+    path(f"{STORE}/events", Events.as_view()),
+    path(STORE, StoreDetail.as_view()),
+    path(f"{STORE}/", include("catalog.api.urls")),
+    path(f"{STORE}/", include("subscriptions.webhooks.api")),
+    path(f"{STORE}/", include("billing.api.urls")),
+    path("v2/stores/<store_id>/", include(public_urlpatterns)),
+    path("v2/stores/<store_id>/tokens/<token_id>/roll-secret", RollSecret.as_view()),
+    re_path(r"^v2/", unknown_route(StoreApiView)),
+    path("", include("billing.pages.urls")),
+    path("admin/", admin.site.urls),
+    path("healthz", healthz),
+    path("", RedirectView.as_view(pattern_name="admin:index")),
+]
