@@ -12,7 +12,6 @@ from msgspec import Struct
 from billing.bill import Kind, Line
 from catalog.arithmetic import show_cost
 from catalog.currencies import money
-from catalog.numbers import plain
 from catalog.pricing import Model, Tariff, cost
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer
@@ -35,8 +34,25 @@ class Fee(Struct, frozen=True):
         return math.floor(whole * Fraction(self.seconds, self.cycle_seconds))
 
 
+class UnusedTime(Struct, frozen=True):
+    """The credit for the part of a paid fee that is still to run. It is never more than what we kept of it."""
+
+    paid: int
+    refunded: int
+    seconds: int
+    paid_seconds: int
+
+    @property
+    def amount(self) -> int:
+        return max(0, min(self.paid * self.seconds // self.paid_seconds, self.paid - self.refunded))
+
+
 def seconds_in(bounds: Bounds) -> int:
     return (bounds[1] - bounds[0]) // timedelta(seconds=1)
+
+
+def _share(seconds: int, whole: int) -> str:
+    return f"{seconds:,} of {whole:,} seconds"
 
 
 def fee_line(
@@ -46,7 +62,7 @@ def fee_line(
     simple = tariff.model in (Model.FLAT, Model.PER_UNIT) and fee.quantity == 1 and not tariff.included_units
     detail = "" if simple else show_cost(tariff, quantity, currency)
     if fee.seconds != fee.cycle_seconds:
-        share = f"{plain(fee.seconds, grouped=True)} of {plain(fee.cycle_seconds, grouped=True)} seconds"
+        share = _share(fee.seconds, fee.cycle_seconds)
         detail = f"{money(cost(tariff, quantity).amount, currency)} for {share}"
     start, end = bounds or (None, None)
     return Line(
@@ -60,6 +76,14 @@ def fee_line(
         price_id,
         basis=msgspec.to_builtins(fee),
     )
+
+
+def unused_time_line(description: str, unused: UnusedTime, currency: str, bounds: Bounds) -> Line:
+    detail = f"{money(unused.paid, currency)} paid, for {_share(unused.seconds, unused.paid_seconds)}"
+    if unused.refunded:
+        detail += f", with {money(unused.refunded, currency)} already refunded"
+    label, basis = f"Unused time on {description}", msgspec.to_builtins(unused)
+    return Line(Kind.UNUSED_TIME, label, -unused.amount, Decimal(1), detail, *bounds, basis=basis)
 
 
 def offer_line(offer: Offer, bounds: Bounds | None) -> Line:

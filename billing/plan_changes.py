@@ -12,11 +12,10 @@ from django.db import transaction
 from billing.announcements import announce
 from billing.bill import Bill, Kind, Line, add_up
 from billing.collection import collect
-from billing.lines import Bounds, Fee, fee_line, seconds_in, usage_lines
+from billing.lines import Bounds, Fee, UnusedTime, fee_line, seconds_in, unused_time_line, usage_lines
 from billing.models import Invoice, InvoiceLine, Refund
 from billing.quotes import Quote, commitment_for, quote_renewal, terms_for
 from billing.renewal import invoice_period, prepare_to_close, switch_to
-from billing.statement import span
 from catalog.stores.refusals import Invalid, WrongState
 from catalog.stores.times import whole_second
 from subscriptions.cycles import Cycle
@@ -66,24 +65,18 @@ def _unused_time(subscription: Subscription, at: datetime) -> list[Line]:
     if invoice.status not in (Invoice.Status.PAID, Invoice.Status.CARRIED):
         raise WrongState(f"invoice {invoice} for the current period must be paid first")
     charged = bill.amount_of(Kind.FEE, Kind.USAGE, Kind.TRUE_UP)
-    paid = Fraction(fee.amount * (charged + bill.amount_of(Kind.DISCOUNT)), charged)
     refunded = sum(refund.amount for refund in invoice.refunds.exclude(status=Refund.Status.FAILED))
-    kept = paid - Fraction(refunded * invoice.subtotal, bill.total or 1)
-    share = Fraction(seconds_in((at, period.end)), seconds_in((fee.period_start, period.end)))
-    credit = math.floor(min(paid * share, kept))
-    if credit <= 0:
-        return []
-    description = f"Unused time on {fee.description}"
-    return [
-        Line(
-            Kind.UNUSED_TIME,
-            description,
-            -credit,
-            detail=span(at, period.end),
-            period_start=at,
-            period_end=period.end,
-        )
-    ]
+    unused = UnusedTime(
+        paid=fee.amount * (charged + bill.amount_of(Kind.DISCOUNT)) // charged,
+        refunded=math.ceil(Fraction(refunded * bill.subtotal, bill.total or 1)),
+        seconds=seconds_in((at, period.end)),
+        paid_seconds=seconds_in((fee.period_start, period.end)),
+    )
+    return (
+        [unused_time_line(fee.description, unused, invoice.currency, (at, period.end))]
+        if unused.amount
+        else []
+    )
 
 
 def _quote_change(subscription: Subscription, offer: Offer, at: datetime) -> tuple[Quote, Bounds]:

@@ -1,5 +1,6 @@
 """What a period will cost. A projection shows this quote, and a renewal issues it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -14,7 +15,7 @@ from catalog.models import Coupon
 from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
 from usage.periods import Usage, period_usage
-from usage.rating import Charge
+from usage.rating import Charge, Rate
 
 
 @dataclass(frozen=True)
@@ -75,16 +76,25 @@ def quote_renewal(subscription: Subscription) -> Quote:
     )
 
 
+def with_usage(bill: Bill, charges: Sequence[Charge], period: Period) -> Bill:
+    """The same fees and terms, with other usage."""
+    kept = [line for line in bill.lines if line.kind not in {Kind.USAGE, *DERIVED}]
+    return add_up([*kept, *usage_lines(charges, bill.terms.currency, period)], bill.terms)
+
+
 def requote(subscription: Subscription, invoice: Invoice, period: Period) -> Quote:
-    """An issued invoice with the usage that has joined its period since. Everything else stays."""
+    """An issued invoice with the usage that has joined its period since."""
     usage = period_usage(subscription, period)
-    kept = [line for line in invoice.bill.lines if line.kind not in {Kind.USAGE, *DERIVED}]
-    return Quote(add_up([*kept, *usage_lines(usage.charges, invoice.currency, period)], invoice.terms), usage)
+    return Quote(with_usage(invoice.bill, usage.charges, period), usage)
 
 
 def live_invoice(period: Period) -> Invoice | None:
     """The invoice that bills the period's usage."""
     return period.invoices.exclude(status=Invoice.Status.VOID).exclude(kind=Invoice.Kind.SIGNUP).first()
+
+
+def rates_on(bill: Bill) -> list[Rate]:
+    return list({charge.rate.price_id: charge.rate for charge in charges_on(bill)}.values())
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,19 @@ from django.db import connection
 from django.db.models import QuerySet, Sum
 
 from catalog.models import Meter
+from catalog.pricing import ZERO
 from subscriptions.models import Customer, Subscription
-from usage.ingest.storage import DIMENSION, DISTINCT_VALUE, LAST
+from usage.ingest.storage import DISTINCT_VALUE, LAST
 from usage.models import Event, Segment, Total
-from usage.tallies import Tallies, Tally
+from usage.tallies import Tally
+
+_BETWEEN = f"""
+    SELECT count(*), sum(quantity), max(quantity), {LAST}, count(DISTINCT value) FROM (
+        SELECT event.*, {DISTINCT_VALUE} COLLATE "C" AS value
+        FROM usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id
+        WHERE customer_id = %s AND meter_id = %s AND event_at >= %s AND event_at < %s
+    ) keyed
+"""
 
 
 def segment_events(customer_id: int, segment_ids: Collection[int]) -> QuerySet[Event]:
@@ -35,28 +44,8 @@ def list_events(
     return events.order_by("-event_at", "-pk"), count
 
 
-def tally_events(events: QuerySet[Event]) -> Tallies:
-    """Counts raw events, without the help of any total."""
-    tallies: Tallies = {}
-    if events.query.is_empty():
-        return tallies
-    source, parameters = events.query.sql_with_params()
-    with connection.cursor() as cursor:
-        cursor.execute(
-            f"""
-            SELECT meter_id, dimension, count(*), sum(quantity), max(quantity), {LAST}, count(DISTINCT value)
-            FROM (
-                SELECT event.*, {DIMENSION} AS dimension, {DISTINCT_VALUE} COLLATE "C" AS value
-                FROM ({source}) event JOIN catalog_meter meter ON meter.id = event.meter_id
-            ) keyed GROUP BY 1, 2
-            """,
-            parameters,
-        )
-        for meter_id, dimension, count, total, peak, last, distinct in cursor.fetchall():
-            tallies.setdefault(meter_id, {})[dimension] = Tally(count, total, peak, tuple(last), distinct)
-    return tallies
-
-
 def usage_between(customer: Customer, meter: Meter, start: datetime, end: datetime) -> Decimal:
-    events = Event.objects.filter(customer=customer, meter=meter, event_at__gte=start, event_at__lt=end)
-    return sum(tally_events(events).get(meter.pk, {}).values(), Tally()).quantity(meter.aggregation)
+    with connection.cursor() as cursor:
+        cursor.execute(_BETWEEN, [customer.pk, meter.pk, start, end])
+        events, total, peak, last, distinct = cursor.fetchone()
+    return Tally(events, total or ZERO, peak, tuple(last or ()), distinct).quantity(meter.aggregation)

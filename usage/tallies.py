@@ -9,7 +9,7 @@ from decimal import Decimal
 from django.db.models import Count, Max, QuerySet, Sum
 
 from catalog.models import Meter
-from catalog.numbers import EXACT
+from catalog.numbers import EXACT, plain
 from catalog.pricing import ZERO
 from usage.models import DistinctValue, Total
 
@@ -33,6 +33,11 @@ class Tally:
             max(self.last, other.last),
             self.distinct + other.distinct,
         )
+
+    def __str__(self) -> str:
+        last = f" (event {self.last[1]} at {plain(self.last[0])})" if self.last else ""
+        figures = ", ".join(f"{name.lower()} {plain(self.quantity(name))}" for name in ("SUM", "MAX", "LAST"))
+        return f"{self.events} events, {figures}{last}"
 
     def quantity(self, aggregation: str) -> Decimal:
         match Aggregation(aggregation):

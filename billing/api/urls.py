@@ -8,6 +8,7 @@ from billing.api import (
     plan_changes,
     projections,
     sandbox,
+    simulations,
     subscriptions,
     tax_rates,
 )
@@ -54,6 +55,7 @@ urlpatterns = [
     path("refunds", orders.Refunds.as_view()),
     path("refunds/orders/<order_id>", orders.RefundOrder.as_view()),
     path("refunds/<refund_id>", orders.RefundDetail.as_view()),
+    path("products/<product_id>/simulations", simulations.Simulations.as_view()),
     path("tax-rates", tax_rates.TaxRates.as_view()),
     path("tax-rates/<country>", tax_rates.CountryTaxRate.as_view()),
     path("sandbox/clock", sandbox.Clock.as_view()),

@@ -22,6 +22,11 @@ class Endpoint:
     def reports_usage(self) -> bool:
         return self.scope is Scope.USAGE_WRITE
 
+    @property
+    def only_reads(self) -> bool:
+        """True of every GET, and of a POST that previews or simulates."""
+        return self.scope is not None and self.scope.endswith("_READ")
+
 
 def endpoint(
     scope: Scope | None, *, status: int = 200, calls_gateway: bool = False

@@ -127,9 +127,9 @@ class ApiView(APIView):
         if endpoint.body:
             arguments["body"] = self.parse(endpoint.body)
 
-        if self.request.method == "GET":
+        if endpoint.only_reads:
             with snapshot():
-                answer = endpoint.handler(self, **arguments)
+                answer = self.call(endpoint, arguments)
             if isinstance(answer, HttpResponseBase):
                 return answer
             return self.respond(Reply(endpoint.status, encode(self.envelope(answer))))
@@ -138,10 +138,9 @@ class ApiView(APIView):
             try:
                 own_transactions = endpoint.calls_gateway or endpoint.reports_usage
                 with nullcontext() if own_transactions else transaction.atomic():
-                    answer = endpoint.handler(self, **arguments)
+                    answer = self.call(endpoint, arguments)
                     self.audit(endpoint, arguments.get("body"), answer)
             except Refusal as refusal:
-                refusal.field = refusal.field and self.wire_name(refusal.field)
                 return self.refuse(refusal)
             return Reply(endpoint.status, encode(self.envelope(answer)))
 
@@ -153,8 +152,15 @@ class ApiView(APIView):
             run_once(self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway)
         )
 
+    def call(self, endpoint: Endpoint, arguments: dict[str, Any]) -> Any:
+        try:
+            return endpoint.handler(self, **arguments)
+        except Refusal as refusal:
+            refusal.field = refusal.field and self.wire_name(refusal.field)
+            raise
+
     def audit(self, endpoint: Endpoint, body: msgspec.Struct | None, answer: Any) -> None:
-        if endpoint.scope and endpoint.scope.endswith("_WRITE") and not endpoint.reports_usage:
+        if endpoint.scope and not endpoint.reports_usage:
             record_change(
                 self.store.pk,
                 actor=f"token {self.caller.token_name} ({self.caller.token_id})",

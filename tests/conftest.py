@@ -1,0 +1,81 @@
+import socket
+import threading
+
+import pytest
+from django.conf import settings as django_settings
+from django.core.handlers.wsgi import WSGIHandler
+from django.core.management import call_command
+from django.core.servers.basehttp import ThreadedWSGIServer
+from django.test.testcases import QuietWSGIRequestHandler
+from hypothesis import HealthCheck
+from hypothesis import settings as hypothesis_settings
+
+from billing.verify.stores import verify_store
+from tests.support.receivers import MailServer, Receiver
+from tests.support.shop import Shop
+
+hypothesis_settings.register_profile(
+    "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
+)
+hypothesis_settings.load_profile("seeded")
+
+
+class Server(ThreadedWSGIServer):
+    request_queue_size = 128
+
+    def get_request(self):
+        connection, address = super().get_request()
+        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
+        return connection, address
+
+
+@pytest.fixture(scope="session")
+def site(django_db_blocker):
+    """The address of the product, served over HTTP from this process, on a migrated database."""
+    with django_db_blocker.unblock():
+        call_command("migrate", verbosity=0)
+        server = Server(("127.0.0.1", 0), QuietWSGIRequestHandler)
+        server.set_app(WSGIHandler())
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        django_settings.PUBLIC_URL = f"http://127.0.0.1:{server.server_port}"
+        django_settings.RATE_LIMIT_API = 5000
+        django_settings.PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]
+        yield django_settings.PUBLIC_URL
+        server.shutdown()
+
+
+@pytest.fixture
+def open_shop(site):
+    """Opens stores. When the test ends, `verify` must find nothing wrong in any of them."""
+    shops = []
+
+    def open_one(**options):
+        shops.append(Shop.open(site, **options))
+        return shops[-1]
+
+    yield open_one
+    for shop in shops:
+        shop.close()
+        if not shop.tampered_with:
+            assert list(verify_store(shop.store)) == []
+
+
+@pytest.fixture
+def shop(open_shop):
+    """A sandbox store whose clock stands at 1 March 2027."""
+    return open_shop()
+
+
+@pytest.fixture
+def receiver(settings):
+    settings.WEBHOOK_ALLOW_PRIVATE = True
+    with Receiver() as running:
+        yield running
+
+
+@pytest.fixture
+def mail_server(settings):
+    with MailServer() as running:
+        settings.EMAIL_BACKEND = "django.core.mail.backends.smtp.EmailBackend"
+        settings.EMAIL_HOST, settings.EMAIL_PORT, settings.SEND_EMAIL = "127.0.0.1", running.port, True
+        yield running

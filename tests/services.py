@@ -1,0 +1,42 @@
+"""A pytest plugin that starts the embedded services once, before Django reads its settings.
+
+Each pytest-xdist worker gets a database of its own in them. Tests commit for real and never clean up:
+each makes its own store.
+"""
+
+import os
+import shutil
+import tempfile
+from contextlib import ExitStack
+from pathlib import Path
+
+import psycopg
+import pytest
+
+from config.home import Home
+from config.services.embedded import own_services
+
+_running = ExitStack()
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_load_initial_conftests():
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker is None:
+        for name in ("DATABASE_URL", "REDIS_URL", "EMAIL_URL", "PUBLIC_URL"):
+            os.environ.pop(name, None)
+        # Not pytest's own temporary folder: as root, PostgreSQL's user could not enter it.
+        folder = os.environ["METERBOOK_HOME"] = tempfile.mkdtemp(prefix="meterbook-tests-")
+        _running.callback(shutil.rmtree, folder)
+        _running.enter_context(own_services(Home(Path(folder))))
+
+    home, name = Home.from_environment(), f"tests_{worker or 'main'}_{os.getpid()}"
+    with psycopg.connect(home.database_url, autocommit=True) as connection:
+        connection.execute(f"CREATE DATABASE {name}")
+        connection.execute(f"ALTER DATABASE {name} SET synchronous_commit = off")
+    os.environ["DATABASE_URL"] = home.database_url.replace("/meterbook?", f"/{name}?")
+    os.environ["DJANGO_SETTINGS_MODULE"] = "config.settings"
+
+
+def pytest_unconfigure():
+    _running.close()
