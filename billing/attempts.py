@@ -45,10 +45,8 @@ def check_attempt(attempt: Attempt, now: datetime) -> None:
     transaction.on_commit(partial(pursue_attempt, attempt, now))
 
 
-def settle_now(attempt: Attempt, now: datetime, *, abandon: bool = False) -> Attempt:
-    """Asks the gateway without waiting for the sweep. `abandon` closes a page that the customer has not paid."""
-    if abandon:
-        Attempt.objects.filter(pk=attempt.pk, on_session=True, check_at__isnull=False).update(abandon_at=now)
+def settle_now(attempt: Attempt, now: datetime) -> Attempt:
+    """Asks the gateway without waiting for the sweep."""
     attempt.refresh_from_db()
     if attempt.check_at:
         pursue_attempt(attempt, now)

@@ -85,8 +85,10 @@ def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetim
     return replace_invoice(subscription, invoice, period, quote.bill, quote.usage.segment_ids, now)
 
 
-def retry_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
-    collect(subscription, take_in_new_usage(subscription, invoice, now), now)
+def retry_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
+    live = take_in_new_usage(subscription, invoice, now)
+    collect(subscription, live, now)
+    return live
 
 
 def rebill_period(subscription: Subscription, period: Period, invoice: Invoice | None, now: datetime) -> None:

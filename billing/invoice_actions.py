@@ -30,12 +30,12 @@ def lock_unpaid(invoice: Invoice, allowed: tuple[str, ...] = UNPAID) -> tuple[Su
 
 
 @transaction.atomic
-def retry_now(invoice: Invoice, now: datetime) -> None:
-    """Tries the saved card at once. A failure uses up no retry."""
+def retry_now(invoice: Invoice, now: datetime) -> Invoice:
+    """Tries the saved card at once. A failure uses up no retry. Returns the invoice, or its replacement."""
     subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN,))
     if invoice.pay_by:
         raise WrongState(f"invoice {invoice} is paid by transfer, not by card")
-    retry_invoice(subscription, invoice, now)
+    return retry_invoice(subscription, invoice, now)
 
 
 @transaction.atomic

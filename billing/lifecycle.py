@@ -10,6 +10,7 @@ from billing.announcements import announce
 from billing.dunning import void_for_cancellation
 from billing.endings import end_subscription, stop_dunning
 from billing.invoices import PaymentInFlight, in_flight
+from billing.models import Invoice
 from billing.quotes import live_invoice
 from billing.renewal import start_and_collect
 from billing.signup import Signup, add_subscription
@@ -53,16 +54,22 @@ def subscribe(
 
 
 @transaction.atomic
-def cancel_now(subscription: Subscription, now: datetime) -> None:
+def cancel_now(
+    subscription: Subscription, now: datetime, unpaid: Invoice.Status = Invoice.Status.OPEN
+) -> None:
+    """A held period's invoice is voided. Other open ones become `unpaid`: OPEN, VOID or UNCOLLECTIBLE."""
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "cancel")
-    if subscription.period.state == Period.State.HELD and (invoice := live_invoice(subscription.period)):
-        if in_flight(invoice):
+    stop_dunning(subscription)
+    held = live_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
+    for invoice in subscription.invoices.filter(status=Invoice.Status.OPEN).order_by("pk"):
+        if invoice != held and unpaid != Invoice.Status.VOID:
+            invoice.status = unpaid
+        elif in_flight(invoice):
             invoice.void_unless_paid = True
-            invoice.save(update_fields=["void_unless_paid"])
         else:
             void_for_cancellation(subscription, invoice, now)
-    stop_dunning(subscription)
+        invoice.save(update_fields=["status", "void_unless_paid"])
     end_subscription(subscription, "the store cancelled it", now)
 
 

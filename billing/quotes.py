@@ -12,6 +12,7 @@ from billing.lines import item_lines, offer_line, seconds_in, usage_lines
 from billing.models import Invoice
 from billing.tax import tax_rate_for
 from catalog.models import Coupon
+from catalog.stores.refusals import WrongState
 from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
 from usage.periods import Usage, period_usage
@@ -137,3 +138,9 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
     # Credit that expires before the renewal cannot pay for it.
     credit = credit_balance(customer_id, currency, max(now, period.end))
     return Projection(quote_renewal(subscription).bill, carried_balance(subscription), credit)
+
+
+def upcoming(subscription: Subscription, now: datetime) -> Projection:
+    if projection := project(subscription, now):
+        return projection
+    raise WrongState("a subscription that is CANCELLED has no upcoming invoice")

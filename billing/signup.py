@@ -10,10 +10,10 @@ import msgspec
 
 from billing.bill import Bill, add_up
 from billing.invoices import issue_invoice
-from billing.lines import item_lines, trial_line
+from billing.lines import Bounds, item_lines, trial_line
 from billing.models import Invoice
 from billing.quotes import terms_for
-from catalog.models import Price
+from catalog.models import Price, Product
 from catalog.stores.refusals import Invalid
 from catalog.stores.times import whole_second
 from subscriptions.locking import lock_customer
@@ -24,6 +24,7 @@ from usage.attribution import take_up_events
 from usage.periods import metered_prices
 
 MOST_ITEMS = 50
+MOST_INTERVALS = 5000
 FARTHEST_START = timedelta(days=10 * 366)
 
 
@@ -41,6 +42,8 @@ class Signup:
     trial_end: datetime | None = None
     # It ends by itself after this many periods.
     cycles: int | None = None
+    # It is set from the start to end with its first period.
+    one_period: bool = False
     # Any other fields of the subscription.
     settings: dict[str, Any] = field(default_factory=dict)
 
@@ -56,8 +59,8 @@ def _check_items(signup: Signup) -> Offer | Price:
     if len(set(prices)) < len(prices):
         raise Invalid("must not name a price twice", "items")
     for price, quantity in signup.items:
-        if not price.interval or price.product.deleted_at:
-            raise Invalid(f"cannot include '{price.public_id}', which is not on sale by itself", "items")
+        if not price.interval or price.product.deleted_at or price.product.status != Product.Status.ACTIVE:
+            raise Invalid(f"cannot include '{price.public_id}', which is not on sale", "items")
         if price.meter_id and quantity != 1:
             raise Invalid(f"must give the metered price '{price.public_id}' the quantity 1", "items")
     return sources[0]
@@ -86,6 +89,28 @@ def base_item(subscription: Subscription, offer: Offer) -> Item:
     )
 
 
+def _first_period(subscription: Subscription, since: datetime) -> Bounds:
+    trial_end = subscription.trial_end
+    bounds = (
+        (subscription.started_at, trial_end)
+        if trial_end and since < trial_end
+        else subscription.cycle.around(since)
+    )
+    subscription.billed_from = bounds[0]
+    return bounds
+
+
+def move_start(subscription: Subscription, start: datetime) -> None:
+    """Of a pending subscription. Its trial keeps its length."""
+    start, period = whole_second(start), subscription.period
+    subscription.trial_end = subscription.trial_end and start + (
+        subscription.trial_end - subscription.started_at
+    )
+    subscription.started_at, subscription.anchor = start, subscription.trial_end or start
+    period.start, period.end = _first_period(subscription, start)
+    period.save()
+
+
 def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subscription:
     """A pending subscription, under its customer's lock. `begin_subscription` starts it."""
     source = _check_items(signup)
@@ -111,16 +136,17 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
     for name, value in signup.settings.items():
         setattr(subscription, name, value)
 
-    since = start if signup.bill_past_periods else max(start, now)
-    in_trial = trial_end is not None and since < trial_end
-    first = (start, trial_end) if trial_end and in_trial else subscription.cycle.around(since)
-    subscription.billed_from = first[0]
+    first = _first_period(subscription, start if signup.bill_past_periods else max(start, now))
     if signup.cycles:
+        if signup.cycles * subscription.interval_count > MOST_INTERVALS:
+            raise Invalid(f"must come to at most {MOST_INTERVALS} intervals", "cycles")
         subscription.ends_at = subscription.cycle.boundary(signup.cycles)
         if subscription.ends_at < first[1]:
             raise Invalid("would all have ended before now", "cycles")
+    if signup.one_period:
+        subscription.ends_at = first[1]
     subscription.save()
-    open_period(subscription, *first, is_trial=in_trial)
+    open_period(subscription, *first, is_trial=first[1] == trial_end)
 
     items = [base_item(subscription, signup.offer)] if signup.offer else []
     for price, quantity in signup.items:

@@ -30,6 +30,10 @@ def product_meter_prices() -> QuerySet[Price]:
     return Price.objects.filter(meter__product__isnull=False, meter__plan=None).select_related("meter")
 
 
+def store_meters() -> QuerySet[Meter]:
+    return Meter.objects.filter(product=None)
+
+
 def _save(meter: Meter) -> Meter:
     if meter.dimension_key and meter.aggregation not in (Meter.Aggregation.SUM, Meter.Aggregation.COUNT):
         raise Invalid("needs the aggregation SUM or COUNT", "dimension_key")

@@ -4,6 +4,7 @@ from itertools import pairwise
 from typing import Any
 
 from django.db import transaction
+from django.db.models import QuerySet
 
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
@@ -23,6 +24,11 @@ LOCK_REASON = "is locked, because events have been reported against this meter; 
 class Locked(Conflict):
     def __init__(self, field: str) -> None:
         super().__init__(LOCK_REASON, field)
+
+
+def item_prices() -> QuerySet[Price]:
+    """The prices that a subscription can take as items."""
+    return Price.objects.exclude(interval="").select_related("product__store", "meter", "plan")
 
 
 def check_interval(interval: str, count: int) -> None:

@@ -16,6 +16,7 @@ SWEEPS = {
     "billing.tasks.sweep_billing": settings.SWEEP_SECONDS,
     "billing.tasks.sweep_emails": settings.SWEEP_SECONDS,
     "subscriptions.webhooks.tasks.sweep_webhooks": settings.SWEEP_SECONDS,
+    "usage.tasks.import_uploads": settings.SWEEP_SECONDS,
     "catalog.stores.tasks.forget_idempotency_keys": 3600,
 }
 
@@ -38,6 +39,7 @@ app.conf.update(
     task_publish_retry=False,
     task_ignore_result=True,
     task_default_queue="billing",
+    task_routes={"usage.tasks.*": {"queue": "delivery"}},
     worker_prefetch_multiplier=1,
     worker_enable_remote_control=False,
     worker_hijack_root_logger=False,

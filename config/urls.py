@@ -2,6 +2,7 @@ from django.contrib import admin
 from django.urls import include, path, re_path
 from django.views.generic import RedirectView
 
+from billing.api.stripe import stripe_webhook
 from billing.api.urls import public_urlpatterns
 from catalog.stores.api.store import StoreDetail
 from catalog.stores.api.store_api import StoreApiView
@@ -22,7 +23,9 @@ urlpatterns = [
     path(f"{STORE}/", include("billing.api.urls")),
     path("v2/stores/<store_id>/", include(public_urlpatterns)),
     path("v2/stores/<store_id>/tokens/<token_id>/roll-secret", RollSecret.as_view()),
+    path("v2/stores/<slug:store_id>/stripe/webhook", stripe_webhook, name="stripe-webhook"),
     re_path(r"^v2/", unknown_route(StoreApiView)),
+    path("", include("billing.compat.urls")),
     path("", include("billing.pages.urls")),
     path("admin/", admin.site.urls),
     path("healthz", healthz),

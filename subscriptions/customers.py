@@ -1,6 +1,7 @@
 from typing import Any
 
 from django.db import transaction
+from django.db.models import Q
 
 from catalog.stores.changes import apply_changes, unique, validate
 from catalog.stores.locks import Lock, lock_until_commit
@@ -8,6 +9,11 @@ from catalog.stores.models import Store
 from catalog.stores.refusals import Conflict
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
+
+
+def matching(word: str) -> Q:
+    named = Q(first_name__icontains=word) | Q(last_name__icontains=word) | Q(company__icontains=word)
+    return named | Q(email__icontains=word) | Q(external_id=word) if word else Q()
 
 
 def _save(customer: Customer) -> Customer:

@@ -1,18 +1,13 @@
-import hashlib
 from decimal import Decimal
 
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
+from django.utils import timezone
 
 from catalog.models import Meter
-from catalog.stores.fields import ExactField, spell_id
+from catalog.stores.fields import ExactField, derived_id
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
-
-
-def event_public_id(pk: int, meter_id: int) -> str:
-    """Derived rather than stored, which saves each event a column and an index."""
-    return spell_id("uev", int.from_bytes(hashlib.blake2s(b"%d %d" % (meter_id, pk)).digest()))
 
 
 class SegmentQuerySet(models.QuerySet["Segment"]):
@@ -98,7 +93,7 @@ class Event(models.Model):
 
     @property
     def public_id(self) -> str:
-        return event_public_id(self.pk, self.meter_id)
+        return derived_id("uev", self.pk)
 
 
 class Total(models.Model):
@@ -155,3 +150,29 @@ class Rejection(models.Model):
 
     def __str__(self) -> str:
         return self.reason
+
+
+class Upload(models.Model):
+    """A file that an operator gave the admin to import, and what came of it."""
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+")
+    name = models.CharField("file", max_length=255)
+    # Emptied once it has been read.
+    content = models.BinaryField()
+    conventions = models.JSONField()
+    dry_run = models.BooleanField()
+    created_at = models.DateTimeField(default=timezone.now)
+    finished = models.BooleanField(default=False)
+    percent_read = models.PositiveSmallIntegerField(default=0)
+    accepted = models.PositiveIntegerField(default=0)
+    duplicates = models.PositiveIntegerField(default=0)
+    rejected = models.PositiveIntegerField(default=0)
+    # The first rejected rows: [[line, reason], ...].
+    report = models.JSONField(default=list)
+    error = models.TextField(blank=True)
+
+    class Meta:
+        verbose_name = "import"
+
+    def __str__(self) -> str:
+        return self.name

@@ -86,6 +86,19 @@ def charge_usage(rates: Sequence[Rate], tallies: Tallies) -> list[Charge]:
     return [charge for rate in rates for charge in charge_meter(rate, tallies.get(rate.meter_id, {}))]
 
 
+def one_per_price(charges: Iterable[Charge]) -> list[Charge]:
+    """Adds up the charges of each price's dimensions."""
+    merged: dict[int, Charge] = {}
+    for charge in charges:
+        if earlier := merged.get(charge.rate.price_id):
+            quantity = EXACT.add(earlier.quantity, charge.quantity)
+            charge = Charge(
+                charge.rate, "", earlier.events + charge.events, quantity, earlier.amount + charge.amount
+            )
+        merged[charge.rate.price_id] = charge
+    return list(merged.values())
+
+
 def carry_in(tallies: Tallies, carried: Iterable[Carry]) -> None:
     for meter_id, dimension, quantity in carried:
         by_dimension = tallies.setdefault(meter_id, {})

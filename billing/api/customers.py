@@ -1,6 +1,6 @@
 from typing import Annotated, Any, Literal
 
-from django.db.models import Count, OuterRef, Q, QuerySet, Subquery, Sum, Value
+from django.db.models import Count, OuterRef, QuerySet, Subquery, Sum, Value
 from django.db.models.functions import Coalesce
 from django.utils import timezone
 from msgspec import UNSET, Meta, UnsetType
@@ -27,7 +27,7 @@ from catalog.stores.api.types import (
 )
 from catalog.stores.fields import AmountField
 from catalog.stores.tokens import Scope
-from subscriptions.customers import create_customer
+from subscriptions.customers import create_customer, matching
 from subscriptions.models import Card, Customer
 from subscriptions.parties import Address
 
@@ -201,10 +201,7 @@ class Customers(StoreApiView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, query: CustomerQuery) -> Page[CustomerAnswer]:
         """List customers"""
-        customers = with_spending().filter(store=self.store)
-        if word := query.search:
-            named = Q(first_name__icontains=word) | Q(last_name__icontains=word) | Q(company__icontains=word)
-            customers = customers.filter(named | Q(email__icontains=word) | Q(external_id=word))
+        customers = with_spending().filter(matching(query.search), store=self.store)
         column = {"totalSpent": "total_spent", "orderCount": "order_count", "createdAt": "created_at"}
         return paginate(
             sort(customers, column.get(query.sort_by, "email"), query.sort_order), query, present_customer

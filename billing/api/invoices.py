@@ -1,10 +1,10 @@
 from typing import Annotated
 
-from django.db.models import QuerySet
 from django.http import HttpResponse
 
 from billing import invoice_actions
 from billing.bill import Line
+from billing.listings import invoices_in_full
 from billing.models import CreditNote, Invoice
 from billing.pdf import pdf_response
 from catalog.numbers import plain
@@ -72,12 +72,6 @@ class InvoiceAnswer(CamelAnswer):
     paid_at: Timestamp | None
 
 
-def for_answers() -> QuerySet[Invoice]:
-    """With all that any API shows of an invoice, so that a list costs no query a row."""
-    invoices = Invoice.objects.select_related("subscription", "customer", "replaces")
-    return invoices.prefetch_related("lines", "credit_notes")
-
-
 def present_line(line: Line) -> LineAnswer:
     return LineAnswer(
         kind=line.kind,
@@ -136,7 +130,7 @@ class Invoices(StoreApiView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: InvoiceQuery) -> Page[InvoiceAnswer]:
         """List invoices"""
-        invoices = for_answers().filter(store=self.store)
+        invoices = invoices_in_full().filter(store=self.store)
         if query.subscription_id:
             invoices = invoices.filter(subscription=self.find(Subscription.objects, query.subscription_id))
         if query.customer_id:
@@ -148,12 +142,12 @@ class Invoices(StoreApiView):
 
 class InvoiceView(StoreApiView):
     def invoice(self, invoice_id: str) -> Invoice:
-        return self.find(for_answers(), invoice_id)
+        return self.find(invoices_in_full(), invoice_id)
 
     def live(self, invoice_id: str) -> InvoiceAnswer:
         """The invoice, or the one that has just replaced it."""
         return present_invoice(
-            for_answers().filter(replaces__public_id=invoice_id).first() or self.invoice(invoice_id)
+            invoices_in_full().filter(replaces__public_id=invoice_id).first() or self.invoice(invoice_id)
         )
 
 

@@ -9,11 +9,10 @@ from billing.api.subscriptions import SubscriptionView
 from billing.bill import Kind
 from billing.history import billed_periods
 from billing.models import Invoice
-from billing.quotes import Projection, charges_on, project
+from billing.quotes import Projection, charges_on, project, upcoming
 from catalog.models import Product
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import CamelAnswer, CamelBody, Money, Number, Timestamp, number, stamp
-from catalog.stores.refusals import WrongState
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 from usage.limits import allowance, set_limits
@@ -192,9 +191,7 @@ class SubscriptionUpcomingInvoice(SubscriptionView):
     def get(self, subscription_id: str) -> UpcomingInvoice:
         """Preview the next invoice, tax included"""
         subscription = self.subscription(subscription_id)
-        projection = project(subscription, self.store.now())
-        if projection is None:
-            raise WrongState("a subscription that is CANCELLED has no upcoming invoice")
+        projection = upcoming(subscription, self.store.now())
         bill = projection.bill
         return UpcomingInvoice(
             subscription_id=subscription.public_id,

@@ -1,14 +1,12 @@
 from typing import Annotated, Literal
 
-from django.db.models import IntegerField, OuterRef, QuerySet, Subquery
-from django.db.models.functions import Coalesce
 from msgspec import UNSET, Meta, UnsetType
 
 from billing import lifecycle
 from billing.api.checkouts import CouponCode, PaymentMethod
 from billing.api.customers import CardAnswer, present_card
 from billing.cards import card_named, change_card
-from billing.models import Invoice
+from billing.listings import subscriptions_in_full
 from billing.signup import Signup
 from catalog.api.products import TrialDays
 from catalog.models import Price
@@ -134,21 +132,6 @@ class SubscriptionAnswer(CamelAnswer):
     created_at: Timestamp
 
 
-def for_answers() -> QuerySet[Subscription]:
-    """With all that any API shows of a subscription, so that a list costs no query a row."""
-    dunned = Invoice.objects.filter(subscription=OuterRef("pk"), status=Invoice.Status.OPEN, failures__gt=0)
-    oldest = dunned.order_by("pk")[:1]
-    return (
-        with_relations()
-        .select_related("customer__default_card", "next_product", "coupon", "plan")
-        .prefetch_related("items__price__meter", "items__price__product")
-        .annotate(
-            failures=Coalesce(Subquery(oldest.values("failures")), 0, output_field=IntegerField()),
-            retry_at=Subquery(oldest.values("retry_at")),
-        )
-    )
-
-
 def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
     items, card, product = list(subscription.items.all()), subscription.card_to_charge, subscription.product
     return SubscriptionAnswer(
@@ -198,7 +181,7 @@ class SubscriptionView(StoreApiView):
         return self.find(with_relations(), subscription_id)
 
     def answer(self, subscription_id: str) -> SubscriptionAnswer:
-        return present_subscription(self.find(for_answers(), subscription_id))
+        return present_subscription(self.find(subscriptions_in_full(), subscription_id))
 
 
 class Subscriptions(SubscriptionView):
@@ -210,7 +193,7 @@ class Subscriptions(SubscriptionView):
             "product__public_id": query.product_id,
             "customer__public_id": query.customer_id,
         }
-        rows = for_answers().filter(
+        rows = subscriptions_in_full().filter(
             store=self.store, **{name: value for name, value in wanted.items() if value}
         )
         return paginate(rows, query, present_subscription)

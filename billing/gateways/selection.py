@@ -1,7 +1,7 @@
 from billing.gateways.base import Gateway
 from billing.gateways.manual import ManualGateway
 from billing.gateways.sandbox import SandboxGateway
-from billing.models import Attempt
+from billing.models import Attempt, StripeAccount
 from catalog.stores.models import Store
 from catalog.stores.refusals import WrongState
 
@@ -14,7 +14,13 @@ class NoGateway(WrongState):
 def card_gateway(store: Store) -> Gateway:
     if store.sandbox:
         return SandboxGateway()
-    raise NoGateway
+    account = StripeAccount.objects.filter(store=store).first()
+    if account is None:
+        raise NoGateway
+    # The SDK is large, and a process that never charges should not carry it.
+    from billing.gateways.stripe.gateway import StripeGateway
+
+    return StripeGateway(account)
 
 
 def gateway_of(attempt: Attempt) -> Gateway:

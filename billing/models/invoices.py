@@ -5,7 +5,7 @@ from django.db.models.functions import Upper
 
 from billing import bill
 from catalog.models import Meter, Price
-from catalog.stores.fields import AmountField, ExactField, public_id
+from catalog.stores.fields import AmountField, ExactField, derived_id, public_id
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
 from subscriptions.parties import Buyer, Seller
@@ -124,6 +124,14 @@ class Invoice(models.Model):
         return self.total - self.credit_applied
 
     @property
+    def amount_paid(self) -> int:
+        return self.amount_due if self.status == self.Status.PAID else 0
+
+    @property
+    def amount_outstanding(self) -> int:
+        return self.amount_due if self.payable or self.status == self.Status.HELD else 0
+
+    @property
     def payable(self) -> bool:
         return self.status in (self.Status.OPEN, self.Status.UNCOLLECTIBLE)
 
@@ -164,6 +172,10 @@ class InvoiceLine(models.Model):
 
     def __str__(self) -> str:
         return self.description
+
+    @property
+    def public_id(self) -> str:
+        return derived_id("lin", self.pk)
 
     @property
     def line(self) -> bill.Line:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 
 import msgspec
-from django.db.models import F, Sum
+from django.db.models import Sum
 
 from billing.models import Invoice, LedgerEntry
 from billing.quotes import with_usage

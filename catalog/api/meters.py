@@ -10,6 +10,7 @@ from catalog.meters import (
     create_meter,
     delete_meter,
     product_meter_prices,
+    store_meters,
     update_meter,
     update_product_meter,
 )
@@ -140,7 +141,7 @@ class Meters(StoreApiView):
     @endpoint(Scope.METERS_READ)
     def get(self, query: PageQuery) -> Page[MeterAnswer]:
         """List store-wide meters"""
-        return paginate(Meter.objects.filter(store=self.store, product=None), query, present_meter)
+        return paginate(store_meters().filter(store=self.store), query, present_meter)
 
     @endpoint(Scope.METERS_WRITE, status=201)
     def post(self, body: NewMeter) -> MeterAnswer:
@@ -155,17 +156,15 @@ class MeterDetail(StoreApiView):
     @endpoint(Scope.METERS_READ)
     def get(self, meter_id: str) -> MeterAnswer:
         """Read a store-wide meter"""
-        return present_meter(self.find(Meter.objects.filter(product=None), meter_id))
+        return present_meter(self.find(store_meters(), meter_id))
 
     @endpoint(Scope.METERS_WRITE)
     def patch(self, meter_id: str, body: MeterChanges) -> MeterAnswer:
         """Change, deactivate or reactivate a store-wide meter"""
-        return present_meter(
-            update_meter(self.find(Meter.objects.filter(product=None), meter_id), **given(body))
-        )
+        return present_meter(update_meter(self.find(store_meters(), meter_id), **given(body)))
 
     @endpoint(Scope.METERS_WRITE)
     def delete(self, meter_id: str) -> Deleted:
         """Delete an unused store-wide meter, with its prices"""
-        delete_meter(self.find(Meter.objects.filter(product=None), meter_id))
+        delete_meter(self.find(store_meters(), meter_id))
         return Deleted()

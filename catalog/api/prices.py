@@ -3,14 +3,12 @@ from msgspec import UNSET, UnsetType
 from catalog.api.products import IntervalCount, TrialDays
 from catalog.api.shapes import FIELD_NAMES, RateAnswer, RateFields, rate_answer_fields
 from catalog.models import Interval, Meter, Price
-from catalog.prices import create_price, update_price
+from catalog.prices import create_price, item_prices, update_price
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
 from catalog.stores.api.types import Currency, Id, ShortText, Timestamp, stamp
 from catalog.stores.tokens import Scope
-
-ITEM_PRICES = Price.objects.exclude(interval="").select_related("product", "meter")
 
 
 class NewPrice(RateFields):
@@ -64,7 +62,7 @@ class Prices(StoreApiView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, query: PriceQuery) -> Page[PriceAnswer]:
         """List prices"""
-        prices = ITEM_PRICES.filter(store=self.store)
+        prices = item_prices().filter(store=self.store)
         if query.product_id:
             prices = prices.filter(product=self.find(listed_products(), query.product_id))
         return paginate(prices, query, present_price)
@@ -96,7 +94,7 @@ class PriceDetail(StoreApiView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, price_id: str) -> PriceAnswer:
         """Read a price"""
-        return present_price(self.find(ITEM_PRICES, price_id))
+        return present_price(self.find(item_prices(), price_id))
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def patch(self, price_id: str, body: PriceChanges) -> PriceAnswer:
@@ -105,4 +103,4 @@ class PriceDetail(StoreApiView):
         A metered price's new rate applies to open periods. A fixed one's applies to new subscriptions.
         """
         name = {} if body.name is UNSET else {"name": body.name}
-        return present_price(update_price(self.find(ITEM_PRICES, price_id), **name, **body.price_fields()))
+        return present_price(update_price(self.find(item_prices(), price_id), **name, **body.price_fields()))

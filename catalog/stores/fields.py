@@ -1,5 +1,6 @@
 """Column types that every app shares."""
 
+import hashlib
 import secrets
 import string
 from decimal import Decimal
@@ -12,19 +13,21 @@ from typing_extensions import TypeVar
 
 from catalog.stores.encryption import decrypt, encrypt
 
-ID_ALPHABET = string.digits + string.ascii_lowercase
+_LETTERS = (string.digits + string.ascii_lowercase)[:32].encode() * 8
 
 
-def spell_id(prefix: str, number: int) -> str:
-    characters = []
-    for _ in range(24):
-        number, digit = divmod(number, len(ID_ALPHABET))
-        characters.append(ID_ALPHABET[digit])
-    return f"{prefix}_{''.join(characters)}"
+def _spell(prefix: str, entropy: bytes) -> str:
+    """Base 32, in the digits and the letters from a to v."""
+    return f"{prefix}_{entropy[:24].translate(_LETTERS).decode()}"
 
 
 def new_id(prefix: str) -> str:
-    return spell_id(prefix, secrets.randbits(160))
+    return _spell(prefix, secrets.token_bytes(24))
+
+
+def derived_id(prefix: str, pk: int) -> str:
+    """For rows that are never looked up by id, which saves them a column and an index."""
+    return _spell(prefix, hashlib.blake2s(b"%d" % pk, person=prefix.encode()).digest())
 
 
 def public_id(prefix: str) -> models.CharField[str, str]:

@@ -18,6 +18,7 @@ class Lock(IntEnum):
     CUSTOMER_EMAIL = 5
     FAILING_WEBHOOK_LANE = 6
     MAIL_LANE = 7
+    IMPORT = 8
 
 
 def _call(function: str, lock: Lock, key: int | str) -> bool:

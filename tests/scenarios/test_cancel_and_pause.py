@@ -118,7 +118,10 @@ def test_a_paused_subscription_that_is_set_to_end_ends(shop):
 def test_a_cancelled_subscription_stays_cancelled(shop, action):
     sub = shop.subscribe()
     sub.do("cancel", immediate=True)
-    assert shop.refused("POST", f"{sub.path}/{action}") == (400, f"cannot {action} a subscription that is CANCELLED")
+    assert shop.refused("POST", f"{sub.path}/{action}") == (
+        400,
+        f"cannot {action} a subscription that is CANCELLED",
+    )
 
 
 def test_only_an_active_subscription_pauses(shop):

@@ -55,7 +55,10 @@ def test_the_schedule_is_a_store_setting(shop):
     sub = past_due(shop)
     assert sub.declines == ["2027-04-01T00:00", "2027-04-01T01:00", "2027-04-01T06:00"]
     assert sub.status == "CANCELLED"
-    assert shop.refused("PATCH", "", {"retryHours": [6, 1]}) == (400, "retryHours must rise, from 1 to at most 2160")
+    assert shop.refused("PATCH", "", {"retryHours": [6, 1]}) == (
+        400,
+        "retryHours must rise, from 1 to at most 2160",
+    )
 
 
 def test_a_reissue_does_not_restart_dunning(shop):
@@ -63,7 +66,13 @@ def test_a_reissue_does_not_restart_dunning(shop):
     for day in (2, 3, 4, 5):
         sub.report(10)
         shop.advance_to(f"2027-04-0{day}")
-    assert sub.bills[1:] == [("VOID", 1500), ("VOID", 1510), ("VOID", 1520), ("VOID", 1530), ("UNCOLLECTIBLE", 1540)]
+    assert sub.bills[1:] == [
+        ("VOID", 1500),
+        ("VOID", 1510),
+        ("VOID", 1520),
+        ("VOID", 1530),
+        ("UNCOLLECTIBLE", 1540),
+    ]
 
 
 def test_overdue_retries_do_not_fire_back_to_back(shop):

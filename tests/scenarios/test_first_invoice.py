@@ -22,7 +22,9 @@ def test_a_month_of_tokens_is_projected_taxed_charged_and_emailed(shop):
         "projectedTotal": 2970,
         "creditApplied": 0,
         "creditBalance": 0,
-        "meters": [{"meterId": meter_id, "eventName": "input_tokens", "quantity": 6_566_667, "amountCharged": 1970}],
+        "meters": [
+            {"meterId": meter_id, "eventName": "input_tokens", "quantity": 6_566_667, "amountCharged": 1970}
+        ],
     }
     upcoming = shop.get(f"{sub.path}/upcoming-invoice")
     assert (upcoming["subtotal"], upcoming["taxAmount"], upcoming["total"]) == (2970, 564, 3534)
@@ -31,7 +33,12 @@ def test_a_month_of_tokens_is_projected_taxed_charged_and_emailed(shop):
 
     assert sub.charges == [1190, 3534]
     invoice = sub.invoices[-1]
-    assert (invoice["status"], invoice["subtotal"], invoice["taxAmount"], invoice["total"]) == ("PAID", 2970, 564, 3534)
+    assert (invoice["status"], invoice["subtotal"], invoice["taxAmount"], invoice["total"]) == (
+        "PAID",
+        2970,
+        564,
+        3534,
+    )
     assert (invoice["periodStart"][:10], invoice["periodEnd"][:10]) == ("2027-03-01", "2027-04-01")
     (past,) = sub.usage["pastPeriods"]
     assert past["totalCharged"] == 3534
@@ -107,7 +114,11 @@ def test_the_base_price_is_frozen_and_the_rate_is_read_at_renewal(shop):
 
 @pytest.mark.parametrize(
     ("billing", "total"),
-    [({"country": "US", "state": "ca"}, 1126), ({"country": "US", "state": "TX"}, 1103), ({"country": "FR"}, 1050)],
+    [
+        ({"country": "US", "state": "ca"}, 1126),
+        ({"country": "US", "state": "TX"}, 1103),
+        ({"country": "FR"}, 1050),
+    ],
 )
 def test_tax_is_the_regions_else_the_countrys_else_none(shop, billing, total):
     shop.put("/tax-rates/us", {"rate": "0.05"})  # 52.5 rounds half up

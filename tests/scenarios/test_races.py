@@ -45,7 +45,10 @@ def test_the_same_ids_in_opposite_orders_neither_deadlock_nor_double(shop):
     sub = shop.subscribe()
 
     def report(step):
-        batches = [[{"event_name": "units", "quantity": 1, "external_id": f"{n}-{i}"} for i in range(100)] for n in range(10)]
+        batches = [
+            [{"event_name": "units", "quantity": 1, "external_id": f"{n}-{i}"} for i in range(100)]
+            for n in range(10)
+        ]
         return sum(sub.send(*batch[::step])["accepted"] for batch in batches)
 
     assert sum(in_parallel(*[partial(report, step) for step in (1, -1, 1, -1)])) == 1000
@@ -60,7 +63,14 @@ def test_batches_that_span_subscriptions_do_not_deadlock(shop):
 
     def report(step):
         for _ in range(10):
-            shop.post("/events", {"events": [{"event_name": "units", "quantity": 1, "subscription_id": s.id} for s in subs[::step]]})
+            shop.post(
+                "/events",
+                {
+                    "events": [
+                        {"event_name": "units", "quantity": 1, "subscription_id": s.id} for s in subs[::step]
+                    ]
+                },
+            )
 
     in_parallel(*[partial(report, step) for step in (1, -1, 1, -1)])
     assert [sub.quantity for sub in subs] == [40] * 4
@@ -84,7 +94,9 @@ def test_the_limit_of_ten_meters_holds_against_concurrent_requests(shop):
 
 def test_a_checkout_paid_from_many_tabs_charges_once(shop):
     checkout = shop.checkout(shop.product())
-    pay = partial(shop.send, "POST", f"{shop.public}/checkouts/{checkout['id']}/pay", {"payment_method": "pm_card_ok"})
+    pay = partial(
+        shop.send, "POST", f"{shop.public}/checkouts/{checkout['id']}/pay", {"payment_method": "pm_card_ok"}
+    )
     assert {answer.status_code for answer in in_parallel(*[pay] * 6)} <= {200, 400}
     assert [charge["amount"] for charge in shop.listed("/sandbox/charges")] == [1000]
     assert len(shop.listed("/subscriptions")) == 1

@@ -78,7 +78,11 @@ def test_after_an_outage_missed_periods_are_billed_one_by_one(shop):
 def test_the_clock_runs_each_thing_at_its_own_time_and_only_forward(shop):
     sub = shop.subscribe(product={"billingInterval": "WEEKLY"})
     shop.advance_to("2027-03-20")
-    assert [charge["createdAt"][:10] for charge in sub.gateway_record("SUCCEEDED")] == ["2027-03-01", "2027-03-08", "2027-03-15"]
+    assert [charge["createdAt"][:10] for charge in sub.gateway_record("SUCCEEDED")] == [
+        "2027-03-01",
+        "2027-03-08",
+        "2027-03-15",
+    ]
     assert shop.refused("POST", "/sandbox/clock", {"to": "2027-03-19"}) == (
         400,
         "to must not be before the store's time, which is 2027-03-20T00:00:00.000Z",

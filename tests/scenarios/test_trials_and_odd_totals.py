@@ -7,7 +7,11 @@ def test_a_trials_usage_rolls_into_the_first_charge(shop):
     shop.advance_to("2027-03-15")
 
     assert (sub.status, sub.charges, sub.period) == ("ACTIVE", [1300], ("2027-03-15", "2027-04-15"))
-    assert shop.events_fired("SUBSCRIPTION") == ["SUBSCRIPTION_CREATED", "SUBSCRIPTION_TRIAL_ENDING", "SUBSCRIPTION_RENEWED"]
+    assert shop.events_fired("SUBSCRIPTION") == [
+        "SUBSCRIPTION_CREATED",
+        "SUBSCRIPTION_TRIAL_ENDING",
+        "SUBSCRIPTION_RENEWED",
+    ]
 
 
 def test_a_cancelled_trial_pays_its_usage_and_no_base_fee(shop):
@@ -36,7 +40,12 @@ def test_a_zero_total_advances_in_silence(shop):
     shop.listen()
     sub = pay_as_you_go(shop)
     shop.advance_to("2027-04-01")
-    assert (sub.status, sub.period, sub.charges, shop.emails) == ("ACTIVE", ("2027-04-01", "2027-05-01"), [], [])
+    assert (sub.status, sub.period, sub.charges, shop.emails) == (
+        "ACTIVE",
+        ("2027-04-01", "2027-05-01"),
+        [],
+        [],
+    )
     assert sub.last_lines == [("AI Inference API (base fee)", 0), ("units", 0)]
     assert not {"SUBSCRIPTION_RENEWED", "PAYMENT_COMPLETED"} & set(shop.events_fired())
 

@@ -15,7 +15,13 @@ from catalog.stores.tokens import Scope, create_token
 from subscriptions.models import Subscription
 from subscriptions.webhooks.models import Delivery, EventType
 
-BILLING = {"line1": "1 Sample St", "city": "Springfield", "state": "CA", "postal_code": "94105", "country": "US"}
+BILLING = {
+    "line1": "1 Sample St",
+    "city": "Springfield",
+    "state": "CA",
+    "postal_code": "94105",
+    "country": "US",
+}
 
 
 def in_parallel(*jobs):
@@ -50,7 +56,11 @@ class Client:
             path if path.startswith("http") else self.base + path,
             data=body if isinstance(body, bytes | None) else json.dumps(body).encode(),
             params=query,
-            headers={"Authorization": f"Bearer {self.token}", "Content-Type": "application/json", **(headers or {})},
+            headers={
+                "Authorization": f"Bearer {self.token}",
+                "Content-Type": "application/json",
+                **(headers or {}),
+            },
             allow_redirects=False,
             timeout=120,
         )
@@ -111,25 +121,41 @@ class Shop(Client):
 
     def listed(self, path, **query):
         """Every item, oldest first."""
-        items = []
-        for page in count(1):
-            data = self.get(path, page=page, limit=100, **query)
-            items += data["items"]
-            if page >= data["pagination"]["totalPages"]:
-                return items[::-1]
+        first = self.get(path, limit=100, **query)
+        rest = [
+            self.get(path, page=n, limit=100, **query)
+            for n in range(2, first["pagination"]["totalPages"] + 1)
+        ]
+        return [item for page in (first, *rest) for item in page["items"]][::-1]
 
     def product(self, base=1000, meters=(), **fields):
-        body = {"title": "AI Inference API", "price": base, "type": "SUBSCRIPTION", "billingInterval": "MONTHLY"}
+        body = {
+            "title": "AI Inference API",
+            "price": base,
+            "type": "SUBSCRIPTION",
+            "billingInterval": "MONTHLY",
+        }
         product = self.post("/products", body | {"pricingModel": "USAGE_BASED", "status": "ACTIVE"} | fields)
         product["meters"] = [self.add_meter(product["id"], **meter) for meter in meters]
         return product
 
     def add_meter(self, product_id, **fields):
-        return self.post(f"/products/{product_id}/meters", {"eventName": "units", "aggregation": "SUM", "unitPrice": 1} | fields)
+        return self.post(
+            f"/products/{product_id}/meters",
+            {"eventName": "units", "aggregation": "SUM", "unitPrice": 1} | fields,
+        )
 
     def checkout(self, product, name="Sample Buyer", email=None, quantity=1, billing=None, **fields):
-        customer = {"name": name, "email": email or f"buyer{next(self._serial)}@example.com", "billing": BILLING | (billing or {})}
-        body = {"items": [{"product_id": product["id"], "quantity": quantity}], "customer": customer, **fields}
+        customer = {
+            "name": name,
+            "email": email or f"buyer{next(self._serial)}@example.com",
+            "billing": BILLING | (billing or {}),
+        }
+        body = {
+            "items": [{"product_id": product["id"], "quantity": quantity}],
+            "customer": customer,
+            **fields,
+        }
         return self.post(f"{self.public}/checkouts", body)
 
     def buy(self, product, card="pm_card_ok", **fields):
@@ -151,7 +177,11 @@ class Shop(Client):
     def sign_up(self, customer=None, product=None, prices=(), **fields):
         """A subscription made through the API, with no checkout."""
         customer = customer or self.customer()
-        body = {"customerId": customer["id"], "items": [{"priceId": price["id"]} for price in prices], **fields}
+        body = {
+            "customerId": customer["id"],
+            "items": [{"priceId": price["id"]} for price in prices],
+            **fields,
+        }
         made = self.post("/subscriptions", body | ({"productId": product["id"]} if product else {}))
         return Sub(self, made["id"], customer["id"], product)
 
@@ -177,7 +207,9 @@ class Shop(Client):
     @property
     def webhooks(self):
         """The payloads in the outbox, oldest first."""
-        payloads = Delivery.objects.filter(store__public_id=self.id).order_by("pk").values_list("payload", flat=True)
+        payloads = (
+            Delivery.objects.filter(store__public_id=self.id).order_by("pk").values_list("payload", flat=True)
+        )
         return [json.loads(payload) for payload in payloads]
 
     def events_fired(self, prefix=""):
@@ -201,7 +233,9 @@ class Sub:
         return self.shop.post("/usage", {"subscription_id": self.id, "events": list(events)})
 
     def try_report(self, quantity, at=None, name="units", **fields):
-        return self.send({"event_name": name, "quantity": quantity, **({"event_at": at} if at else {}), **fields})
+        return self.send(
+            {"event_name": name, "quantity": quantity, **({"event_at": at} if at else {}), **fields}
+        )
 
     def report(self, quantity, at=None, name="units", **fields):
         receipt = self.try_report(quantity, at, name, **fields)
@@ -224,7 +258,9 @@ class Sub:
         self.card("pm_card_ok")
 
     def grant(self, amount, **fields):
-        return self.shop.post(f"/customers/{self.customer_id}/credits", {"amount": amount, "currency": "USD", **fields})
+        return self.shop.post(
+            f"/customers/{self.customer_id}/credits", {"amount": amount, "currency": "USD", **fields}
+        )
 
     def read(self):
         return self.shop.get(self.path)
@@ -267,7 +303,9 @@ class Sub:
         return [(line["description"], line["amount"]) for line in self.invoices[-1]["lines"]]
 
     def gateway_record(self, status):
-        return [c for c in self.shop.listed("/sandbox/charges", subscription_id=self.id) if c["status"] == status]
+        return [
+            c for c in self.shop.listed("/sandbox/charges", subscription_id=self.id) if c["status"] == status
+        ]
 
     @property
     def charges(self):

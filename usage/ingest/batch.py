@@ -5,6 +5,7 @@ from datetime import datetime
 
 from catalog.models import Meter
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
+from catalog.stores.fields import derived_id
 from catalog.stores.times import parse_timestamp
 from usage.ingest.admission import Slot, find_slot, read_quantity
 from usage.ingest.caps import LimitGuard
@@ -12,7 +13,6 @@ from usage.ingest.readings import Cause, Outcome, Reading, Rejected
 from usage.ingest.routing import Route, Router
 from usage.ingest.storage import Row, find_stored, is_keyed, lock_unused_meters, open_segment, store_rows
 from usage.ingest.targets import Addressees, lock_addressees, read_store_meters
-from usage.models import event_public_id
 
 Key = tuple[str, int]
 
@@ -168,7 +168,7 @@ class Batch:
             Meter.objects.filter(pk__in=fed & {meter.id for meter in unused}).update(used=True)
         if want_ids:
             self.outcome.event_ids = {
-                row.index: event_public_id(pk, row.meter_id) for row, pk in zip(self.rows, ids, strict=True)
+                row.index: derived_id("uev", pk) for row, pk in zip(self.rows, ids, strict=True)
             }
 
     def _name_originals(self) -> None:

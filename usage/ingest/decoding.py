@@ -58,7 +58,7 @@ def tidy_metadata(metadata: dict[str, Any], field: str = "metadata") -> dict[str
     return tidied
 
 
-def _legible(event: object) -> Reading:
+def legible(event: object) -> Reading:
     """The names in a malformed event, for the log of rejections."""
     fields = event if isinstance(event, dict) else {}
 
@@ -85,7 +85,7 @@ def decode_event(event: object, kind: type[E]) -> E | Rejected:
                     raise Invalid("is not a valid ISO timestamp", field)
         return convert(event, kind, whole="the event")
     except Invalid as refusal:
-        return Rejected(Cause.SHAPE, str(refusal), _legible(event))
+        return Rejected(Cause.SHAPE, str(refusal), legible(event))
 
 
 @cache

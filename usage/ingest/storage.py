@@ -11,8 +11,9 @@ from msgspec import Struct, field
 
 from catalog.models import Meter
 from catalog.stores.fast_sql import fetch
+from catalog.stores.fields import derived_id
 from usage.ingest.targets import MeterFacts, StartOver
-from usage.models import Event, event_public_id
+from usage.models import Event
 
 
 class Row(Struct, gc=False, omit_defaults=True):
@@ -91,7 +92,7 @@ _STORE_KEYED = (
 )
 
 _FIND = """
-    SELECT event.external_id, event.scope, event.id, event.meter_id
+    SELECT event.external_id, event.scope, event.id
     FROM jsonb_to_recordset(%(keys)s::jsonb) AS key (e text, k bigint), LATERAL (
         SELECT * FROM usage_event WHERE external_id = key.e COLLATE "C" AND scope = key.k LIMIT 1
     ) event
@@ -127,7 +128,7 @@ def find_stored(keys: Collection[tuple[str, int]]) -> dict[tuple[str, int], str]
     if not keys:
         return {}
     rows = fetch(_FIND, {"keys": msgspec.json.encode([{"e": e, "k": k} for e, k in keys]).decode()})
-    return {(external_id, scope): event_public_id(pk, meter_id) for external_id, scope, pk, meter_id in rows}
+    return {(external_id, scope): derived_id("uev", pk) for external_id, scope, pk in rows}
 
 
 def open_segment(subscription_id: int, start: datetime, rebill_at: datetime | None) -> int:

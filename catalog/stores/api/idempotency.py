@@ -8,7 +8,7 @@ from typing import NamedTuple
 from django.db import transaction
 from django.utils import timezone
 
-from catalog.stores.api.errors import KeyReused, Malformed
+from catalog.stores.api.errors import KeyReused
 from catalog.stores.locks import Lock, holding
 from catalog.stores.models import IdempotentRequest, Store
 from catalog.stores.refusals import Conflict
@@ -29,8 +29,6 @@ def run_once(
 
     Work that calls a gateway spans transactions. Its key is committed first, and stays used up by a crash.
     """
-    if not (8 <= len(key) <= 255 and key.isprintable()):
-        raise Malformed("must be 8 to 255 printable characters", "idempotency-key")
     body_hash = hashlib.sha256(body).hexdigest()
     now = timezone.now()
 

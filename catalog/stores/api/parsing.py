@@ -12,7 +12,7 @@ from django.http import HttpRequest, UnreadablePostError
 from msgspec import inspect
 
 from catalog.stores.api.errors import Malformed, TooLarge
-from catalog.stores.api.types import Exact, Moment
+from catalog.stores.api.types import Exact, Moment, Unsupported
 from catalog.stores.refusals import Invalid
 
 T = TypeVar("T")
@@ -104,7 +104,7 @@ def check_storable(value: Any, path: str = "") -> None:
             check_storable(inner, f"{path}[{index}]")
 
 
-def _read_custom(kind: type[Exact | Moment], value: object) -> Exact | Moment:
+def _read_custom(kind: type[Exact | Moment | Unsupported], value: object) -> Exact | Moment | Unsupported:
     try:
         return kind.read(value)
     except Invalid as refusal:

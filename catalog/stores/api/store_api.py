@@ -76,8 +76,10 @@ def sort(rows: models.QuerySet[M], column: str, direction: Direction) -> models.
 
 
 class StoreApiView(ApiView):
+    api_name = "Store API"
     statuses = {**STATUSES, Unprocessable: 422}
     error_type = Failure
+    shortest_key = 8
 
     @property
     def default_response_headers(self) -> dict[str, str]:

@@ -70,6 +70,18 @@ class Exact(Decimal):
         return cls(number)
 
 
+class Unsupported:
+    """A vendor's field that would change a bill in a way that we do not offer. Only an empty value passes."""
+
+    schema = {"description": "Not supported: only an empty value is accepted."}
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        if value:
+            raise Invalid("is not supported, and would change the bill")
+        return cls()
+
+
 def text(longest: int, shortest: int = 0) -> Meta:
     return Meta(min_length=shortest, max_length=longest)
 
@@ -83,6 +95,7 @@ Currency = Annotated[str, Meta(pattern=r"^[A-Za-z]{3}$", max_length=3, examples=
 Count = Annotated[int, Meta(ge=1, le=100_000)]
 Money = Annotated[int, Meta(ge=0, le=LARGEST_SAFE_INTEGER, description="In minor units.")]
 Metadata = Annotated[dict[Annotated[str, text(40)], Annotated[str, text(500)]], Meta(max_length=50)]
+Ignored = Annotated[Any, Meta(description="Accepted and not kept. It changes no bill.")]
 Timestamp = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
 Number = Annotated[int | str, Meta(description="An integer when whole, else a decimal string.")]
 

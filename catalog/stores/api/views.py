@@ -53,10 +53,12 @@ class ApiView(APIView):
     permission_classes = ()
     http_method_names = ["get", "post", "put", "patch", "delete"]
 
+    api_name: ClassVar[str]
     statuses: ClassVar[dict[type[Refusal], int]] = STATUSES
     error_type: ClassVar[type[msgspec.Struct]]
     error_content_type: ClassVar[str] = "application/json"
     key_header: ClassVar[str | None] = None
+    shortest_key: ClassVar[int] = 1
     # What this route's requests call the fields that actions name in their refusals.
     field_names: ClassVar[dict[str, str]] = {}
 
@@ -147,6 +149,10 @@ class ApiView(APIView):
         key = self.idempotency_key(arguments.get("body"))
         if key is None:
             return self.respond(write())
+        if not (self.shortest_key <= len(key) <= 255 and key.isprintable()):
+            raise errors.Malformed(
+                f"must be {self.shortest_key} to 255 printable characters", "idempotency-key"
+            )
         route = f"{self.request.method} {self.request.path_info[:512]}"
         return self.respond(
             run_once(self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway)

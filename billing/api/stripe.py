@@ -1,0 +1,57 @@
+from typing import Annotated
+
+from django.http import HttpRequest, JsonResponse
+from django.shortcuts import get_object_or_404
+from django.views.decorators.csrf import csrf_exempt
+from django.views.decorators.http import require_POST
+
+from billing.gateways.stripe.keys import connect_stripe
+from billing.links import absolute
+from billing.models import StripeAccount
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.errors import Unavailable
+from catalog.stores.api.parsing import read_body
+from catalog.stores.api.store_api import StoreApiView
+from catalog.stores.api.types import CamelAnswer, CamelBody, text
+from catalog.stores.refusals import Refusal
+from catalog.stores.tokens import Scope
+
+
+class Keys(CamelBody):
+    secret_key: Annotated[str, text(255, 1)]
+    webhook_secret: Annotated[str, text(255)] = ""
+
+
+class StripeAnswer(CamelAnswer):
+    livemode: bool
+    webhook_url: str
+
+
+class StripeKeys(StoreApiView):
+    @endpoint(Scope.STORE_WRITE)
+    def put(self, body: Keys) -> StripeAnswer:
+        """Give a live store its Stripe keys
+
+        They are kept encrypted, and never shown again.
+        """
+        account = connect_stripe(self.store, body.secret_key, body.webhook_secret)
+        return StripeAnswer(
+            livemode=account.livemode, webhook_url=absolute("stripe-webhook", self.store.public_id)
+        )
+
+
+@csrf_exempt
+@require_POST
+def stripe_webhook(request: HttpRequest, store_id: str) -> JsonResponse:
+    account = get_object_or_404(StripeAccount.objects.select_related("store"), store__public_id=store_id)
+    from billing.gateways.stripe.events import receive_event  # Loads the SDK.
+
+    try:
+        receive_event(
+            account, read_body(request), request.headers.get("Stripe-Signature", ""), account.store.now()
+        )
+    except Refusal as refusal:
+        return JsonResponse(
+            {"ok": False, "error": str(refusal)}, status=503 if isinstance(refusal, Unavailable) else 400
+        )
+    return JsonResponse({"ok": True})

@@ -1,0 +1,63 @@
+from collections.abc import Callable
+from typing import Annotated, Generic, TypeVar
+
+from django.db import models
+from msgspec import Meta
+
+from catalog.stores.api.types import Answer, Query
+from catalog.stores.api.views import ApiView
+from catalog.stores.refusals import Refusal
+
+T = TypeVar("T")
+M = TypeVar("M", bound=models.Model)
+
+CODES = {
+    401: "auth_error",
+    403: "forbidden",
+    404: "not_found",
+    409: "conflict",
+    422: "validation_error",
+    429: "rate_limit_exceeded",
+    500: "internal_error",
+    503: "internal_error",
+}
+
+
+class Error(Answer):
+    code: str
+    message: str
+    details: dict[str, str] | None
+
+
+class Paging(Answer):
+    page: int
+    limit: int
+    total: int
+
+
+class Listing(Answer, Generic[T]):
+    data: list[T]
+    meta: Paging
+
+
+class ListQuery(Query):
+    page: Annotated[int, Meta(ge=0, le=1_000_000_000)] = 0
+    limit: Annotated[int, Meta(ge=1, le=100)] = 10
+
+
+def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
+    start = query.page * query.limit
+    return Listing(
+        data=[present(row) for row in rows.order_by("-pk")[start : start + query.limit]],
+        meta=Paging(page=query.page, limit=query.limit, total=rows.count()),
+    )
+
+
+class GetPaidHqView(ApiView):
+    api_name = "GetPaidHQ"
+    error_type = Error
+    key_header = "x-api-key"
+
+    def error_body(self, refusal: Refusal, status: int) -> Error:
+        details = {refusal.field: refusal.message} if refusal.field else None
+        return Error(code=CODES.get(status, "bad_request"), message=str(refusal), details=details)

@@ -1,0 +1,138 @@
+from typing import Annotated
+
+from django.db.models import Prefetch, QuerySet
+from msgspec import Meta
+
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.getpaidhq.prices import PriceAnswer, PriceFields, PricingView, present_price
+from catalog.models import Plan, Product
+from catalog.prices import item_prices
+from catalog.products import create_plan, create_product, listed_products
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.types import Answer, Body, Metadata, Name, Timestamp, stamp, text
+from catalog.stores.tokens import Scope
+
+
+class Named(Body):
+    name: Name
+    description: Annotated[str, text(10_000)] = ""
+    metadata: Metadata = {}
+
+
+class NewVariant(Named):
+    prices: Annotated[list[PriceFields], Meta(max_length=50)] = []
+
+
+class NewProduct(Named):
+    variants: Annotated[list[NewVariant], Meta(max_length=50)] = []
+
+
+class VariantAnswer(Answer):
+    id: str
+    name: str
+    prices: list[PriceAnswer]
+    created_at: Timestamp
+    updated_at: Timestamp
+
+
+class ProductAnswer(Answer):
+    id: str
+    name: str
+    description: str
+    status: str
+    variants: list[VariantAnswer]
+    metadata: dict[str, str]
+    created_at: Timestamp
+    updated_at: Timestamp
+
+
+def _variants() -> QuerySet[Plan]:
+    return Plan.objects.order_by("pk").prefetch_related(Prefetch("prices", item_prices().order_by("pk")))
+
+
+def _products() -> QuerySet[Product]:
+    return listed_products().prefetch_related(Prefetch("plans", _variants()))
+
+
+def present_variant(variant: Plan) -> VariantAnswer:
+    return VariantAnswer(
+        id=variant.public_id,
+        name=variant.name,
+        prices=[present_price(price) for price in variant.prices.all()],
+        created_at=stamp(variant.created_at),
+        updated_at=stamp(variant.updated_at),
+    )
+
+
+def present_product(product: Product) -> ProductAnswer:
+    return ProductAnswer(
+        id=product.public_id,
+        name=product.title,
+        description=product.description,
+        status="active" if product.status == Product.Status.ACTIVE else "archived",
+        variants=[present_variant(variant) for variant in product.plans.all()],
+        metadata=product.metadata,
+        created_at=stamp(product.created_at),
+        updated_at=stamp(product.updated_at),
+    )
+
+
+class VariantView(PricingView):
+    def add_variant(self, product: Product, body: NewVariant) -> Plan:
+        variant = create_plan(product, name=body.name, description=body.description, metadata=body.metadata)
+        for price in body.prices:
+            self.add_price(variant, price)
+        return variant
+
+
+class Products(VariantView):
+    @endpoint(Scope.PRODUCTS_READ)
+    def get(self, query: ListQuery) -> Listing[ProductAnswer]:
+        """List products"""
+        return listing(_products().filter(store=self.store), query, present_product)
+
+    @endpoint(Scope.PRODUCTS_WRITE)
+    def post(self, body: NewProduct) -> ProductAnswer:
+        """Create a product, with its variants and their prices"""
+        product = create_product(
+            self.store, title=body.name, description=body.description, metadata=body.metadata
+        )
+        for variant in body.variants:
+            self.add_variant(product, variant)
+        return present_product(_products().get(pk=product.pk))
+
+
+class ProductDetail(GetPaidHqView):
+    @endpoint(Scope.PRODUCTS_READ)
+    def get(self, product_id: str) -> ProductAnswer:
+        """Read a product"""
+        return present_product(self.find(_products(), product_id))
+
+
+class Variants(VariantView):
+    @endpoint(Scope.PRODUCTS_READ)
+    def get(self, product_id: str, query: ListQuery) -> Listing[VariantAnswer]:
+        """List a product's variants"""
+        return listing(
+            _variants().filter(product=self.find(listed_products(), product_id)), query, present_variant
+        )
+
+    @endpoint(Scope.PRODUCTS_WRITE)
+    def post(self, product_id: str, body: NewVariant) -> VariantAnswer:
+        """Add a variant"""
+        variant = self.add_variant(self.find(listed_products(), product_id), body)
+        return present_variant(_variants().get(pk=variant.pk))
+
+
+class VariantDetail(GetPaidHqView):
+    @endpoint(Scope.PRODUCTS_READ)
+    def get(self, variant_id: str) -> VariantAnswer:
+        """Read a variant"""
+        return present_variant(self.find(_variants(), variant_id))
+
+
+class VariantPrices(GetPaidHqView):
+    @endpoint(Scope.PRODUCTS_READ)
+    def get(self, variant_id: str, query: ListQuery) -> Listing[PriceAnswer]:
+        """List a variant's prices"""
+        return listing(item_prices().filter(plan=self.find(Plan.objects, variant_id)), query, present_price)

@@ -1,0 +1,135 @@
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
+from billing import lifecycle
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.getpaidhq.customers import CustomerAnswer, present_customer
+from billing.compat.translation import INTERVAL_WORDS
+from billing.listings import subscriptions_in_full
+from billing.models import Invoice
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.types import Answer, Body, Ignored, Timestamp, Unsupported, stamp
+from catalog.stores.refusals import Invalid
+from catalog.stores.tokens import Scope
+from subscriptions.models import Subscription
+
+UNPAID = {
+    "keep": Invoice.Status.OPEN,
+    "void": Invoice.Status.VOID,
+    "uncollectible": Invoice.Status.UNCOLLECTIBLE,
+}
+
+
+class Cancellation(Body):
+    reason: Ignored = None
+    outstanding_invoice: Literal["keep", "void", "uncollectible"] = "keep"
+    at_period_end: Annotated[
+        bool, Meta(description="Meterbook's own: run on, and bill the period's usage.")
+    ] = False
+
+
+class Resumption(Body):
+    resume_behavior: Unsupported | None = None
+
+
+class SubscriptionAnswer(Answer):
+    id: str
+    status: str
+    order_id: str
+    customer: CustomerAnswer
+    currency: str
+    billing_interval: str
+    billing_interval_qty: int
+    payment_method_id: str | None
+    start_date: Timestamp
+    current_period_start: Timestamp
+    current_period_end: Timestamp
+    renews_at: Timestamp | None
+    trial_ends_at: Timestamp | None
+    cancel_at: Timestamp | None
+    cancelled_at: Timestamp | None
+    retries: int
+    next_retry: Timestamp | None
+    metadata: dict[str, str]
+    created_at: Timestamp
+    updated_at: Timestamp
+
+
+def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
+    ending = subscription.status == Subscription.Status.ACTIVE and subscription.in_final_period
+    card = subscription.card_to_charge
+    return SubscriptionAnswer(
+        id=subscription.public_id,
+        status="non_renewing" if ending else subscription.status.lower().replace("trialing", "trial"),
+        order_id=subscription.order_id,
+        customer=present_customer(subscription.customer),
+        currency=subscription.currency,
+        billing_interval=INTERVAL_WORDS[subscription.interval],
+        billing_interval_qty=subscription.interval_count,
+        payment_method_id=card.public_id if card else None,
+        start_date=stamp(subscription.started_at),
+        current_period_start=stamp(subscription.period.start),
+        current_period_end=stamp(subscription.period.end),
+        renews_at=stamp(subscription.next_charge_at),
+        trial_ends_at=stamp(subscription.trial_end),
+        cancel_at=stamp(subscription.ends_at),
+        cancelled_at=stamp(subscription.cancelled_at),
+        retries=vars(subscription)["failures"],
+        next_retry=stamp(vars(subscription)["retry_at"]),
+        metadata=subscription.metadata,
+        created_at=stamp(subscription.created_at),
+        updated_at=stamp(subscription.updated_at),
+    )
+
+
+class SubscriptionView(GetPaidHqView):
+    def subscription(self, subscription_id: str) -> Subscription:
+        return self.find(subscriptions_in_full(), subscription_id)
+
+
+class Subscriptions(GetPaidHqView):
+    @endpoint(Scope.SUBSCRIPTIONS_READ)
+    def get(self, query: ListQuery) -> Listing[SubscriptionAnswer]:
+        """List subscriptions"""
+        return listing(subscriptions_in_full().filter(store=self.store), query, present_subscription)
+
+
+class SubscriptionDetail(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_READ)
+    def get(self, subscription_id: str) -> SubscriptionAnswer:
+        """Read a subscription"""
+        return present_subscription(self.subscription(subscription_id))
+
+
+class Cancel(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def put(self, subscription_id: str, body: Cancellation) -> SubscriptionAnswer:
+        """Cancel now
+
+        The open period's usage is not billed.
+        """
+        subscription, now = self.subscription(subscription_id), self.store.now()
+        if not body.at_period_end:
+            lifecycle.cancel_now(subscription, now, UNPAID[body.outstanding_invoice])
+        elif body.outstanding_invoice == "keep":
+            lifecycle.cancel_at_period_end(subscription, now)
+        else:
+            raise Invalid("must be keep when cancelling at the period's end", "outstanding_invoice")
+        return present_subscription(self.subscription(subscription_id))
+
+
+class Pause(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE)
+    def put(self, subscription_id: str) -> SubscriptionAnswer:
+        """Pause"""
+        lifecycle.pause(self.subscription(subscription_id), self.store.now())
+        return present_subscription(self.subscription(subscription_id))
+
+
+class Resume(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def put(self, subscription_id: str, body: Resumption) -> SubscriptionAnswer:
+        """Resume"""
+        lifecycle.resume(self.subscription(subscription_id), self.store.now())
+        return present_subscription(self.subscription(subscription_id))

@@ -1,0 +1,71 @@
+from collections.abc import Callable
+from http import HTTPStatus
+from typing import Annotated, Generic, Literal, TypeVar
+
+from django.db import models
+from msgspec import Meta
+
+from catalog.stores.api.errors import KeyReused, Malformed
+from catalog.stores.api.types import Answer, Query
+from catalog.stores.api.views import STATUSES, ApiView
+from catalog.stores.refusals import Conflict, Invalid, Refusal
+
+T = TypeVar("T")
+M = TypeVar("M", bound=models.Model)
+
+
+class FieldError(Answer):
+    loc: list[str]
+    msg: str
+    type: str = "value_error"
+
+
+class Problem(Answer):
+    type: str = "about:blank"
+    title: str
+    status: int
+    detail: str | list[FieldError]
+    request_id: str
+
+
+class Listing(Answer, Generic[T]):
+    items: list[T]
+    total: int
+    has_more: bool
+
+
+class ListQuery(Query):
+    limit: Annotated[int, Meta(ge=1, le=100)] = 50
+    offset: Annotated[int, Meta(ge=0, le=1_000_000_000)] = 0
+    sort_by: Literal["created_at"] = "created_at"
+    sort_order: Literal["asc", "desc"] = "desc"
+    # Ignoring a filter would hand back rows that the caller meant to leave out.
+    filter: Annotated[str, Meta(max_length=0)] = ""
+    search: Annotated[str, Meta(max_length=0)] = ""
+
+
+def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
+    total, end = rows.count(), query.offset + query.limit
+    rows = rows.order_by("pk" if query.sort_order == "asc" else "-pk")
+    return Listing(
+        items=[present(row) for row in rows[query.offset : end]], total=total, has_more=end < total
+    )
+
+
+class PaymentKitView(ApiView):
+    api_name = "PaymentKit"
+    # Its client sends a request again after a 409, and reads a 422's detail as a list.
+    statuses = {**STATUSES, Invalid: 422, Malformed: 422, KeyReused: 422, Conflict: 400}
+    error_type = Problem
+
+    def error_body(self, refusal: Refusal, status: int) -> Problem:
+        place = [
+            "query" if self.request.method == "GET" else "body",
+            *filter(None, (refusal.field or "").split(".")),
+        ]
+        return Problem(
+            title=HTTPStatus(status).phrase,
+            status=status,
+            detail=[FieldError(loc=place, msg=str(refusal))] if status == 422 else str(refusal),
+            request_id=self.request.META["REQUEST_ID"],
+        )

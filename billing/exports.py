@@ -1,0 +1,164 @@
+"""Invoices, their lines and events as CSV, streamed in bounded memory."""
+
+import csv
+import io
+import json
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from datetime import datetime
+from decimal import Decimal
+from itertools import chain, islice
+from typing import Any
+
+from django.db.models import Q, QuerySet
+from django.http import StreamingHttpResponse
+
+from billing.models import Invoice
+from catalog.models import Meter
+from catalog.numbers import plain
+from catalog.stores.fields import derived_id
+from catalog.stores.models import Store
+from catalog.stores.times import EARLIEST, LATEST, iso
+from subscriptions.models import Customer
+from usage.models import Event
+
+ROWS_AT_A_TIME = 2000
+# A spreadsheet runs a cell that starts with one of these, in either width, even after blanks.
+FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
+
+Rows = Iterator[Sequence[object]]
+
+
+def cell(value: object) -> str:
+    if isinstance(value, datetime):
+        return iso(value, "microseconds" if value.microsecond % 1000 else "milliseconds")
+    if isinstance(value, Decimal | int):
+        return plain(value)
+    text = "" if value is None else str(value)
+    return f"'{text}" if text.lstrip().startswith(FORMULA_STARTS) or text.startswith(("\t", "\r")) else text
+
+
+def _invoices(store: Store, start: datetime, end: datetime) -> Iterator[Invoice]:
+    invoices = Invoice.objects.filter(store=store, issued_at__gte=start, issued_at__lt=end).order_by("number")
+    invoices, after = invoices.select_related("customer", "subscription").prefetch_related("lines"), 0
+    while some := list(invoices.filter(number__gt=after)[:500]):
+        yield from some
+        after = some[-1].number
+
+
+def invoice_rows(store: Store, start: datetime, end: datetime) -> Rows:
+    amounts = ("subtotal", "tax_amount", "carried_amount", "total", "credit_applied")
+    facts = (
+        "number",
+        "status",
+        "kind",
+        "issued_at",
+        "period_start",
+        "period_end",
+        "paid_at",
+        "currency",
+        *amounts,
+    )
+    yield ("id", "subscription_id", "customer_id", "name", "email", "country", "tax_id", "tax_rate", *facts)
+    for invoice in _invoices(store, start, end):
+        buyer = invoice.buyer
+        ids = (invoice.public_id, invoice.subscription.public_id, invoice.customer.public_id)
+        who = (buyer.name, buyer.email, buyer.address.country, buyer.tax_id, invoice.terms.tax_rate)
+        yield (*ids, *who, *(getattr(invoice, name) for name in facts))
+
+
+def line_rows(store: Store, start: datetime, end: datetime) -> Rows:
+    facts = ("kind", "description", "detail", "period_start", "period_end", "quantity", "amount")
+    yield ("invoice_id", "invoice_number", "invoice_status", "currency", *facts)
+    for invoice in _invoices(store, start, end):
+        for line in invoice.lines.all():
+            yield (
+                invoice.public_id,
+                invoice.number,
+                invoice.status,
+                invoice.currency,
+                *(getattr(line, name) for name in facts),
+            )
+
+
+def _in_order(events: QuerySet[Event]) -> Iterator[tuple[Any, ...]]:
+    columns = ("event_at", "pk", "segment__subscription__public_id", "meter_id", "quantity", "external_id")
+    rows = events.order_by("event_at", "pk").values_list(
+        *columns, "received_at", "external_customer_id", "metadata"
+    )
+    rest = rows
+    while some := list(rest[:ROWS_AT_A_TIME]):
+        yield from some
+        at, pk = some[-1][:2]
+        rest = (
+            rows.filter(Q(event_at__gt=at) | Q(pk__gt=pk), event_at__gte=at)
+            if len(some) == ROWS_AT_A_TIME
+            else rows.none()
+        )
+
+
+def event_rows(store: Store, start: datetime, end: datetime) -> Rows:
+    yield (
+        "id",
+        "subscription_id",
+        "event_name",
+        "quantity",
+        "event_at",
+        "external_id",
+        "received_at",
+        "customer_id",
+        "metadata",
+    )
+    names = dict(Meter.objects.filter(store=store).values_list("pk", "event_name"))
+    events = Event.objects.filter(event_at__gte=start, event_at__lt=end)
+    customers = Customer.objects.filter(store=store).order_by("pk").values_list("pk", "public_id")
+    groups = ((events.filter(customer_id=pk), public_id) for pk, public_id in customers)
+    for theirs, customer_id in chain(
+        groups, [(events.filter(segment=None, customer=None, meter_id__in=names), "")]
+    ):
+        for (
+            at,
+            pk,
+            subscription_id,
+            meter_id,
+            quantity,
+            external_id,
+            received_at,
+            unknown,
+            metadata,
+        ) in _in_order(theirs):
+            details = json.dumps(metadata, ensure_ascii=False) if metadata else ""
+            name = names.get(meter_id) or Meter.objects.get(pk=meter_id).event_name
+            yield (
+                derived_id("uev", pk),
+                subscription_id,
+                name,
+                quantity,
+                at,
+                external_id,
+                received_at,
+                customer_id or unknown,
+                details,
+            )
+
+
+EXPORTS: dict[str, Callable[[Store, datetime, datetime], Rows]] = {
+    "invoices": invoice_rows,
+    "lines": line_rows,
+    "events": event_rows,
+}
+
+
+def export_csv(
+    name: str, store: Store, start: datetime | None = None, end: datetime | None = None
+) -> Iterator[str]:
+    rows = EXPORTS[name](store, start or EARLIEST, end or LATEST)
+    while some := list(islice(rows, ROWS_AT_A_TIME)):
+        text = io.StringIO()
+        # Quoting every cell keeps a spreadsheet that splits on semicolons from finding a formula inside one.
+        csv.writer(text, quoting=csv.QUOTE_ALL).writerows([cell(value) for value in row] for row in some)
+        yield text.getvalue()
+
+
+def csv_response(name: str, chunks: Iterable[str]) -> StreamingHttpResponse:
+    disposition = {"Content-Disposition": f'attachment; filename="{name}.csv"'}
+    return StreamingHttpResponse(chunks, content_type="text/csv; charset=utf-8", headers=disposition)

@@ -1,0 +1,27 @@
+from typing import Any
+
+from django.core.management import BaseCommand, CommandError, CommandParser
+
+from billing.exports import EXPORTS, export_csv
+from catalog.stores.commands import store_named
+from catalog.stores.refusals import Invalid
+from catalog.stores.times import read_time
+
+
+class Command(BaseCommand):
+    help = "Writes a store's invoices, invoice lines or events to standard output, as CSV."
+    requires_system_checks = []
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("what", choices=EXPORTS)
+        parser.add_argument("--store", metavar="ID", required=True)
+        parser.add_argument("--from", metavar="ISO", help="included")
+        parser.add_argument("--to", metavar="ISO", help="excluded")
+
+    def handle(self, *args: Any, what: str, store: str, **options: Any) -> None:
+        try:
+            start, end = (options[name] and read_time(options[name], f"--{name}") for name in ("from", "to"))
+        except Invalid as refusal:
+            raise CommandError(refusal) from None
+        for chunk in export_csv(what, store_named(store), start, end):
+            self.stdout.write(chunk, ending="")

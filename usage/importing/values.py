@@ -1,0 +1,138 @@
+"""Numbers and times as spreadsheets write them. What could mean two things is refused, never guessed."""
+
+import re
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time
+from decimal import Decimal
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from dateutil import parser
+
+from catalog.numbers import exact_decimal
+from catalog.stores.refusals import Invalid
+from catalog.stores.times import parse_timestamp
+
+_AMBIGUOUS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}").fullmatch
+_GROUPED = {
+    mark: re.compile(
+        rf"-?(\d+|[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}((?P=gap)\d{{3}})*)?(\{mark}\d+)?", re.ASCII
+    ).fullmatch
+    for mark, other in ((".", ","), (",", "."))
+}
+_SPACES = str.maketrans("\u00a0\u202f\u2009’−", "   '-")
+_ROUNDED = re.compile(r"-?\d([.,]\d+)?E\+\d+").fullmatch
+_OFFSET = re.compile(r"\s*(?:Z|UTC|GMT|(?:UTC|GMT)?([+-]\d\d(?::?\d\d)?))$", re.IGNORECASE).search
+_DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?", re.ASCII).fullmatch
+_CLOCK = re.compile(r"[T ,]+(\d{1,2}):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([AP]M)?$", re.ASCII | re.IGNORECASE).search
+_NAMED_MONTH = re.compile(
+    r"(?=.*\b\d{4}\b)(?=.*\b\d{1,2}(?!\d))(?=.*[A-Za-z]{3})[\w ,./-]+", re.ASCII
+).fullmatch
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """What settles the values that could mean two things. Empty means that nothing does."""
+
+    decimal_mark: str = ""
+    date_order: str = ""
+    timezone: str = "UTC"
+    encoding: str = ""
+
+    def __post_init__(self) -> None:
+        try:
+            ZoneInfo(self.timezone)
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise Invalid(f"'{self.timezone}' is not a zone such as Europe/Berlin", "timezone") from None
+
+
+def check_not_rounded(text: str, field: str) -> None:
+    if _ROUNDED(text):
+        raise Invalid(
+            f"'{text}' has lost digits to a spreadsheet; format the column as text and save again", field
+        )
+
+
+def read_number(cell: object, decimal_mark: str) -> int | Decimal:
+    if not isinstance(cell, str):
+        # A workbook holds binary fractions. The shortest text that gives the same one is what was typed.
+        return exact_decimal(Decimal(repr(cell)) if isinstance(cell, float) else cell, "quantity")
+    text = cell.strip()
+    if len(text) < 16 and text.isascii() and text.isdigit():
+        return int(text)
+    text = text.translate(_SPACES).removeprefix("+")
+    check_not_rounded(text, "quantity")
+    if not decimal_mark and _AMBIGUOUS(text):
+        whole, fraction = re.split("[.,]", text)
+        raise Invalid(
+            f"'{text}' could be {whole}{fraction} or {whole} and a fraction; set the decimal mark", "quantity"
+        )
+    for mark in decimal_mark or ".,":
+        if _GROUPED[mark](text) and text.strip("-"):
+            return exact_decimal(Decimal(re.sub(rf"[^-\d{mark}]", "", text).replace(mark, ".")), "quantity")
+    raise Invalid(
+        f"'{text[:40]}' is not a number" + f" with the decimal mark '{decimal_mark}'" * bool(decimal_mark),
+        "quantity",
+    )
+
+
+def _day(text: str, date_order: str) -> date:
+    """Raises ValueError if it is no date."""
+    if not (parts := _DATE(text)):
+        if not _NAMED_MONTH(text):
+            raise ValueError
+        # Two different defaults show whether any part was left to them.
+        day, check = (parser.parse(text, default=datetime(2000, n, n, tzinfo=UTC)).date() for n in (1, 3))
+        if day != check:
+            raise ValueError
+        return day
+    first, second, third = int(parts[1]), int(parts[3]), int(parts[4])
+    if len(parts[1]) == 4:
+        return date(first, second, third)
+    if len(parts[4]) != 4:
+        raise Invalid(f"'{text}' needs a year of four digits", "event_at")
+    if not date_order and first != second and max(first, second) <= 12:
+        raise Invalid(f"'{text}' could have the day or the month first; set the date order", "event_at")
+    day_first = date_order == "dmy" or (not date_order and first > 12)
+    return date(third, second, first) if day_first else date(third, first, second)
+
+
+def _in_zone(local: datetime, zone: str) -> datetime:
+    early, late = (local.replace(tzinfo=ZoneInfo(zone), fold=fold).astimezone(UTC) for fold in (0, 1))
+    if early != late:
+        raise Invalid(
+            f"'{local}' is skipped or repeated in {zone} when the clocks change; give its offset", "event_at"
+        )
+    return early
+
+
+def _from_text(text: str, conventions: Conventions) -> datetime:
+    """Raises ValueError if it is no time."""
+    zone = _OFFSET(text) if ":" in text else None
+    text = text[: zone.start()] if zone else text
+    clock, of_day = _CLOCK(text), time()
+    if clock:
+        hour = int(clock[1])
+        if clock[4] and not 1 <= hour <= 12:
+            raise ValueError
+        hour = hour % 12 + 12 * (clock[4].upper() == "PM") if clock[4] else hour
+        of_day = time.fromisoformat(f"{hour:02}:{clock[2]}{clock[3] or ''}")
+    local = datetime.combine(_day(text[: clock.start()] if clock else text, conventions.date_order), of_day)
+    if zone is None:
+        return _in_zone(local, conventions.timezone)
+    return datetime.fromisoformat(f"{local.isoformat()}{zone[1] or 'Z'}").astimezone(UTC)
+
+
+def read_moment(cell: object, conventions: Conventions) -> datetime:
+    try:
+        if isinstance(cell, date):
+            return _in_zone(
+                cell if isinstance(cell, datetime) else datetime.combine(cell, time()), conventions.timezone
+            )
+        text = str(cell).strip()
+        if (conventions.timezone == "UTC" or text.endswith("Z")) and (moment := parse_timestamp(text)):
+            return moment
+        return _from_text(text.translate(_SPACES), conventions)
+    except (ValueError, OverflowError):
+        raise Invalid(
+            f"'{str(cell)[:40]}' is not a date and time, such as 2027-03-04T14:23:00Z", "event_at"
+        ) from None

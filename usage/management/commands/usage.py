@@ -1,0 +1,51 @@
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+from django.core.management import BaseCommand, CommandError, CommandParser
+
+from catalog.stores.commands import progress_bar, store_named
+from catalog.stores.refusals import Invalid
+from usage.importing.importer import import_usage
+from usage.importing.values import Conventions
+
+
+class Command(BaseCommand):
+    help = "Imports usage from CSV, JSON Lines or xlsx. Importing a file twice adds nothing."
+    requires_system_checks = []
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        command = parser.add_subparsers(required=True, dest="action").add_parser("import", help=self.help)
+        command.add_argument("file", type=Path)
+        command.add_argument("--store", metavar="ID", required=True)
+        command.add_argument(
+            "--dry-run", action="store_true", help="report what would happen, and store nothing"
+        )
+        command.add_argument(
+            "--decimal-mark", choices=[".", ","], metavar="MARK", default="", help=". or , to settle 1,500"
+        )
+        command.add_argument("--date-order", choices=["dmy", "mdy"], default="", help="settles 03/04/2027")
+        command.add_argument("--timezone", default="UTC", help="of times with no offset (default: UTC)")
+        command.add_argument("--encoding", default="", help="if it is not UTF-8, UTF-16 or Windows-1252")
+
+    def handle(self, *args: Any, file: Path, store: str, dry_run: bool, **options: Any) -> None:
+        counts: Counter[str] = Counter()
+        try:
+            conventions = Conventions(**{name: options[name] for name in Conventions.__dataclass_fields__})
+            with file.open("rb") as opened, progress_bar() as progress:
+                task = progress.add_task("Percent read", total=100)
+                for step in import_usage(store_named(store), opened, conventions, dry_run=dry_run):
+                    counts.update(
+                        accepted=step.accepted, duplicates=step.duplicates, rejected=len(step.rejected)
+                    )
+                    progress.update(task, completed=step.percent_read)
+                    for line, reason in step.rejected:
+                        self.stdout.write(f"line {line}: {reason}")
+        except (Invalid, OSError) as error:
+            raise CommandError(f"{file}: {getattr(error, 'strerror', None) or error}") from None
+        summary = f"{counts['accepted']} accepted, {counts['duplicates']} duplicates, {counts['rejected']} rejected."
+        self.stdout.write(f"Dry run, nothing stored: {summary}" if dry_run else summary)
+        if counts["rejected"]:
+            raise CommandError(
+                "some rows were rejected. Correct them and import the file again; `--help` lists the options."
+            )
