@@ -3,7 +3,7 @@ BIN := .venv/bin
 # The checks load the settings, which must not create a data folder for that.
 NO_DATA := SECRET_KEY=only-for-static-checks ENCRYPTION_KEY=only-for-static-checks
 
-.PHONY: run test check pins
+.PHONY: run test check bench drills pins
 
 run: .venv/run.stamp
 	@exec $(BIN)/meterbook up --demo $(ARGS)
@@ -17,6 +17,12 @@ check: .venv/dev.stamp
 	$(NO_DATA) $(BIN)/mypy
 	$(BIN)/lint-imports
 	$(NO_DATA) $(BIN)/meterbook makemigrations --check --dry-run
+
+bench: .venv/dev.stamp
+	$(BIN)/python -m tests.benchmarks $(ARGS)
+
+drills: .venv/dev.stamp
+	$(BIN)/pytest -v -m long tests/drills $(ARGS)
 
 # Rewrites the pinned versions after a change to pyproject.toml.
 pins: $(BIN)/uv

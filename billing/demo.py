@@ -86,18 +86,21 @@ def _day_of_usage(
     account: Account, subscription: Subscription, day: int, now: datetime, dice: random.Random
 ) -> list[Reading]:
     if account.product == "storage":
-        quantities = {
-            "seats": account.size + day // 30,
-            "gigabytes": account.size * (60 + day) + dice.randrange(60),
-        }
+        events = [
+            ("seats", account.size + day // 30),
+            ("gigabytes", account.size * (60 + day) + dice.randrange(60)),
+        ]
     else:
-        tokens = (
-            account.size * dice.randrange(20_000, 45_000) * (60 + day) // (180 if now.weekday() > 4 else 60)
-        )
-        quantities = {"input_tokens": tokens, "output_tokens": tokens // dice.randrange(3, 7)}
+        jobs = max(1, dice.randrange(4, 9) * (60 + day) // (180 if now.weekday() > 4 else 60))
+        tokens = [account.size * dice.randrange(3000, 7000) for _ in range(jobs)]
+        events = [
+            event for count in tokens for event in (("input_tokens", count), ("output_tokens", count // 4))
+        ]
     return [
-        Reading(name, quantity, iso(now), f"demo-{subscription.pk}-{day}", None, subscription.public_id)
-        for name, quantity in quantities.items()
+        Reading(
+            name, quantity, iso(now), f"demo-{subscription.pk}-{day}-{index}", None, subscription.public_id
+        )
+        for index, (name, quantity) in enumerate(events)
     ]
 
 

@@ -33,11 +33,15 @@ def discount_of(coupon: Coupon | None) -> Discount | None:
     return Discount(coupon.code, amount=coupon.value)
 
 
-def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
+def discount_in_force(subscription: Subscription) -> Discount | None:
     coupon = subscription.coupon
     used_up = coupon and coupon.periods is not None and subscription.coupon_periods_used >= coupon.periods
+    return None if used_up else discount_of(coupon)
+
+
+def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
     tax_rate = tax_rate_for(subscription.store_id, subscription.buyer.address)
-    return Terms(subscription.currency, tax_rate, commitment, None if used_up else discount_of(coupon))
+    return Terms(subscription.currency, tax_rate, commitment, discount_in_force(subscription))
 
 
 def commitment_for(subscription: Subscription, period: Period) -> int:
@@ -51,14 +55,16 @@ def commitment_for(subscription: Subscription, period: Period) -> int:
     return subscription.commitment * seconds_in((period.start, period.end)) // seconds_in(cycle)
 
 
+def owes_fees_at_renewal(subscription: Subscription) -> bool:
+    on_final = (
+        subscription.final_base_fee and subscription.store.final_base_fee and not subscription.period.is_trial
+    )
+    return on_final or not subscription.in_final_period
+
+
 def _fees_at_renewal(subscription: Subscription) -> list[Line]:
     if subscription.in_final_period:
-        due = (
-            subscription.final_base_fee
-            and subscription.store.final_base_fee
-            and not subscription.period.is_trial
-        )
-        return item_lines(subscription, None) if due else []
+        return item_lines(subscription, None) if owes_fees_at_renewal(subscription) else []
     bounds = subscription.next_bounds
     if offer := subscription.next_offer:
         if (offer.interval, offer.interval_count) != (subscription.interval, subscription.interval_count):

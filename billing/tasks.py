@@ -8,6 +8,7 @@ from django.utils import timezone
 
 from billing.mailing import due_emails, send_next_email
 from billing.work import JOBS, due_by_store, run_next
+from catalog.stores.heartbeat import note_heartbeat
 from catalog.stores.hurry import hurry
 from catalog.stores.locks import Lock, holding
 from catalog.stores.models import Store
@@ -19,6 +20,7 @@ MAIL_THREADS = 4
 
 @shared_task
 def sweep_billing() -> None:
+    note_heartbeat("billing")
     for store_id, count in due_by_store(timezone.now(), most=settings.WORKER_THREADS).items():
         for _ in range(count):
             hurry("billing.tasks.bill_store", store_id, queue="billing")
@@ -35,12 +37,14 @@ def bill_store(store_id: int) -> None:
         for job in JOBS:
             while run_next(job, store_id, store.now()):
                 if time.monotonic() > turn_ends:
+                    note_heartbeat("billing")  # With every thread busy, the sweep's own may not get a turn.
                     hurry("billing.tasks.bill_store", store_id, queue="billing")
                     return
 
 
 @shared_task
 def sweep_emails() -> None:
+    note_heartbeat("delivery")
     for _ in range(due_emails(timezone.now())[:MAIL_THREADS].count()):
         hurry("billing.tasks.send_emails", queue="delivery")
 

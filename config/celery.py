@@ -10,14 +10,12 @@ from django.conf import settings
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
 
-# Slow receivers of mail and webhooks get a queue of their own, so that they never hold up a charge.
-QUEUES = ("billing", "delivery")
 SWEEPS = {
     "billing.tasks.sweep_billing": settings.SWEEP_SECONDS,
     "billing.tasks.sweep_emails": settings.SWEEP_SECONDS,
     "subscriptions.webhooks.tasks.sweep_webhooks": settings.SWEEP_SECONDS,
     "usage.tasks.import_uploads": settings.SWEEP_SECONDS,
-    "catalog.stores.tasks.forget_idempotency_keys": 3600,
+    "catalog.stores.tasks.forget_what_has_expired": 3600,
 }
 
 
@@ -39,7 +37,9 @@ app.conf.update(
     task_publish_retry=False,
     task_ignore_result=True,
     task_default_queue="billing",
-    task_routes={"usage.tasks.*": {"queue": "delivery"}},
+    task_routes={
+        task: {"queue": "delivery"} for task in ("*.sweep_emails", "*.sweep_webhooks", "*.import_uploads")
+    },
     worker_prefetch_multiplier=1,
     worker_enable_remote_control=False,
     worker_hijack_root_logger=False,

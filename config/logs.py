@@ -1,11 +1,21 @@
-"""One JSON object a line, with the id of the request that caused it."""
+"""One JSON object a line, with the id of the request that caused it and with no secrets."""
 
 import json
 import logging
+import re
 from contextvars import ContextVar
 from datetime import UTC, datetime
 
 request_id: ContextVar[str | None] = ContextVar("request_id", default=None)
+
+# We log no secret ourselves, but a library's message may quote a key, a signed link or a URL's password.
+_SECRETS = re.compile(
+    r"(\b(?:[sr]k_[a-z]+_|whsec_)|/(?:pay/invoices|enter|sids)/)[^\s'\"/<]+|(://[^\s:/@]*:)[^\s@]+(?=@)"
+)
+
+
+def without_secrets(text: str) -> str:
+    return _SECRETS.sub(lambda match: f"{match[1] or match[2]}***", text)
 
 
 class JsonFormatter(logging.Formatter):
@@ -14,8 +24,9 @@ class JsonFormatter(logging.Formatter):
             "time": datetime.fromtimestamp(record.created, UTC).isoformat(timespec="milliseconds"),
             "level": record.levelname,
             "logger": record.name,
-            "message": record.getMessage(),
+            "message": without_secrets(record.getMessage()),
             "request_id": request_id.get(),
-            "exception": self.formatException(record.exc_info) if record.exc_info else None,
+            "exception": without_secrets(self.formatException(record.exc_info)) if record.exc_info else None,
+            **getattr(record, "facts", {}),
         }
         return json.dumps({key: value for key, value in entry.items() if value is not None})

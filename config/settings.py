@@ -1,11 +1,13 @@
 """Every setting comes from the environment; docs/operating.md lists them."""
 
 import os
+from datetime import timedelta
 from pathlib import Path
 from urllib.parse import urlsplit
 
 import django_stubs_ext
 
+from config.admin_theme import THEME
 from config.environment import count, database, flag, mail_server, names, origin, positive, setting, url_with
 from config.home import Home
 
@@ -23,10 +25,15 @@ DEBUG = setting("DEBUG", flag, "false")
 PUBLIC_URL = setting("PUBLIC_URL", origin, "http://127.0.0.1:8000")
 ALLOWED_HOSTS = [urlsplit(PUBLIC_URL).hostname, *setting("ALLOWED_HOSTS", names, "localhost,127.0.0.1,[::1]")]
 CSRF_TRUSTED_ORIGINS = [PUBLIC_URL]
-TRUSTED_PROXIES = setting("TRUSTED_PROXIES", count, "0")
-if PUBLIC_URL.startswith("https://"):
+BEHIND_HTTPS_PROXY = PUBLIC_URL.startswith("https://")
+TRUSTED_PROXIES = setting("TRUSTED_PROXIES", count, "1" if BEHIND_HTTPS_PROXY else "0")
+METRICS_TOKEN = os.environ.get("METRICS_TOKEN", "")
+if BEHIND_HTTPS_PROXY:
     SECURE_PROXY_SSL_HEADER = ("HTTP_X_FORWARDED_PROTO", "https")
-    SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = True
+    SESSION_COOKIE_SECURE = CSRF_COOKIE_SECURE = SECURE_SSL_REDIRECT = True
+    SECURE_REDIRECT_EXEMPT = ["^metrics$"]
+    SECURE_HSTS_SECONDS = 365 * 24 * 3600
+    SECURE_HSTS_INCLUDE_SUBDOMAINS = SECURE_HSTS_PRELOAD = True
 
 # Services
 
@@ -76,7 +83,9 @@ INSTALLED_APPS = [
     "django.contrib.postgres",
     "django.contrib.sessions",
     "django.contrib.staticfiles",
-    "rest_framework",
+    "django.forms",
+    "axes",
+    "drf_spectacular_sidecar",
     "catalog.stores",
     "catalog",
     "subscriptions",
@@ -85,8 +94,8 @@ INSTALLED_APPS = [
     "billing",
 ]
 MIDDLEWARE = [
+    "config.middleware.answer_probes",
     "config.middleware.identify_request",
-    "config.middleware.ignore_final_slash",
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
@@ -95,6 +104,12 @@ MIDDLEWARE = [
     "django.contrib.auth.middleware.AuthenticationMiddleware",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
+    "axes.middleware.AxesMiddleware",
+]
+API_MIDDLEWARE = [
+    "config.middleware.identify_request",
+    "config.middleware.ignore_final_slash",
+    "django.middleware.security.SecurityMiddleware",
 ]
 ROOT_URLCONF = "config.urls"
 WSGI_APPLICATION = "config.wsgi.application"
@@ -123,6 +138,21 @@ STATIC_URL = "/static/"
 WHITENOISE_USE_FINDERS = True
 WHITENOISE_AUTOREFRESH = DEBUG
 
+FORM_RENDERER = "django.forms.renderers.TemplatesSetting"
+
+# The admin
+
+AUTHENTICATION_BACKENDS = ["axes.backends.AxesStandaloneBackend", "django.contrib.auth.backends.ModelBackend"]
+LOGIN_REDIRECT_URL = "admin:index"
+AXES_FAILURE_LIMIT = 5
+AXES_COOLOFF_TIME = timedelta(minutes=15)
+AXES_LOCKOUT_PARAMETERS = [["username", "ip_address"]]
+AXES_RESET_ON_SUCCESS = True
+AXES_CLIENT_IP_CALLABLE = "catalog.stores.api.rate_limits.client_address"
+AXES_LOCKOUT_TEMPLATE = "pages/locked_out.html"
+AXES_ENABLE_ADMIN = False
+UNFOLD = THEME
+
 REST_FRAMEWORK = {"UNAUTHENTICATED_USER": None}
 
 LOGGING = {
@@ -131,6 +161,9 @@ LOGGING = {
     "formatters": {"json": {"()": "config.logs.JsonFormatter"}},
     "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json"}},
     "root": {"handlers": ["stderr"], "level": "WARNING"},
-    # A refused request is the caller's business; its answer already says why.
-    "loggers": {"django": {"handlers": [], "level": "ERROR"}},
+    "loggers": {
+        # A refused request is the caller's business; its answer already says why.
+        "django": {"handlers": [], "level": "ERROR"},
+        "meterbook.requests": {"level": "INFO" if setting("LOG_REQUESTS", flag, "true") else "WARNING"},
+    },
 }

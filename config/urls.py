@@ -1,6 +1,6 @@
 from django.contrib import admin
 from django.urls import include, path, re_path
-from django.views.generic import RedirectView
+from django.views.generic import RedirectView, TemplateView
 
 from billing.api.stripe import stripe_webhook
 from billing.api.urls import public_urlpatterns
@@ -8,7 +8,8 @@ from catalog.stores.api.store import StoreDetail
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.tokens import RollSecret
 from catalog.stores.api.views import unknown_route
-from config.health import healthz
+from config.metrics import metrics
+from config.openapi import openapi_file
 from usage.api.events import Events, Usage
 
 STORE = "v2/core/stores/<store_id>"
@@ -28,6 +29,8 @@ urlpatterns = [
     path("", include("billing.compat.urls")),
     path("", include("billing.pages.urls")),
     path("admin/", admin.site.urls),
-    path("healthz", healthz),
+    path("openapi.json", openapi_file, name="openapi"),
+    path("docs/", TemplateView.as_view(template_name="api_reference.html")),
+    path("metrics", metrics),
     path("", RedirectView.as_view(pattern_name="admin:index")),
 ]

@@ -3,7 +3,6 @@ import threading
 
 import pytest
 from django.conf import settings as django_settings
-from django.core.handlers.wsgi import WSGIHandler
 from django.core.management import call_command
 from django.core.servers.basehttp import ThreadedWSGIServer
 from django.test.testcases import QuietWSGIRequestHandler
@@ -11,6 +10,7 @@ from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
 from billing.verify.stores import verify_store
+from config.wsgi import application
 from tests.support.receivers import MailServer, Receiver
 from tests.support.shop import Shop
 
@@ -35,7 +35,7 @@ def site(django_db_blocker):
     with django_db_blocker.unblock():
         call_command("migrate", verbosity=0)
         server = Server(("127.0.0.1", 0), QuietWSGIRequestHandler)
-        server.set_app(WSGIHandler())
+        server.set_app(application)
         threading.Thread(target=server.serve_forever, daemon=True).start()
         django_settings.PUBLIC_URL = f"http://127.0.0.1:{server.server_port}"
         django_settings.RATE_LIMIT_API = 5000

@@ -14,6 +14,11 @@ from usage.ingest.storage import DISTINCT_VALUE, LAST
 from usage.models import Event, Segment, Total
 from usage.tallies import Tally
 
+_LATEST = """
+    SELECT event.id FROM unnest(%s::int[]) AS customer (id), LATERAL (
+        SELECT id, event_at FROM usage_event WHERE customer_id = customer.id ORDER BY event_at DESC LIMIT %s
+    ) event ORDER BY event_at DESC, event.id DESC LIMIT %s
+"""
 _BETWEEN = f"""
     SELECT count(*), sum(quantity), max(quantity), {LAST}, count(DISTINCT value) FROM (
         SELECT event.*, {DISTINCT_VALUE} COLLATE "C" AS value
@@ -42,6 +47,16 @@ def list_events(
     totals = Total.objects.filter(segment_id__in=segment_ids, **on_meter)
     count = events.count() if start or end else totals.aggregate(count=Sum("events"))["count"] or 0
     return events.order_by("-event_at", "-pk"), count
+
+
+def latest_events(meters: QuerySet[Meter], most: int) -> QuerySet[Event]:
+    """The latest events can only be of the customers whose totals end latest, so only theirs are looked at."""
+    totals = Total.objects.filter(meter__in=meters).order_by("-day", "-last")[:most]
+    with connection.cursor() as cursor:
+        cursor.execute(
+            _LATEST, [list(set(totals.values_list("segment__subscription__customer", flat=True))), most, most]
+        )
+        return Event.objects.filter(pk__in=[row[0] for row in cursor.fetchall()])
 
 
 def usage_between(customer: Customer, meter: Meter, start: datetime, end: datetime) -> Decimal:

@@ -1,10 +1,11 @@
 """Counting: what each meter adds up to over some segments, read from totals and never from events."""
 
 from collections import defaultdict
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
+from typing import Any
 
 from django.db.models import Count, Max, QuerySet, Sum
 
@@ -56,26 +57,36 @@ class Tally:
 # By meter id, then by dimension. A meter with no dimension key has the one dimension "".
 Tallies = dict[int, dict[str, Tally]]
 
-_MERGE = (Sum("events"), Sum("sum"), Max("max"), Max("last"), Sum("new_values"))
+
+def _merged(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ...], Tally]]:
+    merge = (Sum("events"), Sum("sum"), Max("max"), Max("last"), Sum("new_values"))
+    for *key, events, total, peak, last, distinct in totals.values_list(*keys).annotate(*merge):
+        yield tuple(key), Tally(events, total, peak, tuple(last), distinct)
 
 
 def read_tallies(segment_ids: Collection[int]) -> Tallies:
     tallies: Tallies = defaultdict(dict)
-    totals = Total.objects.filter(segment_id__in=segment_ids)
-    for meter_id, dimension, events, total, peak, last, distinct in totals.values_list(
-        "meter_id", "dimension"
-    ).annotate(*_MERGE):
-        if distinct and len(segment_ids) > 1:
+    for (meter_id, dimension), tally in _merged(
+        Total.objects.filter(segment_id__in=segment_ids), "meter_id", "dimension"
+    ):
+        if tally.distinct and len(segment_ids) > 1:
             values = DistinctValue.objects.filter(segment_id__in=segment_ids, meter_id=meter_id)
-            distinct = values.aggregate(count=Count("value", distinct=True))["count"]
-        tallies[meter_id][dimension] = Tally(events, total, peak, tuple(last), distinct)
+            tally = replace(tally, distinct=values.aggregate(count=Count("value", distinct=True))["count"])
+        tallies[meter_id][dimension] = tally
     return tallies
 
 
 def tallies_by_day(totals: QuerySet[Total]) -> dict[int, dict[date, Tally]]:
     days: dict[int, dict[date, Tally]] = defaultdict(dict)
-    for meter_id, day, events, total, peak, last, distinct in totals.values_list("meter_id", "day").annotate(
-        *_MERGE
-    ):
-        days[meter_id][day] = Tally(events, total, peak, tuple(last), distinct)
+    for (meter_id, day), tally in _merged(totals, "meter_id", "day"):
+        days[meter_id][day] = tally
     return days
+
+
+def tallies_by_subscription(totals: QuerySet[Total]) -> dict[int, Tallies]:
+    tallies: dict[int, Tallies] = defaultdict(lambda: defaultdict(dict))
+    for (subscription_id, meter_id, dimension), tally in _merged(
+        totals, "segment__subscription", "meter_id", "dimension"
+    ):
+        tallies[subscription_id][meter_id][dimension] = tally
+    return tallies

@@ -1,3 +1,5 @@
+from typing import TYPE_CHECKING
+
 from billing.gateways.base import Gateway
 from billing.gateways.manual import ManualGateway
 from billing.gateways.sandbox import SandboxGateway
@@ -5,15 +7,16 @@ from billing.models import Attempt, StripeAccount
 from catalog.stores.models import Store
 from catalog.stores.refusals import WrongState
 
+if TYPE_CHECKING:
+    from billing.gateways.stripe.gateway import StripeGateway
+
 
 class NoGateway(WrongState):
     def __init__(self) -> None:
         super().__init__("this store cannot take card payments yet, because it has no payment gateway")
 
 
-def card_gateway(store: Store) -> Gateway:
-    if store.sandbox:
-        return SandboxGateway()
+def stripe_gateway(store: Store) -> "StripeGateway":
     account = StripeAccount.objects.filter(store=store).first()
     if account is None:
         raise NoGateway
@@ -21,6 +24,12 @@ def card_gateway(store: Store) -> Gateway:
     from billing.gateways.stripe.gateway import StripeGateway
 
     return StripeGateway(account)
+
+
+def card_gateway(store: Store) -> Gateway:
+    if store.sandbox:
+        return SandboxGateway()
+    return stripe_gateway(store)
 
 
 def gateway_of(attempt: Attempt) -> Gateway:

@@ -125,3 +125,12 @@ class IdempotentRequest(models.Model):
 
     def __str__(self) -> str:
         return f"{self.route} {self.key}"
+
+
+class KeyCheck(models.Model):
+    """One encrypted value, so that a host with the wrong ENCRYPTION_KEY is stopped before it writes another."""
+
+    sample = SecretField()
+
+    def __str__(self) -> str:
+        return "key check"

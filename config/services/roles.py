@@ -1,5 +1,6 @@
 """The command lines of the three roles: web, worker and beat."""
 
+import os
 import socket
 import sys
 
@@ -11,6 +12,7 @@ from config.services.processes import Child
 
 # -P keeps the working folder off the import path, where another `config` could shadow ours.
 PYTHON = (sys.executable, "-P", "-m")
+EVERY_INTERFACE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 CELERY = (*PYTHON, "celery", "--app=config.celery", "--quiet")
 
 
@@ -30,6 +32,17 @@ def free_address(host: str, port: int) -> str:
             f"Cannot listen on {host} port {port}: {cause}. Choose another with --port or --host."
         ) from None
     return str(address[0])
+
+
+def assume_public_url(host: str, port: int) -> None:
+    """Without PUBLIC_URL, links lead to where we listen. Child processes inherit it."""
+    if not os.environ.get("PUBLIC_URL"):
+        name = EVERY_INTERFACE.get(host, host)
+        settings.PUBLIC_URL = os.environ["PUBLIC_URL"] = (
+            f"http://{f'[{name}]' if ':' in name else name}:{port}"
+        )
+        if host in EVERY_INTERFACE:  # No link is ever built from a request's Host header.
+            os.environ.setdefault("ALLOWED_HOSTS", "*")
 
 
 def web(address: str, port: int) -> Child:

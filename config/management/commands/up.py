@@ -6,13 +6,12 @@ from django.conf import settings
 from django.core.management import BaseCommand, CommandParser, call_command
 from django.db import connections
 
-from config.celery import QUEUES
+from catalog.stores.heartbeat import QUEUES, note_heartbeat
+from config.preflight import check_key, check_redis
 from config.services import roles
 from config.services.embedded import own_services
 from config.services.processes import stop, stop_request, supervise
 from config.welcome import demo_welcome
-
-EVERY_INTERFACE = {"0.0.0.0": "127.0.0.1", "::": "::1"}
 
 
 def is_healthy(host: str, port: int) -> bool:
@@ -38,12 +37,11 @@ class Command(BaseCommand):
         stopping = stop_request()
         with own_services(settings.HOME) as services:
             address = roles.free_address(host, port)
-            local = EVERY_INTERFACE.get(address, address)
-            if not os.environ.get("PUBLIC_URL"):
-                name = f"[{local}]" if ":" in local else EVERY_INTERFACE.get(host, host)
-                settings.PUBLIC_URL = os.environ["PUBLIC_URL"] = f"http://{name}:{port}"
-
+            roles.assume_public_url(host, port)
+            os.environ.setdefault("LOG_REQUESTS", "false")
+            check_redis()
             call_command("migrate", verbosity=0, skip_checks=True)
+            check_key()
             welcome = demo_welcome(settings.HOME) if demo else ""
             connections.close_all()
 
@@ -53,7 +51,12 @@ class Command(BaseCommand):
                 for child in children:
                     child.records = settings.HOME.folder("pids")
                     child.start()
-                web.wait_until(lambda: stopping.is_set() or is_healthy(local, port))
+                # The workers' first sweep is seconds away, and the dashboard should not raise an alarm meanwhile.
+                for queue in QUEUES:
+                    note_heartbeat(queue)
+                web.wait_until(
+                    lambda: stopping.is_set() or is_healthy(roles.EVERY_INTERFACE.get(address, address), port)
+                )
                 self.stdout.write(
                     f"\nMeterbook is running at {settings.PUBLIC_URL}, with its data in "
                     f"{settings.HOME.path}. Stop it with Ctrl-C.\n{welcome}"

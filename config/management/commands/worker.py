@@ -2,16 +2,20 @@ from typing import Any
 
 from django.core.management import BaseCommand, CommandParser
 
-from config.celery import QUEUES
+from catalog.stores.heartbeat import QUEUES
+from config.preflight import check_database, check_redis
 from config.services import roles
 from config.services.processes import run_until_stopped
 
 
 class Command(BaseCommand):
     help = "Runs renewals and payments (the billing queue), and sends emails and webhooks (delivery)."
+    requires_system_checks = []
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--queue", choices=QUEUES, help="serve only this queue")
 
     def handle(self, *args: Any, queue: str | None, **options: Any) -> None:
+        check_database()
+        check_redis()
         run_until_stopped([roles.worker(name) for name in ([queue] if queue else QUEUES)])

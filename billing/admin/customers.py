@@ -1,0 +1,217 @@
+from collections.abc import Iterator
+from datetime import datetime
+from typing import Any
+
+from django import forms
+from django.contrib import admin
+from django.http import HttpRequest
+
+from billing import lifecycle
+from billing.admin.tables import LATEST, invoices_table
+from billing.cards import set_sandbox_card
+from billing.customers import edit_customer
+from billing.gateways.sandbox import CARDS
+from billing.ledger import credit_balance, grant_credit
+from billing.links import sign_in_url
+from billing.models import LedgerEntry
+from billing.signup import Signup
+from catalog.currencies import money
+from catalog.products import listed_products
+from catalog.stores.admin.acts import Act
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import (
+    Facts,
+    Panel,
+    Table,
+    anchor,
+    badge,
+    code,
+    column,
+    link,
+    list_url,
+    time_column,
+    when,
+)
+from catalog.stores.admin.forms import ActForm, RowForm, moment_field
+from subscriptions.customers import create_customer
+from subscriptions.models import Customer
+from subscriptions.offers import make_offer
+from subscriptions.parties import Address
+
+ADDRESS = ("line1", "line2", "city", "region", "postal_code", "country")
+DETAILS = ("email", "first_name", "last_name", "company", "billing_email", "tax_id", "external_id")
+
+
+class CustomerForm(RowForm):
+    line1 = forms.CharField(label="Address", required=False, max_length=256)
+    line2 = forms.CharField(label="Address, line 2", required=False, max_length=256)
+    city = forms.CharField(required=False, max_length=256)
+    region = forms.CharField(label="State or region", required=False, max_length=256)
+    postal_code = forms.CharField(required=False, max_length=256)
+    country = forms.RegexField(
+        r"^[A-Za-z]{2}$", required=False, help_text="Two letters, such as DE. It sets the tax."
+    )
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.initial |= self.instance.address_fields
+
+
+def _with_address(fields: dict[str, Any], before: dict[str, str]) -> dict[str, Any]:
+    address = Address(**before | {name: fields[name] for name in ADDRESS if name in fields})
+    return {name: value for name, value in fields.items() if name not in ADDRESS} | {"address": address}
+
+
+class CreditForm(ActForm):
+    amount = forms.IntegerField(help_text="In minor units: 2500 is $25.00.")
+    currency = forms.CharField(max_length=3, initial="USD")
+    expires_at = moment_field("Expires", required=False, help_text="Empty means never.")
+    note = forms.CharField(required=False, max_length=256)
+
+
+class SubscribeForm(ActForm):
+    product = forms.ModelChoiceField(listed_products().none())
+    quantity = forms.IntegerField(initial=1, min_value=1, max_value=100_000)
+    by_transfer = forms.BooleanField(label="Paid by transfer", required=False)
+    coupon_code = forms.CharField(required=False)
+
+
+class SandboxCardForm(ActForm):
+    payment_method = forms.ChoiceField(
+        label="The card", choices=[(name, what) for name, (_, what) in CARDS.items()]
+    )
+
+
+def subscribable(store_id: int) -> Any:
+    return listed_products().filter(store=store_id, status="ACTIVE").exclude(interval="")
+
+
+@admin.register(Customer)
+class CustomerAdmin(StoreAdmin):
+    form = CustomerForm
+    list_display = [
+        column("Customer", lambda customer: str(customer)),
+        "email",
+        column("Country", lambda customer: customer.address.country or "—"),
+        time_column("Since", "created_at"),
+        "store",
+    ]
+    list_select_related = ["store"]
+    search_fields = ["email", "first_name", "last_name", "company", "=public_id", "=external_id"]
+
+    def get_fieldsets(self, request: HttpRequest, obj: Customer | None = None) -> list[Any]:
+        details = [("Details", {"fields": [*(() if obj else ("store",)), *DETAILS]})]
+        return details + [("Billing address", {"fields": list(ADDRESS)})] * self.has_change_permission(
+            request, obj
+        )
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> Customer:
+        return create_customer(**_with_address(fields, {}))
+
+    def update(self, request: HttpRequest, customer: Customer, changes: dict[str, Any]) -> Customer:
+        return edit_customer(customer, **_with_address(changes, customer.address_fields))
+
+    def panels(self, request: HttpRequest, row: Customer) -> Iterator[Panel]:
+        currencies = (
+            row.ledger.filter(kind=LedgerEntry.Kind.GRANT).values_list("currency", flat=True).distinct()
+        )
+        credit = " and ".join(
+            money(credit_balance(row.pk, currency, row.store.now()), currency) for currency in currencies
+        )
+        facts = {
+            "Id": code(row.public_id),
+            "Store": row.store,
+            "Address": ", ".join(row.address.lines()) or None,
+        }
+        yield Facts(
+            str(row), facts | {"Default card": row.default_card or "None", "Credit balance": credit or "None"}
+        )
+        subscriptions = [
+            (link(s, s.product), badge(s.status), when(s.started_at))
+            for s in row.subscriptions.select_related("product").order_by("-pk")[:LATEST]
+        ]
+        every = anchor(list_url("subscriptions_subscription", customer=row.pk), "All")
+        yield Table("Subscriptions", ["Product", "Status", "Started"], subscriptions, more=every, wide=False)
+        yield invoices_table(row.invoices.all(), customer=row.pk)
+        entries = [
+            (
+                when(e.at),
+                e.get_kind_display(),
+                link(e.invoice),
+                e.note,
+                (e.expires_at and when(e.expires_at)) or "",
+                money(e.amount, e.currency),
+            )
+            for e in row.ledger.select_related("invoice").order_by("-pk")[:50]
+        ]
+        if entries:
+            yield Table("Ledger", ["When", "What", "Invoice", "Note", "Expires", "Amount"], entries)
+
+    def acts(self, request: HttpRequest, row: Customer) -> Iterator[Act]:
+        now = row.store.now()
+
+        def grant(amount: int, currency: str, expires_at: datetime | None, note: str) -> str:
+            entry = grant_credit(row, amount, currency, now, expires_at=expires_at, note=note)
+            return f"{money(entry.amount, entry.currency)} granted."
+
+        def preview_grant(amount: int, currency: str, expires_at: datetime | None, note: str) -> list[Panel]:
+            return [
+                Facts(
+                    "To be granted",
+                    {
+                        "Amount": money(amount, currency.upper()),
+                        "Expires": when(expires_at) if expires_at else "Never",
+                    },
+                )
+            ]
+
+        def subscribe(product: Any, quantity: int, by_transfer: bool, coupon_code: str) -> str:
+            lifecycle.subscribe(
+                row,
+                Signup(make_offer(product, quantity), settings={"by_transfer": by_transfer}),
+                now,
+                coupon_code,
+            )
+            return f"{row} is subscribed to {product}."
+
+        def preview_subscription(
+            product: Any, quantity: int, by_transfer: bool, coupon_code: str
+        ) -> list[Panel]:
+            fee = money(product.base_amount * quantity, product.currency)
+            due = f"after a trial of {product.trial_days} days" if product.trial_days else "now"
+            return [Facts("To be invoiced", {"Base fee": f"{fee} {due}, before any coupon and tax"})]
+
+        def portal_link() -> list[Panel]:
+            url = sign_in_url(row)
+            return [Facts("Portal", {"Link": anchor(url, url)})]
+
+        def set_card(payment_method: str) -> None:
+            set_sandbox_card(row, payment_method, now)
+
+        spent = "Credit pays invoices before the card is charged. It cannot be taken back."
+        yield Act("credit", "Grant credit", lambda: spent, grant, CreditForm, preview=preview_grant)
+        starts = "It starts now, and the base fee is collected at once unless the product has a trial."
+        products = {"product": subscribable(row.store_id)}
+        yield Act(
+            "subscribe",
+            "Subscribe",
+            lambda: starts,
+            subscribe,
+            SubscribeForm,
+            choices=products,
+            preview=preview_subscription,
+        )
+        yield Act(
+            "portal",
+            "Portal link",
+            lambda: f"The link signs anyone in as {row} for the next hour.",
+            portal_link,
+        )
+        if row.store.sandbox:
+            yield Act(
+                "card",
+                "Set test card",
+                lambda: "It changes how the saved card behaves, and triggers nothing.",
+                set_card,
+                SandboxCardForm,
+            )

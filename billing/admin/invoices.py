@@ -1,0 +1,247 @@
+from collections.abc import Iterator
+from functools import partial
+
+from django import forms
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.urls import URLPattern
+
+from billing import invoice_actions
+from billing.admin.tables import attempts_table
+from billing.models import CreditNote, Invoice, InvoiceLine, Refund, WriteOff
+from billing.pdf import pdf_response
+from billing.quotes import project
+from billing.refunds import refund_invoice, refundable
+from billing.statement import line_row, span, standing, tables
+from catalog.currencies import money
+from catalog.stores.admin.acts import Act
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import (
+    Facts,
+    Notice,
+    Panel,
+    Shown,
+    Table,
+    badge,
+    code,
+    column,
+    link,
+    list_url,
+    status_column,
+    time_column,
+    url_of,
+    when,
+)
+from catalog.stores.admin.forms import ActForm
+from catalog.stores.refusals import WrongState
+from subscriptions.outbox import Button, Row
+
+Status = Invoice.Status
+
+
+class TransferForm(ActForm):
+    reference = forms.CharField(required=False, max_length=255, help_text="Such as the transfer's reference.")
+
+
+class RefundForm(ActForm):
+    amount = forms.IntegerField(help_text="In minor units.")
+    reason = forms.ChoiceField(choices=Refund.Reason.choices)
+
+
+def invoice_acts(invoice: Invoice) -> Iterator[Act]:
+    now, currency = invoice.store.now(), invoice.currency
+    due = money(invoice.amount_due, currency)
+
+    def retry() -> str:
+        live = invoice_actions.retry_now(invoice, now)
+        live.refresh_from_db()
+        attempt = live.attempts.order_by("pk").last()
+        if live.status == Status.OPEN and attempt and not attempt.check_at:
+            raise WrongState(f"the payment failed: {attempt.message.rstrip('.')}")
+        return f"Invoice {live}: {standing(live)}."
+
+    def explain_retry() -> str:
+        subscription = invoice.subscription
+        held = invoice.period_id == subscription.current_period_id and invoice.kind == Invoice.Kind.RENEWAL
+        grown = project(subscription, now) if held else None
+        amount = money(grown.amount_due, currency) if grown else due
+        return f"{subscription.card_to_charge or 'The card'} is charged {amount} now. A failure uses up no retry."
+
+    def refund(amount: int, reason: str) -> str:
+        made = refund_invoice(invoice, amount, reason, now)
+        made.refresh_from_db()
+        return f"The refund of {money(amount, currency)} is {made.status.lower()}. {made.message}"
+
+    def preview_refund(amount: int, reason: str) -> list[Panel]:
+        return [Facts("To be refunded", {"Amount": money(amount, currency), "To": invoice.customer})]
+
+    if invoice.status == Status.OPEN and not invoice.pay_by:
+        yield Act("retry", "Retry now", explain_retry, retry)
+    if invoice.payable or invoice.status == Status.HELD:
+        received = (
+            f"Confirm that {due} has reached you some other way. No card is charged, "
+            "and the customer gets a receipt."
+        )
+        yield Act(
+            "paid",
+            "Mark paid",
+            lambda: received,
+            lambda reference: invoice_actions.record_transfer(invoice, reference, now),
+            TransferForm,
+        )
+        if invoice.kind != Invoice.Kind.SIGNUP and invoice.status != Status.UNCOLLECTIBLE:
+            again = f"This invoice for {due} is voided, and its usage is invoiced again at today's rates."
+            yield Act(
+                "reissue",
+                "Reissue",
+                lambda: again,
+                partial(invoice_actions.reissue_at_current_rates, invoice, now),
+            )
+        forgone = f"{due} is given up, with a credit note. Any credit that it used goes back. The subscription goes on."
+        yield Act("void", "Void", lambda: forgone, partial(invoice_actions.void, invoice, now), danger=True)
+    if left := refundable(invoice):
+        most = f"Up to {money(left, currency)} can go back to the customer, with a credit note. This cannot be undone."
+        yield Act(
+            "refund",
+            "Refund",
+            lambda: most,
+            refund,
+            RefundForm,
+            {"amount": left},
+            preview=preview_refund,
+            danger=True,
+        )
+
+
+def _linked_row(line: InvoiceLine, currency: str) -> Row:
+    row, charge = line_row(line.line, currency), line.charge
+    if charge is None:
+        return row
+    return row._replace(
+        link=Button(
+            f"{charge.events:,} event{'s' * (charge.events != 1)}", list_url("usage_event", line=line.pk)
+        )
+    )
+
+
+@admin.register(Invoice)
+class InvoiceAdmin(StoreAdmin):
+    list_display = [
+        column("Invoice", lambda invoice: str(invoice), "number"),
+        column("Customer", lambda invoice: link(invoice.customer)),
+        status_column(),
+        column("Total", lambda invoice: money(invoice.total, invoice.currency), "total"),
+        column("Period", lambda invoice: span(invoice.period_start, invoice.period_end)),
+        time_column("Issued", "issued_at"),
+        "store",
+    ]
+    list_select_related = ["customer", "store"]
+    list_filter = ["status", "kind"]
+    search_fields = ["=public_id", "=number", "customer__email", "customer__company", "customer__last_name"]
+
+    def get_search_results(
+        self, request: HttpRequest, queryset: QuerySet[Invoice], search_term: str
+    ) -> object:
+        term = search_term.strip().replace("ord_", "inv_")
+        return super().get_search_results(
+            request, queryset, term[4:].lstrip("0") if term.upper().startswith("INV-") else term
+        )
+
+    def get_urls(self) -> list[URLPattern]:
+        return [self.extra_url("<object_id>/pdf/", self.pdf_view, "pdf"), *super().get_urls()]
+
+    def pdf_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
+        return pdf_response(self.row(request, object_id))
+
+    def panels(self, request: HttpRequest, row: Invoice) -> Iterator[Panel]:
+        if row.status == Status.HELD:
+            yield Notice(
+                (
+                    "It is too large to charge. If a rate is wrong, correct it and reissue. "
+                    "Otherwise collect it by transfer, or void it."
+                ),
+                "bad",
+            )
+        buyer, replacement = row.buyer, Invoice.objects.filter(replaces=row).first()
+        facts = {
+            "Status": badge(row.status),
+            "Standing": standing(row),
+            "Next attempt": row.collect_at and when(row.collect_at),
+            "Customer": link(row.customer),
+            "Billed to": ", ".join(
+                filter(None, [buyer.name, *buyer.address.lines(), buyer.email, buyer.tax_id])
+            ),
+            "Subscription": link(row.subscription),
+            "Period": span(row.period_start, row.period_end),
+            "Issued": when(row.issued_at),
+            "Replaces": row.replaces and link(row.replaces),
+            "Replaced by": replacement and link(replacement),
+            "Id": code(row.public_id),
+        }
+        yield Facts(f"Invoice {row}", facts)
+        lines = [_linked_row(line, row.currency) for line in row.lines.all()]
+        yield Shown("Lines", "admin/panels/bill.html", tables(row) | {"lines": lines})
+        yield attempts_table(row.attempts.all())
+        if notes := [
+            (link(n), n.get_reason_display(), when(n.issued_at), money(n.amount, row.currency))
+            for n in row.credit_notes.all()
+        ]:
+            yield Table("Credit notes", ["Credit note", "Reason", "Issued", "Amount"], notes)
+
+    def links(self, request: HttpRequest, row: Invoice) -> Iterator[tuple[str, str]]:
+        yield "PDF", url_of(row, "pdf")
+
+    def acts(self, request: HttpRequest, row: Invoice) -> Iterator[Act]:
+        return invoice_acts(row)
+
+
+@admin.register(CreditNote)
+class CreditNoteAdmin(StoreAdmin):
+    list_display = [
+        column("Credit note", lambda note: str(note), "number"),
+        column("Invoice", lambda note: link(note.invoice)),
+        "reason",
+        column("Amount", lambda note: money(note.amount, note.invoice.currency), "amount"),
+        time_column("Issued", "issued_at"),
+    ]
+    list_select_related = ["invoice"]
+    list_filter = ["reason"]
+
+    def panels(self, request: HttpRequest, row: CreditNote) -> Iterator[Panel]:
+        amounts = {
+            "Amount": money(row.amount, row.invoice.currency),
+            "Of which tax": money(row.tax_amount, row.invoice.currency),
+        }
+        yield Facts(
+            f"Credit note {row}",
+            {
+                "Invoice": link(row.invoice),
+                "Reason": row.get_reason_display(),
+                **amounts,
+                "Issued": when(row.issued_at),
+            },
+        )
+
+
+@admin.register(WriteOff)
+class WriteOffAdmin(StoreAdmin):
+    list_display = [
+        time_column("When", "at"),
+        column("Subscription", lambda row: link(row.subscription)),
+        "reason",
+        column("Amount", lambda row: money(row.amount, row.subscription.currency), "amount"),
+    ]
+    list_select_related = ["subscription"]
+
+    def panels(self, request: HttpRequest, row: WriteOff) -> Iterator[Panel]:
+        amount = money(row.amount, row.subscription.currency)
+        yield Facts(
+            "Write-off",
+            {
+                "Amount": amount,
+                "Reason": row.reason,
+                "Subscription": link(row.subscription),
+                "When": when(row.at),
+            },
+        )

@@ -1,0 +1,146 @@
+from collections.abc import Iterator
+from typing import Any
+
+from django import forms
+from django.contrib import admin
+from django.db.models import Count, Q, QuerySet
+from django.http import HttpRequest, HttpResponse
+from django.urls import URLPattern
+
+from billing.admin.simulation import simulation_page
+from billing.checkout import create_checkout
+from billing.links import checkout_url
+from catalog.admin.prices import cadence
+from catalog.arithmetic import show_rate
+from catalog.currencies import money
+from catalog.meters import product_meter_prices
+from catalog.models import Product
+from catalog.prices import item_prices
+from catalog.products import create_product, delete_product, update_product
+from catalog.stores.admin.acts import Act
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import (
+    Facts,
+    Notice,
+    Panel,
+    Table,
+    anchor,
+    badge,
+    column,
+    link,
+    list_url,
+    url_of,
+    when,
+)
+from catalog.stores.admin.forms import ActForm
+from subscriptions.states import ACCEPTS_USAGE
+
+TERMS = ("pricing_model", "base_amount", "interval", "interval_count", "trial_days", "commitment")
+
+
+class CheckoutForm(ActForm):
+    quantity = forms.IntegerField(initial=1, min_value=1, max_value=999)
+    coupon_code = forms.CharField(required=False)
+
+
+@admin.register(Product)
+class ProductAdmin(StoreAdmin):
+    list_display = [
+        "title",
+        column(
+            "Status", lambda product: badge("OFF_SALE" if product.deleted_at else product.status), "status"
+        ),
+        column("Base fee", lambda p: money(p.base_amount, p.currency) if p.interval else "—", "base_amount"),
+        column("Billed", lambda product: cadence(product)),
+        column("Subscriptions", lambda product: product.running, "running"),
+        "store",
+    ]
+    list_select_related = ["store"]
+    list_filter = ["status", "pricing_model"]
+    search_fields = ["title", "=public_id", "=code"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Product]:
+        products: QuerySet[Product] = super().get_queryset(request)
+        return products.annotate(
+            running=Count("subscriptions", filter=Q(subscriptions__status__in=ACCEPTS_USAGE))
+        )
+
+    def get_fieldsets(self, request: HttpRequest, obj: Product | None = None) -> list[Any]:
+        return [
+            ("Product", {"fields": [*(() if obj else ("store",)), "title", "description", "status"]}),
+            ("Terms for new subscriptions", {"fields": [*(() if obj else ("currency",)), *TERMS]}),
+        ]
+
+    def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
+        return {"pricing_model": Product.PricingModel.USAGE_BASED, "interval": "MONTHLY"}
+
+    def get_urls(self) -> list[URLPattern]:
+        return [self.extra_url("<object_id>/simulate/", self.simulate_view, "simulate"), *super().get_urls()]
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> Product:
+        return create_product(**fields)
+
+    def update(self, request: HttpRequest, product: Product, changes: dict[str, Any]) -> Product:
+        return update_product(product, **changes)
+
+    def remove(self, product: Product) -> None:
+        delete_product(product)
+
+    def explain_removal(self, row: Product) -> str:
+        return f"“{row}” is taken off sale for good. Its subscriptions go on, and its invoices stay."
+
+    def panels(self, request: HttpRequest, row: Product) -> Iterator[Panel]:
+        if row.deleted_at:
+            yield Notice(f"It was taken off sale on {when(row.deleted_at)}. Its subscriptions go on.")
+        editable = self.may_write(request, row) and not row.deleted_at
+        if row.pricing_model == Product.PricingModel.USAGE_BASED:
+            rows = [
+                (
+                    link(p.meter),
+                    p.meter.get_aggregation_display(),
+                    show_rate(p.tariff, p.currency),
+                    "Locked: it has events" * p.meter.used,
+                )
+                for p in product_meter_prices().filter(product=row).order_by("pk")
+                if p.meter
+            ]
+            add = (
+                anchor(list_url("catalog_meter", "add", store=row.store_id, product=row.pk), "Add a meter")
+                if editable
+                else ""
+            )
+            yield Table(
+                "Meters",
+                ["Meter", "Aggregation", "Rate", ""],
+                rows,
+                "No meters yet. They apply to every subscription.",
+                add,
+            )
+        prices = [
+            (link(p), p.plan or "—", link(p.meter), show_rate(p.tariff, p.currency), cadence(p))
+            for p in item_prices().filter(product=row)
+        ]
+        if prices or not row.interval:
+            add = anchor(list_url("catalog_price", "add", product=row.pk), "Add a price") if editable else ""
+            yield Table(
+                "Prices to take as items", ["Price", "Plan", "Meter", "Rate", "Billed"], prices, more=add
+            )
+
+    def links(self, request: HttpRequest, row: Product) -> Iterator[tuple[str, str]]:
+        yield "Subscriptions", list_url("subscriptions_subscription", product=row.pk)
+        yield "Simulate new prices", url_of(row, "simulate")
+
+    def acts(self, request: HttpRequest, row: Product) -> Iterator[Act]:
+        def make_link(quantity: int, coupon_code: str) -> list[Panel]:
+            checkout = create_checkout(row, quantity, None, coupon_code, row.store.now())
+            url = checkout_url(checkout)
+            return [
+                Facts("Checkout", {"Link": anchor(url, url), "Expires": f"{when(checkout.expires_at)} UTC"})
+            ]
+
+        if row.interval and not row.deleted_at:
+            about = "The link lasts 6 hours and can be paid once. The customer enters their own details."
+            yield Act("checkout", "Create a checkout link", lambda: about, make_link, CheckoutForm)
+
+    def simulate_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
+        return simulation_page(request, self.row(request, object_id))

@@ -1,0 +1,196 @@
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from typing import Any
+
+from django import forms
+from django.contrib import admin
+from django.http import HttpRequest, HttpResponseBase
+from django.urls import URLPattern
+
+from billing.clock import advance_clock
+from billing.exports import EXPORTS, csv_response, export_csv
+from billing.gateways.selection import stripe_gateway
+from billing.gateways.stripe.keys import connect_stripe
+from billing.links import absolute
+from billing.models import StripeAccount, TaxRate
+from billing.tax import remove_tax_rate, set_tax_rate
+from catalog.numbers import plain
+from catalog.stores.admin.access import audit, is_superuser
+from catalog.stores.admin.acts import Act, page
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import (
+    Facts,
+    Panel,
+    badge,
+    code,
+    column,
+    list_url,
+    time_column,
+    url_of,
+    when,
+)
+from catalog.stores.admin.forms import ActForm, moment_field
+from catalog.stores.models import Store
+from catalog.stores.stores import create_store, update_store
+from catalog.stores.times import whole_second
+
+SETTINGS = (
+    "name",
+    "address",
+    "tax_id",
+    "support_email",
+    "transfer_instructions",
+    "retry_hours",
+    "final_base_fee",
+)
+
+
+class ClockForm(ActForm):
+    to = moment_field("Move it to")
+
+
+class StripeForm(ActForm):
+    secret_key = forms.CharField(
+        widget=forms.PasswordInput({"autocomplete": "off"}), help_text="It starts with sk_ or rk_."
+    )
+    webhook_secret = forms.CharField(
+        required=False,
+        widget=forms.PasswordInput({"autocomplete": "off"}),
+        help_text="The endpoint's signing secret. It starts with whsec_.",
+    )
+
+
+class ExportForm(ActForm):
+    what = forms.ChoiceField(choices=[(name, name.capitalize()) for name in EXPORTS])
+    start = moment_field("From", required=False, help_text="Included.")
+    end = moment_field("To", required=False, help_text="Excluded.")
+
+
+def _mode(store: Store) -> str:
+    return badge("SANDBOX") if store.sandbox else badge("ACTIVE", "Live")
+
+
+@admin.register(Store)
+class StoresAdmin(StoreAdmin):
+    store_path = "pk"
+    list_display = [
+        "name",
+        column("Mode", lambda store: _mode(store)),
+        "public_id",
+        time_column("Clock stopped at", "clock"),
+    ]
+    search_fields = ["name", "=public_id"]
+
+    def has_add_permission(self, request: HttpRequest) -> bool:
+        return is_superuser(request)
+
+    def get_fields(self, request: HttpRequest, obj: Store | None = None) -> list[str]:
+        return [*SETTINGS, *(() if obj else ("sandbox",))]
+
+    def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
+        return {"retry_hours": Store().retry_hours}
+
+    def get_urls(self) -> list[URLPattern]:
+        return [self.extra_url("<object_id>/export/", self.export_view, "export"), *super().get_urls()]
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> Store:
+        return create_store(**fields)
+
+    def update(self, request: HttpRequest, store: Store, changes: dict[str, Any]) -> Store:
+        return update_store(store, **changes)
+
+    def panels(self, request: HttpRequest, row: Store) -> Iterator[Panel]:
+        clock = f"{when(row.now())} UTC, {'standing still' if row.clock else 'following real time'}"
+        portal = code(absolute("portal", row.public_id))
+        yield Facts(
+            "Store",
+            {"Id": code(row.public_id), "Mode": _mode(row), "Clock": clock, "Customer portal": portal},
+        )
+        if not row.sandbox:
+            account = StripeAccount.objects.filter(store=row).first()
+            keys = (
+                f"{'Live' if account.livemode else 'Test'} mode"
+                if account
+                else "None: this store cannot charge cards yet"
+            )
+            signed = account and ("Set" if account.webhook_secret else "Not set: disputes will not reach us")
+            yield Facts(
+                "Stripe",
+                {
+                    "Keys": keys,
+                    "Webhook URL": code(absolute("stripe-webhook", row.public_id)),
+                    "Webhook secret": signed,
+                },
+            )
+
+    def links(self, request: HttpRequest, row: Store) -> Iterator[tuple[str, str]]:
+        yield "Export CSV", url_of(row, "export")
+        yield "Outbox", list_url("subscriptions_email", store=row.pk)
+
+    def acts(self, request: HttpRequest, row: Store) -> Iterator[Act]:
+        def move_clock(to: datetime) -> str:
+            return f"It is now {when(advance_clock(row, to))} in {row}."
+
+        def connect(secret_key: str, webhook_secret: str) -> str:
+            connect_stripe(row, secret_key, webhook_secret)
+            return "The keys are saved. Test the connection to see that Stripe accepts them."
+
+        if row.sandbox:
+            why = (
+                f"It is {when(row.now())} here. Whatever falls due on the way is billed, "
+                "and the clock then stands still. It cannot go back."
+            )
+            month_on = whole_second(row.now()) + timedelta(days=31)
+            yield Act("clock", "Advance the clock", lambda: why, move_clock, ClockForm, {"to": month_on})
+        else:
+            kept = (
+                "The keys are kept encrypted and never shown again. "
+                "Saved cards work only in the Stripe account that holds them."
+            )
+            yield Act("stripe", "Set Stripe keys", lambda: kept, connect, StripeForm)
+            yield Act(
+                "test",
+                "Test connection",
+                lambda: "It makes one read-only request to Stripe.",
+                lambda: stripe_gateway(row).test_connection(),
+            )
+
+    def export_view(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
+        store, form = self.row(request, object_id), ExportForm(request.POST or None)
+        if form.is_valid():
+            what, start, end = (form.cleaned_data[name] for name in ("what", "start", "end"))
+            audit(request, store.pk, f"exported {what}", store)
+            return csv_response(what, export_csv(what, store, start, end))
+        explanation = (
+            "Amounts are in minor units. Invoices and their lines go by the date of issue, "
+            "and events by their time."
+        )
+        context = {"form": form, "explanation": explanation, "submit": "Download", "back": url_of(store)}
+        return page(request, "Export CSV", "admin/form.html", opts=self.opts, original=store, **context)
+
+
+@admin.register(TaxRate)
+class TaxRateAdmin(StoreAdmin):
+    list_display = [
+        "country",
+        "region",
+        column("Rate", lambda row: f"{plain(row.rate * 100)}%", "rate"),
+        "store",
+    ]
+    list_select_related = ["store"]
+    ordering = ("country", "region")
+
+    def get_fields(self, request: HttpRequest, obj: TaxRate | None = None) -> list[str]:
+        return ["rate"] if obj else ["store", "country", "region", "rate"]
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> TaxRate:
+        return set_tax_rate(**fields)
+
+    def after_adding(self, row: TaxRate) -> str:
+        return list_url("billing_taxrate")
+
+    def update(self, request: HttpRequest, row: TaxRate, changes: dict[str, Any]) -> TaxRate:
+        return set_tax_rate(row.store, row.country, row.region, changes.get("rate", row.rate))
+
+    def remove(self, row: TaxRate) -> None:
+        remove_tax_rate(row.store, row.country, row.region)

@@ -1,0 +1,159 @@
+"""The buttons on a subscription's page."""
+
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from django import forms
+from django.contrib.postgres.forms import SimpleArrayField
+
+from billing import lifecycle
+from billing.admin.customers import subscribable
+from billing.admin.tables import bill_panel
+from billing.endings import uninvoiced_usage
+from billing.plan_changes import change_plan, preview_change
+from billing.quotes import live_invoice, project
+from billing.statement import day
+from catalog.currencies import money
+from catalog.models import Product
+from catalog.stores.admin.acts import Act
+from catalog.stores.admin.display import Panel
+from catalog.stores.admin.forms import ActForm
+from subscriptions.models import Period, Subscription
+from subscriptions.offers import make_offer
+from subscriptions.states import Status
+from usage.limits import set_limits
+
+SETTINGS = ("by_transfer", "days_to_pay", "holds_failed_period", "final_base_fee", "commitment")
+
+
+class LimitsForm(ActForm):
+    spend_cap = forms.IntegerField(required=False, help_text="In minor units. Empty means no cap.")
+    alert_at = SimpleArrayField(
+        forms.IntegerField(), required=False, help_text="Amounts in minor units, with commas between."
+    )
+
+
+class PlanForm(ActForm):
+    product = forms.ModelChoiceField(Product.objects.none())
+    quantity = forms.IntegerField(min_value=1, max_value=100_000)
+    immediately = forms.BooleanField(required=False, help_text="Otherwise it changes when the period ends.")
+
+
+SettingsForm: Any = type(
+    "SettingsForm",
+    (ActForm,),
+    {
+        **forms.fields_for_model(Subscription, SETTINGS),
+        "coupon_code": forms.CharField(required=False, help_text="Replaces its coupon."),
+    },
+)
+
+
+def _so_far(subscription: Subscription, now: datetime) -> str:
+    projection = project(subscription, now)
+    return money(projection.total if projection else 0, subscription.currency)
+
+
+def _explain_ending(subscription: Subscription, now: datetime) -> str:
+    subscription.ends_at = lifecycle.scheduled_end(subscription, now)
+    ends = f"It runs until {day(subscription.ends_at)}, and then ends with a final invoice"
+    return f"{ends}: {_so_far(subscription, now)} so far." if subscription.in_final_period else f"{ends}."
+
+
+def _explain_cancelling(subscription: Subscription) -> str:
+    words = (
+        f"It ends at once, and {money(uninvoiced_usage(subscription), subscription.currency)} of "
+        "usage is never billed."
+    )
+    if subscription.period.state == Period.State.HELD and (invoice := live_invoice(subscription.period)):
+        words += f" Invoice {invoice}, for {money(invoice.total, invoice.currency)}, is voided."
+    return f"{words} Nothing is refunded. This cannot be undone."
+
+
+def _explain_resuming(subscription: Subscription, now: datetime) -> str:
+    if now < subscription.period.end:
+        return (
+            f"It takes events again, and renews on {day(subscription.period.end)}: "
+            f"{_so_far(subscription, now)} so far."
+        )
+    return f"Its period has ended, so {_so_far(subscription, now)} is invoiced now, and a new period starts."
+
+
+def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
+    def limit(spend_cap: int | None, alert_at: list[int]) -> None:
+        set_limits(subscription, spend_cap, alert_at, now)
+
+    def change(product: Product, quantity: int, immediately: bool) -> None:
+        change_plan(subscription, make_offer(product, quantity), now, immediately=immediately)
+
+    def preview(product: Product, quantity: int, immediately: bool) -> list[Panel]:
+        coming = preview_change(subscription, make_offer(product, quantity), now, immediately=immediately)
+        return [bill_panel(f"To be invoiced on {day(coming.effective_at)}", coming.bill)]
+
+    def current(*names: str) -> dict[str, Any]:
+        return {name: getattr(subscription, name) for name in names}
+
+    if subscription.status in (Status.ACTIVE, Status.TRIALING):
+        how = "A change now invoices the usage so far on the old plan, and prorates the base fees by the second."
+        initial = {
+            "product": subscription.product_id,
+            "quantity": subscription.items.all()[0].quantity,
+            "immediately": True,
+        }
+        products = {"product": subscribable(subscription.store_id).filter(currency=subscription.currency)}
+        yield Act("plan", "Change plan", lambda: how, change, PlanForm, initial, products, preview)
+    capped = "Both are on each period's usage amount. An event that would pass the cap is rejected."
+    yield Act("limits", "Cap and alerts", lambda: capped, limit, LimitsForm, current("spend_cap", "alert_at"))
+    update = partial(lifecycle.update_subscription, subscription, now)
+    yield Act(
+        "settings",
+        "Settings",
+        lambda: "Changes apply from the next invoice.",
+        update,
+        SettingsForm,
+        current(*SETTINGS),
+    )
+
+
+def subscription_acts(subscription: Subscription) -> Iterator[Act]:
+    now, status = subscription.store.now(), subscription.status
+
+    def act(
+        name: str, label: str, explain: Callable[[], str], action: Callable[..., None], danger: bool = False
+    ) -> Act:
+        return Act(name, label, explain, partial(action, subscription, now), danger=danger)
+
+    if status == Status.CANCELLED:
+        return
+    if subscription.parked_reason:
+        yield act(
+            "unpark",
+            "Try again",
+            lambda: f"Its due work runs again now: {_so_far(subscription, now)} is at stake.",
+            lifecycle.unpark,
+        )
+    yield from _configuring(subscription, now)
+    if status == Status.ACTIVE:
+        waits = "It takes no events and does not renew. {} waits to be invoiced once it is resumed."
+        yield act("pause", "Pause", lambda: waits.format(_so_far(subscription, now)), lifecycle.pause)
+    if status == Status.PAUSED:
+        yield act("resume", "Resume", partial(_explain_resuming, subscription, now), lifecycle.resume)
+    if subscription.ends_at:
+        yield act(
+            "reactivate",
+            "Keep renewing",
+            lambda: "It no longer ends, and renews as before.",
+            lifecycle.reactivate,
+        )
+    elif status != Status.PENDING:
+        yield act(
+            "end",
+            "Cancel at period end",
+            partial(_explain_ending, subscription, now),
+            lifecycle.cancel_at_period_end,
+        )
+    yield act(
+        "cancel", "Cancel now", partial(_explain_cancelling, subscription), lifecycle.cancel_now, danger=True
+    )

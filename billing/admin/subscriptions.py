@@ -1,0 +1,129 @@
+from collections.abc import Iterator
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest
+
+from billing.admin.invoices import invoice_acts
+from billing.admin.subscription_acts import subscription_acts
+from billing.admin.tables import LATEST, attempts_table, bill_panel, charts_panel, invoices_table
+from billing.models import Invoice
+from billing.overview import overview
+from billing.statement import span
+from catalog.currencies import money
+from catalog.stores.admin.acts import Act
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import (
+    Facts,
+    Notice,
+    Panel,
+    Table,
+    badge,
+    code,
+    column,
+    link,
+    list_url,
+    time_column,
+    url_of,
+    when,
+)
+from subscriptions.cycles import every
+from subscriptions.models import Subscription
+
+
+class ParkedFilter(admin.SimpleListFilter):
+    title = parameter_name = "parked"
+
+    def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
+        return [("1", "Yes")]
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Subscription]) -> QuerySet[Subscription]:
+        return queryset.exclude(parked_reason="") if self.value() else queryset
+
+
+def _status(subscription: Subscription) -> str:
+    return badge("PARKED" if subscription.parked_reason else subscription.status)
+
+
+def _facts(row: Subscription) -> dict[str, object]:
+    currency, offer = row.currency, row.next_offer
+    return {
+        "Status": _status(row),
+        "Customer": link(row.customer),
+        "Product": link(row.product),
+        "Moving to": offer and f"{offer.title}, when the period ends",
+        "Id": code(row.public_id),
+        "Fixed fees": f"{money(row.fixed_amount, currency)} every {every(row.interval, row.interval_count)}",
+        "Paid by": "Transfer" if row.by_transfer else row.card_to_charge or "No card on file",
+        "Started": when(row.started_at),
+        "Trial until": row.trial_end and when(row.trial_end),
+        "Next renewal": row.next_charge_at and when(row.next_charge_at),
+        "Ended" if row.cancelled_at else "Ends": row.ends_at and when(row.ends_at),
+        "Coupon": row.coupon and link(row.coupon),
+        "Commitment": money(row.commitment, currency) if row.commitment else None,
+        "Spend cap": None if row.spend_cap is None else money(row.spend_cap, currency),
+        "Alerts at": ", ".join(money(amount, currency) for amount in row.alert_at) or None,
+        "Forgone": "; ".join(f"{money(off.amount, currency)}: {off.reason}" for off in row.write_offs.all())
+        or None,
+        "Metadata": ", ".join(f"{key}: {value}" for key, value in row.metadata.items()) or None,
+    }
+
+
+@admin.register(Subscription)
+class SubscriptionAdmin(StoreAdmin):
+    list_display = [
+        column("Subscription", lambda row: row.public_id),
+        column("Customer", lambda row: link(row.customer)),
+        column("Product", lambda row: row.product, "product__title"),
+        column("Status", lambda row: _status(row), "status"),
+        column(
+            "Current period", lambda row: "—" if row.cancelled_at else span(row.period.start, row.period.end)
+        ),
+        time_column("Started", "started_at"),
+    ]
+    list_select_related = ["customer", "product", "current_period"]
+    list_filter = ["status", ParkedFilter]
+    search_fields = [
+        "=public_id",
+        "customer__email",
+        "customer__company",
+        "customer__first_name",
+        "customer__last_name",
+        "product__title",
+    ]
+
+    def panels(self, request: HttpRequest, row: Subscription) -> Iterator[Panel]:
+        if row.parked_reason:
+            yield Notice(f"Its billing is parked, because it raised {row.parked_reason}", "bad")
+        yield Facts("Subscription", _facts(row))
+        if current := overview(row, row.store.now()):
+            yield bill_panel(f"Projected for {current.period}", current.projection)
+            if current.charts:
+                yield charts_panel("Usage this period", current.charts, wide=True)
+        yield invoices_table(row.invoices.all(), subscription=row.pk)
+        yield attempts_table(row.attempts.all())
+        periods = [
+            (span(p.start, p.end) + " (trial)" * p.is_trial, badge(p.state), when(p.closed_at))
+            for p in row.periods.order_by("-number")[:LATEST]
+        ]
+        yield Table("Periods", ["Period", "State", "Closed"], periods, wide=False)
+        timeline = [(when(entry.at), entry.text) for entry in row.timeline.order_by("-pk")[:20]]
+        yield Table("Timeline", ["When", "What"], timeline, wide=False)
+
+    def links(self, request: HttpRequest, row: Subscription) -> Iterator[tuple[str, str]]:
+        yield "Events", list_url("usage_event", subscription=row.pk)
+        if self.may_write(request, row):
+            unpaid = (
+                row.invoices.filter(status__in=[Invoice.Status.OPEN, Invoice.Status.HELD])
+                .order_by("pk")
+                .first()
+            )
+            paid = row.invoices.filter(status=Invoice.Status.PAID).order_by("pk").last()
+            for invoice in filter(None, [unpaid, paid]):
+                for act in invoice_acts(invoice):
+                    if act.name in ("retry", "paid", "refund"):
+                        yield f"{act.label}: {invoice}", url_of(invoice, "act", act.name)
+
+    def acts(self, request: HttpRequest, row: Subscription) -> Iterator[Act]:
+        return subscription_acts(row)

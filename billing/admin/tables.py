@@ -1,0 +1,56 @@
+"""Panels that several pages show."""
+
+from collections.abc import Sequence
+
+from django.db.models import QuerySet
+
+from billing.bill import Bill
+from billing.charts import Chart
+from billing.models import Attempt, Invoice
+from billing.quotes import Projection
+from billing.statement import span, tables
+from catalog.currencies import money
+from catalog.stores.admin.display import Panel, Shown, Table, anchor, badge, link, list_url, when
+
+LATEST = 12
+
+
+def bill_panel(title: str, source: Invoice | Projection | Bill) -> Panel:
+    return Shown(title, "admin/panels/bill.html", tables(source))
+
+
+def charts_panel(title: str, charts: Sequence[Chart], *, wide: bool = False) -> Panel:
+    return Shown(title, "admin/panels/charts.html", charts, wide)
+
+
+def invoices_table(invoices: QuerySet[Invoice], **all_of: object) -> Panel:
+    rows = [
+        (
+            link(i),
+            i.get_kind_display(),
+            span(i.period_start, i.period_end),
+            badge(i.status),
+            money(i.total, i.currency),
+        )
+        for i in invoices.order_by("-pk")[:LATEST]
+    ]
+    return Table(
+        "Invoices",
+        ["Invoice", "Kind", "Period", "Status", "Total"],
+        rows,
+        more=anchor(list_url("billing_invoice", **all_of), "All"),
+    )
+
+
+def attempts_table(attempts: QuerySet[Attempt]) -> Panel:
+    rows = [
+        (
+            link(a, when(a.created_at)),
+            link(a.invoice),
+            badge(a.status, a.get_status_display()),
+            a.message,
+            money(a.amount, a.currency),
+        )
+        for a in attempts.select_related("invoice").order_by("-pk")[:LATEST]
+    ]
+    return Table("Payment attempts", ["When", "Invoice", "Result", "Note", "Amount"], rows)

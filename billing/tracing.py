@@ -1,0 +1,82 @@
+"""Where an event was billed, or why it was not."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from django.db.models import Q, QuerySet
+
+from billing.models import Invoice, InvoiceLine
+from usage.models import Event
+from usage.queries import segment_events
+
+
+@dataclass(frozen=True)
+class Trace:
+    event: Event
+    billed: bool
+    verdict: str
+    line: InvoiceLine | None = None
+
+
+def line_of(event: Event, invoice: Invoice) -> InvoiceLine | None:
+    for line in invoice.lines.all():
+        if (charge := line.charge) and charge.rate.meter_id == event.meter_id:
+            value = (event.metadata or {}).get(charge.rate.dimension_key, "")
+            if charge.dimension == (value if value in charge.rate.dimension_rates else ""):
+                return line
+    return None
+
+
+def line_events(line: InvoiceLine) -> QuerySet[Event]:
+    charge = line.charge
+    assert charge
+    rate = charge.rate
+    events = segment_events(line.invoice.customer_id, line.invoice.segment_ids).filter(meter_id=rate.meter_id)
+    if charge.dimension:
+        return events.filter(metadata__contains={rate.dimension_key: charge.dimension})
+    for named in rate.dimension_rates:
+        events = events.filter(Q(metadata__isnull=True) | ~Q(metadata__contains={rate.dimension_key: named}))
+    return events
+
+
+def _trace(event: Event, invoice: Invoice | None) -> Trace:
+    segment = event.segment
+    if segment is None:
+        who = (
+            f"no customer has the external id '{event.external_customer_id}'"
+            if event.customer_id is None
+            else ""
+        )
+        return Trace(
+            event, False, f"Unattributed: {who or 'no subscription priced on this meter covers its time'}."
+        )
+    if segment.unbilled_reason:
+        return Trace(event, False, f"Not billed, because {segment.unbilled_reason}.")
+    if segment.rebill_at:
+        return Trace(event, False, "Late: waiting to reissue its period's unpaid invoice.")
+    if invoice is None:
+        return Trace(event, False, "Waiting for the next invoice.")
+    line = line_of(event, invoice)
+    if invoice.status == Invoice.Status.VOID:
+        return Trace(event, False, "Not billed: its invoice was voided.", line)
+    if segment.pk not in invoice.segment_ids:
+        return Trace(
+            event,
+            True,
+            "It joined its period while that was past due, and added nothing to the invoice.",
+            line,
+        )
+    return Trace(event, True, f"Billed for {invoice.period}.", line)
+
+
+def trace_events(events: Sequence[Event]) -> list[Trace]:
+    """The events must come with their segments."""
+    periods = {event.segment.period_id for event in events if event.segment}
+    invoices = Invoice.objects.filter(period__in=periods - {None}).exclude(kind=Invoice.Kind.SIGNUP)
+    latest = {
+        invoice.period_id: invoice
+        for invoice in invoices.select_related("period").prefetch_related("lines").order_by("pk")
+    }
+    return [
+        _trace(event, latest.get(event.segment.period_id or 0) if event.segment else None) for event in events
+    ]

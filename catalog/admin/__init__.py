@@ -1,0 +1,1 @@
+from catalog.admin import coupons, meters, prices  # noqa: F401

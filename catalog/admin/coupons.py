@@ -1,0 +1,51 @@
+from collections.abc import Iterator
+from typing import Any
+
+from django.contrib import admin
+from django.http import HttpRequest
+
+from catalog.coupons import TERMS, create_coupon, update_coupon
+from catalog.currencies import money
+from catalog.models import Coupon
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import Facts, Panel, badge, column, time_column
+
+
+def terms(coupon: Coupon) -> str:
+    off = (
+        f"{coupon.value}%" if coupon.kind == Coupon.Kind.PERCENTAGE else money(coupon.value, coupon.currency)
+    )
+    how_long = {None: "forever", 1: "once"}.get(coupon.periods, f"on {coupon.periods} invoices")
+    return f"{off} off, {how_long}"
+
+
+@admin.register(Coupon)
+class CouponAdmin(StoreAdmin):
+    list_display = [
+        "code",
+        column("Terms", lambda coupon: terms(coupon)),
+        "times_used",
+        time_column("Expires", "expires_at"),
+        column("Status", lambda coupon: badge("ACTIVE" if coupon.enabled else "DISABLED")),
+        "store",
+    ]
+    list_select_related = ["store"]
+    search_fields = ["code"]
+
+    def get_fields(self, request: HttpRequest, obj: Coupon | None = None) -> list[str]:
+        return [*(() if obj else ("store", "code", *TERMS)), "max_uses", "expires_at", "enabled"]
+
+    def panels(self, request: HttpRequest, row: Coupon) -> Iterator[Panel]:
+        yield Facts(
+            row.code,
+            {
+                "Terms": f"{terms(row)}. They cannot change, since customers may hold it.",
+                "Times used": row.times_used,
+            },
+        )
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> Coupon:
+        return create_coupon(**fields)
+
+    def update(self, request: HttpRequest, coupon: Coupon, changes: dict[str, Any]) -> Coupon:
+        return update_coupon(coupon, **changes)

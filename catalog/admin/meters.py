@@ -1,0 +1,160 @@
+from collections.abc import Iterator
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest
+from django.urls import URLPattern
+
+from catalog.admin.rates import FINE_POINTS, PRICING, RATE_FIELDS, preview_cost, rate_values, with_rate_fields
+from catalog.arithmetic import show_rate
+from catalog.meters import (
+    LOCKED_FIELDS,
+    add_product_meter,
+    create_meter,
+    delete_meter,
+    update_meter,
+    update_product_meter,
+)
+from catalog.models import Meter, Price, Product
+from catalog.products import listed_products
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import Notice, Panel, Table, badge, column, link, list_url, url_of
+from catalog.stores.admin.forms import RowForm
+from catalog.stores.refusals import Invalid
+
+COUNTING = ("event_name", "display_name", "aggregation", "is_active")
+EVENTS = ("deduplication", "quantities", "window", "value_key", "customer_key", "dimension_key")
+LOCK_REASON = "Locked, because events have been reported against this meter."
+
+
+def own_price(meter: Meter | None) -> Price | None:
+    """A product's own meter is edited together with its one price."""
+    return meter.prices.first() if meter and meter.pk and meter.product_id and not meter.plan_id else None
+
+
+class MeterForm(with_rate_fields(RowForm)):  # type: ignore[misc]
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        meter = self.instance
+        if price := own_price(meter):
+            self.initial |= rate_values(price)
+        elif meter.pk:
+            for name in RATE_FIELDS:
+                del self.fields[name]
+        if "product" in self.fields:
+            self.fields["product"].empty_label = "None: a store-wide meter, priced separately"
+        for name in (*LOCKED_FIELDS, "settlement") if meter.used else ():
+            if field := self.fields.get(name):
+                field.disabled, field.help_text = True, LOCK_REASON
+
+    def clean(self) -> None:
+        # A browser does not send a disabled field, so its value comes from a page opened before the lock.
+        for name, field in self.fields.items():
+            if field.disabled and self.data.get(name, self.initial[name]) != self.initial[name]:
+                self.add_error(name, LOCK_REASON)
+
+
+@admin.register(Meter)
+class MeterAdmin(StoreAdmin):
+    form = MeterForm
+    change_form_after_template = "admin/widgets/preview.html"
+    list_display = [
+        "event_name",
+        column(
+            "Product", lambda meter: link(meter.product) if meter.product else "Store-wide", "product__title"
+        ),
+        column("Aggregation", lambda meter: meter.get_aggregation_display(), "aggregation"),
+        column("Status", lambda meter: badge("ACTIVE" if meter.is_active else "INACTIVE")),
+        column("Locked", lambda meter: "Yes: it has events" if meter.used else "No"),
+        "store",
+    ]
+    list_select_related = ["product", "store"]
+    list_filter = ["aggregation", "is_active"]
+    search_fields = ["event_name", "display_name", "=public_id", "product__title"]
+
+    def get_urls(self) -> list[URLPattern]:
+        return [self.extra_url("preview/", preview_cost, "preview"), *super().get_urls()]
+
+    def choices_for(self, model: Any) -> QuerySet[Product]:
+        return listed_products().filter(pricing_model=Product.PricingModel.USAGE_BASED)
+
+    def get_fieldsets(self, request: HttpRequest, obj: Meter | None = None) -> list[Any]:
+        rated = obj is None or (own_price(obj) and self.has_change_permission(request, obj))
+        return [
+            ("What is counted", {"fields": [*(() if obj else ("store", "product")), *COUNTING]}),
+            *([("What it costs", {"fields": PRICING})] if rated else []),
+            (
+                "More settings",
+                {"fields": [*EVENTS, *(FINE_POINTS if rated else ())], "classes": ["collapse"]},
+            ),
+        ]
+
+    def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
+        if original := self.get_object(request, request.GET.get("copy", "")):
+            price = own_price(original)
+            values = {name: getattr(original, name) for name in (*COUNTING, *EVENTS)} | (
+                rate_values(price) if price else {}
+            )
+            return values | {
+                "store": original.store_id,
+                "product": original.product_id,
+                "event_name": f"{original.event_name[:61]}_v2",
+            }
+        return {name: request.GET[name] for name in ("store", "product") if name in request.GET}
+
+    def panels(self, request: HttpRequest, row: Meter) -> Iterator[Panel]:
+        if row.used:
+            yield Notice(
+                "Events have been reported against this meter, so the fields that give them their meaning are locked, "
+                "and it cannot be deleted. To change one of those, copy the meter. Rates can always change.",
+                "info",
+            )
+        prices = row.prices.select_related("product", "meter").order_by("pk")
+        rows = [
+            (link(p.product), show_rate(p.tariff, p.currency), link(p, "Edit") if p.interval else "")
+            for p in prices
+        ]
+        yield Table(
+            f"Prices of {row.public_id}", ["Product", "Rate", ""], rows, "No price charges for it yet."
+        )
+
+    def links(self, request: HttpRequest, row: Meter) -> Iterator[tuple[str, str]]:
+        if self.may_write(request, row) and not row.plan_id:
+            yield "Copy this meter", list_url("catalog_meter", "add", copy=row.pk)
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> Meter:
+        store, product = fields.pop("store"), fields.pop("product")
+        price = {name: fields.pop(name) for name in RATE_FIELDS}
+        if product is None:
+            if price["unit_amount"] or price["tiers"]:
+                raise Invalid(
+                    "is needed for a meter with a rate; a store-wide meter gets its prices afterwards",
+                    "product",
+                )
+            return create_meter(store, **fields)
+        if product.store != store:
+            raise Invalid("belongs to another store", "product")
+        meter = add_product_meter(product, fields, price).meter
+        assert meter
+        return meter
+
+    def after_adding(self, row: Meter) -> str:
+        return url_of(row.product or row)
+
+    def update(self, request: HttpRequest, meter: Meter, changes: dict[str, Any]) -> Meter:
+        counting = {name: value for name, value in changes.items() if name not in RATE_FIELDS}
+        if price := own_price(meter):
+            update_product_meter(
+                price, counting, {name: changes[name] for name in RATE_FIELDS if name in changes}
+            )
+            return meter
+        return update_meter(meter, **counting)
+
+    def remove(self, meter: Meter) -> None:
+        delete_meter(meter)
+
+    def explain_removal(self, row: Meter) -> str:
+        if row.used:
+            return "This meter cannot be deleted, because usage events refer to it. You can make it inactive instead."
+        return f"The meter “{row}” is deleted for good, with its prices."

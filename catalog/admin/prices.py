@@ -1,0 +1,94 @@
+from collections.abc import Iterator
+from typing import Any
+
+from django.contrib import admin
+from django.db.models import QuerySet
+from django.http import HttpRequest
+
+from catalog.admin.rates import FINE_POINTS, PRICING, rate_values, with_rate_fields
+from catalog.arithmetic import show_rate
+from catalog.meters import store_meters
+from catalog.models import Price, Product
+from catalog.prices import create_price, update_price
+from catalog.products import listed_products
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import Facts, Panel, code, column, link
+from catalog.stores.admin.forms import RowForm
+from catalog.stores.refusals import Invalid
+
+
+def cadence(row: Price | Product) -> str:
+    interval = row.get_interval_display()
+    return f"{interval}, every {row.interval_count}" if row.interval_count > 1 else interval or "—"
+
+
+class PriceForm(with_rate_fields(RowForm)):  # type: ignore[misc]
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        price = self.instance
+        if price.pk:
+            self.initial |= rate_values(price)
+        else:
+            self.fields["meter"].empty_label = "None: a fixed fee, billed in advance"
+        if price.meter and price.meter.used:
+            self.fields["settlement"].disabled = True
+            self.fields[
+                "settlement"
+            ].help_text = "Locked, because events have been reported against its meter."
+
+
+@admin.register(Price)
+class PriceAdmin(StoreAdmin):
+    """The prices that subscriptions take as items. A product's own meters carry theirs on the meter's page."""
+
+    form = PriceForm
+    change_form_after_template = "admin/widgets/preview.html"
+    list_display = [
+        column("Price", lambda price: str(price)),
+        column("Product", lambda price: link(price.product), "product__title"),
+        column("Meter", lambda price: link(price.meter)),
+        column("Rate", lambda price: show_rate(price.tariff, price.currency)),
+        column("Billed", lambda price: cadence(price)),
+    ]
+    list_select_related = ["product", "meter", "plan"]
+    search_fields = ["name", "=public_id", "product__title"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Price]:
+        return super().get_queryset(request).exclude(interval="")
+
+    def choices_for(self, model: Any) -> Any:
+        return listed_products() if model is Product else store_meters()
+
+    def get_fieldsets(self, request: HttpRequest, obj: Price | None = None) -> list[Any]:
+        fixed_for_good = () if obj else ("product", "meter", "currency", "interval", "interval_count")
+        if obj and not self.has_change_permission(request, obj):
+            return [(None, {"fields": ["name", "trial_days", "rounding", "late_events"]})]
+        return [
+            (None, {"fields": [*fixed_for_good, "name", "trial_days"]}),
+            ("What it costs", {"fields": PRICING}),
+            ("More settings", {"fields": FINE_POINTS, "classes": ["collapse"]}),
+        ]
+
+    def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
+        return {"currency": "USD", "interval": "MONTHLY", "product": request.GET.get("product")}
+
+    def panels(self, request: HttpRequest, row: Price) -> Iterator[Panel]:
+        facts = {
+            "Id": code(row.public_id),
+            "Product": link(row.product),
+            "Plan": row.plan,
+            "Meter": row.meter and link(row.meter),
+        }
+        yield Facts(
+            "Price",
+            facts
+            | {"Billed": f"{cadence(row)}, in {row.currency}", "Rate": show_rate(row.tariff, row.currency)},
+        )
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> Price:
+        if fields["meter"] and fields["meter"].store_id != fields["product"].store_id:
+            raise Invalid("belongs to another store", "meter")
+        return create_price(**fields)
+
+    def update(self, request: HttpRequest, price: Price, changes: dict[str, Any]) -> Price:
+        return update_price(price, **changes)

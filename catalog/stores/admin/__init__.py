@@ -1,0 +1,1 @@
+from catalog.stores.admin import access_pages  # noqa: F401

@@ -1,0 +1,157 @@
+"""Who can get in: operators, users and tokens, and the log of what they did."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from django import forms
+from django.contrib import admin
+from django.contrib.auth.admin import UserAdmin as DjangoUserAdmin
+from django.contrib.auth.models import Group, User
+from django.http import HttpRequest
+from unfold import forms as themed
+from unfold.admin import ModelAdmin
+
+from catalog.stores.admin.access import is_superuser
+from catalog.stores.admin.acts import Act
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import Facts, Notice, Panel, badge, code, column, time_column, when
+from catalog.stores.admin.forms import RowForm
+from catalog.stores.models import AuditEntry, Operator, Token
+from catalog.stores.operators import add_operator, remove_operator, set_role
+from catalog.stores.tokens import Scope, create_token, revoke_token, roll_secret
+
+admin.site.unregister([Group, User])
+
+
+@admin.register(User)
+class UserAdmin(DjangoUserAdmin[User], ModelAdmin):  # type: ignore[misc]
+    form, add_form, change_password_form = (
+        themed.UserChangeForm,
+        themed.UserCreationForm,
+        themed.AdminPasswordChangeForm,
+    )
+    fieldsets = [
+        (None, {"fields": ["username", "password", "email", "is_active", "is_staff", "is_superuser"]})
+    ]
+    list_display = ["username", "email", "is_active", "is_superuser"]
+    list_filter = ["is_superuser", "is_active"]
+
+    def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return is_superuser(request)
+
+    has_module_permission = has_add_permission = has_change_permission = has_delete_permission = (
+        has_view_permission
+    )
+
+
+class OperatorForm(RowForm):
+    username = forms.CharField(max_length=150, required=False)
+    password = forms.CharField(
+        required=False,
+        strip=False,
+        widget=forms.PasswordInput({"autocomplete": "new-password"}),
+        help_text="Only for someone who has no login yet. They can change it once they are in.",
+    )
+
+
+@admin.register(Operator)
+class OperatorAdmin(StoreAdmin):
+    form = OperatorForm
+    list_display = ["user", "store", "role"]
+    list_select_related = ["user", "store"]
+    search_fields = ["user__username"]
+
+    def get_fields(self, request: HttpRequest, obj: Operator | None = None) -> list[str]:
+        return ["role"] if obj else ["store", "username", "password", "role"]
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> Operator:
+        return add_operator(**fields)
+
+    def update(self, request: HttpRequest, operator: Operator, changes: dict[str, Any]) -> Operator:
+        return set_role(operator, changes.get("role", operator.role))
+
+    def remove(self, operator: Operator) -> None:
+        remove_operator(operator)
+
+    def explain_removal(self, row: Operator) -> str:
+        return f"{row.user} loses access to {row.store}."
+
+
+class TokenForm(RowForm):
+    scopes = forms.MultipleChoiceField(
+        choices=[(scope.value, scope.value) for scope in Scope],
+        widget=forms.CheckboxSelectMultiple,
+        help_text="Software that only reports usage needs only USAGE_WRITE.",
+    )
+
+
+def _secret(token: Token, secret: str) -> list[Panel]:
+    facts: dict[str, object] = {
+        "Store id": code(token.store.public_id),
+        "Token id": code(token.public_id),
+        "Secret": code(secret),
+    }
+    return [
+        Notice("Copy the secret now. It is not kept, so it cannot be shown again."),
+        Facts(token.name, facts),
+    ]
+
+
+@admin.register(Token)
+class TokenAdmin(StoreAdmin):
+    form = TokenForm
+    fields = ["store", "name", "mode", "scopes"]
+    list_display = [
+        "name",
+        "store",
+        "mode",
+        column("Scopes", lambda token: "All" if len(token.scopes) == len(Scope) else ", ".join(token.scopes)),
+        column("Status", lambda token: badge("REVOKED" if token.revoked_at else "ACTIVE")),
+        time_column("Created", "created_at"),
+    ]
+    list_select_related = ["store"]
+    search_fields = ["name", "=public_id"]
+
+    def create(self, request: HttpRequest, fields: dict[str, Any]) -> Token:
+        token, secret = create_token(**fields)
+        self.show_once(request, _secret(token, secret))
+        return token
+
+    def panels(self, request: HttpRequest, row: Token) -> Iterator[Panel]:
+        facts = {
+            "Id": code(row.public_id),
+            "Store": row.store,
+            "Mode": row.get_mode_display(),
+            "Scopes": ", ".join(row.scopes),
+        }
+        yield Facts(
+            "Token",
+            facts | {"Created": when(row.created_at), "Revoked": row.revoked_at and when(row.revoked_at)},
+        )
+
+    def acts(self, request: HttpRequest, row: Token) -> Iterator[Act]:
+        if not row.revoked_at:
+            stops = "Software that uses the present secret is refused from this moment."
+            yield Act("roll", "Replace secret", lambda: stops, lambda: _secret(row, roll_secret(row)))
+            yield Act("revoke", "Revoke", lambda: stops, lambda: revoke_token(row), danger=True)
+
+
+@admin.register(AuditEntry)
+class AuditAdmin(StoreAdmin):
+    list_display = [time_column("When", "at"), "actor", "action", "target", "store"]
+    list_select_related = ["store"]
+    search_fields = ["actor", "action", "target"]
+
+    def panels(self, request: HttpRequest, row: AuditEntry) -> Iterator[Panel]:
+        yield Facts(
+            "Entry",
+            {
+                "When": when(row.at),
+                "Who": row.actor,
+                "Did": row.action,
+                "To": row.target or None,
+                "Store": row.store,
+            },
+        )
+        if row.details:
+            yield Facts("With these values", row.details)

@@ -1,0 +1,40 @@
+from django.contrib.auth.models import User
+from django.contrib.auth.password_validation import validate_password
+from django.core.exceptions import ValidationError
+from django.db import transaction
+
+from catalog.stores.changes import unique, validate
+from catalog.stores.models import Operator, Store
+from catalog.stores.refusals import Conflict, Invalid
+
+
+def _new_user(username: str, password: str) -> User:
+    user = User(username=username, is_staff=True)
+    user.set_password(password)
+    validate(user)
+    try:
+        validate_password(password, user)
+    except ValidationError as error:
+        raise Invalid(f"is too weak: {' '.join(error.messages).rstrip('.')}", "password") from None
+    user.save()
+    return user
+
+
+@transaction.atomic
+def add_operator(store: Store, username: str, password: str, role: str) -> Operator:
+    """Gives an existing login access to the store, or makes a new one. It never changes a password."""
+    user = User.objects.filter(username=username).first()
+    if user and password:
+        raise Conflict("is taken; leave the password empty to give that login access", "username")
+    with unique("one_role_per_store", Conflict("is already an operator of this store", "username")):
+        return Operator.objects.create(store=store, user=user or _new_user(username, password), role=role)
+
+
+def set_role(operator: Operator, role: str) -> Operator:
+    operator.role = role
+    operator.save(update_fields=["role"])
+    return operator
+
+
+def remove_operator(operator: Operator) -> None:
+    operator.delete()

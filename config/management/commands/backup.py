@@ -1,0 +1,23 @@
+from pathlib import Path
+from typing import Any
+
+from django.core.management import BaseCommand, CommandError, CommandParser
+
+from config.backups import back_up
+from config.preflight import check_key
+
+
+class Command(BaseCommand):
+    help = "Writes the whole installation, keys included, to one file. Keep that file as safe as the keys."
+    requires_system_checks = []
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("file", type=Path)
+
+    def handle(self, *args: Any, file: Path, **options: Any) -> None:
+        check_key()
+        try:
+            back_up(file)
+        except OSError as error:
+            raise CommandError(f"Cannot write {file}: {error.strerror}.") from None
+        self.stdout.write(f"Wrote {file}, {file.stat().st_size:,} bytes.")

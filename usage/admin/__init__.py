@@ -1,0 +1,1 @@
+from usage.admin import imports, rejections  # noqa: F401

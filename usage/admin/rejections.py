@@ -1,0 +1,30 @@
+from collections.abc import Iterator
+
+from django.contrib import admin
+from django.http import HttpRequest
+
+from catalog.stores.admin.base import StoreAdmin
+from catalog.stores.admin.display import Facts, Panel, time_column, when
+from usage.models import Rejection
+
+
+@admin.register(Rejection)
+class RejectionAdmin(StoreAdmin):
+    list_display = [
+        time_column("Received", "at"),
+        "reason",
+        "event_name",
+        "external_id",
+        "addressed_to",
+        "store",
+    ]
+    list_select_related = ["store"]
+    search_fields = ["=external_id", "=addressed_to", "event_name", "reason"]
+
+    def panels(self, request: HttpRequest, row: Rejection) -> Iterator[Panel]:
+        named = {
+            "Event name": row.event_name,
+            "External id": row.external_id,
+            "Addressed to": row.addressed_to,
+        }
+        yield Facts("Rejected event", {"Reason": row.reason, **named, "Received": when(row.at)})
