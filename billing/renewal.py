@@ -9,13 +9,12 @@ from billing.models import Invoice
 from billing.outcomes import advance_period
 from billing.quotes import Quote, live_invoice, quote_renewal
 from billing.signup import base_item, begin_subscription
-from catalog.models import Price
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer
 from subscriptions.states import Status, note, save_subscription
 from subscriptions.webhooks.models import EventType
 from usage.attribution import take_up_events
-from usage.periods import metered_prices, seal, stop_rebilling
+from usage.periods import seal, stop_rebilling
 
 
 def start_and_collect(subscription: Subscription, now: datetime) -> None:
@@ -57,9 +56,7 @@ def invoice_period(subscription: Subscription, kind: Invoice.Kind, quote: Quote,
     period = subscription.period
     seal(period, quote.usage)
     period.state, period.closed_at = Period.State.HELD, now
-    period.rebillable = any(
-        price.late_events == Price.LateEvents.REBILL for price in metered_prices(subscription)
-    )
+    period.rebillable = any(rate.rebills for rate in quote.usage.rates)
     period.save()
     return issue_invoice(subscription, period, kind, quote.bill, now, segment_ids=quote.usage.segment_ids)
 

@@ -1,7 +1,9 @@
 """Pages get all of Django's middleware. The APIs have no cookies or static files, and skip what serves those."""
 
+import gc
 import os
 from collections.abc import Iterable
+from importlib import import_module
 from typing import Any
 
 from django.conf import settings
@@ -26,6 +28,11 @@ class ApiHandler(WSGIHandler):
 
 
 _pages, _apis = get_wsgi_application(), ApiHandler()
+
+# What is loaded by now lives as long as the process, and the collector need not walk it again and again.
+import_module(settings.ROOT_URLCONF)
+gc.freeze()
+gc.set_threshold(10_000)
 
 
 def application(environ: Any, start_response: Any) -> Iterable[bytes]:

@@ -153,7 +153,7 @@ class Subscription(models.Model):
     updated_at = models.DateTimeField()
 
     class Meta:
-        indexes = [models.Index(fields=["store", "due_at"], name="subscription_due")]
+        indexes = [models.Index(fields=["store", "due_at", "id"], name="subscription_due")]
 
     def __str__(self) -> str:
         return self.public_id

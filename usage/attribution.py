@@ -5,15 +5,15 @@ from django.db.models import Min, Q
 from subscriptions.models import Subscription
 from usage.ingest.storage import attribute_events, open_segment
 from usage.models import Event
-from usage.periods import metered_prices
 
 
 def take_up_events(subscription: Subscription) -> None:
     """The caller holds the subscription's lock."""
     customer = subscription.customer
-    meter_ids = [
-        price.meter.pk for price in metered_prices(subscription) if price.meter and not price.meter.product_id
-    ]
+    # Only a store-wide meter has unattributed events, and only an item can be priced on one.
+    meter_ids = list(
+        subscription.items.filter(tariff_fields__isnull=True).values_list("price__meter", flat=True)
+    )
     if not meter_ids:
         return
     theirs = Q(customer=customer, external_customer_id=None)

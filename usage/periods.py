@@ -28,13 +28,10 @@ class Usage:
 
 
 def metered_prices(subscription: Subscription, product_id: int | None = None) -> list[Price]:
-    own = product_meter_prices().filter(
-        product_id=product_id or subscription.product_id, currency=subscription.currency
-    )
-    items = Price.objects.filter(items__subscription=subscription, meter__isnull=False).select_related(
-        "meter"
-    )
-    return list(own.union(items, all=True).order_by("id"))
+    """Its product's own meters, or those of `product_id`, and its metered items."""
+    own = Q(product_id=product_id or subscription.product_id, interval="", currency=subscription.currency)
+    items = [item.price_id for item in subscription.items.all() if item.tariff_fields is None]
+    return list(Price.objects.filter(own | Q(pk__in=items)).select_related("meter").order_by("pk"))
 
 
 def horizon(subscription: Subscription) -> datetime:

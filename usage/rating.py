@@ -24,6 +24,7 @@ class Rate(Struct, frozen=True):
     tariff: Tariff
     dimension_key: str = ""
     dimension_rates: dict[str, Decimal] = {}
+    rebills: bool = False
 
     @classmethod
     def of(cls, price: Price) -> "Rate":
@@ -39,6 +40,7 @@ class Rate(Struct, frozen=True):
             price.tariff,
             meter.dimension_key,
             price.dimension_rates,
+            price.late_events == Price.LateEvents.REBILL,
         )
 
     def label_for(self, dimension: str) -> str:

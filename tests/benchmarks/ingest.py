@@ -20,10 +20,21 @@ SUBSCRIPTIONS = 1000
 FLOOR = f"""
 \\set customer random(1, {SUBSCRIPTIONS})
 \\set batch random(1, 1152921504606846975)
-INSERT INTO usage_event (event_at, received_at, scope, segment_id, meter_id, customer_id, quantity, external_id, metadata)
-SELECT '{NOW}', now(), 1, :customer, 1, :customer, 1500, 'req-' || to_hex(:batch::bigint) || '-' || n, '{json.dumps(METADATA)}'
+INSERT INTO usage_event
+    (event_at, received_at, scope, segment_id, meter_id, customer_id, quantity, external_id, metadata)
+SELECT '{NOW}', now(), 1, :customer, 1, :customer, 1500,
+    'req-' || to_hex(:batch::bigint) || '-' || n, '{json.dumps(METADATA)}'
 FROM generate_series(0, 99) n ON CONFLICT DO NOTHING;
 """
+
+
+# For comparison: the same rows, sent as text for PostgreSQL to parse, as any client with real data must.
+SENT_AS_TEXT = FLOOR[: FLOOR.index("SELECT")] + "VALUES {} ON CONFLICT DO NOTHING;".format(
+    ",".join(
+        f"('{NOW}', now(), 1, :customer, 1, :customer, 1500, 'req-:batch-{n}', '{json.dumps(METADATA)}')"
+        for n in range(100)
+    )
+)
 
 
 def request_for(api, store_id, size, random_ids):
@@ -82,13 +93,13 @@ class Bench:
         (stored,) = sql("SELECT count(*) FROM usage_event WHERE id > %s", [before])
         return stored / seconds
 
-    def floor(self):
+    def floor(self, script_text=FLOOR, protocol="prepared"):
         script = self.installation.folder / "floor.sql"
-        script.write_text(FLOOR)
+        script.write_text(script_text)
         options = [
             "-n",
             "-M",
-            "prepared",
+            protocol,
             "-c",
             str(CONNECTIONS),
             "-j",
@@ -151,6 +162,7 @@ def measure(installation, options):
     baseline = installation.web(baseline_port, DJANGO_SETTINGS_MODULE="tests.benchmarks.baseline")
     sides = {
         "floor: pgbench": bench.floor,
+        "pgbench, sending the rows as text": lambda: bench.floor(SENT_AS_TEXT, "simple"),
         "baseline, batches of 100": lambda: bench.load(ours, port=baseline_port),
         "Store API": lambda: bench.load(ours),
         **{api: lambda api=api: bench.load(stores[api], api) for api in VENDOR_METERS},

@@ -58,6 +58,12 @@ def accepted_times(meter: MeterFacts, now: datetime) -> tuple[datetime, datetime
     return EARLIEST, now + AHEAD
 
 
+def usual_times(meter: MeterFacts, target: Target, now: datetime) -> tuple[datetime, datetime]:
+    """Within these, both included, `find_slot` gives the current period. Most events need no more."""
+    earliest, latest = accepted_times(meter, now)
+    return max(earliest, target.period_start), min(latest, target.period_end - timedelta.resolution)
+
+
 def find_slot(at: datetime, meter: MeterFacts, target: Target | None, now: datetime) -> Slot | None:
     """None for an event that no subscription covers, which is stored as unattributed."""
     earliest, latest = accepted_times(meter, now)

@@ -65,24 +65,18 @@ class Batch:
         """The loop that every event goes through, and so the one place where speed shapes the code."""
         now, rows, routes, slots = self.now, self.rows, self.routes, self.slots
         known: dict[tuple[str | None, ...], Route] = {}
-        for index, reading in self.readings.items():
-            key = (
-                reading.event_name,
-                reading.subscription_id,
-                reading.customer_id,
-                reading.external_customer_id,
-            )
-            route = known.get(key) or known.setdefault(key, router.route(reading))
+        for index, r in self.readings.items():
+            key = (r.event_name, r.subscription_id, r.customer_id, r.external_customer_id)
+            route = known.get(key) or known.setdefault(key, router.route(r))
             at: datetime | None
-            if reading.event_at is None:
+            if r.event_at is None:
                 # Another host's clock may have closed a period that ours has not reached.
                 at = max(now, route.target.period_start) if route.target else now
             else:
-                at = parse_timestamp(reading.event_at)
+                at = parse_timestamp(r.event_at)
             while route.then and route.until and at and at >= route.until:
                 route = route.then
-            routes[index] = route
-            meter = route.meter
+            routes[index], meter = route, route.meter
             if route.refusal or meter is None:
                 assert route.refusal
                 self.outcome.rejected[index] = route.refusal
@@ -90,14 +84,17 @@ class Batch:
             try:
                 if at is None:
                     raise Rejected(Cause.TIME, "event_at is not a valid ISO timestamp")
-                quantity = reading.quantity
+                quantity = r.quantity
                 if type(quantity) is not int or not 0 < quantity <= LARGEST_SAFE_INTEGER or meter.value_key:
-                    quantity = read_quantity(reading, meter)
-                if slot := find_slot(at, meter, route.target, now):
+                    quantity = read_quantity(r, meter)
+                if (usual := route.usual) and usual[0] <= at <= usual[1]:
+                    slots[index] = usual[2]
+                elif slot := find_slot(at, meter, route.target, now):
                     slots[index] = slot
             except Rejected as rejection:
                 self.outcome.rejected[index] = rejection
                 continue
+            external_id, metadata = r.external_id or None, r.metadata or None
             rows.append(
                 Row(
                     index,
@@ -105,8 +102,8 @@ class Batch:
                     route.scope,
                     at,
                     quantity,
-                    reading.external_id or None,
-                    reading.metadata or None,
+                    external_id,
+                    metadata,
                     route.customer_id,
                     route.unknown_customer,
                 )
@@ -143,11 +140,12 @@ class Batch:
                 self.rows.append(row)
 
     def _store(self, addressees: Addressees, want_ids: bool) -> None:
-        meters = {meter.id: meter for row in self.rows if (meter := self.routes[row.index].meter)}
+        routes = {self.routes[row.index] for row in self.rows}
+        meters = {route.meter.id: route.meter for route in routes if route.meter}
         if unused := [meter for meter in meters.values() if not meter.used]:
             lock_unused_meters(unused)
 
-        segments = {
+        segments: dict[Slot | None, int] = {
             (target.id, segment.starts_at, segment.rebill_at): segment.id
             for target in addressees.subscriptions
             for segment in target.segments or ()
@@ -155,8 +153,7 @@ class Batch:
         for slot in sorted({*self.slots.values()} - segments.keys(), key=str):
             segments[slot] = open_segment(*slot)
         for row in self.rows:
-            if row.index in self.slots:
-                row.segment_id = segments[self.slots[row.index]]
+            row.segment_id = segments.get(self.slots.get(row.index))
 
         duplicates, ids = store_rows(
             self.rows, self.now, keyed=any(map(is_keyed, meters.values())), want_ids=want_ids

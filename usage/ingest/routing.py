@@ -6,6 +6,7 @@ from datetime import datetime
 from catalog.models import Meter
 from subscriptions.models import Subscription
 from subscriptions.states import ACCEPTS_USAGE
+from usage.ingest.admission import Slot, usual_times
 from usage.ingest.readings import Cause, Reading, Rejected
 from usage.ingest.targets import Addressees, MeterFacts, Target
 
@@ -21,7 +22,7 @@ def dedup_scope(store_id: int, meter: MeterFacts, subscription_id: int) -> int:
     return meter.id
 
 
-@dataclass(slots=True)
+@dataclass(slots=True, eq=False)
 class Route:
     """Worked out once for all the events of a batch that have the same addressee and name."""
 
@@ -32,6 +33,8 @@ class Route:
     customer_id: int | None = None
     unknown_customer: str | None = None
     refusal: Rejected | None = None
+    # The times that need no closer look, and the slot that they lead to.
+    usual: tuple[datetime, datetime, Slot] | None = None
     # Where the same event may have been stored under another plan, or before its subscription ended.
     other_scopes: set[int] = field(default_factory=set)
     # From `until` on, events take the route `then`: the next plan's, or the next subscription's.
@@ -93,6 +96,10 @@ class Router:
         if meter:
             route.scope = dedup_scope(self.store_id, meter, target.id)
             route.other_scopes.remove(route.scope)
+            route.usual = (
+                *usual_times(meter, target, self.addressees.now),
+                (target.id, target.period_start, None),
+            )
         if target.status not in ACCEPTS_USAGE:
             route.refusal = Rejected(Cause.STATE, NOT_ACCEPTING)
         elif meter is None:
