@@ -49,7 +49,8 @@ def subscribe(
         save_subscription(subscription, now)
     if not subscription.order_id and subscription.started_at <= now + CLOCK_SKEW:
         start_and_collect(subscription, now)
-        catch_up(subscription, now)
+        if subscription.due_at and subscription.due_at <= now:
+            catch_up(subscription, now)
     return subscription
 
 

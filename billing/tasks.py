@@ -21,7 +21,9 @@ MAIL_THREADS = 4
 @shared_task
 def sweep_billing() -> None:
     note_heartbeat("billing")
-    for store_id, count in due_by_store(timezone.now(), most=settings.WORKER_THREADS).items():
+    for store_id, count in due_by_store(
+        timezone.now(), most=settings.WORKER_THREADS * settings.WORKER_PROCESSES
+    ).items():
         for _ in range(count):
             hurry("billing.tasks.bill_store", store_id, queue="billing")
 

@@ -68,6 +68,7 @@ RATE_LIMIT_API = setting("RATE_LIMIT_API", positive, "200")
 RATE_LIMIT_CHECKOUT = setting("RATE_LIMIT_CHECKOUT", positive, "30")
 WEB_WORKERS = setting("WEB_WORKERS", positive, str(min(os.cpu_count() or 1, 4)))
 WEB_THREADS = setting("WEB_THREADS", positive, "4")
+WORKER_PROCESSES = setting("WORKER_PROCESSES", positive, str(min(os.cpu_count() or 1, 2)))
 WORKER_THREADS = setting("WORKER_THREADS", positive, "16")
 SWEEP_SECONDS = setting("SWEEP_SECONDS", positive, "5")
 

@@ -59,13 +59,16 @@ def web(address: str, port: int) -> Child:
     return Child("web", [*PYTHON, "granian", *flags, "--respawn-failed-workers", "config.wsgi:application"])
 
 
-def worker(queue: str) -> Child:
+def workers(queue: str, processes: int = 1) -> list[Child]:
+    os.environ["CELERY_SKIP_CHECKS"] = "1"  # They would load every view, which a worker never needs.
     # Threads, because a job mostly waits: for a gateway, a mail server or a webhook's receiver.
     pool = ("--pool=threads", f"--concurrency={settings.WORKER_THREADS}")
     alone = ("--without-gossip", "--without-mingle", "--without-heartbeat")
-    return Child(
-        f"worker-{queue}", [*CELERY, "worker", f"--queues={queue}", f"--hostname={queue}@%h", *pool, *alone]
-    )
+    command = [*CELERY, "worker", f"--queues={queue}", *pool, *alone]
+    return [
+        Child(f"worker-{queue}-{n}", [*command, f"--hostname={queue}-{n}@%h"])
+        for n in range(1, processes + 1)
+    ]
 
 
 def beat() -> Child:

@@ -27,9 +27,8 @@ def measure(installation, options):
         with file.open("w") as out:
             out.write("subscription_id,event_name,quantity,event_at,model,region\n")
             for n in range(rows):
-                out.write(
-                    f"{fixture.subscriptions[n % 100].public_id},tokens,{n},{iso(start + timedelta(seconds=n))},small,eu\n"
-                )
+                to, at = fixture.subscriptions[n % 100].public_id, iso(start + timedelta(seconds=n))
+                out.write(f"{to},tokens,{n},{at},small,eu\n")
         runs = [import_once(installation, fixture, file, rows) for _ in range(options.runs)]
         results[rows] = (
             median_of(f"{rows:,} rows", [seconds for seconds, _ in runs], "s"),

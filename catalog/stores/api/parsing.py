@@ -135,6 +135,8 @@ def _explain(error: msgspec.ValidationError, kind: Any, whole: str) -> Invalid:
         return Invalid(message, f"{path}.{named[2][:64]}".lstrip("."))
     if cause.startswith("Invalid enum value"):
         cause = f"must be one of {_choices(kind, path)}"
+    elif cause == "Invalid decimal string":
+        cause = "must be a number"
     elif cause.startswith("Expected"):
         cause = re.sub(
             r"`([a-z |]+)`",

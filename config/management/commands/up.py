@@ -46,7 +46,7 @@ class Command(BaseCommand):
             connections.close_all()
 
             web = roles.web(address, port)
-            children = [web, *map(roles.worker, QUEUES), roles.beat()]
+            children = [web, *roles.workers("billing"), *roles.workers("delivery"), roles.beat()]
             try:
                 for child in children:
                     child.records = settings.HOME.folder("pids")

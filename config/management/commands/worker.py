@@ -1,5 +1,6 @@
 from typing import Any
 
+from django.conf import settings
 from django.core.management import BaseCommand, CommandParser
 
 from catalog.stores.heartbeat import QUEUES
@@ -18,4 +19,12 @@ class Command(BaseCommand):
     def handle(self, *args: Any, queue: str | None, **options: Any) -> None:
         check_database()
         check_redis()
-        run_until_stopped([roles.worker(name) for name in ([queue] if queue else QUEUES)])
+        processes = {"billing": settings.WORKER_PROCESSES, "delivery": 1}
+        run_until_stopped(
+            [
+                child
+                for name in QUEUES
+                if queue in (None, name)
+                for child in roles.workers(name, processes[name])
+            ]
+        )

@@ -1,0 +1,94 @@
+import io
+
+import pytest
+from django.core.management import CommandError, call_command
+from django.db import connection
+
+from billing.models import Invoice
+
+OURS = "(SELECT id FROM billing_invoice WHERE public_id = %(invoice)s)"
+ITS_EVENT = "customer_id = %(customer)s AND external_id = 'a'"
+
+
+def verify(shop):
+    output = io.StringIO()
+    try:
+        call_command("verify", "--store", shop.id, stdout=output)
+    except CommandError:
+        return output.getvalue()
+    return None
+
+
+@pytest.mark.parametrize(
+    "tampering",
+    [
+        f"UPDATE usage_event SET quantity = quantity + 1 WHERE {ITS_EVENT}",
+        f"DELETE FROM usage_event WHERE {ITS_EVENT}",
+        f"UPDATE usage_total SET sum = sum + 1 WHERE segment_id IN (SELECT segment_id FROM usage_event WHERE {ITS_EVENT})",
+        f"UPDATE billing_invoiceline SET amount = amount + 1 WHERE kind = 'USAGE' AND invoice_id = {OURS}",
+        f"UPDATE billing_invoiceline SET amount = amount + 1 WHERE kind = 'FEE' AND invoice_id = {OURS}",
+        f"UPDATE billing_invoiceline SET quantity = 1 WHERE kind = 'USAGE' AND invoice_id = {OURS}",
+        f"DELETE FROM billing_invoiceline WHERE kind = 'USAGE' AND invoice_id = {OURS}",
+        f"UPDATE billing_invoice SET tax_amount = 1 WHERE id = {OURS}",
+        f"UPDATE billing_invoice SET status = 'OPEN' WHERE id = {OURS}",
+        f"UPDATE billing_attempt SET amount = 1 WHERE invoice_id = {OURS}",
+        f"UPDATE billing_ledgerentry SET amount = -1 WHERE invoice_id = {OURS}",
+        f"UPDATE billing_creditnote SET amount = 1 WHERE invoice_id = {OURS}",
+    ],
+    ids=lambda sql: " ".join(sql.split()[:4]),
+)
+def test_verify_names_the_invoice_whose_facts_were_altered(shop, tampering):
+    sub = shop.subscribe(meter={"unitQuantity": 10})  # One more unit changes no amount.
+    sub.report(500, external_id="a")
+    sub.grant(100)
+    shop.advance_to("2027-04-01")
+    invoice = sub.invoices[-1]
+    shop.post(f"/refunds/orders/{invoice['id']}", {"amount": 50})
+    assert verify(shop) is None
+
+    shop.tampered_with = True
+    with connection.cursor() as cursor:
+        cursor.execute(tampering, {"invoice": invoice["id"], "customer": sub.row.customer_id})
+
+    assert f"invoice INV-000002 ({invoice['id']})" in verify(shop)
+
+
+def test_verify_finds_a_gap_in_the_numbers(shop):
+    shop.subscribe()
+    shop.tampered_with = True
+    Invoice.objects.filter(store=shop.store).update(number=2)
+    assert "1 invoice numbers were drawn, but 1 are in use and the highest is 2" in verify(shop)
+
+
+def test_simulation(shop):
+    shop.put("/tax-rates/US", {"rate": "0.1"})
+    product = shop.product(
+        meters=[{"unitPrice": 300, "unitQuantity": 1000}, {"eventName": "peak", "aggregation": "MAX"}]
+    )
+    light, heavy = shop.buy(product), shop.buy(product)
+    for month in ("04", "05"):
+        light.report(1001)
+        heavy.report(10_000)
+        heavy.report(50, name="peak")
+        shop.advance_to(f"2027-{month}-01")
+    meter, before = {"meterId": product["meters"][0]["id"]}, shop.listed("/invoices")
+
+    def simulate(*meters, to="2027-05-01"):
+        return shop.post(
+            f"/products/{product['id']}/simulations", {"from": "2027-03-01", "to": to, "meters": list(meters)}
+        )
+
+    today = simulate(meter)["total"]
+    assert (today["usagePaid"], today["usageWouldHavePaid"], today["difference"]) == (6700, 6700, 0)
+
+    tiered = simulate(
+        meter
+        | {"model": "GRADUATED", "tiers": [{"upTo": 2000, "unitPrice": 0}, {"upTo": None, "unitPrice": 500}]}
+    )
+    assert [(s["subscriptionId"], s["paid"], s["wouldHavePaid"]) for s in tiered["subscriptions"]] == [
+        (light.id, 2860, 2200),
+        (heavy.id, 8910, 11_110),
+    ]
+    assert (tiered["total"]["difference"], len(tiered["customers"])) == (1540, 2)
+    assert simulate(to="2027-04-30")["total"]["periods"] == 2
+    assert (shop.listed("/invoices"), shop.get(light.meter_path)["model"]) == (before, "PER_UNIT")

@@ -1,0 +1,119 @@
+"""April has 30 days, so on the 11th two thirds of the period are still to run."""
+
+import pytest
+
+
+@pytest.fixture
+def shop(open_shop):
+    return open_shop(on="2027-04-01")
+
+
+def plan(shop, base, cents_per_unit, title, **fields):
+    return shop.product(base, [{"unitPrice": cents_per_unit}], title=title, **fields)
+
+
+def test_an_upgrade_now_prices_past_usage_on_the_old_plan_and_prorates(shop):
+    sub, pro = shop.buy(plan(shop, 3000, 5, "Basic")), plan(shop, 9000, 2, "Pro")
+    sub.report(100, external_id="before")
+    shop.advance_to("2027-04-11")
+    assert sub.do("change/preview", product_id=pro["id"])["total"] == 4500
+    assert sub.charges == [3000]
+
+    sub.do("change", product_id=pro["id"], proration_behavior="IMMEDIATELY")
+
+    assert sub.last_lines == [
+        ("Pro (base fee)", 6000),
+        ("Unused time on Basic (base fee)", -2000),
+        ("units", 500),
+    ]
+    assert sub.period == ("2027-04-11", "2027-05-01")
+    assert sub.try_report(100, external_id="before")["duplicates"] == 1
+    sub.report(100)
+    shop.advance_to("2027-05-01")
+    assert sub.charges == [3000, 4500, 9200]
+
+
+def test_proration_is_by_the_second(shop):
+    sub = shop.buy(plan(shop, 2_592_000, 0, "A cent a second"))
+    shop.advance_to("2027-04-30T23:58:17Z")
+    sub.do("change", quantity=3)
+    assert [amount for _, amount in sub.last_lines] == [309, -103, 0]
+
+
+def test_a_downgrades_surplus_becomes_credit_with_its_tax(shop):
+    shop.put("/tax-rates/US", {"rate": "0.1"})
+    sub, basic = shop.buy(plan(shop, 9000, 2, "Pro")), plan(shop, 3000, 5, "Basic")
+    shop.advance_to("2027-04-11")
+    sub.do("change", product_id=basic["id"])
+    assert (sub.bills[-1], sub.balance) == (("PAID", 0), 4400)
+    shop.advance_to("2027-06-01")
+    assert sub.charges == [9900, 2200]
+
+
+def test_the_credit_is_never_more_than_was_paid(shop):
+    shop.post("/coupons", {"code": "HALF", "type": "PERCENTAGE", "value": 50})
+    pro, basic = plan(shop, 9000, 2, "Pro"), plan(shop, 300, 5, "Basic")
+    discounted, refunded = shop.buy(pro, coupon_code="HALF"), shop.buy(pro)
+    shop.post(f"/refunds/orders/{refunded.invoices[0]['orderId']}", {"amount": 8000})
+    shop.advance_to("2027-04-11")
+    for sub in (discounted, refunded):
+        sub.do("change", product_id=basic["id"])
+    assert (discounted.last_lines[1][1], refunded.last_lines[1][1]) == (-3000, -1000)
+
+
+def test_changing_there_and_back_costs_nothing(shop):
+    basic, pro = plan(shop, 3000, 5, "Basic"), plan(shop, 9000, 2, "Pro")
+    sub = shop.buy(basic)
+    shop.advance_to("2027-04-11")
+    for product in (pro, basic):
+        sub.do("change", product_id=product["id"])
+    assert (sub.charges, sub.balance) == ([3000, 4000], 4000)
+
+
+def test_another_interval_starts_a_whole_period(shop):
+    sub, yearly = (
+        shop.buy(plan(shop, 3000, 5, "Basic", minimumCommitment=900)),
+        plan(shop, 30_000, 1, "Year", billingInterval="YEARLY"),
+    )
+    shop.advance_to("2027-04-11")
+    sub.do("change", product_id=yearly["id"])
+    assert (sub.charges[-1], sub.period) == (28_300, ("2027-04-11", "2028-04-11"))
+
+
+def test_a_change_at_period_end(shop):
+    sub, pro = shop.buy(plan(shop, 3000, 5, "Basic")), plan(shop, 9000, 2, "Pro")
+    sub.report(100)
+    change = {"product_id": pro["id"], "proration_behavior": "END_OF_PERIOD"}
+    assert sub.do("change/preview", **change)["total"] == 9500
+    assert sub.do("change", **change)["nextProductId"] == pro["id"]
+    shop.advance_to("2027-04-30T23:30")
+    sub.report(10, at="2027-05-01T00:00:00Z")
+    shop.advance_to("2027-06-01")
+    assert (sub.charges, sub.read()["product"]["title"]) == ([3000, 9500, 9020], "Pro")
+
+
+def test_a_scheduled_change_can_be_withdrawn(shop):
+    sub = shop.buy(plan(shop, 3000, 5, "Basic"))
+    sub.do("change", product_id=plan(shop, 9000, 2, "Pro")["id"], proration_behavior="END_OF_PERIOD")
+    assert sub.do("change", product_id=sub.product["id"])["nextProductId"] is None
+    shop.advance_to("2027-05-01")
+    assert sub.charges == [3000, 3000]
+
+
+def test_a_change_in_a_trial_charges_nothing_until_its_end(shop):
+    sub = shop.buy(plan(shop, 3000, 5, "Basic", trialDays=10))
+    sub.report(100)
+    sub.do("change", product_id=plan(shop, 9000, 2, "Pro")["id"])
+    sub.report(100)
+    shop.advance_to("2027-04-11")
+    assert sub.charges == [9700]
+
+
+def test_a_declined_change_is_dunned_and_blocks_another(shop):
+    sub, pro = shop.buy(plan(shop, 3000, 5, "Basic")), plan(shop, 9000, 2, "Pro")
+    sub.card_declines()
+    assert sub.do("change", product_id=pro["id"])["status"] == "PAST_DUE"
+    assert shop.refused("POST", f"{sub.path}/change", {"product_id": sub.product["id"]})[0] == 400
+    sub.card_works()
+    shop.advance_to("2027-04-02")
+    assert (sub.status, sub.charges) == ("ACTIVE", [3000, 6000])
