@@ -9,7 +9,7 @@ run: .venv/run.stamp
 	@exec $(BIN)/meterbook up --demo $(ARGS)
 
 test: .venv/dev.stamp
-	$(BIN)/pytest -n auto $(ARGS)
+	$(BIN)/pytest -n auto --dist loadgroup $(ARGS)
 
 check: .venv/dev.stamp
 	$(BIN)/ruff check .
@@ -22,7 +22,7 @@ bench: .venv/dev.stamp
 	$(BIN)/python -m tests.benchmarks $(ARGS)
 
 drills: .venv/dev.stamp
-	$(BIN)/pytest -v -m long tests/drills $(ARGS)
+	$(BIN)/pytest -v -m long $(ARGS)
 
 # Rewrites the pinned versions after a change to pyproject.toml.
 pins: $(BIN)/uv

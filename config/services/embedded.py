@@ -35,7 +35,7 @@ def _make_socket_folder(home: Home) -> None:
 
 
 @contextmanager
-def own_services(home: Home) -> Iterator[list[Child]]:
+def own_services(home: Home, before_starting: Callable[[], object] = lambda: None) -> Iterator[list[Child]]:
     home.create()
     with (home.path / "lock").open("w") as lock:
         try:
@@ -43,6 +43,7 @@ def own_services(home: Home) -> Iterator[list[Child]]:
         except BlockingIOError:
             raise FolderInUse(f"Meterbook is already running with the data folder {home.path}.") from None
         end_leftovers(home.folder("pids"))
+        before_starting()
         children: list[Child] = []
         try:
             for make, is_ready in _wanted():

@@ -11,7 +11,7 @@ from pathlib import Path
 from django.conf import settings
 
 from config.services.postgres import binaries
-from tests.benchmarks.data import METADATA, NOW, VENDOR_METERS, fill, make_store, sql
+from tests.benchmarks.data import METADATA, NOW, VENDOR_METERS, make_store, sql
 from tests.benchmarks.figures import PeakMemory, against, median_of
 from tests.support.receivers import free_port
 

@@ -24,7 +24,10 @@ def verify(shop):
     [
         f"UPDATE usage_event SET quantity = quantity + 1 WHERE {ITS_EVENT}",
         f"DELETE FROM usage_event WHERE {ITS_EVENT}",
-        f"UPDATE usage_total SET sum = sum + 1 WHERE segment_id IN (SELECT segment_id FROM usage_event WHERE {ITS_EVENT})",
+        (
+            "UPDATE usage_total SET sum = sum + 1 WHERE segment_id IN (SELECT segment_id FROM "
+            f"usage_event WHERE {ITS_EVENT})"
+        ),
         f"UPDATE billing_invoiceline SET amount = amount + 1 WHERE kind = 'USAGE' AND invoice_id = {OURS}",
         f"UPDATE billing_invoiceline SET amount = amount + 1 WHERE kind = 'FEE' AND invoice_id = {OURS}",
         f"UPDATE billing_invoiceline SET quantity = 1 WHERE kind = 'USAGE' AND invoice_id = {OURS}",

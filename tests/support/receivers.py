@@ -4,6 +4,7 @@ import email
 import email.policy
 import json
 import socket
+import sys
 import threading
 import time
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -53,7 +54,10 @@ class LoopbackServer(ThreadingHTTPServer):
         self.server_close()
 
     def handle_error(self, request, client_address):
-        pass  # A client that hangs up is what several tests are about.
+        if not isinstance(
+            sys.exception(), ConnectionError
+        ):  # Several tests are about a client that hangs up.
+            super().handle_error(request, client_address)
 
 
 class Receiver(LoopbackServer):

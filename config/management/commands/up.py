@@ -35,7 +35,7 @@ class Command(BaseCommand):
 
     def handle(self, *args: Any, demo: bool, host: str, port: int, **options: Any) -> None:
         stopping = stop_request()
-        with own_services(settings.HOME) as services:
+        with own_services(settings.HOME, before_starting=lambda: roles.free_address(host, port)) as services:
             address = roles.free_address(host, port)
             roles.assume_public_url(host, port)
             os.environ.setdefault("LOG_REQUESTS", "false")

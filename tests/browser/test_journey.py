@@ -1,0 +1,89 @@
+from playwright.sync_api import expect
+
+from tests.support.admin import PASSWORD, make_operator
+from tests.support.shop import Sub
+
+PHONE = 375
+NAME = "<b>Example</b> {{ 7|add:7 }}"
+
+
+def fits(page):
+    return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
+
+
+def test_from_a_new_product_to_a_cancellation_in_the_portal(shop, open_page):
+    operator = open_page(f"{shop.site}/admin/")
+    operator.get_by_label("Username").fill(make_operator(shop).username)
+    operator.get_by_label("Password").fill(PASSWORD)
+    operator.get_by_role("button", name="Log in").click()
+
+    # An operator sets up a product and a meter.
+    operator.get_by_role("link", name="adding a product").click()
+    operator.get_by_label("Title").fill(NAME)
+    operator.get_by_label("Base fee").fill("1000")
+    operator.get_by_role("button", name="Save", exact=True).click()
+    operator.get_by_role("link", name="Add a meter").click()
+    operator.get_by_label("Event name").fill("units")
+    operator.get_by_label("Model").select_option("GRADUATED")
+    operator.get_by_role("button", name="Add a row").first.click()
+    for cell, text in zip(
+        operator.locator("[name=tiers]").all(), ["100", "0", "", "200", "5", "", "", "2.5", ""], strict=True
+    ):
+        cell.fill(text)
+    operator.get_by_label("What would a quantity cost?").fill("300")
+    expect(operator.locator("output")).to_contain_text("100 × $0.025 / unit = $7.50")
+    operator.get_by_role("button", name="Save", exact=True).click()
+    operator.get_by_role("link", name="Create a checkout link").click()
+    operator.get_by_role("button", name="Create a checkout link").click()
+
+    # A customer checks out, on a phone and by keyboard.
+    customer = open_page(operator.locator("dd a").inner_text(), PHONE)
+    expect(customer.get_by_role("heading", level=1)).to_have_text(NAME)
+    expect(customer.locator(".rates")).to_contain_text("$0.05 / unit up to 200, then $0.025 / unit")
+    for text in ("Sample Buyer", "buyer@example.com", "1 Sample St", "Berlin", "", "10115", "Germany", ""):
+        customer.keyboard.press("Tab")
+        customer.keyboard.type(text)
+    customer.keyboard.press("Enter")
+    expect(customer.get_by_role("button", name="Pay $10.00 and subscribe")).to_be_visible()
+    assert fits(customer)
+    for key in ("Tab", "Tab", "Enter"):
+        customer.keyboard.press(key)
+    expect(customer.get_by_text("You are subscribed")).to_be_visible()
+
+    # Usage locks the meter.
+    (made,) = shop.listed("/subscriptions")
+    sub = Sub(shop, made["id"], made["customer"]["id"])
+    sub.report(300)
+    operator.get_by_role("link", name="Meters").click()
+    operator.get_by_role("link", name="units").click()
+    expect(operator.get_by_label("Event name")).to_be_disabled()
+    operator.get_by_role("link", name="Copy this meter").click()
+    expect(operator.get_by_label("Event name")).to_have_value("units_v2")
+
+    # The clock advances, and the invoice appears.
+    operator.get_by_role("link", name="Stores").click()
+    operator.get_by_role("link", name="Test Store").first.click()
+    operator.get_by_role("link", name="Advance the clock").click()
+    operator.get_by_role("button", name="Advance the clock").click()
+    operator.get_by_role("link", name="Invoices").click()
+    operator.get_by_role("link", name="INV-000002").click()
+    expect(operator.locator(".mb-strong")).to_contain_text("$17.50")
+
+    # The customer cancels in the portal.
+    sub.report(140)
+    customer.goto(shop.post(f"/customers/{sub.customer_id}/portal-sessions")["url"])
+    expect(customer.get_by_role("img")).to_have_attribute("aria-label", "units: 1 Apr, 140; ")
+    expect(customer.locator(".mb-strong")).to_contain_text("$12.00")
+    assert fits(customer)
+    customer.get_by_role("link", name="Cancel subscription").click()
+    customer.get_by_role("button", name="Cancel at period end").click()
+    expect(customer.get_by_text("Ends on 1 May 2027")).to_be_visible()
+    assert (sub.status, sub.charges) == ("ACTIVE", [1000, 1750])
+
+
+def test_the_api_reference_works_offline(site, open_page):
+    page = open_page(f"{site}/docs/")
+    for name in ("Store API", "PaymentKit", "Paylera", "GetPaidHQ"):
+        expect(page.get_by_role("link", name=name, exact=True)).to_be_visible(timeout=30_000)
+    page.get_by_text("Report usage for one subscription").click()
+    expect(page.get_by_text('"input_tokens"').first).to_be_visible(timeout=30_000)

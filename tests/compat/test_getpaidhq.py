@@ -1,0 +1,198 @@
+import pytest
+
+METER = {"code": "ai_tokens", "name": "AI tokens", "aggregation": "sum", "field_name": "tokens"}
+MONTHLY = {
+    "category": "subscription",
+    "currency": "USD",
+    "billing_interval": "month",
+    "billing_interval_qty": 1,
+}
+VOLUME = {
+    "scheme": "volume",
+    "unit_price": 0,
+    "tiers": [{"from_value": "0", "to_value": "0", "per_unit_amount": "0.0003", "flat_amount": 0}],
+}
+TWO_TIERS = [
+    {"from_value": "0", "to_value": "100", "per_unit_amount": "2", "flat_amount": 500},
+    {"from_value": "100", "to_value": "0", "per_unit_amount": "1", "flat_amount": 0},
+]
+
+
+@pytest.fixture
+def api(client_at):
+    return client_at("/api")
+
+
+class Walkthrough:
+    def __init__(self, api, rate=VOLUME, meter=METER):
+        self.api, self.meter = api, api.post("/meters", meter)
+        self.product = api.post("/products", {"name": "AI", "variants": [{"name": "Standard"}]})
+        self.on_variant = {"variant_id": self.product["variants"][0]["id"], **MONTHLY}
+        self.price = api.post("/prices", self.on_variant | {"billable_metric_id": self.meter["id"]} | rate)
+        self.customer = api.post("/customers", {"email": "a@example.com", "external_id": "acme"})
+
+    def order(self, *prices, **fields):
+        items = [
+            {"product_id": self.product["id"], "price_id": price["id"], "quantity": 1}
+            for price in prices or [self.price]
+        ]
+        body = {
+            "customer": {"id": self.customer["id"]},
+            "psp_id": "sandbox",
+            "cart": {"currency": "USD", "items": items},
+        }
+        return f"/orders/{self.api.post('/orders', body | fields)['order']['id']}"
+
+    def complete(self, order):
+        return self.api.post(
+            f"{order}/complete", {"payment_method": {"psp": "sandbox", "token": "pm_card_ok", "type": "card"}}
+        )
+
+    def subscribe(self):
+        self.complete(order := self.order())
+        self.path = f"/subscriptions/{self.api.get(f'{order}/subscriptions')[0]['id']}"
+        return self
+
+    def event(self, tokens, **fields):
+        return {
+            "customer_id": self.customer["id"],
+            "metric_code": "ai_tokens",
+            "metadata": {"tokens": tokens},
+            **fields,
+        }
+
+    def ingest(self, *events):
+        return self.api.post("/usage/ingest", {"events": list(events)})["results"]
+
+    @property
+    def totals(self):
+        return [
+            (invoice["status"], invoice["total"]) for invoice in self.api.get(f"{self.path}/invoices")["data"]
+        ]
+
+
+@pytest.mark.parametrize(
+    ("rate", "tokens", "cents"),
+    [
+        (VOLUME, "6565000", 1970),  # 1969.5 rounds half up.
+        ({"scheme": "graduated", "tiers": TWO_TIERS}, "150.5", 751),
+        ({"scheme": "graduated", "tiers": TWO_TIERS}, "0", 0),
+        ({"scheme": "volume", "tiers": TWO_TIERS}, "0", 500),
+        ({"scheme": "package", "unit_price": 200, "unit_count": 100}, "101", 400),
+        ({"scheme": "fixed", "unit_price": 200, "unit_count": 100}, "101", 202),
+    ],
+)
+def test_the_guides_walkthrough(shop, api, rate, tokens, cents):
+    walk = Walkthrough(api, rate).subscribe()
+    event = walk.event(
+        tokens,
+        subscription_id=walk.path.split("/")[-1],
+        external_id="req_123",
+        timestamp="2027-03-01T00:30:00Z",
+    )
+    recorded, duplicate = walk.ingest(event, event)
+    assert (recorded, duplicate) == (
+        {"index": 0, "id": recorded["id"], "status": "recorded"},
+        {"index": 1, "id": recorded["id"], "status": "duplicate"},
+    )
+    assert api.get(f"{walk.path}/usage")["meters"] == [
+        {"metric_code": "ai_tokens", "aggregation": "sum", "quantity": tokens}
+    ]
+    shop.advance_to("2027-04-01")
+    assert walk.totals == [("paid", cents)]
+
+
+@pytest.mark.parametrize(
+    ("aggregation", "quantity"), [("count", "3"), ("max", "9"), ("latest", "4"), ("unique_count", "2")]
+)
+def test_aggregations(api, aggregation, quantity):
+    walk = Walkthrough(api, meter=METER | {"aggregation": aggregation}).subscribe()
+    walk.ingest(*(walk.event(tokens) for tokens in ("4", "9", "4")))
+    assert api.get(f"{walk.path}/usage")["meters"][0]["quantity"] == quantity
+
+
+def test_results_go_by_index(api):
+    walk = Walkthrough(api).subscribe()
+    api.post("/meters", {"code": "api_calls", "name": "API calls", "aggregation": "count"})
+    results = walk.ingest(
+        walk.event("1", external_id="a"),
+        walk.event("1", external_id="a", metric_code="api_calls"),  # An id is unique across the store.
+        walk.event("2", customer_id=None, external_customer_id="acme"),
+        walk.event("4", customer_id=None, external_customer_id="not yet a customer"),
+        walk.event("1", external_customer_id="acme"),
+        walk.event("1", customer_id="cus_nobody"),
+        walk.event("1", subscription_id="sub_nothing"),
+        walk.event("1", metric_code="nope"),
+        walk.event("many"),
+        walk.event("1", metadata={}),
+    )
+    assert [result["status"] for result in results] == [
+        "recorded",
+        "duplicate",
+        "recorded",
+        "recorded",
+        *["rejected"] * 6,
+    ]
+    assert results[-1]["error"] == "tokens is required"
+    assert api.get(f"{walk.path}/usage")["meters"][0]["quantity"] == "3"
+
+
+def test_1_to_500_events(api):
+    walk = Walkthrough(api).subscribe()
+    assert len(walk.ingest(*[walk.event("1")] * 500)) == 500
+    for count in (0, 501):
+        response = api.send("POST", "/usage/ingest", {"events": [walk.event("1")] * count})
+        assert (response.status_code, response.json()["code"]) == (400, "bad_request")
+
+
+def test_an_order_makes_a_subscription_per_cadence_which_starts_when_it_is_completed(shop, api):
+    walk = Walkthrough(api)
+    yearly = api.post(
+        "/prices", walk.on_variant | {"scheme": "fixed", "unit_price": 9900, "billing_interval": "year"}
+    )
+    order = walk.order(walk.price, yearly)
+    shop.advance_to("2027-03-05")
+    assert ([each["status"] for each in api.get(f"{order}/subscriptions")], api.get("/invoices")["data"]) == (
+        ["pending"] * 2,
+        [],
+    )
+    assert api.send("POST", f"{order}/complete", {}).status_code == 400
+
+    assert (walk.complete(order)["status"], api.send("POST", f"{order}/complete", {}).status_code) == (
+        "completed",
+        400,
+    )
+    assert [each["renews_at"][:10] for each in api.get(f"{order}/subscriptions")] == [
+        "2027-04-05",
+        "2028-03-05",
+    ]
+    assert [charge["amount"] for charge in shop.listed("/sandbox/charges")] == [9900]
+    assert api.get("/orders")["meta"] == {"page": 0, "limit": 10, "total": 1}
+
+
+@pytest.mark.parametrize("outstanding", ["keep", "void", "uncollectible"])
+def test_cancelling_with_an_outstanding_invoice(shop, api, outstanding):
+    walk = Walkthrough(api, {"scheme": "volume", "tiers": TWO_TIERS}).subscribe()
+    shop.put(f"/sandbox/customers/{walk.customer['id']}/card", {"payment_method": "pm_card_declined"})
+    shop.advance_to("2027-04-01")
+    assert (
+        api.put(f"{walk.path}/cancel", {"reason": "left", "outstanding_invoice": outstanding})["status"]
+        == "cancelled"
+    )
+    assert walk.totals == [(outstanding.replace("keep", "open"), 500)]
+
+
+@pytest.mark.parametrize(
+    "field", [{"min_price": 100}, {"cycles": 3}, {"filter_field": "model"}, {"category": "one_time"}]
+)
+def test_a_field_that_would_change_the_bill_is_refused_by_name(api, field):
+    body = Walkthrough(api).on_variant | VOLUME | {"min_price": 0, "tax_code": ""}
+    api.post("/prices", body)
+    assert api.send("POST", "/prices", body | field).json()["details"].keys() == field.keys()
+
+
+def test_the_key_may_come_as_x_api_key(shop, api):
+    assert (
+        api.send("GET", "/meters", headers={"Authorization": "", "x-api-key": shop.token}).status_code == 200
+    )
+    assert api.send("GET", "/meters", headers={"Authorization": ""}).json()["code"] == "auth_error"

@@ -1,0 +1,188 @@
+"""Installing outside the checkout, and running on Debian's own PostgreSQL and Redis."""
+
+import json
+import os
+import pwd
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+
+import psycopg
+import pytest
+import requests
+
+from config.services.processes import Child, stop
+from tests.support.installation import PROJECT, Installation
+from tests.support.receivers import MailServer, eventually, free_port
+from tests.support.shop import Shop
+
+pytestmark = pytest.mark.ci
+
+UV = Path(sys.executable).with_name("uv")
+AS_ROOT = os.geteuid() == 0
+
+
+def run(*command, **options):
+    return subprocess.run(
+        list(map(str, command)), check=True, capture_output=True, text=True, **options
+    ).stdout
+
+
+def find_python(version):
+    candidates = [
+        shutil.which(f"python{version}", path="/usr/bin"),
+        *Path.home().glob(f".pyenv/versions/{version}.*/bin/python"),
+        shutil.which(f"python{version}"),
+    ]
+    return next(filter(None, candidates), None) or pytest.skip(
+        f"there is no Python {version} on this machine"
+    )
+
+
+@pytest.mark.parametrize(("source", "version", "user"), [("wheel", "3.11", "nobody"), ("git", "3.13", None)])
+def test_it_installs_into_a_clean_environment_and_the_demo_works(source, version, user):
+    with Installation() as installation:
+        folder, venv = installation.folder, installation.folder / "venv"
+        run(UV, "venv", "--python", find_python(version), venv)
+        if source == "wheel":
+            run(UV, "build", "--wheel", "--out-dir", folder, PROJECT)
+        location = next(folder.glob("*.whl")).as_uri() if source == "wheel" else f"git+{PROJECT.as_uri()}"
+        run(
+            UV,
+            "pip",
+            "install",
+            "--python",
+            venv,
+            "--link-mode",
+            "copy",
+            "--compile-bytecode",
+            f"meterbook[embedded] @ {location}",
+            cwd=folder,
+        )
+        installation.command = [venv / "bin" / "meterbook"]
+        if user and AS_ROOT:
+            installation.home.mkdir()
+            shutil.chown(installation.home, user)
+            installation.env["HOME"] = str(installation.home)
+            installation.command[:0] = [
+                "setpriv",
+                f"--reuid={user}",
+                f"--regid={pwd.getpwnam(user).pw_gid}",
+                "--clear-groups",
+            ]
+
+        output = installation.up("--demo").log.read_text()
+
+        demo = Shop(
+            installation.site, *(re.search(rf"{label} +(\S+)", output)[1] for label in ("Store", "Token"))
+        )
+        assert demo.send(
+            "GET", f"/invoices/{demo.get('/invoices')['items'][0]['id']}/pdf"
+        ).content.startswith(b"%PDF")
+        for page in ("/admin/login/", "/docs/", f"/portal/{demo.id}/sign-in", "/openapi.json"):
+            response = requests.get(installation.site + page)
+            files = re.findall(r'"(/static/[^"]+)"', response.text)
+            assert {
+                response.status_code,
+                *(requests.get(installation.site + file).status_code for file in files),
+            } == {200}
+
+
+@pytest.fixture
+def debian(request):
+    """An installation whose DATABASE_URL and REDIS_URL lead to Debian's servers, started here on loopback."""
+    tools = max(Path("/usr/lib/postgresql").glob("*/bin/initdb")).parent
+    with MailServer() as mail, Installation() as installation:
+        data, ports, account = (
+            installation.folder / "data",
+            (free_port(), free_port()),
+            pwd.getpwnam("postgres") if AS_ROOT else None,
+        )
+        data.mkdir()
+        if account:
+            os.chown(data, account.pw_uid, account.pw_gid)
+        run(
+            tools / "initdb",
+            "-D",
+            data,
+            "-U",
+            "billing",
+            "-E",
+            "UTF8",
+            "--locale=C.UTF-8",
+            user=account and account.pw_uid,
+            cwd="/",
+        )
+        servers = [
+            Child(
+                "postgres",
+                [tools / "postgres", "-D", data, "-h", "127.0.0.1", "-p", str(ports[0]), "-k", ""],
+                signal.SIGINT,
+                account,
+            ),
+            Child("redis", ["redis-server", "--bind", "127.0.0.1", "--port", str(ports[1]), "--save", ""]),
+        ]
+        for server in servers:
+            server.start()
+        url = f"postgresql://billing@127.0.0.1:{ports[0]}/postgres"
+        eventually(lambda: subprocess.run([tools / "pg_isready", "-q", "-d", url]).returncode == 0)
+        installation.env |= {
+            "DATABASE_URL": url,
+            "REDIS_URL": f"redis://127.0.0.1:{ports[1]}/0",
+            "EMAIL_URL": f"smtp://127.0.0.1:{mail.port}",
+        }
+        installation.mail = mail
+        try:
+            yield installation
+        finally:
+            for process in installation.started:
+                installation.stop(process)
+            stop(servers)
+
+
+def test_web_worker_and_beat_on_debians_servers(debian):
+    assert "Run `meterbook migrate` first" in debian.run("web", check=False).stderr
+    debian.run("migrate")
+    web = debian.web()
+    debian.start("worker")
+    debian.start("beat")
+    sandbox, live = (Shop(debian.site, *debian.create_store(*options)) for options in (["--sandbox"], []))
+    start = (datetime.now(UTC) - timedelta(days=7, seconds=-10)).isoformat()
+    subs = [
+        shop.sign_up(
+            shop.customer(card),
+            shop.product(meters=[{}], billingInterval="WEEKLY"),
+            startAt=start,
+            billPastPeriods=True,
+            collection=way,
+        )
+        for shop, card, way in ((sandbox, "pm_card_ok", "CARD"), (live, None, "TRANSFER"))
+    ]
+    for sub in subs:
+        sub.report(500, at=sub.read()["currentPeriodStart"])
+
+    eventually(lambda: subs[0].charges == [1000, 1500] and len(debian.mail.messages) == 2)
+
+    assert (subs[1].bills, (debian.home / "postgres").exists()) == ([("OPEN", 1000), ("OPEN", 1500)], False)
+    request_id = live.send("GET", "").headers["X-Request-ID"]
+    logged = [json.loads(line) for line in web.log.read_text().splitlines()]
+    assert [entry["status"] for entry in logged if entry.get("request_id") == request_id] == [200]
+
+    debian.run("backup", backup := debian.folder / "backup.zip")
+    with psycopg.connect(debian.env["DATABASE_URL"], autocommit=True) as connection:
+        connection.execute("CREATE DATABASE copy")
+        connection.execute("CREATE DATABASE released")
+    for name, file in (
+        ("copy", backup),
+        ("released", min((Path(__file__).parent / "releases").glob("*/demo.zip"))),
+    ):
+        there = {
+            "DATABASE_URL": debian.env["DATABASE_URL"].replace("/postgres", f"/{name}"),
+            "METERBOOK_HOME": str(debian.folder / name),
+        }
+        debian.run("restore", file, **there)
+        assert debian.run("verify", **there).stdout.endswith(" 0 differences.\n")

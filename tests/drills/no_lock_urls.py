@@ -1,0 +1,5 @@
+from config.urls import urlpatterns  # noqa: F401
+from usage.ingest import targets
+
+lock, read = targets._BY_SUBSCRIPTION
+targets._BY_SUBSCRIPTION = lock.replace("pg_advisory_xact_lock_shared", "pg_advisory_unlock_shared"), read

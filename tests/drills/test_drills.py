@@ -1,0 +1,123 @@
+"""Faults under traffic. After each, nothing acknowledged is lost and nothing is billed or charged twice."""
+
+import signal
+import time
+
+import pytest
+import redis
+
+from config.home import Home
+from config.services import postgres, valkey
+from config.services.processes import stop
+from tests.drills.cluster import Cluster, Traffic
+from tests.support.installation import kill_family
+from tests.support.receivers import eventually
+
+pytestmark = pytest.mark.xdist_group("drills")
+
+OUTAGE_SECONDS = 4
+
+
+def kill_a_web_process(cluster, traffic):
+    kill_family(cluster.webs[0])
+    cluster.webs[0] = cluster.web(cluster.ports[0])
+
+
+def kill_the_workers_in_mid_charge(cluster, traffic):
+    taken_but_not_recorded = """SELECT 1 FROM billing_sandboxcharge charge
+        JOIN billing_attempt attempt ON attempt.id = charge.attempt_id WHERE attempt.check_at IS NOT NULL"""
+    caught = False
+    while not caught:
+        eventually(lambda: cluster.sql(taken_but_not_recorded))
+        for worker in cluster.workers:
+            kill_family(worker)
+        caught = cluster.sql(taken_but_not_recorded)
+        cluster.workers = [cluster.start("worker") for _ in range(2)]
+
+
+def crash_postgresql(cluster, traffic):
+    kill_family(cluster.servers[postgres].process)
+    time.sleep(OUTAGE_SECONDS)
+    assert traffic.unavailable > 0
+    cluster.start_server(postgres)
+
+
+def empty_and_stop_redis(cluster, traffic):
+    redis.Redis.from_url(Home(cluster.home).redis_url).flushall()
+    time.sleep(1)
+    stop([cluster.servers[valkey]])
+    before = len(traffic.acknowledged)
+    time.sleep(OUTAGE_SECONDS)
+    assert len(traffic.acknowledged) > before
+    cluster.start_server(valkey)
+
+
+def stop_the_mail_server(cluster, traffic):
+    cluster.mail.stop()
+    eventually(
+        lambda: cluster.sql("SELECT 1 FROM subscriptions_email WHERE failures > 0 AND sent_at IS NULL")
+    )
+    cluster.mail.start()
+
+
+def hang_the_webhook_receiver(cluster, traffic):
+    cluster.receiver.answering.clear()
+    before = len(traffic.subs[0].charges)
+    eventually(lambda: len(traffic.subs[0].charges) >= before + 2)
+    cluster.receiver.answering.set()
+
+
+FAULTS = [
+    kill_a_web_process,
+    kill_the_workers_in_mid_charge,
+    crash_postgresql,
+    empty_and_stop_redis,
+    stop_the_mail_server,
+    hang_the_webhook_receiver,
+]
+
+
+def drill(cluster, *faults, seed=1):
+    with Traffic(cluster, seed) as traffic:
+        for fault in faults:
+            time.sleep(2)
+            fault(cluster, traffic)
+        time.sleep(OUTAGE_SECONDS)
+    traffic.check()
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    with Cluster() as running:
+        running.start_roles()
+        yield running
+
+
+@pytest.mark.ci
+def test_a_short_drill(cluster):
+    drill(cluster, kill_the_workers_in_mid_charge, crash_postgresql)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_fault(cluster, fault):
+    drill(cluster, fault, seed=FAULTS.index(fault))
+
+
+@pytest.mark.long
+def test_killing_up_itself():
+    def kill_up(cluster, traffic):
+        cluster.stop(cluster.started[-1], signal.SIGKILL)
+        cluster.up()
+
+    with Cluster() as cluster:
+        cluster.up()
+        drill(cluster, kill_up)
+
+
+@pytest.mark.long
+def test_the_control_run_without_the_ingest_lock_fails():
+    with Cluster(DJANGO_SETTINGS_MODULE="tests.drills.no_lock") as cluster:
+        cluster.start_roles()
+        with pytest.raises(AssertionError, match="the charges are not what was acknowledged"):
+            drill(cluster, lambda *_: time.sleep(24))
