@@ -63,7 +63,8 @@ def _tls() -> ssl.SSLContext:
     return ssl.create_default_context()
 
 
-def _hang_up(line: socket.socket) -> None:
+def _hang_up(line: socket.socket, late: threading.Event) -> None:
+    late.set()
     with suppress(OSError):
         line.shutdown(socket.SHUT_RDWR)
 
@@ -80,7 +81,8 @@ def post(url: str, headers: Mapping[str, str], body: bytes) -> int:
     ):
         line.settimeout(TIMEOUT_SECONDS)
         # A socket's timeout counts each read anew, so a receiver that drips bytes needs a real deadline.
-        deadline = threading.Timer(TIMEOUT_SECONDS, _hang_up, [line])
+        late = threading.Event()
+        deadline = threading.Timer(TIMEOUT_SECONDS, _hang_up, [line, late])
         deadline.start()
         try:
             web.sock = (
@@ -90,11 +92,10 @@ def post(url: str, headers: Mapping[str, str], body: bytes) -> int:
             web.request("POST", target, body, {"Host": parts.netloc, **headers})
             status = web.getresponse().status
         except (OSError, http.client.HTTPException):
-            if not deadline.finished.is_set():
+            if not late.is_set():
                 raise
         finally:
-            late = deadline.finished.is_set()
             deadline.cancel()
-    if late:
+    if late.is_set():
         raise TimeoutError(f"no answer within {TIMEOUT_SECONDS} s")
     return status

@@ -203,7 +203,7 @@ def test_the_real_client(shop, api):
         account, email="a@example.com", first_name="A", address={"country": "DE", "zip_code": "1"}
     )
     assert (
-        client.customers.update_customer(account, customer.id, business_name="Example").business_name
+        client.customers.update_customer(account, customer.id, email=customer.email, business_name="Example").business_name
         == "Example"
     )
     product = client.products.create_product(account, name="AI")

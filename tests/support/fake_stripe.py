@@ -59,7 +59,7 @@ def sdk_has(kind, path):
         return path[0].isdigit() and sdk_has(typing.get_args(kind)[0], path[1:])
     if not hasattr(kind, "__total__"):
         return any(sdk_has(inner, path) for inner in typing.get_args(kind))
-    hints = typing.get_type_hints(kind, localns={"StripeContext": stripe.StripeContext})
+    hints = typing.get_type_hints(kind, localns=vars(typing) | {"StripeContext": stripe.StripeContext})
     return path[0] in hints and sdk_has(hints[path[0]], path[1:])
 
 
