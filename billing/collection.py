@@ -70,7 +70,7 @@ def collect(subscription: Subscription, invoice: Invoice, now: datetime, *, char
 def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
     """Reissues an unpaid invoice for usage that has joined its period. Returns whichever invoice is then live."""
     period = period_of(subscription, invoice)
-    if invoice.kind == Invoice.Kind.SIGNUP:
+    if not invoice.bills_usage:
         return invoice
     held = period.state == Period.State.HELD
     if not held and not Total.objects.filter(segment__in=waiting_to_rebill(period)).exists():

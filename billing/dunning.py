@@ -9,7 +9,7 @@ from billing.endings import end_subscription, stop_dunning, write_off, write_off
 from billing.invoices import void_invoice
 from billing.models import Attempt, Invoice
 from billing.outcomes import period_of
-from subscriptions.models import Subscription
+from subscriptions.models import Period, Subscription
 from subscriptions.states import Status, move, note, save_subscription
 from subscriptions.webhooks.models import EventType
 from usage.periods import stop_rebilling
@@ -49,7 +49,8 @@ def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attemp
         invoice.collect_at = invoice.collect_at or invoice.retry_at
     invoice.save(update_fields=["status", "failures", "first_failed_at", "retry_at", "collect_at"])
 
-    falls_behind = counts and subscription.status in (Status.ACTIVE, Status.TRIALING)
+    ends_paused = subscription.status == Status.PAUSED and subscription.period.state == Period.State.HELD
+    falls_behind = counts and (ends_paused or subscription.status in (Status.ACTIVE, Status.TRIALING))
     if falls_behind:
         move(subscription, Status.PAST_DUE)
     save_subscription(subscription, now)

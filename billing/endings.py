@@ -12,7 +12,7 @@ from catalog.currencies import money
 from subscriptions.models import Period, Subscription
 from subscriptions.states import Status, move, note, save_subscription
 from subscriptions.webhooks.models import EventType
-from usage.periods import forgo_waiting, period_usage, stop_rebilling
+from usage.periods import amount_ahead, forgo_waiting, period_usage, stop_rebilling
 
 
 def write_off(subscription: Subscription, amount: int, reason: str, now: datetime) -> None:
@@ -33,14 +33,15 @@ def write_off_what_is_carried(subscription: Subscription, now: datetime) -> None
 
 
 def uninvoiced_usage(subscription: Subscription) -> int:
-    """What the current period's usage comes to, beyond any invoice that it has had."""
+    """What its usage comes to, beyond any invoice that the current period has had."""
     period = subscription.period
     if subscription.status == Status.PENDING:
         return 0
-    invoice = live_invoice(period) or period.invoices.exclude(kind=Invoice.Kind.SIGNUP).order_by("pk").last()
-    return max(
-        0, period_usage(subscription, period).amount - (invoice.bill.amount_of(Kind.USAGE) if invoice else 0)
+    invoice = (
+        live_invoice(period) or period.invoices.exclude(kind__in=Invoice.FEES_ONLY).order_by("pk").last()
     )
+    invoiced = invoice.bill.amount_of(Kind.USAGE) if invoice else 0
+    return max(0, period_usage(subscription, period).amount - invoiced) + amount_ahead(subscription)
 
 
 def stop_dunning(subscription: Subscription) -> None:
@@ -52,7 +53,7 @@ def stop_dunning(subscription: Subscription) -> None:
 
 def end_subscription(subscription: Subscription, why: str, now: datetime) -> None:
     """The caller holds the lock. `why` is shown to the customer, and beside each event left unbilled."""
-    period, started = subscription.period, subscription.status != Status.PENDING
+    period = subscription.period
     for rebillable in subscription.periods.filter(rebillable=True):
         stop_rebilling(rebillable)
     write_off(subscription, uninvoiced_usage(subscription), "usage that no invoice followed", now)
@@ -67,6 +68,6 @@ def end_subscription(subscription: Subscription, why: str, now: datetime) -> Non
     subscription.next_offer, subscription.parked_reason = None, ""
     save_subscription(subscription, now)
     note(subscription, now, f"Cancelled: {why}")
-    if started:
+    if subscription.has_started:
         announce(EventType.SUBSCRIPTION_CANCELLED, subscription, now)
         emails.send_cancellation(subscription, why, now)

@@ -9,5 +9,5 @@ from subscriptions.models import Period, Subscription
 def billed_periods(subscription: Subscription) -> QuerySet[Invoice]:
     """The live invoice of each closed period, newest first."""
     invoices = subscription.invoices.filter(period__state=Period.State.CLOSED)
-    live = invoices.exclude(status=Invoice.Status.VOID).exclude(kind=Invoice.Kind.SIGNUP)
+    live = invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY)
     return live.order_by("-period__number").prefetch_related("lines")

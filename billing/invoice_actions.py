@@ -60,7 +60,7 @@ def void(invoice: Invoice, now: datetime) -> None:
     """Cancels the debt with a credit note. The subscription goes on."""
     subscription, invoice = lock_unpaid(invoice)
     void_invoice(subscription, invoice, now)
-    if invoice.kind != Invoice.Kind.SIGNUP:
+    if invoice.bills_usage:
         stop_rebilling(period_of(subscription, invoice))
     release(subscription, invoice, now)
 
@@ -69,7 +69,7 @@ def void(invoice: Invoice, now: datetime) -> None:
 def reissue_at_current_rates(invoice: Invoice, now: datetime) -> None:
     """The way out when a wrong rate made the invoice wrong: correct the rate, then reissue."""
     subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN, Invoice.Status.HELD))
-    if invoice.kind == Invoice.Kind.SIGNUP:
+    if not invoice.bills_usage:
         raise WrongState(f"invoice {invoice} has no usage to price again")
     period = period_of(subscription, invoice)
     refresh_rates(period)

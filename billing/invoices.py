@@ -95,7 +95,7 @@ def issue_invoice(
     if replaces:
         for field in ("dunned", "failures", "first_failed_at", "retry_at", "collect_at"):
             setattr(invoice, field, getattr(replaces, field))
-    elif bill.amount_of(Kind.DISCOUNT) and kind != Invoice.Kind.PLAN_CHANGE:
+    elif bill.amount_of(Kind.DISCOUNT) and kind in (Invoice.Kind.SIGNUP, Invoice.Kind.RENEWAL):
         subscription.coupon_periods_used += 1
     invoice.number = _next_number(store.pk, "invoice")
     invoice.save()
@@ -105,7 +105,8 @@ def issue_invoice(
 
     ledger.post_invoice(invoice, draws, now)
     # Credits pay for tax too, so the tax that was paid on the unused time comes back with it.
-    if (surplus := bill.amount_of(Kind.TO_BALANCE)) and not replaces:
+    surplus = bill.amount_of(Kind.TO_BALANCE) - (replaces.bill.amount_of(Kind.TO_BALANCE) if replaces else 0)
+    if surplus > 0:
         amount = surplus + tax_on(surplus, bill.terms.tax_rate)
         ledger.grant_credit(
             subscription.customer, amount, invoice.currency, now, note="Unused time", invoice=invoice

@@ -103,11 +103,11 @@ def cancel_at_period_end(subscription: Subscription, now: datetime) -> None:
 def reactivate(subscription: Subscription, now: datetime) -> None:
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING, "reactivate")
-    if subscription.ends_at is None or subscription.ends_at <= now:
+    if not (subscription.ends_early and subscription.ends_at and now < subscription.ends_at):
         raise WrongState(
-            "only a subscription that is set to end, and has not reached that end, can be reactivated"
+            "only a subscription that is set to end early, and has not reached that end, can be reactivated"
         )
-    subscription.ends_at = None
+    subscription.ends_at = subscription.term_ends_at
     save_subscription(subscription, now)
     note(subscription, now, "Set to go on renewing")
     announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
@@ -136,8 +136,10 @@ def resume(subscription: Subscription, now: datetime) -> None:
     subscription.paused_at = None
     if now > subscription.period.end and not subscription.in_final_period:
         subscription.anchor = whole_second(now)
-        if subscription.ends_at:
-            subscription.ends_at = subscription.cycle.around(subscription.ends_at)[1]
+        subscription.ends_at, subscription.term_ends_at = (
+            end and subscription.cycle.around(end)[1]
+            for end in (subscription.ends_at, subscription.term_ends_at)
+        )
     save_subscription(subscription, now)
     note(subscription, now, "Resumed")
     announce(EventType.SUBSCRIPTION_RESUMED, subscription, now)

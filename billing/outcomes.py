@@ -50,7 +50,7 @@ def release(subscription: Subscription, invoice: Invoice, now: datetime) -> None
 
     if invoice.status == Invoice.Status.PAID and invoice.total:
         announce(EventType.PAYMENT_COMPLETED, subscription, now, invoice)
-        if invoice.kind == Invoice.Kind.RENEWAL:
+        if invoice.kind == Invoice.Kind.RENEWAL and subscription.status != Status.CANCELLED:
             announce(EventType.SUBSCRIPTION_RENEWED, subscription, now, invoice)
         emails.send_receipt(invoice, now)
     if ends:
@@ -62,7 +62,7 @@ def release(subscription: Subscription, invoice: Invoice, now: datetime) -> None
 def _settle(subscription: Subscription, invoice: Invoice, status: Invoice.Status, now: datetime) -> None:
     invoice.status, invoice.retry_at, invoice.collect_at = status, None, None
     invoice.save(update_fields=["status", "paid_at", "retry_at", "collect_at"])
-    if invoice.kind != Invoice.Kind.SIGNUP:
+    if invoice.bills_usage:
         stop_rebilling(period_of(subscription, invoice))
     release(subscription, invoice, now)
 

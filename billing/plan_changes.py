@@ -12,6 +12,7 @@ from django.db import transaction
 from billing.announcements import announce
 from billing.bill import Bill, Kind, Line, add_up
 from billing.collection import collect
+from billing.invoices import issue_invoice
 from billing.lines import Bounds, Fee, UnusedTime, fee_line, seconds_in, unused_time_line, usage_lines
 from billing.models import Invoice, InvoiceLine, Refund
 from billing.quotes import Quote, commitment_for, quote_renewal, terms_for
@@ -79,27 +80,52 @@ def _unused_time(subscription: Subscription, at: datetime) -> list[Line]:
     )
 
 
-def _quote_change(subscription: Subscription, offer: Offer, at: datetime) -> tuple[Quote, Bounds]:
-    """The old plan's usage and unused time, with the new plan's fee. Also the new plan's first period."""
+def _as_agreed(subscription: Subscription, offer: Offer) -> Offer:
+    """Another quantity of the same product keeps the price and the interval of the signup."""
+    tariff = subscription.items.get().tariff
+    if offer.product_id != subscription.product_id or tariff is None:
+        return offer
+    return msgspec.structs.replace(
+        offer,
+        base_amount=int(tariff.unit_amount),
+        interval=subscription.interval,
+        interval_count=subscription.interval_count,
+    )
+
+
+def _fees(subscription: Subscription, offer: Offer, at: datetime) -> tuple[list[Line], Bounds, int]:
+    """The new fee and the old one's unused time. Also what the new fee covers, and its cycle's seconds."""
     if (offer.interval, offer.interval_count) == (subscription.interval, subscription.interval_count):
         bounds, cycle = (at, subscription.period.end), subscription.cycle.around(at)
     else:
         bounds = cycle = Cycle(at, offer.interval, offer.interval_count).around(at)
     fee = Fee(offer.tariff, offer.quantity, seconds_in(bounds), seconds_in(cycle))
+    lines = [fee_line(offer.description, fee, offer.currency, bounds), *_unused_time(subscription, at)]
+    return lines, bounds, fee.cycle_seconds
 
-    usage = period_usage(subscription, subscription.period)
-    cut_short = copy.copy(subscription.period)
-    cut_short.end = at
-    lines = [
-        fee_line(offer.description, fee, offer.currency, bounds),
-        *_unused_time(subscription, at),
-        *usage_lines(usage.charges, subscription.currency, cut_short),
-    ]
-    terms = terms_for(subscription, commitment=commitment_for(subscription, cut_short))
+
+def _add_up(subscription: Subscription, lines: list[Line], commitment: int = 0) -> Bill:
+    terms = terms_for(subscription, commitment=commitment)
     # A fixed discount is once a period. Here it would be once for every change of plan.
     if terms.discount and terms.discount.amount:
         terms = msgspec.structs.replace(terms, discount=None)
-    return Quote(add_up(lines, terms), usage), bounds
+    return add_up(lines, terms)
+
+
+def _cut_short(period: Period, at: datetime) -> Period:
+    period.cycle_seconds = period.cycle_seconds or seconds_in((period.start, period.end))
+    period.end = at
+    return period
+
+
+def _quote_move(subscription: Subscription, fees: list[Line], at: datetime) -> Quote:
+    """The fees, with the old product's usage so far."""
+    usage, period = (
+        period_usage(subscription, subscription.period),
+        _cut_short(copy.copy(subscription.period), at),
+    )
+    lines = [*fees, *usage_lines(usage.charges, subscription.currency, period)]
+    return Quote(_add_up(subscription, lines, commitment_for(subscription, period)), usage)
 
 
 def _moment(subscription: Subscription, now: datetime) -> datetime:
@@ -108,11 +134,13 @@ def _moment(subscription: Subscription, now: datetime) -> datetime:
 
 def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> Preview:
     _check(subscription, offer, now)
-    at = _moment(subscription, now)
+    offer, at = _as_agreed(subscription, offer), _moment(subscription, now)
     if immediately and subscription.period.is_trial:
         return Preview(at, add_up([], terms_for(subscription)))
     if immediately:
-        return Preview(at, _quote_change(subscription, offer, at)[0].bill)
+        fees, _, _ = _fees(subscription, offer, at)
+        moves = offer.product_id != subscription.product_id
+        return Preview(at, _quote_move(subscription, fees, at).bill if moves else _add_up(subscription, fees))
     proposed = copy.copy(subscription)
     proposed.next_offer = offer
     return Preview(subscription.period.end, quote_renewal(proposed).bill)
@@ -124,14 +152,21 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
         # Nothing has been paid. The usage so far stays on the old product's meters, at their rates.
         switch_to(subscription, offer, period.end, now)
         return None
+    fees, bounds, cycle_seconds = _fees(subscription, offer, at)
+    if offer.product_id == subscription.product_id:
+        # The meters are the same, so the period runs on with one peak, one allowance and one cap.
+        switch_to(subscription, offer, at, now)
+        return issue_invoice(
+            subscription, period, Invoice.Kind.QUANTITY_CHANGE, _add_up(subscription, fees), now
+        )
     prepare_to_close(subscription, now)
-    quote, bounds = _quote_change(subscription, offer, at)
-    period.end = at
+    quote = _quote_move(subscription, fees, at)
+    _cut_short(period, at)
     invoice = invoice_period(subscription, Invoice.Kind.PLAN_CHANGE, quote, now)
     period.state, period.rebillable = Period.State.CLOSED, False
     period.save()
     switch_to(subscription, offer, at, now)
-    open_period(subscription, *bounds)
+    open_period(subscription, *bounds, cycle_seconds=cycle_seconds)
     return invoice
 
 
@@ -140,7 +175,7 @@ def change_plan(subscription: Subscription, offer: Offer, now: datetime, *, imme
     """Changing to the present plan only withdraws a change that was scheduled."""
     subscription = lock_subscription(subscription.pk)
     _check(subscription, offer, now)
-    invoice = None
+    offer, invoice = _as_agreed(subscription, offer), None
     if _is_present_plan(subscription, offer):
         if subscription.next_offer is None:
             raise WrongState("the subscription is already on this product, with this quantity")

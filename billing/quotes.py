@@ -48,11 +48,8 @@ def commitment_for(subscription: Subscription, period: Period) -> int:
     """A period that a plan change cut short owes its share, and a trial owes none."""
     if period.is_trial:
         return 0
-    # After a pause the anchor lies beyond the period, which was then a whole cycle.
-    cycle = subscription.cycle.around(period.start)
-    if period.start < cycle[0]:
-        return subscription.commitment
-    return subscription.commitment * seconds_in((period.start, period.end)) // seconds_in(cycle)
+    seconds = seconds_in((period.start, period.end))
+    return subscription.commitment * seconds // (period.cycle_seconds or seconds)
 
 
 def owes_fees_at_renewal(subscription: Subscription) -> bool:
@@ -97,7 +94,7 @@ def requote(subscription: Subscription, invoice: Invoice, period: Period) -> Quo
 
 def live_invoice(period: Period) -> Invoice | None:
     """The invoice that bills the period's usage."""
-    return period.invoices.exclude(status=Invoice.Status.VOID).exclude(kind=Invoice.Kind.SIGNUP).first()
+    return period.invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY).first()
 
 
 def rates_on(bill: Bill) -> list[Rate]:
@@ -109,6 +106,8 @@ class Projection:
     bill: Bill
     carried_amount: int
     credit_available: int
+    # Set for an invoice that will be charged as it stands, which credit granted since cannot join.
+    credit_fixed: int | None = None
 
     @property
     def total(self) -> int:
@@ -116,7 +115,7 @@ class Projection:
 
     @property
     def credit_applied(self) -> int:
-        return min(self.total, self.credit_available)
+        return min(self.total, self.credit_available) if self.credit_fixed is None else self.credit_fixed
 
     @property
     def amount_due(self) -> int:
@@ -139,8 +138,9 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
     if period.state == Period.State.HELD and (invoice := live_invoice(period)):
         grown = requote(subscription, invoice, period).bill
         bill = grown if grown.subtotal >= invoice.subtotal else invoice.bill
+        fixed = None if grown.subtotal > invoice.subtotal else invoice.credit_applied
         credit = invoice.credit_applied + credit_balance(customer_id, currency, now)
-        return Projection(bill, invoice.carried_amount, credit)
+        return Projection(bill, invoice.carried_amount, credit, fixed)
     # Credit that expires before the renewal cannot pay for it.
     credit = credit_balance(customer_id, currency, max(now, period.end))
     return Projection(quote_renewal(subscription).bill, carried_balance(subscription), credit)

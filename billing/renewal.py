@@ -32,15 +32,14 @@ def switch_to(subscription: Subscription, offer: Offer, start: datetime, now: da
             offer.interval,
             offer.interval_count,
         )
-    subscription.former_product_ids = sorted({*subscription.former_product_ids, subscription.product_id})
-    subscription.product_id, subscription.commitment, subscription.next_offer = (
-        offer.product_id,
-        offer.commitment,
-        None,
-    )
+    moved = offer.product_id != subscription.product_id
+    if moved:
+        subscription.former_product_ids = sorted({*subscription.former_product_ids, subscription.product_id})
+        subscription.product_id, subscription.commitment = offer.product_id, offer.commitment
+    subscription.next_offer = None
     subscription.items.all().delete()
     base_item(subscription, offer).save()
-    note(subscription, now, f"Moved to {offer.title}")
+    note(subscription, now, f"Moved to {offer.title}" if moved else f"Quantity changed to {offer.quantity}")
 
 
 def prepare_to_close(subscription: Subscription, now: datetime) -> None:
@@ -66,9 +65,11 @@ def close_period(subscription: Subscription, now: datetime) -> None:
     invoice = invoice_period(subscription, Invoice.Kind.RENEWAL, quote_renewal(subscription), now)
     final = subscription.in_final_period
     offer = None if final else subscription.next_offer
+    # Usage on another product's meters cannot join this period's, so there is nothing to hold it open for.
+    holds = subscription.holds_failed_period and not (offer and offer.product_id != subscription.product_id)
     if offer:
         switch_to(subscription, offer, subscription.next_bounds[0], now)
-    if not final and not subscription.holds_failed_period:
+    if not final and not holds:
         advance_period(subscription, now)
     save_subscription(subscription, now)
     if offer:

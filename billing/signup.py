@@ -140,7 +140,7 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
     if signup.cycles:
         if signup.cycles * subscription.interval_count > MOST_INTERVALS:
             raise Invalid(f"must come to at most {MOST_INTERVALS} intervals", "cycles")
-        subscription.ends_at = subscription.cycle.boundary(signup.cycles)
+        subscription.ends_at = subscription.term_ends_at = subscription.cycle.boundary(signup.cycles)
         if subscription.ends_at < first[1]:
             raise Invalid("would all have ended before now", "cycles")
     if signup.one_period:
@@ -177,6 +177,7 @@ def begin_subscription(
     period = subscription.period
     bounds = (period.start, period.end)
     move(subscription, Status.TRIALING if period.is_trial else Status.ACTIVE)
+    subscription.has_started = True
     note(subscription, now, "Trial started" if period.is_trial else "Started")
     take_up_events(subscription)
 

@@ -72,7 +72,7 @@ def _trace(event: Event, invoice: Invoice | None) -> Trace:
 def trace_events(events: Sequence[Event]) -> list[Trace]:
     """The events must come with their segments."""
     periods = {event.segment.period_id for event in events if event.segment}
-    invoices = Invoice.objects.filter(period__in=periods - {None}).exclude(kind=Invoice.Kind.SIGNUP)
+    invoices = Invoice.objects.filter(period__in=periods - {None}).exclude(kind__in=Invoice.FEES_ONLY)
     latest = {
         invoice.period_id: invoice
         for invoice in invoices.select_related("period").prefetch_related("lines").order_by("pk")

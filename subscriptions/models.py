@@ -121,6 +121,10 @@ class Subscription(models.Model):
     billed_from = models.DateTimeField()
     trial_end = models.DateTimeField(null=True)
     ends_at = models.DateTimeField(null=True)
+    # The end that was agreed at signup. Undoing a cancellation goes back to it.
+    term_ends_at = models.DateTimeField(null=True)
+    # False while it is pending, and for good if it is cancelled then.
+    has_started = models.BooleanField(default=False)
     paused_at = models.DateTimeField(null=True)
     cancelled_at = models.DateTimeField(null=True)
     current_period = models.OneToOneField("Period", models.PROTECT, null=True, related_name="+")
@@ -175,6 +179,10 @@ class Subscription(models.Model):
     @property
     def in_final_period(self) -> bool:
         return self.ends_at is not None and self.ends_at <= self.period.end
+
+    @property
+    def ends_early(self) -> bool:
+        return self.ends_at != self.term_ends_at
 
     @property
     def buyer(self) -> Buyer:
@@ -242,6 +250,8 @@ class Period(models.Model):
     start = models.DateTimeField()
     end = models.DateTimeField()
     is_trial = models.BooleanField(default=False)
+    # The length of the cycle that a plan change cut it out of. None when it is a whole cycle.
+    cycle_seconds = models.PositiveBigIntegerField(null=True)
     state = models.CharField(max_length=8, choices=State, default=State.OPEN)
     reminded = models.BooleanField(default=False)
     alerts_fired = ArrayField(models.BigIntegerField(), default=list)

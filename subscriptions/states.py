@@ -14,7 +14,7 @@ TRANSITIONS = {
     Status.TRIALING: {Status.ACTIVE, Status.PAST_DUE, Status.CANCELLED},
     Status.ACTIVE: {Status.PAST_DUE, Status.PAUSED, Status.CANCELLED},
     Status.PAST_DUE: {Status.ACTIVE, Status.CANCELLED},
-    Status.PAUSED: {Status.ACTIVE, Status.CANCELLED},
+    Status.PAUSED: {Status.ACTIVE, Status.PAST_DUE, Status.CANCELLED},
     Status.CANCELLED: set(),
 }
 
@@ -50,11 +50,21 @@ def save_subscription(subscription: Subscription, now: datetime) -> None:
 
 
 def open_period(
-    subscription: Subscription, start: datetime, end: datetime, *, is_trial: bool = False
+    subscription: Subscription,
+    start: datetime,
+    end: datetime,
+    *,
+    is_trial: bool = False,
+    cycle_seconds: int | None = None,
 ) -> None:
     number = subscription.period.number + 1 if subscription.current_period_id else 1
     subscription.current_period = Period.objects.create(
-        subscription=subscription, number=number, start=start, end=end, is_trial=is_trial
+        subscription=subscription,
+        number=number,
+        start=start,
+        end=end,
+        is_trial=is_trial,
+        cycle_seconds=cycle_seconds,
     )
 
 

@@ -35,6 +35,7 @@ def pytest_load_initial_conftests():
         connection.execute(f"CREATE DATABASE {name}")
         connection.execute(f"ALTER DATABASE {name} SET synchronous_commit = off")
     os.environ["DATABASE_URL"] = home.database_url.replace("/meterbook?", f"/{name}?")
+    os.environ["STRIPE_API_BASE"] = "http://127.0.0.1:1"  # No test may reach Stripe by accident.
     os.environ["LOG_REQUESTS"] = "false"
     os.environ["DJANGO_SETTINGS_MODULE"] = "config.settings"
 

@@ -2,6 +2,7 @@
 
 from django.db.models import Min, Q
 
+from catalog.models import Price
 from subscriptions.models import Subscription
 from usage.ingest.storage import attribute_events, open_segment
 from usage.models import Event
@@ -11,20 +12,22 @@ def take_up_events(subscription: Subscription) -> None:
     """The caller holds the subscription's lock."""
     customer = subscription.customer
     # Only a store-wide meter has unattributed events, and only an item can be priced on one.
-    meter_ids = list(
-        subscription.items.filter(tariff_fields__isnull=True).values_list("price__meter", flat=True)
-    )
-    if not meter_ids:
+    items = subscription.items.filter(tariff_fields__isnull=True)
+    policies = list(items.values_list("price__meter", "price__late_events"))
+    if not policies:
         return
     theirs = Q(customer=customer, external_customer_id=None)
     if customer.external_id:
         theirs |= Q(external_customer_id=customer.external_id)
-    events = Event.objects.filter(theirs, segment=None, meter_id__in=meter_ids)
+    events = Event.objects.filter(theirs, segment=None, meter_id__in=[meter for meter, _ in policies])
     if subscription.ends_at:
         events = events.filter(event_at__lt=subscription.ends_at)
 
     period = subscription.period
-    since = period.start
+    # An event from a period that has closed is a late one, and joins the current period if its price allows.
+    take_late = [meter for meter, policy in policies if policy != Price.LateEvents.REJECT]
+    events = events.filter(Q(event_at__gte=period.start) | Q(meter_id__in=take_late))
+    since = subscription.billed_from
     while first := events.filter(event_at__gte=since).aggregate(at=Min("event_at"))["at"]:
         start, end = (period.start, period.end) if first < period.end else subscription.cycle.around(first)
         segment_id = open_segment(subscription.pk, start, None)

@@ -121,3 +121,10 @@ def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: date
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at=start)
     rates = [Rate.of(price) for price in metered_prices(subscription, subscription.next_product_id)]
     return price_segments(subscription, list(ahead.values_list("pk", flat=True)), rates)
+
+
+def amount_ahead(subscription: Subscription) -> int:
+    """What the usage that waits for periods after the current one comes to."""
+    ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at__gte=horizon(subscription))
+    starts = set(ahead.values_list("starts_at", flat=True))
+    return sum(usage_joined_by(subscription, start, None).amount for start in starts)

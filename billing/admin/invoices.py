@@ -90,7 +90,7 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
             lambda reference: invoice_actions.record_transfer(invoice, reference, now),
             TransferForm,
         )
-        if invoice.kind != Invoice.Kind.SIGNUP and invoice.status != Status.UNCOLLECTIBLE:
+        if invoice.bills_usage and invoice.status != Status.UNCOLLECTIBLE:
             again = f"This invoice for {due} is voided, and its usage is invoiced again at today's rates."
             yield Act(
                 "reissue",

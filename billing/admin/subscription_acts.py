@@ -96,7 +96,7 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
         return {name: getattr(subscription, name) for name in names}
 
     if subscription.status in (Status.ACTIVE, Status.TRIALING):
-        how = "A change now invoices the usage so far on the old plan, and prorates the base fees by the second."
+        how = "A change now prorates the base fees. A move to another product also invoices the usage so far."
         initial = {
             "product": subscription.product_id,
             "quantity": subscription.items.all()[0].quantity,
@@ -140,7 +140,7 @@ def subscription_acts(subscription: Subscription) -> Iterator[Act]:
         yield act("pause", "Pause", lambda: waits.format(_so_far(subscription, now)), lifecycle.pause)
     if status == Status.PAUSED:
         yield act("resume", "Resume", partial(_explain_resuming, subscription, now), lifecycle.resume)
-    if subscription.ends_at:
+    if subscription.ends_early:
         yield act(
             "reactivate",
             "Keep renewing",

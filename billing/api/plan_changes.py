@@ -49,7 +49,8 @@ class Change(PlanChangeView):
     def post(self, subscription_id: str, body: PlanChange) -> SubscriptionAnswer:
         """Change the plan or the quantity, now or at the end of the period
 
-        A change now invoices the usage so far on the old plan, and prorates the base fees by the second.
+        A change now prorates the base fees by the second. A move to another product also invoices the usage
+        so far, on the old one.
         """
         subscription = self.subscription(subscription_id)
         change_plan(

@@ -1,14 +1,16 @@
 """What the three vendors' APIs have in common."""
 
 from collections.abc import Mapping
+from datetime import datetime
 from decimal import Decimal
 from fractions import Fraction
-from typing import Literal
+from typing import Literal, overload
 
 from billing.bill import Line
 from catalog.models import Interval
 from catalog.pricing import round_half_up
 from catalog.stores.refusals import Invalid, NotFound, Refusal, WrongState
+from catalog.stores.times import iso
 from subscriptions.models import Subscription
 from usage.ingest.readings import Cause, Rejected
 from usage.periods import period_usage
@@ -32,6 +34,15 @@ _REFUSALS: dict[Cause, type[Refusal]] = {
     Cause.STATE: WrongState,
     Cause.CAP: WrongState,
 }
+
+
+@overload
+def stamp(moment: datetime) -> str: ...
+@overload
+def stamp(moment: datetime | None) -> str | None: ...
+def stamp(moment: datetime | None) -> str | None:
+    """All three write times in whole seconds."""
+    return iso(moment, "seconds") if moment else None
 
 
 def reword(rejected: Rejected, names: Mapping[str, str]) -> str:

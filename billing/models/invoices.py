@@ -50,6 +50,10 @@ class Invoice(models.Model):
         SIGNUP = "SIGNUP"
         RENEWAL = "RENEWAL"
         PLAN_CHANGE = "PLAN_CHANGE"
+        QUANTITY_CHANGE = "QUANTITY_CHANGE"
+
+    # These are issued inside a period. The others close one, and bill its usage.
+    FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE)
 
     class Status(models.TextChoices):
         OPEN = "OPEN"
@@ -108,12 +112,18 @@ class Invoice(models.Model):
         constraints = [
             models.UniqueConstraint(fields=["store", "number"], name="invoice_numbered_once"),
             models.UniqueConstraint(
-                fields=["period", "kind"], condition=~models.Q(status="VOID"), name="one_live_invoice"
+                fields=["period", "kind"],
+                condition=~models.Q(status="VOID") & ~models.Q(kind="QUANTITY_CHANGE"),
+                name="one_live_invoice",
             ),
         ]
 
     def __str__(self) -> str:
         return f"INV-{self.number:06}"
+
+    @property
+    def bills_usage(self) -> bool:
+        return self.kind not in self.FEES_ONLY
 
     @property
     def order_id(self) -> str:

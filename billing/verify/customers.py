@@ -24,7 +24,7 @@ def _check_period(
     period: Period, invoices: Sequence[Invoice], segment_ids: set[int], recount: Recount, carried: list[Carry]
 ) -> Iterator[str]:
     """Every event that the period has must be on its live invoice, or have added nothing to it."""
-    billing = [invoice for invoice in invoices if invoice.kind != Invoice.Kind.SIGNUP]
+    billing = [invoice for invoice in invoices if invoice.bills_usage]
     where = f"subscription {period.subscription}, period {period}"
     if not billing:
         if segment_ids or period.rates is not None:
@@ -94,7 +94,7 @@ def check_customer(customer: Customer, meters: Mapping[int, Meter]) -> Iterator[
     for period in periods.order_by("subscription", "number"):
         carried = carried if period.number > 1 else []
         for invoice in by_period[period.pk]:
-            carried_in = [] if invoice.kind == Invoice.Kind.SIGNUP else carried
+            carried_in = carried if invoice.bills_usage else []
             for difference in (*check_amounts(invoice, recount, carried_in), *check_money(invoice)):
                 yield f"{_name(invoice)}: {difference}"
         yield from _check_period(period, by_period[period.pk], in_period[period.pk], recount, carried)

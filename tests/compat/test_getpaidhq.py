@@ -196,3 +196,41 @@ def test_the_key_may_come_as_x_api_key(shop, api):
         api.send("GET", "/meters", headers={"Authorization": "", "x-api-key": shop.token}).status_code == 200
     )
     assert api.send("GET", "/meters", headers={"Authorization": ""}).json()["code"] == "auth_error"
+
+
+def test_every_object_reads_back(shop, api):
+    walk = Walkthrough(api).subscribe()
+    product, customer = f"/products/{walk.product['id']}", f"/customers/{walk.customer['id']}"
+    variant = f"/variants/{walk.price['variant_id']}"
+    assert api.get(f"/meters/{walk.meter['id']}") == walk.meter
+    assert api.get("/customers")["data"] == [api.get(customer)]
+    card = api.post(f"{customer}/payment-methods", {"token": "pm_card_ok"})
+    assert api.get(f"/payment-methods/{card['id']}") == card
+    assert api.get("/products")["data"] == [api.get(product)]
+    added = api.post(f"{product}/variants", {"name": "Large"})
+    assert api.get(f"{product}/variants", sort_order="asc")["data"] == [api.get(variant), added]
+    assert api.get(f"{variant}/prices")["data"] == [api.get(f"/prices/{walk.price['id']}")] == [walk.price]
+    assert api.get("/subscriptions")["data"] == [api.get(walk.path)]
+    assert [api.put(f"{walk.path}/{verb}", {})["status"] for verb in ("pause", "resume")] == [
+        "paused",
+        "active",
+    ]
+    walk.ingest(walk.event("2000000"))
+    shop.advance_to("2027-04-01")
+    (invoice,) = api.get("/invoices")["data"]
+    assert api.get(f"/invoices/{invoice['id']}") == invoice
+    order = api.put(f"{walk.path}/cancel", {"outstanding_invoice": None})["order_id"]
+    assert api.get(f"/orders/{order}")["status"] == "completed"
+
+
+@pytest.mark.parametrize("field", [{"external_id": "other"}, {"billing_address": {"country": "DE"}}])
+def test_an_order_does_not_drop_what_would_change_a_known_customers_bill(api, field):
+    with pytest.raises(AssertionError, match=rf"400 .*customer\.{next(iter(field))}"):
+        Walkthrough(api).order(customer={"email": "a@example.com", **field})
+
+
+def test_a_gap_between_graduated_tiers_is_refused(api):
+    with pytest.raises(AssertionError, match=r"400 .*from_value.* must be 100"):
+        Walkthrough(
+            api, {"scheme": "graduated", "tiers": [TWO_TIERS[0], TWO_TIERS[1] | {"from_value": "101"}]}
+        )

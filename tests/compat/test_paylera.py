@@ -76,7 +76,7 @@ def test_the_guides_walkthrough(shop, api):
         "rejected": [],
     }
     totals = {
-        "period": {"start": "2027-03-01T00:00:00.000Z", "end": "2027-04-01T00:00:00.000Z"},
+        "period": {"start": "2027-03-01T00:00:00Z", "end": "2027-04-01T00:00:00Z"},
         "meters": [{"meter": "api_calls", "quantity": "101", "events": 3}],
     }
     assert sub.usage(period="current") == totals
@@ -163,7 +163,7 @@ def test_paying_voiding_crediting_and_cancelling(shop, api):
     assert (paid["status"], paid["amount_paid"], paid["amount_due"]) == ("paid", "6.00", "0.00")
     assert api.send("POST", f"/invoices/{paid['id']}/void").status_code == 409
     assert api.post(f"/invoices/{paid['id']}/credit-notes", {"amount": "1.25"})["amount"] == "1.25"
-    assert api.post(f"/subscriptions/{sub.id}/cancel")["cancel_at"] == "2027-05-01T00:00:00.000Z"
+    assert api.post(f"/subscriptions/{sub.id}/cancel")["cancel_at"] == "2027-05-01T00:00:00Z"
     assert api.post(f"/subscriptions/{sub.id}/cancel", {"at_period_end": False})["status"] == "cancelled"
 
 
@@ -212,3 +212,23 @@ def test_paging_by_cursor(api):
     second = api.get("/customers", limit=2, cursor=first["next_cursor"])
     assert [each["id"] for each in first["data"] + second["data"]] == ids[::-1]
     assert (first["has_more"], second["has_more"], second["next_cursor"]) == (True, False, None)
+
+
+def test_every_object_reads_back(api):
+    sub = Subscriber(api, usage())
+    customer = f"/customers/{sub.customer['id']}"
+    assert api.get(customer)["email"] == "a@example.com"
+    assert len(api.get(f"{customer}/payment-methods")["data"]) == 1
+    assert api.get("/products")["data"] == [api.get("/products/api")]
+    assert api.get("/subscriptions")["data"] == [api.get(f"/subscriptions/{sub.id}")]
+
+
+def test_a_voided_periods_totals_stay_readable(shop, api):
+    sub = Subscriber(api, usage(), card="pm_card_declined")
+    sub.report("50")
+    shop.advance_to("2027-04-01")
+    invoice = f"/invoices/{sub.invoices[0]['id']}"
+    assert api.post(f"{invoice}/void") == api.get(invoice)
+    assert [note["amount"] for note in api.get(f"{invoice}/credit-notes")["data"]] == ["5.00"]
+    assert sub.usage(period="closed")["meters"][0]["quantity"] == "50"
+    assert api.get("/invoices", status="partially_paid")["data"] == []

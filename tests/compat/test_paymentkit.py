@@ -60,7 +60,7 @@ class Walkthrough:
 
     @property
     def invoices(self):
-        return self.api.get(f"{self.path}/invoices", sort_order="asc")["items"]
+        return self.api.get(f"{self.path}/invoices", sortOrder=1)["items"]
 
 
 @pytest.mark.parametrize(
@@ -203,7 +203,9 @@ def test_the_real_client(shop, api):
         account, email="a@example.com", first_name="A", address={"country": "DE", "zip_code": "1"}
     )
     assert (
-        client.customers.update_customer(account, customer.id, email=customer.email, business_name="Example").business_name
+        client.customers.update_customer(
+            account, customer.id, email=customer.email, business_name="Example"
+        ).business_name
         == "Example"
     )
     product = client.products.create_product(account, name="AI")
@@ -263,3 +265,33 @@ def test_the_real_client(shop, api):
     assert client.subscriptions.cancel_subscription(account, subscription.id).state == "cancelled"
     with pytest.raises(UnprocessableEntityError):
         client.customers.create_customer(account, email="not an email")
+
+
+def test_undoing_a_cancellation_keeps_the_agreed_number_of_cycles(shop, api):
+    walk = Walkthrough(api, fixed=1000, total_billing_cycles=2)
+    for value in (True, False):
+        api.patch(walk.path, {"cancel_at_period_end": value})
+    shop.advance_to("2027-04-15")
+    api.patch(walk.path, {"cancel_at_period_end": False})
+    shop.advance_to("2027-07-01")
+    assert (api.get(walk.path)["state"], len(walk.invoices)) == ("cancelled", 3)
+
+
+def test_a_field_sent_to_a_route_that_takes_none_is_refused(api):
+    walk = Walkthrough(api)
+    refused = api.send("POST", f"{walk.path}/cancel_at_period_end", {"value": False})
+    assert (refused.status_code, "value" in refused.text) == (422, True)
+    assert api.get(walk.path)["cancel_at_period_end"] is False
+
+
+def test_reading_changing_and_collecting(shop, api):
+    walk = Walkthrough(api, fixed=1000, default_payment_method_id="pm_card_declined")
+    assert api.get("/meters")["items"] == [api.get(f"/meters/{walk.meter['id']}")] == [walk.meter]
+    product = f"/products/{walk.price['product_id']}"
+    assert api.get(f"{product}/prices", sortOrder=1)["items"][0] == walk.price
+    assert api.patch(product, {"metadata": {"seats": 5}})["metadata"] == {"seats": "5"}
+    assert api.get("/invoices", status="partially_paid")["items"] == []
+    shop.put(f"/sandbox/customers/{walk.customer['id']}/card", {"payment_method": "pm_card_ok"})
+    assert api.post(f"/invoices/{walk.invoices[0]['id']}/collect")["payment_status"] == "succeeded"
+    api.call("DELETE", product)
+    assert api.get("/products")["items"] == []

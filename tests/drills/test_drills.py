@@ -3,6 +3,7 @@
 import signal
 import time
 
+import psutil
 import pytest
 import redis
 
@@ -33,6 +34,8 @@ def kill_the_workers_in_mid_charge(cluster, traffic):
             kill_family(worker)
         caught = cluster.sql(taken_but_not_recorded)
         cluster.workers = [cluster.start("worker") for _ in range(2)]
+        # One that finds the database down at its start stops with a message, and no supervisor is here.
+        eventually(lambda: all(psutil.Process(worker.pid).children() for worker in cluster.workers))
 
 
 def crash_postgresql(cluster, traffic):

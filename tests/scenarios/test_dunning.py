@@ -166,3 +166,48 @@ def test_voiding_a_held_periods_invoice_lets_the_subscription_go_on(shop):
     shop.post(f"/invoices/{sub.invoices[-1]['id']}/void")
     assert (sub.status, sub.period, sub.quantity) == ("ACTIVE", ("2027-04-01", "2027-05-01"), 5)
     assert shop.refused("POST", f"/invoices/{sub.invoices[0]['id']}/void")[0] == 400
+
+
+def test_the_upcoming_invoice_counts_new_credit_only_if_the_retry_will(shop):
+    sub = shop.subscribe()
+    sub.report(500)
+    sub.card_declines()
+    shop.advance_to("2027-04-01T10:00")
+    sub.grant(1000)
+    assert shop.get(f"{sub.path}/upcoming-invoice")["amountDue"] == 1500
+    sub.report(1)
+    assert shop.get(f"{sub.path}/upcoming-invoice")["amountDue"] == 501
+    sub.card_works()
+    shop.advance_to("2027-04-02")
+    assert sub.charges == [1000, 501]
+
+
+def test_usage_past_the_held_period_is_written_off_too(shop):
+    sub = shop.subscribe(product={"billingInterval": "DAILY"})
+    sub.card_declines()
+    for day in (3, 4, 5):
+        shop.advance_to(f"2027-03-0{day}T12:00")
+        sub.report(100)
+    shop.advance_to("2027-03-07")
+    assert (sub.status, sub.forgone) == ("CANCELLED", [300])
+
+
+def test_a_paused_subscriptions_final_invoice_is_dunned(shop):
+    sub = shop.subscribe()
+    sub.do("pause")
+    sub.do("cancel")
+    sub.card_declines()
+    shop.advance_to("2027-04-01T10:00")
+    assert sub.status == "PAST_DUE"
+    sub.card_works()
+    shop.advance_to("2027-04-02")
+    assert (sub.status, sub.charges) == ("CANCELLED", [1000, 1000])
+
+
+def test_paying_after_the_cancellation_announces_no_renewal(shop):
+    sub = shop.subscribe()
+    sub.card_declines()
+    shop.advance_to("2027-04-06")
+    shop.listen()
+    shop.post(f"/invoices/{sub.invoices[-1]['id']}/mark-paid", {"reference": "wire 1"})
+    assert shop.events_fired() == ["PAYMENT_COMPLETED"]

@@ -184,3 +184,13 @@ def test_late_usage_with_no_next_invoice_is_written_off(shop, priced):
     sub.report(3, at="2027-03-31T00:00:00Z", name="calls")
     sub.do("cancel", immediate=True)
     assert sub.forgone == [300]
+
+
+@pytest.mark.parametrize(("policy", "charges"), [("NEXT_PERIOD", [700]), ("REJECT", [])])
+def test_unattributed_events_of_a_closed_period_are_taken_up_as_late_ones(shop, priced, policy, charges):
+    sub = shop.sign_up(prices=[priced(lateEvents=policy)])
+    send(shop, 7, external_customer_id="acme")
+    shop.advance_to("2027-04-05")
+    shop.patch(f"/customers/{sub.customer_id}", {"externalId": "acme"})
+    shop.advance_to("2027-05-01")
+    assert sub.charges == charges

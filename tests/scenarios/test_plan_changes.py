@@ -37,7 +37,7 @@ def test_proration_is_by_the_second(shop):
     sub = shop.buy(plan(shop, 2_592_000, 0, "A cent a second"))
     shop.advance_to("2027-04-30T23:58:17Z")
     sub.do("change", quantity=3)
-    assert [amount for _, amount in sub.last_lines] == [309, -103, 0]
+    assert [amount for _, amount in sub.last_lines] == [309, -103]
 
 
 def test_a_downgrades_surplus_becomes_credit_with_its_tax(shop):
@@ -117,3 +117,55 @@ def test_a_declined_change_is_dunned_and_blocks_another(shop):
     sub.card_works()
     shop.advance_to("2027-04-02")
     assert (sub.status, sub.charges) == ("ACTIVE", [3000, 6000])
+
+
+def test_a_change_of_quantity_keeps_one_peak_and_the_agreed_terms(shop):
+    product = shop.product(3000, [{"unitPrice": 100, "aggregation": "MAX"}])
+    sub = shop.buy(product)
+    shop.patch(sub.path, {"minimumCommitment": 5000})
+    shop.patch(f"/products/{product['id']}", {"price": 9999})
+    sub.report(30)
+    shop.advance_to("2027-04-11")
+    assert sub.do("change/preview", quantity=2)["total"] == 2000
+    sub.do("change", quantity=2)
+    shop.advance_to("2027-04-21")
+    sub.do("change", quantity=3)
+    sub.report(30)
+    assert sub.period == ("2027-04-01", "2027-05-01")
+    shop.advance_to("2027-05-01")
+    assert sub.charges == [3000, 2000, 1000, 14_000]
+    assert [amount for _, amount in sub.last_lines] == [9000, 3000, 2000]
+
+
+def test_a_reissued_change_grants_the_surplus_that_it_shows(shop):
+    sub, basic = shop.buy(plan(shop, 9000, 100, "Pro")), plan(shop, 3000, 5, "Basic")
+    sub.report(500)
+    sub.card_declines()
+    shop.advance_to("2027-04-11")
+    sub.do("change", product_id=basic["id"])
+    shop.patch(sub.meter_path, {"unitPrice": 1})
+    shop.post(f"/invoices/{sub.invoices[-1]['id']}/reissue")
+    assert (sub.bills[1:], sub.balance) == ([("VOID", 46_000), ("PAID", 0)], 3500)
+
+
+def test_a_failed_renewal_holds_no_usage_of_the_next_product(shop):
+    basic, pro = (shop.product(base, [{"aggregation": "MAX"}]) for base in (3000, 9000))
+    sub = shop.buy(basic)
+    sub.report(30)
+    sub.do("change", product_id=pro["id"], proration_behavior="END_OF_PERIOD")
+    sub.card_declines()
+    shop.advance_to("2027-05-01T10:00")
+    sub.report(45)
+    sub.card_works()
+    shop.advance_to("2027-06-01")
+    assert sub.charges == [3000, 9030, 9045]
+
+
+def test_a_pause_does_not_undo_a_commitments_proration(shop):
+    sub = shop.buy(plan(shop, 3000, 5, "Basic"))
+    shop.advance_to("2027-04-11")
+    sub.do("change", product_id=plan(shop, 3000, 2, "Pro", minimumCommitment=900)["id"])
+    sub.do("pause")
+    shop.advance_to("2027-05-10")
+    sub.do("resume")
+    assert sub.last_lines[-1] == ("Minimum commitment", 600)

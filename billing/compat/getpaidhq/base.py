@@ -1,5 +1,5 @@
 from collections.abc import Callable
-from typing import Annotated, Generic, TypeVar
+from typing import Annotated, Generic, Literal, TypeVar
 
 from django.db import models
 from msgspec import Meta
@@ -43,12 +43,14 @@ class Listing(Answer, Generic[T]):
 class ListQuery(Query):
     page: Annotated[int, Meta(ge=0, le=1_000_000_000)] = 0
     limit: Annotated[int, Meta(ge=1, le=100)] = 10
+    sort_by: Literal["created_at"] = "created_at"
+    sort_order: Literal["asc", "desc"] = "desc"
 
 
 def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
-    start = query.page * query.limit
+    start, order = query.page * query.limit, "pk" if query.sort_order == "asc" else "-pk"
     return Listing(
-        data=[present(row) for row in rows.order_by("-pk")[start : start + query.limit]],
+        data=[present(row) for row in rows.order_by(order)[start : start + query.limit]],
         meta=Paging(page=query.page, limit=query.limit, total=rows.count()),
     )
 

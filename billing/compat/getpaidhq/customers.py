@@ -3,6 +3,7 @@ from typing import Annotated, Any, Literal
 from billing.api.checkouts import PaymentMethod
 from billing.cards import add_card
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.translation import stamp
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
     Answer,
@@ -13,7 +14,6 @@ from catalog.stores.api.types import (
     Metadata,
     ShortText,
     Timestamp,
-    stamp,
     text,
 )
 from catalog.stores.tokens import Scope
@@ -45,7 +45,9 @@ class CustomerFields(Body):
 
     def fields(self) -> dict[str, Any]:
         at = self.billing_address or AddressFields()
-        address = Address(at.line1, at.line2, "", at.city, at.state, at.postal_code, at.country or "")
+        address = Address(
+            at.line1, at.line2, "", at.city, at.state, at.postal_code, (at.country or "").upper()
+        )
         kept = ("external_id", "first_name", "last_name", "phone", "metadata")
         return {"address": address, **{name: getattr(self, name) for name in kept}}
 

@@ -2,12 +2,12 @@ from django.db.models import QuerySet
 
 from billing.bill import Kind
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
-from billing.compat.translation import average_rate
+from billing.compat.translation import average_rate, stamp
 from billing.listings import invoices_in_full
 from billing.models import Invoice
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Timestamp, stamp
+from catalog.stores.api.types import Answer, Timestamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 

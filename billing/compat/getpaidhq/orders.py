@@ -15,7 +15,7 @@ from billing.compat.getpaidhq.customers import (
 )
 from billing.compat.getpaidhq.prices import PriceAnswer, present_price
 from billing.compat.getpaidhq.subscriptions import SubscriptionAnswer, present_subscription
-from billing.compat.translation import SUBSCRIPTION_SETTINGS
+from billing.compat.translation import SUBSCRIPTION_SETTINGS, stamp
 from billing.gateways.manual import ManualGateway
 from billing.gateways.selection import card_gateway
 from billing.listings import subscriptions_in_full
@@ -35,7 +35,6 @@ from catalog.stores.api.types import (
     Name,
     Timestamp,
     Unsupported,
-    stamp,
 )
 from catalog.stores.refusals import Invalid, NotFound
 from catalog.stores.tokens import Scope
@@ -107,7 +106,8 @@ class PlacedOrder(Answer):
 
 
 def present_order(subscriptions: Sequence[Subscription]) -> OrderAnswer:
-    first, statuses = subscriptions[0], {subscription.status for subscription in subscriptions}
+    first, started = subscriptions[0], any(subscription.has_started for subscription in subscriptions)
+    pending = any(subscription.status == Subscription.Status.PENDING for subscription in subscriptions)
     items = [
         ItemAnswer(
             id=item.public_id,
@@ -125,11 +125,7 @@ def present_order(subscriptions: Sequence[Subscription]) -> OrderAnswer:
     return OrderAnswer(
         id=first.order_id,
         reference=first.order_id,
-        status="pending"
-        if "PENDING" in statuses
-        else "cancelled"
-        if statuses == {"CANCELLED"}
-        else "completed",
+        status="pending" if pending else "completed" if started else "cancelled",
         currency=first.currency,
         total=sum(item.total for item in items),
         customer_id=first.customer.public_id,
@@ -163,11 +159,21 @@ class Orders(OrderView):
         return [(price, item.quantity) for item, price in zip(cart.items, prices, strict=True)]
 
     def customer(self, buyer: Buyer) -> Customer:
+        fields = buyer.fields()
         if buyer.id:
-            return self.find(Customer.objects, buyer.id)
-        if not buyer.email:
+            customer = self.find(Customer.objects, buyer.id)
+        elif buyer.email:
+            customer = customer_with_email(self.store, buyer.email, **fields)
+        else:
             raise Invalid("needs an id or an email", "customer")
-        return customer_with_email(self.store, buyer.email, **buyer.fields())
+        # An order never changes a known customer, and these two decide the tax and whose usage is billed.
+        if buyer.billing_address and fields["address"] != customer.address:
+            raise Invalid(
+                "differs from this customer's; change the customer first", "customer.billing_address"
+            )
+        if buyer.external_id not in ("", customer.external_id):
+            raise Invalid("differs from this customer's; change the customer first", "customer.external_id")
+        return customer
 
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: ListQuery) -> Listing[OrderAnswer]:

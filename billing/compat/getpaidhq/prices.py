@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from billing.compat.getpaidhq.base import GetPaidHqView
-from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord
+from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
 from catalog.api.products import IntervalCount, TrialDays
 from catalog.models import Meter, Plan, Price
 from catalog.numbers import exact_decimal, plain
@@ -23,7 +23,6 @@ from catalog.stores.api.types import (
     ShortText,
     Timestamp,
     Unsupported,
-    stamp,
     text,
 )
 from catalog.stores.refusals import Invalid
@@ -74,7 +73,9 @@ class PriceFields(Body):
         """Only upper bounds are kept, so each lower bound must follow on from the tier before."""
         tiers, below = [], ZERO
         for index, tier in enumerate(self.tiers or ()):
-            if tier.from_value is not None and tier.from_value - below not in (0, 1):
+            # A volume tier may start at the next whole unit. A graduated one would leave a unit unpriced.
+            gaps = (0, 1) if self.scheme == "volume" else (0,)
+            if tier.from_value is not None and tier.from_value - below not in gaps:
                 raise Invalid(
                     f"must be {plain(below)}, where the tier before it ends", f"tiers[{index}].from_value"
                 )

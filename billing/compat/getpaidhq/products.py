@@ -5,11 +5,12 @@ from msgspec import Meta
 
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.getpaidhq.prices import PriceAnswer, PriceFields, PricingView, present_price
+from billing.compat.translation import stamp
 from catalog.models import Plan, Product
 from catalog.prices import item_prices
 from catalog.products import create_plan, create_product, listed_products
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Body, Metadata, Name, Timestamp, stamp, text
+from catalog.stores.api.types import Answer, Body, Metadata, Name, Timestamp, text
 from catalog.stores.tokens import Scope
 
 

@@ -5,11 +5,11 @@ from msgspec import Meta
 from billing import lifecycle
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.getpaidhq.customers import CustomerAnswer, present_customer
-from billing.compat.translation import INTERVAL_WORDS
+from billing.compat.translation import INTERVAL_WORDS, stamp
 from billing.listings import subscriptions_in_full
 from billing.models import Invoice
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Body, Ignored, Timestamp, Unsupported, stamp
+from catalog.stores.api.types import Answer, Body, Ignored, Timestamp, Unsupported
 from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
@@ -23,7 +23,7 @@ UNPAID = {
 
 class Cancellation(Body):
     reason: Ignored = None
-    outstanding_invoice: Literal["keep", "void", "uncollectible"] = "keep"
+    outstanding_invoice: Literal["keep", "void", "uncollectible"] | None = None
     at_period_end: Annotated[
         bool, Meta(description="Meterbook's own: run on, and bill the period's usage.")
     ] = False
@@ -110,9 +110,10 @@ class Cancel(SubscriptionView):
         The open period's usage is not billed.
         """
         subscription, now = self.subscription(subscription_id), self.store.now()
+        unpaid = body.outstanding_invoice or "keep"
         if not body.at_period_end:
-            lifecycle.cancel_now(subscription, now, UNPAID[body.outstanding_invoice])
-        elif body.outstanding_invoice == "keep":
+            lifecycle.cancel_now(subscription, now, UNPAID[unpaid])
+        elif unpaid == "keep":
             lifecycle.cancel_at_period_end(subscription, now)
         else:
             raise Invalid("must be keep when cancelling at the period's end", "outstanding_invoice")

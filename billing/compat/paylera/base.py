@@ -42,7 +42,7 @@ class Problem(Answer):
     instance: str
     problem: str
     trace_id: str
-    errors: list[FieldError] | UnsetType
+    errors: list[FieldError] | UnsetType = UNSET
 
 
 class Listing(Answer, Generic[T]):

@@ -3,6 +3,7 @@ from typing import Literal
 from billing.api.checkouts import PaymentMethod
 from billing.cards import add_card
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
+from billing.compat.translation import stamp
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
     Answer,
@@ -13,7 +14,6 @@ from catalog.stores.api.types import (
     ShortText,
     Timestamp,
     given,
-    stamp,
 )
 from catalog.stores.tokens import Scope
 from subscriptions.customers import create_customer

@@ -5,14 +5,14 @@ from msgspec import Meta
 from billing import invoice_actions
 from billing.bill import Kind
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
-from billing.compat.translation import average_rate
+from billing.compat.translation import average_rate, stamp
 from billing.listings import invoices_in_full
 from billing.models import CreditNote, Invoice, Refund
 from billing.refunds import refund_invoice
 from catalog.currencies import major_text, to_minor
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Body, Exact, Ignored, Timestamp, stamp
+from catalog.stores.api.types import Answer, Body, Exact, Ignored, Timestamp
 from catalog.stores.refusals import Invalid, WrongState
 from catalog.stores.tokens import Scope
 
@@ -27,10 +27,6 @@ STATUSES = {
 }
 
 
-class Nothing(Body):
-    """Refuses an amount or a card, which would otherwise be ignored."""
-
-
 class NewCreditNote(Body):
     amount: Annotated[Exact | None, Meta(description="In major units. All that is left by default.")] = None
     reason: Ignored = None
@@ -39,7 +35,7 @@ class NewCreditNote(Body):
 class InvoiceQuery(ListQuery):
     customer_id: str | None = None
     subscription_id: str | None = None
-    status: Literal["draft", "open", "paid", "void", "uncollectible"] | None = None
+    status: Literal["draft", "open", "partially_paid", "paid", "void", "uncollectible"] | None = None
 
 
 class LineAnswer(Answer):
@@ -145,10 +141,11 @@ class Invoices(PayleraView):
         wanted = {
             "customer__public_id": query.customer_id,
             "subscription__public_id": query.subscription_id,
-            "status__in": [ours for ours, theirs in STATUSES.items() if theirs == query.status],
+            "status__in": query.status
+            and [ours for ours, theirs in STATUSES.items() if theirs == query.status],
         }
         invoices = invoices_in_full().filter(
-            store=self.store, **{name: value for name, value in wanted.items() if value}
+            store=self.store, **{name: value for name, value in wanted.items() if value is not None}
         )
         return listing(invoices, query, present_invoice)
 
@@ -162,7 +159,7 @@ class InvoiceDetail(PayleraView):
 
 class Pay(PayleraView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
-    def post(self, invoice_id: str, body: Nothing) -> InvoiceAnswer:
+    def post(self, invoice_id: str) -> InvoiceAnswer:
         """Try the saved card now
 
         If late events were waiting, the answer is the invoice that replaced this one.

@@ -5,7 +5,7 @@ from msgspec import Meta
 
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
 from billing.compat.paylera.pricing import Code, Component, ComponentAnswer, present_component
-from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord
+from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
 from catalog.api.products import IntervalCount, TrialDays
 from catalog.currencies import currency_code
 from catalog.meters import create_meter
@@ -21,7 +21,6 @@ from catalog.stores.api.types import (
     Name,
     Timestamp,
     Unsupported,
-    stamp,
     text,
 )
 from catalog.stores.models import Store

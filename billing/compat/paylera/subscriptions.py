@@ -8,14 +8,14 @@ from billing.cards import card_named
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
 from billing.compat.paylera.plans import by_code, coded_plans
 from billing.compat.paylera.pricing import Code
-from billing.compat.translation import SUBSCRIPTION_SETTINGS
+from billing.compat.translation import SUBSCRIPTION_SETTINGS, stamp
 from billing.listings import subscriptions_in_full
 from billing.signup import Signup
 from catalog.api.products import TrialDays
 from catalog.models import Plan, Price
 from catalog.pricing import Model
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Body, Id, Ignored, Metadata, Timestamp, Unsupported, stamp
+from catalog.stores.api.types import Answer, Body, Id, Ignored, Metadata, Timestamp, Unsupported
 from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription

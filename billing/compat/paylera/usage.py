@@ -4,17 +4,16 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from billing.compat.paylera.base import PayleraView
-from billing.compat.translation import as_refusal, current_charges, reword
-from billing.history import billed_periods
+from billing.compat.translation import as_refusal, current_charges, reword, stamp
 from billing.models import Invoice
 from billing.quotes import charges_on
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Body, Id, Moment, Query, Timestamp, stamp
+from catalog.stores.api.types import Answer, Body, Id, Moment, Query, Timestamp
 from catalog.stores.refusals import Invalid, NotFound
 from catalog.stores.tokens import Scope
 from subscriptions.locking import with_relations
-from subscriptions.models import Subscription
+from subscriptions.models import Period, Subscription
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch, decode_single
 from usage.ingest.readings import Reading, Rejected
 from usage.ingest.record import record_usage
@@ -83,7 +82,8 @@ def _reading(e: UsageEvent | Rejected) -> Reading | Rejected:
 
 def _closed_on(subscription: Subscription, day: date | None) -> Invoice:
     """The period whose last day it is, else one that closed on it, else the one that holds it."""
-    invoices = list(billed_periods(subscription))
+    closed = subscription.invoices.filter(period__state=Period.State.CLOSED, replacement=None)
+    invoices = list(closed.exclude(kind__in=Invoice.FEES_ONLY).order_by("-period__number"))
     found = [
         *(i for i in invoices if day in (None, (i.period_end - timedelta(seconds=1)).date())),
         *(i for i in invoices if day == i.period_end.date()),

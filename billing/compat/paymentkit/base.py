@@ -1,17 +1,30 @@
 from collections.abc import Callable
 from http import HTTPStatus
-from typing import Annotated, Generic, Literal, TypeVar
+from typing import Annotated, Generic, Literal, Self, TypeVar
 
 from django.db import models
-from msgspec import Meta
+from msgspec import Meta, field
 
 from catalog.stores.api.errors import KeyReused, Malformed
 from catalog.stores.api.types import Answer, Query
 from catalog.stores.api.views import STATUSES, ApiView
 from catalog.stores.refusals import Conflict, Invalid, Refusal
+from usage.ingest.decoding import tidy_metadata
 
 T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)
+
+
+class LooseMetadata(dict[str, str]):
+    """Numbers and booleans are kept as text."""
+
+    schema = {"type": "object", "additionalProperties": {"type": ["string", "number", "boolean"]}}
+
+    @classmethod
+    def read(cls, value: object) -> Self:
+        if not isinstance(value, dict):
+            raise Invalid("must be an object")
+        return cls(tidy_metadata(value))
 
 
 class FieldError(Answer):
@@ -37,8 +50,8 @@ class Listing(Answer, Generic[T]):
 class ListQuery(Query):
     limit: Annotated[int, Meta(ge=1, le=100)] = 50
     offset: Annotated[int, Meta(ge=0, le=1_000_000_000)] = 0
-    sort_by: Literal["created_at"] = "created_at"
-    sort_order: Literal["asc", "desc"] = "desc"
+    sort_by: Literal["created_at"] = field(name="sortBy", default="created_at")
+    sort_order: Literal["1", "-1"] = field(name="sortOrder", default="-1")
     # Ignoring a filter would hand back rows that the caller meant to leave out.
     filter: Annotated[str, Meta(max_length=0)] = ""
     search: Annotated[str, Meta(max_length=0)] = ""
@@ -46,7 +59,7 @@ class ListQuery(Query):
 
 def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
     total, end = rows.count(), query.offset + query.limit
-    rows = rows.order_by("pk" if query.sort_order == "asc" else "-pk")
+    rows = rows.order_by("pk" if query.sort_order == "1" else "-pk")
     return Listing(
         items=[present(row) for row in rows[query.offset : end]], total=total, has_more=end < total
     )

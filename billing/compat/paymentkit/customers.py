@@ -2,7 +2,8 @@ from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, UnsetType
 
-from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
+from billing.compat.translation import stamp
 from billing.customers import edit_customer
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
@@ -11,12 +12,10 @@ from catalog.stores.api.types import (
     Country,
     Email,
     Ignored,
-    Metadata,
     ShortText,
     Timestamp,
     Unsupported,
     given,
-    stamp,
     text,
 )
 from catalog.stores.tokens import Scope
@@ -48,7 +47,7 @@ class CustomerChanges(Body):
     business_name: Optional = UNSET
     address: AddressFields | UnsetType | None = UNSET
     tax_ids: Annotated[list[Annotated[str, text(40)]], Meta(max_length=3)] | UnsetType | None = UNSET
-    metadata: Metadata | UnsetType | None = UNSET
+    metadata: LooseMetadata | UnsetType | None = UNSET
     currency: Ignored = None
     shipping_address: Ignored = None
     language: Ignored = None

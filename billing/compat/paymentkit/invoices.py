@@ -12,14 +12,14 @@ from billing.compat.paymentkit.subscriptions import (
     collection_method,
     present_subscription,
 )
-from billing.compat.translation import INTERVAL_WORDS, average_rate
+from billing.compat.translation import INTERVAL_WORDS, average_rate, stamp
 from billing.invoice_actions import retry_now
 from billing.listings import invoices_in_full
 from billing.models import Invoice, InvoiceLine
 from billing.quotes import upcoming
 from catalog.currencies import major_text
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Timestamp, stamp
+from catalog.stores.api.types import Answer, Timestamp
 from catalog.stores.tokens import Scope
 
 Status = Invoice.Status
@@ -30,6 +30,7 @@ STATUSES = {
     "draft": Q(status=Status.HELD),
     "open": Q(status=Status.OPEN, failures=0),
     "past_due": Q(status=Status.OPEN, failures__gt=0),
+    "partially_paid": Q(pk=None),
     "paid": Q(status__in=[Status.PAID, Status.CARRIED]),
     "void": Q(status=Status.VOID),
     "uncollectible": Q(status=Status.UNCOLLECTIBLE),
@@ -38,11 +39,14 @@ REASONS = {
     "SIGNUP": "subscription_create",
     "RENEWAL": "subscription_cycle",
     "PLAN_CHANGE": "subscription_update",
+    "QUANTITY_CHANGE": "subscription_update",
 }
 
 
 class InvoiceQuery(ListQuery):
-    status: Literal["draft", "open", "past_due", "paid", "void", "uncollectible"] | None = None
+    status: Literal["draft", "open", "past_due", "partially_paid", "paid", "void", "uncollectible"] | None = (
+        None
+    )
 
 
 class ItemAnswer(Answer):

@@ -4,12 +4,12 @@ from typing import Annotated, Any, Literal
 from msgspec import Meta
 
 from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, listing
-from billing.compat.translation import as_refusal, reword
+from billing.compat.translation import as_refusal, reword, stamp
 from catalog.meters import create_meter, store_meters, update_meter
 from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Body, Id, Moment, Name, Query, Timestamp, stamp, text
+from catalog.stores.api.types import Answer, Body, Id, Moment, Name, Query, Timestamp, text
 from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer

@@ -3,9 +3,9 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
 from billing.compat.paymentkit.products import ProductAnswer, present_product
-from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord
+from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
 from catalog.api.products import IntervalCount, TrialDays
 from catalog.models import Meter, Price
 from catalog.prices import create_price, item_prices
@@ -18,12 +18,10 @@ from catalog.stores.api.types import (
     Currency,
     Id,
     Ignored,
-    Metadata,
     Money,
     ShortText,
     Timestamp,
     Unsupported,
-    stamp,
 )
 from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
@@ -54,7 +52,7 @@ class NewPrice(Body):
     unit_amount_atom: Money | None = None
     quantity_divisor: Annotated[int, Meta(ge=1, le=1_000_000_000)] | None = None
     tier_amount_info: TierInfo | None = None
-    metadata: Metadata | None = None
+    metadata: LooseMetadata | None = None
     is_active: Literal[True] | None = None
     auto_renew: Literal[True] | None = None
     unit_label: Ignored = None

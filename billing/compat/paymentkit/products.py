@@ -3,12 +3,13 @@ from typing import Annotated, Any
 from django.db.models import Count, Q, QuerySet
 from msgspec import UNSET, UnsetType
 
-from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
+from billing.compat.translation import stamp
 from catalog.models import Product
 from catalog.products import create_product, delete_product, listed_products, update_product
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted
-from catalog.stores.api.types import Answer, Body, Ignored, Metadata, Name, Timestamp, stamp, text
+from catalog.stores.api.types import Answer, Body, Ignored, Name, Timestamp, text
 from catalog.stores.tokens import Scope
 
 
@@ -16,7 +17,7 @@ class ProductChanges(Body):
     name: Name | UnsetType = UNSET
     description: Annotated[str, text(10_000)] | UnsetType | None = UNSET
     is_active: bool | None = None
-    metadata: Metadata | UnsetType | None = UNSET
+    metadata: LooseMetadata | UnsetType | None = UNSET
     default_price_id: Ignored = None
     custom_fields: Ignored = None
 
@@ -48,7 +49,7 @@ class ProductAnswer(Answer):
     description: str | None
     is_active: bool
     metadata: dict[str, str]
-    total_prices: int | UnsetType
+    total_prices: int | UnsetType = UNSET
     created_at: Timestamp
     updated_at: Timestamp
 

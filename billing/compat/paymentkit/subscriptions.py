@@ -8,10 +8,10 @@ from billing import lifecycle
 from billing.api.checkouts import CouponCode, PaymentMethod
 from billing.api.subscriptions import DaysToPay
 from billing.cards import card_named, change_card
-from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
 from billing.compat.paymentkit.customers import CustomerAnswer, present_customer
 from billing.compat.paymentkit.prices import PriceAnswer, present_price
-from billing.compat.translation import INTERVALS, SUBSCRIPTION_SETTINGS, IntervalWord, current_charges
+from billing.compat.translation import INTERVALS, SUBSCRIPTION_SETTINGS, IntervalWord, current_charges, stamp
 from billing.listings import subscriptions_in_full
 from billing.models import Invoice
 from billing.signup import Signup
@@ -27,19 +27,17 @@ from catalog.stores.api.types import (
     Currency,
     Id,
     Ignored,
-    Metadata,
     Moment,
     Query,
     Timestamp,
     Unsupported,
-    stamp,
 )
 from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription
 
 RefundOption = Literal["none", "cancel_unpaid"]
-State = Literal["scheduled", "trialing", "active", "past_due", "paused", "cancelled"]
+State = Literal["scheduled", "incomplete", "trialing", "active", "past_due", "paused", "cancelled"]
 
 
 class ItemFields(Body):
@@ -64,7 +62,7 @@ class NewSubscription(Body):
     process_payment: bool | None = None
     promotion_code: CouponCode | None = None
     idempotency_key: str | None = None
-    metadata: Metadata | None = None
+    metadata: LooseMetadata | None = None
     bill_past_periods: Annotated[
         bool, Meta(description="Meterbook's own: bill periods that have already ended.")
     ] = False
@@ -209,7 +207,7 @@ class SubscriptionView(PaymentKitView):
     def end_with_period(self, subscription: Subscription, value: bool) -> None:
         if value:
             lifecycle.cancel_at_period_end(subscription, self.store.now())
-        elif subscription.in_final_period:
+        elif subscription.ends_early:
             lifecycle.reactivate(subscription, self.store.now())
 
 
@@ -237,7 +235,7 @@ class Subscriptions(SubscriptionView):
         items = [(self.find(item_prices(), item.price_id), item.quantity) for item in body.items]
         body.check_against(items[0][0])
         card = body.default_payment_method_id
-        settings = {
+        settings: dict[str, Any] = {
             **SUBSCRIPTION_SETTINGS,
             "by_transfer": body.collection_method == "send_invoice",
             "metadata": body.metadata or {},

@@ -2,6 +2,7 @@ from functools import partial
 from typing import Any
 
 from django.core.management import BaseCommand, CommandError, CommandParser
+from django.template.defaultfilters import pluralize
 
 from billing.verify.stores import verify_store
 from catalog.stores.commands import progress_bar, store_named
@@ -25,7 +26,10 @@ class Command(BaseCommand):
                 for difference in verify_store(each, checked_one):
                     differences += 1
                     self.stdout.write(difference)
-        summary = f"Checked {customers} customers in {len(stores)} stores: {differences} differences."
+        summary = (
+            f"Checked {customers} customer{pluralize(customers)} in {len(stores)} store{pluralize(stores)}: "
+            f"{differences} difference{pluralize(differences)}."
+        )
         if differences:
             raise CommandError(summary)
         self.stdout.write(summary)

@@ -18,7 +18,7 @@ from catalog.stores.api.endpoints import Endpoint
 from catalog.stores.api.idempotency import Reply, run_once
 from catalog.stores.api.parsing import check_storable, convert, parse_json, read_body
 from catalog.stores.api.rate_limits import count_request
-from catalog.stores.api.types import given
+from catalog.stores.api.types import Body, given
 from catalog.stores.audit import record_change
 from catalog.stores.models import Store
 from catalog.stores.refusals import Conflict, Forbidden, NotFound, Refusal
@@ -128,6 +128,8 @@ class ApiView(APIView):
             arguments["query"] = convert(self.request.query_params.dict(), endpoint.query, strict=False)
         if endpoint.body:
             arguments["body"] = self.parse(endpoint.body)
+        elif self.request.method != "GET":
+            self.parse(Body)  # Refuses any field, which would otherwise be ignored.
 
         if endpoint.only_reads:
             with snapshot():
