@@ -1,5 +1,6 @@
 """The `meterbook` command: Django's manage.py, with the embedded services started where needed."""
 
+import io
 import os
 import sys
 from contextlib import AbstractContextManager, nullcontext
@@ -23,6 +24,8 @@ def services_for(arguments: list[str]) -> AbstractContextManager[None]:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # Exports and reports hold users' text, whatever the locale.
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
     try:
         # Django would swallow an error in the settings and then claim that our commands do not exist.

@@ -111,9 +111,7 @@ def _operation(
 
 def _tidy(node: Any) -> Any:
     """Short names for components, and decimals as the numbers that they are on the wire."""
-    if node == {"type": "string", "format": "decimal"} or (
-        isinstance(node, dict) and node.get("format") == "decimal"
-    ):
+    if isinstance(node, dict) and node.get("format") == "decimal":
         return {**node, "type": "number"}
     if isinstance(node, dict):
         return {_short(key): _short(value) if key == "$ref" else _tidy(value) for key, value in node.items()}
@@ -121,7 +119,7 @@ def _tidy(node: Any) -> Any:
 
 
 def _short(name: str) -> str:
-    return re.sub(r"billing\.compat\.(\w+?)\.\w+\.", r"\1.", name)
+    return name.replace("billing.compat.", "")
 
 
 @cache

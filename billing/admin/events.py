@@ -38,7 +38,7 @@ def _billed_on(trace: Trace) -> str:
 def _row(trace: Trace) -> tuple[object, ...]:
     event = trace.event
     who = link(event.customer) if event.customer else event.external_customer_id
-    figures = (event.meter.event_name, plain(event.quantity, grouped=True), event.external_id or "—")
+    figures = (event.meter.event_name, plain(event.quantity, grouped=True), code(event.external_id or "—"))
     return (link(event, when(event.event_at)), who, *figures, trace.verdict, _billed_on(trace))
 
 

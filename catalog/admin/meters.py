@@ -115,9 +115,7 @@ class MeterAdmin(StoreAdmin):
             (link(p.product), show_rate(p.tariff, p.currency), link(p, "Edit") if p.interval else "")
             for p in prices
         ]
-        yield Table(
-            f"Prices of {row.public_id}", ["Product", "Rate", ""], rows, "No price charges for it yet."
-        )
+        yield Table("Prices", ["Product", "Rate", ""], rows, "No price charges for it yet.")
 
     def links(self, request: HttpRequest, row: Meter) -> Iterator[tuple[str, str]]:
         if self.may_write(request, row) and not row.plan_id:

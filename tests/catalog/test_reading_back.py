@@ -25,7 +25,10 @@ def test_a_subscriptions_objects_read_back(shop):
     (invoice,) = sub.invoices
     refund = shop.post(f"/refunds/orders/{invoice['orderId']}", {"amount": 400})
     assert shop.get(f"/products/{sub.product['id']}")["price"] == 1000
-    assert shop.get(f"/prices/{price['id']}") == price
+    assert shop.listed("/prices") == [shop.get(f"/prices/{price['id']}")] == [price]
+    assert shop.patch(f"/prices/{price['id']}", {"unitPrice": 3000})["unitPrice"] == 3000
+    assert shop.get(f"/refunds/{refund['id']}") == refund
+    assert shop.emails[0]["to"] == "buyer1@example.com"
     assert shop.get(f"/invoices/{invoice['id']}")["lines"] == invoice["lines"]
     assert shop.listed("/refunds") == shop.get(f"/orders/{invoice['orderId']}/refunds") == [refund]
     assert len(shop.listed(f"/customers/{sub.customer_id}/payment-methods")) == 1

@@ -202,7 +202,7 @@ def test_every_object_reads_back(shop, api):
     walk = Walkthrough(api).subscribe()
     product, customer = f"/products/{walk.product['id']}", f"/customers/{walk.customer['id']}"
     variant = f"/variants/{walk.price['variant_id']}"
-    assert api.get(f"/meters/{walk.meter['id']}") == walk.meter
+    assert api.get("/meters")["data"] == [api.get(f"/meters/{walk.meter['id']}")] == [walk.meter]
     assert api.get("/customers")["data"] == [api.get(customer)]
     card = api.post(f"{customer}/payment-methods", {"token": "pm_card_ok"})
     assert api.get(f"/payment-methods/{card['id']}") == card

@@ -219,6 +219,7 @@ def test_every_object_reads_back(api):
     customer = f"/customers/{sub.customer['id']}"
     assert api.get(customer)["email"] == "a@example.com"
     assert len(api.get(f"{customer}/payment-methods")["data"]) == 1
+    assert api.get("/plans")["data"] == [sub.plan]
     assert api.get("/products")["data"] == [api.get("/products/api")]
     assert api.get("/subscriptions")["data"] == [api.get(f"/subscriptions/{sub.id}")]
 

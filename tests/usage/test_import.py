@@ -1,4 +1,5 @@
 import io
+import unicodedata
 from datetime import datetime
 
 import openpyxl
@@ -159,3 +160,8 @@ def test_options_settle_what_is_ambiguous(sub, run, options, row):
 def test_an_unreadable_file_says_why(run, content, cause):
     (failure,) = run(content)
     assert cause in failure
+
+
+def test_a_row_keeps_its_id_when_its_accents_are_saved_apart(run):
+    run(CLEAN)
+    assert run(unicodedata.normalize("NFD", CLEAN)) == ["0 accepted, 3 duplicates, 0 rejected."]

@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from datetime import date, datetime
 from decimal import Decimal
 from typing import Any
+from unicodedata import normalize
 
 import msgspec
 
@@ -51,10 +52,12 @@ def _text(cell: Any) -> Any:
 
 
 def _as_saved_again(value: str) -> str:
-    """A spreadsheet turns 1.50 into 1,5 and true into TRUE, and the row must keep its id."""
+    """A spreadsheet turns 1.50 into 1,5 and true into TRUE, and macOS splits accents off. The row must keep its id."""
     if _PLAIN_NUMBER(value):
         return plain(Decimal(value.replace(",", ".")))
-    return value.lower() if value.lower() in ("true", "false") else value.replace("\r\n", "\n")
+    return (
+        value.lower() if value.lower() in ("true", "false") else normalize("NFC", value.replace("\r\n", "\n"))
+    )
 
 
 class RowReader:
@@ -80,7 +83,8 @@ class RowReader:
                 "is required in a row with no external_id, or the row would count on every import", "event_at"
             )
         metadata = sorted(
-            (key.lower(), _as_saved_again(value)) for key, value in (reading.metadata or {}).items()
+            (_as_saved_again(key.lower()), _as_saved_again(value))
+            for key, value in (reading.metadata or {}).items()
         )
         quantity = plain(reading.quantity) if isinstance(reading.quantity, int | Decimal) else None
         values = [reading.subscription_id, reading.event_name, quantity, reading.event_at, metadata]
