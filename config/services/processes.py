@@ -7,7 +7,6 @@ import pwd
 import signal
 import subprocess
 import sys
-import threading
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -126,20 +125,22 @@ def end_leftovers(records: Path) -> None:
     _end(leftovers)
 
 
-def stop_request() -> threading.Event:
-    """An event that SIGINT, SIGTERM and SIGHUP set."""
-    requested = threading.Event()
+def stop_request() -> Callable[[], bool]:
+    """Gives a function that tells whether SIGINT, SIGTERM or SIGHUP has come."""
+    # Not a threading.Event: a handler that set one would deadlock whenever it interrupted the holder of its lock.
+    received: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
-        signal.signal(number, lambda *_: requested.set())
-    return requested
+        signal.signal(number, lambda caught, _: received.append(caught))
+    return lambda: bool(received)
 
 
-def supervise(children: Sequence[Child], until: threading.Event) -> None:
-    while not until.wait(1):
+def supervise(children: Sequence[Child], until: Callable[[], bool]) -> None:
+    while not until():
         for child in children:
             if not child.running:
                 logger.warning("%s stopped; starting it again", child.name)
                 child.start()
+        time.sleep(0.5)
 
 
 def run_until_stopped(children: Sequence[Child]) -> None:

@@ -1,5 +1,7 @@
+import re
+
 from config.urls import urlpatterns  # noqa: F401
 from usage.ingest import targets
 
 lock, read = targets._BY_SUBSCRIPTION
-targets._BY_SUBSCRIPTION = lock.replace("pg_advisory_xact_lock_shared", "pg_advisory_unlock_shared"), read
+targets._BY_SUBSCRIPTION = re.sub(r"pg_advisory_xact_lock_shared\(.*?\)", "pg_sleep(0)", lock), read

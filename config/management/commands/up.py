@@ -55,7 +55,7 @@ class Command(BaseCommand):
                 for queue in QUEUES:
                     note_heartbeat(queue)
                 web.wait_until(
-                    lambda: stopping.is_set() or is_healthy(roles.EVERY_INTERFACE.get(address, address), port)
+                    lambda: stopping() or is_healthy(roles.EVERY_INTERFACE.get(address, address), port)
                 )
                 self.stdout.write(
                     f"\nMeterbook is running at {settings.PUBLIC_URL}, with its data in "
