@@ -61,9 +61,9 @@ def measure(installation, options):
                 renew_all(installation, fixture, month + options.runs, SANDBOX_DELAY_MS="500")
                 for month in months
             ]
-    slow_rate = median_of(
-        "with a gateway that takes 500 ms", [few / seconds for seconds, _ in slow], "a second"
-    )
+            slow_rate = median_of(
+                "with a gateway that takes 500 ms", [few / seconds for seconds, _ in slow], "a second"
+            )
     against(f"time for {many:,} / {few:,}", results[many][0] / results[few][0], at_most=11)
     against(f"memory for {many:,} / {few:,}", results[many][1] / results[few][1], at_most=1.1)
     against("renewals a second with the slow gateway", slow_rate, at_least=20)

@@ -165,7 +165,7 @@ def test_why_was_this_not_billed(shop, desk):
         r'href="/admin/(usage/event/\?line=\d+)"',
         desk.read(f"billing/invoice/{sub.row.invoices.latest('pk').pk}/change/"),
     )[1]
-    assert ("<td>billed</td>" in desk.read(line), "<td>waiting</td>" in desk.read(line)) == (True, False)
+    assert (">billed</code>" in desk.read(line), ">waiting</code>" in desk.read(line)) == (True, False)
 
 
 def test_the_dashboards_figures(shop, desk):

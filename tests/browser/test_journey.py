@@ -85,5 +85,6 @@ def test_the_api_reference_works_offline(site, open_page):
     page = open_page(f"{site}/docs/")
     for name in ("Store API", "PaymentKit", "Paylera", "GetPaidHQ"):
         expect(page.get_by_role("link", name=name, exact=True)).to_be_visible(timeout=30_000)
-    page.get_by_text("Report usage for one subscription").click()
-    expect(page.get_by_text('"input_tokens"').first).to_be_visible(timeout=30_000)
+    page.get_by_role("link", name="Paylera", exact=True).click()
+    page.get_by_text("Create a customer").click()
+    expect(page.get_by_text('"a@example.com"').first).to_be_visible(timeout=30_000)
