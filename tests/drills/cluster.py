@@ -18,6 +18,7 @@ from tests.support.receivers import MailServer, Receiver, eventually, free_port
 from tests.support.shop import Client, Shop
 
 BASE = 1000
+START = "2027-03-01T00:00:00Z"
 SECONDS_A_DAY = 1.5
 GIVE_UP_SECONDS = 180
 
@@ -76,10 +77,10 @@ class Traffic:
     def __init__(self, cluster, seed):
         self.cluster, self.seed, self.done = cluster, seed, threading.Event()
         self.acknowledged, self.surprises, self.unavailable, self.threads = {}, [], 0, []
-        self.shop = Shop(cluster.site, *cluster.create_store("--sandbox", "--clock", "2027-03-01"))
+        self.shop = Shop(cluster.site, *cluster.create_store("--sandbox", "--clock", START))
         self.live = Shop(cluster.site, *cluster.create_store())
         self.endpoint = self.shop.listen(cluster.receiver.url, ["SUBSCRIPTION_RENEWED"])
-        product = self.shop.product(BASE, [{}], billingInterval="DAILY")
+        product = self.shop.product(BASE, [{"lateEvents": "NEXT_PERIOD"}], billingInterval="DAILY")
         self.subs = [self.shop.buy(product) for _ in range(3)]
         # A sandbox sends no mail, so a live store's periods end on real time, spread over the drill.
         product, self.address = (
@@ -132,8 +133,12 @@ class Traffic:
                 dice.choice(self.subs),
                 {f"{number}-{batch}-{n}": dice.randint(1, 9) for n in range(100)},
             )
+            # A late event joins whichever period is open, so it races with that period's close. One stamped
+            # on arrival is already bound for the next period by then.
+            at = dice.choice([None, START, START])
             events = [
-                {"event_name": "units", "quantity": q, "external_id": name} for name, q in quantities.items()
+                {"event_name": "units", "quantity": q, "external_id": name, "event_at": at}
+                for name, q in quantities.items()
             ]
             while not self.send(dice.choice(clients), {"subscription_id": sub.id, "events": events}):
                 if time.monotonic() > deadline:
