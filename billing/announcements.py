@@ -54,7 +54,9 @@ def announce_checkout(event: EventType, checkout: Checkout, now: datetime) -> No
     """A checkout that is not paid yet has no invoice, so its order goes by the checkout's id."""
 
     def data() -> dict[str, Any]:
-        offer, bill, buyer = checkout.offer, checkout.bill, checkout.buyer
+        offer = checkout.offer
+        bill = checkout.bill
+        buyer = checkout.buyer
         item = {
             "productId": Product.objects.get(pk=offer.product_id).public_id,
             "variantId": None,

@@ -11,7 +11,7 @@ from billing.gateways.selection import card_gateway
 from billing.invoice_actions import lock_unpaid
 from billing.lifecycle import RUNNING, catch_up
 from billing.models import Attempt, Invoice
-from billing.recording import retry_failed_invoices, save_card, use_card
+from billing.saved_cards import retry_failed_invoices, save_card, use_card
 from catalog.stores.models import Store
 from catalog.stores.refusals import Invalid, WrongState
 from subscriptions.locking import lock_customer, lock_subscription
@@ -56,11 +56,9 @@ def pay_invoice(invoice: Invoice, choice: str, return_url: str, now: datetime) -
     with transaction.atomic():
         subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN, Invoice.Status.UNCOLLECTIBLE))
         attempt = visit(subscription.store, choice, invoice.buyer.email, return_url, now)
-        attempt.purpose, attempt.subscription, attempt.invoice = (
-            Attempt.Purpose.INVOICE,
-            subscription,
-            invoice,
-        )
+        attempt.purpose = Attempt.Purpose.INVOICE
+        attempt.subscription = subscription
+        attempt.invoice = invoice
         attempt.amount, attempt.currency = invoice.amount_due, invoice.currency
         start_attempt(attempt, now)
     return see_through(attempt, now)

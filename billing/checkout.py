@@ -1,4 +1,4 @@
-"""Checkout: an offer that the customer pays in person. `billing.recording` starts the subscription."""
+"""Checkout: an offer that the customer pays in person. `checkout_outcomes` starts the subscription."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -143,7 +143,8 @@ def pay_checkout(checkout: Checkout, choice: str, now: datetime) -> Attempt:
         attempt = visit(checkout.store, choice, checkout.buyer.email, checkout_url(checkout), now)
         total, currency = checkout.bill.total, checkout.offer.currency
         attempt.purpose, attempt.checkout = Attempt.Purpose.CHECKOUT, checkout
-        attempt.amount, attempt.currency = total if total >= minimum_charge(currency) else 0, currency
+        attempt.amount = total if total >= minimum_charge(currency) else 0
+        attempt.currency = currency
         if checkout.coupon:
             redeem_coupon(checkout.store, checkout.coupon.code, currency, now)
         announce_checkout(EventType.PAYMENT_PENDING, checkout, now)

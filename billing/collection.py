@@ -35,14 +35,16 @@ def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None
     if card is None:
         attempt.code, attempt.message = "no_card", "There is no card on file."
     elif card.declined_for_good:
-        attempt.code, attempt.message = "card_unusable", "The card on file can no longer be used."
+        attempt.code = "card_unusable"
+        attempt.message = "The card on file can no longer be used."
     else:
         try:
             attempt.gateway = card_gateway(subscription.store).name
             start_attempt(attempt, now)
             return
         except NoGateway:
-            attempt.code, attempt.message = "no_gateway", "The store cannot take card payments at present."
+            attempt.code = "no_gateway"
+            attempt.message = "The store cannot take card payments at present."
     attempt.status, attempt.created_at = Attempt.Status.DECLINED, now
     attempt.save()
     record_failure(subscription, invoice, attempt, now)

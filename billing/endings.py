@@ -60,7 +60,9 @@ def end_subscription(subscription: Subscription, why: str, now: datetime) -> Non
     forgo_waiting(subscription, f"the subscription ended: {why}")
     write_off_what_is_carried(subscription, now)
 
-    period.state, period.rebillable, period.closed_at = Period.State.CLOSED, False, period.closed_at or now
+    period.state = Period.State.CLOSED
+    period.rebillable = False
+    period.closed_at = period.closed_at or now
     period.save()
     move(subscription, Status.CANCELLED)
     subscription.cancelled_at = now

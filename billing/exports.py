@@ -9,7 +9,7 @@ from decimal import Decimal
 from itertools import chain, islice
 from typing import Any
 
-from django.db.models import Q, QuerySet
+from django.db.models import F, Q, QuerySet
 from django.http import StreamingHttpResponse
 
 from billing.models import Invoice
@@ -19,6 +19,7 @@ from catalog.stores.fields import derived_id
 from catalog.stores.models import Store
 from catalog.stores.times import EARLIEST, LATEST, iso
 from subscriptions.models import Customer
+from usage.importing.files import COLUMNS
 from usage.models import Event
 
 ROWS_AT_A_TIME = 2000
@@ -39,7 +40,8 @@ def cell(value: object) -> str:
 
 def _invoices(store: Store, start: datetime, end: datetime) -> Iterator[Invoice]:
     invoices = Invoice.objects.filter(store=store, issued_at__gte=start, issued_at__lt=end).order_by("number")
-    invoices, after = invoices.select_related("customer", "subscription").prefetch_related("lines"), 0
+    invoices = invoices.select_related("customer", "subscription").prefetch_related("lines")
+    after = 0
     while some := list(invoices.filter(number__gt=after)[:500]):
         yield from some
         after = some[-1].number
@@ -80,64 +82,38 @@ def line_rows(store: Store, start: datetime, end: datetime) -> Rows:
             )
 
 
-def _in_order(events: QuerySet[Event]) -> Iterator[tuple[Any, ...]]:
-    columns = ("event_at", "pk", "segment__subscription__public_id", "meter_id", "quantity", "external_id")
-    rows = events.order_by("event_at", "pk").values_list(
-        *columns, "received_at", "external_customer_id", "metadata"
-    )
-    rest = rows
-    while some := list(rest[:ROWS_AT_A_TIME]):
+def _in_order(events: QuerySet[Event]) -> Iterator[Any]:
+    columns = ("id", "event_at", "received_at", "meter_id", "quantity", "external_id", "external_customer_id")
+    rows = events.annotate(subscription_id=F("segment__subscription__public_id")).order_by("event_at", "pk")
+    named = rows.values_list(*columns, "subscription_id", "metadata", named=True)
+    some = list(named[:ROWS_AT_A_TIME])
+    yield from some
+    while len(some) == ROWS_AT_A_TIME:
+        last = some[-1]
+        rest = named.filter(Q(event_at__gt=last.event_at) | Q(pk__gt=last.id), event_at__gte=last.event_at)
+        some = list(rest[:ROWS_AT_A_TIME])
         yield from some
-        at, pk = some[-1][:2]
-        rest = (
-            rows.filter(Q(event_at__gt=at) | Q(pk__gt=pk), event_at__gte=at)
-            if len(some) == ROWS_AT_A_TIME
-            else rows.none()
-        )
 
 
 def event_rows(store: Store, start: datetime, end: datetime) -> Rows:
-    yield (
-        "id",
-        "subscription_id",
-        "event_name",
-        "quantity",
-        "event_at",
-        "external_id",
-        "received_at",
-        "customer_id",
-        "metadata",
-    )
+    yield ("id", *COLUMNS, "received_at", "customer_id", "metadata")
     names = dict(Meter.objects.filter(store=store).values_list("pk", "event_name"))
     events = Event.objects.filter(event_at__gte=start, event_at__lt=end)
     customers = Customer.objects.filter(store=store).order_by("pk").values_list("pk", "public_id")
-    groups = ((events.filter(customer_id=pk), public_id) for pk, public_id in customers)
-    for theirs, customer_id in chain(
-        groups, [(events.filter(segment=None, customer=None, meter_id__in=names), "")]
-    ):
-        for (
-            at,
-            pk,
-            subscription_id,
-            meter_id,
-            quantity,
-            external_id,
-            received_at,
-            unknown,
-            metadata,
-        ) in _in_order(theirs):
-            details = json.dumps(metadata, ensure_ascii=False) if metadata else ""
-            name = names.get(meter_id) or Meter.objects.get(pk=meter_id).event_name
+    by_customer = ((events.filter(customer_id=pk), public_id) for pk, public_id in customers)
+    of_nobody = events.filter(segment=None, customer=None, meter_id__in=names)
+    for theirs, customer_id in chain(by_customer, [(of_nobody, "")]):
+        for event in _in_order(theirs):
             yield (
-                derived_id("uev", pk),
-                subscription_id,
-                name,
-                quantity,
-                at,
-                external_id,
-                received_at,
-                customer_id or unknown,
-                details,
+                derived_id("uev", event.id),
+                event.subscription_id,
+                names.get(event.meter_id) or Meter.objects.get(pk=event.meter_id).event_name,
+                event.quantity,
+                event.event_at,
+                event.external_id,
+                event.received_at,
+                customer_id or event.external_customer_id,
+                json.dumps(event.metadata, ensure_ascii=False) if event.metadata else "",
             )
 
 

@@ -68,6 +68,12 @@ def credit_balance(customer_id: int, currency: str, now: datetime) -> int:
     return sum(usable_credit(customer_id, currency, now).values())
 
 
+def credit_balances(customer: Customer, now: datetime) -> dict[str, int]:
+    """In each currency that they have ever been granted credit in."""
+    currencies = customer.ledger.filter(kind=Kind.GRANT).values_list("currency", flat=True).distinct()
+    return {currency: credit_balance(customer.pk, currency, now) for currency in sorted(currencies)}
+
+
 def draw(usable: Draws, amount: int) -> dict[int, int]:
     draws = {}
     for grant_id, left in usable.items():

@@ -57,7 +57,9 @@ def send_next_email(now: datetime) -> bool:
         return False
     try:
         _message(email).send()
-        email.due_at, email.sent_at, email.last_error = None, now, ""
+        email.due_at = None
+        email.sent_at = now
+        email.last_error = ""
     except DatabaseError:
         raise
     except Exception as error:

@@ -60,7 +60,9 @@ def release(subscription: Subscription, invoice: Invoice, now: datetime) -> None
 
 
 def _settle(subscription: Subscription, invoice: Invoice, status: Invoice.Status, now: datetime) -> None:
-    invoice.status, invoice.retry_at, invoice.collect_at = status, None, None
+    invoice.status = status
+    invoice.retry_at = None
+    invoice.collect_at = None
     invoice.save(update_fields=["status", "paid_at", "retry_at", "collect_at"])
     if invoice.bills_usage:
         stop_rebilling(period_of(subscription, invoice))

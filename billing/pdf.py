@@ -25,7 +25,9 @@ def _party(name: str, address: list[str], email: str, tax_id: str) -> dict[str, 
 
 
 def invoice_pdf(invoice: Invoice) -> bytes:
-    seller, buyer, bill = invoice.seller, invoice.buyer, invoice.bill
+    seller = invoice.seller
+    buyer = invoice.buyer
+    bill = invoice.bill
     data = {
         "number": str(invoice),
         "sandbox": invoice.store.sandbox,

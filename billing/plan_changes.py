@@ -120,10 +120,8 @@ def _cut_short(period: Period, at: datetime) -> Period:
 
 def _quote_move(subscription: Subscription, fees: list[Line], at: datetime) -> Quote:
     """The fees, with the old product's usage so far."""
-    usage, period = (
-        period_usage(subscription, subscription.period),
-        _cut_short(copy.copy(subscription.period), at),
-    )
+    usage = period_usage(subscription, subscription.period)
+    period = _cut_short(copy.copy(subscription.period), at)
     lines = [*fees, *usage_lines(usage.charges, subscription.currency, period)]
     return Quote(_add_up(subscription, lines, commitment_for(subscription, period)), usage)
 

@@ -132,7 +132,9 @@ def charges_on(bill: Bill) -> list[Charge]:
 
 def project(subscription: Subscription, now: datetime) -> Projection | None:
     """What the next charge would be if no more usage came. None when there will be none."""
-    period, customer_id, currency = subscription.period, subscription.customer_id, subscription.currency
+    period = subscription.period
+    customer_id = subscription.customer_id
+    currency = subscription.currency
     if period.state == Period.State.CLOSED:
         return None
     if period.state == Period.State.HELD and (invoice := live_invoice(period)):

@@ -76,11 +76,9 @@ def _record(refund: Refund, result: RefundResult, now: datetime) -> None:
     if refund.check_at is None:
         return
     invoice = refund.invoice
-    refund.status, refund.message, refund.reference = (
-        result.status,
-        result.message,
-        result.reference or refund.reference,
-    )
+    refund.status = result.status
+    refund.message = result.message
+    refund.reference = result.reference or refund.reference
     refund.check_at = next_check(refund.checks, now) if result.status == Refund.Status.PENDING else None
     refund.checks += 1
     if result.status == Refund.Status.COMPLETED:

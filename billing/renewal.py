@@ -27,15 +27,14 @@ def start_and_collect(subscription: Subscription, now: datetime) -> None:
 def switch_to(subscription: Subscription, offer: Offer, start: datetime, now: datetime) -> None:
     """Puts the subscription on another product's terms. A new interval counts its cycles from `start`."""
     if (offer.interval, offer.interval_count) != (subscription.interval, subscription.interval_count):
-        subscription.anchor, subscription.interval, subscription.interval_count = (
-            start,
-            offer.interval,
-            offer.interval_count,
-        )
+        subscription.anchor = start
+        subscription.interval = offer.interval
+        subscription.interval_count = offer.interval_count
     moved = offer.product_id != subscription.product_id
     if moved:
         subscription.former_product_ids = sorted({*subscription.former_product_ids, subscription.product_id})
-        subscription.product_id, subscription.commitment = offer.product_id, offer.commitment
+        subscription.product_id = offer.product_id
+        subscription.commitment = offer.commitment
     subscription.next_offer = None
     subscription.items.all().delete()
     base_item(subscription, offer).save()

@@ -63,11 +63,10 @@ def projected_revenue(store: Store) -> Counter[str]:
         subscription.store, pk = store, subscription.pk
         charges = charge_usage([*own[subscription.product_id], *metered[pk]], tallies.get(pk, {}))
         offer = None if subscription.in_final_period else subscription.next_offer
-        fee = (
-            Fee(offer.tariff, offer.quantity).amount
-            if offer
-            else fees[pk] * owes_fees_at_renewal(subscription)
-        )
+        if offer:
+            fee = Fee(offer.tariff, offer.quantity).amount
+        else:
+            fee = fees[pk] if owes_fees_at_renewal(subscription) else 0
         lines = [Line(Kind.FEE, "", fee), Line(Kind.USAGE, "", sum(charge.amount for charge in charges))]
         commitment = subscription.commitment and commitment_for(subscription, subscription.period)
         terms = Terms(subscription.currency, ZERO, commitment, discount_in_force(subscription))

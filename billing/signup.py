@@ -106,7 +106,8 @@ def move_start(subscription: Subscription, start: datetime) -> None:
     subscription.trial_end = subscription.trial_end and start + (
         subscription.trial_end - subscription.started_at
     )
-    subscription.started_at, subscription.anchor = start, subscription.trial_end or start
+    subscription.started_at = start
+    subscription.anchor = subscription.trial_end or start
     period.start, period.end = _first_period(subscription, start)
     period.save()
 

@@ -101,11 +101,10 @@ def next_due(store_id: int) -> datetime | None:
     return min(filter(None, times), default=None)
 
 
-def _park(subscription: Subscription, error: Exception, now: datetime) -> None:
-    logger.error("Subscription %s is parked", subscription, exc_info=error)
-    reason = f"{type(error).__name__}: {error}".replace("\0", "")[:1000]
+def park(subscription: Subscription, reason: str, now: datetime) -> None:
+    """Its due work waits until an operator says to try again."""
     Subscription.objects.filter(pk=subscription.pk).update(parked_reason=reason)
-    note(subscription, now, f"Parked until an operator looks at it: {reason}")
+    note(subscription, now, f"Parked, because {reason}")
 
 
 def _act_on_subscription(job: Job, row: Any, now: datetime) -> None:
@@ -117,7 +116,8 @@ def _act_on_subscription(job: Job, row: Any, now: datetime) -> None:
     except (OperationalError, InterfaceError):
         raise  # The database's trouble rather than this subscription's. The next sweep tries again.
     except Exception as error:
-        _park(claimed, error, now)
+        logger.exception("Subscription %s is parked", claimed)
+        park(claimed, f"it raised {type(error).__name__}: {error}".replace("\0", "")[:1000], now)
 
 
 def run_next(

@@ -53,6 +53,6 @@ def show_rate(tariff: Tariff, currency: str) -> str:
         Model.PER_UNIT: f"{amount} / {_per(tariff.unit_quantity)}",
         Model.PACKAGE: f"{amount} for each started {_per(tariff.unit_quantity)}",
         Model.GRADUATED: ", then ".join(tiers),
-        Model.VOLUME: "all units at " + ", or ".join(tiers) + " above that" * (len(tiers) > 1),
+        Model.VOLUME: "all units at " + ", or ".join(tiers) + (" above that" if len(tiers) > 1 else ""),
     }[tariff.model]
     return f"first {_count(tariff.included_units)} included, then {rate}" if tariff.included_units else rate

@@ -82,7 +82,7 @@ def _operation(
         "description": "An error, with its cause.",
         "content": {view.error_content_type: {"schema": schemas.of(view.error_type)}},
     }
-    keys = ["bearer", *["apiKey"] * bool(view.key_header)] if endpoint.scope else []
+    keys = ["bearer", "apiKey"] if view.key_header else ["bearer"]
     operation = {
         "operationId": "_".join(
             [method, *re.findall(r"\w+", path.removeprefix("/v2/core/stores/{store_id}"))]
@@ -92,7 +92,7 @@ def _operation(
         "description": " ".join(
             [*description.split(), *([f"Needs the scope `{endpoint.scope}`."] if endpoint.scope else [])]
         ),
-        "security": [{key: []} for key in keys],
+        "security": [{key: []} for key in keys] if endpoint.scope else [],
         "parameters": list(_parameters(path, method, view, endpoint, schemas)),
         "responses": {
             str(endpoint.status): {"description": "Success.", "content": answer},

@@ -8,7 +8,7 @@ from django.contrib.auth.models import User
 from django.utils import timezone
 
 from billing.demo import create_demo
-from billing.history import billed_periods
+from billing.listings import billed_periods
 from billing.statement import line_rows, span, standing, total_rows
 from catalog.stores.encryption import decrypt, encrypt
 from catalog.stores.tokens import Scope, create_token
@@ -20,7 +20,8 @@ def _create() -> dict[str, str]:
     store, subscription = create_demo(timezone.now())
     _, token = create_token(store, "Demo token", tuple(Scope))
     taken = User.objects.filter(username="admin").exists()
-    username, password = f"admin-{secrets.token_hex(2)}" if taken else "admin", secrets.token_hex(10)
+    username = f"admin-{secrets.token_hex(2)}" if taken else "admin"
+    password = secrets.token_hex(10)
     User.objects.create_superuser(username, password=password)
     return {
         "username": username,

@@ -21,7 +21,7 @@ class EmailAdmin(StoreAdmin):
     list_display = [
         "subject",
         "to",
-        column("Status", lambda email: standing(email)),
+        column("Status", standing),
         time_column("Written", "created_at"),
         "store",
     ]

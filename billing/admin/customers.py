@@ -11,9 +11,8 @@ from billing.admin.tables import LATEST, invoices_table
 from billing.cards import set_sandbox_card
 from billing.customers import edit_customer
 from billing.gateways.sandbox import CARDS
-from billing.ledger import credit_balance, grant_credit
+from billing.ledger import credit_balances, grant_credit
 from billing.links import sign_in_url
-from billing.models import LedgerEntry
 from billing.signup import Signup
 from catalog.currencies import money
 from catalog.products import listed_products
@@ -90,7 +89,7 @@ def subscribable(store_id: int) -> Any:
 class CustomerAdmin(StoreAdmin):
     form = CustomerForm
     list_display = [
-        column("Customer", lambda customer: str(customer)),
+        column("Customer", str),
         "email",
         column("Country", lambda customer: customer.address.country or "—"),
         time_column("Since", "created_at"),
@@ -101,9 +100,8 @@ class CustomerAdmin(StoreAdmin):
 
     def get_fieldsets(self, request: HttpRequest, obj: Customer | None = None) -> list[Any]:
         details = [("Details", {"fields": [*(() if obj else ("store",)), *DETAILS]})]
-        return details + [("Billing address", {"fields": list(ADDRESS)})] * self.has_change_permission(
-            request, obj
-        )
+        address = [("Billing address", {"fields": list(ADDRESS)})]
+        return details + address if self.has_change_permission(request, obj) else details
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Customer:
         return create_customer(**_with_address(fields, {}))
@@ -112,12 +110,8 @@ class CustomerAdmin(StoreAdmin):
         return edit_customer(customer, **_with_address(changes, customer.address_fields))
 
     def panels(self, request: HttpRequest, row: Customer) -> Iterator[Panel]:
-        currencies = (
-            row.ledger.filter(kind=LedgerEntry.Kind.GRANT).values_list("currency", flat=True).distinct()
-        )
-        credit = " and ".join(
-            money(credit_balance(row.pk, currency, row.store.now()), currency) for currency in currencies
-        )
+        balances = credit_balances(row, row.store.now())
+        credit = " and ".join(money(amount, currency) for currency, amount in balances.items())
         facts = {
             "Id": code(row.public_id),
             "Store": row.store,

@@ -107,7 +107,9 @@ class EventAdmin(StoreAdmin):
         if wanted:
             rejections = Rejection.objects.filter(store__in=stores, external_id=wanted).order_by("-pk")[:PAGE]
             rejected = [(when(r.at), r.addressed_to, r.event_name, r.reason) for r in rejections]
-            never = "None among the latest rejections." + " Then it may never have reached us." * (not found)
+            never = "None among the latest rejections." + (
+                "" if found else " Then it may never have reached us."
+            )
             panels.append(
                 Table(
                     "Rejections with that id",

@@ -5,6 +5,7 @@ from django import forms
 from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest, HttpResponse
+from django.template.defaultfilters import pluralize
 from django.urls import URLPattern
 
 from billing import invoice_actions
@@ -120,7 +121,7 @@ def _linked_row(line: InvoiceLine, currency: str) -> Row:
         return row
     return row._replace(
         link=Button(
-            f"{charge.events:,} event{'s' * (charge.events != 1)}", list_url("usage_event", line=line.pk)
+            f"{charge.events:,} event{pluralize(charge.events)}", list_url("usage_event", line=line.pk)
         )
     )
 
@@ -128,7 +129,7 @@ def _linked_row(line: InvoiceLine, currency: str) -> Row:
 @admin.register(Invoice)
 class InvoiceAdmin(StoreAdmin):
     list_display = [
-        column("Invoice", lambda invoice: str(invoice), "number"),
+        column("Invoice", str, "number"),
         column("Customer", lambda invoice: link(invoice.customer)),
         status_column(),
         column("Total", lambda invoice: money(invoice.total, invoice.currency), "total"),

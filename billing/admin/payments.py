@@ -114,7 +114,7 @@ class DisputeAdmin(StoreAdmin):
     list_display = [
         time_column("Opened", "created_at"),
         column("Amount", lambda dispute: money(dispute.amount, dispute.attempt.currency), "amount"),
-        column("Status", lambda dispute: _standing(dispute)),
+        column("Status", _standing),
         column("Invoice", lambda dispute: link(dispute.attempt.invoice)),
         "reason",
     ]

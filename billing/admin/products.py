@@ -51,7 +51,7 @@ class ProductAdmin(StoreAdmin):
             "Status", lambda product: badge("OFF_SALE" if product.deleted_at else product.status), "status"
         ),
         column("Base fee", lambda p: money(p.base_amount, p.currency) if p.interval else "—", "base_amount"),
-        column("Billed", lambda product: cadence(product)),
+        column("Billed", cadence),
         column("Subscriptions", lambda product: product.running, "running"),
         "store",
     ]
@@ -99,7 +99,7 @@ class ProductAdmin(StoreAdmin):
                     link(p.meter),
                     p.meter.get_aggregation_display(),
                     show_rate(p.tariff, p.currency),
-                    "Locked: it has events" * p.meter.used,
+                    "Locked: it has events" if p.meter.used else "",
                 )
                 for p in product_meter_prices().filter(product=row).order_by("pk")
                 if p.meter

@@ -24,7 +24,7 @@ class RangeForm(ActForm):
 
 
 def _signed(amount: int, currency: str) -> str:
-    return "+" * (amount > 0) + money(amount, currency)
+    return ("+" if amount > 0 else "") + money(amount, currency)
 
 
 def _results(simulation: Simulation, currency: str) -> list[Panel]:
@@ -62,7 +62,7 @@ def _results(simulation: Simulation, currency: str) -> list[Panel]:
         Facts("In total, with fees and tax", summary),
         Shown("The customers most affected", "admin/panels/comparison.html", bars),
         Table(
-            "By customer" + f" (the {LISTED} most affected)" * (len(ranked) > LISTED),
+            f"By customer (the {LISTED} most affected)" if len(ranked) > LISTED else "By customer",
             ["Customer", "Periods", "Paid", "Would have paid", "Difference"],
             rows,
         ),
@@ -78,9 +78,8 @@ def simulation_page(request: HttpRequest, product: Product) -> HttpResponse:
     rates = {}
     for meter, price in reversed(prices.items()):
         form = rates[meter] = RateForm(data, initial=rate_values(price), prefix=f"meter{meter.pk}")
-        form.fields = {
-            name: form.fields[name] for name in (*PRICING, *["dimension_rates"] * bool(meter.dimension_key))
-        }
+        shown = (*PRICING, "dimension_rates") if meter.dimension_key else PRICING
+        form.fields = {name: form.fields[name] for name in shown}
 
     panels: list[Panel] = []
     if all([form.is_valid() for form in (dates, *rates.values())]):  # noqa: C419

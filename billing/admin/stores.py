@@ -75,7 +75,7 @@ class StoresAdmin(StoreAdmin):
     store_path = "pk"
     list_display = [
         "name",
-        column("Mode", lambda store: _mode(store)),
+        column("Mode", _mode),
         "public_id",
         time_column("Clock stopped at", "clock"),
     ]

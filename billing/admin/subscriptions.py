@@ -76,7 +76,7 @@ class SubscriptionAdmin(StoreAdmin):
         column("Subscription", lambda row: row.public_id),
         column("Customer", lambda row: link(row.customer)),
         column("Product", lambda row: row.product, "product__title"),
-        column("Status", lambda row: _status(row), "status"),
+        column("Status", _status, "status"),
         column(
             "Current period", lambda row: "—" if row.cancelled_at else span(row.period.start, row.period.end)
         ),
@@ -95,7 +95,7 @@ class SubscriptionAdmin(StoreAdmin):
 
     def panels(self, request: HttpRequest, row: Subscription) -> Iterator[Panel]:
         if row.parked_reason:
-            yield Notice(f"Its billing is parked, because it raised {row.parked_reason}", "bad")
+            yield Notice(f"Its billing is parked, because {row.parked_reason}", "bad")
         yield Facts("Subscription", _facts(row))
         if current := overview(row, row.store.now()):
             yield bill_panel(f"Projected for {current.period}", current.projection)
@@ -104,7 +104,7 @@ class SubscriptionAdmin(StoreAdmin):
         yield invoices_table(row.invoices.all(), subscription=row.pk)
         yield attempts_table(row.attempts.all())
         periods = [
-            (span(p.start, p.end) + " (trial)" * p.is_trial, badge(p.state), when(p.closed_at))
+            (span(p.start, p.end) + (" (trial)" if p.is_trial else ""), badge(p.state), when(p.closed_at))
             for p in row.periods.order_by("-number")[:LATEST]
         ]
         yield Table("Periods", ["Period", "State", "Closed"], periods, wide=False)

@@ -7,9 +7,9 @@ from django.conf import settings
 from django.utils.text import slugify
 from msgspec import Meta
 
+from billing.api.shapes import CouponCode, PaymentMethod, TaxId
 from billing.bill import Bill, Kind
 from billing.checkout import create_checkout, estimate_checkout, pay_checkout
-from billing.gateways.sandbox import CARDS
 from billing.links import checkout_url
 from billing.models import Attempt, Checkout
 from catalog.models import Product
@@ -26,9 +26,6 @@ from subscriptions.parties import Address, Buyer
 from usage.ingest.decoding import EventMetadata
 
 Url = Annotated[str, text(2048)]
-CouponCode = Annotated[str, text(64)]
-TaxId = Annotated[str, text(128)]
-PaymentMethod = Annotated[str, text(255, 1), Meta(examples=list(CARDS))]
 
 
 class Declined(Refusal):

@@ -1,16 +1,15 @@
 from typing import Annotated, Any, Literal
 
-from django.db.models import Count, OuterRef, QuerySet, Subquery, Sum, Value
-from django.db.models.functions import Coalesce
 from django.utils import timezone
 from msgspec import UNSET, Meta, UnsetType
 
-from billing.api.checkouts import PaymentMethod, TaxId
+from billing.api.shapes import PaymentMethod, TaxId
 from billing.cards import add_card
 from billing.customers import edit_customer
 from billing.ledger import credit_balance, grant_credit
 from billing.links import SIGN_IN_LINK_LIFE, sign_in_url
-from billing.models import Invoice, LedgerEntry
+from billing.listings import customers_with_spending
+from billing.models import LedgerEntry
 from catalog.currencies import currency_code
 from catalog.stores.api import types
 from catalog.stores.api.endpoints import endpoint
@@ -25,7 +24,6 @@ from catalog.stores.api.types import (
     stamp,
     text,
 )
-from catalog.stores.fields import AmountField
 from catalog.stores.tokens import Scope
 from subscriptions.customers import create_customer, matching
 from subscriptions.models import Card, Customer
@@ -137,18 +135,6 @@ class CreditPage(Page[LedgerAnswer]):
     balance: int
 
 
-def with_spending() -> QuerySet[Customer]:
-    paid = Invoice.objects.filter(customer=OuterRef("pk"), status=Invoice.Status.PAID, total__gt=0).values(
-        "customer"
-    )
-    return Customer.objects.annotate(
-        total_spent=Coalesce(
-            Subquery(paid.annotate(n=Sum("total")).values("n")), Value(0), output_field=AmountField()
-        ),
-        order_count=Coalesce(Subquery(paid.annotate(n=Count("pk")).values("n")), 0),
-    )
-
-
 def present_customer(customer: Customer) -> CustomerAnswer:
     at = customer.address
     return CustomerAnswer(
@@ -201,7 +187,7 @@ class Customers(StoreApiView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, query: CustomerQuery) -> Page[CustomerAnswer]:
         """List customers"""
-        customers = with_spending().filter(matching(query.search), store=self.store)
+        customers = customers_with_spending().filter(matching(query.search), store=self.store)
         column = {"totalSpent": "total_spent", "orderCount": "order_count", "createdAt": "created_at"}
         return paginate(
             sort(customers, column.get(query.sort_by, "email"), query.sort_order), query, present_customer
@@ -217,13 +203,13 @@ class CustomerDetail(StoreApiView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, customer_id: str) -> CustomerAnswer:
         """Read a customer"""
-        return present_customer(self.find(with_spending(), customer_id))
+        return present_customer(self.find(customers_with_spending(), customer_id))
 
     @endpoint(Scope.CUSTOMERS_WRITE)
     def patch(self, customer_id: str, body: CustomerChanges) -> CustomerAnswer:
         """Change a customer"""
         edit_customer(self.find(Customer.objects, customer_id), **body.fields())
-        return present_customer(self.find(with_spending(), customer_id))
+        return present_customer(self.find(customers_with_spending(), customer_id))
 
 
 class Cards(StoreApiView):
@@ -253,7 +239,8 @@ class Credits(StoreApiView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, customer_id: str, query: CreditQuery) -> CreditPage:
         """List a customer's credit ledger, with the balance"""
-        customer, currency = self.find(Customer.objects, customer_id), currency_code(query.currency)
+        customer = self.find(Customer.objects, customer_id)
+        currency = currency_code(query.currency)
         entries = customer.ledger.filter(currency=currency, kind__in=LedgerEntry.CREDIT_KINDS)
         page = paginate(entries.select_related("invoice"), query, present_entry)
         balance = credit_balance(customer.pk, currency, self.store.now())

@@ -10,7 +10,7 @@ from billing.pdf import pdf_response
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
-from catalog.stores.api.types import CamelAnswer, CamelBody, Number, Timestamp, number, stamp, text
+from catalog.stores.api.types import CamelAnswer, CamelBody, Id, Number, Timestamp, number, stamp, text
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription
 
@@ -20,8 +20,8 @@ class Transfer(CamelBody):
 
 
 class InvoiceQuery(PageQuery):
-    subscription_id: str | None = None
-    customer_id: str | None = None
+    subscription_id: Id | None = None
+    customer_id: Id | None = None
     status: Invoice.Status | None = None
 
 

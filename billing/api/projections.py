@@ -7,7 +7,7 @@ from msgspec import UNSET, Meta, UnsetType
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionView
 from billing.bill import Kind
-from billing.history import billed_periods
+from billing.listings import billed_periods
 from billing.models import Invoice
 from billing.quotes import Projection, charges_on, project, upcoming
 from catalog.models import Product

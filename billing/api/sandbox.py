@@ -6,7 +6,7 @@ from billing.clock import advance_clock
 from billing.models import SandboxCharge
 from catalog.stores.api.endpoints import Endpoint, endpoint
 from catalog.stores.api.store_api import Page, PageQuery, SnakeCaseView, paginate
-from catalog.stores.api.types import Body, CamelAnswer, Moment, Timestamp, stamp
+from catalog.stores.api.types import Body, CamelAnswer, Id, Moment, Timestamp, stamp
 from catalog.stores.refusals import NotFound
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Email, Subscription
@@ -17,7 +17,7 @@ class ClockMove(Body):
 
 
 class ChargeQuery(PageQuery):
-    subscription_id: str | None = None
+    subscription_id: Id | None = None
 
 
 class ClockAnswer(CamelAnswer):

@@ -3,12 +3,12 @@ from typing import Annotated, Literal
 from msgspec import UNSET, Meta, UnsetType
 
 from billing import lifecycle
-from billing.api.checkouts import CouponCode, PaymentMethod
 from billing.api.customers import CardAnswer, present_card
+from billing.api.shapes import CouponCode, DaysToPay, PaymentMethod
 from billing.cards import card_named, change_card
 from billing.listings import subscriptions_in_full
 from billing.signup import Signup
-from catalog.api.products import TrialDays
+from catalog.api.shapes import TrialDays
 from catalog.models import Price
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
@@ -31,7 +31,6 @@ from subscriptions.models import Customer, Subscription
 from subscriptions.offers import make_offer
 
 Collection = Literal["CARD", "TRANSFER"]
-DaysToPay = Annotated[int, Meta(ge=0, le=365)]
 
 
 class ItemFields(CamelBody):
@@ -79,8 +78,8 @@ class CardChange(CamelBody):
 
 class SubscriptionQuery(PageQuery):
     status: Subscription.Status | None = None
-    product_id: str | None = None
-    customer_id: str | None = None
+    product_id: Id | None = None
+    customer_id: Id | None = None
 
 
 class ProductSummary(CamelAnswer):
@@ -133,7 +132,9 @@ class SubscriptionAnswer(CamelAnswer):
 
 
 def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
-    items, card, product = list(subscription.items.all()), subscription.card_to_charge, subscription.product
+    items = list(subscription.items.all())
+    card = subscription.card_to_charge
+    product = subscription.product
     return SubscriptionAnswer(
         id=subscription.public_id,
         status=subscription.status,
@@ -204,7 +205,8 @@ class Subscriptions(SubscriptionView):
 
         Name a product, prices as `items`, or both. Fixed fees are invoiced at once.
         """
-        now, customer = self.store.now(), self.find(Customer.objects, body.customer_id)
+        now = self.store.now()
+        customer = self.find(Customer.objects, body.customer_id)
         offer = (
             make_offer(self.find(listed_products(), body.product_id), body.quantity)
             if body.product_id

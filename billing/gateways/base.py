@@ -51,6 +51,11 @@ class Result:
     card: CardDetails | None = None
     never_again: bool = False
 
+    @property
+    def settled(self) -> bool:
+        status = Attempt.Status
+        return self.status in (status.SUCCEEDED, status.DECLINED, status.ABANDONED, status.TOO_SMALL)
+
 
 @dataclass(frozen=True)
 class RefundResult:

@@ -10,7 +10,7 @@ from django.views.decorators.http import require_http_methods
 
 from billing.checkout import name_buyer, pay_checkout
 from billing.models import Attempt, Checkout
-from billing.pages.paying import page, payment_in_progress, sentence, take_payment
+from billing.pages.paying import page, payment_in_progress, take_payment
 from billing.statement import tables
 from catalog.arithmetic import show_rate
 from catalog.currencies import money
@@ -54,7 +54,9 @@ class BuyerForm(forms.Form):
 
     def buyer(self) -> Buyer:
         fields = dict(self.cleaned_data)
-        name, email, tax_id = fields.pop("name"), fields.pop("email"), fields.pop("tax_id")
+        name = fields.pop("name")
+        email = fields.pop("email")
+        tax_id = fields.pop("tax_id")
         return Buyer(name, email, Address(**fields), tax_id)
 
 
@@ -113,7 +115,7 @@ def checkout_page(request: HttpRequest, store_id: str, checkout_id: str) -> Http
         try:
             name_buyer(checkout, form.buyer(), now)
         except Refusal as refusal:
-            messages.error(request, sentence(refusal))
+            messages.error(request, refusal.sentence())
         return HttpResponseRedirect(request.path)
 
     in_progress = payment_in_progress(checkout.attempts.all(), now)

@@ -33,17 +33,12 @@ def page(
     return response
 
 
-def sentence(refusal: Refusal) -> str:
-    text = str(refusal).replace("_", " ")
-    return f"{text[0].upper()}{text[1:]}."
-
-
 def take_payment(request: HttpRequest, pay: Callable[[str], Attempt], done: str = "") -> HttpResponseRedirect:
     """Sends the customer on to the gateway's page, or back here with the outcome."""
     try:
         attempt = pay(request.POST.get("card", ""))
     except Refusal as refusal:
-        messages.error(request, sentence(refusal))
+        messages.error(request, refusal.sentence())
         return HttpResponseRedirect(request.path)
     if attempt.status == Attempt.Status.WAITING:
         return HttpResponseRedirect(attempt.page_url, status=303)

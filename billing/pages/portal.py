@@ -14,11 +14,11 @@ from django.views.decorators.http import require_http_methods, require_POST
 
 from billing import emails, lifecycle
 from billing.cards import ask_for_card
-from billing.ledger import credit_balance
+from billing.ledger import credit_balances
 from billing.links import absolute, customer_id_in, pay_token
-from billing.models import Invoice, LedgerEntry
+from billing.models import Invoice
 from billing.overview import overview
-from billing.pages.paying import page, payment_in_progress, sentence, take_payment
+from billing.pages.paying import page, payment_in_progress, take_payment
 from billing.quotes import project
 from billing.statement import tables
 from catalog.currencies import money
@@ -57,7 +57,8 @@ def signed_in(view: Callable[..., HttpResponse]) -> Callable[..., HttpResponse]:
 
 @require_http_methods(["GET", "HEAD", "POST"])
 def sign_in(request: HttpRequest, store_id: str) -> HttpResponse:
-    store, form = _store(store_id), SignInForm(request.POST or None, label_suffix="")
+    store = _store(store_id)
+    form = SignInForm(request.POST or None, label_suffix="")
     if not form.is_valid():
         return page(request, "sign_in", store, form=form)
     email = form.cleaned_data["email"]
@@ -105,9 +106,6 @@ def home(request: HttpRequest, customer: Customer) -> HttpResponse:
     )
     invoices = customer.invoices.exclude(status=Invoice.Status.VOID).order_by("-number")
     listed = Paginator(invoices, INVOICES_A_PAGE).get_page(request.GET.get("page"))
-    currencies = (
-        customer.ledger.filter(kind=LedgerEntry.Kind.GRANT).values_list("currency", flat=True).distinct()
-    )
     return page(
         request,
         "portal",
@@ -119,7 +117,7 @@ def home(request: HttpRequest, customer: Customer) -> HttpResponse:
         unpaid=[_invoice_row(invoice) for invoice in invoices.filter(status=Invoice.Status.OPEN)],
         invoices=[_invoice_row(invoice) for invoice in listed],
         listed=listed,
-        credits=[money(credit_balance(customer.pk, currency, now), currency) for currency in currencies],
+        credits=[money(amount, currency) for currency, amount in credit_balances(customer, now).items()],
     )
 
 
@@ -140,7 +138,7 @@ def _act(
         action(subscription, subscription.store.now())
         messages.success(request, done)
     except Refusal as refusal:
-        messages.error(request, sentence(refusal))
+        messages.error(request, refusal.sentence())
     return _back(subscription)
 
 

@@ -73,13 +73,8 @@ def check_customer(customer: Customer, meters: Mapping[int, Meter]) -> Iterator[
     for segment_id, meter_id, how in recount.differences(segments.keys()):
         segment = segments.get(segment_id)
         billed_on = by_period.get(segment.period_id or 0) if segment else None
-        where = (
-            _name(billed_on[-1])
-            if billed_on
-            else f"subscription {segment.subscription}"
-            if segment
-            else f"customer {customer.public_id}"
-        )
+        owner = f"subscription {segment.subscription}" if segment else f"customer {customer.public_id}"
+        where = _name(billed_on[-1]) if billed_on else owner
         yield f"{where}: meter '{meters[meter_id].event_name if meter_id in meters else meter_id}': {how}"
 
     in_period: dict[int, set[int]] = defaultdict(set)

@@ -23,7 +23,7 @@ def terms(coupon: Coupon) -> str:
 class CouponAdmin(StoreAdmin):
     list_display = [
         "code",
-        column("Terms", lambda coupon: terms(coupon)),
+        column("Terms", terms),
         "times_used",
         time_column("Expires", "expires_at"),
         column("Status", lambda coupon: badge("ACTIVE" if coupon.enabled else "DISABLED")),

@@ -44,11 +44,11 @@ class PriceAdmin(StoreAdmin):
     form = PriceForm
     change_form_after_template = "admin/widgets/preview.html"
     list_display = [
-        column("Price", lambda price: str(price)),
+        column("Price", str),
         column("Product", lambda price: link(price.product), "product__title"),
         column("Meter", lambda price: link(price.meter)),
         column("Rate", lambda price: show_rate(price.tariff, price.currency)),
-        column("Billed", lambda price: cadence(price)),
+        column("Billed", cadence),
     ]
     list_select_related = ["product", "meter", "plan"]
     search_fields = ["name", "=public_id", "product__title"]

@@ -15,7 +15,7 @@ from catalog.models import Price
 from catalog.numbers import exact_decimal, plain
 from catalog.prices import revise
 from catalog.pricing import Tier, cost
-from catalog.stores.admin.forms import ActForm, sentence
+from catalog.stores.admin.forms import ActForm
 from catalog.stores.refusals import Invalid, Refusal
 from catalog.stores.times import EARLIEST
 
@@ -60,7 +60,7 @@ class GridField(forms.Field):
         try:
             return self.parse(value)
         except Invalid as refusal:
-            raise ValidationError(sentence(str(refusal))) from None
+            raise ValidationError(refusal.sentence()) from None
 
 
 class TiersField(GridField):
@@ -139,6 +139,6 @@ def preview_cost(request: HttpRequest) -> JsonResponse:
         quantity = exact_decimal(request.POST.get("quantity", "").replace(",", "").strip(), "the quantity")
         revise(price, rate)
     except Refusal as refusal:
-        return JsonResponse({"text": sentence(str(refusal).replace("_", " "))})
+        return JsonResponse({"text": refusal.sentence()})
     amount = money(cost(price.tariff, quantity).amount, currency)
     return JsonResponse({"text": f"{show_cost(price.tariff, quantity, currency)} = {amount}"})

@@ -1,7 +1,13 @@
 from msgspec import UNSET, UnsetType
 
-from catalog.api.products import IntervalCount, TrialDays
-from catalog.api.shapes import FIELD_NAMES, RateAnswer, RateFields, rate_answer_fields
+from catalog.api.shapes import (
+    FIELD_NAMES,
+    IntervalCount,
+    RateAnswer,
+    RateFields,
+    TrialDays,
+    rate_answer_fields,
+)
 from catalog.models import Interval, Meter, Price
 from catalog.prices import create_price, item_prices, update_price
 from catalog.products import listed_products
@@ -26,7 +32,7 @@ class PriceChanges(RateFields):
 
 
 class PriceQuery(PageQuery):
-    product_id: str | None = None
+    product_id: Id | None = None
 
 
 class PriceAnswer(RateAnswer):

@@ -1,8 +1,9 @@
 from typing import Annotated, Any, Literal
 
 from django.utils.text import slugify
-from msgspec import UNSET, Meta, UnsetType
+from msgspec import UNSET, UnsetType
 
+from catalog.api.shapes import IntervalCount, TrialDays
 from catalog.models import Interval, Product
 from catalog.products import create_product, delete_product, listed_products, update_product
 from catalog.stores.api.endpoints import endpoint
@@ -23,8 +24,6 @@ from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 
 FIELDS = {"price": "base_amount", "billing_interval": "interval", "minimum_commitment": "commitment"}
-IntervalCount = Annotated[int, Meta(ge=1, le=365)]
-TrialDays = Annotated[int, Meta(ge=0, le=365)]
 
 
 class ProductChanges(CamelBody):

@@ -1,4 +1,4 @@
-"""The fields of meters and prices, which several routes share."""
+"""The fields of products, meters and prices, which several routes share."""
 
 from decimal import Decimal
 from typing import Annotated, Any
@@ -20,6 +20,8 @@ from catalog.stores.api.types import (
 from catalog.stores.refusals import Invalid
 
 EventName = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[a-zA-Z0-9_.-]+$")]
+IntervalCount = Annotated[int, Meta(ge=1, le=365)]
+TrialDays = Annotated[int, Meta(ge=0, le=365)]
 MetadataKey = Annotated[str, text(40)]
 UnitPrice = Annotated[int, Meta(ge=0, le=100_000_000, description="Minor units per `unitQuantity` units.")]
 

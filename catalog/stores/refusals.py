@@ -12,6 +12,11 @@ class Refusal(Exception):
     def __str__(self) -> str:
         return f"{self.field} {self.message}" if self.field else self.message
 
+    def sentence(self, label: str = "") -> str:
+        """For a page, where the field goes by its label."""
+        text = f"{label or (self.field or '').replace('_', ' ')} {self.message}".strip()
+        return f"{text[:1].upper()}{text[1:]}."
+
 
 class Invalid(Refusal):
     """The input is wrong."""

@@ -21,7 +21,8 @@ from typing import Any
 
 class Reporter:
     def __init__(self, host: str, store_id: str, token: str, subscription_id: str) -> None:
-        self.url, self.subscription_id = f"{host}/v2/core/stores/{store_id}/usage", subscription_id
+        self.url = f"{host}/v2/core/stores/{store_id}/usage"
+        self.subscription_id = subscription_id
         self.headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
         self.buffer: deque[dict[str, Any]] = deque()
 

@@ -105,7 +105,9 @@ def deliver_due(endpoint_id: int, clock: Callable[[], datetime] = timezone.now) 
 @transaction.atomic
 def redeliver(delivery: Delivery) -> Delivery:
     """Sends it again under the same event id, with a fresh set of attempts."""
-    delivery.status, delivery.failures, delivery.due_at = Delivery.Status.PENDING, 0, timezone.now()
+    delivery.status = Delivery.Status.PENDING
+    delivery.failures = 0
+    delivery.due_at = timezone.now()
     delivery.save(update_fields=["status", "failures", "due_at"])
     hurry_deliveries([delivery.endpoint_id])
     return delivery

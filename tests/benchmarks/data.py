@@ -7,7 +7,7 @@ from django.db import connection, transaction
 
 from billing.gateways.sandbox import SandboxGateway
 from billing.lifecycle import subscribe
-from billing.recording import save_card
+from billing.saved_cards import save_card
 from billing.signup import Signup
 from catalog.meters import add_product_meter, create_meter
 from catalog.prices import create_price

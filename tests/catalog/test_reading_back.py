@@ -60,3 +60,16 @@ def test_tokens_are_listed_without_their_secrets(shop):
         False,
         False,
     ]
+
+
+@pytest.mark.parametrize(
+    ("path", "name"),
+    [
+        ("/invoices", "subscription_id"),
+        ("/subscriptions", "customer_id"),
+        ("/prices", "product_id"),
+        ("/sandbox/charges", "subscription_id"),
+    ],
+)
+def test_an_empty_id_in_a_filter_is_refused_rather_than_listing_everything(shop, path, name):
+    assert shop.refused("GET", path, **{name: ""}) == (400, f"{name} must be a string of length >= 1")

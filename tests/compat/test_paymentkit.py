@@ -1,8 +1,11 @@
+import re
 from datetime import UTC, datetime
 
 import pytest
 from payment_kit import PaymentKit
 from payment_kit.errors import UnprocessableEntityError
+
+from tests.support.visitor import Visitor
 
 METER = {"display_name": "Tokens Processed", "event_name": "tokens_processed", "aggregation_formula": "sum"}
 MONTHLY = {
@@ -275,6 +278,21 @@ def test_undoing_a_cancellation_keeps_the_agreed_number_of_cycles(shop, api):
     api.patch(walk.path, {"cancel_at_period_end": False})
     shop.advance_to("2027-07-01")
     assert (api.get(walk.path)["state"], len(walk.invoices)) == ("cancelled", 3)
+
+
+def test_the_portal_offers_to_keep_a_subscription_only_if_it_ends_before_its_term(shop, api):
+    walk = Walkthrough(api, fixed=1000, total_billing_cycles=2)
+    link = shop.post(f"/customers/{walk.body['customer_id']}/portal-sessions")["url"]
+
+    def buttons():
+        return re.findall("(Keep|Cancel) subscription", Visitor().get(link).text)
+
+    assert buttons() == ["Cancel"]
+    api.patch(walk.path, {"cancel_at_period_end": True})
+    assert buttons() == ["Keep"]
+    api.patch(walk.path, {"cancel_at_period_end": False})
+    shop.advance_to("2027-04-15")
+    assert buttons() == []
 
 
 def test_a_field_sent_to_a_route_that_takes_none_is_refused(api):

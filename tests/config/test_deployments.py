@@ -97,11 +97,9 @@ def debian(request):
     """An installation whose DATABASE_URL and REDIS_URL lead to Debian's servers, started here on loopback."""
     tools = max(Path("/usr/lib/postgresql").glob("*/bin/initdb")).parent
     with MailServer() as mail, Installation() as installation:
-        data, ports, account = (
-            installation.folder / "data",
-            (free_port(), free_port()),
-            pwd.getpwnam("postgres") if AS_ROOT else None,
-        )
+        data = installation.folder / "data"
+        ports = (free_port(), free_port())
+        account = pwd.getpwnam("postgres") if AS_ROOT else None
         data.mkdir()
         if account:
             os.chown(data, account.pw_uid, account.pw_gid)

@@ -83,10 +83,8 @@ class Traffic:
         product = self.shop.product(BASE, [{"lateEvents": "NEXT_PERIOD"}], billingInterval="DAILY")
         self.subs = [self.shop.buy(product) for _ in range(3)]
         # A sandbox sends no mail, so a live store's periods end on real time, spread over the drill.
-        product, self.address = (
-            self.live.product(BASE, billingInterval="DAILY"),
-            f"{self.live.id}@example.com",
-        )
+        product = self.live.product(BASE, billingInterval="DAILY")
+        self.address = f"{self.live.id}@example.com"
         for seconds in (3, 6, 9):
             start = (datetime.now(UTC) - timedelta(days=1, seconds=-seconds)).isoformat()
             self.live.sign_up(
@@ -129,10 +127,8 @@ class Traffic:
         for batch in count():
             if self.done.is_set():
                 return
-            sub, quantities = (
-                dice.choice(self.subs),
-                {f"{number}-{batch}-{n}": dice.randint(1, 9) for n in range(100)},
-            )
+            sub = dice.choice(self.subs)
+            quantities = {f"{number}-{batch}-{n}": dice.randint(1, 9) for n in range(100)}
             # A late event joins whichever period is open, so it races with that period's close. One stamped
             # on arrival is already bound for the next period by then.
             at = dice.choice([None, START, START])

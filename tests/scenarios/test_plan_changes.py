@@ -71,10 +71,8 @@ def test_changing_there_and_back_costs_nothing(shop):
 
 
 def test_another_interval_starts_a_whole_period(shop):
-    sub, yearly = (
-        shop.buy(plan(shop, 3000, 5, "Basic", minimumCommitment=900)),
-        plan(shop, 30_000, 1, "Year", billingInterval="YEARLY"),
-    )
+    sub = shop.buy(plan(shop, 3000, 5, "Basic", minimumCommitment=900))
+    yearly = plan(shop, 30_000, 1, "Year", billingInterval="YEARLY")
     shop.advance_to("2027-04-11")
     sub.do("change", product_id=yearly["id"])
     assert (sub.charges[-1], sub.period) == (28_300, ("2027-04-11", "2028-04-11"))

@@ -56,6 +56,6 @@ def test_a_renewal_that_raises_is_parked_and_the_others_are_billed(shop, monkeyp
         shop.advance_to("2027-04-02")
 
     assert (broken.charges, sound.charges) == ([1000], [1000, 1000])
-    assert broken.read()["parkedReason"] == "ZeroDivisionError: a bug"
+    assert broken.read()["parkedReason"] == "it raised ZeroDivisionError: a bug"
     assert broken.do("unpark")["parkedReason"] is None
     assert broken.charges == [1000, 1005]

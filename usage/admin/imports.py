@@ -48,7 +48,7 @@ class UploadAdmin(StoreAdmin):
     fields = ["store", "file", "dry_run", "decimal_mark", "date_order", "timezone"]
     list_display = [
         "name",
-        column("Status", lambda upload: standing(upload)),
+        column("Status", standing),
         "accepted",
         "duplicates",
         "rejected",
@@ -61,7 +61,9 @@ class UploadAdmin(StoreAdmin):
         return super().get_queryset(request).defer("content")
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Upload:
-        store, file, dry_run = fields.pop("store"), fields.pop("file"), fields.pop("dry_run")
+        store = fields.pop("store")
+        file = fields.pop("file")
+        dry_run = fields.pop("dry_run")
         return queue_upload(
             store, file.name, file.read(LARGEST_UPLOAD + 1), Conventions(**fields), dry_run=dry_run
         )

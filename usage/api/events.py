@@ -87,8 +87,7 @@ def _receipt(outcome: Outcome) -> dict[str, Any]:
 
 
 class Usage(SnakeCaseView):
-    def parse(self, kind: Any) -> Any:
-        return decode_batch(self.raw_body, kind)
+    decode = staticmethod(decode_batch)
 
     @endpoint(Scope.USAGE_WRITE, status=201)
     def post(self, body: UsageReport) -> UsageReceipt:
@@ -132,8 +131,7 @@ class Usage(SnakeCaseView):
 
 
 class Events(SnakeCaseView):
-    def parse(self, kind: Any) -> Any:
-        return decode_batch(self.raw_body, kind)
+    decode = staticmethod(decode_batch)
 
     @endpoint(Scope.USAGE_WRITE, status=201)
     def post(self, body: EventReport) -> Receipt:

@@ -56,7 +56,8 @@ def import_usage(
         for key in pair
     }
     with closing(Occurrences()) as occurrences, closing(Occurrences()) as tried:
-        reader, records = RowReader(conventions, keys, occurrences), read_records(file, conventions.encoding)
+        reader = RowReader(conventions, keys, occurrences)
+        records = read_records(file, conventions.encoding)
         while batch := list(islice(records, BATCH)):
             readings = [reader.read(record) for record in batch]
             outcome = _try_out(store, readings, tried) if dry_run else record_usage(store.pk, readings)

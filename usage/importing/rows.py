@@ -104,7 +104,7 @@ class RowReader:
             metadata=tidy_metadata({self.spelling.get(key, key): value for key, value in rest.items()}),
         )
         if "quantity" in fields:
-            mark = self.conventions.decimal_mark or "." * record.machine_written
+            mark = self.conventions.decimal_mark or ("." if record.machine_written else "")
             reading.quantity = read_number(fields["quantity"], mark)
         if "event_at" in fields:
             reading.event_at = read_moment(fields["event_at"], self.conventions).isoformat()

@@ -55,7 +55,9 @@ def _run(upload: Upload) -> None:
     except Exception as error:
         logger.exception("Upload %s could not be read", upload.pk)
         upload.error = f"the file could not be read: {type(error).__name__}"
-    upload.finished, upload.content, upload.percent_read = True, b"", 100
+    upload.finished = True
+    upload.content = b""
+    upload.percent_read = 100
     upload.save()
 
 

@@ -69,10 +69,8 @@ def read_number(cell: object, decimal_mark: str) -> int | Decimal:
     for mark in decimal_mark or ".,":
         if _GROUPED[mark](text) and text.strip("-"):
             return exact_decimal(Decimal(re.sub(rf"[^-\d{mark}]", "", text).replace(mark, ".")), "quantity")
-    raise Invalid(
-        f"'{text[:40]}' is not a number" + f" with the decimal mark '{decimal_mark}'" * bool(decimal_mark),
-        "quantity",
-    )
+    with_mark = f" with the decimal mark '{decimal_mark}'" if decimal_mark else ""
+    raise Invalid(f"'{text[:40]}' is not a number{with_mark}", "quantity")
 
 
 def _day(text: str, date_order: str) -> date:
@@ -85,7 +83,9 @@ def _day(text: str, date_order: str) -> date:
         if day != check:
             raise ValueError
         return day
-    first, second, third = int(parts[1]), int(parts[3]), int(parts[4])
+    first = int(parts[1])
+    second = int(parts[3])
+    third = int(parts[4])
     if len(parts[1]) == 4:
         return date(first, second, third)
     if len(parts[4]) != 4:

@@ -63,7 +63,10 @@ class Batch:
 
     def _admit(self, router: Router) -> None:
         """The loop that every event goes through, and so the one place where speed shapes the code."""
-        now, rows, routes, slots = self.now, self.rows, self.routes, self.slots
+        now = self.now
+        rows = self.rows
+        routes = self.routes
+        slots = self.slots
         known: dict[tuple[str | None, ...], Route] = {}
         for index, r in self.readings.items():
             key = (r.event_name, r.subscription_id, r.customer_id, r.external_customer_id)

@@ -27,12 +27,10 @@ class _Budget:
 
     def __init__(self, subscription: Subscription, usage: Usage) -> None:
         assert subscription.spend_cap is not None
-        self.cap, self.subscription, self.usage, self.amount = (
-            subscription.spend_cap,
-            subscription,
-            usage,
-            usage.amount,
-        )
+        self.cap = subscription.spend_cap
+        self.subscription = subscription
+        self.usage = usage
+        self.amount = usage.amount
         self.rates = list(usage.rates)
         self.values: set[tuple[int, str]] = set()
 

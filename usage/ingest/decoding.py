@@ -20,7 +20,9 @@ from usage.ingest.readings import Cause, Reading, Rejected
 B = TypeVar("B", bound=msgspec.Struct)
 E = TypeVar("E", bound=msgspec.Struct)
 
-MOST_KEYS, LONGEST_KEY, LONGEST_VALUE = 20, 40, 500
+MOST_KEYS = 20
+LONGEST_KEY = 40
+LONGEST_VALUE = 500
 
 EventName = Annotated[str, Meta(min_length=1, max_length=64)]
 ExternalId = Annotated[str, Meta(max_length=128)]
@@ -111,7 +113,8 @@ def decode_batch(body: bytes, kind: type[B]) -> B:
     if batch := _decode_clean(body, kind):
         return batch
     (field,) = (field for field in msgspec.structs.fields(kind) if field.name == "events")
-    event_kind, most = field.type.__origin__.__args__[0], field.type.__metadata__[0].max_length
+    event_kind = field.type.__origin__.__args__[0]
+    most = field.type.__metadata__[0].max_length
 
     loose = parse_json(body)
     if not isinstance(loose, dict):

@@ -48,7 +48,8 @@ class ListQuery(Query):
 
 
 def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
-    start, order = query.page * query.limit, "pk" if query.sort_order == "asc" else "-pk"
+    start = query.page * query.limit
+    order = "pk" if query.sort_order == "asc" else "-pk"
     return Listing(
         data=[present(row) for row in rows.order_by(order)[start : start + query.limit]],
         meta=Paging(page=query.page, limit=query.limit, total=rows.count()),

@@ -1,6 +1,6 @@
 from typing import Annotated, Any, Literal
 
-from billing.api.checkouts import PaymentMethod
+from billing.api.shapes import PaymentMethod
 from billing.cards import add_card
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.translation import stamp

@@ -4,7 +4,7 @@ from typing import Annotated
 from django.db.models import Min
 from msgspec import Meta
 
-from billing.api.checkouts import CouponCode, PaymentMethod
+from billing.api.shapes import CouponCode, PaymentMethod
 from billing.cards import add_card, card_named
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.getpaidhq.customers import (
@@ -106,7 +106,8 @@ class PlacedOrder(Answer):
 
 
 def present_order(subscriptions: Sequence[Subscription]) -> OrderAnswer:
-    first, started = subscriptions[0], any(subscription.has_started for subscription in subscriptions)
+    first = subscriptions[0]
+    started = any(subscription.has_started for subscription in subscriptions)
     pending = any(subscription.status == Subscription.Status.PENDING for subscription in subscriptions)
     items = [
         ItemAnswer(
@@ -220,7 +221,9 @@ class Complete(OrderView):
 
         Its subscriptions start now, and their fixed fees are charged.
         """
-        subscriptions, now, card = self.order(order_id), self.store.now(), None
+        subscriptions = self.order(order_id)
+        now = self.store.now()
+        card = None
         check_pending(subscriptions)
         customer = subscriptions[0].customer
         if body.payment_method_id:

@@ -5,7 +5,7 @@ from msgspec import Meta
 
 from billing.compat.getpaidhq.base import GetPaidHqView
 from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
-from catalog.api.products import IntervalCount, TrialDays
+from catalog.api.shapes import IntervalCount, TrialDays
 from catalog.models import Meter, Plan, Price
 from catalog.numbers import exact_decimal, plain
 from catalog.prices import create_price, item_prices

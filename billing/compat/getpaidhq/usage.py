@@ -1,4 +1,4 @@
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -164,8 +164,7 @@ class MeterDetail(GetPaidHqView):
 
 
 class Ingest(GetPaidHqView):
-    def parse(self, kind: Any) -> Any:
-        return decode_batch(self.raw_body, kind)
+    decode = staticmethod(decode_batch)
 
     @endpoint(Scope.USAGE_WRITE)
     def post(self, body: UsageEvents) -> Results:

@@ -1,6 +1,6 @@
 from typing import Literal
 
-from billing.api.checkouts import PaymentMethod
+from billing.api.shapes import PaymentMethod
 from billing.cards import add_card
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
 from billing.compat.translation import stamp

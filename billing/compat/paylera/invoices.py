@@ -12,7 +12,7 @@ from billing.refunds import refund_invoice
 from catalog.currencies import major_text, to_minor
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Body, Exact, Ignored, Timestamp
+from catalog.stores.api.types import Answer, Body, Exact, Id, Ignored, Timestamp
 from catalog.stores.refusals import Invalid, WrongState
 from catalog.stores.tokens import Scope
 
@@ -33,8 +33,8 @@ class NewCreditNote(Body):
 
 
 class InvoiceQuery(ListQuery):
-    customer_id: str | None = None
-    subscription_id: str | None = None
+    customer_id: Id | None = None
+    subscription_id: Id | None = None
     status: Literal["draft", "open", "partially_paid", "paid", "void", "uncollectible"] | None = None
 
 

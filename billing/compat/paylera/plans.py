@@ -6,7 +6,7 @@ from msgspec import Meta
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
 from billing.compat.paylera.pricing import Code, Component, ComponentAnswer, present_component
 from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
-from catalog.api.products import IntervalCount, TrialDays
+from catalog.api.shapes import IntervalCount, TrialDays
 from catalog.currencies import currency_code
 from catalog.meters import create_meter
 from catalog.models import Plan, Price, Product
@@ -168,10 +168,8 @@ class Plans(PayleraView):
         """Create a plan with its components"""
         if len({component.code for component in body.components}) < len(body.components):
             raise Invalid("must each have a code of their own", "components")
-        product, currency = (
-            by_code(listed_products(), self.store, body.product_code),
-            currency_code(body.currency),
-        )
+        product = by_code(listed_products(), self.store, body.product_code)
+        currency = currency_code(body.currency)
         plan = create_plan(product, code=body.code, name=body.name or body.code, metadata=body.metadata)
         for index, component in enumerate(body.components):
             try:

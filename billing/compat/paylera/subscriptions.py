@@ -3,7 +3,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from billing import lifecycle
-from billing.api.checkouts import CouponCode, PaymentMethod
+from billing.api.shapes import CouponCode, PaymentMethod
 from billing.cards import card_named
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
 from billing.compat.paylera.plans import by_code, coded_plans
@@ -11,7 +11,7 @@ from billing.compat.paylera.pricing import Code
 from billing.compat.translation import SUBSCRIPTION_SETTINGS, stamp
 from billing.listings import subscriptions_in_full
 from billing.signup import Signup
-from catalog.api.products import TrialDays
+from catalog.api.shapes import TrialDays
 from catalog.models import Plan, Price
 from catalog.pricing import Model
 from catalog.stores.api.endpoints import endpoint
@@ -51,7 +51,7 @@ class Cancellation(Body):
 
 
 class SubscriptionQuery(ListQuery):
-    customer_id: str | None = None
+    customer_id: Id | None = None
 
 
 class SubscriptionAnswer(Answer):
@@ -104,7 +104,8 @@ class Subscriptions(PayleraView):
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, status=201, calls_gateway=True)
     def post(self, body: NewSubscription) -> SubscriptionAnswer:
         """Subscribe a customer to a plan"""
-        now, customer = self.store.now(), self.find(Customer.objects, body.customer_id)
+        now = self.store.now()
+        customer = self.find(Customer.objects, body.customer_id)
         plan = by_code(coded_plans(), self.store, body.plan_code)
         items, named = body.items(plan), body.default_payment_method_id
         card = card_named(customer, named, now) if named else None
@@ -125,7 +126,8 @@ class Cancel(PayleraView):
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def post(self, subscription_id: str, body: Cancellation) -> SubscriptionAnswer:
         """Cancel at the end of the period, or now"""
-        subscription, now = self.find(Subscription.objects, subscription_id), self.store.now()
+        subscription = self.find(Subscription.objects, subscription_id)
+        now = self.store.now()
         if body.at_period_end:
             lifecycle.cancel_at_period_end(subscription, now)
         else:

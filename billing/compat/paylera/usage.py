@@ -1,5 +1,5 @@
 from datetime import date, timedelta
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -95,8 +95,7 @@ def _closed_on(subscription: Subscription, day: date | None) -> Invoice:
 
 
 class OneEvent(PayleraView):
-    def parse(self, kind: Any) -> Any:
-        return decode_single(self.raw_body, kind)
+    decode = staticmethod(decode_single)
 
     @endpoint(Scope.USAGE_WRITE, status=202)
     def post(self, body: UsageEvent) -> EventAnswer:
@@ -116,8 +115,7 @@ class OneEvent(PayleraView):
 
 
 class EventBatch(PayleraView):
-    def parse(self, kind: Any) -> Any:
-        return decode_batch(self.raw_body, kind)
+    decode = staticmethod(decode_batch)
 
     @endpoint(Scope.USAGE_WRITE, status=202)
     def post(self, body: UsageEvents) -> BatchAnswer:
@@ -140,19 +138,15 @@ class SubscriptionUsage(PayleraView):
         subscription = self.find(with_relations(), subscription_id)
         if query.period == "closed":
             invoice = _closed_on(subscription, query.closed_at.date() if query.closed_at else None)
-            start, end, charges = (
-                invoice.period_start,
-                invoice.period_end,
-                one_per_price(charges_on(invoice.bill)),
-            )
+            start = invoice.period_start
+            end = invoice.period_end
+            charges = one_per_price(charges_on(invoice.bill))
         elif query.closed_at:
             raise Invalid("goes only with period=closed", "closed_at")
         else:
-            start, end, charges = (
-                subscription.period.start,
-                subscription.period.end,
-                current_charges(subscription),
-            )
+            start = subscription.period.start
+            end = subscription.period.end
+            charges = current_charges(subscription)
         return UsageAnswer(
             period=Span(start=stamp(start), end=stamp(end)),
             meters=[

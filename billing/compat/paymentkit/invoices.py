@@ -197,15 +197,12 @@ class Collect(PaymentKitView):
         invoice.refresh_from_db()
         attempt = invoice.attempts.order_by("pk").last()
         paid = _status(invoice) == "paid"
+        unpaid = "processing" if attempt and attempt.check_at else "failed"
         return Collected(
             invoice_id=invoice.public_id,
             invoice_status=_status(invoice),
             subscription_id=invoice.subscription.public_id,
-            payment_status="succeeded"
-            if paid
-            else "processing"
-            if attempt and attempt.check_at
-            else "failed",
+            payment_status="succeeded" if paid else unpaid,
             error_message=attempt.message if attempt and not paid else None,
         )
 
@@ -224,7 +221,8 @@ class SubscriptionPreview(SubscriptionView):
     def get(self, subscription_id: str) -> Preview:
         """Preview the next invoice"""
         subscription = self.subscription(subscription_id)
-        projection, period = upcoming(subscription, self.store.now()), subscription.period
+        projection = upcoming(subscription, self.store.now())
+        period = subscription.period
         bill, currency = projection.bill, subscription.currency.lower()
         lines = [
             PreviewLine(
@@ -250,6 +248,8 @@ class SubscriptionPreview(SubscriptionView):
             period_start=stamp(period.start),
             period_end=stamp(period.end),
             finalized_date=stamp(period.end),
-            due_date=stamp(period.end + timedelta(days=subscription.days_to_pay * subscription.by_transfer)),
+            due_date=stamp(
+                period.end + timedelta(days=subscription.days_to_pay if subscription.by_transfer else 0)
+            ),
         )
         return Preview(subscription=present_subscription(subscription), upcoming_invoice=invoice)

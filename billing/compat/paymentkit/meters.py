@@ -1,5 +1,5 @@
 from decimal import Decimal
-from typing import Annotated, Any, Literal
+from typing import Annotated, Literal
 
 from msgspec import Meta
 
@@ -175,7 +175,8 @@ class UsageSummary(PaymentKitView):
     @endpoint(Scope.USAGE_READ)
     def get(self, meter_id: str, query: SummaryQuery) -> Summary:
         """Total a customer's usage of a meter over a time range"""
-        meter, customer = self.find(store_meters(), meter_id), self.find(Customer.objects, query.customer_id)
+        meter = self.find(store_meters(), meter_id)
+        customer = self.find(Customer.objects, query.customer_id)
         if query.end_time < query.start_time:
             raise Invalid("must not be before start_time", "end_time")
         return Summary(
@@ -189,8 +190,7 @@ class UsageSummary(PaymentKitView):
 
 
 class OneEvent(PaymentKitView):
-    def parse(self, kind: Any) -> Any:
-        return decode_single(self.raw_body, kind)
+    decode = staticmethod(decode_single)
 
     @endpoint(Scope.USAGE_WRITE)
     def post(self, body: MeterEvent) -> EventAnswer:
@@ -204,8 +204,7 @@ class OneEvent(PaymentKitView):
 
 
 class EventBatch(PaymentKitView):
-    def parse(self, kind: Any) -> Any:
-        return decode_batch(self.raw_body, kind)
+    decode = staticmethod(decode_batch)
 
     @endpoint(Scope.USAGE_WRITE)
     def post(self, body: MeterEvents) -> BatchAnswer:

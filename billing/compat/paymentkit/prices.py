@@ -6,7 +6,7 @@ from msgspec import Meta
 from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
 from billing.compat.paymentkit.products import ProductAnswer, present_product
 from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
-from catalog.api.products import IntervalCount, TrialDays
+from catalog.api.shapes import IntervalCount, TrialDays
 from catalog.models import Meter, Price
 from catalog.prices import create_price, item_prices
 from catalog.pricing import Model, Rounding, Tier

@@ -5,8 +5,7 @@ from django.db import transaction
 from msgspec import Meta
 
 from billing import lifecycle
-from billing.api.checkouts import CouponCode, PaymentMethod
-from billing.api.subscriptions import DaysToPay
+from billing.api.shapes import CouponCode, DaysToPay, PaymentMethod
 from billing.cards import card_named, change_card
 from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
 from billing.compat.paymentkit.customers import CustomerAnswer, present_customer
@@ -15,7 +14,7 @@ from billing.compat.translation import INTERVALS, SUBSCRIPTION_SETTINGS, Interva
 from billing.listings import subscriptions_in_full
 from billing.models import Invoice
 from billing.signup import Signup
-from catalog.api.products import IntervalCount
+from catalog.api.shapes import IntervalCount
 from catalog.models import Price
 from catalog.numbers import plain
 from catalog.prices import item_prices
@@ -104,7 +103,7 @@ class CancelQuery(Query):
 
 
 class SubscriptionQuery(ListQuery):
-    customer_external_id: str | None = None
+    customer_external_id: Id | None = None
     state: State | None = None
 
 
@@ -231,7 +230,8 @@ class Subscriptions(SubscriptionView):
 
         Fixed items are invoiced in advance, and metered ones in arrears.
         """
-        now, customer = self.store.now(), self.find(Customer.objects, body.customer_id)
+        now = self.store.now()
+        customer = self.find(Customer.objects, body.customer_id)
         items = [(self.find(item_prices(), item.price_id), item.quantity) for item in body.items]
         body.check_against(items[0][0])
         card = body.default_payment_method_id

@@ -45,7 +45,8 @@ class StripeGateway:
             return Result(Attempt.Status.UNKNOWN, code=attempt.code, message=trouble(error))
 
     def refund(self, refund: Refund) -> RefundResult:
-        intent_id, amount = refund.attempt.reference, to_stripe(refund.amount, refund.attempt.currency)
+        intent_id = refund.attempt.reference
+        amount = to_stripe(refund.amount, refund.attempt.currency)
         if amount is None:
             return RefundResult(Refund.Status.FAILED, message="Stripe cannot express this amount exactly.")
         ours = {"meterbook_refund": refund.public_id}
@@ -69,7 +70,7 @@ class StripeGateway:
             )
         status = REFUND_STATUSES.get(made.status or "", Refund.Status.PENDING)
         return RefundResult(
-            status, made.id, "Stripe could not return the money." * (status == Refund.Status.FAILED)
+            status, made.id, "Stripe could not return the money." if status == Refund.Status.FAILED else ""
         )
 
     def describe_card(self, reference: str) -> CardDetails:

@@ -34,7 +34,8 @@ def _customer_id(client: stripe.StripeClient, attempt: Attempt) -> str:
 
 
 def _parameters(client: stripe.StripeClient, attempt: Attempt, amount: int) -> SessionCreateParams:
-    ours, currency = {"meterbook_attempt": attempt.public_id}, attempt.currency.lower()
+    ours = {"meterbook_attempt": attempt.public_id}
+    currency = attempt.currency.lower()
     parameters: SessionCreateParams = {
         "mode": "payment" if amount else "setup",
         "customer": _customer_id(client, attempt),
@@ -59,7 +60,9 @@ def _parameters(client: stripe.StripeClient, attempt: Attempt, amount: int) -> S
 
 def _open(client: stripe.StripeClient, attempt: Attempt, overdue: bool) -> None:
     """A page whose address we never stored is harmless: nobody has been sent to it."""
-    reference, url, code = NOTHING, "", ""
+    reference = NOTHING
+    url = ""
+    code = ""
     amount = to_stripe(attempt.amount, attempt.currency)
     if amount is None:
         code = "amount_not_expressible"
@@ -93,7 +96,8 @@ def _completed(account: StripeAccount, attempt: Attempt, session: stripe.checkou
 
 
 def follow_page(account: StripeAccount, attempt: Attempt, now: datetime) -> Result:
-    client, overdue = client_for(account), attempt.abandon_at is not None and attempt.abandon_at <= now
+    client = client_for(account)
+    overdue = attempt.abandon_at is not None and attempt.abandon_at <= now
     if not attempt.page_reference:
         _open(client, attempt, overdue)
     if attempt.page_reference == NOTHING:

@@ -19,7 +19,8 @@ class Command(BaseCommand):
 
     def handle(self, *args: Any, store: str | None, **options: Any) -> None:
         stores = [store_named(store)] if store else list(Store.objects.order_by("pk"))
-        customers, differences = Customer.objects.filter(store__in=stores).count(), 0
+        customers = Customer.objects.filter(store__in=stores).count()
+        differences = 0
         with progress_bar() as progress:
             checked_one = partial(progress.advance, progress.add_task("Customers", total=customers))
             for each in stores:

@@ -25,11 +25,9 @@ admin.site.unregister([Group, User])
 
 @admin.register(User)
 class UserAdmin(DjangoUserAdmin[User], ModelAdmin):  # type: ignore[misc]
-    form, add_form, change_password_form = (
-        themed.UserChangeForm,
-        themed.UserCreationForm,
-        themed.AdminPasswordChangeForm,
-    )
+    form = themed.UserChangeForm
+    add_form = themed.UserCreationForm
+    change_password_form = themed.AdminPasswordChangeForm
     fieldsets = [
         (None, {"fields": ["username", "password", "email", "is_active", "is_staff", "is_superuser"]})
     ]

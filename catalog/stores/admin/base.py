@@ -14,7 +14,7 @@ from unfold.admin import ModelAdmin
 from catalog.stores.admin.access import audit, is_superuser, managed_stores, manages, sees_any, visible_stores
 from catalog.stores.admin.acts import Act, confirm, page
 from catalog.stores.admin.display import Panel, list_url, url_of
-from catalog.stores.admin.forms import RowForm, sentence
+from catalog.stores.admin.forms import RowForm
 from catalog.stores.models import Store
 from catalog.stores.refusals import Refusal
 
@@ -169,7 +169,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
                 buttons=[("Done", url_of(obj), False)],
             )
         if "_addanother" not in request.POST:
-            messages.success(request, sentence(f"{self.opts.verbose_name} “{obj}” added"))
+            messages.success(request, f"The {self.opts.verbose_name} “{obj}” has been added.")
             return HttpResponseRedirect(self.after_adding(obj))
         response: HttpResponse = super().response_add(request, obj, post_url_continue)
         return response

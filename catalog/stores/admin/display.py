@@ -47,8 +47,13 @@ def code(text: object) -> str:
 
 def column(title: str, show: Callable[[Any], object], order: str | None = None) -> Any:
     """A list's column, from a function of the row."""
-    show.__name__ = title.lower().replace(" ", "_")
-    return admin.display(description=title, ordering=order)(show)
+
+    @admin.display(description=title, ordering=order)
+    def cell(row: Any) -> object:
+        return show(row)
+
+    cell.__name__ = title.lower().replace(" ", "_")
+    return cell
 
 
 def time_column(title: str, field: str) -> Any:

@@ -21,10 +21,6 @@ STYLED: tuple[tuple[type[forms.Widget], type[forms.Widget]], ...] = (
 )
 
 
-def sentence(text: str) -> str:
-    return f"{text[:1].upper()}{text[1:]}."
-
-
 def style(form: forms.BaseForm) -> None:
     """Gives each of Django's plain widgets the theme's look."""
     for field in form.fields.values():
@@ -39,9 +35,9 @@ def style(form: forms.BaseForm) -> None:
 
 def show_refusal(form: forms.BaseForm, refusal: Refusal) -> None:
     if refusal.field in form.fields:
-        form.add_error(refusal.field, sentence(f"{form[refusal.field].label} {refusal.message}"))
+        form.add_error(refusal.field, refusal.sentence(str(form[refusal.field].label)))
     else:
-        form.add_error(None, sentence(f"{(refusal.field or '').replace('_', ' ')} {refusal.message}".strip()))
+        form.add_error(None, refusal.sentence())
 
 
 class ActForm(forms.Form):

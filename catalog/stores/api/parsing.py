@@ -154,3 +154,7 @@ def convert(value: Any, kind: type[T], *, strict: bool = True, whole: str = "the
         return msgspec.convert(value, kind, strict=strict, dec_hook=_read_custom)
     except msgspec.ValidationError as error:
         raise _explain(error, kind, whole) from None
+
+
+def decode_body(body: bytes, kind: type[T]) -> T:
+    return convert(parse_json(body), kind)

@@ -1,7 +1,9 @@
 """The base view of all four APIs. A subclass for each gives its envelope, its errors and its field names."""
 
 import logging
+from collections.abc import Callable
 from contextlib import nullcontext
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import msgspec
@@ -16,7 +18,7 @@ from catalog.stores.api import errors
 from catalog.stores.api.authentication import Caller, authenticate
 from catalog.stores.api.endpoints import Endpoint
 from catalog.stores.api.idempotency import Reply, run_once
-from catalog.stores.api.parsing import check_storable, convert, parse_json, read_body
+from catalog.stores.api.parsing import check_storable, convert, decode_body, read_body
 from catalog.stores.api.rate_limits import count_request
 from catalog.stores.api.types import Body, given
 from catalog.stores.audit import record_change
@@ -61,6 +63,7 @@ class ApiView(APIView):
     shortest_key: ClassVar[int] = 1
     # What this route's requests call the fields that actions name in their refusals.
     field_names: ClassVar[dict[str, str]] = {}
+    decode: Callable[[bytes, Any], Any] = staticmethod(decode_body)
 
     caller: Caller
     store: Store
@@ -76,9 +79,6 @@ class ApiView(APIView):
 
     def wire_name(self, field: str) -> str:
         return self.field_names.get(field, field)
-
-    def parse(self, kind: Any) -> Any:
-        return convert(parse_json(self.raw_body), kind)
 
     def idempotency_key(self, body: Any) -> str | None:
         return self.request.headers.get("Idempotency-Key")
@@ -123,42 +123,49 @@ class ApiView(APIView):
         self.raw_body = read_body(self.request._request)
         check_storable(path)
         self.admit(endpoint, path.pop("store_id", None))
-        arguments: dict[str, Any] = dict(path)
-        if endpoint.query:
-            arguments["query"] = convert(self.request.query_params.dict(), endpoint.query, strict=False)
-        if endpoint.body:
-            arguments["body"] = self.parse(endpoint.body)
-        elif self.request.method != "GET":
-            self.parse(Body)  # Refuses any field, which would otherwise be ignored.
-
+        arguments = path | self.parse(endpoint)
         if endpoint.only_reads:
-            with snapshot():
-                answer = self.call(endpoint, arguments)
-            if isinstance(answer, HttpResponseBase):
-                return answer
-            return self.respond(Reply(endpoint.status, encode(self.envelope(answer))))
-
-        def write() -> Reply:
-            try:
-                own_transactions = endpoint.calls_gateway or endpoint.reports_usage
-                with nullcontext() if own_transactions else transaction.atomic():
-                    answer = self.call(endpoint, arguments)
-                    self.audit(endpoint, arguments.get("body"), answer)
-            except Refusal as refusal:
-                return self.refuse(refusal)
-            return Reply(endpoint.status, encode(self.envelope(answer)))
-
+            return self.read(endpoint, arguments)
         key = self.idempotency_key(arguments.get("body"))
         if key is None:
-            return self.respond(write())
+            return self.respond(self.write(endpoint, arguments))
+        return self.respond(self.write_once(endpoint, arguments, key))
+
+    def parse(self, endpoint: Endpoint) -> dict[str, Any]:
+        parsed = {}
+        if endpoint.query:
+            parsed["query"] = convert(self.request.query_params.dict(), endpoint.query, strict=False)
+        if endpoint.body:
+            parsed["body"] = self.decode(self.raw_body, endpoint.body)
+        elif self.request.method != "GET":
+            decode_body(self.raw_body, Body)  # Refuses any field, which would otherwise be ignored.
+        return parsed
+
+    def read(self, endpoint: Endpoint, arguments: dict[str, Any]) -> HttpResponseBase:
+        with snapshot():
+            answer = self.call(endpoint, arguments)
+        if isinstance(answer, HttpResponseBase):
+            return answer
+        return self.respond(Reply(endpoint.status, encode(self.envelope(answer))))
+
+    def write(self, endpoint: Endpoint, arguments: dict[str, Any]) -> Reply:
+        own_transactions = endpoint.calls_gateway or endpoint.reports_usage
+        try:
+            with nullcontext() if own_transactions else transaction.atomic():
+                answer = self.call(endpoint, arguments)
+                self.audit(endpoint, arguments.get("body"), answer)
+        except Refusal as refusal:
+            return self.refuse(refusal)
+        return Reply(endpoint.status, encode(self.envelope(answer)))
+
+    def write_once(self, endpoint: Endpoint, arguments: dict[str, Any], key: str) -> Reply:
         if not (self.shortest_key <= len(key) <= 255 and key.isprintable()):
             raise errors.Malformed(
                 f"must be {self.shortest_key} to 255 printable characters", "idempotency-key"
             )
         route = f"{self.request.method} {self.request.path_info[:512]}"
-        return self.respond(
-            run_once(self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway)
-        )
+        write = partial(self.write, endpoint, arguments)
+        return run_once(self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway)
 
     def call(self, endpoint: Endpoint, arguments: dict[str, Any]) -> Any:
         try:

@@ -1,0 +1,65 @@
+"""What an operator should look at. docs/operating.md says what to do about each."""
+
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from typing import Any
+
+from django.conf import settings
+from django.db.models import Q, QuerySet
+from django.utils import timezone
+
+from billing.models import Attempt, Dispute, Invoice, Refund, StripeAccount, WriteOff
+from billing.statement import day
+from catalog.models import Meter
+from catalog.stores.admin.display import anchor, list_url, url_of
+from catalog.stores.heartbeat import stopped_queues
+from catalog.stores.models import Store
+from subscriptions.models import Email, Subscription
+from usage.models import Event
+
+COUNTED_UP_TO = 1000
+EMAIL_LATE_AFTER = timedelta(minutes=10)
+
+
+def _faults(store: Store) -> Iterator[str]:
+    for queue in stopped_queues():
+        yield f"No worker has served the {queue} queue in the last minute. Start beat and a worker, and check Redis."
+    if not store.sandbox and not StripeAccount.objects.filter(store=store).exists():
+        yield anchor(url_of(store), "This store has no payment gateway, so it cannot charge cards")
+    if not store.sandbox and not settings.SEND_EMAIL:
+        yield "EMAIL_URL is not set, so emails wait in the outbox."
+
+
+def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], dict[str, object]]]:
+    """A label, the rows, and the filter that shows them in the admin."""
+    subscriptions = Subscription.objects.filter(store=store)
+    yield "Parked subscriptions", subscriptions.exclude(parked_reason=""), {"parked": 1}
+    yield "Subscriptions past due", subscriptions.filter(status="PAST_DUE"), {"status__exact": "PAST_DUE"}
+
+    invoices = Invoice.objects.filter(store=store)
+    overdue = invoices.filter(status="OPEN", pay_by__lt=store.now())
+    yield "Invoices held as too large", invoices.filter(status="HELD"), {"status__exact": "HELD"}
+    yield "Overdue transfers", overdue, {"status__exact": "OPEN"}
+
+    unknown = Attempt.objects.filter(store=store, status="UNKNOWN", check_at__isnull=False)
+    refunds = Refund.objects.filter(store=store, check_at__isnull=False)
+    yield "Payments with an unknown outcome", unknown, {"status__exact": "UNKNOWN"}
+    yield "Refunds not yet completed", refunds, {"status__exact": "PENDING"}
+    yield "Open disputes", Dispute.objects.filter(store=store, is_open=True), {"is_open__exact": 1}
+
+    failing = store.endpoints.filter(failing=True, is_enabled=True)
+    late = Q(failures__gt=0, sent_at=None) | Q(due_at__lt=timezone.now() - EMAIL_LATE_AFTER)
+    yield "Failing webhook endpoints", failing, {"failing__exact": 1}
+    yield "Emails that could not be sent", Email.objects.filter(late, store=store), {}
+
+    meters = list(Meter.objects.filter(store=store, product=None).values_list("pk", flat=True))
+    yield f"Amounts forgone since {day(since)}", WriteOff.objects.filter(store=store, at__gte=since), {}
+    yield "Unattributed events", Event.objects.filter(segment=None, meter_id__in=meters), {"unattributed": 1}
+
+
+def needs_attention(store: Store, since: datetime) -> Iterator[str]:
+    yield from _faults(store)
+    for label, rows, query in _lists(store, since):
+        if count := rows[:COUNTED_UP_TO].count():
+            url = list_url(rows.model._meta.label_lower.replace(".", "_"), store=store.pk, **query)
+            yield anchor(url, f"{label}: {count:,}" + (" or more" if count == COUNTED_UP_TO else ""))

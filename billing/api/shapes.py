@@ -1,0 +1,13 @@
+"""The fields that several of billing's routes share, in all four APIs."""
+
+from typing import Annotated
+
+from msgspec import Meta
+
+from billing.gateways.sandbox import CARDS
+from catalog.stores.api.types import text
+
+CouponCode = Annotated[str, text(64)]
+TaxId = Annotated[str, text(128)]
+PaymentMethod = Annotated[str, text(255, 1), Meta(examples=list(CARDS))]
+DaysToPay = Annotated[int, Meta(ge=0, le=365)]
