@@ -7,6 +7,7 @@ import stripe as sdk
 
 from billing.gateways.stripe.client import client_for
 from billing.models import Dispute
+from billing.restoration import park_what_may_be_paid
 from billing.work import run_due
 from subscriptions.models import Email
 from tests.support import doomed_worker
@@ -223,3 +224,18 @@ def test_a_live_store_never_accepts_a_sandbox_card(live, stripe):
 def test_the_fake_refuses_a_parameter_that_the_sdk_does_not_have(live, stripe):
     with pytest.raises(sdk.InvalidRequestError, match="parameter_unknown"):
         client_for(live.store.stripe_account).v1.payment_intents.create({"payment_method_types": ["card"]})
+
+
+def test_after_a_restore_an_overdue_renewal_waits_for_an_operator(live, stripe, shop):
+    renewal, yearly = Renewal(live, stripe), Renewal(live, stripe, billingInterval="YEARLY")
+    in_a_sandbox = shop.sign_up(shop.customer(card=None), shop.product())
+
+    park_what_may_be_paid(renewal.at)
+    renewal.run()
+
+    assert stripe.charges == [1000, 1000]
+    assert "restored from a backup" in renewal.sub.read()["parkedReason"]
+    assert [sub.read()["parkedReason"] for sub in (yearly.sub, in_a_sandbox)] == [None, None]
+    renewal.sub.do("unpark")
+    renewal.run()
+    assert stripe.charges == [1000, 1000, 1500]

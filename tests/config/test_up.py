@@ -32,11 +32,9 @@ def running():
             "WEBHOOK_ALLOW_PRIVATE": "true",
         }
         with Installation(METRICS_TOKEN="scrape", **outside) as installation:
-            installation.mail, installation.stripe, installation.process = (
-                mail,
-                stripe,
-                installation.up("--demo"),
-            )
+            installation.mail = mail
+            installation.stripe = stripe
+            installation.process = installation.up("--demo")
             yield installation
 
 
@@ -76,10 +74,8 @@ def test_the_first_invoice_page(running):
 def test_beat_and_a_worker_renew_on_real_time_and_the_email_arrives(running):
     live = Shop(running.site, *running.create_store())
     live.put("/gateways/stripe", {"secretKey": SECRET_KEY})
-    product, customer = (
-        live.product(meters=[{}], billingInterval="WEEKLY"),
-        live.customer(card=running.stripe.add_card()),
-    )
+    product = live.product(meters=[{}], billingInterval="WEEKLY")
+    customer = live.customer(card=running.stripe.add_card())
     with Receiver() as receiver:
         live.listen(receiver.url, ["SUBSCRIPTION_RENEWED"])
         start = datetime.now(UTC) - timedelta(days=7, seconds=-8)
@@ -121,10 +117,11 @@ def test_env_metrics_and_no_open_service_port(running):
 def test_a_backup_restores_into_an_empty_folder_with_its_key(running):
     live = Shop(running.site, *running.create_store())
     secret, backup = live.listen()["secret"], running.folder / "backup.zip"
+    live.sign_up(live.customer(card=None), live.product())  # Its first invoice is being retried.
     running.run("backup", backup)
     assert "not empty" in running.run("restore", backup, check=False).stderr
     with Installation() as restored:
-        restored.run("restore", backup)
+        assert "Parked 1 subscription that may have been charged" in restored.run("restore", backup).stdout
         read = (
             "from django.core.management import call_command; call_command('verify'); "
             "print(Endpoint.objects.latest('pk').secret)"
@@ -133,6 +130,8 @@ def test_a_backup_restores_into_an_empty_folder_with_its_key(running):
         assert re.search(
             rf"Checked [5-9] customers in \d stores: 0 differences.\n{re.escape(secret)}", output
         )
+    with Installation() as moved:
+        assert "Parked" not in moved.run("restore", backup, "--no-park").stdout
 
 
 def test_reasons_not_to_start_are_plain(running):
