@@ -21,6 +21,8 @@ logger = logging.getLogger(__name__)
 PR_SET_PDEATHSIG = 1
 STOP_SECONDS = 20
 START_SECONDS = 120
+# A child that dies this often in a row, each time within so many seconds, will never run.
+MOST_FALSE_STARTS, FALSE_START_SECONDS = 5, 20
 
 
 @dataclass
@@ -33,8 +35,11 @@ class Child:
     # Where to note the process id, so that the next start can end what a killed parent left behind.
     records: Path | None = None
     process: subprocess.Popen[bytes] | None = None
+    started_at: float = 0
+    false_starts: int = 0
 
     def start(self) -> None:
+        self.started_at = time.monotonic()
         output = self.log.open("ab") if self.log else None
         self.process = subprocess.Popen(
             self.command,
@@ -53,6 +58,19 @@ class Child:
         if self.records:
             born = psutil.Process(self.process.pid).create_time()
             (self.records / self.name).write_text(f"{self.process.pid} {born} {self.stop_signal:d}")
+
+    def restart(self) -> None:
+        assert self.process
+        # One that a signal ended was killed, and did not fail by itself.
+        failed = self.process.returncode > 0 and time.monotonic() - self.started_at < FALSE_START_SECONDS
+        self.false_starts = self.false_starts + 1 if failed else 0
+        if self.false_starts == MOST_FALSE_STARTS:
+            raise StartupError(
+                f"{self.name} keeps failing as it starts. See {self.log or 'its error above'}."
+            )
+        logger.warning("%s stopped; starting it again", self.name)
+        time.sleep(self.false_starts)
+        self.start()
 
     @property
     def running(self) -> bool:
@@ -138,8 +156,7 @@ def supervise(children: Sequence[Child], until: Callable[[], bool]) -> None:
     while not until():
         for child in children:
             if not child.running:
-                logger.warning("%s stopped; starting it again", child.name)
-                child.start()
+                child.restart()
         time.sleep(0.5)
 
 
@@ -148,6 +165,7 @@ def run_until_stopped(children: Sequence[Child]) -> None:
     try:
         for child in children:
             child.start()
+            logger.info("Started %s", child.name)
         supervise(children, until=stopping)
     finally:
         stop(children)

@@ -17,7 +17,7 @@ import requests
 
 from config.services.processes import Child, stop
 from tests.support.installation import PROJECT, Installation
-from tests.support.receivers import MailServer, eventually, free_port
+from tests.support.receivers import MailServer, Receiver, eventually, free_port
 from tests.support.shop import Shop
 
 pytestmark = pytest.mark.ci
@@ -45,12 +45,14 @@ def find_python(version):
 
 @pytest.mark.parametrize(("source", "version", "user"), [("wheel", "3.11", "nobody"), ("git", "3.13", None)])
 def test_it_installs_into_a_clean_environment_and_the_demo_works(source, version, user):
-    with Installation() as installation:
+    with Installation(WEBHOOK_ALLOW_PRIVATE="true") as installation:
         folder, venv = installation.folder, installation.folder / "venv"
         run(UV, "venv", "--python", find_python(version), venv)
         if source == "wheel":
             run(UV, "build", "--wheel", "--out-dir", folder, PROJECT)
-        location = next(folder.glob("*.whl")).as_uri() if source == "wheel" else f"git+{PROJECT.as_uri()}"
+        location = (
+            next(folder.glob("*.whl")).as_uri() if source == "wheel" else f"git+file://localhost{PROJECT}"
+        )
         run(
             UV,
             "pip",
@@ -90,6 +92,13 @@ def test_it_installs_into_a_clean_environment_and_the_demo_works(source, version
                 response.status_code,
                 *(requests.get(installation.site + file).status_code for file in files),
             } == {200}
+
+        # Only beat and a worker can renew this one, and they load packages that the web process does not.
+        with Receiver() as receiver:
+            demo.listen(receiver.url, ["SUBSCRIPTION_RENEWED"])
+            start = (datetime.now(UTC) - timedelta(days=7, seconds=-5)).isoformat()
+            demo.sign_up(product=demo.product(billingInterval="WEEKLY"), startAt=start, billPastPeriods=True)
+            eventually(lambda: receiver.requests)
 
 
 @pytest.fixture
