@@ -9,6 +9,7 @@ COPY . /source
 RUN pip install --no-cache-dir -c /source/requirements.txt /source && rm -rf /source
 
 USER meterbook
+WORKDIR /home/meterbook
 EXPOSE 8000
 ENTRYPOINT ["meterbook"]
 CMD ["web", "--host", "0.0.0.0"]

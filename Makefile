@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 # The checks load the settings, which must not create a data folder for that.
-NO_DATA := SECRET_KEY=only-for-static-checks ENCRYPTION_KEY=only-for-static-checks
+NO_KEY := only-for-the-static-checks-and-no-data
+NO_DATA := SECRET_KEY=$(NO_KEY) ENCRYPTION_KEY=$(NO_KEY)
 
 .PHONY: run test check bench drills pins
 

@@ -1,4 +1,5 @@
-# Put PUBLIC_URL, SECRET_KEY, ENCRYPTION_KEY and POSTGRES_PASSWORD in a file named .env beside this one.
+# Put PUBLIC_URL, EMAIL_URL, SECRET_KEY, ENCRYPTION_KEY and POSTGRES_PASSWORD in a file named .env beside this one.
+# Make the last three with `openssl rand -hex 32`, and put an HTTPS proxy in front of port 8000.
 # docs/operating.md has the rest.
 x-meterbook: &meterbook
   build: .

@@ -28,6 +28,7 @@ from catalog.models import Coupon, Product
 from catalog.stores.refusals import Invalid, WrongState
 from subscriptions.offers import Offer, make_offer
 from subscriptions.parties import Address, Buyer
+from subscriptions.places import country_code
 from subscriptions.webhooks.models import EventType
 
 LIFE = timedelta(hours=6)
@@ -42,6 +43,8 @@ class Estimate:
 
 
 def _bill(store_id: int, offer: Offer, address: Address, coupon: Coupon | None) -> Bill:
+    if address.country:
+        country_code(address.country)
     line = trial_line(offer.title, offer.currency, None) if offer.trial_days else offer_line(offer, None)
     bill = add_up(
         [line], Terms(offer.currency, tax_rate_for(store_id, address), discount=discount_of(coupon))

@@ -17,14 +17,14 @@ from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.fields import derived_id
 from catalog.stores.models import Store
+from catalog.stores.refusals import Invalid
+from catalog.stores.spreadsheets import defuse
 from catalog.stores.times import EARLIEST, LATEST, iso
 from subscriptions.models import Customer
 from usage.importing.files import COLUMNS
 from usage.models import Event
 
 ROWS_AT_A_TIME = 2000
-# A spreadsheet runs a cell that starts with one of these, in either width, even after blanks.
-FORMULA_STARTS = ("=", "+", "-", "@", "＝", "＋", "－", "＠")
 
 Rows = Iterator[Sequence[object]]
 
@@ -34,8 +34,7 @@ def cell(value: object) -> str:
         return iso(value, "microseconds" if value.microsecond % 1000 else "milliseconds")
     if isinstance(value, Decimal | int):
         return plain(value)
-    text = "" if value is None else str(value)
-    return f"'{text}" if text.lstrip().startswith(FORMULA_STARTS) or text.startswith(("\t", "\r")) else text
+    return defuse("" if value is None else str(value))
 
 
 def _invoices(store: Store, start: datetime, end: datetime) -> Iterator[Invoice]:
@@ -127,7 +126,12 @@ EXPORTS: dict[str, Callable[[Store, datetime, datetime], Rows]] = {
 def export_csv(
     name: str, store: Store, start: datetime | None = None, end: datetime | None = None
 ) -> Iterator[str]:
-    rows = EXPORTS[name](store, start or EARLIEST, end or LATEST)
+    if start and end and end < start:
+        raise Invalid("must not be before the start", "to")
+    return _as_csv(EXPORTS[name](store, start or EARLIEST, end or LATEST))
+
+
+def _as_csv(rows: Rows) -> Iterator[str]:
     while some := list(islice(rows, ROWS_AT_A_TIME)):
         text = io.StringIO()
         # Quoting every cell keeps a spreadsheet that splits on semicolons from finding a formula inside one.

@@ -19,6 +19,8 @@ from usage.rating import Charge
 
 Bounds = tuple[datetime, datetime]
 
+UNITS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+
 
 class Fee(Struct, frozen=True):
     """A fixed price for a whole cycle, or for `seconds` out of `cycle_seconds`, rounded down."""
@@ -52,7 +54,9 @@ def seconds_in(bounds: Bounds) -> int:
 
 
 def _share(seconds: int, whole: int) -> str:
-    return f"{seconds:,} of {whole:,} seconds"
+    """In the largest unit that keeps it exact."""
+    unit, size = next((unit, size) for unit, size in UNITS.items() if seconds % size == whole % size == 0)
+    return f"{seconds // size:,} of {whole // size:,} {unit}"
 
 
 def fee_line(

@@ -187,6 +187,8 @@ class Price(CatalogEntry):
         NEXT_PERIOD = "NEXT_PERIOD", "Bill them in the next period"
         REBILL = "REBILL", "Reissue the invoice while it is unpaid"
 
+    MODELS = [(model.value, model.replace("_", " ").capitalize()) for model in Model]
+
     public_id = public_id("prc")
     product = models.ForeignKey(Product, models.PROTECT, related_name="prices")
     plan = models.ForeignKey(Plan, models.PROTECT, null=True, blank=True, related_name="prices")
@@ -199,7 +201,7 @@ class Price(CatalogEntry):
     trial_days = models.PositiveSmallIntegerField(default=0, validators=TRIAL_DAYS)
     model = models.CharField(
         max_length=16,
-        choices=[(model.value, model.replace("_", " ").capitalize()) for model in Model],
+        choices=MODELS,
         default=Model.PER_UNIT.value,
     )
     unit_amount = ExactField(

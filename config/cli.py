@@ -7,13 +7,29 @@ from contextlib import AbstractContextManager, nullcontext
 
 from django.core.exceptions import ImproperlyConfigured
 from django.core.management import execute_from_command_line
-from django.db import OperationalError
+from django.db import OperationalError, ProgrammingError
+from psycopg.errors import UndefinedColumn, UndefinedTable
 
 from config.home import Home
 from config.services.embedded import borrow_services
 
 # `up` owns the services itself; the others never touch them.
 NEEDS_NO_SERVICES = {"up", "env", "help", "version", "check", "makemigrations", "diffsettings"}
+
+USAGE = """usage: meterbook COMMAND [--help]
+
+  up [--demo]        Run everything on one machine
+  web, worker, beat  Run one role, for production
+  migrate            Create or upgrade the database's tables
+  createsuperuser    Make a login for the admin
+  store create       Make a store, and print its token
+  usage import       Import events from a file
+  export             Write invoices, their lines or events as CSV
+  verify             Prove every bill from the raw events
+  backup, restore    Write or read the whole installation
+  env                Print DATABASE_URL and REDIS_URL
+
+`meterbook help` lists Django's own commands too."""
 
 
 def services_for(arguments: list[str]) -> AbstractContextManager[None]:
@@ -26,6 +42,9 @@ def services_for(arguments: list[str]) -> AbstractContextManager[None]:
 def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # Exports and reports hold users' text, whatever the locale.
+    if sys.argv[1:] in ([], ["-h"], ["--help"]):
+        print(USAGE)
+        return
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
     try:
         # Django would swallow an error in the settings and then claim that our commands do not exist.
@@ -36,3 +55,7 @@ def main() -> None:
         sys.exit(f"meterbook: {error}")
     except OperationalError as error:
         sys.exit(f"meterbook: cannot use the database (DATABASE_URL): {error}")
+    except ProgrammingError as error:
+        if not isinstance(error.__cause__, UndefinedTable | UndefinedColumn):
+            raise
+        sys.exit("meterbook: The database needs migrating. Run `meterbook migrate` first.")

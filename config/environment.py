@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Callable
+from email.utils import parseaddr
 from typing import Any, TypeVar
 from urllib.parse import urlsplit
 
@@ -10,6 +11,8 @@ import environ
 from config.home import StartupError
 
 T = TypeVar("T")
+
+SHORTEST_KEY = 32
 
 
 def setting(name: str, read: Callable[[str], T], default: str) -> T:
@@ -37,8 +40,22 @@ def flag(text: str) -> bool:
     return text.lower() in environ.Env.BOOLEAN_TRUE_STRINGS
 
 
-def names(text: str) -> list[str]:
+def key(text: str) -> str:
+    if 0 < len(text) < SHORTEST_KEY:
+        raise ValueError(f"it must have at least {SHORTEST_KEY} characters; `openssl rand -hex 32` makes one")
+    return text
+
+
+def hosts(text: str) -> list[str]:
+    if "/" in text:
+        raise ValueError("expected host names with no scheme or path, such as billing.example.com")
     return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def sender(text: str) -> str:
+    if text and "@" not in parseaddr(text)[1].strip("@"):
+        raise ValueError(f"expected an email address, got {text!r}")
+    return text
 
 
 def url_with(*schemes: str) -> Callable[[str], str]:
@@ -46,6 +63,12 @@ def url_with(*schemes: str) -> Callable[[str], str]:
         # The message leaves the value out, since a URL may hold a password.
         if urlsplit(text).scheme not in schemes:
             raise ValueError("it must start with " + " or ".join(f"{scheme}://" for scheme in schemes))
+        try:
+            _ = urlsplit(text).port
+        except ValueError:
+            raise ValueError(
+                "its port is not a number; percent-encode any /, # or ? in its password"
+            ) from None
         return text
 
     return read

@@ -11,4 +11,8 @@ def healthz() -> HttpResponse:
             return HttpResponse("ok\n", "text/plain")
         except Error:
             connection.close()
+    return unavailable()
+
+
+def unavailable() -> HttpResponse:
     return HttpResponse("the database is unavailable\n", "text/plain", 503, headers={"Retry-After": "1"})

@@ -3,13 +3,16 @@ import secrets
 import time
 from collections.abc import Callable
 
+from django.db import InterfaceError, OperationalError
 from django.http import HttpRequest, HttpResponseBase
+from django.utils.deprecation import MiddlewareMixin
 
-from config.health import healthz
+from config.health import healthz, unavailable
 from config.logs import request_id
 
 Handler = Callable[[HttpRequest], HttpResponseBase]
 
+logger = logging.getLogger(__name__)
 requests_log = logging.getLogger("meterbook.requests")
 
 
@@ -20,6 +23,16 @@ def answer_probes(get_response: Handler) -> Handler:
         return healthz() if request.path_info == "/healthz" else get_response(request)
 
     return middleware
+
+
+class DatabaseOutage(MiddlewareMixin):
+    """Pages answer 503 while the database is down, as the APIs do."""
+
+    def process_exception(self, request: HttpRequest, error: Exception) -> HttpResponseBase | None:
+        if not isinstance(error, OperationalError | InterfaceError):
+            return None
+        logger.error("The database is unavailable: %s", error)
+        return unavailable()
 
 
 def identify_request(get_response: Handler) -> Handler:

@@ -1,5 +1,8 @@
 """What must hold before a role starts. Each failure names the setting or the command that mends it."""
 
+import logging
+import os
+
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 from django.db import connection
@@ -7,25 +10,39 @@ from django.db.migrations.executor import MigrationExecutor
 
 from catalog.stores.models import KeyCheck
 from catalog.stores.redis_client import try_redis
+from catalog.stores.tokens import digest
 from config.home import StartupError
 
+logger = logging.getLogger(__name__)
 
-def check_key() -> None:
+
+def check_keys() -> None:
     if KeyCheck._meta.db_table not in connection.introspection.table_names():
         raise StartupError("The database holds no Meterbook installation. Run `meterbook migrate` first.")
+    ours = digest(settings.SECRET_KEY)
+    advice = (
+        "Every host needs the same one. If it was never set, it is in keys/ in the first host's data folder."
+    )
     try:
-        KeyCheck.objects.get_or_create(pk=1, defaults={"sample": "readable"})
+        check, _ = KeyCheck.objects.get_or_create(pk=1, defaults={"secret_key_digest": ours})
     except ImproperlyConfigured as error:
-        raise StartupError(
-            f"{error} Every host needs the same one; if unset, it is in {settings.HOME.path / 'keys'}."
-        ) from None
+        raise StartupError(f"{error} {advice}") from None
+    if check.secret_key_digest != ours:
+        # Setting another is how the key is changed. One that we generated can only be an oversight.
+        if not os.environ.get("SECRET_KEY"):
+            raise StartupError(
+                f"SECRET_KEY is not set, and this database's links are signed with another. {advice}"
+            )
+        logger.warning("SECRET_KEY has changed, so earlier logins and links no longer work")
+        check.secret_key_digest = ours
+        check.save()
 
 
 def check_database() -> None:
     executor = MigrationExecutor(connection)
     if executor.migration_plan(executor.loader.graph.leaf_nodes()):
         raise StartupError("The database needs migrating. Run `meterbook migrate` first.")
-    check_key()
+    check_keys()
     connection.close()
 
 

@@ -8,7 +8,19 @@ from urllib.parse import urlsplit
 import django_stubs_ext
 
 from config.admin_theme import THEME
-from config.environment import count, database, flag, mail_server, names, origin, positive, setting, url_with
+from config.environment import (
+    count,
+    database,
+    flag,
+    hosts,
+    key,
+    mail_server,
+    origin,
+    positive,
+    sender,
+    setting,
+    url_with,
+)
 from config.home import Home
 
 django_stubs_ext.monkeypatch()
@@ -17,13 +29,13 @@ BASE_DIR = Path(__file__).resolve().parent.parent
 HOME = Home.from_environment()
 
 SECRET_KEY = os.environ.get("SECRET_KEY") or HOME.key("secret")
-ENCRYPTION_KEY = os.environ.get("ENCRYPTION_KEY") or HOME.key("encryption")
+ENCRYPTION_KEY = setting("ENCRYPTION_KEY", key, "") or HOME.key("encryption")
 DEBUG = setting("DEBUG", flag, "false")
 
 # Addresses
 
 PUBLIC_URL = setting("PUBLIC_URL", origin, "http://127.0.0.1:8000")
-ALLOWED_HOSTS = [urlsplit(PUBLIC_URL).hostname, *setting("ALLOWED_HOSTS", names, "localhost,127.0.0.1,[::1]")]
+ALLOWED_HOSTS = [urlsplit(PUBLIC_URL).hostname, *setting("ALLOWED_HOSTS", hosts, "localhost,127.0.0.1,[::1]")]
 CSRF_TRUSTED_ORIGINS = [PUBLIC_URL]
 BEHIND_HTTPS_PROXY = PUBLIC_URL.startswith("https://")
 TRUSTED_PROXIES = setting("TRUSTED_PROXIES", count, "1" if BEHIND_HTTPS_PROXY else "0")
@@ -53,7 +65,7 @@ _mail = setting("EMAIL_URL", mail_server, "")
 globals().update(_mail)
 SEND_EMAIL = bool(_mail)
 EMAIL_TIMEOUT = 20
-DEFAULT_FROM_EMAIL = os.environ.get("EMAIL_FROM") or f"billing@{urlsplit(PUBLIC_URL).hostname}"
+DEFAULT_FROM_EMAIL = setting("EMAIL_FROM", sender, "") or f"billing@{urlsplit(PUBLIC_URL).hostname}"
 
 WEBHOOK_ALLOW_PRIVATE = setting("WEBHOOK_ALLOW_PRIVATE", flag, "false")
 STRIPE_API_BASE = setting("STRIPE_API_BASE", origin, "https://api.stripe.com")
@@ -97,6 +109,7 @@ INSTALLED_APPS = [
 MIDDLEWARE = [
     "config.middleware.answer_probes",
     "config.middleware.identify_request",
+    "config.middleware.DatabaseOutage",
     "django.middleware.security.SecurityMiddleware",
     "whitenoise.middleware.WhiteNoiseMiddleware",
     "django.contrib.sessions.middleware.SessionMiddleware",
@@ -165,6 +178,7 @@ LOGGING = {
     "loggers": {
         # A refused request is the caller's business; its answer already says why.
         "django": {"handlers": [], "level": "ERROR"},
+        "config.services": {"level": "INFO"},
         "meterbook.requests": {"level": "INFO" if setting("LOG_REQUESTS", flag, "true") else "WARNING"},
     },
 }

@@ -9,6 +9,7 @@ from catalog.stores.models import Store
 from catalog.stores.refusals import Conflict
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
+from subscriptions.places import country_code
 
 
 def matching(word: str) -> Q:
@@ -19,6 +20,8 @@ def matching(word: str) -> Q:
 def _save(customer: Customer) -> Customer:
     customer.updated_at = customer.store.now()
     validate(customer)
+    if country := customer.address.country:
+        country_code(country)
     with unique("external_id_in_use", Conflict(f"'{customer.external_id}' is already in use", "external_id")):
         customer.save()
     return customer

@@ -6,7 +6,7 @@ from django.http import HttpRequest, HttpResponse
 
 from billing.charts import percent_of
 from billing.simulation import Simulation, simulate
-from catalog.admin.rates import PRICING, RateForm, rate_values
+from catalog.admin.rates import PRICING, RateForm, offer_metered_models, rate_values
 from catalog.currencies import money
 from catalog.models import Product
 from catalog.stores.admin.acts import page
@@ -78,6 +78,7 @@ def simulation_page(request: HttpRequest, product: Product) -> HttpResponse:
     rates = {}
     for meter, price in reversed(prices.items()):
         form = rates[meter] = RateForm(data, initial=rate_values(price), prefix=f"meter{meter.pk}")
+        offer_metered_models(form)
         shown = (*PRICING, "dimension_rates") if meter.dimension_key else PRICING
         form.fields = {name: form.fields[name] for name in shown}
 

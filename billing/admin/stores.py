@@ -29,8 +29,9 @@ from catalog.stores.admin.display import (
     url_of,
     when,
 )
-from catalog.stores.admin.forms import ActForm, moment_field
+from catalog.stores.admin.forms import ActForm, moment_field, show_refusal
 from catalog.stores.models import Store
+from catalog.stores.refusals import Refusal
 from catalog.stores.stores import create_store, update_store
 from catalog.stores.times import whole_second
 
@@ -63,7 +64,7 @@ class StripeForm(ActForm):
 class ExportForm(ActForm):
     what = forms.ChoiceField(choices=[(name, name.capitalize()) for name in EXPORTS])
     start = moment_field("From", required=False, help_text="Included.")
-    end = moment_field("To", required=False, help_text="Excluded.")
+    to = moment_field("To", required=False, help_text="Excluded.")
 
 
 def _mode(store: Store) -> str:
@@ -158,9 +159,13 @@ class StoresAdmin(StoreAdmin):
     def export_view(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
         store, form = self.row(request, object_id), ExportForm(request.POST or None)
         if form.is_valid():
-            what, start, end = (form.cleaned_data[name] for name in ("what", "start", "end"))
-            audit(request, store.pk, f"exported {what}", store)
-            return csv_response(what, export_csv(what, store, start, end))
+            what, start, end = (form.cleaned_data[name] for name in ("what", "start", "to"))
+            try:
+                chunks = export_csv(what, store, start, end)
+                audit(request, store.pk, f"exported {what}", store)
+                return csv_response(what, chunks)
+            except Refusal as refusal:
+                show_refusal(form, refusal)
         explanation = (
             "Amounts are in minor units. Invoices and their lines go by the date of issue, "
             "and events by their time."

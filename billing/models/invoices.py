@@ -1,7 +1,6 @@
 import msgspec
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
-from django.db.models.functions import Upper
 
 from billing import bill
 from catalog.models import Meter, Price
@@ -16,13 +15,15 @@ class TaxRate(models.Model):
     store = models.ForeignKey(Store, models.CASCADE, related_name="tax_rates")
     country = models.CharField(max_length=2, help_text="Two letters, such as DE.")
     region = models.CharField(
-        max_length=128, blank=True, help_text="As customers write their state, such as CA."
+        max_length=128,
+        blank=True,
+        help_text="A state or province, by its ISO code or name: CA or California.",
     )
     rate = ExactField(help_text="A fraction: 0.19 is 19%.")
 
     class Meta:
         constraints = [
-            models.UniqueConstraint("store", "country", Upper("region"), name="one_rate_per_place")
+            models.UniqueConstraint(fields=["store", "country", "region"], name="one_rate_per_place")
         ]
 
     def __str__(self) -> str:

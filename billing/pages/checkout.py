@@ -20,9 +20,10 @@ from catalog.stores.refusals import Refusal, WrongState
 from subscriptions.cycles import every
 from subscriptions.offers import Offer
 from subscriptions.parties import Address, Buyer
+from subscriptions.places import is_country
 from usage.rating import Rate
 
-NOT_COUNTRIES = {"EU", "EZ", "QO", "UN", "XA", "XB", "ZZ"}
+KOSOVO = "XK"
 COUNTED = {
     "MAX": "on the period's peak",
     "LAST": "on the period's last value",
@@ -33,7 +34,7 @@ COUNTED = {
 
 def countries() -> list[tuple[str, str]]:
     names = Locale("en").territories
-    known = [(code, name) for code, name in names.items() if code.isalpha() and code not in NOT_COUNTRIES]
+    known = [(code, name) for code, name in names.items() if is_country(code) or code == KOSOVO]
     return [("", "Choose a country"), *sorted(known, key=lambda country: country[1])]
 
 

@@ -6,7 +6,15 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import URLPattern
 
-from catalog.admin.rates import FINE_POINTS, PRICING, RATE_FIELDS, preview_cost, rate_values, with_rate_fields
+from catalog.admin.rates import (
+    FINE_POINTS,
+    PRICING,
+    RATE_FIELDS,
+    offer_metered_models,
+    preview_cost,
+    rate_values,
+    with_rate_fields,
+)
 from catalog.arithmetic import show_rate
 from catalog.meters import (
     LOCKED_FIELDS,
@@ -37,6 +45,7 @@ class MeterForm(with_rate_fields(RowForm)):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         meter = self.instance
+        offer_metered_models(self)
         if price := own_price(meter):
             self.initial |= rate_values(price)
         elif meter.pk:

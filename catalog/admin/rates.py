@@ -14,7 +14,7 @@ from catalog.currencies import currency_code, money
 from catalog.models import Price
 from catalog.numbers import exact_decimal, plain
 from catalog.prices import revise
-from catalog.pricing import Tier, cost
+from catalog.pricing import Model, Tier, cost
 from catalog.stores.admin.forms import ActForm
 from catalog.stores.refusals import Invalid, Refusal
 from catalog.stores.times import EARLIEST
@@ -112,6 +112,13 @@ def rate_values(price: Price) -> dict[str, Any]:
         ],
         "dimension_rates": [[value, plain(rate)] for value, rate in price.dimension_rates.items()],
     }
+
+
+def offer_metered_models(form: forms.BaseForm) -> None:
+    """A flat fee takes no account of usage, so a meter cannot have one."""
+    field = form.fields["model"]
+    assert isinstance(field, forms.ChoiceField)
+    field.choices = [choice for choice in Price.MODELS if choice[0] != Model.FLAT]
 
 
 def with_rate_fields(base: type[forms.BaseForm]) -> Any:

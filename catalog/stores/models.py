@@ -128,9 +128,9 @@ class IdempotentRequest(models.Model):
 
 
 class KeyCheck(models.Model):
-    """One encrypted value, so that a host with the wrong ENCRYPTION_KEY is stopped before it writes another."""
+    """One encrypted value, so that a host with the wrong keys is stopped before it encrypts or signs anything."""
 
-    sample = SecretField()
+    secret_key_digest = SecretField()
 
     def __str__(self) -> str:
         return "key check"

@@ -110,3 +110,7 @@ def test_exports_hold_every_row_and_no_formula(shop, monkeypatch):
     ]
     assert [row["external_id"] for row in rows("events")] == ["'+a", "' -b", "'\tc", "d;=e", "plain"]
     assert rows("events", to="2027-03-01") == []
+    assert shop.refused("GET", "/exports/events?from=2027-04-01&to=2027-03-01") == (
+        400,
+        "to must not be before the start",
+    )

@@ -73,3 +73,10 @@ def test_tokens_are_listed_without_their_secrets(shop):
 )
 def test_an_empty_id_in_a_filter_is_refused_rather_than_listing_everything(shop, path, name):
     assert shop.refused("GET", path, **{name: ""}) == (400, f"{name} must be a string of length >= 1")
+
+
+def test_a_filter_counts_in_either_spelling(shop):
+    mine, _ = shop.subscribe(), shop.subscribe()
+    assert [invoice["subscriptionId"] for invoice in shop.listed("/invoices", subscriptionId=mine.id)] == [
+        mine.id
+    ]

@@ -127,7 +127,7 @@ def test_event_validation(shop, api):
         *((index, "value must be a positive integer") for index in (2, 3, 4)),
         (5, "timestamp is too far in the future"),
         (6, "timestamp is before the last 35 days"),
-        (7, "no meter matches event_name 'nope'"),
+        (7, "no meter matches event_name 'nope' store-wide, and the event names no customer"),
         (8, "the event names no customer: its id belongs under the key 'customer_id'"),
     ]
     assert [api.send("POST", "/meter-events", event).status_code for event in (stranger, walk.event(0))] == [

@@ -59,15 +59,31 @@ def test_what_it_prints_works(running):
     assert len(demo.get(f"/subscriptions/{demo.listed('/subscriptions')[0]['id']}/usage")["pastPeriods"]) == 3
 
 
+def blocks(page, language="bash"):
+    return re.findall(rf"```{language}\n(.*?)```", (PROJECT / "docs" / f"{page}.md").read_text(), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    ("page", "total"),
+    [
+        ("paymentkit", '"paid_amount_atom":624'),
+        ("paylera", '"amount_paid":"22.50"'),
+        ("getpaidhq", '"total":3704'),
+    ],
+)
+def test_a_vendors_page(running, page, total):
+    invoices = bash(running, "\n".join([blocks("first-invoice")[0], *blocks(page)])).splitlines()[-1]
+    assert ['"status":"paid"' in invoices, total in invoices] == [True, True], invoices
+
+
 def test_the_first_invoice_page(running):
-    page = (PROJECT / "docs" / "first-invoice.md").read_text()
-    output = bash(running, "\n".join(re.findall(r"```bash\n(.*?)```", page, re.DOTALL)))
+    output = bash(running, "\n".join(blocks("first-invoice")))
     assert ['"ok":false' in output, '"projectedTotal":2970' in output, '"total":3534' in output] == [
         False,
         True,
         True,
     ]
-    assert re.search(r"```text\n(.*?)```", page, re.DOTALL)[1].replace("\n", "\\n") in output
+    assert blocks("first-invoice", "text")[0].replace("\n", "\\n") in output
     assert output.endswith("0 differences.\n")
 
 
@@ -128,7 +144,7 @@ def test_a_backup_restores_into_an_empty_folder_with_its_key(running):
         )
         output = restored.run("shell", "-c", read).stdout
         assert re.search(
-            rf"Checked [5-9] customers in \d stores: 0 differences.\n{re.escape(secret)}", output
+            rf"Checked [1-9]\d* customers in \d+ stores: 0 differences.\n{re.escape(secret)}", output
         )
     with Installation() as moved:
         assert "Parked" not in moved.run("restore", backup, "--no-park").stdout
@@ -141,13 +157,27 @@ def test_reasons_not_to_start_are_plain(running):
         return done.stderr
 
     assert "already running with the data folder" in refusal("up", "--port", "0")
-    assert "ENCRYPTION_KEY is not the key" in refusal("worker", ENCRYPTION_KEY="another")
+    assert "ENCRYPTION_KEY is not the key" in refusal("worker", ENCRYPTION_KEY="another" * 5)
+    for name, value in (
+        ("ENCRYPTION_KEY", "x"),
+        ("EMAIL_FROM", "billing"),
+        ("ALLOWED_HOSTS", "https://a.example"),
+    ):
+        assert f"The setting {name} is wrong" in refusal("up", **{name: value})
+    assert "Ab3" not in refusal("up", DATABASE_URL="postgresql://me:Ab3/xY@127.0.0.1/db")
+    assert "EMAIL_URL is not set" in refusal("sendtestemail", "a@example.com", EMAIL_URL="")
+    second_host = running.urls | {
+        "METERBOOK_HOME": str(running.folder / "second"),
+        "ENCRYPTION_KEY": (running.home / "keys" / "encryption").read_text(),
+    }
+    assert "SECRET_KEY is not set" in refusal("worker", **second_host)
     assert "The setting RATE_LIMIT_API is wrong" in refusal("up", RATE_LIMIT_API="many")
     assert "The setting DATABASE_URL is wrong" in refusal("up", DATABASE_URL="sqlite:///db")
     assert "Cannot use the data folder /dev/null/data" in refusal("up", METERBOOK_HOME="/dev/null/data")
     with socket.create_server(("127.0.0.1", 0)) as taken, Installation() as other:
         port = taken.getsockname()[1]
         assert f"port {port}: address already in use" in refusal("up", "--port", port, installation=other)
+        assert "Run `meterbook migrate` first" in refusal("verify", installation=other)
 
 
 def test_it_starts_cleanly_after_a_kill_with_its_data_and_stops_everything_on_sigterm(running):

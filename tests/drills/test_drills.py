@@ -6,6 +6,7 @@ import time
 import psutil
 import pytest
 import redis
+import requests
 
 from config.home import Home
 from config.services import postgres, valkey
@@ -42,6 +43,7 @@ def crash_postgresql(cluster, traffic):
     kill_family(cluster.servers[postgres].process)
     time.sleep(OUTAGE_SECONDS)
     assert traffic.unavailable > 0
+    assert requests.get(f"{cluster.site}/portal/{traffic.shop.id}/sign-in").status_code == 503
     cluster.start_server(postgres)
 
 

@@ -2,6 +2,8 @@
 
 import pytest
 
+from tests.support.shop import BILLING
+
 TOKENS = {"eventName": "input_tokens", "unitPrice": 300, "unitQuantity": 1_000_000}
 
 
@@ -116,17 +118,33 @@ def test_the_base_price_is_frozen_and_the_rate_is_read_at_renewal(shop):
     ("billing", "total"),
     [
         ({"country": "US", "state": "ca"}, 1126),
+        ({"country": "us", "state": " california"}, 1126),
+        ({"country": "US", "state": "US-CA"}, 1126),
         ({"country": "US", "state": "TX"}, 1103),
         ({"country": "FR"}, 1050),
     ],
 )
 def test_tax_is_the_regions_else_the_countrys_else_none(shop, billing, total):
     shop.put("/tax-rates/us", {"rate": "0.05"})  # 52.5 rounds half up
-    shop.put("/tax-rates/US", {"rate": "0.5", "region": "Ca"})
+    shop.put("/tax-rates/US", {"rate": "0.5", "region": "California"})
     shop.put("/tax-rates/US", {"rate": 0.0725, "region": "CA"})  # 76.125
     sub = shop.subscribe(base=1050, billing=billing)
     shop.advance_to("2027-04-01")
     assert sub.charges == [total, total]
+
+
+def test_a_country_that_does_not_exist_is_refused_rather_than_left_untaxed(shop):
+    refusal = (400, "country 'UK' is not an ISO 3166 code, such as US, GB or DE")
+    cart = {"items": [{"product_id": shop.product()["id"], "quantity": 1}]}
+    buyer = {"name": "Buyer", "email": "a@example.com", "billing": BILLING | {"country": "UK"}}
+    assert shop.refused("PUT", "/tax-rates/UK", {"rate": "0.2"}) == refusal
+    assert (
+        shop.refused("POST", "/customers", {"email": "a@example.com", "billing": {"country": "UK"}})
+        == refusal
+    )
+    assert shop.refused("POST", f"{shop.public}/checkouts", cart | {"customer": buyer}) == refusal
+    assert shop.refused("POST", f"{shop.public}/checkouts/estimate", cart | {"country": "UK"}) == refusal
+    assert shop.put("/tax-rates/XK", {"rate": "0.18"})["country"] == "XK"
 
 
 def test_a_flat_subscription_is_not_usage_based(shop):

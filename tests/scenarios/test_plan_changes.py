@@ -26,6 +26,7 @@ def test_an_upgrade_now_prices_past_usage_on_the_old_plan_and_prorates(shop):
         ("Unused time on Basic (base fee)", -2000),
         ("units", 500),
     ]
+    assert sub.invoices[-1]["lines"][0]["detail"] == "$90.00 for 20 of 30 days"
     assert sub.period == ("2027-04-11", "2027-05-01")
     assert sub.try_report(100, external_id="before")["duplicates"] == 1
     sub.report(100)
@@ -38,6 +39,7 @@ def test_proration_is_by_the_second(shop):
     shop.advance_to("2027-04-30T23:58:17Z")
     sub.do("change", quantity=3)
     assert [amount for _, amount in sub.last_lines] == [309, -103]
+    assert sub.invoices[-1]["lines"][0]["detail"] == "$77,760.00 for 103 of 2,592,000 seconds"
 
 
 def test_a_downgrades_surplus_becomes_credit_with_its_tax(shop):

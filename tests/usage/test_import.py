@@ -165,3 +165,40 @@ def test_an_unreadable_file_says_why(run, content, cause):
 def test_a_row_keeps_its_id_when_its_accents_are_saved_apart(run):
     run(CLEAN)
     assert run(unicodedata.normalize("NFD", CLEAN)) == ["0 accepted, 3 duplicates, 0 rejected."]
+
+
+def test_importing_our_own_export_adds_nothing(sub, run):
+    for external_id in ("req-1", "-Xy9", "=cmd()", "'+a", "'b", " c", None):
+        sub.report("1.125", external_id=external_id)
+
+    output = run(sub.shop.send("GET", "/exports/events").content)
+
+    reason = "external_id is missing or has blanks around it, so this exported event would count twice"
+    assert output[:3] == [f"line 7: {reason}", f"line 8: {reason}", "0 accepted, 5 duplicates, 2 rejected."]
+    assert sub.quantity == "7.875"
+
+
+def test_an_exported_event_is_imported_with_its_id_and_metadata(open_shop, sub, run):
+    theirs = open_shop().subscribe()
+    theirs.report(5, external_id="-Xy9", metadata={"city": "Köln"})
+
+    run(theirs.shop.send("GET", "/exports/events").text.replace(theirs.id, sub.id))
+
+    (event,) = sub.shop.listed("/usage", subscription_id=sub.id)
+    assert (event["quantity"], event["externalId"], event["metadata"]) == (5, "-Xy9", {"city": "Köln"})
+
+
+@pytest.mark.parametrize(
+    ("meant", "written"),
+    [
+        ("external_id", "exernal_id"),
+        ("event_at", "timestamp"),
+        ("event_at", "event_date"),
+        ("quantity", "quantiy"),
+    ],
+)
+def test_a_misspelt_heading_does_not_become_metadata(sub, run, meant, written):
+    assert run(CLEAN.replace(meant, written))[0] == (
+        f"line 2: {meant} is missing, and '{written}' looks meant for it; rename that column"
+    )
+    assert 1500 not in [quantity for quantity, _, _ in stored(sub)]

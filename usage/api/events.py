@@ -138,7 +138,7 @@ class Events(SnakeCaseView):
         """Report usage for any subscriptions and customers
 
         An event that names only a customer goes to their earliest live subscription priced on its meter.
-        With none it is kept as unattributed, until a subscription covers its time.
+        With none, one for a store-wide meter is kept as unattributed until a subscription covers its time.
         """
         readings = [
             e if isinstance(e, Rejected) else Reading(*msgspec.structs.astuple(e)) for e in body.events

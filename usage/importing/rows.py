@@ -15,6 +15,7 @@ from catalog.numbers import plain
 from catalog.stores.api.parsing import check_storable
 from catalog.stores.refusals import Invalid
 from usage.importing.files import COLUMNS, REQUIRED, Record
+from usage.importing.slips import as_first_reported, check_headings, is_exported
 from usage.importing.values import Conventions, check_not_rounded, read_moment, read_number
 from usage.ingest.decoding import legible, tidy_metadata
 from usage.ingest.readings import Cause, Reading, Rejected
@@ -92,8 +93,10 @@ class RowReader:
         return f"import-{digest.hex()}-{self.occurrences.count(digest)}"
 
     def _read(self, record: Record) -> Reading:
-        fields = record.fields
+        exported = is_exported(record.fields)
+        fields = as_first_reported(record.fields) if exported else record.fields
         check_storable(fields)
+        check_headings(fields)
         rest = {key: _text(value) for key, value in fields.items() if key not in COLUMNS}
         if isinstance(rest.get("metadata"), dict):
             rest |= rest.pop("metadata")
@@ -104,7 +107,7 @@ class RowReader:
             metadata=tidy_metadata({self.spelling.get(key, key): value for key, value in rest.items()}),
         )
         if "quantity" in fields:
-            mark = self.conventions.decimal_mark or ("." if record.machine_written else "")
+            mark = self.conventions.decimal_mark or ("." if record.machine_written or exported else "")
             reading.quantity = read_number(fields["quantity"], mark)
         if "event_at" in fields:
             reading.event_at = read_moment(fields["event_at"], self.conventions).isoformat()

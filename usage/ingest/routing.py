@@ -83,8 +83,9 @@ class Router:
     def _unaddressed(self, reading: Reading) -> Route:
         meter = self.store_meters.get(reading.event_name)
         if meter is None:
+            reason = f"no meter matches event_name '{reading.event_name}'"
             return self._refused(
-                reading, Cause.NO_METER, f"no meter matches event_name '{reading.event_name}'"
+                reading, Cause.NO_METER, f"{reason} store-wide, and the event names no customer"
             )
         where = f": its id belongs under the key '{meter.customer_key}'" if meter.customer_key else ""
         return self._refused(reading, Cause.SHAPE, f"the event names no customer{where}")
@@ -145,7 +146,8 @@ class Router:
         if meter is None and ended:
             return self._refused(reading, Cause.STATE, NOT_ACCEPTING)
         if meter is None:
-            return self._refused(reading, Cause.NO_METER, f"no meter matches event_name '{name}'")
+            reason = f"no meter matches event_name '{name}', store-wide or on the customer's subscriptions"
+            return self._refused(reading, Cause.NO_METER, reason)
         if not meter.is_active:
             return self._refused(reading, Cause.NO_METER, f"meter '{name}' is deactivated")
         if meter.deduplication == Meter.Deduplication.SUBSCRIPTION:

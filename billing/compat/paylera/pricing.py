@@ -35,6 +35,8 @@ class TierFields(Body):
 
 
 class Pricing(Body):
+    """Amounts are decimal strings in major units: "0.10" is ten cents. Each model takes only its own fields."""
+
     model: Literal["flat", "per_unit", "tiered", "volume", "package", "usage"]
     amount: Exact | None = None
     unit_amount: Exact | None = None

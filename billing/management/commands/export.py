@@ -21,7 +21,8 @@ class Command(BaseCommand):
     def handle(self, *args: Any, what: str, store: str, **options: Any) -> None:
         try:
             start, end = (options[name] and read_time(options[name], f"--{name}") for name in ("from", "to"))
+            chunks = export_csv(what, store_named(store), start, end)
         except Invalid as refusal:
             raise CommandError(refusal) from None
-        for chunk in export_csv(what, store_named(store), start, end):
+        for chunk in chunks:
             self.stdout.write(chunk, ending="")

@@ -135,6 +135,8 @@ def _explain(error: msgspec.ValidationError, kind: Any, whole: str) -> Invalid:
         return Invalid(message, f"{path}.{named[2][:64]}".lstrip("."))
     if cause.startswith("Invalid enum value"):
         cause = f"must be one of {_choices(kind, path)}"
+    elif cause == "Expected `str` of length <= 0":
+        cause = "is not supported"
     elif cause == "Invalid decimal string":
         cause = "must be a number"
     elif cause.startswith("Expected"):
@@ -154,6 +156,18 @@ def convert(value: Any, kind: type[T], *, strict: bool = True, whole: str = "the
         return msgspec.convert(value, kind, strict=strict, dec_hook=_read_custom)
     except msgspec.ValidationError as error:
         raise _explain(error, kind, whole) from None
+
+
+def _spelling(name: str) -> str:
+    return name.replace("_", "").lower()
+
+
+def decode_query(query: dict[str, Any], kind: Any) -> Any:
+    """A parameter counts in snake_case or camelCase, since an ignored filter would list everything."""
+    known = {_spelling(name): name for name in kind.__struct_encode_fields__}
+    return convert(
+        {known.get(_spelling(name), name): value for name, value in query.items()}, kind, strict=False
+    )
 
 
 def decode_body(body: bytes, kind: type[T]) -> T:

@@ -18,7 +18,7 @@ from catalog.stores.api import errors
 from catalog.stores.api.authentication import Caller, authenticate
 from catalog.stores.api.endpoints import Endpoint
 from catalog.stores.api.idempotency import Reply, run_once
-from catalog.stores.api.parsing import check_storable, convert, decode_body, read_body
+from catalog.stores.api.parsing import check_storable, decode_body, decode_query, read_body
 from catalog.stores.api.rate_limits import count_request
 from catalog.stores.api.types import Body, given
 from catalog.stores.audit import record_change
@@ -134,7 +134,7 @@ class ApiView(APIView):
     def parse(self, endpoint: Endpoint) -> dict[str, Any]:
         parsed = {}
         if endpoint.query:
-            parsed["query"] = convert(self.request.query_params.dict(), endpoint.query, strict=False)
+            parsed["query"] = decode_query(self.request.query_params.dict(), endpoint.query)
         if endpoint.body:
             parsed["body"] = self.decode(self.raw_body, endpoint.body)
         elif self.request.method != "GET":

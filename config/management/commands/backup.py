@@ -4,7 +4,7 @@ from typing import Any
 from django.core.management import BaseCommand, CommandError, CommandParser
 
 from config.backups import back_up
-from config.preflight import check_key
+from config.preflight import check_keys
 
 
 class Command(BaseCommand):
@@ -15,7 +15,7 @@ class Command(BaseCommand):
         parser.add_argument("file", type=Path)
 
     def handle(self, *args: Any, file: Path, **options: Any) -> None:
-        check_key()
+        check_keys()
         try:
             back_up(file)
         except OSError as error:

@@ -7,7 +7,7 @@ from django.core.management import BaseCommand, CommandParser, call_command
 from django.db import connections
 
 from catalog.stores.heartbeat import QUEUES, note_heartbeat
-from config.preflight import check_key, check_redis
+from config.preflight import check_keys, check_redis
 from config.services import roles
 from config.services.embedded import own_services
 from config.services.processes import stop, stop_request, supervise
@@ -41,7 +41,7 @@ class Command(BaseCommand):
             os.environ.setdefault("LOG_REQUESTS", "false")
             check_redis()
             call_command("migrate", verbosity=0, skip_checks=True)
-            check_key()
+            check_keys()
             welcome = demo_welcome(settings.HOME) if demo else ""
             connections.close_all()
 

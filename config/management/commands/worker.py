@@ -1,3 +1,5 @@
+import logging
+import os
 from typing import Any
 
 from django.conf import settings
@@ -7,6 +9,8 @@ from catalog.stores.heartbeat import QUEUES
 from config.preflight import check_database, check_redis
 from config.services import roles
 from config.services.processes import run_until_stopped
+
+logger = logging.getLogger(__name__)
 
 
 class Command(BaseCommand):
@@ -19,6 +23,8 @@ class Command(BaseCommand):
     def handle(self, *args: Any, queue: str | None, **options: Any) -> None:
         check_database()
         check_redis()
+        if not os.environ.get("PUBLIC_URL"):
+            logger.warning("PUBLIC_URL is not set, so the links in emails lead to %s", settings.PUBLIC_URL)
         processes = {"billing": settings.WORKER_PROCESSES, "delivery": 1}
         run_until_stopped(
             [

@@ -1,0 +1,30 @@
+"""Countries and regions, as ISO 3166 names them. Tax goes by these, so one place must have one spelling."""
+
+import re
+from functools import lru_cache
+
+import pycountry
+
+from catalog.stores.refusals import Invalid
+
+# ISO leaves these to users. XK is in use for Kosovo, and XI for Northern Ireland's VAT.
+_USER_ASSIGNED = re.compile("AA|Q[M-Z]|X[A-Z]|ZZ").fullmatch
+
+
+def is_country(code: str) -> bool:
+    return pycountry.countries.get(alpha_2=code) is not None
+
+
+def country_code(text: str) -> str:
+    if not (is_country(text) or _USER_ASSIGNED(text.upper())):
+        raise Invalid(f"'{text}' is not an ISO 3166 code, such as US, GB or DE", "country")
+    return text.upper()
+
+
+@lru_cache(maxsize=1000)
+def region_code(country: str, region: str) -> str:
+    """Gives "CA" for "ca", "US-CA" and "California". One that ISO does not know is only put in capitals."""
+    written = region.strip().upper()
+    known = [place for place in pycountry.subdivisions if place.country_code == country]
+    codes = [place.code for place in known if written in (place.code, place.name.upper())]
+    return min(codes).partition("-")[2] if codes else written
