@@ -7,7 +7,7 @@ from decimal import Decimal
 import msgspec
 from django.db import connection
 from django.db.models import QuerySet
-from msgspec import Struct, field
+from msgspec import Struct
 
 from catalog.models import Meter
 from catalog.stores.fast_sql import fetch
@@ -16,20 +16,23 @@ from usage.ingest.targets import MeterFacts, StartOver
 from usage.models import Event
 
 
-class Row(Struct, gc=False, omit_defaults=True):
-    """An event on its way in. Short keys, because PostgreSQL parses every one."""
+class Row(Struct, gc=False):
+    """An event on its way in."""
 
-    index: int = field(name="i")
-    meter_id: int = field(name="m")
-    scope: int = field(name="k")
-    event_at: datetime = field(name="t")
-    quantity: int | Decimal = field(name="q")
-    external_id: str | None = field(name="e", default=None)
-    metadata: dict[str, str] | None = field(name="d", default=None)
-    customer_id: int | None = field(name="c", default=None)
-    external_customer_id: str | None = field(name="x", default=None)
-    segment_id: int | None = field(name="s", default=None)
+    index: int
+    meter_id: int
+    scope: int
+    event_at: datetime
+    quantity: int | Decimal
+    external_id: str | None
+    metadata: dict[str, str] | None
+    customer_id: int | None
+    external_customer_id: str | None
+    segment_id: int | None = None
 
+
+# Users' text travels as JSON. The other columns go as arrays, which PostgreSQL reads faster.
+_TEXT_COLUMNS = ("external_id", "metadata", "external_customer_id")
 
 DIMENSION = "coalesce(event.metadata ->> nullif(meter.dimension_key, ''), '')"
 DISTINCT_VALUE = """CASE WHEN meter.aggregation = 'UNIQUE_COUNT' THEN
@@ -41,15 +44,26 @@ DAY = "(event_at AT TIME ZONE 'UTC')::date"
 # unique key, so that two batches with the same ids cannot deadlock. Totals follow, in their own order.
 _INSERT = """
     batch AS MATERIALIZED (
-        SELECT nextval('usage_event_id_seq') AS id, * FROM jsonb_to_recordset(%(rows)s::jsonb) AS row (
-            i int, m int, k bigint, t timestamptz, q numeric, e text, d jsonb, c int, x text, s bigint
-        )
+        SELECT nextval('usage_event_id_seq') AS id, * FROM (
+            SELECT unnest(%(index)s::int[]) AS index,
+                   unnest(%(meter_id)s::int[]) AS meter_id,
+                   unnest(%(scope)s::bigint[]) AS scope,
+                   unnest(%(event_at)s::timestamptz[]) AS event_at,
+                   unnest(%(quantity)s::numeric[]) AS quantity,
+                   jsonb_array_elements_text(%(external_id)s::jsonb) AS external_id,
+                   jsonb_array_elements(%(metadata)s::jsonb) AS metadata,
+                   unnest(%(customer_id)s::int[]) AS customer_id,
+                   jsonb_array_elements_text(%(external_customer_id)s::jsonb) AS external_customer_id,
+                   unnest(%(segment_id)s::bigint[]) AS segment_id
+        ) given
     ), stored AS (
         INSERT INTO usage_event (
             id, event_at, received_at, scope, segment_id, meter_id, customer_id, quantity, external_id,
             external_customer_id, metadata
         )
-        SELECT id, t, %(now)s, k, s, m, c, q, e, x, d FROM batch ORDER BY e COLLATE "C", k
+        SELECT id, event_at, %(now)s, scope, segment_id, meter_id, customer_id, quantity, external_id,
+               external_customer_id, nullif(metadata, 'null')
+        FROM batch ORDER BY external_id COLLATE "C", scope
         ON CONFLICT (external_id, scope) WHERE external_id IS NOT NULL DO NOTHING
         RETURNING {columns}
     )
@@ -82,8 +96,8 @@ _KEYED_TOTALS = f"""
 """
 _ANSWER = """
     SELECT CASE WHEN (SELECT count(*) FROM stored) < %(count)s THEN
-               (SELECT array_agg(i) FROM batch WHERE id NOT IN (SELECT id FROM stored)) END,
-           CASE WHEN %(want_ids)s THEN (SELECT json_agg(id ORDER BY i) FROM batch) END
+               (SELECT array_agg(index) FROM batch WHERE id NOT IN (SELECT id FROM stored)) END,
+           CASE WHEN %(want_ids)s THEN (SELECT json_agg(id ORDER BY index) FROM batch) END
 """
 _COUNTED = "id, segment_id, meter_id, event_at, quantity"
 _STORE_PLAIN = f"WITH {_INSERT.format(columns=_COUNTED)}, {_PLAIN_TOTALS} {_ANSWER}"
@@ -109,16 +123,18 @@ def is_keyed(meter: MeterFacts) -> bool:
     return bool(meter.dimension_key) or meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
 
 
+def _columns(rows: Sequence[Row]) -> dict[str, str]:
+    columns = zip(Row.__struct_fields__, zip(*map(msgspec.structs.astuple, rows), strict=True), strict=True)
+    as_json = {name: msgspec.json.encode(values).decode() for name, values in columns}
+    # A JSON array of numbers or times is an SQL array but for its brackets.
+    return {name: text if name in _TEXT_COLUMNS else f"{{{text[1:-1]}}}" for name, text in as_json.items()}
+
+
 def store_rows(
     rows: Sequence[Row], now: datetime, *, keyed: bool, want_ids: bool
 ) -> tuple[list[int], list[int]]:
     """The indexes of the rows that were duplicates and, if wanted, the id drawn for each row."""
-    parameters = {
-        "rows": msgspec.json.encode(rows).decode(),
-        "now": now,
-        "count": len(rows),
-        "want_ids": want_ids,
-    }
+    parameters = {**_columns(rows), "now": now, "count": len(rows), "want_ids": want_ids}
     ((duplicates, ids),) = fetch(_STORE_KEYED if keyed else _STORE_PLAIN, parameters)
     return duplicates or [], ids or []
 
