@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from datetime import date, datetime
+from functools import cache
 
 import msgspec
 from django.db.models import F, Sum
@@ -49,17 +50,20 @@ def projected_revenue(store: Store) -> Counter[str]:
         rates[price.pk] = Rate.of(price)
         if not price.interval:
             own[price.product_id].append(rates[price.pk])
+    amount_of = cache(lambda fee: fee.amount)  # Most subscriptions have the same few fees.
     fees, metered = Counter[int](), defaultdict(list)
     for subscription_id, price_id, quantity, tariff in Item.objects.filter(
         subscription__in=running
     ).values_list("subscription", "price", "quantity", "tariff_fields"):
         if tariff:
-            fees[subscription_id] += Fee(msgspec.convert(tariff, Tariff), quantity).amount
+            fees[subscription_id] += amount_of(Fee(msgspec.convert(tariff, Tariff), quantity))
         else:
             metered[subscription_id].append(rates[price_id])
 
     projected: Counter[str] = Counter()
-    for subscription in running.select_related("current_period", "coupon"):
+    # Parsing times is the larger part of loading a subscription.
+    unused = ("anchor", "started_at", "billed_from", "due_at", "created_at", "updated_at")
+    for subscription in running.select_related("current_period", "coupon").defer(*unused):
         subscription.store, pk = store, subscription.pk
         charges = charge_usage([*own[subscription.product_id], *metered[pk]], tallies.get(pk, {}))
         offer = None if subscription.in_final_period else subscription.next_offer

@@ -12,7 +12,7 @@ from django.conf import settings
 
 from config.services.postgres import binaries
 from tests.benchmarks.data import METADATA, NOW, VENDOR_METERS, make_store, sql
-from tests.benchmarks.figures import PeakMemory, against, median_of
+from tests.benchmarks.figures import PeakMemory, against, median_of, processor_seconds
 from tests.support.receivers import free_port
 
 CONNECTIONS = 8
@@ -89,8 +89,11 @@ class Bench:
             sql("TRUNCATE usage_event, usage_total")
         sql("CHECKPOINT")
         (before,) = sql("SELECT coalesce(max(id), 0) FROM usage_event")
+        started = {name: processor_seconds(pid) for name, pid in self.processes.items()}
         seconds = run()
+        used = {name: processor_seconds(pid) - started[name] for name, pid in self.processes.items()}
         (stored,) = sql("SELECT count(*) FROM usage_event WHERE id > %s", [before])
+        self.ms_an_event = {name: 1000 * used[name] / stored for name in used}
         return stored / seconds
 
     def floor(self, script_text=FLOOR, protocol="prepared", batches=None):
@@ -159,6 +162,8 @@ def measure(installation, options):
     ours = stores["store"]
     web = installation.web()
     baseline = installation.web(baseline_port, DJANGO_SETTINGS_MODULE="tests.benchmarks.baseline")
+    postmaster = int((installation.home / "postgres" / "postmaster.pid").read_text().split()[0])
+    bench.processes = {"PostgreSQL": postmaster, "web": web.pid}
     sides = {
         "floor: pgbench": bench.floor,
         "pgbench, sending the rows as text": lambda: bench.floor(SENT_AS_TEXT, "simple"),
@@ -175,12 +180,13 @@ def measure(installation, options):
         bench.load(fixture, api, seconds=4)
     sql("ANALYZE")
 
-    rates, p99s = defaultdict(list), defaultdict(list)
+    rates, p99s, profiles = defaultdict(list), defaultdict(list), defaultdict(list)
     with PeakMemory(web) as memory:
         for _ in range(options.runs):
             for name, run in sides.items():
                 rates[name].append(bench.stored_by(run, empty=True))
                 p99s[name].append(bench.p99)
+                profiles[name].append(bench.ms_an_event)
     installation.stop(baseline)
 
     sql("TRUNCATE usage_event, usage_total")
@@ -198,6 +204,14 @@ def measure(installation, options):
     rate = {name: median_of(name, runs, "events/s") for name, runs in rates.items()}
     for name in ("baseline, single events", "Store API, single events"):
         median_of(f"{name}: p99", p99s[name], "ms")
+    for name, events_in_request in (
+        ("floor: pgbench", 100),
+        ("Store API", 100),
+        ("Store API, single events", 1),
+    ):
+        for process in bench.processes:
+            times = [profile[process] * events_in_request for profile in profiles[name]]
+            median_of(f"{name}: processor time in {process}", times, "ms a request")
     batches = rate["Store API"]
     against("Store API / floor", batches / rate["floor: pgbench"], at_least=0.5)
     against("Store API / baseline", batches / rate["baseline, batches of 100"], at_least=3)

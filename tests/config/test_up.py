@@ -146,10 +146,18 @@ def test_a_backup_restores_into_an_empty_folder_with_its_key(running):
         assert re.search(
             rf"Checked [1-9]\d* customers in \d+ stores: 0 differences.\n{re.escape(secret)}", output
         )
+
+
+@pytest.mark.ci
+def test_a_restore_that_only_moves_an_installation_parks_nothing(running):
+    live, backup = Shop(running.site, *running.create_store()), running.folder / "moved.zip"
+    live.sign_up(live.customer(card=None), live.product())
+    running.run("backup", backup)
     with Installation() as moved:
         assert "Parked" not in moved.run("restore", backup, "--no-park").stdout
 
 
+@pytest.mark.ci
 def test_reasons_not_to_start_are_plain(running):
     def refusal(*arguments, installation=running, **settings):
         done = installation.run(*arguments, check=False, **settings)

@@ -6,6 +6,7 @@ The model knows only which events were acknowledged and which rates there have b
 from datetime import UTC, datetime, timedelta
 from itertools import count
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -154,6 +155,7 @@ class Life(RuleBasedStateMachine):
             assert self.issued.setdefault(invoice["id"], facts) == facts
 
 
-def test_the_five_promises_hold_through_random_lives(open_shop):
+@pytest.mark.parametrize("lives", [3, pytest.param(10, marks=pytest.mark.ci)])
+def test_the_five_promises_hold_through_random_lives(open_shop, lives):
     Life.open_shop = staticmethod(open_shop)
-    run_state_machine_as_test(Life, settings=settings(max_examples=10, stateful_step_count=30))
+    run_state_machine_as_test(Life, settings=settings(max_examples=lives, stateful_step_count=30))
