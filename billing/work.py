@@ -80,7 +80,7 @@ JOBS = (
     ),
     Job(_INVOICES, "collect_at", "store", "subscription", _collect),
     Job(_SEGMENTS, "rebill_at", "subscription__store", "subscription", _rebill),
-    Job(Subscription.objects.filter(parked_reason=""), "due_at", "store", "pk", _tend),
+    Job(Subscription.objects.filter(parked_reason="").only("customer"), "due_at", "store", "pk", _tend),
 )
 
 

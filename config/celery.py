@@ -1,12 +1,15 @@
 """Beat only starts sweeps. What is due lives in PostgreSQL, so every message is safe to lose or repeat."""
 
 import os
+import sys
 import warnings
 from urllib.parse import unquote
 
 from celery import Celery
 from celery.exceptions import SecurityWarning
+from celery.signals import task_prerun
 from django.conf import settings
+from django.db import connection
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
 
@@ -43,6 +46,8 @@ app.conf.update(
     worker_prefetch_multiplier=1,
     worker_enable_remote_control=False,
     worker_hijack_root_logger=False,
+    # Celery would reconnect for every task, and a new connection costs PostgreSQL more than a renewal does.
+    CELERY_DB_REUSE_MAX=sys.maxsize,
     beat_scheduler="celery.beat:Scheduler",
     beat_schedule={
         task: {"task": task, "schedule": seconds, "options": {"expires": seconds}}
@@ -51,3 +56,9 @@ app.conf.update(
 )
 app.set_default()
 app.autodiscover_tasks()
+
+
+@task_prerun.connect
+def drop_a_lost_connection(**_: object) -> None:
+    if connection.connection and not connection.is_usable():
+        connection.close()
