@@ -46,7 +46,7 @@ app.conf.update(
     worker_prefetch_multiplier=1,
     worker_enable_remote_control=False,
     worker_hijack_root_logger=False,
-    # Celery would reconnect for every task, and a new connection costs PostgreSQL more than a renewal does.
+    # Celery would reconnect for every task, and a new connection costs PostgreSQL about as much as a renewal.
     CELERY_DB_REUSE_MAX=sys.maxsize,
     beat_scheduler="celery.beat:Scheduler",
     beat_schedule={
