@@ -7,19 +7,19 @@ from decimal import Decimal
 
 from dateutil.relativedelta import relativedelta
 
-from billing import lifecycle
-from billing.cards import set_sandbox_card
-from billing.checkout import create_checkout, pay_checkout
-from billing.clock import advance_clock
-from billing.ledger import grant_credit
-from billing.tax import set_tax_rate
+from billing.invoicing.ledger import grant_credit
+from billing.invoicing.tax import set_tax_rate
+from billing.renewals.clock import advance_clock
+from billing.selling import lifecycle
+from billing.selling.cards import set_sandbox_card
+from billing.selling.checkout import create_checkout, pay_checkout
+from catalog.foundation.times import iso, whole_second
 from catalog.meters import add_product_meter
 from catalog.models import Product
 from catalog.pricing import Tier
 from catalog.products import create_product
 from catalog.stores.models import Store
 from catalog.stores.stores import create_store
-from catalog.stores.times import iso, whole_second
 from subscriptions.models import Subscription
 from subscriptions.parties import Address, Buyer
 from usage.ingest.readings import Reading

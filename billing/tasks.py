@@ -6,11 +6,11 @@ from celery import shared_task
 from django.conf import settings
 from django.utils import timezone
 
-from billing.mailing import due_emails, send_next_email
-from billing.work import JOBS, due_by_store, run_next
-from catalog.stores.heartbeat import note_heartbeat
-from catalog.stores.hurry import hurry
-from catalog.stores.locks import Lock, holding
+from billing.notices.mailing import due_emails, send_next_email
+from billing.renewals.work import JOBS, due_by_store, run_next
+from catalog.foundation.heartbeat import note_heartbeat
+from catalog.foundation.hurry import hurry
+from catalog.foundation.locks import Lock, holding
 from catalog.stores.models import Store
 
 # A task hands its thread back after this long, so that one busy store cannot starve the others.

@@ -6,10 +6,10 @@ from django.db.models import F
 
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
+from catalog.foundation.changes import apply_changes, unique
+from catalog.foundation.refusals import Conflict, Invalid
 from catalog.models import Coupon
-from catalog.stores.changes import apply_changes, unique
 from catalog.stores.models import Store
-from catalog.stores.refusals import Conflict, Invalid
 
 TERMS = ("kind", "value", "currency", "periods")
 

@@ -5,8 +5,8 @@ from functools import cache
 
 from babel.numbers import get_currency_symbol, list_currencies
 
+from catalog.foundation.refusals import Invalid
 from catalog.numbers import EXACT, plain
-from catalog.stores.refusals import Invalid
 
 # ISO's minor units. Babel's table gives the decimals in everyday use instead, and changes between versions,
 # which would change what a stored amount means.

@@ -2,9 +2,9 @@
 
 from typing import TypeVar
 
+from catalog.foundation.changes import validate
+from catalog.foundation.refusals import NotFound
 from catalog.models import CatalogEntry
-from catalog.stores.changes import validate
-from catalog.stores.refusals import NotFound
 
 E = TypeVar("E", bound=CatalogEntry)
 

@@ -5,11 +5,11 @@ from django.db import transaction
 from django.db.models import ProtectedError, QuerySet
 
 from catalog.entries import lock_entry, save_entry
+from catalog.foundation.changes import apply_changes, unique
+from catalog.foundation.refusals import Conflict, Invalid, WrongState
 from catalog.models import Meter, Plan, Price, Product
 from catalog.prices import Locked, add_price, update_price
-from catalog.stores.changes import apply_changes, unique
 from catalog.stores.models import Store
-from catalog.stores.refusals import Conflict, Invalid, WrongState
 
 MOST_METERS = 10
 

@@ -5,8 +5,8 @@ from django.core.validators import MaxValueValidator, MinValueValidator, RegexVa
 from django.db import models
 from django.db.models.functions import Upper
 
+from catalog.foundation.fields import AmountField, ExactField, public_id
 from catalog.pricing import ZERO, Model, Rounding, Tariff, Tier
-from catalog.stores.fields import AmountField, ExactField, public_id
 from catalog.stores.models import Store
 
 NOT_NEGATIVE = [MinValueValidator(0)]

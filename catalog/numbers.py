@@ -3,7 +3,7 @@
 import re
 from decimal import Context, Decimal, DivisionByZero, Inexact, InvalidOperation
 
-from catalog.stores.refusals import Invalid
+from catalog.foundation.refusals import Invalid
 
 WHOLE_DIGITS = 20
 FRACTION_DIGITS = 9

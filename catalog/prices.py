@@ -8,11 +8,11 @@ from django.db.models import QuerySet
 
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
+from catalog.foundation.changes import apply_changes, validate
+from catalog.foundation.refusals import Conflict, Invalid
 from catalog.models import Interval, Meter, Price, Product
 from catalog.numbers import exact_decimal
 from catalog.pricing import Model, Tier
-from catalog.stores.changes import apply_changes, validate
-from catalog.stores.refusals import Conflict, Invalid
 
 MOST_TIERS = 50
 MOST_DIMENSION_RATES = 100

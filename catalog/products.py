@@ -5,11 +5,11 @@ from django.db.models import QuerySet
 
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
+from catalog.foundation.changes import apply_changes, unique
+from catalog.foundation.refusals import Conflict, Invalid
 from catalog.models import Plan, Product
 from catalog.prices import check_interval
-from catalog.stores.changes import apply_changes, unique
 from catalog.stores.models import Store
-from catalog.stores.refusals import Conflict, Invalid
 
 
 def listed_products() -> QuerySet[Product]:

@@ -13,7 +13,7 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from billing.models import Attempt, Invoice
-from catalog.stores.heartbeat import QUEUES, stopped_queues
+from catalog.foundation.heartbeat import QUEUES, stopped_queues
 from subscriptions.models import Email, Subscription
 from subscriptions.webhooks.delivery import due_deliveries
 from usage.ingest.rejections import rejection_counts

@@ -8,8 +8,8 @@ from django.core.exceptions import ImproperlyConfigured
 from django.db import connection
 from django.db.migrations.executor import MigrationExecutor
 
+from catalog.foundation.redis_client import try_redis
 from catalog.stores.models import KeyCheck
-from catalog.stores.redis_client import try_redis
 from catalog.stores.tokens import digest
 from config.home import StartupError
 

@@ -8,9 +8,9 @@ from django.contrib.auth.models import User
 from django.utils import timezone
 
 from billing.demo import create_demo
-from billing.listings import billed_periods
-from billing.statement import line_rows, span, standing, total_rows
-from catalog.stores.encryption import decrypt, encrypt
+from billing.invoicing.listings import billed_periods
+from billing.notices.statement import line_rows, span, standing, total_rows
+from catalog.foundation.encryption import decrypt, encrypt
 from catalog.stores.tokens import Scope, create_token
 from config.home import Home
 from subscriptions.models import Subscription

@@ -1,0 +1,1 @@
+"""Customers, subscriptions and periods, and the outboxes for mail and webhooks."""

@@ -3,10 +3,10 @@ from typing import Any
 from django.db import transaction
 from django.db.models import Q
 
-from catalog.stores.changes import apply_changes, unique, validate
-from catalog.stores.locks import Lock, lock_until_commit
+from catalog.foundation.changes import apply_changes, unique, validate
+from catalog.foundation.locks import Lock, lock_until_commit
+from catalog.foundation.refusals import Conflict
 from catalog.stores.models import Store
-from catalog.stores.refusals import Conflict
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
 from subscriptions.places import country_code

@@ -6,7 +6,7 @@ holding it exclusively stops that customer's events. It also guards the customer
 
 from django.db.models import QuerySet
 
-from catalog.stores.locks import Lock, lock_until_commit
+from catalog.foundation.locks import Lock, lock_until_commit
 from subscriptions.models import Subscription
 
 

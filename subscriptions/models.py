@@ -6,9 +6,9 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.db.models.functions import Upper
 
+from catalog.foundation.fields import AmountField, public_id
 from catalog.models import Coupon, Interval, Plan, Price, Product
 from catalog.pricing import Tariff, cost
-from catalog.stores.fields import AmountField, public_id
 from catalog.stores.models import Store
 from subscriptions.cycles import Cycle
 from subscriptions.offers import Offer

@@ -2,9 +2,9 @@ from decimal import Decimal
 
 from msgspec import Struct
 
+from catalog.foundation.refusals import WrongState
 from catalog.models import Product
 from catalog.pricing import Model, Tariff
-from catalog.stores.refusals import WrongState
 
 
 class Offer(Struct, frozen=True):

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from django.template.loader import render_to_string
 from django.utils import timezone
 
-from catalog.stores.hurry import hurry
+from catalog.foundation.hurry import hurry
 from catalog.stores.models import Store
 from subscriptions.models import Email
 

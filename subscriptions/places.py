@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import pycountry
 
-from catalog.stores.refusals import Invalid
+from catalog.foundation.refusals import Invalid
 
 # ISO leaves these to users. XK is in use for Kosovo, and XI for Northern Ireland's VAT.
 _USER_ASSIGNED = re.compile("AA|Q[M-Z]|X[A-Z]|ZZ").fullmatch

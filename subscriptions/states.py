@@ -2,7 +2,7 @@
 
 from datetime import datetime, timedelta
 
-from catalog.stores.refusals import WrongState
+from catalog.foundation.refusals import WrongState
 from subscriptions.models import Activity, Period, Subscription
 
 Status = Subscription.Status

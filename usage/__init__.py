@@ -1,0 +1,1 @@
+"""Events: taking them in, totalling them, and pricing the totals."""

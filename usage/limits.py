@@ -7,7 +7,7 @@ from datetime import datetime
 from django.db import transaction
 
 from catalog.currencies import money
-from catalog.stores.refusals import Invalid
+from catalog.foundation.refusals import Invalid
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
 from subscriptions.outbox import queue_email

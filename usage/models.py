@@ -4,8 +4,8 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.utils import timezone
 
+from catalog.foundation.fields import ExactField, derived_id
 from catalog.models import Meter
-from catalog.stores.fields import ExactField, derived_id
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
 

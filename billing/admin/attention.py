@@ -9,10 +9,10 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 
 from billing.models import Attempt, Dispute, Invoice, Refund, StripeAccount, WriteOff
-from billing.statement import day
+from billing.notices.statement import day
+from catalog.foundation.heartbeat import stopped_queues
 from catalog.models import Meter
 from catalog.stores.admin.display import anchor, list_url, url_of
-from catalog.stores.heartbeat import stopped_queues
 from catalog.stores.models import Store
 from subscriptions.models import Email, Subscription
 from usage.models import Event

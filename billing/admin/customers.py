@@ -6,14 +6,14 @@ from django import forms
 from django.contrib import admin
 from django.http import HttpRequest
 
-from billing import lifecycle
 from billing.admin.tables import LATEST, invoices_table
-from billing.cards import set_sandbox_card
-from billing.customers import edit_customer
 from billing.gateways.sandbox import CARDS
-from billing.ledger import credit_balances, grant_credit
-from billing.links import sign_in_url
-from billing.signup import Signup
+from billing.invoicing.ledger import credit_balances, grant_credit
+from billing.invoicing.signup import Signup
+from billing.notices.links import sign_in_url
+from billing.selling import lifecycle
+from billing.selling.cards import set_sandbox_card
+from billing.selling.customers import edit_customer
 from catalog.currencies import money
 from catalog.products import listed_products
 from catalog.stores.admin.acts import Act

@@ -7,8 +7,8 @@ from django.http import HttpRequest
 
 from billing.admin.attention import needs_attention
 from billing.admin.tables import charts_panel
-from billing.charts import daily_chart
-from billing.revenue import billed_by_day, projected_revenue
+from billing.reports.charts import daily_chart
+from billing.reports.revenue import billed_by_day, projected_revenue
 from catalog.currencies import money
 from catalog.stores.admin.access import visible_stores
 from catalog.stores.models import Store

@@ -9,15 +9,15 @@ from django.db.models import Q, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse
 
 from billing.models import InvoiceLine
-from billing.tracing import Trace, line_events, trace_events
+from billing.reports.tracing import Trace, line_events, trace_events
 from catalog.currencies import money
+from catalog.foundation.times import iso
 from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.admin.access import visible_stores
 from catalog.stores.admin.acts import page
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Panel, Table, anchor, badge, code, link, when
-from catalog.stores.times import iso
 from subscriptions.models import Subscription
 from usage.models import Event, Rejection
 from usage.queries import latest_events, list_events

@@ -8,14 +8,15 @@ from django.http import HttpRequest, HttpResponse
 from django.template.defaultfilters import pluralize
 from django.urls import URLPattern
 
-from billing import invoice_actions
 from billing.admin.tables import attempts_table
+from billing.invoicing.quotes import project
 from billing.models import CreditNote, Invoice, InvoiceLine, Refund, WriteOff
-from billing.pdf import pdf_response
-from billing.quotes import project
-from billing.refunds import refund_invoice, refundable
-from billing.statement import line_row, span, standing, tables
+from billing.notices.pdf import pdf_response
+from billing.notices.statement import line_row, span, standing, tables
+from billing.payments import unpaid
+from billing.payments.refunds import refund_invoice, refundable
 from catalog.currencies import money
+from catalog.foundation.refusals import WrongState
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
@@ -35,7 +36,6 @@ from catalog.stores.admin.display import (
     when,
 )
 from catalog.stores.admin.forms import ActForm
-from catalog.stores.refusals import WrongState
 from subscriptions.outbox import Button, Row
 
 Status = Invoice.Status
@@ -55,7 +55,7 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
     due = money(invoice.amount_due, currency)
 
     def retry() -> str:
-        live = invoice_actions.retry_now(invoice, now)
+        live = unpaid.retry_now(invoice, now)
         live.refresh_from_db()
         attempt = live.attempts.order_by("pk").last()
         if live.status == Status.OPEN and attempt and not attempt.check_at:
@@ -88,7 +88,7 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
             "paid",
             "Mark paid",
             lambda: received,
-            lambda reference: invoice_actions.record_transfer(invoice, reference, now),
+            lambda reference: unpaid.record_transfer(invoice, reference, now),
             TransferForm,
         )
         if invoice.bills_usage and invoice.status != Status.UNCOLLECTIBLE:
@@ -97,10 +97,10 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
                 "reissue",
                 "Reissue",
                 lambda: again,
-                partial(invoice_actions.reissue_at_current_rates, invoice, now),
+                partial(unpaid.reissue_at_current_rates, invoice, now),
             )
         forgone = f"{due} is given up, with a credit note. Any credit that it used goes back. The subscription goes on."
-        yield Act("void", "Void", lambda: forgone, partial(invoice_actions.void, invoice, now), danger=True)
+        yield Act("void", "Void", lambda: forgone, partial(unpaid.void, invoice, now), danger=True)
     if left := refundable(invoice):
         most = f"Up to {money(left, currency)} can go back to the customer, with a credit note. This cannot be undone."
         yield Act(

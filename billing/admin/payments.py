@@ -3,8 +3,8 @@ from collections.abc import Iterator
 from django.contrib import admin
 from django.http import HttpRequest
 
-from billing.attempts import settle_now
 from billing.models import Attempt, Dispute, Refund
+from billing.payments.attempts import settle_now
 from catalog.currencies import money
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin

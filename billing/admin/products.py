@@ -8,8 +8,8 @@ from django.http import HttpRequest, HttpResponse
 from django.urls import URLPattern
 
 from billing.admin.simulation import simulation_page
-from billing.checkout import create_checkout
-from billing.links import checkout_url
+from billing.notices.links import checkout_url
+from billing.selling.checkout import create_checkout
 from catalog.admin.prices import cadence
 from catalog.arithmetic import show_rate
 from catalog.currencies import money

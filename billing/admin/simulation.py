@@ -4,16 +4,16 @@ from datetime import timedelta
 
 from django.http import HttpRequest, HttpResponse
 
-from billing.charts import percent_of
-from billing.simulation import Simulation, simulate
+from billing.reports.charts import percent_of
+from billing.reports.simulation import Simulation, simulate
 from catalog.admin.rates import PRICING, RateForm, offer_metered_models, rate_values
 from catalog.currencies import money
+from catalog.foundation.refusals import Refusal
+from catalog.foundation.times import whole_second
 from catalog.models import Product
 from catalog.stores.admin.acts import page
 from catalog.stores.admin.display import Facts, Notice, Panel, Shown, Table, link
 from catalog.stores.admin.forms import ActForm, moment_field, show_refusal
-from catalog.stores.refusals import Refusal
-from catalog.stores.times import whole_second
 
 CHARTED, LISTED = 12, 200
 

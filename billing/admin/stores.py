@@ -7,13 +7,15 @@ from django.contrib import admin
 from django.http import HttpRequest, HttpResponseBase
 from django.urls import URLPattern
 
-from billing.clock import advance_clock
-from billing.exports import EXPORTS, csv_response, export_csv
 from billing.gateways.selection import stripe_gateway
 from billing.gateways.stripe.keys import connect_stripe
-from billing.links import absolute
+from billing.invoicing.tax import remove_tax_rate, set_tax_rate
 from billing.models import StripeAccount, TaxRate
-from billing.tax import remove_tax_rate, set_tax_rate
+from billing.notices.links import absolute
+from billing.renewals.clock import advance_clock
+from billing.reports.exports import EXPORTS, csv_response, export_csv
+from catalog.foundation.refusals import Refusal
+from catalog.foundation.times import whole_second
 from catalog.numbers import plain
 from catalog.stores.admin.access import audit, is_superuser
 from catalog.stores.admin.acts import Act, page
@@ -31,9 +33,7 @@ from catalog.stores.admin.display import (
 )
 from catalog.stores.admin.forms import ActForm, moment_field, show_refusal
 from catalog.stores.models import Store
-from catalog.stores.refusals import Refusal
 from catalog.stores.stores import create_store, update_store
-from catalog.stores.times import whole_second
 
 SETTINGS = (
     "name",

@@ -8,13 +8,13 @@ from typing import Any
 from django import forms
 from django.contrib.postgres.forms import SimpleArrayField
 
-from billing import lifecycle
 from billing.admin.customers import subscribable
 from billing.admin.tables import bill_panel
-from billing.endings import uninvoiced_usage
-from billing.plan_changes import change_plan, preview_change
-from billing.quotes import live_invoice, project
-from billing.statement import day
+from billing.invoicing.quotes import live_invoice, project
+from billing.notices.statement import day
+from billing.payments.cancellation import uninvoiced_usage
+from billing.renewals.plan_changes import change_plan, preview_change
+from billing.selling import lifecycle
 from catalog.currencies import money
 from catalog.models import Product
 from catalog.stores.admin.acts import Act

@@ -9,8 +9,8 @@ from billing.admin.invoices import invoice_acts
 from billing.admin.subscription_acts import subscription_acts
 from billing.admin.tables import LATEST, attempts_table, bill_panel, charts_panel, invoices_table
 from billing.models import Invoice
-from billing.overview import overview
-from billing.statement import span
+from billing.notices.statement import span
+from billing.reports.overview import overview
 from catalog.currencies import money
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin

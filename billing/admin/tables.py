@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from django.db.models import QuerySet
 
 from billing.bill import Bill
-from billing.charts import Chart
+from billing.invoicing.quotes import Projection
 from billing.models import Attempt, Invoice
-from billing.quotes import Projection
-from billing.statement import span, tables
+from billing.notices.statement import span, tables
+from billing.reports.charts import Chart
 from catalog.currencies import money
 from catalog.stores.admin.display import Panel, Shown, Table, anchor, badge, link, list_url, when
 

@@ -9,9 +9,10 @@ from msgspec import Meta
 
 from billing.api.shapes import CouponCode, PaymentMethod, TaxId
 from billing.bill import Bill, Kind
-from billing.checkout import create_checkout, estimate_checkout, pay_checkout
-from billing.links import checkout_url
 from billing.models import Attempt, Checkout
+from billing.notices.links import checkout_url
+from billing.selling.checkout import create_checkout, estimate_checkout, pay_checkout
+from catalog.foundation.refusals import Invalid, NotFound, Refusal
 from catalog.models import Product
 from catalog.numbers import plain
 from catalog.products import listed_products
@@ -20,7 +21,6 @@ from catalog.stores.api.rate_limits import client_address
 from catalog.stores.api.store_api import SnakeCaseView
 from catalog.stores.api.types import Answer, Body, CamelAnswer, Country, Email, Id, Name, ShortText, text
 from catalog.stores.models import Store
-from catalog.stores.refusals import Invalid, NotFound, Refusal
 from subscriptions.offers import Offer
 from subscriptions.parties import Address, Buyer
 from usage.ingest.decoding import EventMetadata

@@ -4,12 +4,12 @@ from django.utils import timezone
 from msgspec import UNSET, Meta, UnsetType
 
 from billing.api.shapes import PaymentMethod, TaxId
-from billing.cards import add_card
-from billing.customers import edit_customer
-from billing.ledger import credit_balance, grant_credit
-from billing.links import SIGN_IN_LINK_LIFE, sign_in_url
-from billing.listings import customers_with_spending
+from billing.invoicing.ledger import credit_balance, grant_credit
+from billing.invoicing.listings import customers_with_spending
 from billing.models import LedgerEntry
+from billing.notices.links import SIGN_IN_LINK_LIFE, sign_in_url
+from billing.selling.cards import add_card
+from billing.selling.customers import edit_customer
 from catalog.currencies import currency_code
 from catalog.stores.api import types
 from catalog.stores.api.endpoints import endpoint

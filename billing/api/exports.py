@@ -1,7 +1,7 @@
 import msgspec
 from django.http import StreamingHttpResponse
 
-from billing.exports import csv_response, export_csv
+from billing.reports.exports import csv_response, export_csv
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.types import Moment, Query

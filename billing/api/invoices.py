@@ -2,11 +2,11 @@ from typing import Annotated
 
 from django.http import HttpResponse
 
-from billing import invoice_actions
 from billing.bill import Line
-from billing.listings import invoices_in_full
+from billing.invoicing.listings import invoices_in_full
 from billing.models import CreditNote, Invoice
-from billing.pdf import pdf_response
+from billing.notices.pdf import pdf_response
+from billing.payments import unpaid
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
@@ -172,7 +172,7 @@ class RetryInvoice(InvoiceView):
 
         A failure uses up no retry. If usage has accrued, the answer is the invoice that replaced this one.
         """
-        invoice_actions.retry_now(self.invoice(invoice_id), self.store.now())
+        unpaid.retry_now(self.invoice(invoice_id), self.store.now())
         return self.live(invoice_id)
 
 
@@ -180,7 +180,7 @@ class MarkPaid(InvoiceView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, invoice_id: str, body: Transfer) -> InvoiceAnswer:
         """Record that an invoice was paid by transfer"""
-        invoice_actions.record_transfer(self.invoice(invoice_id), body.reference, self.store.now())
+        unpaid.record_transfer(self.invoice(invoice_id), body.reference, self.store.now())
         return self.live(invoice_id)
 
 
@@ -188,7 +188,7 @@ class VoidInvoice(InvoiceView):
     @endpoint(Scope.ORDERS_WRITE)
     def post(self, invoice_id: str) -> InvoiceAnswer:
         """Void an unpaid invoice with a credit note"""
-        invoice_actions.void(self.invoice(invoice_id), self.store.now())
+        unpaid.void(self.invoice(invoice_id), self.store.now())
         return self.live(invoice_id)
 
 
@@ -196,7 +196,7 @@ class ReissueInvoice(InvoiceView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, invoice_id: str) -> InvoiceAnswer:
         """Replace an unpaid invoice with one at today's rates"""
-        invoice_actions.reissue_at_current_rates(self.invoice(invoice_id), self.store.now())
+        unpaid.reissue_at_current_rates(self.invoice(invoice_id), self.store.now())
         return self.live(invoice_id)
 
 

@@ -5,13 +5,13 @@ from msgspec import Meta
 
 from billing.api.subscriptions import CustomerSummary
 from billing.bill import Kind
+from billing.invoicing.orders import orders
 from billing.models import Attempt, Invoice, Refund
-from billing.orders import orders
-from billing.refunds import refund_invoice
+from billing.payments.refunds import refund_invoice
+from catalog.foundation.refusals import NotFound
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Direction, Page, PageQuery, StoreApiView, paginate, sort
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER, CamelAnswer, CamelBody, Timestamp, given, stamp
-from catalog.stores.refusals import NotFound
 from catalog.stores.tokens import Scope
 
 OrderStatus = Literal["PENDING", "PROCESSING", "COMPLETED", "CANCELLED", "FAILED", "REFUNDED", "CHARGEBACK"]

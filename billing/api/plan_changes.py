@@ -2,12 +2,12 @@ from typing import Literal
 
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionAnswer, SubscriptionView
-from billing.plan_changes import change_plan, preview_change
+from billing.renewals.plan_changes import change_plan, preview_change
+from catalog.foundation.refusals import Invalid
 from catalog.models import Interval
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Body, CamelAnswer, Count, Id, Timestamp, stamp
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 from subscriptions.offers import Offer, make_offer

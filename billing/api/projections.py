@@ -7,9 +7,9 @@ from msgspec import UNSET, Meta, UnsetType
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionView
 from billing.bill import Kind
-from billing.listings import billed_periods
+from billing.invoicing.listings import billed_periods
+from billing.invoicing.quotes import Projection, charges_on, project, upcoming
 from billing.models import Invoice
-from billing.quotes import Projection, charges_on, project, upcoming
 from catalog.models import Product
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import CamelAnswer, CamelBody, Money, Number, Timestamp, number, stamp

@@ -1,13 +1,13 @@
 from typing import Literal
 
 from billing.api.checkouts import Payment
-from billing.cards import set_sandbox_card
-from billing.clock import advance_clock
 from billing.models import SandboxCharge
+from billing.renewals.clock import advance_clock
+from billing.selling.cards import set_sandbox_card
+from catalog.foundation.refusals import NotFound
 from catalog.stores.api.endpoints import Endpoint, endpoint
 from catalog.stores.api.store_api import Page, PageQuery, SnakeCaseView, paginate
 from catalog.stores.api.types import Body, CamelAnswer, Id, Moment, Timestamp, stamp
-from catalog.stores.refusals import NotFound
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Email, Subscription
 

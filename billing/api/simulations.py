@@ -4,7 +4,7 @@ from typing import Annotated, Any
 import msgspec
 from msgspec import Meta
 
-from billing.simulation import Comparison, simulate
+from billing.reports.simulation import Comparison, simulate
 from catalog.api.shapes import FIELD_NAMES, RateFields
 from catalog.models import Meter
 from catalog.products import listed_products

@@ -6,14 +6,14 @@ from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.http import require_POST
 
 from billing.gateways.stripe.keys import connect_stripe
-from billing.links import absolute
 from billing.models import StripeAccount
+from billing.notices.links import absolute
+from catalog.foundation.refusals import Refusal
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.errors import Unavailable
 from catalog.stores.api.parsing import read_body
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.types import CamelAnswer, CamelBody, text
-from catalog.stores.refusals import Refusal
 from catalog.stores.tokens import Scope
 
 
@@ -44,7 +44,7 @@ class StripeKeys(StoreApiView):
 @require_POST
 def stripe_webhook(request: HttpRequest, store_id: str) -> JsonResponse:
     account = get_object_or_404(StripeAccount.objects.select_related("store"), store__public_id=store_id)
-    from billing.gateways.stripe.events import receive_event  # Loads the SDK.
+    from billing.api.stripe_events import receive_event  # Loads the SDK.
 
     try:
         receive_event(

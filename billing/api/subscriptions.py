@@ -2,12 +2,12 @@ from typing import Annotated, Literal
 
 from msgspec import UNSET, Meta, UnsetType
 
-from billing import lifecycle
 from billing.api.customers import CardAnswer, present_card
 from billing.api.shapes import CouponCode, DaysToPay, PaymentMethod
-from billing.cards import card_named, change_card
-from billing.listings import subscriptions_in_full
-from billing.signup import Signup
+from billing.invoicing.listings import subscriptions_in_full
+from billing.invoicing.signup import Signup
+from billing.selling import lifecycle
+from billing.selling.cards import card_named, change_card
 from catalog.api.shapes import TrialDays
 from catalog.models import Price
 from catalog.products import listed_products

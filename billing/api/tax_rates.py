@@ -1,8 +1,8 @@
 from decimal import Decimal
 from typing import Annotated
 
+from billing.invoicing.tax import remove_tax_rate, set_tax_rate
 from billing.models import TaxRate
-from billing.tax import remove_tax_rate, set_tax_rate
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Page, PageQuery, StoreApiView, paginate

@@ -1,0 +1,1 @@
+"""The three vendors' APIs, translated to the one engine. They hold no rule."""

@@ -7,10 +7,10 @@ from fractions import Fraction
 from typing import Literal, overload
 
 from billing.bill import Line
+from catalog.foundation.refusals import Invalid, NotFound, Refusal, WrongState
+from catalog.foundation.times import iso
 from catalog.models import Interval
 from catalog.pricing import round_half_up
-from catalog.stores.refusals import Invalid, NotFound, Refusal, WrongState
-from catalog.stores.times import iso
 from subscriptions.models import Subscription
 from usage.ingest.readings import Cause, Rejected
 from usage.periods import period_usage

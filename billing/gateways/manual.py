@@ -2,7 +2,7 @@ from datetime import datetime
 
 from billing.gateways.base import CardDetails, RefundResult, Result
 from billing.models import Attempt, Refund
-from catalog.stores.refusals import Invalid
+from catalog.foundation.refusals import Invalid
 
 
 class ManualGateway:

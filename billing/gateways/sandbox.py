@@ -5,7 +5,7 @@ from django.conf import settings
 
 from billing.gateways.base import CardDetails, RefundResult, Result
 from billing.models import Attempt, Refund, SandboxCharge
-from catalog.stores.refusals import Invalid
+from catalog.foundation.refusals import Invalid
 
 Status = Attempt.Status
 

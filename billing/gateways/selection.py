@@ -4,8 +4,8 @@ from billing.gateways.base import Gateway
 from billing.gateways.manual import ManualGateway
 from billing.gateways.sandbox import SandboxGateway
 from billing.models import Attempt, StripeAccount
+from catalog.foundation.refusals import WrongState
 from catalog.stores.models import Store
-from catalog.stores.refusals import WrongState
 
 if TYPE_CHECKING:
     from billing.gateways.stripe.gateway import StripeGateway

@@ -1,3 +1,5 @@
+"""What billing stores: documents, payments and the ledger."""
+
 from billing.models.invoices import CreditNote, Invoice, InvoiceLine, Numbering, TaxRate, WriteOff
 from billing.models.ledger import LedgerEntry
 from billing.models.payments import Attempt, Checkout, Dispute, Refund, SandboxCharge, StripeAccount

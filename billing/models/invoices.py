@@ -3,8 +3,8 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 
 from billing import bill
+from catalog.foundation.fields import AmountField, ExactField, derived_id, public_id
 from catalog.models import Meter, Price
-from catalog.stores.fields import AmountField, ExactField, derived_id, public_id
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
 from subscriptions.parties import Buyer, Seller

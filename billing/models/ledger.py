@@ -1,7 +1,7 @@
 from django.db import models
 
 from billing.models.invoices import Invoice
-from catalog.stores.fields import AmountField, public_id
+from catalog.foundation.fields import AmountField, public_id
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Subscription
 

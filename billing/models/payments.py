@@ -3,8 +3,8 @@ from django.db import models
 
 from billing.bill import Bill
 from billing.models.invoices import CreditNote, Invoice
+from catalog.foundation.fields import AmountField, SecretField, public_id
 from catalog.models import Coupon
-from catalog.stores.fields import AmountField, SecretField, public_id
 from catalog.stores.models import Store
 from subscriptions.models import Card, Subscription
 from subscriptions.offers import Offer

@@ -1,0 +1,1 @@
+"""What customers open: the checkout, an invoice and the portal."""

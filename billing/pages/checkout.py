@@ -8,15 +8,15 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import get_object_or_404
 from django.views.decorators.http import require_http_methods
 
-from billing.checkout import name_buyer, pay_checkout
 from billing.models import Attempt, Checkout
+from billing.notices.statement import tables
 from billing.pages.paying import page, payment_in_progress, take_payment
-from billing.statement import tables
+from billing.selling.checkout import name_buyer, pay_checkout
 from catalog.arithmetic import show_rate
 from catalog.currencies import money
+from catalog.foundation.refusals import Refusal, WrongState
 from catalog.meters import product_meter_prices
 from catalog.stores.api.rate_limits import client_address, count_request
-from catalog.stores.refusals import Refusal, WrongState
 from subscriptions.cycles import every
 from subscriptions.offers import Offer
 from subscriptions.parties import Address, Buyer

@@ -4,12 +4,12 @@ from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import get_object_or_404
 from django.views.decorators.http import require_http_methods, require_safe
 
-from billing.cards import pay_invoice
-from billing.links import invoice_id_in, pay_token, pay_url
 from billing.models import Invoice
+from billing.notices.links import invoice_id_in, pay_token, pay_url
+from billing.notices.pdf import pdf_response
+from billing.notices.statement import day, remarks, span, standing, tables
 from billing.pages.paying import page, payment_in_progress, take_payment
-from billing.pdf import pdf_response
-from billing.statement import day, remarks, span, standing, tables
+from billing.selling.cards import pay_invoice
 from catalog.currencies import money
 
 

@@ -10,12 +10,12 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import render
 from django.utils.cache import add_never_cache_headers
 
-from billing.attempts import settle_now
-from billing.cards import see_through
 from billing.gateways.sandbox import CARDS
 from billing.models import Attempt
+from billing.payments.attempts import settle_now
+from billing.selling.cards import see_through
+from catalog.foundation.refusals import Refusal
 from catalog.stores.models import Store
-from catalog.stores.refusals import Refusal
 
 # Nothing but our own stylesheet, and the inline heights of chart bars.
 POLICY = "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; base-uri 'none'"

@@ -12,19 +12,20 @@ from django.http import HttpRequest, HttpResponse
 from django.shortcuts import get_object_or_404, redirect
 from django.views.decorators.http import require_http_methods, require_POST
 
-from billing import emails, lifecycle
-from billing.cards import ask_for_card
-from billing.ledger import credit_balances
-from billing.links import absolute, customer_id_in, pay_token
+from billing.invoicing.ledger import credit_balances
+from billing.invoicing.quotes import project
 from billing.models import Invoice
-from billing.overview import overview
+from billing.notices import emails
+from billing.notices.links import absolute, customer_id_in, pay_token
+from billing.notices.statement import tables
 from billing.pages.paying import page, payment_in_progress, take_payment
-from billing.quotes import project
-from billing.statement import tables
+from billing.reports.overview import overview
+from billing.selling import lifecycle
+from billing.selling.cards import ask_for_card
 from catalog.currencies import money
+from catalog.foundation.refusals import Refusal
 from catalog.stores.api.rate_limits import client_address, count_request
 from catalog.stores.models import Store
-from catalog.stores.refusals import Refusal
 from subscriptions.locking import with_relations
 from subscriptions.models import Customer, Subscription
 

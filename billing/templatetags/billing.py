@@ -1,6 +1,6 @@
 from django import template
 
-from billing.statement import day
+from billing.notices.statement import day
 from catalog.currencies import money
 
 register = template.Library()

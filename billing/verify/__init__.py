@@ -1,0 +1,1 @@
+"""Checks what was billed against the events."""

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import msgspec
 from django.db.models import Sum
 
+from billing.invoicing.quotes import with_usage
 from billing.models import Invoice, LedgerEntry
-from billing.quotes import with_usage
 from billing.verify.invoices import check_amounts, check_money, recharge
 from catalog.models import Meter
 from subscriptions.models import Customer, Period, Subscription

@@ -8,9 +8,9 @@ from itertools import zip_longest
 import msgspec
 
 from billing.bill import Kind, Line
-from billing.lines import Fee, UnusedTime
+from billing.invoicing.lines import Fee, UnusedTime
+from billing.invoicing.quotes import rates_on, with_usage
 from billing.models import Attempt, CreditNote, Invoice, LedgerEntry, Refund
-from billing.quotes import rates_on, with_usage
 from catalog.numbers import plain
 from usage.rating import Carry, Charge, Rate, carry_in, charge_usage
 from usage.recount import Recount

@@ -6,9 +6,9 @@ from django.db.models import Count, F, Max, Q
 
 from billing.models import Attempt, CreditNote, Invoice, Numbering, SandboxCharge
 from billing.verify.customers import check_customer
+from catalog.foundation.snapshots import snapshot
 from catalog.models import Meter
 from catalog.stores.models import Store
-from catalog.stores.snapshots import snapshot
 from subscriptions.models import Customer
 from usage.models import Total
 

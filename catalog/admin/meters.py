@@ -16,6 +16,7 @@ from catalog.admin.rates import (
     with_rate_fields,
 )
 from catalog.arithmetic import show_rate
+from catalog.foundation.refusals import Invalid
 from catalog.meters import (
     LOCKED_FIELDS,
     add_product_meter,
@@ -29,7 +30,6 @@ from catalog.products import listed_products
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Notice, Panel, Table, badge, column, link, list_url, url_of
 from catalog.stores.admin.forms import RowForm
-from catalog.stores.refusals import Invalid
 
 COUNTING = ("event_name", "display_name", "aggregation", "is_active")
 EVENTS = ("deduplication", "quantities", "window", "value_key", "customer_key", "dimension_key")

@@ -7,6 +7,7 @@ from django.http import HttpRequest
 
 from catalog.admin.rates import FINE_POINTS, PRICING, rate_values, with_rate_fields
 from catalog.arithmetic import show_rate
+from catalog.foundation.refusals import Invalid
 from catalog.meters import store_meters
 from catalog.models import Price, Product
 from catalog.prices import create_price, update_price
@@ -14,7 +15,6 @@ from catalog.products import listed_products
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Panel, code, column, link
 from catalog.stores.admin.forms import RowForm
-from catalog.stores.refusals import Invalid
 
 
 def cadence(row: Price | Product) -> str:

@@ -11,13 +11,13 @@ from django.utils.datastructures import MultiValueDict
 
 from catalog.arithmetic import show_cost
 from catalog.currencies import currency_code, money
+from catalog.foundation.refusals import Invalid, Refusal
+from catalog.foundation.times import EARLIEST
 from catalog.models import Price
 from catalog.numbers import exact_decimal, plain
 from catalog.prices import revise
 from catalog.pricing import Model, Tier, cost
 from catalog.stores.admin.forms import ActForm
-from catalog.stores.refusals import Invalid, Refusal
-from catalog.stores.times import EARLIEST
 
 
 class Grid(forms.Widget):

@@ -3,11 +3,11 @@ from typing import Annotated, Literal
 from msgspec import UNSET, Meta, UnsetType
 
 from catalog.coupons import create_coupon, update_coupon
+from catalog.foundation.refusals import Invalid
 from catalog.models import Coupon
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
 from catalog.stores.api.types import CamelAnswer, CamelBody, Currency, Moment, Money, Timestamp, given, stamp
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 
 Duration = Literal["ONCE", "REPEATING", "FOREVER"]

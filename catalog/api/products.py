@@ -4,6 +4,7 @@ from django.utils.text import slugify
 from msgspec import UNSET, UnsetType
 
 from catalog.api.shapes import IntervalCount, TrialDays
+from catalog.foundation.refusals import Invalid
 from catalog.models import Interval, Product
 from catalog.products import create_product, delete_product, listed_products, update_product
 from catalog.stores.api.endpoints import endpoint
@@ -20,7 +21,6 @@ from catalog.stores.api.types import (
     stamp,
     text,
 )
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 
 FIELDS = {"price": "base_amount", "billing_interval": "interval", "minimum_commitment": "commitment"}

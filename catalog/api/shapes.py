@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, UnsetType
 
+from catalog.foundation.refusals import Invalid
 from catalog.models import Price
 from catalog.pricing import Model, Rounding, Tier
 from catalog.stores.api.types import (
@@ -17,7 +18,6 @@ from catalog.stores.api.types import (
     number,
     text,
 )
-from catalog.stores.refusals import Invalid
 
 EventName = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[a-zA-Z0-9_.-]+$")]
 IntervalCount = Annotated[int, Meta(ge=1, le=365)]

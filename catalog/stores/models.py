@@ -5,7 +5,7 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.utils import timezone
 
-from catalog.stores.fields import SecretField, public_id
+from catalog.foundation.fields import SecretField, public_id
 
 
 def default_retry_hours() -> list[int]:

@@ -3,9 +3,9 @@ from django.contrib.auth.password_validation import validate_password
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
-from catalog.stores.changes import unique, validate
+from catalog.foundation.changes import unique, validate
+from catalog.foundation.refusals import Conflict, Invalid
 from catalog.stores.models import Operator, Store
-from catalog.stores.refusals import Conflict, Invalid
 
 
 def _new_user(username: str, password: str) -> User:

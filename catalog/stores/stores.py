@@ -4,10 +4,10 @@ from typing import Any
 
 from django.db import transaction
 
-from catalog.stores.changes import apply_changes, validate
+from catalog.foundation.changes import apply_changes, validate
+from catalog.foundation.refusals import Invalid
+from catalog.foundation.times import whole_second
 from catalog.stores.models import Store
-from catalog.stores.refusals import Invalid
-from catalog.stores.times import whole_second
 
 LONGEST_DUNNING_HOURS = 90 * 24
 

@@ -8,8 +8,8 @@ from enum import StrEnum
 from django.db import transaction
 from django.utils import timezone
 
+from catalog.foundation.refusals import Forbidden, Invalid, WrongState
 from catalog.stores.models import Store, Token
-from catalog.stores.refusals import Forbidden, Invalid, WrongState
 
 
 class Scope(StrEnum):

@@ -1,0 +1,1 @@
+"""A store's endpoints, and the signed delivery of events to them."""

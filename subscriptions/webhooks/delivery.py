@@ -12,8 +12,8 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 from standardwebhooks import Webhook
 
-from catalog.stores.locks import Lock, holding
-from catalog.stores.refusals import Invalid
+from catalog.foundation.locks import Lock, holding
+from catalog.foundation.refusals import Invalid
 from subscriptions.outbox import queue_email
 from subscriptions.webhooks import transport
 from subscriptions.webhooks.models import Delivery, DeliveryAttempt, Endpoint

@@ -4,7 +4,7 @@ from typing import Any
 
 from django.db import transaction
 
-from catalog.stores.changes import apply_changes, validate
+from catalog.foundation.changes import apply_changes, validate
 from catalog.stores.models import Store
 from subscriptions.webhooks.models import Endpoint
 from subscriptions.webhooks.transport import check_url

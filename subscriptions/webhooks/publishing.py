@@ -8,9 +8,9 @@ import msgspec
 from django.db import connection
 from django.utils import timezone
 
+from catalog.foundation.fields import new_id
+from catalog.foundation.hurry import hurry
 from catalog.stores.api.types import stamp
-from catalog.stores.fields import new_id
-from catalog.stores.hurry import hurry
 from subscriptions.models import Subscription
 from subscriptions.webhooks.models import Delivery, EventType
 

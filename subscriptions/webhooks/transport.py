@@ -12,7 +12,7 @@ from urllib.parse import SplitResult, urlsplit
 
 from django.conf import settings
 
-from catalog.stores.refusals import Invalid
+from catalog.foundation.refusals import Invalid
 
 TIMEOUT_SECONDS = 15
 NAT64 = ipaddress.ip_network("64:ff9b::/96")

@@ -6,15 +6,15 @@ from dataclasses import dataclass
 from django.db import connection, transaction
 
 from billing.gateways.sandbox import SandboxGateway
-from billing.lifecycle import subscribe
-from billing.saved_cards import save_card
-from billing.signup import Signup
+from billing.invoicing.signup import Signup
+from billing.payments.saved_cards import save_card
+from billing.selling.lifecycle import subscribe
+from catalog.foundation.times import iso, read_time
 from catalog.meters import add_product_meter, create_meter
 from catalog.prices import create_price
 from catalog.products import create_product
 from catalog.stores.models import Store
 from catalog.stores.stores import create_store
-from catalog.stores.times import iso, read_time
 from catalog.stores.tokens import Scope, create_token
 from subscriptions.customers import create_customer
 from subscriptions.models import Subscription

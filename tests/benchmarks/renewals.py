@@ -3,9 +3,9 @@
 import time
 
 from billing.models import Invoice
-from catalog.stores.heartbeat import stopped_queues
-from catalog.stores.redis_client import try_redis
-from catalog.stores.times import read_time
+from catalog.foundation.heartbeat import stopped_queues
+from catalog.foundation.redis_client import try_redis
+from catalog.foundation.times import read_time
 from tests.benchmarks.data import make_store, sql
 from tests.benchmarks.figures import PeakMemory, against, median_of
 from tests.support.receivers import eventually

@@ -8,7 +8,7 @@ import pytest
 from django.utils import timezone
 from pypdf import PdfReader
 
-from billing.mailing import send_next_email
+from billing.notices.mailing import send_next_email
 from subscriptions.models import Email
 
 HOSTILE = '<script>alert(1)</script> {{ 7|add:7 }} #panic("x") *b* $x$'
@@ -94,7 +94,7 @@ def test_mail_waits_for_a_server_that_is_down(open_shop, mail_server):
 
 
 def test_exports_hold_every_row_and_no_formula(shop, monkeypatch):
-    monkeypatch.setattr("billing.exports.ROWS_AT_A_TIME", 2)
+    monkeypatch.setattr("billing.reports.exports.ROWS_AT_A_TIME", 2)
     shop.post("/coupons", {"code": "OFF", "type": "FIXED", "value": 100})
     sub = shop.subscribe(name="=1+1", product={"title": "@SUM(A1)"}, coupon_code="OFF")
     for external_id in ("+a", " -b", "\tc", "d;=e", "plain"):

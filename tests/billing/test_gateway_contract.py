@@ -8,7 +8,7 @@ import pytest
 
 from billing.gateways.selection import card_gateway
 from billing.models import Attempt, Refund, SandboxCharge
-from catalog.stores.refusals import Invalid
+from catalog.foundation.refusals import Invalid
 from subscriptions.models import Card
 from tests.support.shop import in_parallel
 

@@ -27,7 +27,7 @@ def test_a_link_expires_and_cannot_be_bent(shop, monkeypatch):
     assert (
         "has expired or is not valid" in Visitor().get(url.replace(mine.customer_id, theirs.customer_id)).text
     )
-    monkeypatch.setattr("billing.links.SIGN_IN_LINK_LIFE", timedelta(seconds=-1))
+    monkeypatch.setattr("billing.notices.links.SIGN_IN_LINK_LIFE", timedelta(seconds=-1))
     assert "has expired or is not valid" in Visitor().get(url).text
 
 

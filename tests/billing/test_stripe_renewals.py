@@ -7,8 +7,8 @@ import stripe as sdk
 
 from billing.gateways.stripe.client import client_for
 from billing.models import Dispute
-from billing.restoration import park_what_may_be_paid
-from billing.work import run_due
+from billing.renewals.restoration import park_what_may_be_paid
+from billing.renewals.work import run_due
 from subscriptions.models import Email
 from tests.support import doomed_worker
 from tests.support.visitor import Visitor, link_in

@@ -236,7 +236,7 @@ def test_checkouts_are_limited_per_address_in_a_live_store(open_shop, settings, 
 
 def test_ingest_goes_on_without_redis(shop, settings, monkeypatch):
     sub = shop.subscribe()
-    monkeypatch.setattr("catalog.stores.redis_client._paused_until", 0.0)
+    monkeypatch.setattr("catalog.foundation.redis_client._paused_until", 0.0)
     settings.REDIS_URL = f"redis://127.0.0.1:{free_port()}"
     sub.report(5)
     assert sub.quantity == 5

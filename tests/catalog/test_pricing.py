@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 
 from catalog.arithmetic import show_cost, show_rate
 from catalog.currencies import money
+from catalog.foundation.refusals import Invalid
 from catalog.numbers import exact_decimal, plain
 from catalog.pricing import Model, Rounding, Tariff, Tier, cost
-from catalog.stores.refusals import Invalid
 
 PUBLISHED = json.loads(Path(__file__).with_name("published_amounts.json").read_text())
 TIERS = (Tier(D(10), D(5), D(100)), Tier(D(20), D("2.5"), D(7)), Tier(None, D(1)))

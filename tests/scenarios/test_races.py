@@ -3,7 +3,7 @@ from functools import partial
 import pytest
 
 from billing.tasks import bill_store, sweep_billing
-from catalog.stores.times import read_time
+from catalog.foundation.times import read_time
 from subscriptions.models import Subscription
 from tests.support.shop import in_parallel
 

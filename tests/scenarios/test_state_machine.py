@@ -18,7 +18,7 @@ from hypothesis.stateful import (
     run_state_machine_as_test,
 )
 
-from billing.tracing import trace_events
+from billing.reports.tracing import trace_events
 from usage.models import Event
 
 FACTS = (

@@ -1,4 +1,4 @@
-from billing import renewal
+from billing.renewals import renewal
 
 
 def lost_reply(shop):

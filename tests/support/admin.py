@@ -6,7 +6,7 @@ from django.contrib import admin
 from django.contrib.auth.models import User
 from django.test import Client
 
-from billing.disputes import record_dispute
+from billing.payments.disputes import record_dispute
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.models import Operator
 from usage.importing.uploads import queue_upload

@@ -8,9 +8,9 @@ from itertools import count
 import requests
 from django.db import connection
 
+from catalog.foundation.times import read_time
 from catalog.stores.models import Store
 from catalog.stores.stores import create_store
-from catalog.stores.times import read_time
 from catalog.stores.tokens import Scope, create_token
 from subscriptions.models import Subscription
 from subscriptions.webhooks.models import Delivery, EventType

@@ -1,0 +1,1 @@
+"""Reading files of events into the ingest path."""

@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, islice
 from typing import IO, Any, NamedTuple
 
+from catalog.foundation.refusals import Invalid, Refusal
 from catalog.stores.api.parsing import parse_json
-from catalog.stores.refusals import Invalid, Refusal
 
 COLUMNS = ("subscription_id", "event_name", "quantity", "event_at", "external_id")
 REQUIRED = ("subscription_id", "event_name")

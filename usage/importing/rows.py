@@ -11,9 +11,9 @@ from unicodedata import normalize
 
 import msgspec
 
+from catalog.foundation.refusals import Invalid
 from catalog.numbers import plain
 from catalog.stores.api.parsing import check_storable
-from catalog.stores.refusals import Invalid
 from usage.importing.files import COLUMNS, REQUIRED, Record
 from usage.importing.slips import as_first_reported, check_headings, is_exported
 from usage.importing.values import Conventions, check_not_rounded, read_moment, read_number

@@ -5,9 +5,9 @@ from difflib import get_close_matches
 from functools import lru_cache
 from typing import Any
 
+from catalog.foundation.refusals import Invalid, Refusal
+from catalog.foundation.spreadsheets import undo_defusing
 from catalog.stores.api.parsing import parse_json
-from catalog.stores.refusals import Invalid, Refusal
-from catalog.stores.spreadsheets import undo_defusing
 from usage.importing.files import COLUMNS
 
 # A row can do without these, so nothing else would notice that one is misspelt.

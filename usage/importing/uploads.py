@@ -6,10 +6,10 @@ from dataclasses import asdict
 
 from django.db import DatabaseError, transaction
 
-from catalog.stores.hurry import hurry
-from catalog.stores.locks import Lock, holding
+from catalog.foundation.hurry import hurry
+from catalog.foundation.locks import Lock, holding
+from catalog.foundation.refusals import Invalid
 from catalog.stores.models import Store
-from catalog.stores.refusals import Invalid
 from usage.importing.importer import import_usage
 from usage.importing.values import Conventions
 from usage.models import Upload

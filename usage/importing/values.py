@@ -8,9 +8,9 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from dateutil import parser
 
+from catalog.foundation.refusals import Invalid
+from catalog.foundation.times import parse_timestamp
 from catalog.numbers import exact_decimal
-from catalog.stores.refusals import Invalid
-from catalog.stores.times import parse_timestamp
 
 _AMBIGUOUS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}").fullmatch
 _GROUPED = {

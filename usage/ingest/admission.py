@@ -3,11 +3,11 @@
 from datetime import datetime, timedelta
 from decimal import Decimal
 
+from catalog.foundation.refusals import Invalid
+from catalog.foundation.times import EARLIEST
 from catalog.models import Meter, Price
 from catalog.numbers import exact_decimal
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
-from catalog.stores.refusals import Invalid
-from catalog.stores.times import EARLIEST
 from subscriptions.cycles import Cycle
 from usage.ingest.readings import Cause, Reading, Rejected
 from usage.ingest.targets import MeterFacts, Target

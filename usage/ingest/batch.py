@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from datetime import datetime
 
+from catalog.foundation.fields import derived_id
+from catalog.foundation.times import parse_timestamp
 from catalog.models import Meter
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
-from catalog.stores.fields import derived_id
-from catalog.stores.times import parse_timestamp
 from usage.ingest.admission import Slot, find_slot, read_quantity
 from usage.ingest.caps import LimitGuard
 from usage.ingest.readings import Cause, Outcome, Reading, Rejected

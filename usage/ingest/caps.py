@@ -6,7 +6,7 @@ Ingest has a limited customer's lock exclusively, so what is read here stays tru
 from datetime import datetime
 from decimal import Decimal
 
-from catalog.stores.times import EARLIEST
+from catalog.foundation.times import EARLIEST
 from subscriptions.locking import with_relations
 from subscriptions.models import Subscription
 from usage.ingest.admission import Slot

@@ -12,9 +12,9 @@ from typing import Annotated, Any, TypeVar, cast
 import msgspec
 from msgspec import Meta
 
+from catalog.foundation.refusals import Invalid
 from catalog.stores.api.errors import Unprocessable
 from catalog.stores.api.parsing import check_storable, convert, parse_json
-from catalog.stores.refusals import Invalid
 from usage.ingest.readings import Cause, Reading, Rejected
 
 B = TypeVar("B", bound=msgspec.Struct)

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from django.db import transaction
 from django.utils import timezone
 
-from catalog.stores.redis_client import try_redis
+from catalog.foundation.redis_client import try_redis
 from usage.ingest.readings import Cause, Outcome, Reading, Rejected
 from usage.models import Rejection
 

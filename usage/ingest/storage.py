@@ -9,9 +9,9 @@ from django.db import connection
 from django.db.models import QuerySet
 from msgspec import Struct
 
+from catalog.foundation.fast_sql import fetch
+from catalog.foundation.fields import derived_id
 from catalog.models import Meter
-from catalog.stores.fast_sql import fetch
-from catalog.stores.fields import derived_id
 from usage.ingest.targets import MeterFacts, StartOver
 from usage.models import Event
 

@@ -7,8 +7,8 @@ from datetime import datetime
 import msgspec
 from msgspec import Struct
 
-from catalog.stores.fast_sql import fetch
-from catalog.stores.locks import Lock
+from catalog.foundation.fast_sql import fetch
+from catalog.foundation.locks import Lock
 
 
 class MeterFacts(Struct, array_like=True, frozen=True):

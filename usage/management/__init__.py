@@ -1,0 +1,1 @@
+"""Usage's part of the `meterbook` command."""

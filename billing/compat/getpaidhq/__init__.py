@@ -1,0 +1,1 @@
+"""GetPaidHQ's usage API."""

@@ -4,9 +4,9 @@ from typing import Annotated, Generic, Literal, TypeVar
 from django.db import models
 from msgspec import Meta
 
+from catalog.foundation.refusals import Refusal
 from catalog.stores.api.types import Answer, Query
 from catalog.stores.api.views import ApiView
-from catalog.stores.refusals import Refusal
 
 T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)

@@ -1,9 +1,9 @@
 from typing import Annotated, Any, Literal
 
 from billing.api.shapes import PaymentMethod
-from billing.cards import add_card
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.translation import stamp
+from billing.selling.cards import add_card
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
     Answer,

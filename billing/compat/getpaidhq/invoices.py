@@ -3,7 +3,7 @@ from django.db.models import QuerySet
 from billing.bill import Kind
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.translation import average_rate, stamp
-from billing.listings import invoices_in_full
+from billing.invoicing.listings import invoices_in_full
 from billing.models import Invoice
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint

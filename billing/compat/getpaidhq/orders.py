@@ -5,7 +5,6 @@ from django.db.models import Min
 from msgspec import Meta
 
 from billing.api.shapes import CouponCode, PaymentMethod
-from billing.cards import add_card, card_named
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.getpaidhq.customers import (
     CustomerAnswer,
@@ -18,8 +17,10 @@ from billing.compat.getpaidhq.subscriptions import SubscriptionAnswer, present_s
 from billing.compat.translation import SUBSCRIPTION_SETTINGS, stamp
 from billing.gateways.manual import ManualGateway
 from billing.gateways.selection import card_gateway
-from billing.listings import subscriptions_in_full
-from billing.purchases import check_pending, complete_order, place_order
+from billing.invoicing.listings import subscriptions_in_full
+from billing.selling.cards import add_card, card_named
+from billing.selling.purchases import check_pending, complete_order, place_order
+from catalog.foundation.refusals import Invalid, NotFound
 from catalog.models import Price
 from catalog.prices import item_prices
 from catalog.stores.api.endpoints import endpoint
@@ -36,7 +37,6 @@ from catalog.stores.api.types import (
     Timestamp,
     Unsupported,
 )
-from catalog.stores.refusals import Invalid, NotFound
 from catalog.stores.tokens import Scope
 from subscriptions.customers import customer_with_email
 from subscriptions.models import Customer, Subscription

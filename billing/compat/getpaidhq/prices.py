@@ -6,6 +6,7 @@ from msgspec import Meta
 from billing.compat.getpaidhq.base import GetPaidHqView
 from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
 from catalog.api.shapes import IntervalCount, TrialDays
+from catalog.foundation.refusals import Invalid
 from catalog.models import Meter, Plan, Price
 from catalog.numbers import exact_decimal, plain
 from catalog.prices import create_price, item_prices
@@ -25,7 +26,6 @@ from catalog.stores.api.types import (
     Unsupported,
     text,
 )
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 
 MODELS = {

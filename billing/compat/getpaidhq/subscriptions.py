@@ -2,15 +2,15 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from billing import lifecycle
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.getpaidhq.customers import CustomerAnswer, present_customer
 from billing.compat.translation import INTERVAL_WORDS, stamp
-from billing.listings import subscriptions_in_full
+from billing.invoicing.listings import subscriptions_in_full
 from billing.models import Invoice
+from billing.selling import lifecycle
+from catalog.foundation.refusals import Invalid
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Ignored, Timestamp, Unsupported
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 

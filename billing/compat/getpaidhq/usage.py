@@ -5,12 +5,12 @@ from msgspec import Meta
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
 from billing.compat.translation import current_charges, reword, stamp
 from catalog.api import shapes
+from catalog.foundation.refusals import Invalid
 from catalog.meters import create_meter, store_meters
 from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Metadata, Name, Timestamp, Unsupported, text
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.locking import with_relations
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch

@@ -1,0 +1,1 @@
+"""Paylera's metered usage API."""

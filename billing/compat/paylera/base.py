@@ -5,10 +5,10 @@ from typing import Annotated, Generic, TypeVar
 from django.db import models
 from msgspec import UNSET, Meta, UnsetType
 
+from catalog.foundation.refusals import Conflict, Forbidden, Invalid, NotFound, Refusal, WrongState
 from catalog.stores.api import errors
 from catalog.stores.api.types import Answer, Id, Query
 from catalog.stores.api.views import STATUSES, ApiView
-from catalog.stores.refusals import Conflict, Forbidden, Invalid, NotFound, Refusal, WrongState
 
 T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)

@@ -2,18 +2,18 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from billing import invoice_actions
 from billing.bill import Kind
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
 from billing.compat.translation import average_rate, stamp
-from billing.listings import invoices_in_full
+from billing.invoicing.listings import invoices_in_full
 from billing.models import CreditNote, Invoice, Refund
-from billing.refunds import refund_invoice
+from billing.payments import unpaid
+from billing.payments.refunds import refund_invoice
 from catalog.currencies import major_text, to_minor
+from catalog.foundation.refusals import Invalid, WrongState
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Exact, Id, Ignored, Timestamp
-from catalog.stores.refusals import Invalid, WrongState
 from catalog.stores.tokens import Scope
 
 # A carried invoice owes nothing itself: its amount is on the next one.
@@ -164,7 +164,7 @@ class Pay(PayleraView):
 
         If late events were waiting, the answer is the invoice that replaced this one.
         """
-        live = invoice_actions.retry_now(self.find(Invoice.objects, invoice_id), self.store.now())
+        live = unpaid.retry_now(self.find(Invoice.objects, invoice_id), self.store.now())
         return present_invoice(invoices_in_full().get(pk=live.pk))
 
 
@@ -172,7 +172,7 @@ class Void(PayleraView):
     @endpoint(Scope.ORDERS_WRITE)
     def post(self, invoice_id: str) -> InvoiceAnswer:
         """Void an unpaid invoice with a credit note"""
-        invoice_actions.void(self.find(Invoice.objects, invoice_id), self.store.now())
+        unpaid.void(self.find(Invoice.objects, invoice_id), self.store.now())
         return present_invoice(self.find(invoices_in_full(), invoice_id))
 
 

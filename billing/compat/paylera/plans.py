@@ -8,6 +8,7 @@ from billing.compat.paylera.pricing import Code, Component, ComponentAnswer, pre
 from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
 from catalog.api.shapes import IntervalCount, TrialDays
 from catalog.currencies import currency_code
+from catalog.foundation.refusals import Invalid, NotFound, Refusal
 from catalog.meters import create_meter
 from catalog.models import Plan, Price, Product
 from catalog.prices import create_price
@@ -24,7 +25,6 @@ from catalog.stores.api.types import (
     text,
 )
 from catalog.stores.models import Store
-from catalog.stores.refusals import Invalid, NotFound, Refusal
 from catalog.stores.tokens import Scope
 
 Coded = TypeVar("Coded", Product, Plan)

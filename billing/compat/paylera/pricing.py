@@ -7,10 +7,10 @@ from msgspec import Meta
 
 from catalog.api.shapes import EventName
 from catalog.currencies import major_text, to_minor
+from catalog.foundation.refusals import Invalid
 from catalog.models import Meter, Price
 from catalog.pricing import Model, Rounding, Tier
 from catalog.stores.api.types import Answer, Body, Exact, Ignored, given, number
-from catalog.stores.refusals import Invalid
 
 Code = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[A-Za-z0-9_.-]+$")]
 AGGREGATIONS = {"sum": "SUM", "max": "MAX", "last_during_period": "LAST", "unique_count": "UNIQUE_COUNT"}

@@ -2,21 +2,21 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from billing import lifecycle
 from billing.api.shapes import CouponCode, PaymentMethod
-from billing.cards import card_named
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
 from billing.compat.paylera.plans import by_code, coded_plans
 from billing.compat.paylera.pricing import Code
 from billing.compat.translation import SUBSCRIPTION_SETTINGS, stamp
-from billing.listings import subscriptions_in_full
-from billing.signup import Signup
+from billing.invoicing.listings import subscriptions_in_full
+from billing.invoicing.signup import Signup
+from billing.selling import lifecycle
+from billing.selling.cards import card_named
 from catalog.api.shapes import TrialDays
+from catalog.foundation.refusals import Invalid
 from catalog.models import Plan, Price
 from catalog.pricing import Model
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Id, Ignored, Metadata, Timestamp, Unsupported
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription
 

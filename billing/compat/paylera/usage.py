@@ -5,12 +5,12 @@ from msgspec import Meta
 
 from billing.compat.paylera.base import PayleraView
 from billing.compat.translation import as_refusal, current_charges, reword, stamp
+from billing.invoicing.quotes import charges_on
 from billing.models import Invoice
-from billing.quotes import charges_on
+from catalog.foundation.refusals import Invalid, NotFound
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Id, Moment, Query, Timestamp
-from catalog.stores.refusals import Invalid, NotFound
 from catalog.stores.tokens import Scope
 from subscriptions.locking import with_relations
 from subscriptions.models import Period, Subscription

@@ -1,0 +1,1 @@
+"""PaymentKit's usage pricing API."""

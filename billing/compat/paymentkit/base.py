@@ -5,10 +5,10 @@ from typing import Annotated, Generic, Literal, Self, TypeVar
 from django.db import models
 from msgspec import Meta, field
 
+from catalog.foundation.refusals import Conflict, Invalid, Refusal
 from catalog.stores.api.errors import KeyReused, Malformed
 from catalog.stores.api.types import Answer, Query
 from catalog.stores.api.views import STATUSES, ApiView
-from catalog.stores.refusals import Conflict, Invalid, Refusal
 from usage.ingest.decoding import tidy_metadata
 
 T = TypeVar("T")

@@ -4,7 +4,7 @@ from msgspec import UNSET, Meta, UnsetType
 
 from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
 from billing.compat.translation import stamp
-from billing.customers import edit_customer
+from billing.selling.customers import edit_customer
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
     Answer,

@@ -13,10 +13,10 @@ from billing.compat.paymentkit.subscriptions import (
     present_subscription,
 )
 from billing.compat.translation import INTERVAL_WORDS, average_rate, stamp
-from billing.invoice_actions import retry_now
-from billing.listings import invoices_in_full
+from billing.invoicing.listings import invoices_in_full
+from billing.invoicing.quotes import upcoming
 from billing.models import Invoice, InvoiceLine
-from billing.quotes import upcoming
+from billing.payments.unpaid import retry_now
 from catalog.currencies import major_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Timestamp

@@ -5,12 +5,12 @@ from msgspec import Meta
 
 from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, listing
 from billing.compat.translation import as_refusal, reword, stamp
+from catalog.foundation.refusals import Invalid
 from catalog.meters import create_meter, store_meters, update_meter
 from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Id, Moment, Name, Query, Timestamp, text
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer
 from usage.ingest.decoding import (

@@ -7,6 +7,7 @@ from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, Pa
 from billing.compat.paymentkit.products import ProductAnswer, present_product
 from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
 from catalog.api.shapes import IntervalCount, TrialDays
+from catalog.foundation.refusals import Invalid
 from catalog.models import Meter, Price
 from catalog.prices import create_price, item_prices
 from catalog.pricing import Model, Rounding, Tier
@@ -23,7 +24,6 @@ from catalog.stores.api.types import (
     Timestamp,
     Unsupported,
 )
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 
 

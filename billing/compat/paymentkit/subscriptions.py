@@ -4,17 +4,18 @@ from typing import Annotated, Any, Literal
 from django.db import transaction
 from msgspec import Meta
 
-from billing import lifecycle
 from billing.api.shapes import CouponCode, DaysToPay, PaymentMethod
-from billing.cards import card_named, change_card
 from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
 from billing.compat.paymentkit.customers import CustomerAnswer, present_customer
 from billing.compat.paymentkit.prices import PriceAnswer, present_price
 from billing.compat.translation import INTERVALS, SUBSCRIPTION_SETTINGS, IntervalWord, current_charges, stamp
-from billing.listings import subscriptions_in_full
+from billing.invoicing.listings import subscriptions_in_full
+from billing.invoicing.signup import Signup
 from billing.models import Invoice
-from billing.signup import Signup
+from billing.selling import lifecycle
+from billing.selling.cards import card_named, change_card
 from catalog.api.shapes import IntervalCount
+from catalog.foundation.refusals import Invalid
 from catalog.models import Price
 from catalog.numbers import plain
 from catalog.prices import item_prices
@@ -31,7 +32,6 @@ from catalog.stores.api.types import (
     Timestamp,
     Unsupported,
 )
-from catalog.stores.refusals import Invalid
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription
 

@@ -1,0 +1,1 @@
+"""Our calls to Stripe. Its calls to us arrive in `billing.api`."""

@@ -9,7 +9,7 @@ from billing.gateways.stripe.charges import charge_card
 from billing.gateways.stripe.client import card_details, client_for
 from billing.gateways.stripe.pages import follow_page
 from billing.models import Attempt, Refund, StripeAccount
-from catalog.stores.refusals import Invalid, WrongState
+from catalog.foundation.refusals import Invalid, WrongState
 
 REFUND_STATUSES = {
     "succeeded": Refund.Status.COMPLETED,

@@ -1,8 +1,8 @@
 import re
 
 from billing.models import StripeAccount
+from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import Store
-from catalog.stores.refusals import Invalid, WrongState
 
 
 def connect_stripe(store: Store, secret_key: str, webhook_secret: str) -> StripeAccount:

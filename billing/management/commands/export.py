@@ -2,10 +2,10 @@ from typing import Any
 
 from django.core.management import BaseCommand, CommandError, CommandParser
 
-from billing.exports import EXPORTS, export_csv
+from billing.reports.exports import EXPORTS, export_csv
+from catalog.foundation.refusals import Invalid
+from catalog.foundation.times import read_time
 from catalog.stores.commands import store_named
-from catalog.stores.refusals import Invalid
-from catalog.stores.times import read_time
 
 
 class Command(BaseCommand):

@@ -9,10 +9,10 @@ from django.db import models
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
 
+from catalog.foundation.refusals import Refusal
 from catalog.stores.admin.access import audit
 from catalog.stores.admin.display import Panel, url_of
 from catalog.stores.admin.forms import ActForm, show_refusal
-from catalog.stores.refusals import Refusal
 
 
 @dataclass(frozen=True)

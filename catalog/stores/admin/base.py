@@ -11,12 +11,12 @@ from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import URLPattern, path
 from unfold.admin import ModelAdmin
 
+from catalog.foundation.refusals import Refusal
 from catalog.stores.admin.access import audit, is_superuser, managed_stores, manages, sees_any, visible_stores
 from catalog.stores.admin.acts import Act, confirm, page
 from catalog.stores.admin.display import Panel, list_url, url_of
 from catalog.stores.admin.forms import RowForm
 from catalog.stores.models import Store
-from catalog.stores.refusals import Refusal
 
 
 class StoreFilter(admin.SimpleListFilter):

@@ -5,7 +5,7 @@ from typing import Any
 from django import forms
 from unfold import widgets
 
-from catalog.stores.refusals import Refusal
+from catalog.foundation.refusals import Refusal
 
 STYLED: tuple[tuple[type[forms.Widget], type[forms.Widget]], ...] = (
     (forms.CheckboxSelectMultiple, widgets.UnfoldAdminCheckboxSelectMultipleWidget),

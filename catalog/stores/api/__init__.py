@@ -1,0 +1,1 @@
+"""What all four APIs stand on: tokens, parsing, limits, idempotency and errors."""

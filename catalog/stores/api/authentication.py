@@ -5,9 +5,9 @@ from dataclasses import dataclass
 from django.db import OperationalError, connection
 from django.http import HttpRequest
 
+from catalog.foundation.encryption import decrypt
+from catalog.foundation.fast_sql import fetch
 from catalog.stores.api.errors import Unauthenticated
-from catalog.stores.encryption import decrypt
-from catalog.stores.fast_sql import fetch
 from catalog.stores.models import Store, Token
 from catalog.stores.tokens import digest
 

@@ -1,6 +1,6 @@
 """Refusals that belong to HTTP rather than to billing."""
 
-from catalog.stores.refusals import Invalid, Refusal
+from catalog.foundation.refusals import Invalid, Refusal
 
 
 class Malformed(Refusal):

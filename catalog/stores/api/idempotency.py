@@ -8,10 +8,10 @@ from typing import NamedTuple
 from django.db import transaction
 from django.utils import timezone
 
+from catalog.foundation.locks import Lock, holding
+from catalog.foundation.refusals import Conflict
 from catalog.stores.api.errors import KeyReused
-from catalog.stores.locks import Lock, holding
 from catalog.stores.models import IdempotentRequest, Store
-from catalog.stores.refusals import Conflict
 
 KEPT_FOR = timedelta(hours=24)
 

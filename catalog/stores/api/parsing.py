@@ -11,9 +11,9 @@ from django.core.exceptions import RequestDataTooBig
 from django.http import HttpRequest, UnreadablePostError
 from msgspec import inspect
 
+from catalog.foundation.refusals import Invalid
 from catalog.stores.api.errors import Malformed, TooLarge
 from catalog.stores.api.types import Exact, Moment, Unsupported
-from catalog.stores.refusals import Invalid
 
 T = TypeVar("T")
 

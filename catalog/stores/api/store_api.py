@@ -7,10 +7,10 @@ from typing import Annotated, Any, Generic, Literal, TypeVar
 from django.db import models
 from msgspec import Meta
 
+from catalog.foundation.refusals import Refusal
 from catalog.stores.api.errors import Unprocessable
 from catalog.stores.api.types import Answer, CamelAnswer, Query
 from catalog.stores.api.views import STATUSES, ApiView
-from catalog.stores.refusals import Refusal
 
 T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)

@@ -7,9 +7,9 @@ from typing import Annotated, Any, Self, dataclass_transform, overload
 import msgspec
 from msgspec import UNSET, Meta
 
+from catalog.foundation.refusals import Invalid
+from catalog.foundation.times import iso, read_time
 from catalog.numbers import exact_decimal, plain
-from catalog.stores.refusals import Invalid
-from catalog.stores.times import iso, read_time
 
 LARGEST_SAFE_INTEGER = 2**53 - 1
 

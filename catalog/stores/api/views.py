@@ -14,6 +14,8 @@ from rest_framework import exceptions
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
+from catalog.foundation.refusals import Conflict, Forbidden, NotFound, Refusal
+from catalog.foundation.snapshots import snapshot
 from catalog.stores.api import errors
 from catalog.stores.api.authentication import Caller, authenticate
 from catalog.stores.api.endpoints import Endpoint
@@ -23,8 +25,6 @@ from catalog.stores.api.rate_limits import count_request
 from catalog.stores.api.types import Body, given
 from catalog.stores.audit import record_change
 from catalog.stores.models import Store
-from catalog.stores.refusals import Conflict, Forbidden, NotFound, Refusal
-from catalog.stores.snapshots import snapshot
 from catalog.stores.tokens import Scope
 
 logger = logging.getLogger(__name__)

@@ -1,0 +1,1 @@
+"""The stores' part of the `meterbook` command."""

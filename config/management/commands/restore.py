@@ -7,7 +7,7 @@ from django.core.management import BaseCommand, CommandError, CommandParser, cal
 from django.template.defaultfilters import pluralize
 from django.utils import timezone
 
-from billing.restoration import park_what_may_be_paid
+from billing.renewals.restoration import park_what_may_be_paid
 from config.backups import restore
 
 

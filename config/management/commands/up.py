@@ -6,7 +6,7 @@ from django.conf import settings
 from django.core.management import BaseCommand, CommandParser, call_command
 from django.db import connections
 
-from catalog.stores.heartbeat import QUEUES, note_heartbeat
+from catalog.foundation.heartbeat import QUEUES, note_heartbeat
 from config.preflight import check_keys, check_redis
 from config.services import roles
 from config.services.embedded import own_services

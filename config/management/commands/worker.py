@@ -5,7 +5,7 @@ from typing import Any
 from django.conf import settings
 from django.core.management import BaseCommand, CommandParser
 
-from catalog.stores.heartbeat import QUEUES
+from catalog.foundation.heartbeat import QUEUES
 from config.preflight import check_database, check_redis
 from config.services import roles
 from config.services.processes import run_until_stopped

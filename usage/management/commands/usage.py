@@ -4,8 +4,8 @@ from typing import Any
 
 from django.core.management import BaseCommand, CommandError, CommandParser
 
+from catalog.foundation.refusals import Invalid
 from catalog.stores.commands import progress_bar, store_named
-from catalog.stores.refusals import Invalid
 from usage.importing.importer import import_usage
 from usage.importing.values import Conventions
 

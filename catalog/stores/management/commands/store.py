@@ -4,9 +4,9 @@ from typing import Any
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import transaction
 
-from catalog.stores.refusals import Refusal
+from catalog.foundation.refusals import Refusal
+from catalog.foundation.times import read_time
 from catalog.stores.stores import create_store
-from catalog.stores.times import read_time
 from catalog.stores.tokens import Scope, create_token
 
 

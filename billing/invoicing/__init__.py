@@ -1,0 +1,1 @@
+"""Working out and issuing documents. Nothing here moves money."""

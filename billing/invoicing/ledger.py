@@ -1,0 +1,137 @@
+"""A customer's ledger: prepaid credits, and amounts carried to the next invoice.
+
+Every write happens under the customer's lock.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from datetime import datetime
+
+from django.db import transaction
+from django.db.models import F, Sum
+
+from billing.models import Invoice, LedgerEntry
+from catalog.currencies import currency_code
+from catalog.foundation.refusals import Invalid
+from subscriptions.locking import lock_customer
+from subscriptions.models import Customer, Subscription
+
+Kind = LedgerEntry.Kind
+
+# Amounts by the id of the grant that they come from.
+Draws = Mapping[int, int]
+
+
+@transaction.atomic
+def grant_credit(
+    customer: Customer,
+    amount: int,
+    currency: str,
+    now: datetime,
+    *,
+    expires_at: datetime | None = None,
+    note: str = "",
+    invoice: Invoice | None = None,
+) -> LedgerEntry:
+    if amount <= 0:
+        raise Invalid("must be above 0", "amount")
+    if expires_at and expires_at <= now:
+        raise Invalid("must be in the future", "expires_at")
+    lock_customer(customer.pk)
+    return LedgerEntry.objects.create(
+        store_id=customer.store_id,
+        customer=customer,
+        kind=Kind.GRANT,
+        amount=amount,
+        currency=currency_code(currency),
+        at=now,
+        expires_at=expires_at,
+        note=note,
+        invoice=invoice,
+    )
+
+
+def usable_credit(
+    customer_id: int, currency: str, now: datetime, moved: Draws | None = None
+) -> dict[int, int]:
+    """What is left of each grant, the soonest to expire first. An expired one gives only what is `moved`."""
+    grants = LedgerEntry.objects.filter(customer_id=customer_id, currency=currency, kind=Kind.GRANT)
+    rows = grants.values_list("pk", "amount", "expires_at").annotate(moved=Sum("movements__amount"))
+    usable = {}
+    for pk, amount, expires_at, movements in rows.order_by(F("expires_at").asc(nulls_last=True), "pk"):
+        left = amount + (movements or 0)
+        usable[pk] = left if expires_at is None or expires_at > now else (moved or {}).get(pk, 0)
+    return {pk: left for pk, left in usable.items() if left}
+
+
+def credit_balance(customer_id: int, currency: str, now: datetime) -> int:
+    return sum(usable_credit(customer_id, currency, now).values())
+
+
+def credit_balances(customer: Customer, now: datetime) -> dict[str, int]:
+    """In each currency that they have ever been granted credit in."""
+    currencies = customer.ledger.filter(kind=Kind.GRANT).values_list("currency", flat=True).distinct()
+    return {currency: credit_balance(customer.pk, currency, now) for currency in sorted(currencies)}
+
+
+def draw(usable: Draws, amount: int) -> dict[int, int]:
+    draws = {}
+    for grant_id, left in usable.items():
+        if amount > 0:
+            draws[grant_id] = min(left, amount)
+            amount -= draws[grant_id]
+    return draws
+
+
+def carried_balance(subscription: Subscription) -> int:
+    entries = LedgerEntry.objects.filter(subscription=subscription)
+    return -int(entries.aggregate(total=Sum("amount"))["total"] or 0)
+
+
+def _post(invoice: Invoice, kind: Kind, amount: int, now: datetime, grant_id: int | None = None) -> None:
+    if amount:
+        LedgerEntry.objects.create(
+            store_id=invoice.store_id,
+            customer_id=invoice.customer_id,
+            subscription_id=None if grant_id else invoice.subscription_id,
+            invoice=invoice,
+            grant_id=grant_id,
+            kind=kind,
+            amount=amount,
+            currency=invoice.currency,
+            at=now,
+        )
+
+
+def post_invoice(invoice: Invoice, draws: Draws, now: datetime) -> None:
+    _post(invoice, Kind.COLLECT, invoice.carried_amount, now)
+    for grant_id, amount in draws.items():
+        _post(invoice, Kind.USE, -amount, now, grant_id)
+
+
+def reverse_invoice(invoice: Invoice, now: datetime) -> Draws:
+    """Gives back its credits, and lets what it took over be carried again. Returns the credits."""
+    _post(invoice, Kind.CARRY, -invoice.carried_amount, now)
+    draws: Counter[int] = Counter()
+    for grant_id, amount in invoice.ledger.filter(kind=Kind.USE).values_list("grant_id", "amount"):
+        draws[grant_id] -= amount
+        _post(invoice, Kind.RETURN, -amount, now, grant_id)
+    return draws
+
+
+def carry_invoice(invoice: Invoice, now: datetime) -> None:
+    _post(invoice, Kind.CARRY, -invoice.amount_due, now)
+
+
+def write_off_carried(subscription: Subscription, now: datetime) -> int:
+    if amount := carried_balance(subscription):
+        LedgerEntry.objects.create(
+            store_id=subscription.store_id,
+            customer_id=subscription.customer_id,
+            subscription=subscription,
+            kind=Kind.WRITE_OFF,
+            amount=amount,
+            currency=subscription.currency,
+            at=now,
+        )
+    return amount

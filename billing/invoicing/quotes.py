@@ -1,0 +1,154 @@
+"""What a period will cost. A projection shows this quote, and a renewal issues it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+import msgspec
+
+from billing.bill import DERIVED, Bill, Discount, Kind, Line, Terms, add_up
+from billing.invoicing.ledger import carried_balance, credit_balance
+from billing.invoicing.lines import item_lines, offer_line, seconds_in, usage_lines
+from billing.invoicing.tax import tax_rate_for
+from billing.models import Invoice
+from catalog.foundation.refusals import WrongState
+from catalog.models import Coupon
+from subscriptions.cycles import Cycle
+from subscriptions.models import Period, Subscription
+from usage.periods import Usage, period_usage
+from usage.rating import Charge, Rate
+
+
+@dataclass(frozen=True)
+class Quote:
+    bill: Bill
+    usage: Usage
+
+
+def discount_of(coupon: Coupon | None) -> Discount | None:
+    if coupon is None:
+        return None
+    if coupon.kind == Coupon.Kind.PERCENTAGE:
+        return Discount(coupon.code, percent=coupon.value)
+    return Discount(coupon.code, amount=coupon.value)
+
+
+def discount_in_force(subscription: Subscription) -> Discount | None:
+    coupon = subscription.coupon
+    used_up = coupon and coupon.periods is not None and subscription.coupon_periods_used >= coupon.periods
+    return None if used_up else discount_of(coupon)
+
+
+def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
+    tax_rate = tax_rate_for(subscription.store_id, subscription.buyer.address)
+    return Terms(subscription.currency, tax_rate, commitment, discount_in_force(subscription))
+
+
+def commitment_for(subscription: Subscription, period: Period) -> int:
+    """A period that a plan change cut short owes its share, and a trial owes none."""
+    if period.is_trial:
+        return 0
+    seconds = seconds_in((period.start, period.end))
+    return subscription.commitment * seconds // (period.cycle_seconds or seconds)
+
+
+def owes_fees_at_renewal(subscription: Subscription) -> bool:
+    on_final = (
+        subscription.final_base_fee and subscription.store.final_base_fee and not subscription.period.is_trial
+    )
+    return on_final or not subscription.in_final_period
+
+
+def _fees_at_renewal(subscription: Subscription) -> list[Line]:
+    if subscription.in_final_period:
+        return item_lines(subscription, None) if owes_fees_at_renewal(subscription) else []
+    bounds = subscription.next_bounds
+    if offer := subscription.next_offer:
+        if (offer.interval, offer.interval_count) != (subscription.interval, subscription.interval_count):
+            bounds = Cycle(bounds[0], offer.interval, offer.interval_count).around(bounds[0])
+        return [offer_line(offer, bounds)]
+    return item_lines(subscription, bounds)
+
+
+def quote_renewal(subscription: Subscription) -> Quote:
+    """The open period's usage, with the fixed fees of the period after it."""
+    period = subscription.period
+    usage = period_usage(subscription, period)
+    lines = [*_fees_at_renewal(subscription), *usage_lines(usage.charges, subscription.currency, period)]
+    return Quote(
+        add_up(lines, terms_for(subscription, commitment=commitment_for(subscription, period))), usage
+    )
+
+
+def with_usage(bill: Bill, charges: Sequence[Charge], period: Period) -> Bill:
+    """The same fees and terms, with other usage."""
+    kept = [line for line in bill.lines if line.kind not in {Kind.USAGE, *DERIVED}]
+    return add_up([*kept, *usage_lines(charges, bill.terms.currency, period)], bill.terms)
+
+
+def requote(subscription: Subscription, invoice: Invoice, period: Period) -> Quote:
+    """An issued invoice with the usage that has joined its period since."""
+    usage = period_usage(subscription, period)
+    return Quote(with_usage(invoice.bill, usage.charges, period), usage)
+
+
+def live_invoice(period: Period) -> Invoice | None:
+    """The invoice that bills the period's usage."""
+    return period.invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY).first()
+
+
+def rates_on(bill: Bill) -> list[Rate]:
+    return list({charge.rate.price_id: charge.rate for charge in charges_on(bill)}.values())
+
+
+@dataclass(frozen=True)
+class Projection:
+    bill: Bill
+    carried_amount: int
+    credit_available: int
+    # Set for an invoice that will be charged as it stands, which credit granted since cannot join.
+    credit_fixed: int | None = None
+
+    @property
+    def total(self) -> int:
+        return self.bill.total + self.carried_amount
+
+    @property
+    def credit_applied(self) -> int:
+        return min(self.total, self.credit_available) if self.credit_fixed is None else self.credit_fixed
+
+    @property
+    def amount_due(self) -> int:
+        return self.total - self.credit_applied
+
+    @property
+    def credit_left(self) -> int:
+        return self.credit_available - self.credit_applied
+
+
+def charges_on(bill: Bill) -> list[Charge]:
+    return [msgspec.convert(line.basis, Charge) for line in bill.lines if line.kind == Kind.USAGE]
+
+
+def project(subscription: Subscription, now: datetime) -> Projection | None:
+    """What the next charge would be if no more usage came. None when there will be none."""
+    period = subscription.period
+    customer_id = subscription.customer_id
+    currency = subscription.currency
+    if period.state == Period.State.CLOSED:
+        return None
+    if period.state == Period.State.HELD and (invoice := live_invoice(period)):
+        grown = requote(subscription, invoice, period).bill
+        bill = grown if grown.subtotal >= invoice.subtotal else invoice.bill
+        fixed = None if grown.subtotal > invoice.subtotal else invoice.credit_applied
+        credit = invoice.credit_applied + credit_balance(customer_id, currency, now)
+        return Projection(bill, invoice.carried_amount, credit, fixed)
+    # Credit that expires before the renewal cannot pay for it.
+    credit = credit_balance(customer_id, currency, max(now, period.end))
+    return Projection(quote_renewal(subscription).bill, carried_balance(subscription), credit)
+
+
+def upcoming(subscription: Subscription, now: datetime) -> Projection:
+    if projection := project(subscription, now):
+        return projection
+    raise WrongState("a subscription that is CANCELLED has no upcoming invoice")

@@ -1,0 +1,200 @@
+"""Creating a subscription and opening its first period."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from typing import Any
+
+import msgspec
+
+from billing.bill import Bill, add_up
+from billing.invoicing.invoices import issue_invoice
+from billing.invoicing.lines import Bounds, item_lines, trial_line
+from billing.invoicing.quotes import terms_for
+from billing.models import Invoice
+from catalog.foundation.refusals import Invalid
+from catalog.foundation.times import whole_second
+from catalog.models import Price, Product
+from subscriptions.locking import lock_customer
+from subscriptions.models import Customer, Item, Subscription
+from subscriptions.offers import Offer
+from subscriptions.states import Status, move, note, open_period, save_subscription
+from usage.attribution import take_up_events
+from usage.periods import metered_prices
+
+MOST_ITEMS = 50
+MOST_INTERVALS = 5000
+FARTHEST_START = timedelta(days=10 * 366)
+
+
+@dataclass(frozen=True)
+class Signup:
+    """A product's offer, prices with their quantities, or both."""
+
+    offer: Offer | None = None
+    items: Sequence[tuple[Price, int]] = ()
+    start_at: datetime | None = None
+    # Whether periods that ended before now are billed. A migrating customer has paid them elsewhere.
+    bill_past_periods: bool = False
+    # The longest trial of the offer and the prices applies when neither of these is set.
+    trial_days: int | None = None
+    trial_end: datetime | None = None
+    # It ends by itself after this many periods.
+    cycles: int | None = None
+    # It is set from the start to end with its first period.
+    one_period: bool = False
+    # Any other fields of the subscription.
+    settings: dict[str, Any] = field(default_factory=dict)
+
+
+def _check_items(signup: Signup) -> Offer | Price:
+    """Returns what sets the subscription's currency and interval."""
+    prices = [price for price, _ in signup.items]
+    sources: list[Offer | Price] = [*filter(None, [signup.offer]), *prices]
+    if not sources or len(prices) > MOST_ITEMS:
+        raise Invalid(f"must hold 1 to {MOST_ITEMS} prices", "items")
+    if len({(source.currency, source.interval, source.interval_count) for source in sources}) > 1:
+        raise Invalid("must all have the same currency and billing interval", "items")
+    if len(set(prices)) < len(prices):
+        raise Invalid("must not name a price twice", "items")
+    for price, quantity in signup.items:
+        if not price.interval or price.product.deleted_at or price.product.status != Product.Status.ACTIVE:
+            raise Invalid(f"cannot include '{price.public_id}', which is not on sale", "items")
+        if price.meter_id and quantity != 1:
+            raise Invalid(f"must give the metered price '{price.public_id}' the quantity 1", "items")
+    return sources[0]
+
+
+def _trial_end(signup: Signup, start: datetime) -> datetime | None:
+    if signup.trial_end:
+        if not start < whole_second(signup.trial_end) <= start + timedelta(days=730):
+            raise Invalid("must be after the start, and within two years of it", "trial_end")
+        return whole_second(signup.trial_end)
+    days = signup.trial_days
+    if days is None:
+        days = max(
+            [signup.offer.trial_days if signup.offer else 0, *(price.trial_days for price, _ in signup.items)]
+        )
+    return start + timedelta(days=days) if days else None
+
+
+def base_item(subscription: Subscription, offer: Offer) -> Item:
+    tariff = msgspec.to_builtins(offer.tariff)
+    return Item(
+        subscription=subscription,
+        description=offer.description,
+        quantity=offer.quantity,
+        tariff_fields=tariff,
+    )
+
+
+def _first_period(subscription: Subscription, since: datetime) -> Bounds:
+    trial_end = subscription.trial_end
+    bounds = (
+        (subscription.started_at, trial_end)
+        if trial_end and since < trial_end
+        else subscription.cycle.around(since)
+    )
+    subscription.billed_from = bounds[0]
+    return bounds
+
+
+def move_start(subscription: Subscription, start: datetime) -> None:
+    """Of a pending subscription. Its trial keeps its length."""
+    start, period = whole_second(start), subscription.period
+    subscription.trial_end = subscription.trial_end and start + (
+        subscription.trial_end - subscription.started_at
+    )
+    subscription.started_at = start
+    subscription.anchor = subscription.trial_end or start
+    period.start, period.end = _first_period(subscription, start)
+    period.save()
+
+
+def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subscription:
+    """A pending subscription, under its customer's lock. `begin_subscription` starts it."""
+    source = _check_items(signup)
+    start = whole_second(signup.start_at or now)
+    if abs(start - now) > FARTHEST_START:
+        raise Invalid("must be within ten years of now", "start_at")
+    trial_end = _trial_end(signup, start)
+    lock_customer(customer.pk)
+    subscription = Subscription(
+        store=customer.store,
+        customer=customer,
+        product_id=source.product_id,
+        currency=source.currency,
+        interval=source.interval,
+        interval_count=source.interval_count,
+        commitment=signup.offer.commitment if signup.offer else 0,
+        anchor=trial_end or start,
+        started_at=start,
+        trial_end=trial_end,
+        created_at=now,
+        updated_at=now,
+    )
+    for name, value in signup.settings.items():
+        setattr(subscription, name, value)
+
+    first = _first_period(subscription, start if signup.bill_past_periods else max(start, now))
+    if signup.cycles:
+        if signup.cycles * subscription.interval_count > MOST_INTERVALS:
+            raise Invalid(f"must come to at most {MOST_INTERVALS} intervals", "cycles")
+        subscription.ends_at = subscription.term_ends_at = subscription.cycle.boundary(signup.cycles)
+        if subscription.ends_at < first[1]:
+            raise Invalid("would all have ended before now", "cycles")
+    if signup.one_period:
+        subscription.ends_at = first[1]
+    subscription.save()
+    open_period(subscription, *first, is_trial=first[1] == trial_end)
+
+    items = [base_item(subscription, signup.offer)] if signup.offer else []
+    for price, quantity in signup.items:
+        tariff = None if price.meter_id else msgspec.to_builtins(price.tariff)
+        items.append(
+            Item(
+                subscription=subscription,
+                price=price,
+                description=str(price),
+                quantity=quantity,
+                tariff_fields=tariff,
+            )
+        )
+    Item.objects.bulk_create(items)
+    names = Counter(
+        meter.event_name for meter in {price.meter for price in metered_prices(subscription)} if meter
+    )
+    if clashes := [name for name, count in names.items() if count > 1]:
+        raise Invalid(f"would give the subscription two meters named '{clashes[0]}'", "items")
+    save_subscription(subscription, now)
+    return subscription
+
+
+def begin_subscription(
+    subscription: Subscription, now: datetime, *, prepaid: Bill | None = None
+) -> Invoice | None:
+    """Starts a pending subscription. Returns its signup invoice, if anything is fixed, for the caller to collect."""
+    period = subscription.period
+    bounds = (period.start, period.end)
+    move(subscription, Status.TRIALING if period.is_trial else Status.ACTIVE)
+    subscription.has_started = True
+    note(subscription, now, "Trial started" if period.is_trial else "Started")
+    take_up_events(subscription)
+
+    invoice = None
+    if prepaid:
+        lines = [msgspec.structs.replace(prepaid.lines[0], period_start=period.start, period_end=period.end)]
+        bill = msgspec.structs.replace(prepaid, lines=lines + prepaid.lines[1:])
+        invoice = issue_invoice(subscription, period, Invoice.Kind.SIGNUP, bill, now, use_credit=False)
+    elif fees := item_lines(subscription, bounds):
+        lines = (
+            [trial_line(subscription.product.title, subscription.currency, bounds)]
+            if period.is_trial
+            else fees
+        )
+        invoice = issue_invoice(
+            subscription, period, Invoice.Kind.SIGNUP, add_up(lines, terms_for(subscription)), now
+        )
+    save_subscription(subscription, now)
+    return invoice

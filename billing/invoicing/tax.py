@@ -1,0 +1,38 @@
+from decimal import Decimal
+
+from django.db import transaction
+
+from billing.models import TaxRate
+from catalog.foundation.refusals import Invalid, NotFound
+from catalog.numbers import exact_decimal
+from catalog.stores.models import Store
+from subscriptions.parties import Address
+from subscriptions.places import country_code, region_code
+
+
+@transaction.atomic
+def set_tax_rate(store: Store, country: str, region: str, rate: Decimal) -> TaxRate:
+    country = country_code(country)
+    if not 0 <= exact_decimal(rate, "rate") <= 1:
+        raise Invalid('must be a fraction from 0 to 1, such as "0.19" for 19%', "rate")
+    region = region_code(country, region)
+    return store.tax_rates.update_or_create(country=country, region=region, defaults={"rate": rate})[0]
+
+
+def remove_tax_rate(store: Store, country: str, region: str) -> None:
+    removed, _ = store.tax_rates.filter(
+        country=country.upper(), region=region_code(country.upper(), region)
+    ).delete()
+    if not removed:
+        raise NotFound("there is no tax rate for that place")
+
+
+def tax_rate_for(store_id: int, address: Address) -> Decimal:
+    """The region's rate, else the country's, else none."""
+    if not address.country:
+        return Decimal(0)
+    country = address.country.upper()
+    by_region = dict(TaxRate.objects.filter(store_id=store_id, country=country).values_list("region", "rate"))
+    # Most countries have no regional rate, and then ISO's long list of regions need not be loaded.
+    region = region_code(country, address.region) if any(by_region) else ""
+    return by_region.get(region, by_region.get("", Decimal(0)))

@@ -1,0 +1,1 @@
+"""Telling people and programs: emails, PDFs, links and webhooks."""

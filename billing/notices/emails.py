@@ -1,0 +1,81 @@
+"""What we write to customers."""
+
+from collections.abc import Sequence
+from datetime import datetime
+
+from billing.models import Attempt, Invoice, Refund
+from billing.notices.links import pay_url, sign_in_url
+from billing.notices.statement import day, span, tables
+from catalog.currencies import money
+from subscriptions.models import Customer, Subscription
+from subscriptions.outbox import Button, queue_email
+
+
+def _with_invoice(
+    invoice: Invoice, subject: str, paragraphs: Sequence[str], button: str, now: datetime
+) -> None:
+    about = f"Invoice {invoice}, for {span(invoice.period_start, invoice.period_end)}."
+    if invoice.replaces:
+        about += f" It replaces invoice {invoice.replaces}, which is void."
+    shown = tables(invoice)
+    queue_email(
+        invoice.store,
+        invoice.buyer.email,
+        subject,
+        [*paragraphs, about],
+        now,
+        lines=shown["lines"],
+        totals=shown["totals"],
+        button=Button(button, pay_url(invoice)),
+        attachment=invoice.public_id,
+    )
+
+
+def send_receipt(invoice: Invoice, now: datetime) -> None:
+    paid = f"Thank you. We have received your payment of {money(invoice.amount_due, invoice.currency)}."
+    first = paid if invoice.amount_due else "Your credits have paid this invoice in full."
+    _with_invoice(invoice, f"Your invoice {invoice} from {invoice.store}", [first], "View invoice", now)
+
+
+def send_request_to_pay(invoice: Invoice, now: datetime) -> None:
+    assert invoice.pay_by
+    paragraphs = [
+        f"Please transfer {money(invoice.amount_due, invoice.currency)} by {day(invoice.pay_by)}, quoting {invoice}.",
+        *filter(None, [invoice.transfer_instructions]),
+    ]
+    _with_invoice(invoice, f"Invoice {invoice} from {invoice.store} is due", paragraphs, "View invoice", now)
+
+
+def send_failure(invoice: Invoice, attempt: Attempt, now: datetime) -> None:
+    paragraphs = [f"We could not collect {money(invoice.amount_due, invoice.currency)}. {attempt.message}"]
+    if attempt.code == "authentication_required":
+        paragraphs.append("Your bank wants you to confirm this payment. You can do that with the link below.")
+    if invoice.retry_at:
+        paragraphs.append(
+            f"We will try again on {day(invoice.retry_at)}. You can also pay now, with any card."
+        )
+    _with_invoice(invoice, f"Your payment to {invoice.store} failed", paragraphs, "Pay this invoice", now)
+
+
+def send_cancellation(subscription: Subscription, why: str, now: datetime) -> None:
+    subject = f"Your {subscription.product} subscription has been cancelled"
+    paragraphs = [f"Your subscription to {subscription.product} ended on {day(now)}: {why}."]
+    queue_email(subscription.store, subscription.buyer.email, subject, paragraphs, now)
+
+
+def send_refund(refund: Refund, now: datetime) -> None:
+    invoice = refund.invoice
+    amount = money(refund.amount, invoice.currency)
+    paragraphs = [f"We have refunded {amount} of invoice {invoice}, under credit note {refund.credit_note}."]
+    queue_email(invoice.store, invoice.buyer.email, f"Your refund from {invoice.store}", paragraphs, now)
+
+
+def send_sign_in_link(customer: Customer, now: datetime) -> None:
+    paragraphs = [
+        f"This link opens the billing page of {customer} for the next hour.",
+        "If you did not ask for it, you can ignore this email.",
+    ]
+    button = Button("Open your billing page", sign_in_url(customer))
+    queue_email(
+        customer.store, customer.email, f"Sign in to {customer.store}", paragraphs, now, button=button
+    )

@@ -1,0 +1,71 @@
+"""Sends what is due in the mail outbox, on real time."""
+
+import logging
+from datetime import datetime, timedelta
+from email.utils import formataddr, parseaddr
+from smtplib import SMTPDataError, SMTPRecipientsRefused
+
+from django.conf import settings
+from django.core.mail import EmailMultiAlternatives
+from django.db import DatabaseError, transaction
+from django.db.models import QuerySet
+
+from billing.models import Invoice
+from billing.notices.pdf import invoice_pdf
+from subscriptions.models import Email
+from subscriptions.outbox import one_line
+
+logger = logging.getLogger(__name__)
+
+LONGEST_GAP_SECONDS = 900
+
+
+def due_emails(now: datetime) -> QuerySet[Email]:
+    """Without a mail server nothing is due: the mail waits in the outbox until there is one."""
+    return Email.objects.filter(due_at__lte=now) if settings.SEND_EMAIL else Email.objects.none()
+
+
+def _message(email: Email) -> EmailMultiAlternatives:
+    store, sender = email.store, parseaddr(settings.DEFAULT_FROM_EMAIL)[1]
+    message = EmailMultiAlternatives(
+        email.subject,
+        email.text,
+        formataddr((one_line(store.name), sender)),
+        [email.to],
+        reply_to=[store.support_email] if store.support_email else None,
+        # The same on every try, so that a mail client can drop the repeat that a crash may cause.
+        headers={"Message-ID": f"<{email.pk}.{store.public_id}@{sender.rpartition('@')[2]}>"},
+    )
+    message.attach_alternative(email.html, "text/html")
+    if email.attachment:
+        invoice = Invoice.objects.get(public_id=email.attachment)
+        message.attach(f"{invoice}.pdf", invoice_pdf(invoice), "application/pdf")
+    return message
+
+
+def _refused_for_good(error: Exception) -> bool:
+    if isinstance(error, SMTPRecipientsRefused):
+        return all(code >= 500 for code, _ in error.recipients.values())
+    return isinstance(error, SMTPDataError) and error.smtp_code >= 500
+
+
+@transaction.atomic
+def send_next_email(now: datetime) -> bool:
+    """The row stays locked while it is sent, and is marked only afterwards. False if none was due."""
+    due = due_emails(now).select_related("store").order_by("due_at", "pk")
+    if (email := due.select_for_update(skip_locked=True, of=["self"]).first()) is None:
+        return False
+    try:
+        _message(email).send()
+        email.due_at = None
+        email.sent_at = now
+        email.last_error = ""
+    except DatabaseError:
+        raise
+    except Exception as error:
+        logger.warning("Email %s was not sent: %s", email.pk, error)
+        gap = timedelta(seconds=min(LONGEST_GAP_SECONDS, 5 * 2 ** min(email.failures, 10)))
+        email.due_at = None if _refused_for_good(error) else now + gap
+        email.failures, email.last_error = email.failures + 1, str(error)[:500]
+    email.save()
+    return True

@@ -1,0 +1,83 @@
+"""A bill as rows of text, the same in emails, pages and the PDF."""
+
+from datetime import datetime
+
+from billing.bill import Bill, Kind, Line
+from billing.invoicing.quotes import Projection
+from billing.models import Invoice
+from catalog.currencies import money
+from catalog.numbers import plain
+from subscriptions.outbox import Row
+
+
+def day(moment: datetime) -> str:
+    return f"{moment.day} {moment:%b %Y}"
+
+
+def span(start: datetime, end: datetime) -> str:
+    return f"{day(start)} to {day(end)}"
+
+
+def line_row(line: Line, currency: str) -> Row:
+    covers = (
+        line.kind == Kind.FEE
+        and line.period_start
+        and line.period_end
+        and span(line.period_start, line.period_end)
+    )
+    return Row(line.description, money(line.amount, currency), line.detail, covers or "")
+
+
+def line_rows(bill: Bill) -> list[Row]:
+    return [line_row(line, bill.terms.currency) for line in bill.lines]
+
+
+def total_rows(bill: Bill, carried: int = 0, credit: int = 0) -> list[Row]:
+    currency, total = bill.terms.currency, bill.total + carried
+    rows = [
+        Row("Subtotal", money(bill.subtotal, currency)),
+        Row(f"Tax ({plain(bill.terms.tax_rate * 100)}%)", money(bill.tax_amount, currency)),
+    ]
+    if carried:
+        rows.append(Row("Carried from earlier invoices", money(carried, currency)))
+    rows.append(Row("Total", money(total, currency), strong=True))
+    if credit:
+        rows.append(Row("Paid with credits", money(-credit, currency)))
+        rows.append(Row("After credits", money(total - credit, currency), strong=True))
+    return rows
+
+
+def tables(source: Invoice | Projection | Bill) -> dict[str, list[Row]]:
+    """The context of the templates that show a bill."""
+    if isinstance(source, Bill):
+        return {"lines": line_rows(source), "totals": total_rows(source)}
+    bill = source.bill
+    return {
+        "lines": line_rows(bill),
+        "totals": total_rows(bill, source.carried_amount, source.credit_applied),
+    }
+
+
+def standing(invoice: Invoice) -> str:
+    amount = money(invoice.amount_due, invoice.currency)
+    if invoice.paid_at:
+        return f"Paid on {day(invoice.paid_at)}"
+    if invoice.status == Invoice.Status.VOID:
+        return "Void: nothing is owed on this invoice"
+    if invoice.status == Invoice.Status.CARRIED:
+        return f"{amount} is carried to the next invoice"
+    return f"{amount} due by {day(invoice.pay_by)}" if invoice.pay_by else f"{amount} due"
+
+
+def remarks(invoice: Invoice) -> list[str]:
+    notes = [f"Replaces invoice {invoice.replaces}."] if invoice.replaces else []
+    notes += [
+        f"Credit note {note} of {day(note.issued_at)}: {money(note.amount, invoice.currency)}, "
+        f"of which {money(note.tax_amount, invoice.currency)} is tax ({note.get_reason_display().lower()})."
+        for note in invoice.credit_notes.all()
+    ]
+    return (
+        [*notes, invoice.transfer_instructions]
+        if invoice.payable and invoice.transfer_instructions
+        else notes
+    )

@@ -1,0 +1,121 @@
+"""Commit the attempt, call the gateway outside any transaction, then record its answer and all that follows."""
+
+import logging
+from datetime import datetime, timedelta
+from functools import partial
+
+from django.db import DatabaseError, connection, transaction
+
+from billing.gateways.base import Result
+from billing.gateways.selection import gateway_of
+from billing.models import Attempt, Checkout
+from billing.notices.announcements import announce
+from billing.payments.checkout_payments import follow_checkout
+from billing.payments.dunning import record_failure
+from billing.payments.saved_cards import save_card, use_card
+from billing.payments.settling import mark_carried, mark_paid
+from subscriptions.locking import lock_subscription
+from subscriptions.models import Card, Subscription
+from subscriptions.webhooks.models import EventType
+
+logger = logging.getLogger(__name__)
+
+Status = Attempt.Status
+
+# How long an attempt is left to the process that is working on it. After a crash, the sweep then takes over.
+LEASE = timedelta(minutes=1)
+
+
+def start_attempt(attempt: Attempt, now: datetime) -> Attempt:
+    """Saves it. The gateway is called as soon as the caller's transaction has committed."""
+    attempt.created_at, attempt.check_at = now, now + LEASE
+    attempt.save()
+    transaction.on_commit(partial(pursue_attempt, attempt, now))
+    return attempt
+
+
+def pursue_attempt(attempt: Attempt, now: datetime) -> None:
+    assert not connection.in_atomic_block, "a gateway must not be called inside a transaction"
+    try:
+        result = gateway_of(attempt).pursue(attempt, now)
+    except DatabaseError:
+        raise
+    except Exception as error:
+        # Money may have moved before this went wrong, so the only true answer is that we do not know.
+        logger.exception("Attempt %s raised", attempt)
+        result = Result(Status.UNKNOWN, message=f"The gateway could not be asked: {error}")
+    record_result(attempt, result, now)
+
+
+def next_check(checks: int, now: datetime) -> datetime:
+    """A minute, doubling up to an hour."""
+    return now + timedelta(minutes=min(60, 2 ** min(checks, 6)))
+
+
+@transaction.atomic
+def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
+    """Whoever brings a settled result first records it. Any later result changes nothing."""
+    owner: Checkout | Subscription
+    if attempt.checkout_id:
+        owner = Checkout.objects.select_for_update(no_key=True).get(pk=attempt.checkout_id)
+    else:
+        assert attempt.subscription_id
+        owner = lock_subscription(attempt.subscription_id)
+    attempt = (
+        Attempt.objects.select_for_update(no_key=True, of=["self"])
+        .select_related("invoice")
+        .get(pk=attempt.pk)
+    )
+    if attempt.check_at is None:
+        return
+
+    news = result.status != attempt.status
+    attempt.status = result.status
+    attempt.code = result.code[:64]
+    attempt.message = result.message
+    attempt.reference = result.reference or attempt.reference
+    attempt.check_at = None if result.settled else next_check(attempt.checks, now)
+    if attempt.check_at and attempt.abandon_at and attempt.abandon_at > now:
+        attempt.check_at = min(attempt.check_at, attempt.abandon_at)
+    attempt.checks += 1
+    attempt.save()
+    if news and isinstance(owner, Checkout):
+        follow_checkout(owner, attempt, result, now)
+    elif news and isinstance(owner, Subscription):
+        if attempt.invoice:
+            attempt.invoice.store = owner.store
+        _follow_subscription(owner, attempt, result, now)
+
+
+def _follow_subscription(subscription: Subscription, attempt: Attempt, result: Result, now: datetime) -> None:
+    invoice = attempt.invoice
+    if result.never_again and attempt.card_id:
+        Card.objects.filter(pk=attempt.card_id).update(declined_for_good=True)
+    if invoice and result.status == Status.SUCCEEDED:
+        mark_paid(subscription, invoice, now)
+    elif invoice and result.status == Status.TOO_SMALL:
+        mark_carried(subscription, invoice, now)
+    elif invoice and result.settled:
+        record_failure(subscription, invoice, attempt, now)
+    elif invoice and result.status == Status.PROCESSING:
+        announce(EventType.PAYMENT_PROCESSING, subscription, now, invoice)
+    if result.card and subscription.status != Subscription.Status.CANCELLED:
+        attempt.card = save_card(subscription.customer, result.card, now)
+        attempt.save(update_fields=["card"])
+        use_card(subscription, attempt.card, now)
+
+
+def check_attempt(attempt: Attempt, now: datetime) -> None:
+    """The sweep's step, inside the transaction that claimed the attempt."""
+    attempt.check_at = now + LEASE
+    attempt.save(update_fields=["check_at"])
+    transaction.on_commit(partial(pursue_attempt, attempt, now))
+
+
+def settle_now(attempt: Attempt, now: datetime) -> Attempt:
+    """Asks the gateway without waiting for the sweep."""
+    attempt.refresh_from_db()
+    if attempt.check_at:
+        pursue_attempt(attempt, now)
+        attempt.refresh_from_db()
+    return attempt

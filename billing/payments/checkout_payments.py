@@ -1,0 +1,52 @@
+"""What follows for a checkout once the gateway has answered. The caller holds the checkout's row."""
+
+from datetime import datetime
+
+import msgspec
+
+from billing.gateways.base import CardDetails, Result
+from billing.invoicing.signup import Signup, add_subscription, begin_subscription
+from billing.models import Attempt, Checkout
+from billing.notices.announcements import announce, announce_checkout
+from billing.payments.saved_cards import save_card
+from billing.payments.settling import mark_carried, mark_paid
+from catalog.coupons import release_coupon
+from subscriptions.customers import customer_with_email
+from subscriptions.locking import lock_customer
+from subscriptions.webhooks.models import EventType
+
+
+def _complete_checkout(checkout: Checkout, attempt: Attempt, details: CardDetails, now: datetime) -> None:
+    buyer = checkout.buyer
+    assert buyer
+    customer = customer_with_email(
+        checkout.store, buyer.email, name=buyer.name, address=buyer.address, tax_id=buyer.tax_id
+    )
+    lock_customer(customer.pk)
+    attempt.card = save_card(customer, details, now)
+    settings = {"card": attempt.card, "coupon": checkout.coupon, "metadata": checkout.metadata}
+    if buyer != customer.buyer:
+        settings["own_buyer"] = msgspec.to_builtins(buyer)
+    subscription = add_subscription(customer, Signup(checkout.offer, settings=settings), now)
+    invoice = begin_subscription(subscription, now, prepaid=checkout.bill)
+    assert invoice
+    checkout.subscription = attempt.subscription = subscription
+    attempt.invoice = invoice if attempt.amount else None
+    checkout.save()
+    attempt.save()
+    # A total that a coupon took under the gateway's minimum was not charged; only the card was saved.
+    settle = mark_paid if attempt.amount == invoice.total else mark_carried
+    settle(subscription, invoice, now)
+    announce(EventType.SUBSCRIPTION_CREATED, subscription, now, invoice)
+
+
+def follow_checkout(checkout: Checkout, attempt: Attempt, result: Result, now: datetime) -> None:
+    if result.status == Attempt.Status.SUCCEEDED:
+        assert result.card
+        _complete_checkout(checkout, attempt, result.card, now)
+    elif result.settled:
+        if checkout.coupon:
+            release_coupon(checkout.coupon)
+        announce_checkout(EventType.PAYMENT_FAILED, checkout, now)
+    elif result.status == Attempt.Status.PROCESSING:
+        announce_checkout(EventType.PAYMENT_PROCESSING, checkout, now)

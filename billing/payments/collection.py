@@ -1,0 +1,65 @@
+"""Getting an issued invoice paid. The caller holds the subscription's lock."""
+
+from datetime import datetime
+
+from billing.gateways.base import minimum_charge
+from billing.gateways.selection import NoGateway, card_gateway
+from billing.models import Attempt, Invoice
+from billing.notices import emails
+from billing.payments.attempts import start_attempt
+from billing.payments.dunning import record_failure
+from billing.payments.settling import mark_carried, mark_paid, release
+from subscriptions.models import Subscription
+from subscriptions.states import note
+
+
+def collect(subscription: Subscription, invoice: Invoice, now: datetime, *, charge: bool = True) -> None:
+    """Without `charge`, an invoice that needs its card is left for its next retry."""
+    if invoice.failures and (invoice.status == Invoice.Status.HELD or invoice.pay_by):
+        # It replaces one that was being dunned, and no card will be tried for it.
+        Invoice.objects.filter(pk=invoice.pk).update(failures=0, retry_at=None, collect_at=None)
+    if invoice.status == Invoice.Status.HELD:
+        note(subscription, now, f"Invoice {invoice} is too large to charge, and is held for an operator")
+        release(subscription, invoice, now)
+    elif invoice.amount_due == 0:
+        mark_paid(subscription, invoice, now)
+    elif invoice.pay_by:
+        emails.send_request_to_pay(invoice, now)
+        release(subscription, invoice, now)
+    elif invoice.amount_due < minimum_charge(invoice.currency):
+        mark_carried(subscription, invoice, now)
+    elif charge:
+        _charge(subscription, invoice, now)
+
+
+def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    card = subscription.card_to_charge
+    attempt = Attempt(
+        store=subscription.store,
+        purpose=Attempt.Purpose.INVOICE,
+        subscription=subscription,
+        invoice=invoice,
+        amount=invoice.amount_due,
+        currency=invoice.currency,
+        card=card,
+        scheduled=invoice.failures == 0 or (invoice.retry_at is not None and invoice.retry_at <= now),
+    )
+    if invoice.collect_at:
+        invoice.collect_at = None
+        invoice.save(update_fields=["collect_at"])
+    if card is None:
+        attempt.code, attempt.message = "no_card", "There is no card on file."
+    elif card.declined_for_good:
+        attempt.code = "card_unusable"
+        attempt.message = "The card on file can no longer be used."
+    else:
+        try:
+            attempt.gateway = card_gateway(subscription.store).name
+            start_attempt(attempt, now)
+            return
+        except NoGateway:
+            attempt.code = "no_gateway"
+            attempt.message = "The store cannot take card payments at present."
+    attempt.status, attempt.created_at = Attempt.Status.DECLINED, now
+    attempt.save()
+    record_failure(subscription, invoice, attempt, now)

@@ -1,0 +1,48 @@
+"""Another try at an unpaid invoice, with the usage that has joined it. The caller holds the lock."""
+
+from datetime import datetime
+
+from billing.invoicing.invoices import in_flight, replace_invoice
+from billing.invoicing.periods import period_of
+from billing.invoicing.quotes import requote
+from billing.models import Invoice
+from billing.payments.collection import collect
+from subscriptions.models import Period, Subscription
+from usage.models import Total
+from usage.periods import seal, stop_rebilling, waiting_to_rebill
+
+
+def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
+    """Reissues an unpaid invoice for usage that has joined its period. Returns whichever invoice is then live."""
+    period = period_of(subscription, invoice)
+    if not invoice.bills_usage:
+        return invoice
+    held = period.state == Period.State.HELD
+    if not held and not Total.objects.filter(segment__in=waiting_to_rebill(period)).exists():
+        waiting_to_rebill(period).update(sealed=True, rebill_at=None)
+        return invoice
+    quote = requote(subscription, invoice, period)
+    seal(period, quote.usage)
+    period.save()
+    # A late event is a correction and may lower the bill. Usage that accrues while past due never does.
+    if held and quote.bill.subtotal <= invoice.subtotal:
+        return invoice
+    return replace_invoice(subscription, invoice, period, quote.bill, quote.usage.segment_ids, now)
+
+
+def retry_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
+    live = take_in_new_usage(subscription, invoice, now)
+    collect(subscription, live, now)
+    return live
+
+
+def rebill_period(subscription: Subscription, period: Period, invoice: Invoice | None, now: datetime) -> None:
+    """Gathers the period's late events into one reissue, or lets them go to the next invoice if it is too late."""
+    if (
+        invoice is None
+        or invoice.status not in (Invoice.Status.OPEN, Invoice.Status.HELD)
+        or in_flight(invoice)
+    ):
+        stop_rebilling(period)
+    elif (live := take_in_new_usage(subscription, invoice, now)) != invoice:
+        collect(subscription, live, now, charge=live.failures == 0)

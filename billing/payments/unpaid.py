@@ -1,0 +1,82 @@
+"""What a store can do to an unpaid invoice. Each action owns its transaction."""
+
+from datetime import datetime
+
+from django.db import transaction
+
+from billing.gateways.manual import ManualGateway
+from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, replace_invoice, void_invoice
+from billing.invoicing.periods import period_of
+from billing.invoicing.quotes import requote
+from billing.models import Attempt, Invoice
+from billing.payments.attempts import start_attempt
+from billing.payments.collection import collect
+from billing.payments.retries import retry_invoice
+from billing.payments.settling import release
+from catalog.foundation.refusals import WrongState
+from subscriptions.locking import lock_subscription
+from subscriptions.models import Subscription
+from usage.periods import refresh_rates, seal, stop_rebilling
+
+
+def lock_unpaid(invoice: Invoice, allowed: tuple[str, ...] = UNPAID) -> tuple[Subscription, Invoice]:
+    subscription = lock_subscription(invoice.subscription_id)
+    invoice = Invoice.objects.get(pk=invoice.pk)
+    if invoice.status not in allowed:
+        raise WrongState(
+            f"invoice {invoice} is {invoice.status}; this needs one that is {' or '.join(allowed)}"
+        )
+    if in_flight(invoice):
+        raise PaymentInFlight
+    return subscription, invoice
+
+
+@transaction.atomic
+def retry_now(invoice: Invoice, now: datetime) -> Invoice:
+    """Tries the saved card at once. A failure uses up no retry. Returns the invoice, or its replacement."""
+    subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN,))
+    if invoice.pay_by:
+        raise WrongState(f"invoice {invoice} is paid by transfer, not by card")
+    return retry_invoice(subscription, invoice, now)
+
+
+@transaction.atomic
+def record_transfer(invoice: Invoice, reference: str, now: datetime) -> None:
+    """Marks it paid, by money that reached the store some other way."""
+    subscription, invoice = lock_unpaid(invoice)
+    attempt = Attempt(
+        store=subscription.store,
+        purpose=Attempt.Purpose.INVOICE,
+        subscription=subscription,
+        invoice=invoice,
+        gateway=ManualGateway.name,
+        amount=invoice.amount_due,
+        currency=invoice.currency,
+        choice=reference,
+    )
+    start_attempt(attempt, now)
+
+
+@transaction.atomic
+def void(invoice: Invoice, now: datetime) -> None:
+    """Cancels the debt with a credit note. The subscription goes on."""
+    subscription, invoice = lock_unpaid(invoice)
+    void_invoice(subscription, invoice, now)
+    if invoice.bills_usage:
+        stop_rebilling(period_of(subscription, invoice))
+    release(subscription, invoice, now)
+
+
+@transaction.atomic
+def reissue_at_current_rates(invoice: Invoice, now: datetime) -> None:
+    """The way out when a wrong rate made the invoice wrong: correct the rate, then reissue."""
+    subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN, Invoice.Status.HELD))
+    if not invoice.bills_usage:
+        raise WrongState(f"invoice {invoice} has no usage to price again")
+    period = period_of(subscription, invoice)
+    refresh_rates(period)
+    quote = requote(subscription, invoice, period)
+    seal(period, quote.usage)
+    period.save()
+    new = replace_invoice(subscription, invoice, period, quote.bill, quote.usage.segment_ids, now)
+    collect(subscription, new, now, charge=new.failures == 0)

@@ -1,0 +1,1 @@
+"""What time starts, and changes of plan, which close a period early."""

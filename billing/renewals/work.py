@@ -1,0 +1,150 @@
+"""Timed work. Everything due is a row with a due time; this finds the rows, claims one and runs its action.
+
+Workers and the sandbox's clock both go through `run_next`, so they cannot bill differently.
+"""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from django.db import InterfaceError, OperationalError, transaction
+from django.db.models import Exists, Min, OuterRef, QuerySet
+from django.db.models.functions import Coalesce
+
+from billing.invoicing.invoices import in_flight
+from billing.invoicing.quotes import live_invoice
+from billing.models import Attempt, Invoice, Refund
+from billing.payments.attempts import check_attempt
+from billing.payments.refunds import check_refund
+from billing.payments.retries import rebill_period, retry_invoice
+from billing.renewals.renewal import tend_subscription
+from catalog.stores.models import Store
+from subscriptions.locking import lock_customer, with_relations
+from subscriptions.models import Subscription
+from subscriptions.states import note
+from usage.models import Segment
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Job:
+    rows: QuerySet[Any]
+    due: str
+    # The path from a row to its store, and to its subscription.
+    store: str
+    subscription: str
+    # Gets the row and the time, and before them the locked subscription if the job `claims_subscription`.
+    action: Callable[..., None]
+    claims_subscription: bool = True
+
+
+def _collect(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    invoice.refresh_from_db()
+    if invoice.collect_at and invoice.collect_at <= now and not in_flight(invoice):
+        retry_invoice(subscription, invoice, now)
+
+
+def _rebill(subscription: Subscription, segment: Segment, now: datetime) -> None:
+    period = subscription.periods.filter(start=segment.starts_at, rebillable=True).first()
+    if period:
+        rebill_period(subscription, period, live_invoice(period), now)
+    Segment.objects.filter(pk=segment.pk).update(sealed=True, rebill_at=None)
+
+
+def _tend(subscription: Subscription, row: Subscription, now: datetime) -> None:
+    tend_subscription(subscription, now)
+
+
+_UNSETTLED = Attempt.objects.filter(check_at__isnull=False)
+_INVOICES = Invoice.objects.filter(
+    ~Exists(_UNSETTLED.filter(invoice=OuterRef("pk"))), subscription__parked_reason=""
+)
+_SEGMENTS = Segment.objects.filter(
+    ~Exists(_UNSETTLED.filter(subscription=OuterRef("subscription"), invoice__isnull=False)),
+    subscription__parked_reason="",
+)
+
+# At equal times they run in this order. A retry takes in late events itself, so it comes before their rebill.
+JOBS = (
+    Job(Attempt.objects.all(), "check_at", "store", "subscription", check_attempt, claims_subscription=False),
+    Job(
+        Refund.objects.all(),
+        "check_at",
+        "store",
+        "invoice__subscription",
+        check_refund,
+        claims_subscription=False,
+    ),
+    Job(_INVOICES, "collect_at", "store", "subscription", _collect),
+    Job(_SEGMENTS, "rebill_at", "subscription__store", "subscription", _rebill),
+    Job(Subscription.objects.filter(parked_reason="").only("customer"), "due_at", "store", "pk", _tend),
+)
+
+
+def due_by_store(now: datetime, most: int) -> dict[int, int]:
+    """How much is due in each store that has anything due, counted no further than `most`."""
+    counts: dict[int, int] = {}
+    stores = Store.objects.annotate(its_now=Coalesce("clock", now))
+    for job in JOBS:
+        due = job.rows.filter(**{job.store: OuterRef("pk"), f"{job.due}__lte": OuterRef("its_now")})
+        for store_id, its_now in stores.filter(Exists(due)).values_list("pk", "its_now"):
+            rows = job.rows.filter(**{job.store: store_id, f"{job.due}__lte": its_now})
+            counts[store_id] = min(most, counts.get(store_id, 0) + rows[:most].count())
+    return counts
+
+
+def next_due(store_id: int) -> datetime | None:
+    times = [job.rows.filter(**{job.store: store_id}).aggregate(at=Min(job.due))["at"] for job in JOBS]
+    return min(filter(None, times), default=None)
+
+
+def park(subscription: Subscription, reason: str, now: datetime) -> None:
+    """Its due work waits until an operator says to try again."""
+    Subscription.objects.filter(pk=subscription.pk).update(parked_reason=reason)
+    note(subscription, now, f"Parked, because {reason}")
+
+
+def _act_on_subscription(job: Job, row: Any, now: datetime) -> None:
+    claimed: Subscription = row if isinstance(row, Subscription) else row.subscription
+    lock_customer(claimed.customer_id)
+    try:
+        with transaction.atomic():
+            job.action(with_relations().get(pk=claimed.pk), row, now)
+    except (OperationalError, InterfaceError):
+        raise  # The database's trouble rather than this subscription's. The next sweep tries again.
+    except Exception as error:
+        logger.exception("Subscription %s is parked", claimed)
+        park(claimed, f"it raised {type(error).__name__}: {error}".replace("\0", "")[:1000], now)
+
+
+def run_next(
+    job: Job, store_id: int, now: datetime, *, only: Subscription | None = None, wait: bool = False
+) -> bool:
+    """Claims one due row and acts on it, in one transaction. False if there was none to claim."""
+    due = job.rows.filter(**{job.store: store_id, f"{job.due}__lte": now}).order_by(job.due, "pk")
+    if only:
+        due = due.filter(**{job.subscription: only.pk})
+    through = job.claims_subscription and job.subscription != "pk"
+    if through:
+        due = due.select_related("subscription")
+    due = due.select_for_update(no_key=True, skip_locked=not wait, of=["subscription" if through else "self"])
+    with transaction.atomic():
+        if (row := due.first()) is None:
+            return False
+        if job.claims_subscription:
+            _act_on_subscription(job, row, now)
+        else:
+            job.action(row, now)
+    return True
+
+
+def run_due(
+    store_id: int, now: datetime, *, only: Subscription | None = None, most: int | None = None
+) -> None:
+    """Runs what is due until nothing is, or for `most` steps, waiting for rows that others hold."""
+    steps = 0
+    while steps != most and any(run_next(job, store_id, now, only=only, wait=True) for job in JOBS):
+        steps += 1

@@ -1,0 +1,78 @@
+"""A store's revenue, billed and projected, before tax, in a fixed number of queries."""
+
+from collections import Counter, defaultdict
+from datetime import date, datetime
+from functools import cache
+
+import msgspec
+from django.db.models import F, Sum
+from django.db.models.functions import TruncDate
+
+from billing.bill import Kind, Line, Terms, add_up
+from billing.invoicing.lines import Fee
+from billing.invoicing.quotes import commitment_for, discount_in_force, owes_fees_at_renewal
+from billing.models import Invoice
+from catalog.models import Price
+from catalog.pricing import ZERO, Tariff
+from catalog.stores.models import Store
+from subscriptions.models import Item, Period, Subscription
+from subscriptions.states import ACCEPTS_USAGE
+from usage.models import Total
+from usage.rating import Rate, charge_usage
+from usage.tallies import tallies_by_subscription
+
+
+def billed_by_day(store: Store, since: datetime) -> dict[str, dict[date, int]]:
+    """By currency. A held invoice is left out until an operator has looked at it."""
+    invoices = Invoice.objects.filter(store=store, issued_at__gte=since).exclude(status__in=["VOID", "HELD"])
+    billed: dict[str, dict[date, int]] = defaultdict(dict)
+    for currency, day, amount in invoices.values_list("currency", TruncDate("issued_at")).annotate(
+        Sum("subtotal")
+    ):
+        billed[currency][day] = amount
+    return billed
+
+
+def projected_revenue(store: Store) -> Counter[str]:
+    """By currency: what the open periods' renewals come to so far."""
+    running = Subscription.objects.filter(
+        store=store, status__in=ACCEPTS_USAGE, current_period__state=Period.State.OPEN
+    )
+    waiting = Total.objects.filter(
+        segment__subscription__in=running, segment__period=None, segment__rebill_at=None
+    )
+    tallies = tallies_by_subscription(
+        waiting.filter(segment__starts_at__lt=F("segment__subscription__current_period__end"))
+    )
+
+    rates, own = {}, defaultdict(list)
+    for price in Price.objects.filter(store=store, meter__isnull=False).select_related("meter"):
+        rates[price.pk] = Rate.of(price)
+        if not price.interval:
+            own[price.product_id].append(rates[price.pk])
+    amount_of = cache(lambda fee: fee.amount)  # Most subscriptions have the same few fees.
+    fees, metered = Counter[int](), defaultdict(list)
+    for subscription_id, price_id, quantity, tariff in Item.objects.filter(
+        subscription__in=running
+    ).values_list("subscription", "price", "quantity", "tariff_fields"):
+        if tariff:
+            fees[subscription_id] += amount_of(Fee(msgspec.convert(tariff, Tariff), quantity))
+        else:
+            metered[subscription_id].append(rates[price_id])
+
+    projected: Counter[str] = Counter()
+    # Parsing times is the larger part of loading a subscription.
+    unused = ("anchor", "started_at", "billed_from", "due_at", "created_at", "updated_at")
+    for subscription in running.select_related("current_period", "coupon").defer(*unused):
+        subscription.store, pk = store, subscription.pk
+        charges = charge_usage([*own[subscription.product_id], *metered[pk]], tallies.get(pk, {}))
+        offer = None if subscription.in_final_period else subscription.next_offer
+        if offer:
+            fee = Fee(offer.tariff, offer.quantity).amount
+        else:
+            fee = fees[pk] if owes_fees_at_renewal(subscription) else 0
+        lines = [Line(Kind.FEE, "", fee), Line(Kind.USAGE, "", sum(charge.amount for charge in charges))]
+        commitment = subscription.commitment and commitment_for(subscription, subscription.period)
+        terms = Terms(subscription.currency, ZERO, commitment, discount_in_force(subscription))
+        projected[subscription.currency] += add_up(lines, terms).subtotal
+    return projected

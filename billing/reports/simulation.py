@@ -1,0 +1,87 @@
+"""Replays past periods under proposed prices, through the functions that priced them. It writes nothing."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any
+
+from billing.bill import Kind
+from billing.invoicing.quotes import rates_on, with_usage
+from billing.models import Invoice, InvoiceLine
+from catalog.foundation.refusals import Invalid
+from catalog.foundation.snapshots import snapshot
+from catalog.models import Meter, Product
+from catalog.prices import revise
+from subscriptions.models import Customer, Subscription
+from usage.periods import carried_into, price_segments
+from usage.rating import Rate
+
+
+@dataclass
+class Comparison:
+    """Totals include fees, commitments, discounts and tax, and come before credits."""
+
+    periods: int = 0
+    paid: int = 0
+    would_have_paid: int = 0
+    usage_paid: int = 0
+    usage_would_have_paid: int = 0
+
+    @property
+    def difference(self) -> int:
+        return self.would_have_paid - self.paid
+
+
+@dataclass
+class Simulation:
+    total: Comparison = field(default_factory=Comparison)
+    by_subscription: dict[Subscription, Comparison] = field(default_factory=dict)
+    by_customer: dict[Customer, Comparison] = field(default_factory=dict)
+
+
+def _proposed_rates(product: Product, proposals: Mapping[Meter, Mapping[str, Any]]) -> dict[int, Rate]:
+    rates = {}
+    for meter, changes in proposals.items():
+        prices = product.prices.filter(meter=meter).select_related("meter")
+        if not prices:
+            raise Invalid(f"'{meter.public_id}' has no price on this product", "meter")
+        for price in prices:
+            revise(price, changes)
+            rates[price.pk] = Rate.of(price)
+    return rates
+
+
+@snapshot()
+def simulate(
+    product: Product, start: datetime, end: datetime, proposals: Mapping[Meter, Mapping[str, Any]]
+) -> Simulation:
+    """Covers the periods that lie within the dates.
+
+    A proposal changes today's price. A meter with no proposal keeps the rate that each invoice had.
+    """
+    if end <= start:
+        raise Invalid("must be after the start", "to")
+    proposed, simulation = _proposed_rates(product, proposals), Simulation()
+    priced = InvoiceLine.objects.filter(kind=Kind.USAGE, price__product=product).values("invoice")
+    invoices = Invoice.objects.filter(store=product.store_id, pk__in=priced, currency=product.currency)
+    invoices = invoices.filter(period_start__gte=start, period_end__lte=end).exclude(
+        status=Invoice.Status.VOID
+    )
+    invoices = invoices.select_related("subscription", "customer", "period").prefetch_related("lines")
+    for invoice in invoices.order_by("pk").iterator(chunk_size=500):
+        bill, subscription = invoice.bill, invoice.subscription
+        rates = [proposed.get(rate.price_id, rate) for rate in rates_on(bill)]
+        usage = price_segments(subscription, invoice.segment_ids, rates, carried_into(invoice.period))
+        replayed = with_usage(bill, usage.charges, invoice.period)
+        subscription.customer = invoice.customer
+        for comparison in (
+            simulation.total,
+            simulation.by_subscription.setdefault(subscription, Comparison()),
+            simulation.by_customer.setdefault(invoice.customer, Comparison()),
+        ):
+            comparison.periods += 1
+            comparison.paid += bill.total
+            comparison.would_have_paid += replayed.total
+            comparison.usage_paid += bill.amount_of(Kind.USAGE)
+            comparison.usage_would_have_paid += usage.amount
+    return simulation

@@ -1,0 +1,1 @@
+"""What a buyer or an operator starts: a checkout, a subscription, a new card, a cancellation."""

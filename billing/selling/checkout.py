@@ -1,0 +1,155 @@
+"""Checkout: an offer that the customer pays in person. `checkout_outcomes` starts the subscription."""
+
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import Any
+from urllib.parse import urlsplit
+
+import msgspec
+from django.core.exceptions import ValidationError
+from django.core.validators import validate_email
+from django.db import transaction
+
+from billing.bill import Bill, Terms, add_up
+from billing.gateways.base import minimum_charge
+from billing.gateways.selection import card_gateway
+from billing.invoicing.invoices import LARGEST_CHARGE, PaymentInFlight
+from billing.invoicing.lines import offer_line, trial_line
+from billing.invoicing.quotes import discount_of
+from billing.invoicing.tax import tax_rate_for
+from billing.models import Attempt, Checkout
+from billing.notices.announcements import announce_checkout
+from billing.notices.links import checkout_url
+from billing.payments.attempts import settle_now, start_attempt
+from billing.selling.cards import see_through, visit
+from catalog.coupons import redeem_coupon, usable_coupon
+from catalog.currencies import money
+from catalog.foundation.refusals import Invalid, WrongState
+from catalog.models import Coupon, Product
+from subscriptions.offers import Offer, make_offer
+from subscriptions.parties import Address, Buyer
+from subscriptions.places import country_code
+from subscriptions.webhooks.models import EventType
+
+LIFE = timedelta(hours=6)
+LEAST_PRICE = 100
+
+
+@dataclass(frozen=True)
+class Estimate:
+    offer: Offer
+    coupon: Coupon | None
+    bill: Bill
+
+
+def _bill(store_id: int, offer: Offer, address: Address, coupon: Coupon | None) -> Bill:
+    if address.country:
+        country_code(address.country)
+    line = trial_line(offer.title, offer.currency, None) if offer.trial_days else offer_line(offer, None)
+    bill = add_up(
+        [line], Terms(offer.currency, tax_rate_for(store_id, address), discount=discount_of(coupon))
+    )
+    if bill.total > LARGEST_CHARGE:
+        raise Invalid(f"a checkout's total can be at most {money(LARGEST_CHARGE, offer.currency)}")
+    return bill
+
+
+def estimate_checkout(
+    product: Product, quantity: int, address: Address, coupon_code: str | None, now: datetime
+) -> Estimate:
+    offer = make_offer(product, quantity)
+    least = max(LEAST_PRICE, minimum_charge(offer.currency))
+    if not offer.trial_days and offer.base_amount < least:
+        raise Invalid(
+            f"a product with no trial needs a price of at least {least} ({money(least, offer.currency)}) "
+            "to be checked out"
+        )
+    coupon = usable_coupon(product.store, coupon_code, offer.currency, now) if coupon_code else None
+    return Estimate(offer, coupon, _bill(product.store_id, offer, address, coupon))
+
+
+def _checked(buyer: Buyer) -> Buyer:
+    try:
+        validate_email(buyer.email)
+    except ValidationError:
+        raise Invalid("is not a valid email address", "email") from None
+    address = msgspec.structs.replace(buyer.address, country=buyer.address.country.upper())
+    return msgspec.structs.replace(buyer, name=buyer.name.strip(), address=address)
+
+
+def _check_web_address(url: str, field: str) -> None:
+    try:
+        parts = urlsplit(url)
+    except ValueError:
+        parts = urlsplit("")
+    if url and not (parts.scheme in ("http", "https") and parts.hostname and url.isprintable()):
+        raise Invalid("must be an http or https address", field)
+
+
+def create_checkout(
+    product: Product,
+    quantity: int,
+    buyer: Buyer | None,
+    coupon_code: str | None,
+    now: datetime,
+    **details: Any,
+) -> Checkout:
+    """Without a buyer, the hosted page asks who they are."""
+    card_gateway(product.store)
+    estimate = estimate_checkout(product, quantity, buyer.address if buyer else Address(), coupon_code, now)
+    for field in ("return_url", "cancel_url"):
+        _check_web_address(details.get(field, ""), field)
+    return Checkout.objects.create(
+        store=product.store,
+        offer_fields=msgspec.to_builtins(estimate.offer),
+        buyer_fields=msgspec.to_builtins(buyer and _checked(buyer)),
+        bill_fields=msgspec.to_builtins(estimate.bill),
+        coupon=estimate.coupon,
+        created_at=now,
+        expires_at=now + LIFE,
+        **details,
+    )
+
+
+def _lock_open(checkout: Checkout, now: datetime) -> Checkout:
+    checkout = Checkout.objects.select_for_update(no_key=True).get(pk=checkout.pk)
+    if checkout.subscription_id:
+        raise WrongState("this checkout has already been paid")
+    if checkout.attempts.filter(check_at__isnull=False).exists():
+        raise PaymentInFlight
+    if checkout.expires_at <= now:
+        raise WrongState("this checkout has expired")
+    return checkout
+
+
+@transaction.atomic
+def name_buyer(checkout: Checkout, buyer: Buyer, now: datetime) -> None:
+    """Their address sets the tax, so the total is worked out again."""
+    checkout = _lock_open(checkout, now)
+    checkout.buyer_fields = msgspec.to_builtins(_checked(buyer))
+    checkout.bill_fields = msgspec.to_builtins(
+        _bill(checkout.store_id, checkout.offer, buyer.address, checkout.coupon)
+    )
+    checkout.save()
+
+
+def pay_checkout(checkout: Checkout, choice: str, now: datetime) -> Attempt:
+    for earlier in checkout.attempts.filter(check_at__isnull=False):
+        if settle_now(earlier, now).status != Attempt.Status.ABANDONED:
+            return earlier
+    with transaction.atomic():
+        checkout = _lock_open(checkout, now)
+        if checkout.buyer is None:
+            raise WrongState(
+                "this checkout has no customer; name one when creating it, or use its hosted page"
+            )
+        attempt = visit(checkout.store, choice, checkout.buyer.email, checkout_url(checkout), now)
+        total, currency = checkout.bill.total, checkout.offer.currency
+        attempt.purpose, attempt.checkout = Attempt.Purpose.CHECKOUT, checkout
+        attempt.amount = total if total >= minimum_charge(currency) else 0
+        attempt.currency = currency
+        if checkout.coupon:
+            redeem_coupon(checkout.store, checkout.coupon.code, currency, now)
+        announce_checkout(EventType.PAYMENT_PENDING, checkout, now)
+        start_attempt(attempt, now)
+    return see_through(attempt, now)

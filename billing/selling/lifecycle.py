@@ -1,0 +1,174 @@
+"""What a store can do to a subscription. Each action owns its transaction."""
+
+from datetime import datetime, timedelta
+from functools import partial
+from typing import Any
+
+from django.db import transaction
+
+from billing.invoicing.invoices import PaymentInFlight, in_flight
+from billing.invoicing.quotes import live_invoice
+from billing.invoicing.signup import Signup, add_subscription
+from billing.models import Invoice
+from billing.notices.announcements import announce
+from billing.notices.statement import day
+from billing.payments.cancellation import end_subscription, stop_dunning, void_for_cancellation
+from billing.renewals.renewal import start_and_collect
+from billing.renewals.work import run_due
+from catalog.coupons import redeem_coupon
+from catalog.foundation.changes import apply_changes
+from catalog.foundation.refusals import Invalid, WrongState
+from catalog.foundation.times import whole_second
+from subscriptions.locking import lock_subscription
+from subscriptions.models import Customer, Period, Subscription
+from subscriptions.states import ACCEPTS_USAGE, Status, move, note, require, save_subscription
+from subscriptions.webhooks.models import EventType
+
+RUNNING = ACCEPTS_USAGE | {Status.PAUSED}
+# A long backlog of past periods is left to the workers, so that the request still answers soon.
+MOST_STEPS_IN_A_REQUEST = 40
+CLOCK_SKEW = timedelta(minutes=1)
+
+
+def catch_up(subscription: Subscription, now: datetime) -> None:
+    """Once this transaction commits, runs whatever it has made due."""
+    transaction.on_commit(
+        partial(run_due, subscription.store_id, now, only=subscription, most=MOST_STEPS_IN_A_REQUEST)
+    )
+
+
+@transaction.atomic
+def subscribe(
+    customer: Customer, signup: Signup, now: datetime, coupon_code: str | None = None
+) -> Subscription:
+    """Starts it now, unless its start is in the future or it belongs to an order that is not completed."""
+    subscription = add_subscription(customer, signup, now)
+    if coupon_code:
+        subscription.coupon = redeem_coupon(customer.store, coupon_code, subscription.currency, now)
+        save_subscription(subscription, now)
+    if not subscription.order_id and subscription.started_at <= now + CLOCK_SKEW:
+        start_and_collect(subscription, now)
+        if subscription.due_at and subscription.due_at <= now:
+            catch_up(subscription, now)
+    return subscription
+
+
+@transaction.atomic
+def cancel_now(
+    subscription: Subscription, now: datetime, unpaid: Invoice.Status = Invoice.Status.OPEN
+) -> None:
+    """A held period's invoice is voided. Other open ones become `unpaid`: OPEN, VOID or UNCOLLECTIBLE."""
+    subscription = lock_subscription(subscription.pk)
+    require(subscription, RUNNING | {Status.PENDING}, "cancel")
+    stop_dunning(subscription)
+    held = live_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
+    for invoice in subscription.invoices.filter(status=Invoice.Status.OPEN).order_by("pk"):
+        if invoice != held and unpaid != Invoice.Status.VOID:
+            invoice.status = unpaid
+        elif in_flight(invoice):
+            invoice.void_unless_paid = True
+        else:
+            void_for_cancellation(subscription, invoice, now)
+        invoice.save(update_fields=["status", "void_unless_paid"])
+    end_subscription(subscription, "the store cancelled it", now)
+
+
+def scheduled_end(subscription: Subscription, now: datetime) -> datetime:
+    period = subscription.period
+    if subscription.status == Status.PAUSED or (period.state == Period.State.OPEN and now < period.end):
+        return period.end
+    # That period is over, billed or not, so the customer is already in the next.
+    return subscription.cycle.around(max(now, period.end))[1]
+
+
+@transaction.atomic
+def cancel_at_period_end(subscription: Subscription, now: datetime) -> None:
+    subscription = lock_subscription(subscription.pk)
+    require(subscription, RUNNING | {Status.PENDING}, "cancel")
+    if subscription.status == Status.PENDING:
+        end_subscription(subscription, "it was cancelled before it started", now)
+        return
+    end = scheduled_end(subscription, now)
+    if subscription.ends_at and subscription.ends_at <= end:
+        return
+    subscription.ends_at = end
+    save_subscription(subscription, now)
+    note(subscription, now, f"Set to end on {day(end)}")
+    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+    catch_up(subscription, now)
+
+
+@transaction.atomic
+def reactivate(subscription: Subscription, now: datetime) -> None:
+    subscription = lock_subscription(subscription.pk)
+    require(subscription, RUNNING, "reactivate")
+    if not (subscription.ends_early and subscription.ends_at and now < subscription.ends_at):
+        raise WrongState(
+            "only a subscription that is set to end early, and has not reached that end, can be reactivated"
+        )
+    subscription.ends_at = subscription.term_ends_at
+    save_subscription(subscription, now)
+    note(subscription, now, "Set to go on renewing")
+    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+
+
+@transaction.atomic
+def pause(subscription: Subscription, now: datetime) -> None:
+    subscription = lock_subscription(subscription.pk)
+    require(subscription, {Status.ACTIVE}, "pause")
+    if subscription.attempts.filter(check_at__isnull=False, invoice__isnull=False).exists():
+        raise PaymentInFlight
+    if subscription.period.end <= now:
+        raise WrongState("its period has ended and is about to be renewed; try again once it has been")
+    move(subscription, Status.PAUSED)
+    subscription.paused_at = now
+    save_subscription(subscription, now)
+    note(subscription, now, "Paused")
+    announce(EventType.SUBSCRIPTION_PAUSED, subscription, now)
+
+
+@transaction.atomic
+def resume(subscription: Subscription, now: datetime) -> None:
+    subscription = lock_subscription(subscription.pk)
+    require(subscription, {Status.PAUSED}, "resume")
+    move(subscription, Status.ACTIVE)
+    subscription.paused_at = None
+    if now > subscription.period.end and not subscription.in_final_period:
+        subscription.anchor = whole_second(now)
+        subscription.ends_at, subscription.term_ends_at = (
+            end and subscription.cycle.around(end)[1]
+            for end in (subscription.ends_at, subscription.term_ends_at)
+        )
+    save_subscription(subscription, now)
+    note(subscription, now, "Resumed")
+    announce(EventType.SUBSCRIPTION_RESUMED, subscription, now)
+    catch_up(subscription, now)
+
+
+@transaction.atomic
+def unpark(subscription: Subscription, now: datetime) -> None:
+    subscription = lock_subscription(subscription.pk)
+    if not subscription.parked_reason:
+        raise WrongState("this subscription is not parked")
+    subscription.parked_reason = ""
+    save_subscription(subscription, now)
+    note(subscription, now, "No longer parked")
+    catch_up(subscription, now)
+
+
+@transaction.atomic
+def update_subscription(
+    subscription: Subscription, now: datetime, coupon_code: str | None = None, **changes: Any
+) -> None:
+    """Changes apply from the next invoice."""
+    subscription = lock_subscription(subscription.pk)
+    require(subscription, RUNNING | {Status.PENDING}, "change")
+    if changes.get("commitment", 0) < 0:
+        raise Invalid("must not be negative", "commitment")
+    if coupon_code:
+        subscription.coupon = redeem_coupon(subscription.store, coupon_code, subscription.currency, now)
+        subscription.coupon_periods_used = 0
+    if changed := apply_changes(subscription, changes) | ({"coupon"} if coupon_code else set()):
+        save_subscription(subscription, now)
+        note(subscription, now, f"Changed: {', '.join(sorted(changed)).replace('_', ' ')}")
+        announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)

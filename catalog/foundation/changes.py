@@ -1,0 +1,39 @@
+"""The steps that actions share when they create or edit a row."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from django.core.exceptions import ValidationError
+from django.db import IntegrityError, models, transaction
+
+from catalog.foundation.refusals import Conflict, Invalid
+
+
+def apply_changes(row: models.Model, changes: Mapping[str, Any]) -> set[str]:
+    """Sets the fields, and returns the names of those whose value is now different."""
+    changed = {name for name, value in changes.items() if getattr(row, name) != value}
+    for name in changed:
+        setattr(row, name, changes[name])
+    return changed
+
+
+def validate(row: models.Model) -> None:
+    """Runs the fields' own validators, so that a limit binds every API and the admin alike."""
+    try:
+        row.clean_fields(exclude=[field.name for field in row._meta.fields if field.is_relation])
+    except ValidationError as error:
+        field, (message, *_) = next(iter(error.message_dict.items()))
+        raise Invalid(f"is not valid: {message[0].lower()}{message[1:].rstrip('.')}", field) from None
+
+
+@contextmanager
+def unique(constraint: str, conflict: Conflict) -> Iterator[None]:
+    """Turns a breach of one unique constraint into a refusal."""
+    try:
+        with transaction.atomic():
+            yield
+    except IntegrityError as error:
+        if constraint not in str(error):
+            raise
+        raise conflict from None

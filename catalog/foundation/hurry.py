@@ -1,0 +1,13 @@
+from celery import current_app
+from django.db import transaction
+
+from catalog.foundation.redis_client import try_redis
+
+
+def hurry(task: str, *arguments: int, queue: str) -> None:
+    """Asks a worker to start on commit. If the message is lost, the next sweep finds the work anyway."""
+
+    def send() -> None:
+        try_redis(lambda _: current_app.send_task(task, arguments, queue=queue, expires=10))
+
+    transaction.on_commit(send)

@@ -1,0 +1,46 @@
+"""Times as text, in and out."""
+
+import re
+from datetime import UTC, datetime
+
+from catalog.foundation.refusals import Invalid
+
+_TIMESTAMP = re.compile(
+    r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?:[Zz]|[+-]\d\d(?::?[0-5]\d)?)?", re.ASCII
+).fullmatch
+_DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII).fullmatch
+
+# Leaves room to count periods on from any accepted time.
+EARLIEST = datetime(1970, 1, 1, tzinfo=UTC)
+LATEST = datetime(9000, 1, 1, tzinfo=UTC)
+
+
+def parse_timestamp(text: str) -> datetime | None:
+    """A full ISO-8601 timestamp, read as UTC when it has no offset. None if it is not one."""
+    if not _TIMESTAMP(text):
+        return None
+    try:
+        moment = datetime.fromisoformat(text.upper())
+        if moment.tzinfo is UTC:
+            return moment
+        return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        return None
+
+
+def read_time(text: str, field: str | None = None) -> datetime:
+    """A timestamp, or a date meaning its midnight in UTC."""
+    moment = parse_timestamp(f"{text}T00:00" if _DATE(text) else text)
+    if moment is None:
+        raise Invalid("is not a valid ISO timestamp", field)
+    if not EARLIEST <= moment < LATEST:
+        raise Invalid(f"must be between the years {EARLIEST.year} and {LATEST.year - 1}", field)
+    return moment
+
+
+def iso(moment: datetime, timespec: str = "milliseconds") -> str:
+    return moment.astimezone(UTC).isoformat(timespec=timespec).replace("+00:00", "Z")
+
+
+def whole_second(moment: datetime) -> datetime:
+    return moment.replace(microsecond=0)

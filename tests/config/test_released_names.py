@@ -1,0 +1,104 @@
+"""A program that imports from a release must still import, and still call what it imported."""
+
+import ast
+import json
+import subprocess
+import sys
+from importlib import import_module
+
+import pytest
+
+from catalog.foundation.moved_names import MOVED
+from config.celery import app
+from tests.config.names import look_up, parameters, source_files
+from tests.support.installation import PROJECT
+
+RELEASED = sorted(PROJECT.glob("tests/config/releases/*/names.json"))
+TASKS = {
+    "billing.tasks.bill_store",
+    "billing.tasks.send_emails",
+    "billing.tasks.sweep_billing",
+    "billing.tasks.sweep_emails",
+    "catalog.stores.tasks.forget_what_has_expired",
+    "subscriptions.webhooks.tasks.deliver_webhooks",
+    "subscriptions.webhooks.tasks.sweep_webhooks",
+    "usage.tasks.import_uploads",
+}
+
+
+def still_takes(old, new):
+    """Whether every call that fitted the parameters `old` fits `new`."""
+
+    def split(written):
+        star = next((at for at, name in enumerate(written) if name.startswith("*")), len(written))
+        return [name.rstrip("=") for name in written[:star]], set(written) - {"*"}
+
+    (old_order, old_names), (new_order, new_names) = split(old), split(new)
+    kept = all(name in new_names or f"{name}=" in new_names for name in old_names)
+    optional = all(name.endswith("=") or name.startswith("*") for name in new_names - old_names)
+    return new_order[: len(old_order)] == old_order and kept and optional
+
+
+@pytest.mark.parametrize(
+    ("new", "fits"),
+    [
+        ("a b= * c=", True),
+        ("a= b= d= * c= e=", True),
+        ("b= a * c=", False),
+        ("a b * c=", False),
+        ("a b= * c= e", False),
+        ("a b=", False),
+        ("a * b= c=", False),
+    ],
+)
+def test_what_counts_as_the_same_parameters(new, fits):
+    assert still_takes(["a", "b=", "*", "c="], new.split()) is fits
+
+
+@pytest.mark.filterwarnings("ignore:.* has moved to ")
+@pytest.mark.parametrize("names", RELEASED, ids=lambda path: path.parent.name)
+def test_every_released_name_imports_with_its_parameters(names):
+    changed = []
+    for module, released in json.loads(names.read_text()).items():
+        for name, old in released.items():
+            new = parameters(look_up(import_module(module), name))
+            if old is not None and (new is None or not still_takes(old, new)):
+                changed.append(f"{module}.{name}: {old} became {new}")
+    assert changed == []
+
+
+def test_an_old_path_warns_its_caller_and_gives_the_very_same_object():
+    from billing.invoicing.periods import advance_period
+    from billing.payments.settling import mark_paid
+
+    with pytest.warns(DeprecationWarning, match="has moved to") as caught:
+        from billing.outcomes import advance_period as old_advance, mark_paid as old_mark  # noqa: I001
+
+    assert (old_advance, old_mark) == (advance_period, mark_paid)
+    assert {warning.filename for warning in caught} == {__file__}
+    assert "billing.outcomes.advance_period has moved to billing.invoicing.periods" in [
+        str(warning.message) for warning in caught
+    ]
+
+
+def test_an_old_path_can_be_a_programs_first_import():
+    program = "from catalog.stores import times; print(times.EARLIEST.year)"
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert (done.stdout, "has moved to catalog.foundation.times" in done.stderr) == ("1970\n", True)
+
+
+def test_the_project_itself_uses_no_old_path():
+    used = {
+        path
+        for _, file in source_files(PROJECT)
+        for node in ast.walk(ast.parse(file.read_text()))
+        if isinstance(node, ast.ImportFrom)
+        for alias in node.names
+        for path in (node.module, f"{node.module}.{alias.name}", f"{node.module}:{alias.name}")
+    }
+    assert used & MOVED.keys() == set()
+
+
+def test_tasks_keep_their_names():
+    app.loader.import_default_modules()
+    assert TASKS - app.tasks.keys() == set()
