@@ -10,6 +10,7 @@ run: .venv/run.stamp
 	@exec $(BIN)/meterbook up --demo $(ARGS)
 
 test: .venv/dev.stamp
+	@$(BIN)/python -m compileall -q billing catalog config subscriptions usage
 	$(BIN)/pytest -n auto --dist loadgroup $(ARGS)
 
 check: .venv/dev.stamp

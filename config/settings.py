@@ -54,7 +54,7 @@ DATABASES = {"default": setting("DATABASE_URL", database, DATABASE_URL)}
 DATABASES["default"]["CONN_MAX_AGE"] = None
 DATABASES["default"]["OPTIONS"] = {
     "connect_timeout": 5,
-    # Only the ingest path prepares statements, and planning them anew would cost more than running them.
+    # Only the busiest paths prepare statements, and planning them anew would cost more than running them.
     "prepare_threshold": 5,
     "options": "-c plan_cache_mode=force_generic_plan -c jit=off",
     **DATABASES["default"]["OPTIONS"],

@@ -1,11 +1,6 @@
-import socket
-import threading
-
 import pytest
 from django.conf import settings as django_settings
 from django.core.management import call_command
-from django.core.servers.basehttp import ThreadedWSGIServer
-from django.test.testcases import QuietWSGIRequestHandler
 from hypothesis import HealthCheck
 from hypothesis import settings as hypothesis_settings
 
@@ -13,6 +8,7 @@ from billing.verify.stores import verify_store
 from config.wsgi import application
 from tests.support.receivers import MailServer, Receiver
 from tests.support.shop import Shop
+from tests.support.site import Site
 
 hypothesis_settings.register_profile(
     "seeded", derandomize=True, database=None, deadline=None, suppress_health_check=list(HealthCheck)
@@ -20,23 +16,12 @@ hypothesis_settings.register_profile(
 hypothesis_settings.load_profile("seeded")
 
 
-class Server(ThreadedWSGIServer):
-    request_queue_size = 128
-
-    def get_request(self):
-        connection, address = super().get_request()
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
-        return connection, address
-
-
 @pytest.fixture(scope="session")
 def site(django_db_blocker):
     """The address of the product, served over HTTP from this process, on a migrated database."""
     with django_db_blocker.unblock():
         call_command("migrate", verbosity=0)
-        server = Server(("127.0.0.1", 0), QuietWSGIRequestHandler)
-        server.set_app(application)
-        threading.Thread(target=server.serve_forever, daemon=True).start()
+        server = Site(application)
         django_settings.PUBLIC_URL = f"http://127.0.0.1:{server.server_port}"
         django_settings.RATE_LIMIT_API = 5000
         django_settings.PASSWORD_HASHERS = ["django.contrib.auth.hashers.MD5PasswordHasher"]

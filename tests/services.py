@@ -34,6 +34,8 @@ def pytest_load_initial_conftests():
     with psycopg.connect(home.database_url, autocommit=True) as connection:
         connection.execute(f"CREATE DATABASE {name}")
         connection.execute(f"ALTER DATABASE {name} SET synchronous_commit = off")
+        # On tables this small, choosing an order of joins takes longer than any order does.
+        connection.execute(f"ALTER DATABASE {name} SET join_collapse_limit = 1")
     os.environ["DATABASE_URL"] = home.database_url.replace("/meterbook?", f"/{name}?")
     os.environ["STRIPE_API_BASE"] = "http://127.0.0.1:1"  # No test may reach Stripe by accident.
     os.environ["LOG_REQUESTS"] = "false"

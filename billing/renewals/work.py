@@ -7,10 +7,12 @@ import logging
 from collections.abc import Callable
 from dataclasses import dataclass
 from datetime import datetime
+from functools import cache
 from typing import Any
 
-from django.db import InterfaceError, OperationalError, transaction
-from django.db.models import Exists, Min, OuterRef, QuerySet
+from django.db import InterfaceError, OperationalError, connection, transaction
+from django.db.models import Exists, OuterRef, QuerySet
+from django.db.models.expressions import RawSQL
 from django.db.models.functions import Coalesce
 
 from billing.invoicing.invoices import in_flight
@@ -20,6 +22,7 @@ from billing.payments.attempts import check_attempt
 from billing.payments.refunds import check_refund
 from billing.payments.retries import rebill_period, retry_invoice
 from billing.renewals.renewal import tend_subscription
+from catalog.foundation.fast_sql import fetch
 from catalog.stores.models import Store
 from subscriptions.locking import lock_customer, with_relations
 from subscriptions.models import Subscription
@@ -96,9 +99,25 @@ def due_by_store(now: datetime, most: int) -> dict[int, int]:
     return counts
 
 
+@cache
+def _first_due_query() -> str:
+    """Written once, since it is asked between any two steps and Django takes longer to write it than to run it."""
+    firsts = []
+    for job in JOBS:
+        rows = job.rows.filter(**{job.store: RawSQL("%%(store)s", ()), f"{job.due}__isnull": False})
+        statement, parameters = rows.order_by(job.due).values(job.due)[:1].query.sql_with_params()
+        firsts.append(f"({connection.ops.compose_sql(statement, parameters)})")  # type: ignore[attr-defined]
+    return f"SELECT {', '.join(firsts)}"
+
+
+def _first_due(store_id: int) -> list[tuple[Job, datetime]]:
+    """Each job that has work in the store, with its earliest time."""
+    (times,) = fetch(_first_due_query(), {"store": store_id})
+    return [(job, at) for job, at in zip(JOBS, times, strict=True) if at]
+
+
 def next_due(store_id: int) -> datetime | None:
-    times = [job.rows.filter(**{job.store: store_id}).aggregate(at=Min(job.due))["at"] for job in JOBS]
-    return min(filter(None, times), default=None)
+    return min((at for _, at in _first_due(store_id)), default=None)
 
 
 def park(subscription: Subscription, reason: str, now: datetime) -> None:
@@ -146,5 +165,7 @@ def run_due(
 ) -> None:
     """Runs what is due until nothing is, or for `most` steps, waiting for rows that others hold."""
     steps = 0
-    while steps != most and any(run_next(job, store_id, now, only=only, wait=True) for job in JOBS):
+    while steps != most and any(
+        run_next(job, store_id, now, only=only, wait=True) for job, at in _first_due(store_id) if at <= now
+    ):
         steps += 1

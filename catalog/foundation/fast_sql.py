@@ -1,4 +1,4 @@
-"""Prepared statements, for the few queries that run on every usage report."""
+"""Prepared statements, for the few queries that run on every usage report or step of billing."""
 
 import threading
 from collections.abc import Mapping

@@ -3,22 +3,20 @@
 import random
 from dataclasses import dataclass
 
-from django.db import connection, transaction
+from django.db import connection
 
-from billing.gateways.sandbox import SandboxGateway
-from billing.invoicing.signup import Signup
-from billing.payments.saved_cards import save_card
-from billing.selling.lifecycle import subscribe
 from catalog.foundation.times import iso, read_time
-from catalog.meters import add_product_meter, create_meter
-from catalog.prices import create_price
-from catalog.products import create_product
 from catalog.stores.models import Store
-from catalog.stores.stores import create_store
-from catalog.stores.tokens import Scope, create_token
-from subscriptions.customers import create_customer
 from subscriptions.models import Subscription
-from subscriptions.offers import make_offer
+from tests.factories import (
+    MeterFactory,
+    PriceFactory,
+    ProductFactory,
+    RateFactory,
+    StoreFactory,
+    SubscriptionFactory,
+    TokenFactory,
+)
 from usage.ingest.readings import Reading
 from usage.ingest.record import record_usage
 
@@ -52,33 +50,24 @@ def sql(statement, parameters=None):
 
 def make_store(count, meters=("tokens",), api="store", base=0):
     """Its clock stands at NOW, and its periods end on 1 April."""
-    store = create_store("Benchmark", sandbox=True, clock=read_time("2027-03-01"))
-    product = create_product(
-        store, title="API", base_amount=base, interval="MONTHLY", pricing_model="USAGE_BASED"
-    )
-    rate = {"unit_amount": 300, "unit_quantity": 1_000_000}
+    store = StoreFactory(name="Benchmark")
+    product = ProductFactory(store=store, base_amount=base)
+    rate = {"product": product, "unit_amount": 300, "unit_quantity": 1_000_000}
     if api == "store":
         for name in meters:
-            add_product_meter(product, {"event_name": name}, rate)
-        signup = Signup(make_offer(product))
+            RateFactory(meter__event_name=name, **rate)
+        signup = {"product": product}
     else:
-        meter = create_meter(store, event_name=meters[0], **VENDOR_METERS[api])
-        signup = Signup(
-            items=[(create_price(product, meter=meter, currency="USD", interval="MONTHLY", **rate), 1)]
-        )
+        meter = MeterFactory(store=store, event_name=meters[0], **VENDOR_METERS[api])
+        signup = {"product": None, "prices": [PriceFactory(meter=meter, **rate)]}
 
-    subscriptions, card = [], SandboxGateway().describe_card("pm_card_ok")
     sql("SET synchronous_commit = off")
-    for number in range(count):
-        with transaction.atomic():
-            customer = create_customer(store, email=f"customer{number}@example.com")
-            save_card(customer, card, store.now())
-            subscriptions.append(subscribe(customer, signup, store.now()))
+    subscriptions = SubscriptionFactory.create_batch(count, store=store, **signup)
     sql("RESET synchronous_commit")
     store.clock = read_time(NOW)
     store.save()
     sql("ANALYZE")
-    return Fixture(store, create_token(store, "Benchmark", tuple(Scope))[1], subscriptions)
+    return Fixture(store, TokenFactory(store=store).secret, subscriptions)
 
 
 def fill(fixture, events, subscriptions=None, meter="tokens"):

@@ -3,7 +3,6 @@
 from functools import partial
 
 import requests
-from django.contrib.auth.models import User
 from django.db import transaction
 from django.test import Client as Session
 
@@ -12,6 +11,7 @@ from catalog.foundation.times import read_time
 from subscriptions.locking import lock_subscription
 from tests.benchmarks.data import fill, make_store, sql
 from tests.benchmarks.figures import against, median_of, milliseconds
+from tests.factories import SuperuserFactory
 from tests.support.shop import Shop
 
 REPEATS = 41
@@ -43,7 +43,7 @@ def measure(installation, options):
         against(f"{name}: {many:,} / 100", lots / few, at_most=1.5)
 
     login, browser = Session(), requests.Session()
-    login.force_login(User.objects.create_superuser("benchmark"), "django.contrib.auth.backends.ModelBackend")
+    login.force_login(SuperuserFactory(), "django.contrib.auth.backends.ModelBackend")
     browser.cookies["sessionid"] = login.cookies["sessionid"].value
     pages = {
         "dashboard": f"?store={fixture.store.pk}",

@@ -1,6 +1,7 @@
 from playwright.sync_api import expect
 
-from tests.support.admin import PASSWORD, make_operator
+from tests.factories import PASSWORD
+from tests.support.admin import make_operator
 from tests.support.shop import Sub
 
 PHONE = 375

@@ -5,6 +5,7 @@ import re
 import secrets
 import threading
 import typing
+from functools import cache
 from urllib.parse import parse_qsl, urlsplit
 
 import requests
@@ -49,6 +50,11 @@ class Refused(Exception):
         )
 
 
+@cache
+def _parameters_of(kind):
+    return typing.get_type_hints(kind, localns=vars(typing) | {"StripeContext": stripe.StripeContext})
+
+
 def sdk_has(kind, path):
     """Whether the SDK's own types have a parameter such as ["line_items", "0", "price_data", "currency"]."""
     if not path:
@@ -59,7 +65,7 @@ def sdk_has(kind, path):
         return path[0].isdigit() and sdk_has(typing.get_args(kind)[0], path[1:])
     if not hasattr(kind, "__total__"):
         return any(sdk_has(inner, path) for inner in typing.get_args(kind))
-    hints = typing.get_type_hints(kind, localns=vars(typing) | {"StripeContext": stripe.StripeContext})
+    hints = _parameters_of(kind)
     return path[0] in hints and sdk_has(hints[path[0]], path[1:])
 
 

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import tempfile
 from contextlib import suppress
+from functools import cached_property
 from pathlib import Path
 
 import psutil
@@ -118,7 +119,7 @@ class Installation:
         made = json.loads(self.run("store", "create", "Test Store", "--json", *options).stdout)
         return made["storeId"], made["token"]
 
-    @property
+    @cached_property
     def urls(self):
         return dict(line.split("=", 1) for line in self.run("env").stdout.splitlines())
 

@@ -10,10 +10,9 @@ from django.db import connection
 
 from catalog.foundation.times import read_time
 from catalog.stores.models import Store
-from catalog.stores.stores import create_store
-from catalog.stores.tokens import Scope, create_token
 from subscriptions.models import Subscription
 from subscriptions.webhooks.models import Delivery, EventType
+from tests.factories import StoreFactory, SubscriptionFactory, TokenFactory
 
 BILLING = {
     "line1": "1 Sample St",
@@ -100,8 +99,8 @@ class Shop(Client):
 
     @classmethod
     def open(cls, site, name="Test Store", on="2027-03-01", sandbox=True):
-        store = create_store(name, sandbox=sandbox, clock=read_time(on) if on and sandbox else None)
-        return cls(site, store.public_id, create_token(store, "Tests", tuple(Scope))[1])
+        store = StoreFactory(name=name, sandbox=sandbox, clock=read_time(on) if on and sandbox else None)
+        return cls(site, store.public_id, TokenFactory(store=store).secret)
 
     @property
     def store(self):
@@ -184,6 +183,14 @@ class Shop(Client):
         }
         made = self.post("/subscriptions", body | ({"productId": product["id"]} if product else {}))
         return Sub(self, made["id"], customer["id"], product)
+
+    def ready_made(self, **fields):
+        """A subscription from the factory, for tests that are not about how one comes to be."""
+        made = SubscriptionFactory(store=self.store, **fields)
+        meters = [{"id": meter.public_id} for meter in made.product.meters.all()]
+        return Sub(
+            self, made.public_id, made.customer.public_id, {"id": made.product.public_id, "meters": meters}
+        )
 
     def advance_to(self, moment):
         self.post("/sandbox/clock", {"to": moment})

@@ -1,6 +1,5 @@
 """What billing relies on from any gateway."""
 
-from datetime import timedelta
 from functools import partial
 from types import SimpleNamespace
 
@@ -9,7 +8,7 @@ import pytest
 from billing.gateways.selection import card_gateway
 from billing.models import Attempt, Refund, SandboxCharge
 from catalog.foundation.refusals import Invalid
-from subscriptions.models import Card
+from tests.factories import AttemptFactory
 from tests.support.shop import in_parallel
 
 
@@ -40,14 +39,8 @@ def rig(request):
     store, gateway = shop.store, card_gateway(shop.store)
 
     def attempt(behaviour):
-        saved = Card.objects.get(customer__public_id=shop.customer(card=card(behaviour))["id"])
-        fields = {"purpose": "INVOICE", "gateway": gateway.name, "amount": 1234, "currency": "USD"}
-        return Attempt.objects.create(
-            store=store,
-            card=saved,
-            created_at=store.now(),
-            check_at=store.now() + timedelta(days=999),
-            **fields,
+        return AttemptFactory(
+            card__customer__store=store, card__reference=card(behaviour), gateway=gateway.name
         )
 
     def pursue(made):

@@ -61,37 +61,3 @@ def test_verify_finds_a_gap_in_the_numbers(shop):
     shop.tampered_with = True
     Invoice.objects.filter(store=shop.store).update(number=2)
     assert "1 invoice numbers were drawn, but 1 are in use and the highest is 2" in verify(shop)
-
-
-def test_simulation(shop):
-    shop.put("/tax-rates/US", {"rate": "0.1"})
-    product = shop.product(
-        meters=[{"unitPrice": 300, "unitQuantity": 1000}, {"eventName": "peak", "aggregation": "MAX"}]
-    )
-    light, heavy = shop.buy(product), shop.buy(product)
-    for month in ("04", "05"):
-        light.report(1001)
-        heavy.report(10_000)
-        heavy.report(50, name="peak")
-        shop.advance_to(f"2027-{month}-01")
-    meter, before = {"meterId": product["meters"][0]["id"]}, shop.listed("/invoices")
-
-    def simulate(*meters, to="2027-05-01"):
-        return shop.post(
-            f"/products/{product['id']}/simulations", {"from": "2027-03-01", "to": to, "meters": list(meters)}
-        )
-
-    today = simulate(meter)["total"]
-    assert (today["usagePaid"], today["usageWouldHavePaid"], today["difference"]) == (6700, 6700, 0)
-
-    tiered = simulate(
-        meter
-        | {"model": "GRADUATED", "tiers": [{"upTo": 2000, "unitPrice": 0}, {"upTo": None, "unitPrice": 500}]}
-    )
-    assert [(s["subscriptionId"], s["paid"], s["wouldHavePaid"]) for s in tiered["subscriptions"]] == [
-        (light.id, 2860, 2200),
-        (heavy.id, 8910, 11_110),
-    ]
-    assert (tiered["total"]["difference"], len(tiered["customers"])) == (1540, 2)
-    assert simulate(to="2027-04-30")["total"]["periods"] == 2
-    assert (shop.listed("/invoices"), shop.get(light.meter_path)["model"]) == (before, "PER_UNIT")

@@ -7,7 +7,8 @@ import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 
 from catalog.stores.models import AuditEntry
-from tests.support.admin import PASSWORD, logged_in, make_operator
+from tests.factories import PASSWORD, CouponFactory, ProductFactory, RateFactory
+from tests.support.admin import logged_in, make_operator
 from tests.support.fake_stripe import SECRET_KEY
 from tests.support.shop import Shop
 from usage.importing.uploads import import_next_upload
@@ -57,7 +58,7 @@ def desk(shop):
 
 
 def test_a_used_meters_locks_hold_and_say_why(shop, desk):
-    sub = shop.subscribe()
+    sub = shop.ready_made()
     address = f"catalog/meter/{sub.row.product.meters.get().pk}"
     sub.report(1)
 
@@ -77,21 +78,23 @@ def test_a_used_meters_locks_hold_and_say_why(shop, desk):
 
 
 def test_the_eleventh_meter_and_bad_tiers_are_refused_on_the_form(shop, desk):
-    full, empty = shop.product(meters=[{"eventName": f"m{n}"} for n in range(10)]), shop.product()
+    full, empty = ProductFactory.create_batch(2, store=shop.store)
+    for number in range(10):
+        RateFactory(product=full, meter__event_name=f"m{number}")
 
     def add(product, **fields):
-        ids = {"store": shop.store.pk, "product": shop.store.product_set.get(public_id=product["id"]).pk}
+        ids = {"store": shop.store.pk, "product": product.pk}
         return desk.post("catalog/meter/add/", **METER | ids | fields)
 
     assert "A product can have at most 10 meters." in add(full)
     assert "Tiers must end with the one tier that has no upper bound." in add(
         empty, model="VOLUME", tiers=["5", "1", ""]
     )
-    assert shop.get(f"/products/{empty['id']}/meters")["items"] == []
+    assert not empty.meters.exists()
 
 
 def test_cancelling_confirms_with_the_amount_at_stake(shop, desk):
-    sub = shop.subscribe()
+    sub = shop.ready_made()
     sub.report(700)
     address = f"subscriptions/subscription/{sub.row.pk}"
     assert "$17.00 so far" in desk.read(f"{address}/do/end/")
@@ -111,7 +114,7 @@ def test_cancelling_confirms_with_the_amount_at_stake(shop, desk):
 
 
 def test_retrying_marking_paid_and_refunding(shop, desk):
-    sub = shop.subscribe()
+    sub = shop.ready_made()
     sub.card_declines()
     shop.advance_to("2027-04-01")
     address = f"billing/invoice/{sub.row.invoices.latest('pk').pk}"
@@ -124,15 +127,14 @@ def test_retrying_marking_paid_and_refunding(shop, desk):
 
 
 def test_credit_limits_settings_and_a_change_of_plan(shop, desk):
-    sub, pro = shop.subscribe(), shop.product(5000)
+    sub, pro = shop.ready_made(), ProductFactory(store=shop.store, base_amount=5000)
     address = f"subscriptions/subscription/{sub.row.pk}/do"
     desk.preview_and_confirm(
         f"subscriptions/customer/{sub.row.customer_id}/do/credit/", amount=1500, currency="usd"
     )
     desk.post(f"{address}/limits/", spend_cap=900, alert_at="500,100")
-    product = shop.store.product_set.get(public_id=pro["id"]).pk
     assert "Unused time on" in desk.preview_and_confirm(
-        f"{address}/plan/", product=product, quantity=1, immediately="on"
+        f"{address}/plan/", product=pro.pk, quantity=1, immediately="on"
     )
     desk.post(f"{address}/settings/", by_transfer="on", days_to_pay=7, commitment=300)
     read = sub.read()
@@ -146,7 +148,7 @@ def test_credit_limits_settings_and_a_change_of_plan(shop, desk):
 
 
 def test_why_was_this_not_billed(shop, desk):
-    sub, gone = shop.subscribe(), shop.subscribe()
+    sub, gone = shop.ready_made(), shop.ready_made()
     sub.report(5, external_id="billed")
     gone.report(5, external_id="forgone")
     gone.do("cancel", immediate=True)
@@ -169,8 +171,8 @@ def test_why_was_this_not_billed(shop, desk):
 
 
 def test_the_dashboards_figures(shop, desk):
-    shop.post("/coupons", {"code": "TEN", "type": "PERCENTAGE", "value": 10, "duration": "FOREVER"})
-    subs = [shop.subscribe(), shop.subscribe(coupon_code="TEN", product={"minimumCommitment": 500})]
+    ten = CouponFactory(store=shop.store, value=10)
+    subs = [shop.ready_made(), shop.ready_made(coupon_code=ten.code, product__commitment=500)]
     subs[0].report(234)
     assert [sub.current["projectedTotal"] for sub in subs] == [1234, 1350]
     assert re.findall("<strong>(.*?)</strong><small>", desk.read("")) == ["$19.00", "$25.84", "2", "1"]
@@ -215,8 +217,7 @@ def test_the_other_forms(shop, desk):
         "webhooks/endpoint/add/", store=store, url="https://a.example/", event_types=["PAYMENT_FAILED"]
     )
     desk.post("subscriptions/customer/add/", store=store, email="a@example.com", country="de")
-    shop.product()
-    product, customer = shop.store.product_set.get().pk, shop.store.customer_set.get().pk
+    product, customer = ProductFactory(store=shop.store).pk, shop.store.customer_set.get().pk
     desk.post(
         "catalog/price/add/",
         product=product,
@@ -255,7 +256,7 @@ def test_stripe_keys_and_testing_the_connection(open_shop, stripe):
 
 def test_an_upload_shows_progress_and_then_its_rejected_rows(shop, desk):
     Upload.objects.update(finished=True)
-    sub = shop.subscribe()
+    sub = shop.ready_made()
     file = SimpleUploadedFile(
         "march.csv",
         f"subscription_id;event_name;quantity;external_id\n{sub.id};units;5;a\n{sub.id};units;1,500;b\n".encode(),
@@ -267,7 +268,7 @@ def test_an_upload_shows_progress_and_then_its_rejected_rows(shop, desk):
 
 
 def test_simulation(shop, desk):
-    sub = shop.subscribe()
+    sub = shop.ready_made()
     sub.report(500)
     shop.advance_to("2027-04-01")
     prefix = f"meter{sub.row.product.meters.get().pk}"

@@ -7,7 +7,8 @@ from django.db import connection
 from django.test import Client
 from django.test.utils import CaptureQueriesContext
 
-from tests.support.admin import PASSWORD, furnish, logged_in, make_operator, rows_of, store_pages
+from tests.factories import PASSWORD, SuperuserFactory
+from tests.support.admin import furnish, logged_in, make_operator, rows_of, store_pages
 from tests.support.shop import Shop
 
 MARK = "Zebra<i>{{7|add:7}}"
@@ -120,7 +121,7 @@ def test_a_read_only_role_sees_and_changes_nothing(full):
     ],
 )
 def test_not_even_a_superuser_edits_or_deletes_the_record(full, base):
-    root, row = logged_in(make_operator()), rows_of(store_pages()[base], full).first()
+    root, row = logged_in(SuperuserFactory()), rows_of(store_pages()[base], full).first()
     assert [
         root.post(f"{base}{rest}/").status_code for rest in (f"{row.pk}/change", f"{row.pk}/delete", "add")
     ] == [403] * 3
