@@ -22,10 +22,12 @@ class Kind(StrEnum):
     USAGE = "USAGE"
     TRUE_UP = "TRUE_UP"
     DISCOUNT = "DISCOUNT"
+    # These two are in a change's preview, and on invoices from before terms were dated.
     UNUSED_TIME = "UNUSED_TIME"
     TO_BALANCE = "TO_BALANCE"
 
 
+CHARGES = frozenset({Kind.FEE, Kind.USAGE, Kind.TRUE_UP})
 # The lines that `add_up` writes itself.
 DERIVED = frozenset({Kind.TRUE_UP, Kind.DISCOUNT, Kind.TO_BALANCE})
 
@@ -87,10 +89,12 @@ def add_up(given: Sequence[Line], terms: Terms) -> Bill:
         detail = f"{money(terms.commitment, terms.currency)} committed, {money(used, terms.currency)} used"
         lines.append(Line(Kind.TRUE_UP, "Minimum commitment", terms.commitment - used, detail=detail))
 
-    charged = amount_of(lines, Kind.FEE, Kind.USAGE, Kind.TRUE_UP)
+    charged = amount_of(lines, *CHARGES)
     if (discount := terms.discount) and charged:
         off = min(charged, discount.amount + round_half_up(Fraction(charged * discount.percent, 100)))
         detail = f"{discount.percent}% of {money(charged, terms.currency)}" if discount.percent else ""
+        if discount.percent and discount.amount:
+            detail += f", and {money(discount.amount, terms.currency)}"
         lines.append(Line(Kind.DISCOUNT, f"Coupon {discount.code}", -off, detail=detail))
 
     subtotal = sum(line.amount for line in lines)

@@ -8,6 +8,7 @@ from django.utils import timezone
 
 from billing.notices.mailing import due_emails, send_next_email
 from billing.renewals.work import JOBS, due_by_store, run_next
+from billing.verify.watch import audit_some_new_invoices, audit_stores_themselves, look_again
 from catalog.foundation.heartbeat import note_heartbeat
 from catalog.foundation.hurry import hurry
 from catalog.foundation.locks import Lock, holding
@@ -16,6 +17,8 @@ from catalog.stores.models import Store
 # A task hands its thread back after this long, so that one busy store cannot starve the others.
 TURN_SECONDS = 5
 MAIL_THREADS = 4
+# Beat starts an audit every five minutes, which goes on where the last one stopped.
+AUDIT_SECONDS = 280
 
 
 @shared_task
@@ -61,3 +64,15 @@ def send_emails() -> None:
                 pass
         if ours:
             return
+
+
+@shared_task
+def audit_new_invoices() -> None:
+    turn_ends, store_ids = time.monotonic() + AUDIT_SECONDS, set()
+    with holding(Lock.AUDIT, 0, wait=False) as ours:
+        if not ours:
+            return
+        while time.monotonic() < turn_ends and (audited := audit_some_new_invoices()):
+            store_ids |= audited
+        audit_stores_themselves(store_ids)
+        look_again()

@@ -2,19 +2,24 @@
 
 from typing import TypeVar
 
+from django.db import transaction
+
 from catalog.foundation.changes import validate
 from catalog.foundation.refusals import NotFound
 from catalog.models import CatalogEntry
+from catalog.terms import date_entry
 
 E = TypeVar("E", bound=CatalogEntry)
 
 
+@transaction.atomic
 def save_entry(entry: E) -> E:
     entry.updated_at = entry.store.now()
     if entry.pk is None:
         entry.created_at = entry.updated_at
     validate(entry)
     entry.save()
+    date_entry(entry)
     return entry
 
 

@@ -10,6 +10,7 @@ from catalog.foundation.refusals import Conflict, Invalid, WrongState
 from catalog.models import Meter, Plan, Price, Product
 from catalog.prices import Locked, add_price, update_price
 from catalog.stores.models import Store
+from catalog.terms import date_removal
 
 MOST_METERS = 10
 
@@ -83,6 +84,8 @@ def delete_meter(meter: Meter) -> None:
     meter = lock_entry(meter)
     if meter.used:
         raise MeterInUse("this meter cannot be deleted, because usage events refer to it")
+    for price in meter.prices.all():
+        date_removal(price)
     try:
         meter.prices.all().delete()
         meter.delete()

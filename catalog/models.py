@@ -76,6 +76,10 @@ class Product(CatalogEntry):
     def __str__(self) -> str:
         return self.title
 
+    @property
+    def on_sale(self) -> bool:
+        return self.status == self.Status.ACTIVE and not self.deleted_at
+
 
 class Plan(CatalogEntry):
     """A named set of one product's prices."""

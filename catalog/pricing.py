@@ -1,11 +1,14 @@
 """What a quantity costs. Pure functions over exact fractions, rounded once at the end."""
 
 import math
+from collections.abc import Sequence
 from decimal import Decimal
 from enum import StrEnum
 from fractions import Fraction
+from itertools import accumulate, pairwise
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from catalog.numbers import EXACT
 
@@ -67,6 +70,24 @@ class Cost(Struct, frozen=True):
 
 def round_half_up(value: Fraction) -> int:
     return math.floor(value + Fraction(1, 2))
+
+
+def spread(amount: int, weights: Sequence[int]) -> list[int]:
+    """In proportion. Rounding the running sum makes the shares add up, and takes none above its weight."""
+    whole = sum(weights) or 1
+    running = [round_half_up(Fraction(amount * upto, whole)) for upto in accumulate(weights, initial=0)]
+    return [later - earlier for earlier, later in pairwise(running)]
+
+
+def less_flat_fees(tariff: Tariff, paid: Decimal) -> Tariff:
+    """The tariff for a period in which `paid` of tiers' flat fees has been charged already."""
+    tiers = []
+    for tier in tariff.tiers:
+        off = min(paid, tier.flat_amount)
+        tiers.append(replace(tier, flat_amount=EXACT.subtract(tier.flat_amount, off)))
+        if tariff.model == Model.GRADUATED:  # Its tiers' fees add up. Of volume tiers only one applies.
+            paid = EXACT.subtract(paid, off)
+    return replace(tariff, tiers=tuple(tiers))
 
 
 def _graduated(tariff: Tariff, quantity: Decimal) -> list[Part]:

@@ -36,6 +36,7 @@ SIDEBAR = {
         _item("Credit notes", "note", "billing_creditnote"),
         _item("Disputes", "gavel", "billing_dispute"),
         _item("Write-offs", "money_off", "billing_writeoff"),
+        _item("Audit differences", "rule", "billing_difference"),
         _item("Tax rates", "account_balance", "billing_taxrate"),
     ],
     "Developers": [

@@ -18,6 +18,7 @@ SWEEPS = {
     "billing.tasks.sweep_emails": settings.SWEEP_SECONDS,
     "subscriptions.webhooks.tasks.sweep_webhooks": settings.SWEEP_SECONDS,
     "usage.tasks.import_uploads": settings.SWEEP_SECONDS,
+    "billing.tasks.audit_new_invoices": 300,
     "catalog.stores.tasks.forget_what_has_expired": 3600,
 }
 
@@ -41,7 +42,8 @@ app.conf.update(
     task_ignore_result=True,
     task_default_queue="billing",
     task_routes={
-        task: {"queue": "delivery"} for task in ("*.sweep_emails", "*.sweep_webhooks", "*.import_uploads")
+        task: {"queue": "delivery"}
+        for task in ("*.sweep_emails", "*.sweep_webhooks", "*.import_uploads", "*.audit_new_invoices")
     },
     worker_prefetch_multiplier=1,
     worker_enable_remote_control=False,

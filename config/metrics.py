@@ -5,14 +5,14 @@ from collections.abc import Iterator
 from datetime import datetime, timedelta
 
 from django.conf import settings
-from django.db.models import Min, Sum
+from django.db.models import Count, Min, Sum
 from django.http import Http404, HttpRequest, HttpResponse
 from django.utils import timezone
 from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from billing.models import Attempt, Invoice
+from billing.models import Attempt, Difference, Invoice
 from catalog.foundation.heartbeat import QUEUES, stopped_queues
 from subscriptions.models import Email, Subscription
 from subscriptions.webhooks.delivery import due_deliveries
@@ -69,6 +69,15 @@ class Installation(Collector):
             yield GaugeMetricFamily(
                 f"meterbook_{name}", f"{about} Live stores only.", rows.filter(**live).count()
             )
+        found = dict(Difference.objects.values_list("store__sandbox").annotate(Count("pk")))
+        differences = {"live": float(found.get(False, 0)), "sandbox": float(found.get(True, 0))}
+        yield _labelled(
+            GaugeMetricFamily, "audit_differences", "What the auditor has found wrong.", "stores", differences
+        )
+        unaudited = Invoice.objects.filter(audited=False).count()
+        yield GaugeMetricFamily(
+            "meterbook_unaudited_invoices", "Invoices that wait for the auditor.", unaudited
+        )
         lags = {
             "email": _age(
                 Email.objects.filter(due_at__isnull=False).aggregate(at=Min("created_at"))["at"], now

@@ -10,6 +10,7 @@ from catalog.stores.models import Store
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
 from subscriptions.places import country_code
+from subscriptions.terms import date_customer
 
 
 def matching(word: str) -> Q:
@@ -27,16 +28,23 @@ def _save(customer: Customer) -> Customer:
     return customer
 
 
+@transaction.atomic
 def create_customer(store: Store, **fields: Any) -> Customer:
-    return _save(Customer(store=store, created_at=store.now(), **fields))
+    customer = _save(Customer(store=store, created_at=store.now(), **fields))
+    date_customer(customer, customer.updated_at)
+    return customer
 
 
 @transaction.atomic
 def update_customer(customer: Customer, **changes: Any) -> Customer:
     lock_customer(customer.pk)
     customer.refresh_from_db()
+    before = customer.address
     apply_changes(customer, changes)
-    return _save(customer)
+    _save(customer)
+    if customer.address != before:
+        date_customer(customer, customer.updated_at)
+    return customer
 
 
 @transaction.atomic

@@ -1,13 +1,20 @@
-"""The one lock order: a subscription's row, then its customer's advisory lock.
+"""The one lock order: a subscription's row, its customer's advisory lock, then the store's terms, shared.
 
 The row lock is what workers claim with SKIP LOCKED. Ingest takes only the customer's lock, shared, so
 holding it exclusively stops that customer's events. It also guards the customer's ledger.
 """
 
+from django.db import connection
 from django.db.models import QuerySet
 
-from catalog.foundation.locks import Lock, lock_until_commit
+from catalog.foundation.fast_sql import fetch
+from catalog.foundation.locks import Lock
 from subscriptions.models import Subscription
+
+_LOCK = f"""
+    SELECT pg_advisory_xact_lock({Lock.CUSTOMER:d}, id), pg_advisory_xact_lock_shared({Lock.TERMS:d}, store_id)
+    FROM subscriptions_customer WHERE id = %(customer)s
+"""
 
 
 def with_relations() -> QuerySet[Subscription]:
@@ -15,7 +22,8 @@ def with_relations() -> QuerySet[Subscription]:
 
 
 def lock_customer(customer_id: int) -> None:
-    lock_until_commit(Lock.CUSTOMER, customer_id)
+    assert connection.in_atomic_block
+    fetch(_LOCK, {"customer": customer_id})
 
 
 def lock_subscription(subscription_id: int) -> Subscription:

@@ -7,6 +7,7 @@ from django.db import models
 from django.db.models.functions import Upper
 
 from catalog.foundation.fields import AmountField, public_id
+from catalog.foundation.steps import step_field
 from catalog.models import Coupon, Interval, Plan, Price, Product
 from catalog.pricing import Tariff, cost
 from catalog.stores.models import Store
@@ -172,6 +173,14 @@ class Subscription(models.Model):
         return Cycle(self.anchor, self.interval, self.interval_count)
 
     @property
+    def cycle_ahead(self) -> Cycle:
+        """The cycle of the periods after this one, which a scheduled change of interval starts anew."""
+        offer = self.next_offer
+        if offer and (offer.interval, offer.interval_count) != (self.interval, self.interval_count):
+            return Cycle(self.next_bounds[0], offer.interval, offer.interval_count)
+        return self.cycle
+
+    @property
     def next_bounds(self) -> tuple[datetime, datetime]:
         """The period after this one. After a pause it starts at the new anchor."""
         return self.cycle.around(self.period.end)
@@ -198,8 +207,14 @@ class Subscription(models.Model):
 
     @next_offer.setter
     def next_offer(self, offer: Offer | None) -> None:
+        if self.next_product_id:
+            self.remember_product(self.next_product_id)
         self.next_offer_fields = msgspec.to_builtins(offer)
         self.next_product_id = offer.product_id if offer else None
+
+    def remember_product(self, product_id: int) -> None:
+        """Events may have gone to its meters, and a repeat of one must still be known."""
+        self.former_product_ids = sorted({*self.former_product_ids, product_id})
 
     @property
     def fixed_amount(self) -> int:
@@ -245,6 +260,14 @@ class Period(models.Model):
         HELD = "HELD"  # Invoiced, and still the current period until that invoice is settled.
         CLOSED = "CLOSED"
 
+    class Took(models.TextChoices):
+        """Which waiting events a count of the period took in."""
+
+        OWN = "OWN"
+        ACCRUED = "ACCRUED"
+        LATE = "LATE"
+        NONE = "NONE"
+
     subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="periods", db_index=False)
     number = models.PositiveIntegerField()
     start = models.DateTimeField()
@@ -262,6 +285,12 @@ class Period(models.Model):
     carried_out = models.JSONField(default=list)
     # True while its invoice is unpaid, and late events may therefore reissue it.
     rebillable = models.BooleanField(default=False)
+    # The subscription's cap when the period last took in usage as the current one.
+    spend_cap = AmountField[int | None](null=True)
+    # The step at which it opened.
+    step = step_field()
+    # Each time that its usage was priced for an invoice: [{"step", "took", "repriced"}, ...].
+    counts = models.JSONField(default=list, db_default=[])
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["subscription", "number"], name="periods_in_sequence")]

@@ -30,7 +30,7 @@ class Offer(Struct, frozen=True):
 
 
 def make_offer(product: Product, quantity: int = 1) -> Offer:
-    if product.status != Product.Status.ACTIVE or product.deleted_at:
+    if not product.on_sale:
         raise WrongState(f"product '{product.public_id}' is not on sale: its status must be ACTIVE")
     if not product.interval:
         raise WrongState(f"product '{product.public_id}' has no billing interval; subscribe to its prices")

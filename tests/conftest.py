@@ -42,7 +42,7 @@ def open_shop(site):
     for shop in shops:
         shop.close()
         if not shop.tampered_with:
-            assert list(verify_store(shop.store)) == []
+            assert not (differences := list(verify_store(shop.store))), "\n".join(differences)
 
 
 @pytest.fixture

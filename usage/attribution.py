@@ -2,9 +2,10 @@
 
 from django.db.models import Min, Q
 
+from catalog.foundation.steps import next_step
 from catalog.models import Price
 from subscriptions.models import Subscription
-from usage.ingest.storage import attribute_events, open_segment
+from usage.ingest.storage import attribute_events
 from usage.models import Event
 
 
@@ -30,6 +31,6 @@ def take_up_events(subscription: Subscription) -> None:
     since = subscription.billed_from
     while first := events.filter(event_at__gte=since).aggregate(at=Min("event_at"))["at"]:
         start, end = (period.start, period.end) if first < period.end else subscription.cycle.around(first)
-        segment_id = open_segment(subscription.pk, start, None)
-        attribute_events(events.filter(event_at__gte=since, event_at__lt=end), segment_id, customer.pk)
+        segment = subscription.segments.create(starts_at=start, sealed=True, taken_up=next_step())
+        attribute_events(events.filter(event_at__gte=since, event_at__lt=end), segment.pk, customer.pk)
         since = end

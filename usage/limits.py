@@ -12,6 +12,7 @@ from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
 from subscriptions.outbox import queue_email
 from subscriptions.states import ACCEPTS_USAGE, note, save_subscription
+from subscriptions.terms import date_subscription
 from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish, subscription_data
 from usage.periods import Usage, horizon, period_usage, usage_joined_by
@@ -30,7 +31,7 @@ class Allowance:
 def allowance(subscription: Subscription, now: datetime) -> Allowance:
     cap, start = subscription.spend_cap, subscription.period.start
     if now >= horizon(subscription):  # The renewal has not run yet, but new events already count afresh.
-        start, _ = subscription.cycle.around(now)
+        start, _ = subscription.cycle_ahead.around(now)
     usage = usage_joined_by(subscription, start, None)
     left = None if cap is None else max(0, cap - usage.amount)
     running = subscription.status in ACCEPTS_USAGE and (
@@ -50,6 +51,7 @@ def set_limits(
     subscription = lock_subscription(subscription.pk)
     subscription.spend_cap, subscription.alert_at = spend_cap, sorted(set(alert_at))
     save_subscription(subscription, now)
+    date_subscription(subscription, now)
     fire_alerts(subscription, now)
     return subscription
 

@@ -26,6 +26,8 @@ class Segment(models.Model):
     # Set on late events that wait to reissue the previous period's invoice.
     rebill_at = models.DateTimeField(null=True)
     unbilled_reason = models.TextField(blank=True)
+    # For events that were unattributed: the step at which the subscription took them up.
+    taken_up = models.BigIntegerField(null=True)
 
     objects = SegmentQuerySet.as_manager()
 

@@ -1,17 +1,22 @@
 """A period's usage: which segments it has, at which rates, and what they come to."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
-from datetime import datetime
+from dataclasses import dataclass, field
+from datetime import datetime, timedelta
+from decimal import Decimal
+from functools import partial
 
 import msgspec
 from django.db.models import Q
+from msgspec.structs import replace
 
-from catalog.meters import product_meter_prices
+from catalog.foundation.steps import next_step
 from catalog.models import Price
+from catalog.pricing import ZERO
 from subscriptions.models import Period, Subscription
 from usage.models import Segment, SegmentQuerySet
-from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage
+from usage.namesakes import join_tallies, place_strays
+from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap
 from usage.tallies import Tallies, read_tallies
 
 
@@ -21,6 +26,9 @@ class Usage:
     rates: list[Rate]
     tallies: Tallies
     charges: list[Charge]
+    cap: int | None = None
+    # Negative sums of meters that these rates do not price, which wait for a plan that does.
+    passed_on: list[Carry] = field(default_factory=list)
 
     @property
     def amount(self) -> int:
@@ -60,14 +68,31 @@ def price_segments(
     segment_ids: Collection[int],
     rates: list[Rate],
     carried: Collection[Carry] = (),
+    *,
+    cap: int | None = None,
+    is_trial: bool = False,
 ) -> Usage:
+    """In a trial, each product's usage is priced on its own meters."""
     tallies = read_tallies(segment_ids)
-    # Usage on a meter that the rates do not know, after a plan change or a first close, has its own price.
-    if strays := tallies.keys() - {rate.meter_id for rate in rates}:
-        prices = product_meter_prices().filter(meter_id__in=strays, currency=subscription.currency)
-        rates = [*rates, *map(Rate.of, prices.order_by("pk"))]
+    rates = place_strays(rates, tallies.keys(), [meter_id for meter_id, _, _ in carried], join=not is_trial)
+    priced = {meter_id for rate in rates for meter_id in rate.meter_ids}
     carry_in(tallies, carried)
-    return Usage(sorted(segment_ids), rates, tallies, charge_usage(rates, tallies))
+    for rate in rates:
+        if rate.joined:
+            join_tallies(rate, tallies, segment_ids)
+    charges = hold_to_cap(charge_usage(rates, tallies), cap)
+    passed_on = [carry for carry in carried if carry[0] not in priced]
+    return Usage(sorted(segment_ids), rates, tallies, charges, cap, passed_on)
+
+
+def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, Decimal]:
+    """By meter name: what the parts of the cycle before this one, which plan changes cut off, have charged."""
+    paid: dict[str, Decimal] = {}
+    cycle_start = period.end - timedelta(seconds=period.cycle_seconds or 0)
+    for part in subscription.periods.filter(number__lt=period.number, start__gte=cycle_start):
+        for charge in period_usage(subscription, part).charges:
+            paid[charge.rate.event_name] = max(paid.get(charge.rate.event_name, ZERO), charge.flat_paid)
+    return paid
 
 
 def period_usage(subscription: Subscription, period: Period) -> Usage:
@@ -75,21 +100,45 @@ def period_usage(subscription: Subscription, period: Period) -> Usage:
     is_current = period.pk == subscription.current_period_id and period.state != Period.State.CLOSED
     waiting = waiting_for_current_period(subscription) if is_current else waiting_to_rebill(period)
     segments = Segment.objects.filter(Q(period=period) | Q(pk__in=waiting), subscription=subscription)
-    if period.rates is None:
-        rates = [Rate.of(price) for price in metered_prices(subscription)]
-    else:
-        rates = msgspec.convert(period.rates, list[Rate])
-    may_carry = period.number > 1 and any(rate.aggregation == "SUM" for rate in rates)
-    carried = carried_into(period) if may_carry else []
-    return price_segments(subscription, list(segments.values_list("pk", flat=True)), rates, carried)
+    price = partial(
+        price_segments,
+        subscription,
+        list(segments.values_list("pk", flat=True)),
+        carried=carried_into(period) if period.number > 1 else [],
+        cap=subscription.spend_cap if is_current else period.spend_cap,
+        is_trial=period.is_trial,
+    )
+    if period.rates is not None:
+        return price(msgspec.convert(period.rates, list[Rate]))
+    usage = price([Rate.of(each) for each in metered_prices(subscription)])
+    if period.cycle_seconds and any(tier.flat_amount for rate in usage.rates for tier in rate.tariff.tiers):
+        paid = _flat_fees_so_far(subscription, period)
+        return price([replace(rate, flat_paid=paid.get(rate.event_name, ZERO)) for rate in usage.rates])
+    return usage
 
 
-def seal(period: Period, usage: Usage) -> None:
+def _taking(period: Period) -> Period.Took:
+    if period.state == Period.State.CLOSED:
+        return Period.Took.LATE if period.rebillable else Period.Took.NONE
+    return Period.Took.ACCRUED if period.state == Period.State.HELD else Period.Took.OWN
+
+
+def seal(period: Period, usage: Usage, *, repriced: bool = False) -> None:
     """Gives the usage to the period for good, and freezes its rates. The caller holds the lock and saves."""
     if usage.segment_ids:
         Segment.objects.filter(pk__in=usage.segment_ids).update(sealed=True, period=period, rebill_at=None)
+    took = _taking(period)
     period.rates = msgspec.to_builtins(usage.rates)
-    period.carried_out = msgspec.to_builtins(carry_out(usage.charges))
+    period.spend_cap = usage.cap
+    period.counts = [*period.counts, {"step": next_step(), "took": took, "repriced": repriced}]
+    if took != Period.Took.NONE:  # By then the next period may have been billed from what this one carried.
+        period.carried_out = msgspec.to_builtins([*carry_out(usage.charges), *usage.passed_on])
+
+
+def unseal(period: Period) -> None:
+    """Lets a period that is open again take in usage at today's rates. The caller holds the lock and saves."""
+    period.segments.update(period=None)
+    period.rates, period.spend_cap, period.carried_out = None, None, []
 
 
 def stop_rebilling(period: Period) -> None:
@@ -107,9 +156,11 @@ def forgo_waiting(subscription: Subscription, reason: str) -> None:
 
 def refresh_rates(period: Period) -> None:
     """Replaces the period's frozen rates with what the same prices are now. The caller saves."""
-    price_ids = [rate.price_id for rate in msgspec.convert(period.rates, list[Rate])]
-    prices = Price.objects.filter(pk__in=price_ids).select_related("meter").order_by("pk")
-    period.rates = msgspec.to_builtins([Rate.of(price) for price in prices])
+    frozen = msgspec.convert(period.rates, list[Rate])
+    prices = Price.objects.select_related("meter").in_bulk([rate.price_id for rate in frozen])
+    period.rates = msgspec.to_builtins(
+        [replace(Rate.of(prices[rate.price_id]), flat_paid=rate.flat_paid) for rate in frozen]
+    )
 
 
 def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: datetime | None) -> Usage:
@@ -120,7 +171,9 @@ def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: date
         return period_usage(subscription, subscription.period)
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at=start)
     rates = [Rate.of(price) for price in metered_prices(subscription, subscription.next_product_id)]
-    return price_segments(subscription, list(ahead.values_list("pk", flat=True)), rates)
+    return price_segments(
+        subscription, list(ahead.values_list("pk", flat=True)), rates, cap=subscription.spend_cap
+    )
 
 
 def amount_ahead(subscription: Subscription) -> int:

@@ -2,13 +2,15 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
+from functools import reduce
 
 import msgspec
 from msgspec import Struct
+from msgspec.structs import replace
 
 from catalog.models import Price
 from catalog.numbers import EXACT
-from catalog.pricing import ZERO, Tariff, cost
+from catalog.pricing import ZERO, Tariff, cost, less_flat_fees, spread
 from usage.tallies import Aggregation, Tallies, Tally
 
 
@@ -25,6 +27,10 @@ class Rate(Struct, frozen=True):
     dimension_key: str = ""
     dimension_rates: dict[str, Decimal] = {}
     rebills: bool = False
+    # Tiers' flat fees that another part of the period has charged under this name.
+    flat_paid: Decimal = ZERO
+    # Other plans' meters of this name, whose usage is priced with this one's: their dimension keys, by id.
+    joined: dict[int, str] = {}
 
     @classmethod
     def of(cls, price: Price) -> "Rate":
@@ -43,6 +49,13 @@ class Rate(Struct, frozen=True):
             price.late_events == Price.LateEvents.REBILL,
         )
 
+    @property
+    def meter_ids(self) -> list[int]:
+        return [self.meter_id, *self.joined]
+
+    def reads_dimensions_of(self, meter_id: int) -> bool:
+        return self.joined.get(meter_id, self.dimension_key) == self.dimension_key
+
     def label_for(self, dimension: str) -> str:
         if not self.dimension_rates:
             return self.label
@@ -50,7 +63,7 @@ class Rate(Struct, frozen=True):
 
     def tariff_for(self, dimension: str) -> Tariff:
         if not dimension:
-            return self.tariff
+            return less_flat_fees(self.tariff, self.flat_paid) if self.flat_paid else self.tariff
         return msgspec.structs.replace(self.tariff, unit_amount=self.dimension_rates[dimension])
 
 
@@ -61,10 +74,18 @@ class Charge(Struct, frozen=True):
     events: int
     quantity: Decimal
     amount: int
+    # What it would have cost, where the spend cap has lowered it.
+    uncapped: int | None = None
 
     @property
     def included_units_left(self) -> Decimal:
         return max(ZERO, EXACT.subtract(self.rate.tariff.included_units, self.quantity))
+
+    @property
+    def flat_paid(self) -> Decimal:
+        """The period's flat fees under this name, this charge's included."""
+        parts = cost(self.rate.tariff_for(self.dimension), self.quantity).parts
+        return reduce(EXACT.add, (part.flat for part in parts), self.rate.flat_paid)
 
 
 # A negative sum that the next period starts from: meter id, dimension, quantity.
@@ -85,7 +106,28 @@ def charge_meter(rate: Rate, tallies: Mapping[str, Tally]) -> list[Charge]:
 
 
 def charge_usage(rates: Sequence[Rate], tallies: Tallies) -> list[Charge]:
-    return [charge for rate in rates for charge in charge_meter(rate, tallies.get(rate.meter_id, {}))]
+    charges: list[Charge] = []
+    for rate in rates:
+        namesakes = [
+            charge.flat_paid
+            for charge in charges
+            if charge.rate.event_name == rate.event_name and charge.rate.meter_id != rate.meter_id
+        ]
+        if namesakes:
+            rate = replace(rate, flat_paid=max(rate.flat_paid, *namesakes))
+        charges += charge_meter(rate, tallies.get(rate.meter_id, {}))
+    return charges
+
+
+def hold_to_cap(charges: list[Charge], cap: int | None) -> list[Charge]:
+    """Above the cap, which a raised rate or a lowered cap can cause, the charges share it in proportion."""
+    amounts = [charge.amount for charge in charges]
+    if cap is None or sum(amounts) <= cap:
+        return charges
+    return [
+        replace(charge, amount=share, uncapped=charge.amount) if share < charge.amount else charge
+        for charge, share in zip(charges, spread(cap, amounts), strict=True)
+    ]
 
 
 def one_per_price(charges: Iterable[Charge]) -> list[Charge]:

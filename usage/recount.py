@@ -1,4 +1,4 @@
-"""Counts a customer's raw events again, without the help of any total."""
+"""Counts a customer's raw events again. A release offered this to programs; the auditor has its own count."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator

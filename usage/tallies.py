@@ -64,14 +64,18 @@ def _merged(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ..
         yield tuple(key), Tally(events, total, peak, tuple(last), distinct)
 
 
+def count_distinct(segment_ids: Collection[int], meter_ids: Collection[int]) -> int:
+    values = DistinctValue.objects.filter(segment_id__in=segment_ids, meter_id__in=meter_ids)
+    return int(values.aggregate(count=Count("value", distinct=True))["count"])
+
+
 def read_tallies(segment_ids: Collection[int]) -> Tallies:
     tallies: Tallies = defaultdict(dict)
     for (meter_id, dimension), tally in _merged(
         Total.objects.filter(segment_id__in=segment_ids), "meter_id", "dimension"
     ):
         if tally.distinct and len(segment_ids) > 1:
-            values = DistinctValue.objects.filter(segment_id__in=segment_ids, meter_id=meter_id)
-            tally = replace(tally, distinct=values.aggregate(count=Count("value", distinct=True))["count"])
+            tally = replace(tally, distinct=count_distinct(segment_ids, [meter_id]))
         tallies[meter_id][dimension] = tally
     return tallies
 

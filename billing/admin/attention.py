@@ -8,7 +8,7 @@ from django.conf import settings
 from django.db.models import Q, QuerySet
 from django.utils import timezone
 
-from billing.models import Attempt, Dispute, Invoice, Refund, StripeAccount, WriteOff
+from billing.models import Attempt, Difference, Dispute, Invoice, Refund, StripeAccount, WriteOff
 from billing.notices.statement import day
 from catalog.foundation.heartbeat import stopped_queues
 from catalog.models import Meter
@@ -32,6 +32,7 @@ def _faults(store: Store) -> Iterator[str]:
 
 def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], dict[str, object]]]:
     """A label, the rows, and the filter that shows them in the admin."""
+    yield "Differences that the auditor found", Difference.objects.filter(store=store), {}
     subscriptions = Subscription.objects.filter(store=store)
     yield "Parked subscriptions", subscriptions.exclude(parked_reason=""), {"parked": 1}
     yield "Subscriptions past due", subscriptions.filter(status="PAST_DUE"), {"status__exact": "PAST_DUE"}

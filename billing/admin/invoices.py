@@ -1,4 +1,4 @@
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
 
 from django import forms
@@ -9,12 +9,14 @@ from django.template.defaultfilters import pluralize
 from django.urls import URLPattern
 
 from billing.admin.tables import attempts_table
+from billing.bill import CHARGES
+from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.quotes import project
 from billing.models import CreditNote, Invoice, InvoiceLine, Refund, WriteOff
 from billing.notices.pdf import pdf_response
 from billing.notices.statement import line_row, span, standing, tables
 from billing.payments import unpaid
-from billing.payments.refunds import refund_invoice, refundable
+from billing.payments.refunds import plan_refund, refund_invoice, refundable
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from catalog.stores.admin.acts import Act
@@ -46,7 +48,15 @@ class TransferForm(ActForm):
 
 
 class RefundForm(ActForm):
-    amount = forms.IntegerField(help_text="In minor units.")
+    amount = forms.IntegerField(
+        required=False, help_text="In minor units, with tax. Empty means all that is left."
+    )
+    lines = forms.ModelMultipleChoiceField(
+        InvoiceLine.objects.none(),
+        required=False,
+        widget=forms.CheckboxSelectMultiple,
+        help_text="With none ticked, it is spread over them all.",
+    )
     reason = forms.ChoiceField(choices=Refund.Reason.choices)
 
 
@@ -69,13 +79,26 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
         amount = money(grown.amount_due, currency) if grown else due
         return f"{subscription.card_to_charge or 'The card'} is charged {amount} now. A failure uses up no retry."
 
-    def refund(amount: int, reason: str) -> str:
-        made = refund_invoice(invoice, amount, reason, now)
-        made.refresh_from_db()
-        return f"The refund of {money(amount, currency)} is {made.status.lower()}. {made.message}"
+    def indexes(lines: Sequence[InvoiceLine]) -> list[int] | None:
+        return [at for at, line in enumerate(invoice.lines.all()) if line in lines] or None
 
-    def preview_refund(amount: int, reason: str) -> list[Panel]:
-        return [Facts("To be refunded", {"Amount": money(amount, currency), "To": invoice.customer})]
+    def refund(amount: int | None, lines: Sequence[InvoiceLine], reason: str) -> str:
+        made = refund_invoice(invoice, amount, reason, now, indexes(lines))
+        made.refresh_from_db()
+        whole = money(made.amount + made.credit_amount, currency)
+        return f"The refund of {whole} is {made.status.lower()}. {made.message}"
+
+    def preview_refund(amount: int | None, lines: Sequence[InvoiceLine], reason: str) -> list[Panel]:
+        planned = plan_refund(invoice, amount, indexes(lines))
+        as_credit = planned.amount - planned.from_payment
+        facts = {
+            "Amount": money(planned.amount, currency),
+            "Of which tax": money(planned.tax_amount, currency),
+            "Back in money": money(planned.from_payment, currency),
+            "Back to credits": money(as_credit, currency) if as_credit else None,
+            "To": invoice.customer,
+        }
+        return [Facts("To be refunded", facts)]
 
     if invoice.status == Status.OPEN and not invoice.pay_by:
         yield Act("retry", "Retry now", explain_retry, retry)
@@ -91,8 +114,8 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
             lambda reference: unpaid.record_transfer(invoice, reference, now),
             TransferForm,
         )
-        if invoice.bills_usage and invoice.status != Status.UNCOLLECTIBLE:
-            again = f"This invoice for {due} is voided, and its usage is invoiced again at today's rates."
+        if invoice.status != Status.UNCOLLECTIBLE:
+            again = f"This invoice for {due} is voided, and issued again with today's usage rates, address and tax."
             yield Act(
                 "reissue",
                 "Reissue",
@@ -109,7 +132,7 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
             lambda: most,
             refund,
             RefundForm,
-            {"amount": left},
+            choices={"lines": invoice.lines.filter(kind__in=CHARGES)},
             preview=preview_refund,
             danger=True,
         )
@@ -223,6 +246,12 @@ class CreditNoteAdmin(StoreAdmin):
                 "Issued": when(row.issued_at),
             },
         )
+        currency = row.invoice.currency
+        lines = [
+            (text, money(share.tax, currency), money(share.gross, currency))
+            for text, share in credited_lines(row)
+        ]
+        yield Table("Lines credited", ["Line", "Tax", "Amount"], lines)
 
 
 @admin.register(WriteOff)

@@ -84,11 +84,12 @@ class RefundAdmin(StoreAdmin):
         facts = {
             "Status": badge(row.status),
             "Amount": money(row.amount, row.invoice.currency),
+            "Back to credits": money(row.credit_amount, row.invoice.currency) if row.credit_amount else None,
             "Reason": row.get_reason_display(),
         }
         related = {
             "Invoice": link(row.invoice),
-            "Payment": link(row.attempt),
+            "Payment": row.attempt and link(row.attempt),
             "Credit note": row.credit_note and link(row.credit_note),
         }
         yield Facts(

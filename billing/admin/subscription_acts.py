@@ -10,6 +10,7 @@ from django.contrib.postgres.forms import SimpleArrayField
 
 from billing.admin.customers import subscribable
 from billing.admin.tables import bill_panel
+from billing.invoicing.plans import offer_for
 from billing.invoicing.quotes import live_invoice, project
 from billing.notices.statement import day
 from billing.payments.cancellation import uninvoiced_usage
@@ -21,7 +22,6 @@ from catalog.stores.admin.acts import Act
 from catalog.stores.admin.display import Panel
 from catalog.stores.admin.forms import ActForm
 from subscriptions.models import Period, Subscription
-from subscriptions.offers import make_offer
 from subscriptions.states import Status
 from usage.limits import set_limits
 
@@ -47,6 +47,7 @@ SettingsForm: Any = type(
     {
         **forms.fields_for_model(Subscription, SETTINGS),
         "coupon_code": forms.CharField(required=False, help_text="Replaces its coupon."),
+        "remove_coupon": forms.BooleanField(required=False),
     },
 )
 
@@ -63,6 +64,13 @@ def _explain_ending(subscription: Subscription, now: datetime) -> str:
 
 
 def _explain_cancelling(subscription: Subscription) -> str:
+    period = subscription.period
+    ended = period.state == Period.State.OPEN and period.end <= subscription.store.now()
+    if ended and subscription.has_started and not subscription.parked_reason:
+        return (
+            f"Its period ended on {day(period.end)}, and is invoiced now. Usage of a period that is still running "
+            "is never billed. Nothing is refunded. This cannot be undone."
+        )
     words = (
         f"It ends at once, and {money(uninvoiced_usage(subscription), subscription.currency)} of "
         "usage is never billed."
@@ -86,10 +94,12 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
         set_limits(subscription, spend_cap, alert_at, now)
 
     def change(product: Product, quantity: int, immediately: bool) -> None:
-        change_plan(subscription, make_offer(product, quantity), now, immediately=immediately)
+        change_plan(subscription, offer_for(subscription, product, quantity), now, immediately=immediately)
 
     def preview(product: Product, quantity: int, immediately: bool) -> list[Panel]:
-        coming = preview_change(subscription, make_offer(product, quantity), now, immediately=immediately)
+        coming = preview_change(
+            subscription, offer_for(subscription, product, quantity), now, immediately=immediately
+        )
         return [bill_panel(f"To be invoiced on {day(coming.effective_at)}", coming.bill)]
 
     def current(*names: str) -> dict[str, Any]:
@@ -102,7 +112,10 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
             "quantity": subscription.items.all()[0].quantity,
             "immediately": True,
         }
-        products = {"product": subscribable(subscription.store_id).filter(currency=subscription.currency)}
+        theirs = Product.objects.filter(pk__in=[subscription.product_id, subscription.next_product_id or 0])
+        products = {
+            "product": subscribable(subscription.store_id).filter(currency=subscription.currency) | theirs
+        }
         yield Act("plan", "Change plan", lambda: how, change, PlanForm, initial, products, preview)
     capped = "Both are on each period's usage amount. An event that would pass the cap is rejected."
     yield Act("limits", "Cap and alerts", lambda: capped, limit, LimitsForm, current("spend_cap", "alert_at"))

@@ -1,8 +1,10 @@
 from typing import Annotated
 
 from django.http import HttpResponse
+from msgspec import Meta
 
 from billing.bill import Line
+from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.listings import invoices_in_full
 from billing.models import CreditNote, Invoice
 from billing.notices.pdf import pdf_response
@@ -35,6 +37,13 @@ class LineAnswer(CamelAnswer):
     period_end: Timestamp | None
 
 
+class CreditedLine(CamelAnswer):
+    index: Annotated[int | None, Meta(description="Among the invoice's lines. Null is its carried amount.")]
+    description: str
+    amount: Annotated[int, Meta(description="With tax.")]
+    tax_amount: int
+
+
 class CreditNoteAnswer(CamelAnswer):
     id: str
     number: int
@@ -42,6 +51,7 @@ class CreditNoteAnswer(CamelAnswer):
     reason: str
     amount: int
     tax_amount: int
+    lines: list[CreditedLine]
     issued_at: Timestamp
 
 
@@ -92,6 +102,10 @@ def present_credit_note(note: CreditNote) -> CreditNoteAnswer:
         reason=note.reason,
         amount=note.amount,
         tax_amount=note.tax_amount,
+        lines=[
+            CreditedLine(index=share.line, description=description, amount=share.gross, tax_amount=share.tax)
+            for description, share in credited_lines(note)
+        ],
         issued_at=stamp(note.issued_at),
     )
 
@@ -195,7 +209,7 @@ class VoidInvoice(InvoiceView):
 class ReissueInvoice(InvoiceView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, invoice_id: str) -> InvoiceAnswer:
-        """Replace an unpaid invoice with one at today's rates"""
+        """Replace an unpaid invoice with one at today's rates, address and tax"""
         unpaid.reissue_at_current_rates(self.invoice(invoice_id), self.store.now())
         return self.live(invoice_id)
 
@@ -205,5 +219,9 @@ class CreditNotes(StoreApiView):
     def get(self, query: PageQuery) -> Page[CreditNoteAnswer]:
         """List credit notes"""
         return paginate(
-            CreditNote.objects.filter(store=self.store).select_related("invoice"), query, present_credit_note
+            CreditNote.objects.filter(store=self.store)
+            .select_related("invoice", "repayment")
+            .prefetch_related("invoice__lines"),
+            query,
+            present_credit_note,
         )

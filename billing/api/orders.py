@@ -28,6 +28,13 @@ class NewRefund(CamelBody):
         Annotated[int, Meta(ge=1, le=LARGEST_SAFE_INTEGER, description="All that is left by default.")] | None
     ) = None
     reason: Refund.Reason = Refund.Reason.REQUESTED_BY_CUSTOMER
+    lines: (
+        Annotated[
+            list[int],
+            Meta(max_length=2000, description="Indexes into the invoice's lines, from 0. All by default."),
+        ]
+        | None
+    ) = None
 
 
 class OrderQuery(PageQuery):
@@ -71,7 +78,8 @@ class OrderAnswer(OrderSummary):
 
 class RefundAnswer(CamelAnswer):
     id: str
-    amount: int
+    amount: Annotated[int, Meta(description="What goes back in money.")]
+    credit_amount: Annotated[int, Meta(description="What credits had paid, which goes back to them.")]
     status: str
     reason: str
     failure: str | None
@@ -85,7 +93,7 @@ def _orders() -> QuerySet[Invoice]:
 
 
 def _refunds() -> QuerySet[Refund]:
-    return Refund.objects.select_related("invoice__customer", "credit_note")
+    return Refund.objects.select_related("invoice__customer", "credit_note", "repayment")
 
 
 def _summary(invoice: Invoice) -> OrderSummary:
@@ -127,6 +135,7 @@ def present_refund(refund: Refund) -> RefundAnswer:
     return RefundAnswer(
         id=refund.public_id,
         amount=refund.amount,
+        credit_amount=refund.credit_amount,
         status=refund.status,
         reason=refund.reason,
         failure=refund.message or None,
@@ -184,9 +193,10 @@ class RefundOrder(OrderView):
     def post(self, order_id: str, body: NewRefund) -> RefundAnswer:
         """Refund an order, in full or in part
 
-        An invoice's id works too. A completed refund has a credit note.
+        An invoice's id works too. The amount includes tax, and is spread over the `lines` in proportion.
+        A completed refund has a credit note.
         """
-        refund = refund_invoice(self.order(order_id), body.amount, body.reason, self.store.now())
+        refund = refund_invoice(self.order(order_id), body.amount, body.reason, self.store.now(), body.lines)
         return present_refund(_refunds().get(pk=refund.pk))
 
 

@@ -1,16 +1,19 @@
-from typing import Literal
+from typing import Annotated, Literal
+
+from msgspec import Meta
 
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionAnswer, SubscriptionView
+from billing.invoicing.plans import offer_for
 from billing.renewals.plan_changes import change_plan, preview_change
 from catalog.foundation.refusals import Invalid
-from catalog.models import Interval
+from catalog.models import Interval, Product
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Body, CamelAnswer, Count, Id, Timestamp, stamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
-from subscriptions.offers import Offer, make_offer
+from subscriptions.offers import Offer
 
 
 class PlanChange(Body):
@@ -30,7 +33,8 @@ class ChangePreview(CamelAnswer):
     currency: str
     subtotal: int
     tax_amount: int
-    total: int
+    total: Annotated[int, Meta(description="The invoice's total, less the unused time.")]
+    unused_time: Annotated[int, Meta(description="What the credit note for unused time comes to, with tax.")]
     lines: list[LineAnswer]
 
 
@@ -38,10 +42,21 @@ class PlanChangeView(SubscriptionView):
     field_names = {"product_id": "product_id", "billing_interval": "billing_interval"}
 
     def offer(self, subscription: Subscription, body: PlanChange) -> Offer:
-        product = self.find(listed_products(), body.product_id) if body.product_id else subscription.product
-        if body.billing_interval not in (None, product.interval):
+        seats = subscription.items.all()[0].quantity
+        quantity, product = body.quantity or seats, subscription.product
+        if body.product_id:
+            theirs = Product.objects.filter(
+                pk__in=[subscription.product_id, subscription.next_product_id or 0]
+            )
+            product = self.find(listed_products() | theirs, body.product_id)
+        elif subscription.next_product and not body.immediately and quantity != seats:
+            product = (
+                subscription.next_product
+            )  # Seats for the next period are seats on the plan scheduled for it.
+        offer = offer_for(subscription, product, quantity)
+        if body.billing_interval not in (None, product.interval, offer.interval):
             raise Invalid("must be the product's own; make a product for each interval", "billing_interval")
-        return make_offer(product, body.quantity or subscription.items.all()[0].quantity)
+        return offer
 
 
 class Change(PlanChangeView):
@@ -74,5 +89,6 @@ class PreviewChange(PlanChangeView):
             subtotal=bill.subtotal,
             tax_amount=bill.tax_amount,
             total=bill.total,
+            unused_time=preview.unused_time,
             lines=[present_line(line) for line in bill.lines],
         )

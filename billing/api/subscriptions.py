@@ -45,7 +45,9 @@ class SubscriptionChanges(CamelBody):
     final_base_fee: bool | UnsetType = UNSET
     minimum_commitment: Money | UnsetType = UNSET
     metadata: Metadata | UnsetType = UNSET
-    coupon_code: CouponCode | None = None
+    coupon_code: Annotated[CouponCode | None, Meta(description="Null removes the coupon.")] | UnsetType = (
+        UNSET
+    )
 
     def settings(self) -> dict[str, object]:
         names = ("days_to_pay", "holds_failed_period", "final_base_fee", "commitment", "metadata")
@@ -222,7 +224,7 @@ class Subscriptions(SubscriptionView):
             body.trial_days,
             settings=body.settings() | {"card": card},
         )
-        return self.answer(lifecycle.subscribe(customer, signup, now, body.coupon_code).public_id)
+        return self.answer(lifecycle.subscribe(customer, signup, now, body.coupon_code or None).public_id)
 
 
 class SubscriptionDetail(SubscriptionView):
@@ -235,7 +237,13 @@ class SubscriptionDetail(SubscriptionView):
     def patch(self, subscription_id: str, body: SubscriptionChanges) -> SubscriptionAnswer:
         """Change a subscription's settings, commitment or coupon"""
         subscription = self.subscription(subscription_id)
-        lifecycle.update_subscription(subscription, self.store.now(), body.coupon_code, **body.settings())
+        lifecycle.update_subscription(
+            subscription,
+            self.store.now(),
+            body.coupon_code or None,
+            remove_coupon=body.coupon_code is None,
+            **body.settings(),
+        )
         return self.answer(subscription_id)
 
 

@@ -4,7 +4,7 @@ from datetime import datetime
 from django.conf import settings
 
 from billing.gateways.base import CardDetails, RefundResult, Result
-from billing.models import Attempt, Refund, SandboxCharge
+from billing.models import Attempt, Refund, SandboxCharge, SandboxRefund
 from catalog.foundation.refusals import Invalid
 
 Status = Attempt.Status
@@ -51,6 +51,9 @@ class SandboxGateway:
         )
 
     def refund(self, refund: Refund) -> RefundResult:
+        SandboxRefund.objects.get_or_create(
+            reference=refund.public_id, defaults={"attempt": refund.payment, "amount": refund.amount}
+        )
         return RefundResult(Refund.Status.COMPLETED, refund.public_id)
 
     def describe_card(self, reference: str) -> CardDetails:

@@ -2,28 +2,23 @@
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
-from fractions import Fraction
+from typing import Any
 
 import msgspec
-from django.db import connection
 
 from billing.bill import Bill, Kind, tax_on
 from billing.invoicing import ledger
-from billing.models import CreditNote, Invoice, InvoiceLine
+from billing.invoicing.credit_notes import drop_repayments, issue_credit_note
+from billing.invoicing.numbering import next_number
+from billing.models import CreditNote, Invoice, InvoiceLine, Repayment
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
-from catalog.pricing import round_half_up
 from subscriptions.models import Period, Subscription
-from subscriptions.parties import Seller
+from subscriptions.parties import Buyer, Seller
 from subscriptions.states import note
 
 LARGEST_CHARGE = 99_999_999
 UNPAID = (Invoice.Status.OPEN, Invoice.Status.HELD, Invoice.Status.UNCOLLECTIBLE)
-
-_NEXT_NUMBER = """
-    INSERT INTO billing_numbering AS numbering (store_id, series, last) VALUES (%s, %s, 1)
-    ON CONFLICT (store_id, series) DO UPDATE SET last = numbering.last + 1 RETURNING last
-"""
 
 
 class PaymentInFlight(WrongState):
@@ -31,13 +26,6 @@ class PaymentInFlight(WrongState):
         super().__init__(
             "a payment is in progress or its outcome is not known yet; try again once it has settled"
         )
-
-
-def _next_number(store_id: int, series: str) -> int:
-    """Holds the store's counter until commit. Where both are drawn, the invoice's is locked first."""
-    with connection.cursor() as cursor:
-        cursor.execute(_NEXT_NUMBER, [store_id, series])
-        return int(cursor.fetchone()[0])
 
 
 def in_flight(invoice: Invoice) -> bool:
@@ -55,15 +43,23 @@ def issue_invoice(
     use_credit: bool = True,
     replaces: Invoice | None = None,
     moved_credit: ledger.Draws | None = None,
+    unused_time: Repayment | None = None,
+    buyer: Buyer | None = None,
+    before: dict[str, Any] | None = None,
 ) -> Invoice:
+    """The `unused_time` that a change frees pays for it first, and the customer's credits next."""
     store = subscription.store
     carried = ledger.carried_balance(subscription)
     total = bill.total + carried
     held = total > LARGEST_CHARGE
+    applied = min(total, unused_time.amount) if unused_time and not held else 0
     draws = {}
-    if total and use_credit and not held:
-        usable = ledger.usable_credit(subscription.customer_id, subscription.currency, now, moved_credit)
-        draws = ledger.draw(usable, total)
+    if total > applied and use_credit and not held:
+        period_end = period.end if kind == Invoice.Kind.RENEWAL else None
+        usable = ledger.usable_credit(
+            subscription.customer_id, subscription.currency, now, moved_credit, period_end=period_end
+        )
+        draws = ledger.draw(usable, total - applied)
 
     invoice = Invoice(
         store=store,
@@ -78,7 +74,8 @@ def issue_invoice(
         seller_fields=msgspec.to_builtins(
             Seller(store.name, store.support_email, store.address, store.tax_id)
         ),
-        buyer_fields=msgspec.to_builtins(subscription.buyer),
+        buyer_fields=msgspec.to_builtins(buyer or subscription.buyer),
+        before_fields=before,
         terms_fields=msgspec.to_builtins(bill.terms),
         segment_ids=list(segment_ids),
         currency=subscription.currency,
@@ -86,25 +83,28 @@ def issue_invoice(
         tax_amount=bill.tax_amount,
         carried_amount=carried,
         total=total,
-        credit_applied=sum(draws.values()),
+        credit_applied=applied + sum(draws.values()),
         status=Invoice.Status.HELD if held else Invoice.Status.OPEN,
     )
     if subscription.by_transfer:
         invoice.pay_by = now + timedelta(days=subscription.days_to_pay)
         invoice.transfer_instructions = store.transfer_instructions
     if replaces:
-        for field in ("dunned", "failures", "first_failed_at", "retry_at", "collect_at"):
+        for field in ("dunned", "failures", "first_failed_at", "retry_at", "collect_at", "before_fields"):
             setattr(invoice, field, getattr(replaces, field))
     elif bill.amount_of(Kind.DISCOUNT) and kind in (Invoice.Kind.SIGNUP, Invoice.Kind.RENEWAL):
         subscription.coupon_periods_used += 1
-    invoice.number = _next_number(store.pk, "invoice")
+    invoice.number = next_number(store.pk, "invoice")
     invoice.save()
     InvoiceLine.objects.bulk_create(
         InvoiceLine(invoice=invoice, **msgspec.structs.asdict(line)) for line in bill.lines
     )
 
     ledger.post_invoice(invoice, draws, now)
-    # Credits pay for tax too, so the tax that was paid on the unused time comes back with it.
+    if unused_time:
+        unused_time.pays, unused_time.applied = invoice, applied
+        unused_time.save()
+    # Only the reissue of an invoice from before terms were dated can have a surplus. Its tax comes back with it.
     surplus = bill.amount_of(Kind.TO_BALANCE) - (replaces.bill.amount_of(Kind.TO_BALANCE) if replaces else 0)
     if surplus > 0:
         amount = surplus + tax_on(surplus, bill.terms.tax_rate)
@@ -113,24 +113,6 @@ def issue_invoice(
         )
     note(subscription, now, f"Invoice {invoice} issued for {money(total, invoice.currency)}")
     return invoice
-
-
-def issue_credit_note(invoice: Invoice, reason: CreditNote.Reason, amount: int, now: datetime) -> CreditNote:
-    earlier = list(invoice.credit_notes.values_list("amount", "tax_amount"))
-    # Tax is shared out over the running sum, so that partial notes add up to exactly the invoice's tax.
-    credited = amount + sum(amount for amount, _ in earlier)
-    tax = round_half_up(Fraction(invoice.tax_amount * credited, invoice.total or 1)) - sum(
-        tax for _, tax in earlier
-    )
-    return CreditNote.objects.create(
-        store_id=invoice.store_id,
-        invoice=invoice,
-        number=_next_number(invoice.store_id, "credit note"),
-        reason=reason,
-        amount=amount,
-        tax_amount=tax,
-        issued_at=now,
-    )
 
 
 def _withdraw(invoice: Invoice, now: datetime) -> ledger.Draws:
@@ -145,6 +127,7 @@ def _withdraw(invoice: Invoice, now: datetime) -> ledger.Draws:
 
 def void_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
     _withdraw(invoice, now)
+    drop_repayments(Repayment.objects.filter(pays=invoice))
     credit_note = issue_credit_note(invoice, CreditNote.Reason.VOID, invoice.total, now)
     note(subscription, now, f"Invoice {invoice} voided by credit note {credit_note}")
 
@@ -156,12 +139,34 @@ def replace_invoice(
     bill: Bill,
     segment_ids: Sequence[int],
     now: datetime,
+    *,
+    readdressed: bool = False,
 ) -> Invoice:
-    """Its credits and its place in the dunning schedule move to the new one."""
-    moved = _withdraw(old, now)
-    new = issue_invoice(
-        subscription, period, old.kind, bill, now, segment_ids=segment_ids, replaces=old, moved_credit=moved
+    """Its credits and its place in the dunning schedule move to the new one.
+
+    An address and its tax belong together, so the old address stays unless the bill is taxed for today's.
+    """
+    moved, buyer = _withdraw(old, now), subscription.buyer
+    if not readdressed:
+        buyer = msgspec.structs.replace(buyer, address=old.buyer.address, tax_id=old.buyer.tax_id)
+    changes = old.kind in Invoice.CHANGES
+    unused_time = (
+        Repayment.objects.filter(pays=old, state=Repayment.State.RESERVED).first() if changes else None
     )
+    new = issue_invoice(
+        subscription,
+        period,
+        old.kind,
+        bill,
+        now,
+        segment_ids=segment_ids,
+        replaces=old,
+        moved_credit=moved,
+        unused_time=unused_time,
+        buyer=buyer,
+    )
+    if changes and not unused_time:
+        Repayment.objects.filter(pays=old).update(pays=new)
     credit_note = issue_credit_note(old, CreditNote.Reason.REISSUE, old.total, now)
     note(subscription, now, f"Invoice {old} voided by credit note {credit_note}, and replaced by {new}")
     return new

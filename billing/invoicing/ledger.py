@@ -10,9 +10,11 @@ from datetime import datetime
 from django.db import transaction
 from django.db.models import F, Sum
 
-from billing.models import Invoice, LedgerEntry
+from billing.models import CreditNote, Invoice, LedgerEntry
 from catalog.currencies import currency_code
 from catalog.foundation.refusals import Invalid
+from catalog.stores.models import DatedTerms
+from catalog.stores.terms import date_terms
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer, Subscription
 
@@ -38,7 +40,7 @@ def grant_credit(
     if expires_at and expires_at <= now:
         raise Invalid("must be in the future", "expires_at")
     lock_customer(customer.pk)
-    return LedgerEntry.objects.create(
+    grant = LedgerEntry.objects.create(
         store_id=customer.store_id,
         customer=customer,
         kind=Kind.GRANT,
@@ -49,18 +51,32 @@ def grant_credit(
         note=note,
         invoice=invoice,
     )
+    facts = {"id": grant.pk, "amount": amount, "currency": grant.currency, "expires_at": expires_at}
+    date_terms(customer.store_id, DatedTerms.Kind.GRANT, customer.pk, facts, now)
+    return grant
 
 
 def usable_credit(
-    customer_id: int, currency: str, now: datetime, moved: Draws | None = None
+    customer_id: int,
+    currency: str,
+    now: datetime,
+    moved: Draws | None = None,
+    *,
+    period_end: datetime | None = None,
 ) -> dict[int, int]:
-    """What is left of each grant, the soonest to expire first. An expired one gives only what is `moved`."""
+    """What is left of each grant, the soonest to expire first.
+
+    One that lasted to `period_end` can pay that period's invoice. Any other expired one gives only what is `moved`.
+    """
     grants = LedgerEntry.objects.filter(customer_id=customer_id, currency=currency, kind=Kind.GRANT)
     rows = grants.values_list("pk", "amount", "expires_at").annotate(moved=Sum("movements__amount"))
     usable = {}
     for pk, amount, expires_at, movements in rows.order_by(F("expires_at").asc(nulls_last=True), "pk"):
         left = amount + (movements or 0)
-        usable[pk] = left if expires_at is None or expires_at > now else (moved or {}).get(pk, 0)
+        lasts = (
+            expires_at is None or expires_at > now or (period_end is not None and expires_at >= period_end)
+        )
+        usable[pk] = left if lasts else (moved or {}).get(pk, 0)
     return {pk: left for pk, left in usable.items() if left}
 
 
@@ -88,25 +104,47 @@ def carried_balance(subscription: Subscription) -> int:
     return -int(entries.aggregate(total=Sum("amount"))["total"] or 0)
 
 
-def _post(invoice: Invoice, kind: Kind, amount: int, now: datetime, grant_id: int | None = None) -> None:
-    if amount:
-        LedgerEntry.objects.create(
-            store_id=invoice.store_id,
-            customer_id=invoice.customer_id,
-            subscription_id=None if grant_id else invoice.subscription_id,
-            invoice=invoice,
-            grant_id=grant_id,
-            kind=kind,
-            amount=amount,
-            currency=invoice.currency,
-            at=now,
-        )
+def _post(
+    invoice: Invoice, kind: Kind, amount: int, now: datetime, grant_id: int | None = None, **more: object
+) -> LedgerEntry | None:
+    if not amount:
+        return None
+    return LedgerEntry.objects.create(
+        store_id=invoice.store_id,
+        customer_id=invoice.customer_id,
+        subscription_id=None if kind in LedgerEntry.CREDIT_KINDS else invoice.subscription_id,
+        invoice=invoice,
+        grant_id=grant_id,
+        kind=kind,
+        amount=amount,
+        currency=invoice.currency,
+        at=now,
+        **more,
+    )
+
+
+def post_draws(invoice: Invoice, draws: Draws, now: datetime) -> None:
+    for grant_id, amount in draws.items():
+        _post(invoice, Kind.USE, -amount, now, grant_id)
+
+
+def give_back(credit_note: CreditNote, to_grants: Draws, as_new_credit: int, now: datetime) -> Draws:
+    """Credit returns to the grants that it came from, and so keeps its expiry. Returns where it all went."""
+    invoice, given = credit_note.invoice, dict(to_grants)
+    about = {
+        "credit_note": credit_note,
+        "note": f"{credit_note.get_reason_display()}, by credit note {credit_note}",
+    }
+    for grant_id, amount in to_grants.items():
+        _post(invoice, Kind.RETURN, amount, now, grant_id, **about)
+    if grant := _post(invoice, Kind.GRANT, as_new_credit, now, None, **about):
+        given[grant.pk] = as_new_credit
+    return given
 
 
 def post_invoice(invoice: Invoice, draws: Draws, now: datetime) -> None:
     _post(invoice, Kind.COLLECT, invoice.carried_amount, now)
-    for grant_id, amount in draws.items():
-        _post(invoice, Kind.USE, -amount, now, grant_id)
+    post_draws(invoice, draws, now)
 
 
 def reverse_invoice(invoice: Invoice, now: datetime) -> Draws:

@@ -83,9 +83,9 @@ def fee_line(
 
 
 def unused_time_line(description: str, unused: UnusedTime, currency: str, bounds: Bounds) -> Line:
-    detail = f"{money(unused.paid, currency)} paid, for {_share(unused.seconds, unused.paid_seconds)}"
+    detail = f"{money(unused.paid, currency)} for {_share(unused.seconds, unused.paid_seconds)}"
     if unused.refunded:
-        detail += f", with {money(unused.refunded, currency)} already refunded"
+        detail += f", with {money(unused.refunded, currency)} discounted or already refunded"
     label, basis = f"Unused time on {description}", msgspec.to_builtins(unused)
     return Line(Kind.UNUSED_TIME, label, -unused.amount, Decimal(1), detail, *bounds, basis=basis)
 
@@ -106,6 +106,16 @@ def item_lines(subscription: Subscription, bounds: Bounds | None) -> list[Line]:
     ]
 
 
+def _arithmetic(charge: Charge, currency: str) -> str:
+    tariff = charge.rate.tariff_for(charge.dimension)
+    words = show_cost(tariff, charge.quantity, currency)
+    if charge.rate.flat_paid and tariff != charge.rate.tariff:
+        words += ", with flat fees charged once a period"
+    if charge.uncapped is not None:
+        words += f" = {money(charge.uncapped, currency)}, held to the spend cap"
+    return words
+
+
 def usage_lines(charges: Iterable[Charge], currency: str, period: Period) -> list[Line]:
     return [
         Line(
@@ -113,7 +123,7 @@ def usage_lines(charges: Iterable[Charge], currency: str, period: Period) -> lis
             charge.rate.label_for(charge.dimension),
             charge.amount,
             charge.quantity,
-            show_cost(charge.rate.tariff_for(charge.dimension), charge.quantity, currency),
+            _arithmetic(charge, currency),
             period.start,
             period.end,
             charge.rate.price_id,

@@ -1,9 +1,19 @@
 """Querysets with all that any API shows of their rows, so that a list costs no query a row."""
 
-from django.db.models import Count, IntegerField, OuterRef, Prefetch, QuerySet, Subquery, Sum, Value
+from django.db.models import (
+    Count,
+    ExpressionWrapper,
+    IntegerField,
+    OuterRef,
+    Prefetch,
+    QuerySet,
+    Subquery,
+    Sum,
+    Value,
+)
 from django.db.models.functions import Coalesce
 
-from billing.models import Invoice
+from billing.models import CreditNote, Invoice
 from catalog.foundation.fields import AmountField
 from catalog.prices import item_prices
 from subscriptions.locking import with_relations
@@ -27,7 +37,7 @@ def subscriptions_in_full() -> QuerySet[Subscription]:
 
 def invoices_in_full() -> QuerySet[Invoice]:
     invoices = Invoice.objects.select_related("subscription", "customer", "replaces")
-    return invoices.prefetch_related("lines", "credit_notes")
+    return invoices.prefetch_related("lines", "credit_notes__repayment")
 
 
 def billed_periods(subscription: Subscription) -> QuerySet[Invoice]:
@@ -38,13 +48,19 @@ def billed_periods(subscription: Subscription) -> QuerySet[Invoice]:
 
 
 def customers_with_spending() -> QuerySet[Customer]:
-    """Each with the `total_spent` and `order_count` of their paid invoices."""
+    """Each with the `total_spent` and `order_count` of their paid invoices. Unused time is not spent."""
     paid = Invoice.objects.filter(customer=OuterRef("pk"), status=Invoice.Status.PAID, total__gt=0).values(
         "customer"
     )
+    unused = CreditNote.objects.filter(invoice__customer=OuterRef("pk"), reason=CreditNote.Reason.UNUSED_TIME)
+    spent, credited = (
+        Coalesce(Subquery(sums.values("n")), Value(0), output_field=AmountField())
+        for sums in (
+            paid.annotate(n=Sum("total")),
+            unused.values("invoice__customer").annotate(n=Sum("amount")),
+        )
+    )
     return Customer.objects.annotate(
-        total_spent=Coalesce(
-            Subquery(paid.annotate(n=Sum("total")).values("n")), Value(0), output_field=AmountField()
-        ),
+        total_spent=ExpressionWrapper(spent - credited, output_field=AmountField()),
         order_count=Coalesce(Subquery(paid.annotate(n=Count("pk")).values("n")), 0),
     )

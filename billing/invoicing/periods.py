@@ -1,6 +1,7 @@
 """A period's way from open, through invoiced, to closed. The caller holds the subscription's lock."""
 
 from datetime import datetime
+from typing import Any
 
 from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.quotes import Quote
@@ -16,13 +17,17 @@ def period_of(subscription: Subscription, invoice: Invoice) -> Period:
     return subscription.period if invoice.period_id == subscription.current_period_id else invoice.period
 
 
-def invoice_period(subscription: Subscription, kind: Invoice.Kind, quote: Quote, now: datetime) -> Invoice:
+def invoice_period(
+    subscription: Subscription, kind: Invoice.Kind, quote: Quote, now: datetime, **more: Any
+) -> Invoice:
     period = subscription.period
     seal(period, quote.usage)
     period.state, period.closed_at = Period.State.HELD, now
     period.rebillable = any(rate.rebills for rate in quote.usage.rates)
     period.save()
-    return issue_invoice(subscription, period, kind, quote.bill, now, segment_ids=quote.usage.segment_ids)
+    return issue_invoice(
+        subscription, period, kind, quote.bill, now, segment_ids=quote.usage.segment_ids, **more
+    )
 
 
 def advance_period(subscription: Subscription, now: datetime) -> None:

@@ -7,13 +7,13 @@ from datetime import datetime
 import msgspec
 
 from billing.bill import DERIVED, Bill, Discount, Kind, Line, Terms, add_up
-from billing.invoicing.ledger import carried_balance, credit_balance
+from billing.invoicing.invoices import LARGEST_CHARGE
+from billing.invoicing.ledger import carried_balance, credit_balance, usable_credit
 from billing.invoicing.lines import item_lines, offer_line, seconds_in, usage_lines
 from billing.invoicing.tax import tax_rate_for
 from billing.models import Invoice
 from catalog.foundation.refusals import WrongState
 from catalog.models import Coupon
-from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
 from usage.periods import Usage, period_usage
 from usage.rating import Charge, Rate
@@ -62,12 +62,9 @@ def owes_fees_at_renewal(subscription: Subscription) -> bool:
 def _fees_at_renewal(subscription: Subscription) -> list[Line]:
     if subscription.in_final_period:
         return item_lines(subscription, None) if owes_fees_at_renewal(subscription) else []
-    bounds = subscription.next_bounds
-    if offer := subscription.next_offer:
-        if (offer.interval, offer.interval_count) != (subscription.interval, subscription.interval_count):
-            bounds = Cycle(bounds[0], offer.interval, offer.interval_count).around(bounds[0])
-        return [offer_line(offer, bounds)]
-    return item_lines(subscription, bounds)
+    bounds = subscription.cycle_ahead.around(subscription.period.end)
+    offer = subscription.next_offer
+    return [offer_line(offer, bounds)] if offer else item_lines(subscription, bounds)
 
 
 def quote_renewal(subscription: Subscription) -> Quote:
@@ -92,6 +89,15 @@ def requote(subscription: Subscription, invoice: Invoice, period: Period) -> Quo
     return Quote(with_usage(invoice.bill, usage.charges, period), usage)
 
 
+def replaces_held(issued: Bill, accrued: Bill) -> bool:
+    """Whether a retry reissues a held period's invoice. Only a correction, which takes from a sum, can lower it."""
+    if accrued.subtotal >= issued.subtotal:
+        return accrued.subtotal > issued.subtotal
+    was = {(charge.rate.price_id, charge.dimension): charge.quantity for charge in charges_on(issued)}
+    sums = [charge for charge in charges_on(accrued) if charge.rate.aggregation == "SUM"]
+    return any(charge.quantity < was.get((charge.rate.price_id, charge.dimension), 0) for charge in sums)
+
+
 def live_invoice(period: Period) -> Invoice | None:
     """The invoice that bills the period's usage."""
     return period.invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY).first()
@@ -108,6 +114,8 @@ class Projection:
     credit_available: int
     # Set for an invoice that will be charged as it stands, which credit granted since cannot join.
     credit_fixed: int | None = None
+    # The part of the credit that can pay this bill and no later one.
+    credit_expiring: int = 0
 
     @property
     def total(self) -> int:
@@ -115,7 +123,9 @@ class Projection:
 
     @property
     def credit_applied(self) -> int:
-        return min(self.total, self.credit_available) if self.credit_fixed is None else self.credit_fixed
+        if self.credit_fixed is not None:
+            return self.credit_fixed
+        return 0 if self.total > LARGEST_CHARGE else min(self.total, self.credit_available)
 
     @property
     def amount_due(self) -> int:
@@ -123,7 +133,7 @@ class Projection:
 
     @property
     def credit_left(self) -> int:
-        return self.credit_available - self.credit_applied
+        return self.credit_available - max(self.credit_applied, self.credit_expiring)
 
 
 def charges_on(bill: Bill) -> list[Charge]:
@@ -137,15 +147,16 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
     currency = subscription.currency
     if period.state == Period.State.CLOSED:
         return None
+    at = max(now, period.end)
+    credit = sum(usable_credit(customer_id, currency, at, period_end=period.end).values())
+    expiring = credit and credit - credit_balance(customer_id, currency, at)
     if period.state == Period.State.HELD and (invoice := live_invoice(period)):
-        grown = requote(subscription, invoice, period).bill
-        bill = grown if grown.subtotal >= invoice.subtotal else invoice.bill
-        fixed = None if grown.subtotal > invoice.subtotal else invoice.credit_applied
-        credit = invoice.credit_applied + credit_balance(customer_id, currency, now)
-        return Projection(bill, invoice.carried_amount, credit, fixed)
-    # Credit that expires before the renewal cannot pay for it.
-    credit = credit_balance(customer_id, currency, max(now, period.end))
-    return Projection(quote_renewal(subscription).bill, carried_balance(subscription), credit)
+        accrued, used = requote(subscription, invoice, period).bill, invoice.credit_applied
+        if replaces_held(invoice.bill, accrued):
+            return Projection(accrued, invoice.carried_amount, used + credit, None, expiring)
+        bill = accrued if accrued.subtotal == invoice.subtotal else invoice.bill
+        return Projection(bill, invoice.carried_amount, used + credit, used, used + expiring)
+    return Projection(quote_renewal(subscription).bill, carried_balance(subscription), credit, None, expiring)
 
 
 def upcoming(subscription: Subscription, now: datetime) -> Projection:

@@ -15,11 +15,12 @@ from billing.invoicing.quotes import terms_for
 from billing.models import Invoice
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import whole_second
-from catalog.models import Price, Product
+from catalog.models import Price
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer, Item, Subscription
 from subscriptions.offers import Offer
 from subscriptions.states import Status, move, note, open_period, save_subscription
+from subscriptions.terms import Cause, date_subscription
 from usage.attribution import take_up_events
 from usage.periods import metered_prices
 
@@ -59,11 +60,17 @@ def _check_items(signup: Signup) -> Offer | Price:
     if len(set(prices)) < len(prices):
         raise Invalid("must not name a price twice", "items")
     for price, quantity in signup.items:
-        if not price.interval or price.product.deleted_at or price.product.status != Product.Status.ACTIVE:
+        if not price.interval or not price.product.on_sale:
             raise Invalid(f"cannot include '{price.public_id}', which is not on sale", "items")
         if price.meter_id and quantity != 1:
             raise Invalid(f"must give the metered price '{price.public_id}' the quantity 1", "items")
     return sources[0]
+
+
+def _commitment(source: Offer | Price) -> int:
+    if isinstance(source, Offer):
+        return source.commitment
+    return source.product.commitment if source.product.currency == source.currency else 0
 
 
 def _trial_end(signup: Signup, start: datetime) -> datetime | None:
@@ -127,7 +134,7 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
         currency=source.currency,
         interval=source.interval,
         interval_count=source.interval_count,
-        commitment=signup.offer.commitment if signup.offer else 0,
+        commitment=_commitment(source),
         anchor=trial_end or start,
         started_at=start,
         trial_end=trial_end,
@@ -180,6 +187,7 @@ def begin_subscription(
     move(subscription, Status.TRIALING if period.is_trial else Status.ACTIVE)
     subscription.has_started = True
     note(subscription, now, "Trial started" if period.is_trial else "Started")
+    date_subscription(subscription, now, Cause.START)
     take_up_events(subscription)
 
     invoice = None

@@ -6,6 +6,7 @@ from billing.models import TaxRate
 from catalog.foundation.refusals import Invalid, NotFound
 from catalog.numbers import exact_decimal
 from catalog.stores.models import Store
+from catalog.stores.terms import Kind, date_store_terms
 from subscriptions.parties import Address
 from subscriptions.places import country_code, region_code
 
@@ -16,15 +17,18 @@ def set_tax_rate(store: Store, country: str, region: str, rate: Decimal) -> TaxR
     if not 0 <= exact_decimal(rate, "rate") <= 1:
         raise Invalid('must be a fraction from 0 to 1, such as "0.19" for 19%', "rate")
     region = region_code(country, region)
-    return store.tax_rates.update_or_create(country=country, region=region, defaults={"rate": rate})[0]
+    row, _ = store.tax_rates.update_or_create(country=country, region=region, defaults={"rate": rate})
+    date_store_terms(store, Kind.TAX, row.pk, {"place": [country, region], "rate": rate})
+    return row
 
 
+@transaction.atomic
 def remove_tax_rate(store: Store, country: str, region: str) -> None:
-    removed, _ = store.tax_rates.filter(
-        country=country.upper(), region=region_code(country.upper(), region)
-    ).delete()
-    if not removed:
+    rows = store.tax_rates.filter(country=country.upper(), region=region_code(country.upper(), region))
+    if (row := rows.select_for_update().first()) is None:
         raise NotFound("there is no tax rate for that place")
+    date_store_terms(store, Kind.TAX, row.pk, None)
+    row.delete()
 
 
 def tax_rate_for(store_id: int, address: Address) -> Decimal:

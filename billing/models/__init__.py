@@ -1,20 +1,34 @@
 """What billing stores: documents, payments and the ledger."""
 
+from billing.models.audits import Difference
 from billing.models.invoices import CreditNote, Invoice, InvoiceLine, Numbering, TaxRate, WriteOff
 from billing.models.ledger import LedgerEntry
-from billing.models.payments import Attempt, Checkout, Dispute, Refund, SandboxCharge, StripeAccount
+from billing.models.payments import (
+    Attempt,
+    Checkout,
+    Dispute,
+    Refund,
+    SandboxCharge,
+    SandboxRefund,
+    StripeAccount,
+)
+from billing.models.repayments import Repayment, Share
 
 __all__ = [
     "Attempt",
     "Checkout",
     "CreditNote",
+    "Difference",
     "Dispute",
     "Invoice",
     "InvoiceLine",
     "LedgerEntry",
     "Numbering",
     "Refund",
+    "Repayment",
     "SandboxCharge",
+    "SandboxRefund",
+    "Share",
     "StripeAccount",
     "TaxRate",
     "WriteOff",

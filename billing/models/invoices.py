@@ -4,6 +4,7 @@ from django.db import models
 
 from billing import bill
 from catalog.foundation.fields import AmountField, ExactField, derived_id, public_id
+from catalog.foundation.steps import step_field
 from catalog.models import Meter, Price
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
@@ -55,6 +56,7 @@ class Invoice(models.Model):
 
     # These are issued inside a period. The others close one, and bill its usage.
     FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE)
+    CHANGES = (Kind.PLAN_CHANGE, Kind.QUANTITY_CHANGE)
 
     class Status(models.TextChoices):
         OPEN = "OPEN"
@@ -89,6 +91,9 @@ class Invoice(models.Model):
     # Set for an invoice that is paid by transfer.
     pay_by = models.DateTimeField(null=True)
     transfer_instructions = models.TextField(blank=True)
+    step = step_field()
+    # On a change's invoice: what the subscription goes back to if it is not paid. See invoicing.plans.Before.
+    before_fields = models.JSONField(null=True)
 
     status = models.CharField(max_length=16, choices=Status, default=Status.OPEN)
     paid_at = models.DateTimeField(null=True)
@@ -100,6 +105,8 @@ class Invoice(models.Model):
     collect_at = models.DateTimeField(null=True)
     # Its subscription was cancelled while a payment was in flight.
     void_unless_paid = models.BooleanField(default=False)
+    # False until the auditor has seen it as it now stands.
+    audited = models.BooleanField(default=False, db_default=False)
 
     class Meta:
         indexes = [
@@ -109,6 +116,7 @@ class Invoice(models.Model):
                 name="invoice_due",
             ),
             models.Index(fields=["store", "issued_at"], name="invoice_by_date"),
+            models.Index(fields=["id"], condition=models.Q(audited=False), name="invoice_to_audit"),
         ]
         constraints = [
             models.UniqueConstraint(fields=["store", "number"], name="invoice_numbered_once"),
@@ -204,6 +212,7 @@ class CreditNote(models.Model):
         REISSUE = "REISSUE"
         VOID = "VOID"
         REFUND = "REFUND"
+        UNUSED_TIME = "UNUSED_TIME"
 
     public_id = public_id("crn")
     store = models.ForeignKey(Store, models.PROTECT, related_name="+", db_index=False)

@@ -1,7 +1,8 @@
 from django.db import models
 
-from billing.models.invoices import Invoice
+from billing.models.invoices import CreditNote, Invoice
 from catalog.foundation.fields import AmountField, public_id
+from catalog.foundation.steps import step_field
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Subscription
 
@@ -32,6 +33,9 @@ class LedgerEntry(models.Model):
     invoice = models.ForeignKey(Invoice, models.PROTECT, null=True, related_name="ledger")
     # Credits are the customer's. A carried amount waits for this subscription's next invoice.
     subscription = models.ForeignKey(Subscription, models.PROTECT, null=True, related_name="+")
+    # Set on credit that came back from a paid invoice.
+    credit_note = models.ForeignKey(CreditNote, models.PROTECT, null=True, related_name="ledger")
+    step = step_field()
 
     class Meta:
         verbose_name_plural = "ledger entries"

@@ -3,7 +3,9 @@ from django.db import models
 
 from billing.bill import Bill
 from billing.models.invoices import CreditNote, Invoice
+from billing.models.repayments import Repayment
 from catalog.foundation.fields import AmountField, SecretField, public_id
+from catalog.foundation.steps import step_field
 from catalog.models import Coupon
 from catalog.stores.models import Store
 from subscriptions.models import Card, Subscription
@@ -21,6 +23,8 @@ class Checkout(models.Model):
     offer_fields = models.JSONField()
     buyer_fields = models.JSONField(null=True)
     bill_fields = models.JSONField()
+    # When the bill was last worked out.
+    step = step_field()
     coupon = models.ForeignKey(Coupon, models.PROTECT, null=True, related_name="+")
     tax_id = models.CharField(max_length=128, blank=True)
     title = models.TextField(blank=True)
@@ -129,8 +133,13 @@ class Refund(models.Model):
     public_id = public_id("rfd")
     store = models.ForeignKey(Store, models.PROTECT, related_name="+")
     invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="refunds")
-    attempt = models.ForeignKey(Attempt, models.PROTECT, related_name="refunds")
+    # Empty when credits paid the whole invoice.
+    attempt = models.ForeignKey(Attempt, models.PROTECT, null=True, related_name="refunds")
+    # What goes back in money. The rest of its repayment goes back as credit.
     amount = AmountField()
+    # The indexes of the invoice's lines that it was asked for, if any were named.
+    lines = models.JSONField(null=True)
+    repayment = models.OneToOneField(Repayment, models.PROTECT, null=True, related_name="refund")
     reason = models.CharField(max_length=32, choices=Reason)
     status = models.CharField(max_length=16, choices=Status, default=Status.PENDING)
     reference = models.CharField(max_length=255, blank=True)
@@ -145,6 +154,16 @@ class Refund(models.Model):
 
     def __str__(self) -> str:
         return self.public_id
+
+    @property
+    def payment(self) -> Attempt:
+        """Of a refund that goes back in money."""
+        assert self.attempt
+        return self.attempt
+
+    @property
+    def credit_amount(self) -> int:
+        return self.repayment.amount - self.amount if self.repayment else 0
 
 
 class Dispute(models.Model):
@@ -179,6 +198,17 @@ class SandboxCharge(models.Model):
 
     def __str__(self) -> str:
         return self.public_id
+
+
+class SandboxRefund(models.Model):
+    """The sandbox gateway's own record of a refund."""
+
+    reference = models.CharField(max_length=48, unique=True)
+    attempt = models.ForeignKey(Attempt, models.CASCADE, related_name="+")
+    amount = AmountField()
+
+    def __str__(self) -> str:
+        return self.reference
 
 
 class StripeAccount(models.Model):

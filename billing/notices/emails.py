@@ -57,6 +57,16 @@ def send_failure(invoice: Invoice, attempt: Attempt, now: datetime) -> None:
     _with_invoice(invoice, f"Your payment to {invoice.store} failed", paragraphs, "Pay this invoice", now)
 
 
+def send_change_undone(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
+    due = money(invoice.amount_due, invoice.currency)
+    paragraphs = [
+        f"We could not collect {due} for your change of plan. {attempt.message}",
+        f"Invoice {invoice} is void, and your subscription to {subscription.product} goes on as it was before.",
+    ]
+    subject = f"Your change of plan at {invoice.store} has been undone"
+    queue_email(invoice.store, subscription.buyer.email, subject, paragraphs, now)
+
+
 def send_cancellation(subscription: Subscription, why: str, now: datetime) -> None:
     subject = f"Your {subscription.product} subscription has been cancelled"
     paragraphs = [f"Your subscription to {subscription.product} ended on {day(now)}: {why}."]
@@ -65,8 +75,12 @@ def send_cancellation(subscription: Subscription, why: str, now: datetime) -> No
 
 def send_refund(refund: Refund, now: datetime) -> None:
     invoice = refund.invoice
-    amount = money(refund.amount, invoice.currency)
+    amount = money(refund.amount + refund.credit_amount, invoice.currency)
     paragraphs = [f"We have refunded {amount} of invoice {invoice}, under credit note {refund.credit_note}."]
+    if refund.credit_amount:
+        paragraphs.append(
+            f"Credits had paid {money(refund.credit_amount, invoice.currency)} of it, which goes back to them."
+        )
     queue_email(invoice.store, invoice.buyer.email, f"Your refund from {invoice.store}", paragraphs, now)
 
 

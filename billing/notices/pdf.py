@@ -9,7 +9,7 @@ from django.conf import settings
 from django.http import HttpResponse
 
 from billing.models import Invoice
-from billing.notices.statement import day, line_rows, remarks, span, standing, total_rows
+from billing.notices.statement import day, remarks, span, standing, tables
 
 _one_at_a_time = threading.Lock()
 
@@ -27,7 +27,7 @@ def _party(name: str, address: list[str], email: str, tax_id: str) -> dict[str, 
 def invoice_pdf(invoice: Invoice) -> bytes:
     seller = invoice.seller
     buyer = invoice.buyer
-    bill = invoice.bill
+    shown = tables(invoice)
     data = {
         "number": str(invoice),
         "sandbox": invoice.store.sandbox,
@@ -39,8 +39,8 @@ def invoice_pdf(invoice: Invoice) -> bytes:
         "standing": standing(invoice),
         "seller": _party(seller.name, seller.address.splitlines(), seller.email, seller.tax_id),
         "buyer": _party(buyer.name, buyer.address.lines(), buyer.email, buyer.tax_id),
-        "lines": [row._asdict() for row in line_rows(bill)],
-        "totals": [row._asdict() for row in total_rows(bill, invoice.carried_amount, invoice.credit_applied)],
+        "lines": [row._asdict() for row in shown["lines"]],
+        "totals": [row._asdict() for row in shown["totals"]],
         "remarks": remarks(invoice),
     }
     with _one_at_a_time:

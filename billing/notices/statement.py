@@ -4,7 +4,7 @@ from datetime import datetime
 
 from billing.bill import Bill, Kind, Line
 from billing.invoicing.quotes import Projection
-from billing.models import Invoice
+from billing.models import Invoice, Repayment
 from catalog.currencies import money
 from catalog.numbers import plain
 from subscriptions.outbox import Row
@@ -32,7 +32,8 @@ def line_rows(bill: Bill) -> list[Row]:
     return [line_row(line, bill.terms.currency) for line in bill.lines]
 
 
-def total_rows(bill: Bill, carried: int = 0, credit: int = 0) -> list[Row]:
+def total_rows(bill: Bill, carried: int = 0, credit: int = 0, unused_time: int = 0) -> list[Row]:
+    """`unused_time` is a part of `credit`."""
     currency, total = bill.terms.currency, bill.total + carried
     rows = [
         Row("Subtotal", money(bill.subtotal, currency)),
@@ -41,8 +42,11 @@ def total_rows(bill: Bill, carried: int = 0, credit: int = 0) -> list[Row]:
     if carried:
         rows.append(Row("Carried from earlier invoices", money(carried, currency)))
     rows.append(Row("Total", money(total, currency), strong=True))
+    if unused_time:
+        rows.append(Row("Paid with unused time", money(-unused_time, currency)))
+    if credit > unused_time:
+        rows.append(Row("Paid with credits", money(unused_time - credit, currency)))
     if credit:
-        rows.append(Row("Paid with credits", money(-credit, currency)))
         rows.append(Row("After credits", money(total - credit, currency), strong=True))
     return rows
 
@@ -52,9 +56,13 @@ def tables(source: Invoice | Projection | Bill) -> dict[str, list[Row]]:
     if isinstance(source, Bill):
         return {"lines": line_rows(source), "totals": total_rows(source)}
     bill = source.bill
+    is_change = isinstance(source, Invoice) and source.kind in Invoice.CHANGES
+    unused = getattr(source, "unused_time", None) if is_change else None
     return {
         "lines": line_rows(bill),
-        "totals": total_rows(bill, source.carried_amount, source.credit_applied),
+        "totals": total_rows(
+            bill, source.carried_amount, source.credit_applied, unused.applied if unused else 0
+        ),
     }
 
 
@@ -69,8 +77,19 @@ def standing(invoice: Invoice) -> str:
     return f"{amount} due by {day(invoice.pay_by)}" if invoice.pay_by else f"{amount} due"
 
 
+def _unused_time_remarks(unused: Repayment, currency: str) -> list[str]:
+    if not unused.applied or unused.state == Repayment.State.DROPPED:
+        return []
+    by = f", under credit note {unused.credit_note}" if unused.credit_note else ""
+    words = f"The unused time is from invoice {unused.invoice}{by}."
+    surplus = unused.amount - unused.applied
+    return [f"{words} Another {money(surplus, currency)} of it goes to your credits." if surplus else words]
+
+
 def remarks(invoice: Invoice) -> list[str]:
     notes = [f"Replaces invoice {invoice.replaces}."] if invoice.replaces else []
+    if invoice.kind in Invoice.CHANGES and (unused := getattr(invoice, "unused_time", None)):
+        notes += _unused_time_remarks(unused, invoice.currency)
     notes += [
         f"Credit note {note} of {day(note.issued_at)}: {money(note.amount, invoice.currency)}, "
         f"of which {money(note.tax_amount, invoice.currency)} is tax ({note.get_reason_display().lower()})."

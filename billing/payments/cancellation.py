@@ -2,16 +2,18 @@
 
 from datetime import datetime
 
+from django.db.models import Sum
+
 from billing.bill import Kind
 from billing.invoicing.invoices import void_invoice
 from billing.invoicing.ledger import write_off_carried
-from billing.invoicing.quotes import live_invoice
-from billing.models import Invoice, WriteOff
+from billing.models import Invoice, Repayment, WriteOff
 from billing.notices import emails
 from billing.notices.announcements import announce
 from catalog.currencies import money
 from subscriptions.models import Period, Subscription
 from subscriptions.states import Status, move, note, save_subscription
+from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
 from usage.periods import amount_ahead, forgo_waiting, period_usage, stop_rebilling
 
@@ -38,9 +40,8 @@ def uninvoiced_usage(subscription: Subscription) -> int:
     period = subscription.period
     if subscription.status == Status.PENDING:
         return 0
-    invoice = (
-        live_invoice(period) or period.invoices.exclude(kind__in=Invoice.FEES_ONLY).order_by("pk").last()
-    )
+    closing = period.invoices.exclude(kind__in=Invoice.FEES_ONLY).order_by("pk")
+    invoice = None if period.state == Period.State.OPEN else closing.last()
     invoiced = invoice.bill.amount_of(Kind.USAGE) if invoice else 0
     return max(0, period_usage(subscription, period).amount - invoiced) + amount_ahead(subscription)
 
@@ -52,7 +53,7 @@ def stop_dunning(subscription: Subscription) -> None:
     )
 
 
-def end_subscription(subscription: Subscription, why: str, now: datetime) -> None:
+def end_subscription(subscription: Subscription, why: str, now: datetime, cause: Cause = Cause.END) -> None:
     """The caller holds the lock. `why` is shown to the customer, and beside each event left unbilled."""
     period = subscription.period
     for rebillable in subscription.periods.filter(rebillable=True):
@@ -70,6 +71,7 @@ def end_subscription(subscription: Subscription, why: str, now: datetime) -> Non
     subscription.ends_at = min(subscription.ends_at or now, now)
     subscription.next_offer, subscription.parked_reason = None, ""
     save_subscription(subscription, now)
+    date_subscription(subscription, now, cause)
     note(subscription, now, f"Cancelled: {why}")
     if subscription.has_started:
         announce(EventType.SUBSCRIPTION_CANCELLED, subscription, now)
@@ -77,5 +79,13 @@ def end_subscription(subscription: Subscription, why: str, now: datetime) -> Non
 
 
 def void_for_cancellation(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    unused_time = Repayment.objects.filter(pays=invoice).aggregate(applied=Sum("applied", default=0))[
+        "applied"
+    ]
     void_invoice(subscription, invoice, now)
-    write_off(subscription, invoice.total - invoice.carried_amount, f"invoice {invoice} was voided", now)
+    write_off(
+        subscription,
+        invoice.total - invoice.carried_amount - unused_time,
+        f"invoice {invoice} was voided",
+        now,
+    )

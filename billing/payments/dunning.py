@@ -3,7 +3,9 @@
 from collections.abc import Sequence
 from datetime import datetime, timedelta
 
+from billing.invoicing.invoices import void_invoice
 from billing.invoicing.periods import period_of
+from billing.invoicing.plans import undo_change, undo_deadline
 from billing.models import Attempt, Invoice
 from billing.notices import emails
 from billing.notices.announcements import announce
@@ -13,6 +15,7 @@ from billing.payments.cancellation import (
     void_for_cancellation,
     write_off_what_is_carried,
 )
+from billing.payments.settling import release
 from subscriptions.models import Period, Subscription
 from subscriptions.states import Status, move, note, save_subscription
 from subscriptions.webhooks.models import EventType
@@ -31,6 +34,18 @@ def next_retry(
     return planned if planned - now >= gap / 2 else now + gap
 
 
+def _give_up_change(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
+    """A change that is not paid for is undone, and nothing is owed for it."""
+    invoice.save(update_fields=["failures", "first_failed_at"])
+    note(subscription, now, f"Payment of invoice {invoice} failed: {attempt.message}")
+    void_invoice(subscription, invoice, now)
+    undo_change(subscription, invoice, now)
+    release(subscription, invoice, now)
+    announce(EventType.PAYMENT_FAILED, subscription, now, invoice)
+    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
+    emails.send_change_undone(subscription, invoice, attempt, now)
+
+
 def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
     declined = attempt.status == Attempt.Status.DECLINED
     counts = declined and attempt.scheduled and invoice.dunned
@@ -40,6 +55,10 @@ def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attemp
         invoice.retry_at = next_retry(
             subscription.store.retry_hours, invoice.first_failed_at, invoice.failures, now
         )
+        deadline = undo_deadline(subscription, invoice)
+        if deadline and (invoice.retry_at is None or invoice.retry_at >= deadline):
+            _give_up_change(subscription, invoice, attempt, now)
+            return
     gives_up = counts and invoice.retry_at is None
     if gives_up:
         invoice.status, invoice.collect_at = Invoice.Status.UNCOLLECTIBLE, None

@@ -1,4 +1,5 @@
 import logging
+from collections.abc import Collection
 from datetime import datetime
 from functools import partial
 
@@ -6,14 +7,22 @@ from django.db import DatabaseError, transaction
 
 from billing.gateways.base import RefundResult
 from billing.gateways.selection import gateway_of
-from billing.invoicing.invoices import issue_credit_note
-from billing.models import Attempt, CreditNote, Invoice, Refund
+from billing.invoicing.credit_notes import (
+    Left,
+    complete_repayment,
+    drop_repayments,
+    left_of,
+    repayment_of,
+    take_from,
+)
+from billing.models import Attempt, CreditNote, Invoice, Refund, Repayment, Share
 from billing.notices import emails
 from billing.notices.announcements import announce
 from billing.payments.attempts import LEASE, next_check
 from catalog.currencies import money
 from catalog.foundation.refusals import Invalid, WrongState
 from subscriptions.locking import lock_subscription
+from subscriptions.models import Subscription
 from subscriptions.states import note
 from subscriptions.webhooks.models import EventType
 
@@ -21,33 +30,61 @@ logger = logging.getLogger(__name__)
 
 
 def refundable(invoice: Invoice) -> int:
-    """What was paid in money, less what is refunded or on its way back."""
-    if invoice.status != Invoice.Status.PAID:
-        return 0
-    return invoice.amount_due - sum(
-        refund.amount for refund in invoice.refunds.all() if refund.status != Refund.Status.FAILED
-    )
+    """What was paid, in money and credits, less what has gone back or is on its way."""
+    return left_of(invoice).amount
+
+
+def _named(left: Left, lines: Collection[int] | None) -> list[Share]:
+    if lines is None:
+        return list(left.shares.values())
+    if not lines or not left.shares.keys() >= set(lines):
+        known = ", ".join(str(line) for line in left.shares if line is not None)
+        raise Invalid(
+            f"must name fee, usage or commitment lines, counted from 0: this invoice has {known}", "lines"
+        )
+    return [share for line, share in left.shares.items() if line in lines]
+
+
+def plan_refund(invoice: Invoice, amount: int | None, lines: Collection[int] | None = None) -> Repayment:
+    """What a refund would return, and how. Nothing is saved."""
+    left = left_of(invoice)
+    if not left.amount:
+        raise WrongState(f"invoice {invoice} has no payment left to refund")
+    shares = _named(left, lines)
+    if not (most := min(left.amount, sum(share.gross for share in shares))):
+        raise Invalid("have nothing left to refund", "lines")
+    if amount is not None and not 0 < amount <= most:
+        of = "" if lines is None else " of these lines"
+        raise Invalid(f"must be from 1 to {most}, which is what is left to refund{of}", "amount")
+    return repayment_of(invoice, left, CreditNote.Reason.REFUND, take_from(shares, amount or most))
 
 
 @transaction.atomic
-def refund_invoice(invoice: Invoice, amount: int | None, reason: str, now: datetime) -> Refund:
-    """Refunds all that is left when `amount` is None. The gateway is called on commit."""
-    lock_subscription(invoice.subscription_id)
+def refund_invoice(
+    invoice: Invoice, amount: int | None, reason: str, now: datetime, lines: Collection[int] | None = None
+) -> Refund:
+    """Refunds all that is left of the `lines`, or of the invoice, when `amount` is None.
+
+    The gateway is called on commit.
+    """
+    subscription = lock_subscription(invoice.subscription_id)
     invoice = Invoice.objects.get(pk=invoice.pk)
-    left = refundable(invoice)
-    if not left:
-        raise WrongState(f"invoice {invoice} has no payment left to refund")
-    if amount is not None and not 0 < amount <= left:
-        raise Invalid(f"must be from 1 to {left}, which is what is left to refund", "amount")
+    repayment = plan_refund(invoice, amount, lines)
+    repayment.save()
     refund = Refund.objects.create(
         store_id=invoice.store_id,
         invoice=invoice,
-        attempt=invoice.attempts.get(status=Attempt.Status.SUCCEEDED),
-        amount=amount or left,
+        attempt=invoice.attempts.filter(status=Attempt.Status.SUCCEEDED).first(),
+        amount=repayment.from_payment,
+        lines=lines and sorted(set(lines)),
+        repayment=repayment,
         reason=reason,
         created_at=now,
     )
-    check_refund(refund, now)
+    if refund.amount:
+        check_refund(refund, now)
+    else:
+        _complete(subscription, refund, now)
     return refund
 
 
@@ -59,7 +96,7 @@ def check_refund(refund: Refund, now: datetime) -> None:
 
 def pursue_refund(refund: Refund, now: datetime) -> None:
     try:
-        result = gateway_of(refund.attempt).refund(refund)
+        result = gateway_of(refund.payment).refund(refund)
     except DatabaseError:
         raise
     except Exception as error:
@@ -74,25 +111,28 @@ def _record(refund: Refund, result: RefundResult, now: datetime) -> None:
     refund.refresh_from_db(from_queryset=Refund.objects.select_for_update(no_key=True))
     if refund.check_at is None:
         return
-    invoice = refund.invoice
     refund.status = result.status
     refund.message = result.message
     refund.reference = result.reference or refund.reference
     refund.check_at = next_check(refund.checks, now) if result.status == Refund.Status.PENDING else None
     refund.checks += 1
-    if result.status == Refund.Status.COMPLETED:
-        refund.credit_note = issue_credit_note(invoice, CreditNote.Reason.REFUND, refund.amount, now)
     refund.save()
-    amount = money(refund.amount, invoice.currency)
     if result.status == Refund.Status.COMPLETED:
-        note(subscription, now, f"{amount} of invoice {invoice} refunded")
-        announce(
-            EventType.PAYMENT_REFUNDED,
-            subscription,
-            now,
-            invoice,
-            refund={"id": refund.public_id, "amount": refund.amount},
-        )
-        emails.send_refund(refund, now)
+        _complete(subscription, refund, now)
     elif result.status == Refund.Status.FAILED:
+        drop_repayments(Repayment.objects.filter(refund=refund))
+        amount = money(refund.amount, refund.invoice.currency)
         note(subscription, now, f"The refund of {amount} failed: {result.message}")
+
+
+def _complete(subscription: Subscription, refund: Refund, now: datetime) -> None:
+    invoice = refund.invoice
+    assert refund.repayment
+    refund.status, refund.credit_note = Refund.Status.COMPLETED, complete_repayment(refund.repayment, now)
+    refund.save()
+    note(
+        subscription, now, f"{money(refund.repayment.amount, invoice.currency)} of invoice {invoice} refunded"
+    )
+    told = {"id": refund.public_id, "amount": refund.amount, "creditAmount": refund.credit_amount}
+    announce(EventType.PAYMENT_REFUNDED, subscription, now, invoice, refund=told)
+    emails.send_refund(refund, now)

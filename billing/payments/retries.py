@@ -4,7 +4,7 @@ from datetime import datetime
 
 from billing.invoicing.invoices import in_flight, replace_invoice
 from billing.invoicing.periods import period_of
-from billing.invoicing.quotes import requote
+from billing.invoicing.quotes import replaces_held, requote
 from billing.models import Invoice
 from billing.payments.collection import collect
 from subscriptions.models import Period, Subscription
@@ -24,8 +24,7 @@ def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetim
     quote = requote(subscription, invoice, period)
     seal(period, quote.usage)
     period.save()
-    # A late event is a correction and may lower the bill. Usage that accrues while past due never does.
-    if held and quote.bill.subtotal <= invoice.subtotal:
+    if held and not replaces_held(invoice.bill, quote.bill):
         return invoice
     return replace_invoice(subscription, invoice, period, quote.bill, quote.usage.segment_ids, now)
 

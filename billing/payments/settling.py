@@ -6,8 +6,9 @@ The caller holds the subscription's lock.
 from datetime import datetime
 
 from billing.invoicing import ledger
+from billing.invoicing.credit_notes import complete_repayment
 from billing.invoicing.periods import advance_period, period_of
-from billing.models import Invoice
+from billing.models import Invoice, Repayment
 from billing.notices import emails
 from billing.notices.announcements import announce
 from billing.payments.cancellation import end_subscription, write_off_what_is_carried
@@ -39,7 +40,13 @@ def _settle(subscription: Subscription, invoice: Invoice, status: Invoice.Status
     invoice.status = status
     invoice.retry_at = None
     invoice.collect_at = None
-    invoice.save(update_fields=["status", "paid_at", "retry_at", "collect_at"])
+    invoice.audited = False
+    invoice.save(update_fields=["status", "paid_at", "retry_at", "collect_at", "audited"])
+    if invoice.kind in Invoice.CHANGES:
+        for unused_time in Repayment.objects.filter(pays=invoice, state=Repayment.State.RESERVED):
+            credit_note = complete_repayment(unused_time, now)
+            credited = money(credit_note.amount, invoice.currency)
+            note(subscription, now, f"{credited} of unused time credited by credit note {credit_note}")
     if invoice.bills_usage:
         stop_rebilling(period_of(subscription, invoice))
     release(subscription, invoice, now)

@@ -3,11 +3,14 @@
 from datetime import datetime
 
 from django.db import transaction
+from msgspec.structs import replace
 
+from billing.bill import tax_on
 from billing.gateways.manual import ManualGateway
 from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, replace_invoice, void_invoice
 from billing.invoicing.periods import period_of
 from billing.invoicing.quotes import requote
+from billing.invoicing.tax import tax_rate_for
 from billing.models import Attempt, Invoice
 from billing.payments.attempts import start_attempt
 from billing.payments.collection import collect
@@ -69,14 +72,16 @@ def void(invoice: Invoice, now: datetime) -> None:
 
 @transaction.atomic
 def reissue_at_current_rates(invoice: Invoice, now: datetime) -> None:
-    """The way out when a wrong rate made the invoice wrong: correct the rate, then reissue."""
+    """The way out when a wrong rate, tax rate or address made the invoice wrong: correct that, then reissue."""
     subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN, Invoice.Status.HELD))
-    if not invoice.bills_usage:
-        raise WrongState(f"invoice {invoice} has no usage to price again")
-    period = period_of(subscription, invoice)
-    refresh_rates(period)
-    quote = requote(subscription, invoice, period)
-    seal(period, quote.usage)
-    period.save()
-    new = replace_invoice(subscription, invoice, period, quote.bill, quote.usage.segment_ids, now)
+    period, bill, segment_ids = period_of(subscription, invoice), invoice.bill, []
+    if invoice.bills_usage:
+        refresh_rates(period)
+        quote = requote(subscription, invoice, period)
+        seal(period, quote.usage, repriced=True)
+        period.save()
+        bill, segment_ids = quote.bill, quote.usage.segment_ids
+    rate = tax_rate_for(subscription.store_id, subscription.buyer.address)
+    bill = replace(bill, terms=replace(bill.terms, tax_rate=rate), tax_amount=tax_on(bill.subtotal, rate))
+    new = replace_invoice(subscription, invoice, period, bill, segment_ids, now, readdressed=True)
     collect(subscription, new, now, charge=new.failures == 0)

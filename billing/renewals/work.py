@@ -16,6 +16,7 @@ from django.db.models.expressions import RawSQL
 from django.db.models.functions import Coalesce
 
 from billing.invoicing.invoices import in_flight
+from billing.invoicing.plans import undo_deadline
 from billing.invoicing.quotes import live_invoice
 from billing.models import Attempt, Invoice, Refund
 from billing.payments.attempts import check_attempt
@@ -44,9 +45,20 @@ class Job:
     claims_subscription: bool = True
 
 
+def _last_retry_waits(subscription: Subscription, invoice: Invoice, now: datetime) -> bool:
+    """Its failure would cancel the subscription, so a period that has ended is billed first."""
+    last = invoice.failures >= len(subscription.store.retry_hours) and not undo_deadline(
+        subscription, invoice
+    )
+    return last and subscription.due_at is not None and subscription.period.end <= now
+
+
 def _collect(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
     invoice.refresh_from_db()
     if invoice.collect_at and invoice.collect_at <= now and not in_flight(invoice):
+        if _last_retry_waits(subscription, invoice, now):
+            tend_subscription(subscription, now)
+            return
         retry_invoice(subscription, invoice, now)
 
 

@@ -1,5 +1,6 @@
 """Bar charts as plain data. The template draws them with HTML and CSS alone."""
 
+from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from datetime import date, timedelta
@@ -8,7 +9,7 @@ from decimal import Decimal
 from catalog.numbers import plain
 from usage.models import Total
 from usage.periods import Usage
-from usage.tallies import Aggregation, tallies_by_day
+from usage.tallies import Aggregation, Tally, tallies_by_day
 
 MOST_DAYS = 366
 DAILY = {
@@ -72,7 +73,10 @@ def usage_charts(usage: Usage, first: date, last: date) -> list[Chart]:
     by_meter = tallies_by_day(Total.objects.filter(segment_id__in=usage.segment_ids))
     charts = []
     for rate in {rate.meter_id: rate for rate in usage.rates}.values():
-        values = {day: tally.quantity(rate.aggregation) for day, tally in by_meter[rate.meter_id].items()}
+        days: dict[date, Tally] = defaultdict(Tally)
+        for day, tally in (each for meter_id in rate.meter_ids for each in by_meter[meter_id].items()):
+            days[day] += tally
+        values = {day: tally.quantity(rate.aggregation) for day, tally in days.items()}
         caption = f"{DAILY[Aggregation(rate.aggregation)]} per day (UTC)"
         charts.append(daily_chart(rate.label, caption, values, min([first, *values]), max([last, *values])))
     return charts

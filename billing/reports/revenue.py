@@ -11,25 +11,32 @@ from django.db.models.functions import TruncDate
 from billing.bill import Kind, Line, Terms, add_up
 from billing.invoicing.lines import Fee
 from billing.invoicing.quotes import commitment_for, discount_in_force, owes_fees_at_renewal
-from billing.models import Invoice
+from billing.models import CreditNote, Invoice
 from catalog.models import Price
 from catalog.pricing import ZERO, Tariff
 from catalog.stores.models import Store
 from subscriptions.models import Item, Period, Subscription
 from subscriptions.states import ACCEPTS_USAGE
 from usage.models import Total
-from usage.rating import Rate, charge_usage
+from usage.rating import Rate, charge_usage, hold_to_cap
 from usage.tallies import tallies_by_subscription
 
 
 def billed_by_day(store: Store, since: datetime) -> dict[str, dict[date, int]]:
-    """By currency. A held invoice is left out until an operator has looked at it."""
+    """By currency, less unused time. A held invoice is left out until an operator has looked at it."""
     invoices = Invoice.objects.filter(store=store, issued_at__gte=since).exclude(status__in=["VOID", "HELD"])
     billed: dict[str, dict[date, int]] = defaultdict(dict)
     for currency, day, amount in invoices.values_list("currency", TruncDate("issued_at")).annotate(
         Sum("subtotal")
     ):
         billed[currency][day] = amount
+    unused = CreditNote.objects.filter(
+        store=store, issued_at__gte=since, reason=CreditNote.Reason.UNUSED_TIME
+    )
+    for currency, day, amount, tax in unused.values_list(
+        "invoice__currency", TruncDate("issued_at")
+    ).annotate(Sum("amount"), Sum("tax_amount")):
+        billed[currency][day] = billed[currency].get(day, 0) - (amount - tax)
     return billed
 
 
@@ -66,6 +73,7 @@ def projected_revenue(store: Store) -> Counter[str]:
     for subscription in running.select_related("current_period", "coupon").defer(*unused):
         subscription.store, pk = store, subscription.pk
         charges = charge_usage([*own[subscription.product_id], *metered[pk]], tallies.get(pk, {}))
+        charges = hold_to_cap(charges, subscription.spend_cap)
         offer = None if subscription.in_final_period else subscription.next_offer
         if offer:
             fee = Fee(offer.tariff, offer.quantity).amount

@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Any
 
+from msgspec.structs import replace
+
 from billing.bill import Kind
 from billing.invoicing.quotes import rates_on, with_usage
 from billing.models import Invoice, InvoiceLine
@@ -70,8 +72,18 @@ def simulate(
     invoices = invoices.select_related("subscription", "customer", "period").prefetch_related("lines")
     for invoice in invoices.order_by("pk").iterator(chunk_size=500):
         bill, subscription = invoice.bill, invoice.subscription
-        rates = [proposed.get(rate.price_id, rate) for rate in rates_on(bill)]
-        usage = price_segments(subscription, invoice.segment_ids, rates, carried_into(invoice.period))
+        rates = [
+            replace(proposed.get(rate.price_id, rate), flat_paid=rate.flat_paid) for rate in rates_on(bill)
+        ]
+        period = invoice.period
+        usage = price_segments(
+            subscription,
+            invoice.segment_ids,
+            rates,
+            carried_into(period),
+            cap=period.spend_cap,
+            is_trial=period.is_trial,
+        )
         replayed = with_usage(bill, usage.charges, invoice.period)
         subscription.customer = invoice.customer
         for comparison in (

@@ -20,8 +20,9 @@ class Trace:
 
 def line_of(event: Event, invoice: Invoice) -> InvoiceLine | None:
     for line in invoice.lines.all():
-        if (charge := line.charge) and charge.rate.meter_id == event.meter_id:
-            value = (event.metadata or {}).get(charge.rate.dimension_key, "")
+        if (charge := line.charge) and event.meter_id in charge.rate.meter_ids:
+            keyed = charge.rate.reads_dimensions_of(event.meter_id)
+            value = (event.metadata or {}).get(charge.rate.dimension_key, "") if keyed else ""
             if charge.dimension == (value if value in charge.rate.dimension_rates else ""):
                 return line
     return None
@@ -31,11 +32,14 @@ def line_events(line: InvoiceLine) -> QuerySet[Event]:
     charge = line.charge
     assert charge
     rate = charge.rate
-    events = segment_events(line.invoice.customer_id, line.invoice.segment_ids).filter(meter_id=rate.meter_id)
+    events = segment_events(line.invoice.customer_id, line.invoice.segment_ids).filter(
+        meter_id__in=rate.meter_ids
+    )
+    keyed = Q(meter_id__in=list(filter(rate.reads_dimensions_of, rate.meter_ids)), metadata__isnull=False)
     if charge.dimension:
-        return events.filter(metadata__contains={rate.dimension_key: charge.dimension})
+        return events.filter(keyed, metadata__contains={rate.dimension_key: charge.dimension})
     for named in rate.dimension_rates:
-        events = events.filter(Q(metadata__isnull=True) | ~Q(metadata__contains={rate.dimension_key: named}))
+        events = events.exclude(keyed & Q(metadata__contains={rate.dimension_key: named}))
     return events
 
 

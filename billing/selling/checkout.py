@@ -25,7 +25,9 @@ from billing.selling.cards import see_through, visit
 from catalog.coupons import redeem_coupon, usable_coupon
 from catalog.currencies import money
 from catalog.foundation.refusals import Invalid, WrongState
+from catalog.foundation.steps import next_step
 from catalog.models import Coupon, Product
+from catalog.stores.terms import hold_store_terms
 from subscriptions.offers import Offer, make_offer
 from subscriptions.parties import Address, Buyer
 from subscriptions.places import country_code
@@ -86,6 +88,7 @@ def _check_web_address(url: str, field: str) -> None:
         raise Invalid("must be an http or https address", field)
 
 
+@transaction.atomic
 def create_checkout(
     product: Product,
     quantity: int,
@@ -96,6 +99,7 @@ def create_checkout(
 ) -> Checkout:
     """Without a buyer, the hosted page asks who they are."""
     card_gateway(product.store)
+    hold_store_terms(product.store_id)
     estimate = estimate_checkout(product, quantity, buyer.address if buyer else Address(), coupon_code, now)
     for field in ("return_url", "cancel_url"):
         _check_web_address(details.get(field, ""), field)
@@ -126,6 +130,8 @@ def _lock_open(checkout: Checkout, now: datetime) -> Checkout:
 def name_buyer(checkout: Checkout, buyer: Buyer, now: datetime) -> None:
     """Their address sets the tax, so the total is worked out again."""
     checkout = _lock_open(checkout, now)
+    hold_store_terms(checkout.store_id)
+    checkout.step = next_step()
     checkout.buyer_fields = msgspec.to_builtins(_checked(buyer))
     checkout.bill_fields = msgspec.to_builtins(
         _bill(checkout.store_id, checkout.offer, buyer.address, checkout.coupon)

@@ -6,6 +6,7 @@ from subscriptions.customers import update_customer
 from subscriptions.locking import with_relations
 from subscriptions.models import Customer
 from subscriptions.states import ACCEPTS_USAGE
+from subscriptions.terms import date_subscription
 from usage.attribution import take_up_events
 
 
@@ -17,7 +18,10 @@ def edit_customer(customer: Customer, **changes: Any) -> Customer:
     before = Customer.objects.get(pk=customer.pk)
     customer = update_customer(customer, **changes)
     if customer.buyer != before.buyer:
-        customer.subscriptions.update(own_buyer=None)
+        for subscription in with_relations().filter(customer=customer, own_buyer__isnull=False):
+            subscription.own_buyer = None
+            subscription.save(update_fields=["own_buyer"])
+            date_subscription(subscription, customer.updated_at)
     if customer.external_id != before.external_id:
         for subscription in (
             with_relations().filter(customer=customer, status__in=ACCEPTS_USAGE).order_by("started_at", "pk")

@@ -12,8 +12,13 @@ from billing.invoicing.signup import Signup, add_subscription
 from billing.models import Invoice
 from billing.notices.announcements import announce
 from billing.notices.statement import day
-from billing.payments.cancellation import end_subscription, stop_dunning, void_for_cancellation
-from billing.renewals.renewal import start_and_collect
+from billing.payments.cancellation import (
+    end_subscription,
+    stop_dunning,
+    void_for_cancellation,
+    write_off_what_is_carried,
+)
+from billing.renewals.renewal import bill_ended_periods, start_and_collect
 from billing.renewals.work import run_due
 from catalog.coupons import redeem_coupon
 from catalog.foundation.changes import apply_changes
@@ -22,7 +27,9 @@ from catalog.foundation.times import whole_second
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Customer, Period, Subscription
 from subscriptions.states import ACCEPTS_USAGE, Status, move, note, require, save_subscription
+from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
+from usage.attribution import take_up_events
 
 RUNNING = ACCEPTS_USAGE | {Status.PAUSED}
 # A long backlog of past periods is left to the workers, so that the request still answers soon.
@@ -57,11 +64,18 @@ def subscribe(
 def cancel_now(
     subscription: Subscription, now: datetime, unpaid: Invoice.Status = Invoice.Status.OPEN
 ) -> None:
-    """A held period's invoice is voided. Other open ones become `unpaid`: OPEN, VOID or UNCOLLECTIBLE."""
+    """Periods that have ended are billed, and the running one is forgone.
+
+    A held period's invoice is voided. Other open ones become `unpaid`: OPEN, VOID or UNCOLLECTIBLE.
+    """
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "cancel")
-    stop_dunning(subscription)
     held = live_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
+    # A parked subscription cannot be billed, and must still be able to end.
+    cause = Cause.END if subscription.parked_reason else Cause.CANCEL
+    if subscription.has_started and not subscription.parked_reason:
+        bill_ended_periods(subscription, now)
+    stop_dunning(subscription)
     for invoice in subscription.invoices.filter(status=Invoice.Status.OPEN).order_by("pk"):
         if invoice != held and unpaid != Invoice.Status.VOID:
             invoice.status = unpaid
@@ -70,7 +84,10 @@ def cancel_now(
         else:
             void_for_cancellation(subscription, invoice, now)
         invoice.save(update_fields=["status", "void_unless_paid"])
-    end_subscription(subscription, "the store cancelled it", now)
+    if subscription.status == Status.CANCELLED:  # Its final invoice needed no card, and has ended it.
+        write_off_what_is_carried(subscription, now)
+    else:
+        end_subscription(subscription, "the store cancelled it", now, cause)
 
 
 def scheduled_end(subscription: Subscription, now: datetime) -> datetime:
@@ -78,7 +95,7 @@ def scheduled_end(subscription: Subscription, now: datetime) -> datetime:
     if subscription.status == Status.PAUSED or (period.state == Period.State.OPEN and now < period.end):
         return period.end
     # That period is over, billed or not, so the customer is already in the next.
-    return subscription.cycle.around(max(now, period.end))[1]
+    return subscription.cycle_ahead.around(max(now, period.end))[1]
 
 
 @transaction.atomic
@@ -93,6 +110,7 @@ def cancel_at_period_end(subscription: Subscription, now: datetime) -> None:
         return
     subscription.ends_at = end
     save_subscription(subscription, now)
+    date_subscription(subscription, now)
     note(subscription, now, f"Set to end on {day(end)}")
     announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
     catch_up(subscription, now)
@@ -108,6 +126,8 @@ def reactivate(subscription: Subscription, now: datetime) -> None:
         )
     subscription.ends_at = subscription.term_ends_at
     save_subscription(subscription, now)
+    date_subscription(subscription, now)
+    take_up_events(subscription)
     note(subscription, now, "Set to go on renewing")
     announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
 
@@ -123,6 +143,7 @@ def pause(subscription: Subscription, now: datetime) -> None:
     move(subscription, Status.PAUSED)
     subscription.paused_at = now
     save_subscription(subscription, now)
+    date_subscription(subscription, now, Cause.PAUSE)
     note(subscription, now, "Paused")
     announce(EventType.SUBSCRIPTION_PAUSED, subscription, now)
 
@@ -140,6 +161,7 @@ def resume(subscription: Subscription, now: datetime) -> None:
             for end in (subscription.ends_at, subscription.term_ends_at)
         )
     save_subscription(subscription, now)
+    date_subscription(subscription, now, Cause.RESUME)
     note(subscription, now, "Resumed")
     announce(EventType.SUBSCRIPTION_RESUMED, subscription, now)
     catch_up(subscription, now)
@@ -156,19 +178,36 @@ def unpark(subscription: Subscription, now: datetime) -> None:
     catch_up(subscription, now)
 
 
+def _change_coupon(subscription: Subscription, code: str | None, remove: bool, now: datetime) -> bool:
+    """The code that it already holds is no change, and takes no further use."""
+    held = subscription.coupon
+    if code and not (held and held.code.upper() == code.upper()):
+        subscription.coupon = redeem_coupon(subscription.store, code, subscription.currency, now)
+    elif remove and held and not code:
+        subscription.coupon = None
+    else:
+        return False
+    subscription.coupon_periods_used = 0
+    return True
+
+
 @transaction.atomic
 def update_subscription(
-    subscription: Subscription, now: datetime, coupon_code: str | None = None, **changes: Any
+    subscription: Subscription,
+    now: datetime,
+    coupon_code: str | None = None,
+    *,
+    remove_coupon: bool = False,
+    **changes: Any,
 ) -> None:
     """Changes apply from the next invoice."""
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "change")
     if changes.get("commitment", 0) < 0:
         raise Invalid("must not be negative", "commitment")
-    if coupon_code:
-        subscription.coupon = redeem_coupon(subscription.store, coupon_code, subscription.currency, now)
-        subscription.coupon_periods_used = 0
-    if changed := apply_changes(subscription, changes) | ({"coupon"} if coupon_code else set()):
+    coupon = {"coupon"} if _change_coupon(subscription, coupon_code, remove_coupon, now) else set()
+    if changed := apply_changes(subscription, changes) | coupon:
         save_subscription(subscription, now)
+        date_subscription(subscription, now)
         note(subscription, now, f"Changed: {', '.join(sorted(changed)).replace('_', ' ')}")
         announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)

@@ -1,97 +1,127 @@
-"""Checks all that concerns one customer, as of one moment."""
+"""Audits all that concerns one customer, as of one moment."""
 
-from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from datetime import datetime, timedelta
 
-import msgspec
-from django.db.models import Sum
-
-from billing.invoicing.quotes import with_usage
-from billing.models import Invoice, LedgerEntry
-from billing.verify.invoices import check_amounts, check_money, recharge
+from billing.verify.bills import Bills
+from billing.verify.events import Events
+from billing.verify.findings import Finding, Report
+from billing.verify.history import History
+from billing.verify.ledger import Ledger
+from billing.verify.payments import check_payments
+from billing.verify.periods import check_periods
+from billing.verify.records import Row, read_customers
+from billing.verify.repayments import check_repayments
+from billing.verify.timeline import Count, Timeline, Undo
+from billing.verify.totals import check_totals
+from billing.verify.usage import Usage
 from catalog.models import Meter
-from subscriptions.models import Customer, Period, Subscription
-from usage.models import Segment
-from usage.rating import Carry, Rate, carry_out
-from usage.recount import Recount
+from subscriptions.models import Customer
 
 
-def _name(invoice: Invoice) -> str:
-    return f"invoice {invoice} ({invoice.public_id})"
+@dataclass
+class Audit:
+    customer: Row
+    findings: list[Finding]
+    # The invoices that could be checked only against their own copies.
+    undated: list[Row]
 
 
-def _check_period(
-    period: Period, invoices: Sequence[Invoice], segment_ids: set[int], recount: Recount, carried: list[Carry]
-) -> Iterator[str]:
-    """Every event that the period has must be on its live invoice, or have added nothing to it."""
-    billing = [invoice for invoice in invoices if invoice.bills_usage]
-    where = f"subscription {period.subscription}, period {period}"
-    if not billing:
-        if segment_ids or period.rates is not None:
-            yield f"{where}: it has been closed, but has no invoice"
-        return
-    latest = billing[-1]
-    if sum(invoice.status != Invoice.Status.VOID for invoice in billing) > 1:
-        yield f"{where}: it has more than one live invoice"
-    if not segment_ids.issuperset(latest.segment_ids):
-        yield f"{_name(latest)}: it bills events that belong to another period"
-    rates = msgspec.convert(period.rates or [], list[Rate])
-    charges = recharge(recount, rates, segment_ids, carried)
-    if segment_ids != set(latest.segment_ids):
-        accrued = with_usage(latest.bill, charges, period).subtotal
-        if accrued > latest.subtotal:
-            yield f"{_name(latest)}: with all its period's events it would come to {accrued} before tax"
-    if carry_out(charges) != msgspec.convert(period.carried_out, list[Carry]):
-        yield f"{_name(latest)}: the negative sums that it carries on differ from its events"
+def _read_events(customer: Row, timelines: list[Timeline], history: History) -> Events:
+    """Cut at every step and time that a rule turns on."""
+    steps, times, deadlines = history.late_policy_steps(), set[datetime](), set[datetime]()
+    hours = {
+        row.facts["rebill_hours"] for rows in history.rows["PRICE"].values() for row in rows if row.facts
+    }
+    for timeline in timelines:
+        steps |= {period.step for period in timeline.stored.values() if period.step}
+        times |= {period.start for period in timeline.stored.values()}
+        for move in timeline.moves:
+            if isinstance(move, Undo):
+                steps.add(move.step)
+                times.add(move.reach)
+            elif isinstance(move, Count):
+                part = move.due.part
+                steps.add(move.step)
+                times |= {part.start, part.reach, *(move.due.following or ())}
+                if move.took == "LATE":
+                    deadlines |= {
+                        timeline.stored[part.number].closed_at + timedelta(hours=each) for each in hours
+                    }
+    return Events(customer.id, history, steps, times, deadlines)
 
 
-def _check_ledger(customer: Customer) -> Iterator[str]:
-    grants = customer.ledger.filter(kind=LedgerEntry.Kind.GRANT).values_list("public_id", "amount")
-    for public_id, amount, moved in grants.annotate(moved=Sum("movements__amount", default=0)):
-        if not 0 <= (left := amount + moved) <= amount:
-            yield f"credit {public_id}: {left} is left of the {amount} that was granted"
-    balances = customer.ledger.exclude(subscription=None).values_list(
-        "subscription__public_id", "subscription__status"
-    )
-    for subscription_id, status, balance in balances.annotate(Sum("amount")):
-        if balance > 0 or (balance and status == Subscription.Status.CANCELLED):
-            yield f"subscription {subscription_id}: it is {status} with a carried amount of {-balance}"
+def _check_unattributed(usage: Usage, report: Report) -> None:
+    """Events that came before a period closed, in its time and on a meter of its invoice, must be on it."""
+    for cell in usage.events.cells:
+        for part in usage.timeline.parts if not cell.segment_id else ():
+            counts, rates = (
+                part.closing.counts if part.closing else [],
+                usage.tabs[part.number].rates.values(),
+            )
+            priced = any(rate.facts["meter_id"] == cell.meter_id for rate in rates)
+            if counts and priced and cell.step < counts[0].step and part.start <= cell.at < part.end:
+                name = usage.events.meters[cell.meter_id].event_name
+                report.differs(
+                    f"the place of {cell.events} events on '{name}' of {cell.day}",
+                    "unattributed",
+                    f"period {part.number}",
+                )
 
 
-def check_customer(customer: Customer, meters: Mapping[int, Meter]) -> Iterator[str]:
-    distinct = {pk for pk, meter in meters.items() if meter.aggregation == Meter.Aggregation.UNIQUE_COUNT}
-    recount = Recount(customer.pk, distinct)
-    segments = (
-        Segment.objects.filter(subscription__customer=customer).select_related("subscription").in_bulk()
-    )
-    related = ("lines", "attempts", "refunds", "credit_notes", "ledger")
-    invoices = list(customer.invoices.order_by("pk").select_related("period").prefetch_related(*related))
-    by_period: dict[int, list[Invoice]] = defaultdict(list)
-    for invoice in invoices:
-        by_period[invoice.period_id].append(invoice)
+def _check(audit: Audit, history: History, report: Report) -> None:
+    customer, timelines = audit.customer, []
+    for subscription in customer.subscriptions:
+        if subscription.terms:
+            timelines.append(Timeline(subscription, history, report))
+        elif subscription.has_started or subscription.invoices:
+            report.on(f"subscription {subscription.public_id}").differs(
+                "the record of its terms", None, "there"
+            )
+    events = _read_events(customer, timelines, history)
 
-    for segment_id, meter_id, how in recount.differences(segments.keys()):
-        segment = segments.get(segment_id)
-        billed_on = by_period.get(segment.period_id or 0) if segment else None
-        owner = f"subscription {segment.subscription}" if segment else f"customer {customer.public_id}"
-        where = _name(billed_on[-1]) if billed_on else owner
-        yield f"{where}: meter '{meters[meter_id].event_name if meter_id in meters else meter_id}': {how}"
+    on_segment = {}
+    for timeline in timelines:
+        usage = Usage(timeline, events, history)
+        bills = Bills(customer, usage, report)
+        audit.undated += bills.undated
+        check_periods(timeline, report)
+        bills.check()
+        usage.check_places(timeline.report)
+        _check_unattributed(usage, timeline.report)
+        closing = {
+            each.period_id: each
+            for each in timeline.subscription.invoices
+            if each.kind in ("RENEWAL", "PLAN_CHANGE")
+        }
+        for segment in timeline.subscription.segments:
+            invoice = closing.get(segment.period_id)
+            on_segment[segment.id] = report.on_invoice(invoice) if invoice else timeline.report
+    check_totals(events, list(on_segment), lambda segment_id: on_segment.get(segment_id, report))
 
-    in_period: dict[int, set[int]] = defaultdict(set)
-    for segment in segments.values():
-        if segment.period_id:
-            in_period[segment.period_id].add(segment.pk)
-        elif not segment.unbilled_reason and segment.subscription.status == Subscription.Status.CANCELLED:
-            yield f"subscription {segment.subscription}: it has ended, yet has events that wait for an invoice"
+    for invoice in customer.invoices:
+        check_payments(invoice, report.on_invoice(invoice))
+        check_repayments(invoice, customer, report)
+    Ledger(customer, report).check()
 
-    carried: list[Carry] = []
-    periods = Period.objects.filter(subscription__customer=customer).select_related("subscription")
-    for period in periods.order_by("subscription", "number"):
-        carried = carried if period.number > 1 else []
-        for invoice in by_period[period.pk]:
-            carried_in = carried if invoice.bills_usage else []
-            for difference in (*check_amounts(invoice, recount, carried_in), *check_money(invoice)):
-                yield f"{_name(invoice)}: {difference}"
-        yield from _check_period(period, by_period[period.pk], in_period[period.pk], recount, carried)
-        carried = msgspec.convert(period.carried_out, list[Carry])
-    yield from _check_ledger(customer)
+
+def audit_customer(customer: Row, history: History) -> Audit:
+    report = Report(customer.public_id, "their records")
+    audit = Audit(customer, report.findings, [])
+    try:
+        _check(audit, history, report)
+    except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
+        # Rows that no history could have left behind must not stop the audit of everyone else.
+        report.differs(
+            "their shape", f"unreadable ({type(error).__name__}: {error})", "as Meterbook writes it"
+        )
+    return audit
+
+
+def check_customer(customer: Customer, meters: Mapping[int, Meter] | None = None) -> Iterator[str]:
+    """Each difference as a sentence. The auditor reads the meters itself."""
+    history = History(customer.store_id)
+    history.catch_up()
+    for row in read_customers(customer.store_id, [customer.pk]):
+        yield from map(str, audit_customer(row, history).findings)

@@ -1,55 +1,93 @@
-"""Verifies a store. It takes no lock, and reads each customer in a short snapshot of their own."""
+"""Audits a store. It takes no lock, and reads a few customers at a time in a short snapshot."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
+from dataclasses import dataclass
+from datetime import datetime
 
-from django.db.models import Count, F, Max, Q
+from django.db.models import Count, Exists, Max, OuterRef, QuerySet
 
-from billing.models import Attempt, CreditNote, Invoice, Numbering, SandboxCharge
-from billing.verify.customers import check_customer
+from billing.models import CreditNote, Invoice, Numbering, SandboxCharge
+from billing.verify.customers import Audit, audit_customer
+from billing.verify.findings import Finding, Report
+from billing.verify.history import History
+from billing.verify.records import read_customers
 from catalog.foundation.snapshots import snapshot
-from catalog.models import Meter
 from catalog.stores.models import Store
-from subscriptions.models import Customer
-from usage.models import Total
+from subscriptions.models import Customer, Period
 
-CUSTOMERS_AT_A_TIME = 1000
+CUSTOMERS_AT_A_TIME = 25
 
 
-def _check_numbers(store: Store) -> Iterator[str]:
+@dataclass
+class Tally:
+    """How much an audit has covered."""
+
+    customers: int = 0
+    invoices: int = 0
+    undated_invoices: int = 0
+
+
+@snapshot()
+def audit_store_itself(store: Store) -> list[Finding]:
+    """What belongs to no customer: the numbering, and money taken for no invoice."""
+    report = Report(None, f"store {store.public_id}")
     drawn = dict(Numbering.objects.filter(store=store).values_list("series", "last"))
     for series, rows in (("invoice", Invoice.objects), ("credit note", CreditNote.objects)):
         found = rows.filter(store=store).aggregate(count=Count("pk"), highest=Max("number", default=0))
-        if not found["count"] == found["highest"] == drawn.get(series, 0):
-            yield (
-                f"store {store.public_id}: {drawn.get(series, 0)} {series} numbers were drawn, "
-                f"but {found['count']} are in use and the highest is {found['highest']}"
-            )
-
-
-def _check_sandbox_gateway(store: Store) -> Iterator[str]:
-    """The gateway's own record against ours. An unsettled attempt may rightly be on one side only."""
-    charges = SandboxCharge.objects.filter(store=store, succeeded=True)
-    agrees = Q(attempt__status=Attempt.Status.SUCCEEDED, attempt__amount=F("amount"))
-    for charge in charges.filter(attempt__check_at=None).exclude(agrees):
-        yield f"payment {charge.attempt}: the gateway took {charge.amount}, which our record does not show"
-    paid = Attempt.objects.filter(
-        store=store, gateway="sandbox", status=Attempt.Status.SUCCEEDED, amount__gt=0
+        report.check(
+            f"the count of its {series}s, and their highest number,",
+            (found["count"], found["highest"]),
+            (drawn.get(series, 0),) * 2,
+        )
+    charges = SandboxCharge.objects.filter(
+        store=store, succeeded=True, attempt__invoice=None, attempt__check_at=None
     )
-    for attempt in paid.exclude(pk__in=charges.values("attempt")):
-        yield f"payment {attempt}: we record {attempt.amount} as paid, but the gateway took nothing"
+    for payment, amount in charges.values_list("attempt__public_id", "amount") if store.sandbox else ():
+        report.differs(f"what the gateway took for payment {payment}, which has no invoice,", amount, None)
+    return report.findings
+
+
+@snapshot()
+def audit_customers(history: History, customer_ids: Collection[int]) -> list[Audit]:
+    history.catch_up()
+    return [audit_customer(customer, history) for customer in read_customers(history.store_id, customer_ids)]
+
+
+def customers_to_audit(store: Store, since: datetime | None = None) -> QuerySet[Customer]:
+    customers = Customer.objects.filter(store=store)
+    if since is None:
+        return customers
+    return customers.filter(
+        Exists(Invoice.objects.filter(customer=OuterRef("pk"), issued_at__gte=since))
+        | Exists(CreditNote.objects.filter(invoice__customer=OuterRef("pk"), issued_at__gte=since))
+        | Exists(Period.objects.filter(subscription__customer=OuterRef("pk"), end__gte=since))
+    )
+
+
+def audit_store(
+    store: Store,
+    tally: Tally,
+    since: datetime | None = None,
+    checked_one: Callable[[], object] = lambda: None,
+) -> Iterator[Finding]:
+    """With `since`, each history is still followed from its start, and older documents' differences are left out."""
+
+    def recent(at: datetime | None) -> bool:
+        return since is None or at is None or at >= since
+
+    yield from audit_store_itself(store)
+    history, after = History(store.pk), 0
+    ids = customers_to_audit(store, since).order_by("pk").values_list("pk", flat=True)
+    while some := list(ids.filter(pk__gt=after)[:CUSTOMERS_AT_A_TIME]):
+        for audit in audit_customers(history, some):
+            tally.customers += 1
+            tally.invoices += sum(recent(invoice.issued_at) for invoice in audit.customer.invoices)
+            tally.undated_invoices += sum(recent(invoice.issued_at) for invoice in audit.undated)
+            yield from (finding for finding in audit.findings if recent(finding.at))
+            checked_one()
+        after = some[-1]
 
 
 def verify_store(store: Store, checked_one: Callable[[], object] = lambda: None) -> Iterator[str]:
     """Yields each difference as a sentence."""
-    with snapshot():
-        differences = [*_check_numbers(store), *_check_sandbox_gateway(store)]
-    yield from differences
-    customers, after = Customer.objects.filter(store=store).order_by("pk"), 0
-    while some := list(customers.filter(pk__gt=after)[:CUSTOMERS_AT_A_TIME]):
-        for customer in some:
-            with snapshot():
-                used = Total.objects.filter(segment__subscription__customer=customer).values("meter")
-                differences = list(check_customer(customer, Meter.objects.filter(pk__in=used).in_bulk()))
-            yield from differences
-            checked_one()
-        after = some[-1].pk
+    yield from map(str, audit_store(store, Tally(), checked_one=checked_one))

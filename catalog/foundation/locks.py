@@ -19,6 +19,8 @@ class Lock(IntEnum):
     FAILING_WEBHOOK_LANE = 6
     MAIL_LANE = 7
     IMPORT = 8
+    TERMS = 9
+    AUDIT = 10
 
 
 def _call(function: str, lock: Lock, key: int | str) -> bool:
@@ -28,9 +30,9 @@ def _call(function: str, lock: Lock, key: int | str) -> bool:
         return cursor.fetchone()[0] is not False
 
 
-def lock_until_commit(lock: Lock, key: int | str) -> None:
+def lock_until_commit(lock: Lock, key: int | str, *, shared: bool = False) -> None:
     assert connection.in_atomic_block
-    _call("pg_advisory_xact_lock", lock, key)
+    _call(f"pg_advisory_xact_lock{'_shared' if shared else ''}", lock, key)
 
 
 @contextmanager

@@ -6,6 +6,7 @@ from django.db import models
 from django.utils import timezone
 
 from catalog.foundation.fields import SecretField, public_id
+from catalog.foundation.steps import step_field
 
 
 def default_retry_hours() -> list[int]:
@@ -53,6 +54,38 @@ class Store(models.Model):
 
     def now(self) -> datetime:
         return self.clock or timezone.now()
+
+
+class DatedTerms(models.Model):
+    """What held for one subject from a step on, until its next row. A row is never changed."""
+
+    class Kind(models.TextChoices):
+        # These bind every customer of the store.
+        STORE = "STORE"
+        TAX = "TAX"
+        PRODUCT = "PRODUCT"
+        PRICE = "PRICE"
+        # These are written under one customer's lock.
+        CUSTOMER = "CUSTOMER"
+        GRANT = "GRANT"
+        SUBSCRIPTION = "SUBSCRIPTION"
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
+    kind = models.CharField(max_length=16, choices=Kind)
+    # The id of the row that the terms are of.
+    subject = models.BigIntegerField()
+    step = step_field()
+    since = models.DateTimeField()
+    cause = models.CharField(max_length=16, blank=True)
+    # Empty once the subject has been removed.
+    facts = models.JSONField(null=True)
+
+    class Meta:
+        verbose_name_plural = "dated terms"
+        indexes = [models.Index(fields=["store", "kind", "subject"], name="terms_by_subject")]
+
+    def __str__(self) -> str:
+        return f"{self.kind} {self.subject} from step {self.step}"
 
 
 class Operator(models.Model):

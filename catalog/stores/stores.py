@@ -8,6 +8,7 @@ from catalog.foundation.changes import apply_changes, validate
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import whole_second
 from catalog.stores.models import Store
+from catalog.stores.terms import Kind, date_store_terms
 
 LONGEST_DUNNING_HOURS = 90 * 24
 
@@ -19,19 +20,27 @@ def _check(store: Store) -> None:
         raise Invalid(f"must rise, from 1 to at most {LONGEST_DUNNING_HOURS}", "retry_hours")
 
 
+def _date(store: Store) -> None:
+    date_store_terms(store, Kind.STORE, store.pk, {"final_base_fee": store.final_base_fee})
+
+
+@transaction.atomic
 def create_store(name: str, *, sandbox: bool, clock: datetime | None = None, **details: Any) -> Store:
     if clock and not sandbox:
         raise Invalid("can be set only in a sandbox store", "clock")
     store = Store(name=name, sandbox=sandbox, clock=clock and whole_second(clock), **details)
     _check(store)
     store.save()
+    _date(store)
     return store
 
 
 @transaction.atomic
 def update_store(store: Store, **changes: Any) -> Store:
     store = Store.objects.select_for_update(no_key=True).get(pk=store.pk)
-    apply_changes(store, changes)
+    changed = apply_changes(store, changes)
     _check(store)
     store.save()
+    if "final_base_fee" in changed:
+        _date(store)
     return store

@@ -25,7 +25,7 @@ def test_the_soonest_to_expire_is_used_first_and_expired_credit_is_gone(shop):
     sub = shop.subscribe()
     sub.grant(700)
     sub.grant(600, expiresAt="2027-04-15T00:00:00Z")
-    sub.grant(5000, expiresAt="2027-04-01T00:00:00Z")
+    sub.grant(5000, expiresAt="2027-03-31T23:59:59Z")
     assert (sub.balance, sub.current["creditBalance"]) == (6300, 300)
     shop.advance_to("2027-05-01")
     assert sub.charges == [1000, 700]

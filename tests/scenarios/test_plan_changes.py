@@ -16,16 +16,18 @@ def test_an_upgrade_now_prices_past_usage_on_the_old_plan_and_prorates(shop):
     sub, pro = shop.buy(plan(shop, 3000, 5, "Basic")), plan(shop, 9000, 2, "Pro")
     sub.report(100, external_id="before")
     shop.advance_to("2027-04-11")
-    assert sub.do("change/preview", product_id=pro["id"])["total"] == 4500
+    preview = sub.do("change/preview", product_id=pro["id"])
+    assert ([line["amount"] for line in preview["lines"]], preview["total"], preview["unusedTime"]) == (
+        [6000, -2000, 500],
+        4500,
+        2000,
+    )
     assert sub.charges == [3000]
 
     sub.do("change", product_id=pro["id"], proration_behavior="IMMEDIATELY")
 
-    assert sub.last_lines == [
-        ("Pro (base fee)", 6000),
-        ("Unused time on Basic (base fee)", -2000),
-        ("units", 500),
-    ]
+    assert sub.last_lines == [("Pro (base fee)", 6000), ("units", 500)]
+    assert (sub.credit_notes, sub.invoices[-1]["amountDue"]) == ([("UNUSED_TIME", 2000)], 4500)
     assert sub.invoices[-1]["lines"][0]["detail"] == "$90.00 for 20 of 30 days"
     assert sub.period == ("2027-04-11", "2027-05-01")
     assert sub.try_report(100, external_id="before")["duplicates"] == 1
@@ -38,7 +40,7 @@ def test_proration_is_by_the_second(shop):
     sub = shop.buy(plan(shop, 2_592_000, 0, "A cent a second"))
     shop.advance_to("2027-04-30T23:58:17Z")
     sub.do("change", quantity=3)
-    assert [amount for _, amount in sub.last_lines] == [309, -103]
+    assert (sub.last_lines[0][1], sub.credit_notes) == (309, [("UNUSED_TIME", 103)])
     assert sub.invoices[-1]["lines"][0]["detail"] == "$77,760.00 for 103 of 2,592,000 seconds"
 
 
@@ -47,7 +49,7 @@ def test_a_downgrades_surplus_becomes_credit_with_its_tax(shop):
     sub, basic = shop.buy(plan(shop, 9000, 2, "Pro")), plan(shop, 3000, 5, "Basic")
     shop.advance_to("2027-04-11")
     sub.do("change", product_id=basic["id"])
-    assert (sub.bills[-1], sub.balance) == (("PAID", 0), 4400)
+    assert (sub.bills[-1], sub.balance) == (("PAID", 2200), 4400)
     shop.advance_to("2027-06-01")
     assert sub.charges == [9900, 2200]
 
@@ -60,7 +62,7 @@ def test_the_credit_is_never_more_than_was_paid(shop):
     shop.advance_to("2027-04-11")
     for sub in (discounted, refunded):
         sub.do("change", product_id=basic["id"])
-    assert (discounted.last_lines[1][1], refunded.last_lines[1][1]) == (-3000, -1000)
+    assert (discounted.credit_notes[-1][1], refunded.credit_notes[-1][1]) == (3000, 1000)
 
 
 def test_changing_there_and_back_costs_nothing(shop):
@@ -137,7 +139,7 @@ def test_a_change_of_quantity_keeps_one_peak_and_the_agreed_terms(shop):
     assert [amount for _, amount in sub.last_lines] == [9000, 3000, 2000]
 
 
-def test_a_reissued_change_grants_the_surplus_that_it_shows(shop):
+def test_a_reissued_change_leaves_the_rest_of_the_unused_time_as_credit(shop):
     sub, basic = shop.buy(plan(shop, 9000, 100, "Pro")), plan(shop, 3000, 5, "Basic")
     sub.report(500)
     sub.card_declines()
@@ -145,7 +147,7 @@ def test_a_reissued_change_grants_the_surplus_that_it_shows(shop):
     sub.do("change", product_id=basic["id"])
     shop.patch(sub.meter_path, {"unitPrice": 1})
     shop.post(f"/invoices/{sub.invoices[-1]['id']}/reissue")
-    assert (sub.bills[1:], sub.balance) == ([("VOID", 46_000), ("PAID", 0)], 3500)
+    assert (sub.bills[1:], sub.balance) == ([("VOID", 52_000), ("PAID", 2500)], 3500)
 
 
 def test_a_failed_renewal_holds_no_usage_of_the_next_product(shop):

@@ -309,6 +309,19 @@ class Sub:
     def last_lines(self):
         return [(line["description"], line["amount"]) for line in self.invoices[-1]["lines"]]
 
+    @property
+    def credit_notes(self):
+        return [
+            (note["reason"], note["amount"]) for invoice in self.invoices for note in invoice["creditNotes"]
+        ]
+
+    def refund(self, invoice=0, **body):
+        return self.shop.post(f"/refunds/orders/{self.invoices[invoice]['id']}", body)
+
+    def change(self, product=None, *, later=False, **body):
+        when = {"proration_behavior": "END_OF_PERIOD"} if later else {}
+        return self.do("change", **body, **when, **({"product_id": product["id"]} if product else {}))
+
     def gateway_record(self, status):
         return [
             c for c in self.shop.listed("/sandbox/charges", subscription_id=self.id) if c["status"] == status

@@ -8,7 +8,6 @@ from catalog.foundation.times import EARLIEST
 from catalog.models import Meter, Price
 from catalog.numbers import exact_decimal
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
-from subscriptions.cycles import Cycle
 from usage.ingest.readings import Cause, Reading, Rejected
 from usage.ingest.targets import MeterFacts, Target
 
@@ -27,6 +26,8 @@ def read_quantity(reading: Reading, meter: MeterFacts) -> int | Decimal:
     if meter.aggregation == Meter.Aggregation.UNIQUE_COUNT:
         if key and not keyed:
             raise Rejected(Cause.QUANTITY, f"the key '{key}' is missing, and this meter counts its values")
+        if not key and not reading.external_id:
+            raise Rejected(Cause.QUANTITY, "external_id is missing, and this meter counts its values")
     elif value is None and key:
         value, field = keyed, key
     if value is None:
@@ -64,6 +65,20 @@ def usual_times(meter: MeterFacts, target: Target, now: datetime) -> tuple[datet
     return max(earliest, target.period_start), min(latest, target.period_end - timedelta.resolution)
 
 
+def rebill_window(meter: MeterFacts, target: Target, now: datetime) -> datetime | None:
+    """Until when the meter's late events reissue the previous period's invoice, if they still do."""
+    closed = target.rebillable
+    if (
+        closed
+        and closed.rebillable
+        and meter.late_events == Price.LateEvents.REBILL
+        and meter.id in closed.meter_ids
+    ):
+        ends = closed.closed_at + timedelta(hours=meter.rebill_hours)
+        return ends if now < ends else None
+    return None
+
+
 def find_slot(at: datetime, meter: MeterFacts, target: Target | None, now: datetime) -> Slot | None:
     """None for an event that no subscription covers, which is stored as unattributed."""
     earliest, latest = accepted_times(meter, now)
@@ -80,15 +95,13 @@ def find_slot(at: datetime, meter: MeterFacts, target: Target | None, now: datet
         raise Rejected(Cause.TIME, "event_at is at or after the subscription's end")
 
     if at >= target.period_end:
-        start, _ = Cycle(target.anchor, target.interval, target.interval_count).around(at)
+        start, _ = target.cycle_ahead.around(at)
         return target.id, start, None
     if at < target.billed_from:
         if meter.window == Meter.Window.SUBSCRIPTION and at < target.started_at:
             raise Rejected(Cause.TIME, "event_at is before the subscription's start")
         return None
-    closed = target.rebillable
-    if closed and closed.start <= at < target.period_start and meter.late_events == Price.LateEvents.REBILL:
-        window_ends = closed.closed_at + timedelta(hours=meter.rebill_hours)
-        if now < window_ends:
-            return target.id, closed.start, window_ends
+    closed, window_ends = target.rebillable, rebill_window(meter, target, now)
+    if closed and window_ends and closed.start <= at < target.period_start:
+        return target.id, closed.start, window_ends
     return target.id, target.period_start, None

@@ -88,7 +88,12 @@ class Batch:
                 if at is None:
                     raise Rejected(Cause.TIME, "event_at is not a valid ISO timestamp")
                 quantity = r.quantity
-                if type(quantity) is not int or not 0 < quantity <= LARGEST_SAFE_INTEGER or meter.value_key:
+                if (
+                    type(quantity) is not int
+                    or not 0 < quantity <= LARGEST_SAFE_INTEGER
+                    or meter.value_key
+                    or meter.aggregation == "UNIQUE_COUNT"
+                ):
                     quantity = read_quantity(r, meter)
                 if (usual := route.usual) and usual[0] <= at <= usual[1]:
                     slots[index] = usual[2]

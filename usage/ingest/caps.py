@@ -15,8 +15,8 @@ from usage.ingest.targets import Addressees, MeterFacts
 from usage.limits import fire_alerts
 from usage.models import DistinctValue
 from usage.periods import Usage, horizon, metered_prices, usage_joined_by
-from usage.rating import Rate, charge_meter
-from usage.tallies import Aggregation, Tally
+from usage.rating import Rate, charge_usage
+from usage.tallies import Aggregation, Tallies, Tally
 
 # Stands for the id of an event that is not stored yet, which will be above every id that is.
 UNDRAWN_ID = 2**63
@@ -26,48 +26,53 @@ class _Budget:
     """One period's usage amount, kept up to date event by event."""
 
     def __init__(self, subscription: Subscription, usage: Usage) -> None:
-        assert subscription.spend_cap is not None
-        self.cap = subscription.spend_cap
         self.subscription = subscription
         self.usage = usage
-        self.amount = usage.amount
         self.rates = list(usage.rates)
+        self.amount = self._price(self.rates, usage.tallies)
         self.values: set[tuple[int, str]] = set()
 
-    def _is_new(self, meter_id: int, value: str) -> bool:
+    def _is_new(self, meter_ids: list[int], value: str) -> bool:
         stored = DistinctValue.objects.filter(
-            segment_id__in=self.usage.segment_ids, meter_id=meter_id, value=value
+            segment_id__in=self.usage.segment_ids, meter_id__in=meter_ids, value=value
         )
-        return (meter_id, value) not in self.values and not stored.exists()
+        return (meter_ids[0], value) not in self.values and not stored.exists()
 
-    def _price(self, meter_id: int, tallies: dict[str, Tally]) -> int:
-        rates = [rate for rate in self.rates if rate.meter_id == meter_id]
-        if not rates:  # A meter that the period's frozen rates do not know has cost nothing so far.
-            if not tallies:
-                return 0
-            rates = [Rate.of(p) for p in metered_prices(self.subscription) if p.meter_id == meter_id]
-        return sum(charge.amount for rate in rates for charge in charge_meter(rate, tallies))
+    @staticmethod
+    def _price(rates: list[Rate], tallies: Tallies) -> int:
+        return sum(charge.amount for charge in charge_usage(rates, tallies))
 
     def spend(self, row: Row, meter: MeterFacts) -> bool:
         metadata, quantity = row.metadata or {}, Decimal(row.quantity)
         dimension = metadata.get(meter.dimension_key, "") if meter.dimension_key else ""
         value = metadata.get(meter.value_key) if meter.value_key else row.external_id
+        # Namesakes share their flat fees, so they are priced together.
+        rates = [rate for rate in self.rates if rate.event_name == meter.event_name]
+        meter_ids = next((rate.meter_ids for rate in rates if rate.meter_id == meter.id), [])
+        # A meter that the period's frozen rates do not know has cost nothing so far.
+        added = (
+            []
+            if meter_ids
+            else [Rate.of(p) for p in metered_prices(self.subscription) if p.meter_id == meter.id]
+        )
         new_value = meter.aggregation == Aggregation.UNIQUE_COUNT and bool(
-            value and self._is_new(meter.id, value)
+            value and self._is_new(meter_ids or [meter.id], value)
         )
         seconds = Decimal((row.event_at - EARLIEST) // (row.event_at.resolution)).scaleb(-6)
         event = Tally(
             1, quantity, quantity, (seconds, Decimal(UNDRAWN_ID + row.index), quantity), int(new_value)
         )
 
-        before = self.usage.tallies.get(meter.id, {})
+        tallies = self.usage.tallies
+        before = tallies.get(meter.id, {})
         after = {**before, dimension: before.get(dimension, Tally()) + event}
-        rise = self._price(meter.id, after) - self._price(meter.id, before)
+        rise = self._price([*rates, *added], {**tallies, meter.id: after}) - self._price(rates, tallies)
         # What costs nothing more gets in even above the cap, which a lowered cap or a raised rate can cause.
-        if rise > 0 and self.amount + rise > self.cap:
+        if rise > 0 and self.usage.cap is not None and self.amount + rise > self.usage.cap:
             return False
         self.amount += rise
-        self.usage.tallies[meter.id] = after
+        self.rates += added
+        tallies[meter.id] = after
         if new_value and value:
             self.values.add((meter.id, value))
         return True

@@ -1,16 +1,19 @@
 """Which meter and subscription an event is for."""
 
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
+from functools import partial
 
 from catalog.models import Meter
 from subscriptions.models import Subscription
 from subscriptions.states import ACCEPTS_USAGE
-from usage.ingest.admission import Slot, usual_times
+from usage.ingest.admission import Slot, rebill_window, usual_times
 from usage.ingest.readings import Cause, Reading, Rejected
 from usage.ingest.targets import Addressees, MeterFacts, Target
 
 NOT_ACCEPTING = "subscription is not in a state that accepts usage events"
+_ALWAYS = datetime.min.replace(tzinfo=UTC)
 
 
 def dedup_scope(store_id: int, meter: MeterFacts, subscription_id: int) -> int:
@@ -40,6 +43,28 @@ class Route:
     # From `until` on, events take the route `then`: the next plan's, or the next subscription's.
     until: datetime | None = None
     then: "Route | None" = None
+
+
+def _namesakes(target: Target, name: str) -> list[MeterFacts]:
+    return [meter for meter in target.meters or () if meter.event_name == name]
+
+
+def _turns(target: Target) -> Iterator[datetime]:
+    if target.rebillable:
+        yield from (target.rebillable.start, target.period_start)
+    if target.next_product_id:
+        yield target.period_end
+    if target.ends_at:
+        yield target.ends_at
+
+
+def _lacked(target: Target, name: str, at: datetime) -> bool:
+    closed = target.rebillable
+    return bool(
+        closed
+        and at < target.period_start
+        and not any(m.id in closed.meter_ids for m in _namesakes(target, name))
+    )
 
 
 class Router:
@@ -90,13 +115,10 @@ class Router:
         where = f": its id belongs under the key '{meter.customer_key}'" if meter.customer_key else ""
         return self._refused(reading, Cause.SHAPE, f"the event names no customer{where}")
 
-    def _on_plan(self, target: Target, namesakes: list[MeterFacts], name: str, product_id: int) -> Route:
-        meter = next((m for m in namesakes if m.plan_id or m.product_id in (None, product_id)), None)
+    def _on_meter(self, target: Target, meter: MeterFacts | None, name: str) -> Route:
         route = Route(meter, target=target, customer_id=target.customer_id)
-        route.other_scopes = {dedup_scope(self.store_id, other, target.id) for other in namesakes}
         if meter:
             route.scope = dedup_scope(self.store_id, meter, target.id)
-            route.other_scopes.remove(route.scope)
             route.usual = (
                 *usual_times(meter, target, self.addressees.now),
                 (target.id, target.period_start, None),
@@ -109,35 +131,69 @@ class Router:
             route.refusal = Rejected(Cause.NO_METER, f"meter '{name}' is deactivated")
         return route
 
+    def _meter_at(self, target: Target, name: str, at: datetime) -> MeterFacts | None:
+        """The meter of the plan whose invoice an event of that time would reach."""
+        namesakes = _namesakes(target, name)
+        product_id = (at >= target.period_end and target.next_product_id) or target.product_id
+        meter = next((m for m in namesakes if m.plan_id or m.product_id in (None, product_id)), None)
+        if (closed := target.rebillable) and closed.start <= at < target.period_start:
+            former = () if meter and meter.id in closed.meter_ids else namesakes
+            return next((m for m in former if rebill_window(m, target, self.addressees.now)), meter)
+        return meter
+
+    def _chain(self, targets: Sequence[Target], name: str, route_at: Callable[[datetime], Route]) -> Route:
+        """One route for each stretch between the times at which the answer can change."""
+        turns = sorted({turn for target in targets for turn in _turns(target)})
+        links = [route_at(since) for since in (_ALWAYS, *turns)]
+        for link, then, until in zip(links, links[1:], turns, strict=False):
+            link.until, link.then = until, then
+        scopes = {link.scope for link in links if link.scope} | {
+            dedup_scope(self.store_id, meter, target.id)
+            for target in targets
+            for meter in _namesakes(target, name)
+        }
+        for link in links:
+            link.other_scopes = scopes - {link.scope}
+        return links[0]
+
     def _to_subscription(self, target: Target, name: str) -> Route:
-        namesakes = [meter for meter in target.meters or () if meter.event_name == name]
-        route = self._on_plan(target, namesakes, name, target.product_id)
-        if target.next_product_id:
-            route.until = target.period_end
-            route.then = self._on_plan(target, namesakes, name, target.next_product_id)
-        return route
+        return self._chain(
+            [target], name, lambda at: self._on_meter(target, self._meter_at(target, name, at), name)
+        )
 
     def _to_customer(self, reading: Reading, customer_id: int | None) -> Route:
-        targets = self.by_customer.get(customer_id or 0, [])
-        routes = [self._to_subscription(target, reading.event_name) for target in targets]
-        priced = [(t, route) for t, route in zip(targets, routes, strict=True) if route.meter or route.then]
-        live = [(target, route) for target, route in priced if target.status in ACCEPTS_USAGE]
-        # Stored as unattributed, a paused customer's events would be taken up and billed on resume.
-        paused = [route for target, route in priced if target.status == Subscription.Status.PAUSED]
-        last = paused[0] if paused else self._unattributed(reading, customer_id, ended=bool(priced))
+        name = reading.event_name
+        targets = [
+            target for target in self.by_customer.get(customer_id or 0, []) if _namesakes(target, name)
+        ]
+        unattributed = partial(self._unattributed, reading, customer_id)
 
-        # Each live subscription hands over to the next when it ends.
-        first = last
-        for target, route in reversed(live):
-            tail = route.then or route
-            if target.ends_at:
-                tail.until, tail.then = target.ends_at, first
-            first = route
-        scopes = {scope for route in (*routes, last) for scope in (route.scope, *route.other_scopes) if scope}
-        link: Route | None = first
-        while link:
-            link.other_scopes = scopes - {link.scope}
-            link = link.then
+        def route_at(at: datetime) -> Route:
+            priced = [(target, meter) for target in targets if (meter := self._meter_at(target, name, at))]
+            live = [
+                (t, meter)
+                for t, meter in priced
+                if t.status in ACCEPTS_USAGE and not (t.ends_at and at >= t.ends_at)
+            ]
+            # A late event goes first to a subscription that had its meter at the time.
+            live.sort(key=lambda pair: _lacked(pair[0], name, at))
+            # Stored as unattributed, a paused customer's events would be taken up and billed on resume.
+            paused = [
+                (target, meter) for target, meter in priced if target.status == Subscription.Status.PAUSED
+            ]
+            return (
+                self._on_meter(*(live or paused)[0], name)
+                if live or paused
+                else unattributed(ended=bool(priced))
+            )
+
+        first = self._chain(targets, name, route_at)
+        # The event may have been stored before any subscription covered it.
+        if scope := unattributed(ended=False).scope:
+            link: Route | None = first
+            while link:
+                link.other_scopes |= {scope} - {link.scope}
+                link = link.then
         return first
 
     def _unattributed(self, reading: Reading, customer_id: int | None, *, ended: bool) -> Route:

@@ -9,6 +9,7 @@ from msgspec import Struct
 
 from catalog.foundation.fast_sql import fetch
 from catalog.foundation.locks import Lock
+from subscriptions.cycles import Cycle
 
 
 class MeterFacts(Struct, array_like=True, frozen=True):
@@ -39,6 +40,9 @@ class OpenSegment(Struct, array_like=True):
 class RebillablePeriod(Struct, array_like=True):
     start: datetime
     closed_at: datetime
+    # False when it is read only to tell which meters the subscription had then.
+    rebillable: bool = True
+    meter_ids: list[int] = []
 
 
 class Target(Struct, array_like=True):
@@ -59,10 +63,21 @@ class Target(Struct, array_like=True):
     ends_at: datetime | None
     period_start: datetime
     period_end: datetime
+    # The period before this one.
     rebillable: RebillablePeriod | None
     segments: list[OpenSegment] | None
     # Of its items, its product, and the products that it has had or is about to have.
     meters: list[MeterFacts] | None
+    # Of the scheduled plan.
+    next_interval: str | None = None
+    next_interval_count: int | None = None
+
+    @property
+    def cycle_ahead(self) -> Cycle:
+        ahead = (self.next_interval or self.interval, self.next_interval_count or self.interval_count)
+        return Cycle(
+            self.anchor if ahead == (self.interval, self.interval_count) else self.period_end, *ahead
+        )
 
 
 @dataclass
@@ -114,8 +129,10 @@ _READ = f"""
             sub.id, sub.public_id, sub.customer_id, sub.status, {_LIMITED}, sub.product_id, sub.next_product_id,
             sub.anchor, sub.interval, sub.interval_count, sub.started_at, sub.billed_from, sub.ends_at,
             period.start, period."end",
-            (SELECT json_build_array(start, closed_at) FROM subscriptions_period
-             WHERE subscription_id = sub.id AND number = period.number - 1 AND rebillable),
+            (SELECT json_build_array(
+                 start, closed_at, rebillable, coalesce(jsonb_path_query_array(rates, '$[*].meter_id'), '[]')
+             ) FROM subscriptions_period WHERE subscription_id = sub.id AND number = period.number - 1
+               AND (rebillable OR cardinality(sub.former_product_ids) > 0)),
             (SELECT json_agg(json_build_array(id, starts_at, rebill_at)) FROM usage_segment
              WHERE subscription_id = sub.id AND NOT sealed),
             (SELECT json_agg(json_build_array({_METER}, price.late_events, price.rebill_hours) ORDER BY price.id)
@@ -126,7 +143,8 @@ _READ = f"""
                  SELECT * FROM catalog_price price
                  WHERE product_id = ANY(sub.former_product_ids || sub.product_id || sub.next_product_id)
                    AND price.interval = '' AND price.currency = sub.currency
-             ) price JOIN catalog_meter meter ON meter.id = price.meter_id)
+             ) price JOIN catalog_meter meter ON meter.id = price.meter_id),
+            sub.next_offer_fields -> 'interval', sub.next_offer_fields -> 'interval_count'
         ) ORDER BY sub.started_at, sub.id)::text
         FROM subscriptions_subscription sub JOIN subscriptions_period period ON period.id = sub.current_period_id
         WHERE {{}}

@@ -45,8 +45,8 @@ class StripeGateway:
             return Result(Attempt.Status.UNKNOWN, code=attempt.code, message=trouble(error))
 
     def refund(self, refund: Refund) -> RefundResult:
-        intent_id = refund.attempt.reference
-        amount = to_stripe(refund.amount, refund.attempt.currency)
+        intent_id = refund.payment.reference
+        amount = to_stripe(refund.amount, refund.payment.currency)
         if amount is None:
             return RefundResult(Refund.Status.FAILED, message="Stripe cannot express this amount exactly.")
         ours = {"meterbook_refund": refund.public_id}

@@ -1,36 +1,77 @@
+import json
+import sys
+from collections.abc import Iterator
+from datetime import datetime
 from functools import partial
 from typing import Any
 
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.template.defaultfilters import pluralize
 
-from billing.verify.stores import verify_store
+from billing.verify.findings import Finding
+from billing.verify.stores import Tally, audit_store, customers_to_audit
+from catalog.foundation.refusals import Invalid
+from catalog.foundation.times import read_time
 from catalog.stores.commands import progress_bar, store_named
 from catalog.stores.models import Store
-from subscriptions.models import Customer
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{pluralize(count)}"
+
+
+def _findings(stores: list[Store], tally: Tally, since: datetime | None) -> Iterator[tuple[Store, Finding]]:
+    customers, progress = sum(customers_to_audit(store, since).count() for store in stores), progress_bar()
+    progress.disable = not sys.stderr.isatty()
+    with progress:
+        checked_one = partial(progress.advance, progress.add_task("Customers", total=customers))
+        for store in stores:
+            yield from ((store, finding) for finding in audit_store(store, tally, since, checked_one))
 
 
 class Command(BaseCommand):
-    help = "Recomputes totals and invoices from raw events, and reconciles them with payments and balances."
+    help = "Works every bill out again from the raw events and dated terms, and names each difference."
     requires_system_checks = []
 
     def add_arguments(self, parser: CommandParser) -> None:
         parser.add_argument("--store", metavar="ID", help="check only this store")
+        parser.add_argument("--since", metavar="DATE", help="leave out documents dated before this")
+        parser.add_argument("--json", action="store_true", dest="as_json", help="write one JSON object")
 
-    def handle(self, *args: Any, store: str | None, **options: Any) -> None:
+    def handle(self, *args: Any, store: str | None, since: str | None, as_json: bool, **options: Any) -> None:
+        try:
+            start = None if since is None else read_time(since, "--since")
+        except Invalid as refusal:
+            raise CommandError(refusal) from None
         stores = [store_named(store)] if store else list(Store.objects.order_by("pk"))
-        customers = Customer.objects.filter(store__in=stores).count()
-        differences = 0
-        with progress_bar() as progress:
-            checked_one = partial(progress.advance, progress.add_task("Customers", total=customers))
-            for each in stores:
-                for difference in verify_store(each, checked_one):
-                    differences += 1
-                    self.stdout.write(difference)
-        summary = (
-            f"Checked {customers} customer{pluralize(customers)} in {len(stores)} store{pluralize(stores)}: "
-            f"{differences} difference{pluralize(differences)}."
-        )
+        tally, differences = Tally(), 0
+        # The object is written as it grows, so that a million differences take no memory.
+        self.stdout.write('{"differences": [' if as_json else "", ending="")
+        for each, finding in _findings(stores, tally, start):
+            fields = {
+                name: getattr(finding, name) for name in ("customer", "document", "what", "says", "should")
+            }
+            if as_json:
+                self.stdout.write(
+                    f"{',' if differences else ''}\n{json.dumps({'store': each.public_id} | fields)}",
+                    ending="",
+                )
+            else:
+                self.stdout.write(str(finding))
+            differences += 1
+
+        if as_json:
+            counts = {"stores": len(stores), "customers": tally.customers, "invoices": tally.invoices}
+            counts["invoicesCheckedAgainstOwnCopies"] = tally.undated_invoices
+            self.stdout.write(f"], {json.dumps(counts).removeprefix('{')}")
+        elif tally.undated_invoices:
+            self.stdout.write(
+                f"{tally.undated_invoices} of {_counted(tally.invoices, 'invoice')} came before terms were dated, "
+                "and could be checked only against their events and their own copies of the terms."
+            )
+        covered = f"{_counted(tally.customers, 'customer')} in {_counted(len(stores), 'store')}"
+        summary = f"Checked {covered}: {_counted(differences, 'difference')}."
         if differences:
             raise CommandError(summary)
-        self.stdout.write(summary)
+        if not as_json:
+            self.stdout.write(summary)

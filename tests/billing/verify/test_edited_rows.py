@@ -60,4 +60,4 @@ def test_verify_finds_a_gap_in_the_numbers(shop):
     shop.subscribe()
     shop.tampered_with = True
     Invoice.objects.filter(store=shop.store).update(number=2)
-    assert "1 invoice numbers were drawn, but 1 are in use and the highest is 2" in verify(shop)
+    assert "its invoices, and their highest number, is (1, 2), but should be (1, 1)" in verify(shop)

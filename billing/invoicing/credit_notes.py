@@ -1,0 +1,157 @@
+"""The one door for money going back: a credit note against named lines of an invoice.
+
+A refund or unused time first reserves a repayment, which is completed once its gateway or its change has gone through.
+So nothing is returned twice, at another tax rate, or in a better form than it came. The caller holds the lock.
+"""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from fractions import Fraction
+
+import msgspec
+from django.db.models import F, QuerySet
+
+from billing.bill import CHARGES, Bill, Kind, tax_on
+from billing.invoicing import ledger
+from billing.invoicing.numbering import next_number
+from billing.models import CreditNote, Invoice, LedgerEntry, Repayment, Share
+from catalog.foundation.steps import NextStep
+from catalog.pricing import round_half_up, spread
+
+State = Repayment.State
+
+
+@dataclass(frozen=True)
+class Left:
+    """What of an invoice has not gone back, by line and by what paid for it."""
+
+    shares: dict[int | None, Share]
+    payment: int
+    # The soonest to expire first.
+    grants: dict[int, int]
+    # Unused time that an invoice from before terms were dated has as a line of its own.
+    netted: int
+
+    @property
+    def amount(self) -> int:
+        on_lines = sum(share.gross for share in self.shares.values())
+        return min(on_lines, self.payment + sum(self.grants.values()) + self.netted)
+
+
+def line_shares(bill: Bill) -> list[Share]:
+    """What each fee, usage and true-up line came to, with its part of the discount and of the tax."""
+    charged = {at: line.amount for at, line in enumerate(bill.lines) if line.kind in CHARGES}
+    off = spread(-bill.amount_of(Kind.DISCOUNT), list(charged.values()))
+    nets = [amount - less for amount, less in zip(charged.values(), off, strict=True)]
+    taxes = spread(tax_on(sum(nets), bill.terms.tax_rate), nets)
+    return [Share(*each) for each in zip(charged, nets, taxes, strict=True)]
+
+
+def shares_of(invoice: Invoice) -> list[Share]:
+    carried = [Share(None, invoice.carried_amount, 0)] if invoice.carried_amount else []
+    return [*line_shares(invoice.bill), *carried]
+
+
+def left_of(invoice: Invoice) -> Left:
+    """Nothing is left of an invoice that is not settled, and of a carried one only what credits paid."""
+    if invoice.status not in (Invoice.Status.PAID, Invoice.Status.CARRIED):
+        return Left({}, 0, {}, 0)
+    shares = {share.line: share for share in shares_of(invoice)}
+    netted = sum(share.gross for share in shares.values()) - invoice.total
+    payment, grants = invoice.amount_paid, Counter[int]()
+    used = invoice.ledger.filter(kind=LedgerEntry.Kind.USE)
+    for grant_id, amount in used.order_by(F("grant__expires_at").asc(nulls_last=True), "grant").values_list(
+        "grant", "amount"
+    ):
+        grants[grant_id] -= amount
+    for repayment in invoice.repayments.exclude(state=State.DROPPED):
+        for gone in repayment.shares:
+            share = shares[gone.line]
+            shares[gone.line] = Share(gone.line, share.net - gone.net, share.tax - gone.tax)
+        from_grants = dict(repayment.from_grants)
+        payment -= repayment.from_payment
+        grants.subtract(from_grants)
+        netted -= repayment.amount - repayment.from_payment - sum(from_grants.values())
+    return Left(shares, payment, dict(+grants), netted)
+
+
+def take_from(shares: Sequence[Share], amount: int) -> list[Share]:
+    """An amount that includes tax, in proportion to what is left of these lines."""
+    nets, taxes = [share.net for share in shares], [share.tax for share in shares]
+    tax = round_half_up(Fraction(amount * sum(taxes), sum(nets) + sum(taxes) or 1))
+    taken = zip(shares, spread(amount - tax, nets), spread(tax, taxes), strict=True)
+    return [Share(share.line, net, its_tax) for share, net, its_tax in taken if net or its_tax]
+
+
+def repayment_of(
+    invoice: Invoice, left: Left, reason: CreditNote.Reason, shares: Sequence[Share]
+) -> Repayment:
+    """Saving it reserves it. A refund takes from the payment first, and unused time from each source alike."""
+    amount = sum(share.gross for share in shares)
+    assert 0 < amount <= left.amount
+    credits = [*left.grants.values(), left.netted]
+    if reason == CreditNote.Reason.REFUND:
+        from_payment = min(amount, left.payment)
+        from_credits = spread(amount - from_payment, credits)
+    else:
+        from_payment, *from_credits = spread(amount, [left.payment, *credits])
+    return Repayment(
+        invoice=invoice,
+        reason=reason,
+        share_fields=msgspec.to_builtins(shares),
+        from_payment=from_payment,
+        from_grants=[
+            [grant_id, part] for grant_id, part in zip(left.grants, from_credits, strict=False) if part
+        ],
+    )
+
+
+def complete_repayment(repayment: Repayment, now: datetime) -> CreditNote:
+    """Issues its credit note, and gives back as credit whatever has not gone back in money."""
+    credit_note = _issue(repayment.invoice, repayment.reason, repayment.amount, repayment.tax_amount, now)
+    in_money = repayment.from_payment if repayment.reason == CreditNote.Reason.REFUND else 0
+    to_grants = dict(repayment.from_grants)
+    given = ledger.give_back(
+        credit_note, to_grants, repayment.amount - in_money - sum(to_grants.values()), now
+    )
+    if repayment.pays:
+        ledger.post_draws(repayment.pays, ledger.draw(given, repayment.applied), now)
+    repayment.state, repayment.credit_note = State.DONE, credit_note
+    repayment.save()
+    return credit_note
+
+
+def drop_repayments(repayments: QuerySet[Repayment]) -> None:
+    """What they had reserved can go back some other way."""
+    repayments.update(state=State.DROPPED, dropped_step=NextStep())
+
+
+def _issue(invoice: Invoice, reason: str, amount: int, tax_amount: int, now: datetime) -> CreditNote:
+    Invoice.objects.filter(pk=invoice.pk).update(audited=False)
+    return CreditNote.objects.create(
+        store_id=invoice.store_id,
+        invoice=invoice,
+        number=next_number(invoice.store_id, "credit note"),
+        reason=reason,
+        amount=amount,
+        tax_amount=tax_amount,
+        issued_at=now,
+    )
+
+
+def issue_credit_note(invoice: Invoice, reason: CreditNote.Reason, amount: int, now: datetime) -> CreditNote:
+    """For an invoice that is being voided, where no money moves."""
+    tax = round_half_up(Fraction(invoice.tax_amount * amount, invoice.total or 1))
+    return _issue(invoice, reason, amount, tax, now)
+
+
+def credited_lines(credit_note: CreditNote) -> list[tuple[str, Share]]:
+    """Each line that it credits, with its description. One that voids an invoice credits them all."""
+    invoice, repayment = credit_note.invoice, getattr(credit_note, "repayment", None)
+    lines = list(invoice.lines.all())
+    return [
+        ("Carried from earlier invoices" if share.line is None else lines[share.line].description, share)
+        for share in (repayment.shares if repayment else shares_of(invoice))
+    ]

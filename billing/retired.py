@@ -1,0 +1,29 @@
+"""What a release offered and the product no longer calls. It stays for the programs that do."""
+
+from collections.abc import Collection, Iterator, Sequence
+
+from billing.models import Invoice
+from billing.verify.customers import check_customer
+from usage.rating import Carry, Charge, Rate, carry_in, charge_usage
+from usage.recount import Recount
+
+Status = Invoice.Status
+
+
+def recharge(
+    recount: Recount, rates: Sequence[Rate], segment_ids: Collection[int], carried: Collection[Carry]
+) -> list[Charge]:
+    tallies = recount.tallies(segment_ids)
+    carry_in(tallies, carried)
+    return charge_usage(rates, tallies)
+
+
+def check_money(invoice: Invoice) -> Iterator[str]:
+    """The auditor's differences on this invoice."""
+    named = f"({invoice.public_id}): "
+    return (text.partition(named)[2] for text in check_customer(invoice.customer) if named in text)
+
+
+def check_amounts(invoice: Invoice, recount: Recount, carried: Collection[Carry]) -> Iterator[str]:
+    """The same. The auditor counts for itself."""
+    return check_money(invoice)

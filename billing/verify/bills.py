@@ -1,0 +1,203 @@
+"""What each of a subscription's invoices should say, in the order in which they fell due."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+from billing.verify.arithmetic import Facts, Tariff, seconds
+from billing.verify.copies import check_against_copies
+from billing.verify.findings import Report
+from billing.verify.history import held_at
+from billing.verify.lines import Line, Terms, check_figures, subtotal, with_commitment_and_discount
+from billing.verify.records import Row
+from billing.verify.repayments import check_unused_time
+from billing.verify.timeline import Count, Due, Fee, Undo
+from billing.verify.usage import Usage
+
+
+@dataclass
+class Standing:
+    """An invoice that was due, and its versions."""
+
+    # The stored ones that have not been looked at, oldest first.
+    versions: list[Row]
+    last: Row | None
+    fees: list[Line]
+    terms: Terms
+    place: Sequence[str]
+    # What the latest version should say.
+    lines: list[Line]
+
+
+def versions_of(invoice: Row) -> list[Row]:
+    versions = [invoice]
+    while versions[-1].replacements:
+        versions.append(versions[-1].replacements[0])
+    return versions
+
+
+def _fee_line(fee: Fee) -> Line:
+    tariff, quantity = Tariff.read(fee.item["tariff"]), Fraction(fee.item["quantity"])
+    amount, _ = tariff.price(quantity)
+    if fee.covers and fee.cycle_seconds:
+        amount = amount * seconds(*fee.covers) // fee.cycle_seconds
+    return Line("FEE", amount, quantity, fee.item["price_id"], covers=fee.covers, tariff=tariff)
+
+
+class Bills:
+    def __init__(self, customer: Row, usage: Usage, report: Report) -> None:
+        self.customer, self.usage, self.report = customer, usage, report
+        self.subscription, self.history = usage.timeline.subscription, usage.history
+        firsts = [invoice for invoice in self.subscription.invoices if not invoice.replaces_id]
+        self.undated = [each for invoice in firsts if invoice.step is None for each in versions_of(invoice)]
+        self.unmatched = [invoice for invoice in firsts if invoice.step]
+        self.standings: dict[Due, Standing] = {}
+        self.coupon: Facts | None = None
+        self.coupon_uses = 0
+        # Before the latest change, in case it is undone.
+        self.coupon_before: tuple[Facts | None, int] = (None, 0)
+
+    def check(self) -> None:
+        timeline = self.usage.timeline
+        for invoice in self.undated:
+            on_invoice = self.report.on_invoice(invoice)
+            on_invoice.check(
+                "being older than dated terms", True, self.subscription.terms[0].cause == "UPGRADE"
+            )
+            check_against_copies(invoice, self.usage, on_invoice)
+        for move in timeline.moves:
+            if isinstance(move, Due):
+                self._issue(move, [])
+            elif isinstance(move, Count):
+                self._count(move)
+            elif isinstance(move, Undo):
+                self._undo(move)
+            elif move.facts["coupon"] != self.coupon:
+                self.coupon, self.coupon_uses = move.facts["coupon"], move.facts.get("coupon_periods_used", 0)
+
+        for due, standing in self.standings.items():
+            for invoice in standing.versions:
+                if due.counts:
+                    self.report.on_invoice(invoice).differs("the reissue", "issued", None)
+                else:
+                    self._tax_anew(standing, invoice.step)
+                    self._compare(due, standing, invoice)
+        for invoice in self.unmatched:
+            self.report.on_invoice(invoice).differs("the invoice", "issued", "none: nothing was due")
+        if self.coupon and self.coupon["periods"]:
+            timeline.report.check(
+                "the number of its coupon's uses", self.subscription.coupon_periods_used, self.coupon_uses
+            )
+
+    def _on_period(self, due: Due) -> Report:
+        return self.report.on_period(self.subscription, due.part.number, due.span[1])
+
+    def _tax_anew(self, standing: Standing, step: int, priced_at: int | None = None) -> None:
+        own, customers = held_at(self.subscription.terms, step), held_at(self.customer.places, step)
+        standing.place = (own and own["place"]) or (customers and customers["place"]) or ["", ""]
+        standing.terms = replace(
+            standing.terms, tax_rate=self.history.tax_rate(standing.place, priced_at or step)
+        )
+
+    def _find(self, due: Due) -> list[Row]:
+        for invoice in self.unmatched:
+            if (invoice.kind, self.usage.numbers.get(invoice.period_id)) == (due.kind, due.part.number):
+                self.unmatched = [other for other in self.unmatched if other is not invoice]
+                return versions_of(invoice)
+        return []
+
+    def _issue(self, due: Due, usage_lines: list[Line]) -> None:
+        versions, coupon = self._find(due), self.coupon
+        percent = fixed = 0
+        if coupon and (coupon["periods"] is None or self.coupon_uses < coupon["periods"]):
+            percent, fixed = (coupon["value"], 0) if coupon["kind"] == "PERCENTAGE" else (0, coupon["value"])
+        if due.at:
+            self.coupon_before = coupon, self.coupon_uses
+            fixed = check_unused_time(
+                self.subscription, due.at, due.step, versions, self.customer, self.report
+            )
+
+        fees, terms = [_fee_line(fee) for fee in due.fees], Terms(due.commitment, percent, fixed, Fraction(0))
+        lines = with_commitment_and_discount([*fees, *usage_lines], terms)
+        standing = self.standings[due] = Standing(
+            versions, versions[-1] if versions else None, fees, terms, (), lines
+        )
+        checkout = next(iter(self.subscription.checkouts), None) if due.kind == "SIGNUP" else None
+        self._tax_anew(standing, due.step, checkout.step if checkout else None)
+        if checkout and checkout.step is None and versions:
+            standing.terms = replace(terms, tax_rate=Terms.on(versions[0]).tax_rate)
+
+        if any(line.kind == "DISCOUNT" and line.amount for line in lines):
+            self.coupon_uses += not due.at or bool(percent and (not self.coupon_uses or due.new_cycle))
+        if not versions:
+            self._on_period(due).differs(
+                f"its {due.kind} invoice", "missing", f"one of {subtotal(lines)} before tax"
+            )
+            return
+        invoice = standing.versions.pop(0)
+        self._compare(due, standing, invoice)
+        if due.kind == "RENEWAL" and invoice.issued_at < due.span[1]:
+            self.report.on_invoice(invoice).differs(
+                "its date", invoice.issued_at, "at or after its period's end"
+            )
+
+    def _calls_for_reissue(self, count: Count, before: list[Line], now: list[Line]) -> bool:
+        """A retry reissues what has grown, and what a correction to a sum has lowered."""
+        if count.repriced or count.took != "ACCRUED" or subtotal(now) > subtotal(before):
+            return True
+        was, rates = (
+            {line.key: line.quantity for line in before},
+            self.usage.tabs[count.due.part.number].rates,
+        )
+        sums = [
+            line
+            for line in now
+            if line.kind == "USAGE" and rates[line.price_id or 0].facts["aggregation"] == "SUM"
+        ]
+        return subtotal(now) < subtotal(before) and any(line.quantity < was.get(line.key, 0) for line in sums)
+
+    def _count(self, count: Count) -> None:
+        due = count.due
+        usage_lines = self.usage.count(count, self._on_period(due))
+        if due not in self.standings:
+            self._issue(due, usage_lines)
+            return
+        standing = self.standings[due]
+        lines = with_commitment_and_discount([*standing.fees, *usage_lines], standing.terms)
+        if not self._calls_for_reissue(count, standing.lines, lines):
+            return
+        standing.lines = lines
+        if count.repriced:
+            self._tax_anew(standing, count.step)
+        if standing.versions:
+            self._compare(due, standing, standing.versions.pop(0))
+        elif standing.last:
+            self.report.on_invoice(standing.last).differs(
+                "its reissue", "missing", f"one of {subtotal(lines)} before tax"
+            )
+
+    def _undo(self, undo: Undo) -> None:
+        self.usage.undo(undo)
+        coupon, uses = self.coupon_before
+        if coupon == self.coupon:
+            self.coupon_uses = min(self.coupon_uses, uses)
+        if undo.due in self.standings and (last := self.standings[undo.due].last):
+            self.report.on_invoice(last).check(
+                "its status, since its change was undone,", last.status, "VOID"
+            )
+
+    def _compare(self, due: Due, standing: Standing, invoice: Row) -> None:
+        report, address = self.report.on_invoice(invoice), invoice.buyer_fields.get("address", {})
+        report.check("its kind", invoice.kind, due.kind)
+        report.check("its period", (invoice.period_start, invoice.period_end), due.span)
+        report.check(
+            "its currency",
+            (invoice.currency, invoice.terms_fields["currency"]),
+            (self.subscription.currency,) * 2,
+        )
+        report.check(
+            "its buyer's country and region",
+            [address.get("country", ""), address.get("region", "")],
+            standing.place,
+        )
+        check_figures(invoice, standing.lines, standing.terms, report)

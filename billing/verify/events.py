@@ -1,0 +1,100 @@
+"""A customer's raw events, in cells within which no rule can tell one from another.
+
+The database adds each cell up in one pass, so memory grows with days and meters and not with events.
+"""
+
+import json
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from datetime import date, datetime
+from decimal import Decimal
+from fractions import Fraction
+from typing import Any
+
+from django.db import connection
+
+from billing.verify.history import History
+
+_KEYS = """
+    coalesce(segment_id, 0), meter_id, width_bucket(event.id, %(steps)s::bigint[]),
+    width_bucket(event_at, %(times)s::timestamptz[]), width_bucket(received_at, %(deadlines)s::timestamptz[])
+"""
+_EVENTS = "usage_event event JOIN catalog_meter meter ON meter.id = meter_id WHERE customer_id = %(customer)s"
+_CELLS = f"""
+    SELECT {_KEYS},
+           CASE WHEN dimension_key <> '' THEN coalesce(event.metadata ->> dimension_key, '') ELSE '' END COLLATE "C",
+           (event_at AT TIME ZONE 'UTC')::date,
+           min(event.id), min(event_at), max(event_at), min(received_at), count(*), sum(quantity), max(quantity),
+           max(ARRAY[extract(epoch FROM event_at), event.id, quantity]) FILTER (WHERE aggregation = 'LAST')
+    FROM {_EVENTS} GROUP BY 1, 2, 3, 4, 5, 6, 7
+"""
+_DISTINCT = f"""
+    SELECT count(DISTINCT CASE value_key WHEN '' THEN external_id ELSE event.metadata ->> value_key END COLLATE "C")
+    FROM {_EVENTS} AND event_at BETWEEN %(first)s AND %(last)s AND ({_KEYS}) IN (
+        SELECT (key ->> 0)::bigint, (key ->> 1)::int, (key ->> 2)::int, (key ->> 3)::int, (key ->> 4)::int
+        FROM jsonb_array_elements(%(keys)s::jsonb) AS key
+    )
+"""
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Cell:
+    # 0 for unattributed events.
+    segment_id: int
+    meter_id: int
+    era: int
+    band: int
+    wait: int
+    dimension: str
+    day: date
+    # Of its first event. Every other lies on the same side of each step and time that matters.
+    step: int
+    at: datetime
+    last_at: datetime
+    received_at: datetime
+    events: int
+    sum: Decimal
+    max: Decimal
+    # For a LAST meter: the latest event's time, id and quantity.
+    latest: list[Decimal] | None
+
+
+class Events:
+    def __init__(
+        self,
+        customer_id: int,
+        history: History,
+        steps: Collection[int],
+        times: Collection[datetime],
+        deadlines: Collection[datetime],
+    ) -> None:
+        self.meters = history.meters
+        self.cuts: dict[str, Any] = {
+            "customer": customer_id,
+            "steps": sorted(steps),
+            "times": sorted(times),
+            "deadlines": sorted(deadlines),
+        }
+        with connection.cursor() as cursor:
+            cursor.execute(_CELLS, self.cuts)
+            self.cells = [Cell(*row) for row in cursor.fetchall()]
+
+    def distinct(self, cells: Sequence[Cell]) -> int:
+        if not cells:
+            return 0
+        keys = {(cell.segment_id, cell.meter_id, cell.era, cell.band, cell.wait) for cell in cells}
+        span = {"first": min(cell.at for cell in cells), "last": max(cell.last_at for cell in cells)}
+        with connection.cursor() as cursor:
+            cursor.execute(_DISTINCT, {**self.cuts, **span, "keys": json.dumps(list(keys))})
+            return int(cursor.fetchone()[0])
+
+    def quantity(self, aggregation: str, cells: Sequence[Cell]) -> Fraction:
+        if aggregation == "SUM":
+            return sum((Fraction(cell.sum) for cell in cells), Fraction(0))
+        if aggregation == "MAX":
+            return Fraction(max((cell.max for cell in cells), default=0))
+        if aggregation == "LAST":
+            return Fraction(max((cell.latest for cell in cells if cell.latest), default=[0, 0, 0])[2])
+        return Fraction(
+            sum(cell.events for cell in cells) if aggregation == "COUNT" else self.distinct(cells)
+        )

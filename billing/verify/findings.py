@@ -1,0 +1,80 @@
+"""What the auditor reports."""
+
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from decimal import Decimal, localcontext
+from fractions import Fraction
+
+from billing.verify.records import Row
+
+
+@dataclass(frozen=True)
+class Finding:
+    customer: str | None
+    document: str
+    what: str
+    says: str
+    should: str
+    # The document's date, if it has one.
+    at: datetime | None = None
+
+    @property
+    def text(self) -> str:
+        return f"{self.what} is {self.says}, but should be {self.should}"
+
+    def __str__(self) -> str:
+        whose = f"customer {self.customer}: " if self.customer else ""
+        return f"{whose}{self.document}: {self.text}"
+
+
+def in_words(value: object) -> str:
+    if value is None:
+        return "none"
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, datetime):
+        return value.isoformat().replace("+00:00", "Z")
+    if isinstance(value, Fraction | Decimal):
+        exact = Fraction(value)
+        with localcontext(prec=100):
+            return format(Decimal(exact.numerator) / exact.denominator, "f")
+    if isinstance(value, dict):
+        return (
+            f"({', '.join(f'{name} {in_words(each)}' for name, each in value.items())})" if value else "none"
+        )
+    if isinstance(value, list | tuple):
+        return f"({', '.join(map(in_words, value))})" if value else "none"
+    return str(value)
+
+
+@dataclass(frozen=True)
+class Report:
+    """Collects findings. `on` and its kin give the same report, turned to one document."""
+
+    customer: str | None
+    document: str
+    at: datetime | None = None
+    findings: list[Finding] = field(default_factory=list)
+
+    def on(self, document: str, at: datetime | None = None) -> "Report":
+        return replace(self, document=document, at=at)
+
+    def on_invoice(self, invoice: Row, at: datetime | None = None) -> "Report":
+        return self.on(f"invoice INV-{invoice.number:06} ({invoice.public_id})", at or invoice.issued_at)
+
+    def on_credit_note(self, note: Row, invoice: Row) -> "Report":
+        return self.on(
+            f"credit note CN-{note.number:06} of {self.on_invoice(invoice).document}", note.issued_at
+        )
+
+    def on_period(self, subscription: Row, number: int, end: datetime | None = None) -> "Report":
+        return self.on(f"subscription {subscription.public_id}, period {number}", end)
+
+    def differs(self, what: str, says: object, should: object) -> None:
+        self.findings.append(
+            Finding(self.customer, self.document, what, in_words(says), in_words(should), self.at)
+        )
+
+    def check(self, what: str, says: object, should: object) -> None:
+        if says != should:
+            self.differs(what, says, should)

@@ -1,0 +1,123 @@
+"""From fees and usage to an invoice's figures, and those against what the invoice says."""
+
+from dataclasses import dataclass
+from datetime import datetime
+from fractions import Fraction
+
+from billing.verify.arithmetic import Tariff, nearest
+from billing.verify.findings import Report
+from billing.verify.records import Row
+
+CHARGES = ("FEE", "USAGE", "TRUE_UP")
+
+
+@dataclass(frozen=True)
+class Line:
+    kind: str
+    amount: int
+    quantity: Fraction = Fraction(1)
+    price_id: int | None = None
+    dimension: str = ""
+    covers: tuple[datetime, datetime] | None = None
+    tariff: Tariff | None = None
+    events: int | None = None
+    name: str = ""
+
+    @property
+    def key(self) -> tuple[str, int | None, str]:
+        return self.kind, self.price_id, self.dimension
+
+
+@dataclass(frozen=True)
+class Terms:
+    commitment: int
+    percent_off: int
+    amount_off: int
+    tax_rate: Fraction
+
+    @classmethod
+    def on(cls, invoice: Row) -> "Terms":
+        """As the invoice itself states them."""
+        stated = invoice.terms_fields
+        off = stated.get("discount") or {}
+        return cls(
+            stated.get("commitment", 0),
+            off.get("percent", 0),
+            off.get("amount", 0),
+            Fraction(stated["tax_rate"]),
+        )
+
+
+def with_commitment_and_discount(lines: list[Line], terms: Terms) -> list[Line]:
+    used = sum(line.amount for line in lines if line.kind == "USAGE")
+    if terms.commitment > used:
+        lines = [*lines, Line("TRUE_UP", terms.commitment - used)]
+    charged = sum(line.amount for line in lines if line.kind in CHARGES)
+    if charged and (terms.percent_off or terms.amount_off):
+        off = nearest(Fraction(charged * terms.percent_off, 100)) + terms.amount_off
+        lines = [*lines, Line("DISCOUNT", -min(off, charged))]
+    return lines
+
+
+def subtotal(lines: list[Line]) -> int:
+    return sum(line.amount for line in lines)
+
+
+def stated_line(row: Row) -> Line:
+    basis, tariff = row.basis or {}, None
+    dimension = basis.get("dimension", "")
+    if row.kind == "FEE":
+        tariff = Tariff.read(basis["tariff"])
+    elif row.kind == "USAGE":
+        own = {"unit_amount": basis["rate"]["dimension_rates"][dimension]} if dimension else {}
+        tariff = Tariff.read(basis["rate"]["tariff"] | own)
+    covers = (row.period_start, row.period_end) if row.period_start else None
+    quantity = Fraction(row.quantity)
+    return Line(
+        row.kind,
+        row.amount,
+        quantity,
+        row.price_id,
+        dimension,
+        covers,
+        tariff,
+        basis.get("events"),
+        row.description,
+    )
+
+
+def check_figures(invoice: Row, lines: list[Line], terms: Terms, report: Report) -> None:
+    due = {line.key: line for line in lines}
+    for row in invoice.lines:
+        said, what = stated_line(row), f"the line '{row.description}'"
+        if (line := due.pop(said.key, None)) is None:
+            report.differs(what, said.amount, "absent")
+            continue
+        report.check(what, said.amount, line.amount)
+        report.check(f"the quantity of {what}", said.quantity, line.quantity)
+        report.check(f"the time of {what}", said.covers, line.covers)
+        report.check(f"the number of events on {what}", said.events, line.events)
+        if said.tariff and line.tariff:
+            for name, value in vars(said.tariff).items():
+                report.check(f"the price's '{name}' on {what}", value, getattr(line.tariff, name))
+        if line.kind == "USAGE":
+            copy = (row.basis["amount"], Fraction(row.basis["quantity"]))
+            report.check(f"the copy of the amount and quantity on {what}", copy, (row.amount, said.quantity))
+    for line in due.values():
+        report.differs(
+            f"its {line.kind} line{f' for {line.name!r}' if line.name else ''}", "missing", line.amount
+        )
+
+    stated, net = Terms.on(invoice), subtotal(lines)
+    tax = nearest(net * terms.tax_rate)
+    report.check("its commitment", stated.commitment, terms.commitment)
+    if any(line.kind == "DISCOUNT" for line in lines):
+        report.check(
+            "its coupon's percentage and amount",
+            (stated.percent_off, stated.amount_off),
+            (terms.percent_off, terms.amount_off),
+        )
+    report.check("its tax rate", stated.tax_rate, terms.tax_rate)
+    report.check("its subtotal", invoice.subtotal, net)
+    report.check("its tax", invoice.tax_amount, tax)
+    report.check("its total", invoice.total, net + tax + invoice.carried_amount)

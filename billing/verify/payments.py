@@ -1,0 +1,49 @@
+"""An invoice's status against its payments, and in a sandbox those against the gateway's own record."""
+
+from billing.gateways.base import MINIMUMS
+from billing.verify.findings import Report
+from billing.verify.ledger import LARGEST_CHARGE
+from billing.verify.records import Row
+
+
+def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
+    """What is not settled yet may rightly be on one side only."""
+    if attempt.check_at is None:
+        taken = [(charge.amount, charge.currency) for charge in attempt.gateway_charges if charge.succeeded]
+        ours = [(attempt.amount, attempt.currency)] if attempt.status == "SUCCEEDED" else []
+        report.check(f"what the gateway took for payment {attempt.public_id}", taken, ours)
+    pending = {refund.public_id for refund in refunds if refund.status == "PENDING"}
+    theirs = {
+        each.reference: each.amount for each in attempt.gateway_refunds if each.reference not in pending
+    }
+    completed = {
+        refund.public_id: refund.amount
+        for refund in refunds
+        if refund.status == "COMPLETED" and refund.amount
+    }
+    report.check(f"what the gateway gave back of payment {attempt.public_id}", theirs, completed)
+
+
+def check_payments(invoice: Row, report: Report) -> None:
+    due, status = invoice.total - invoice.credit_applied, invoice.status
+    paid = sum(attempt.amount for attempt in invoice.attempts if attempt.status == "SUCCEEDED")
+    report.check(f"what was paid on it, as it is {status},", paid, due if status == "PAID" else 0)
+    for attempt in invoice.attempts:
+        report.check(
+            f"payment {attempt.public_id}", (attempt.amount, attempt.currency), (due, invoice.currency)
+        )
+        if attempt.gateway == "sandbox":
+            _check_gateway(
+                attempt, [each for each in invoice.refunds if each.attempt_id == attempt.id], report
+            )
+
+    too_small = due < MINIMUMS.get(invoice.currency, 1) or any(
+        each.status == "TOO_SMALL" for each in invoice.attempts
+    )
+    too_large = invoice.total > LARGEST_CHARGE
+    if invoice.replacements:
+        report.check("its status, since it was reissued,", status, "VOID")
+    elif due == 0 and status != "VOID":
+        report.check("its status, with nothing to pay,", status, "PAID")
+    elif (status == "CARRIED" and not too_small) or (status == "HELD" and not too_large):
+        report.differs(f"its status, with {due} to pay,", status, "OPEN")

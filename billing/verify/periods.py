@@ -1,0 +1,94 @@
+"""Holds a subscription's stored periods and present state against its timeline."""
+
+from itertools import pairwise
+
+from billing.verify.arithmetic import seconds
+from billing.verify.findings import Report
+from billing.verify.records import Row
+from billing.verify.timeline import Part, Timeline, moment
+
+
+def _check_present_terms(subscription: Row, timeline: Timeline, report: Report) -> None:
+    terms, plan = timeline.terms, timeline.terms["plan"]
+    items = [
+        {"price_id": item.price_id, "quantity": item.quantity, "tariff": item.tariff_fields}
+        for item in subscription.items
+    ]
+    for what, says, should in (
+        ("being cancelled", subscription.status == "CANCELLED", timeline.ended),
+        ("its product", subscription.product_id, plan["product_id"]),
+        ("its interval", [subscription.interval, subscription.interval_count], plan["interval"]),
+        ("its list of items", items, plan["items"]),
+        ("its anchor", subscription.anchor, timeline.anchor),
+        (
+            "its next product",
+            subscription.next_product_id,
+            terms["next_plan"] and terms["next_plan"]["product_id"],
+        ),
+        ("its commitment", subscription.commitment, terms["commitment"]),
+        ("its cap", subscription.spend_cap, terms["spend_cap"]),
+        ("its coupon", subscription.coupon_id, terms["coupon"] and terms["coupon"]["id"]),
+        ("its end", subscription.ends_at, terms["ends_at"] and moment(terms["ends_at"])),
+    ):
+        report.check(what, says, should)
+
+
+def _is_held_back(timeline: Timeline, part: Part) -> bool:
+    """Whether the period before it is still held, or was when the subscription ended."""
+    before = timeline.stored.get(part.number - 1)
+    if before is None or part is not timeline.part:
+        return False
+    closing = next((each.closing for each in timeline.parts if each.number == before.number), None)
+    unpaid = any(
+        each.status == "OPEN" and each.period_id == before.id for each in timeline.subscription.invoices
+    )
+    return (closing is None or closing.holds) and (timeline.ended or (before.state == "HELD" and unpaid))
+
+
+def _check_part(timeline: Timeline, part: Part, period: Row, report: Report) -> None:
+    subscription = timeline.subscription
+    report.check("its start", period.start, part.start)
+    report.check("its end", period.end, part.end)
+    report.check("being a trial", period.is_trial, part.is_trial)
+    report.check(
+        "its cycle in seconds", period.cycle_seconds or seconds(period.start, period.end), part.cycle_seconds
+    )
+    if part.closing:
+        report.check("being open", period.state == "OPEN", False)
+    elif period.rates is not None or (period.state != "OPEN" and not timeline.ended):
+        report.differs("its invoice", None, "issued, since the period is closed")
+    elif not (timeline.ended or timeline.paused) and not (
+        subscription.due_at and subscription.due_at <= part.end
+    ):
+        report.differs("the time set for its renewal", subscription.due_at, part.end)
+
+
+def _check_undated(timeline: Timeline, report: Report) -> None:
+    subscription = timeline.subscription
+    for earlier, later in pairwise(subscription.periods):
+        if earlier.number < timeline.first_number:
+            on_period = report.on_period(subscription, earlier.number, earlier.end)
+            if later.start < earlier.end:
+                on_period.differs("its end", earlier.end, later.start)
+            closing = [each for each in subscription.invoices if each.kind in ("RENEWAL", "PLAN_CHANGE")]
+            if not any(invoice.period_id == earlier.id for invoice in closing):
+                on_period.differs("its invoice", None, "issued, since the period is closed")
+
+
+def check_periods(timeline: Timeline, report: Report) -> None:
+    subscription = timeline.subscription
+    _check_present_terms(subscription, timeline, timeline.report)
+    _check_undated(timeline, report)
+    for part in timeline.parts:
+        on_period = report.on_period(subscription, part.number, part.end)
+        if period := timeline.stored.get(part.number):
+            _check_part(timeline, part, period, on_period)
+        elif not _is_held_back(timeline, part):
+            on_period.differs("the period", "missing", (part.start, part.end))
+    expected = {part.number for part in timeline.parts}
+    for period in subscription.periods:
+        if period.number >= timeline.first_number and period.number not in expected:
+            report.on_period(subscription, period.number, period.end).differs(
+                "the period", (period.start, period.end), None
+            )
+    timeline.report.check("its current period", subscription.current_period_id, subscription.periods[-1].id)

@@ -1,0 +1,50 @@
+"""Holds the running totals, which projections and caps read, against the raw events."""
+
+from collections import Counter, defaultdict
+from collections.abc import Callable
+from datetime import date
+
+from django.db.models import Count
+
+from billing.verify.events import Cell, Events
+from billing.verify.findings import Report
+from billing.verify.records import rows_of
+from usage.models import DistinctValue, Total
+
+
+def check_totals(events: Events, segment_ids: list[int], report_on: Callable[[int], Report]) -> None:
+    cells: dict[tuple[int, int, str, date], list[Cell]] = defaultdict(list)
+    for cell in events.cells:
+        if cell.segment_id:
+            cells[cell.segment_id, cell.meter_id, cell.dimension, cell.day].append(cell)
+    totals = rows_of(Total.objects.filter(segment__in=segment_ids)) if segment_ids else []
+    stored = {(total.segment_id, total.meter_id, total.dimension, total.day): total for total in totals}
+
+    new_values: Counter[tuple[int, int]] = Counter()
+    for key in sorted(stored.keys() | cells.keys()):
+        (segment_id, meter_id, _, day), total, own = key, stored.get(key), cells[key]
+        meter = events.meters[meter_id]
+        says = {"events": total.events, "sum": total.sum, "max": total.max} if total else {}
+        should: dict[str, object] = {
+            name: events.quantity(how, own)
+            for name, how in (("events", "COUNT"), ("sum", "SUM"), ("max", "MAX"))
+            if own
+        }
+        if meter.aggregation == "LAST" and total and own:
+            says["last"], should["last"] = total.last, max(cell.latest or [] for cell in own)
+        if says != should:
+            report_on(segment_id).differs(f"the running total of '{meter.event_name}' on {day}", says, should)
+        if meter.aggregation == "UNIQUE_COUNT":
+            new_values[segment_id, meter_id] += total.new_values if total else 0
+
+    if new_values:
+        values = DistinctValue.objects.filter(segment__in=segment_ids).values_list("segment", "meter")
+        kept = {
+            (segment_id, meter_id): count for segment_id, meter_id, count in values.annotate(Count("value"))
+        }
+        for pair, counted in new_values.items():
+            true = events.distinct(
+                [cell for cell in events.cells if (cell.segment_id, cell.meter_id) == pair]
+            )
+            what = f"the number of values of '{events.meters[pair[1]].event_name}', as counted and as kept,"
+            report_on(pair[0]).check(what, (counted, kept.get(pair, 0)), (true, true))

@@ -1,0 +1,68 @@
+"""What of a customer and a subscription a bill rests on, as dated terms. The caller holds the customer's lock."""
+
+from datetime import datetime
+from enum import StrEnum
+from typing import Any
+
+from catalog.models import Coupon
+from catalog.stores.terms import Kind, date_terms
+from subscriptions.models import Customer, Subscription
+from subscriptions.offers import Offer
+from subscriptions.parties import Address
+
+
+class Cause(StrEnum):
+    """Why a subscription's terms changed. `UPGRADE` is the first row of one that is older than dated terms."""
+
+    UPGRADE = "UPGRADE"
+    START = "START"
+    EDIT = "EDIT"
+    CHANGE = "CHANGE"
+    UNDO = "UNDO"
+    RENEWAL = "RENEWAL"
+    PAUSE = "PAUSE"
+    RESUME = "RESUME"
+    CANCEL = "CANCEL"
+    END = "END"
+
+
+def _place(address: Address) -> list[str]:
+    return [address.country, address.region]
+
+
+def _coupon(coupon: Coupon) -> dict[str, Any]:
+    return {name: getattr(coupon, name) for name in ("id", "kind", "value", "periods")}
+
+
+def _plan(source: Subscription | Offer, items: list[dict[str, Any]]) -> dict[str, Any]:
+    return {
+        "product_id": source.product_id,
+        "interval": [source.interval, source.interval_count],
+        "items": items,
+    }
+
+
+def date_customer(customer: Customer, now: datetime) -> None:
+    date_terms(customer.store_id, Kind.CUSTOMER, customer.pk, {"place": _place(customer.address)}, now)
+
+
+def date_subscription(subscription: Subscription, now: datetime, cause: Cause = Cause.EDIT) -> None:
+    """Its terms begin when it starts."""
+    if not subscription.has_started:
+        return
+    items = [
+        {"price_id": price_id, "quantity": quantity, "tariff": tariff}
+        for price_id, quantity, tariff in subscription.items.values_list("price", "quantity", "tariff_fields")
+    ]
+    offer = subscription.next_offer
+    facts = {
+        "plan": _plan(subscription, items),
+        "next_plan": offer
+        and _plan(offer, [{"price_id": None, "quantity": offer.quantity, "tariff": offer.tariff}]),
+        "coupon": subscription.coupon and _coupon(subscription.coupon),
+        "place": subscription.own_buyer and _place(subscription.buyer.address),
+    }
+    plain = ("commitment", "spend_cap", "ends_at", "holds_failed_period", "final_base_fee")
+    first = ("started_at", "billed_from", "trial_end") if cause == Cause.START else ()
+    facts |= {name: getattr(subscription, name) for name in (*plain, *first)}
+    date_terms(subscription.store_id, Kind.SUBSCRIPTION, subscription.pk, facts, now, cause)

@@ -1,0 +1,47 @@
+"""Usage on another plan's meter, which a change of plan leaves behind or sends ahead.
+
+A reporter knows a meter only by its name, so the usage follows the name to the plan that the period is on.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import replace as replace_tally
+
+from msgspec.structs import replace
+
+from catalog.meters import product_meter_prices
+from usage.rating import Rate
+from usage.tallies import Tallies, Tally, count_distinct
+
+
+def _namesake(rates: Sequence[Rate], stray: Rate) -> int | None:
+    same = (stray.event_name, stray.aggregation)
+    return next((at for at, rate in enumerate(rates) if (rate.event_name, rate.aggregation) == same), None)
+
+
+def place_strays(
+    rates: Sequence[Rate], used: Collection[int], carried: Collection[int], *, join: bool
+) -> list[Rate]:
+    """The rates, with a place for each meter that has events or a negative sum and is not among them.
+
+    Events with no namesake keep their own meter's price. A negative sum with none gets no place, and waits.
+    """
+    rates = [replace(rate, joined={}) for rate in rates]
+    strays = {*used, *carried} - {rate.meter_id for rate in rates}
+    for price in product_meter_prices().filter(meter_id__in=strays).order_by("pk") if strays else ():
+        stray = Rate.of(price)
+        if join and (at := _namesake(rates, stray)) is not None:
+            rates[at] = replace(rates[at], joined={**rates[at].joined, stray.meter_id: stray.dimension_key})
+        elif stray.meter_id in used:
+            rates.append(stray)
+    return rates
+
+
+def join_tallies(rate: Rate, tallies: Tallies, segment_ids: Collection[int]) -> None:
+    """Moves the tallies of the meters that have joined the rate's to that one."""
+    own = tallies.setdefault(rate.meter_id, {})
+    for meter_id in rate.joined:
+        for dimension, tally in tallies.pop(meter_id, {}).items():
+            line = dimension if rate.reads_dimensions_of(meter_id) else ""
+            own[line] = own.get(line, Tally()) + tally
+    if "" in own and own[""].distinct:
+        own[""] = replace_tally(own[""], distinct=count_distinct(segment_ids, rate.meter_ids))
