@@ -34,8 +34,8 @@ def open_shop(site):
     """Opens stores. When the test ends, `verify` must find nothing wrong in any of them."""
     shops = []
 
-    def open_one(**options):
-        shops.append(Shop.open(site, **options))
+    def open_one(kind=Shop, **options):
+        shops.append(kind.open(site, **options))
         return shops[-1]
 
     yield open_one

@@ -53,14 +53,14 @@ def _read_events(customer: Row, timelines: list[Timeline], history: History) -> 
 
 
 def _check_unattributed(usage: Usage, report: Report) -> None:
-    """Events that came before a period closed, in its time and on a meter of its invoice, must be on it."""
+    """Events that came before a period closed, in its time and on the meter of one of its items, are its own."""
     for cell in usage.events.cells:
         for part in usage.timeline.parts if not cell.segment_id else ():
             counts, rates = (
                 part.closing.counts if part.closing else [],
                 usage.tabs[part.number].rates.values(),
             )
-            priced = any(rate.facts["meter_id"] == cell.meter_id for rate in rates)
+            priced = any(rate.facts["meter_id"] == cell.meter_id and rate.facts["interval"] for rate in rates)
             if counts and priced and cell.step < counts[0].step and part.start <= cell.at < part.end:
                 name = usage.events.meters[cell.meter_id].event_name
                 report.differs(

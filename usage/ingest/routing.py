@@ -143,7 +143,8 @@ class Router:
 
     def _chain(self, targets: Sequence[Target], name: str, route_at: Callable[[datetime], Route]) -> Route:
         """One route for each stretch between the times at which the answer can change."""
-        turns = sorted({turn for target in targets for turn in _turns(target)})
+        starts = {target.billed_from for target in targets if len(targets) > 1}
+        turns = sorted({turn for target in targets for turn in _turns(target)} | starts)
         links = [route_at(since) for since in (_ALWAYS, *turns)]
         for link, then, until in zip(links, links[1:], turns, strict=False):
             link.until, link.then = until, then
@@ -175,8 +176,8 @@ class Router:
                 for t, meter in priced
                 if t.status in ACCEPTS_USAGE and not (t.ends_at and at >= t.ends_at)
             ]
-            # A late event goes first to a subscription that had its meter at the time.
-            live.sort(key=lambda pair: _lacked(pair[0], name, at))
+            # A late event goes first to a subscription that had begun, and had its meter, at the time.
+            live.sort(key=lambda pair: (at < pair[0].billed_from, _lacked(pair[0], name, at)))
             # Stored as unattributed, a paused customer's events would be taken up and billed on resume.
             paused = [
                 (target, meter) for target, meter in priced if target.status == Subscription.Status.PAUSED

@@ -1,0 +1,338 @@
+"""Every action, mixed at random on a few customers. A refusal is an answer like any other."""
+
+from contextlib import suppress
+from datetime import timedelta
+from decimal import Decimal
+from itertools import count
+
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
+
+from billing.invoicing.plans import offer_for
+from billing.invoicing.quotes import project
+from billing.invoicing.signup import Signup
+from billing.invoicing.tax import remove_tax_rate, set_tax_rate
+from billing.models import Attempt, Invoice, LedgerEntry
+from billing.notices.statement import tables
+from billing.payments import unpaid
+from billing.payments.refunds import refund_invoice
+from billing.renewals.clock import advance_clock
+from billing.renewals.plan_changes import change_plan, preview_change
+from billing.renewals.work import run_due
+from billing.selling import lifecycle
+from billing.selling.cards import pay_invoice, set_sandbox_card
+from billing.selling.checkout import create_checkout, pay_checkout
+from billing.selling.customers import edit_customer
+from billing.verify.stores import verify_store
+from catalog.foundation.refusals import Refusal
+from catalog.foundation.times import iso
+from catalog.prices import update_price
+from catalog.products import update_product
+from catalog.stores.models import Store
+from catalog.stores.stores import update_store
+from subscriptions.locking import with_relations
+from subscriptions.offers import make_offer
+from subscriptions.parties import Address
+from tests.factories import CardFactory, CustomerFactory, GrantFactory, StoreFactory
+from tests.walk import invariants
+from tests.walk.catalog import COUPONS, PLANS, Catalog
+from usage.ingest.readings import Reading
+from usage.ingest.record import record_usage
+from usage.limits import set_limits
+from usage.models import Event
+
+
+def one_of(*choices):
+    return st.sampled_from(choices)
+
+
+WHICH, PLAN, COUPON = st.integers(0, 11), one_of(*PLANS), one_of(None, *COUPONS)
+CARD = one_of("pm_card_declined", "pm_card_ok", "pm_card_ok", "pm_card_declined", "pm_card_lost_reply")
+PLACES = (Address(country="DE"), Address(country="US", region="California"), Address(country="IE"), Address())
+EVENT = st.tuples(
+    one_of("units", "units", "units", "peak", "users", "calls"),
+    one_of(7, 120, 333, 0, Decimal("12.5"), -90, -400),
+    one_of(None, None, None, 50, -90, -1500, -6000),  # Minutes from now.
+    one_of("large", "small"),
+)
+WAIT = one_of(30, 86_400, 168 * 3600, 7_777, 200_000, 400_001)
+SIGNUP = st.fixed_dictionaries(
+    {
+        "plan": PLAN,
+        "way": one_of("product", "product", "product", "checkout", "items", "both"),
+        "trial": one_of(0, 0, 0, 2),
+        "coupon": COUPON,
+        "holds": st.booleans(),
+        "transfer": one_of(False, False, False, True),
+    }
+)
+
+
+class Walk(RuleBasedStateMachine):
+    actions = 0
+
+    @initialize(signups=st.lists(SIGNUP, min_size=2, max_size=3), hours=one_of([24, 48, 72, 96], [24], []))
+    def open_store(self, signups, hours):
+        self.store = StoreFactory(retry_hours=hours)
+        self.catalog, self.serial = Catalog(self.store), count()
+        self.customers = [CustomerFactory(store=self.store, address=place) for place in PLACES[:2]]
+        for customer in self.customers:
+            CardFactory(customer=customer)
+        self.sent, self.acknowledged = [], set()
+        for which, signup in enumerate(signups):
+            self.subscribe(which, signup)
+
+    @property
+    def now(self):
+        return self.store.now()
+
+    def act(self, action, *arguments, **options):
+        Walk.actions += 1
+        with suppress(Refusal):
+            return action(*arguments, **options)
+
+    def live(self):
+        return with_relations().filter(store=self.store).exclude(status="CANCELLED").order_by("pk")
+
+    def subscription(self, which):
+        if not (live := list(self.live())):
+            self.act(lifecycle.subscribe, self.customer(which), Signup(self.offer("basic")), self.now)
+            live = list(self.live()) or [with_relations().filter(store=self.store).latest("pk")]
+        return live[which % len(live)]
+
+    def offer(self, plan):
+        return make_offer(update_product(self.catalog.plans[plan], status="ACTIVE"))
+
+    def customer(self, which):
+        return self.customers[which % len(self.customers)]
+
+    def invoice(self, which, *statuses):
+        latest = list(Invoice.objects.filter(store=self.store, status__in=statuses).order_by("-pk")[:4])
+        return latest[which % len(latest)] if latest else None
+
+    @rule(which=WHICH, signup=SIGNUP)
+    def subscribe(self, which, signup):
+        customer, way, offer = self.customer(which), signup["way"], self.offer(signup["plan"])
+        if self.live().count() >= 4:
+            return
+        if way == "checkout":
+            product = self.catalog.plans[signup["plan"]]
+            if checkout := self.act(create_checkout, product, 2, customer.buyer, signup["coupon"], self.now):
+                pay_checkout(checkout, "pm_card_ok", self.now)
+            return
+        items = [(price, 1) for price in self.catalog.items if way != "product"]
+        settings = {"holds_failed_period": signup["holds"], "by_transfer": signup["transfer"]}
+        asked = Signup(
+            None if way == "items" else offer, items, trial_days=signup["trial"], settings=settings
+        )
+        self.act(lifecycle.subscribe, customer, asked, self.now, signup["coupon"])
+
+    @rule(
+        which=WHICH,
+        events=st.lists(EVENT, min_size=1, max_size=4),
+        by=one_of("subscription", "subscription", "customer", "name"),
+    )
+    def report(self, which, events, by):
+        subscription = self.subscription(which)
+        to = {
+            "subscription": {"subscription_id": subscription.public_id},
+            "customer": {"customer_id": subscription.customer.public_id},
+            "name": {"external_customer_id": f"name-{subscription.customer_id}"},
+        }[by]
+        readings = [
+            Reading(
+                name,
+                quantity,
+                minutes and iso(self.now + timedelta(minutes=minutes)),
+                f"e{next(self.serial)}",
+                {"model": model, "user": f"{model}{quantity}"},
+                **to,
+            )
+            for name, quantity, minutes, model in events
+        ]
+        outcome = self.act(record_usage, self.store.pk, readings)
+        taken = [reading for index, reading in enumerate(readings) if index not in outcome.rejected]
+        assert outcome.accepted == len(taken)
+        self.sent += taken
+        self.acknowledged |= {reading.external_id for reading in taken}
+
+    @rule()
+    def report_again(self):
+        again = self.sent[-6:]
+        outcome = self.act(record_usage, self.store.pk, again)
+        assert outcome.duplicates == set(range(len(again)))
+
+    @rule(which=WHICH)
+    def name_customer(self, which):
+        customer = self.customer(which)
+        self.act(edit_customer, customer, external_id=f"name-{customer.pk}")
+
+    @rule(seconds=WAIT)
+    def wait(self, seconds):
+        self.act(advance_clock, self.store, self.now + timedelta(seconds=seconds))
+
+    @rule(seconds=WAIT)
+    def lose_the_workers(self, seconds):
+        self.store.clock += timedelta(seconds=seconds)
+        self.act(Store.objects.filter(pk=self.store.pk).update, clock=self.store.clock)
+
+    @rule(which=WHICH, minutes=one_of(20, 20, 2000))
+    def near_the_periods_end(self, which, minutes):
+        self.act(advance_clock, self.store, self.subscription(which).period.end - timedelta(minutes=minutes))
+
+    @rule(which=WHICH)
+    def renew(self, which):
+        """The projection just before a period closes is its invoice."""
+        end = self.subscription(which).period.end
+        if end - self.now > timedelta(days=8) or not self.act(
+            advance_clock, self.store, end - timedelta(seconds=1)
+        ):
+            return
+        subscription = self.subscription(which)
+        projection, earlier = project(subscription, self.now), set(subscription.customer.invoices.all())
+        alone = (
+            not any(invoice.amount_outstanding for invoice in earlier) and subscription.period.state == "OPEN"
+        )
+        advance_clock(self.store, end)
+        new = [invoice for invoice in subscription.customer.invoices.all() if invoice not in earlier]
+        for invoice in new:
+            if invoice.period_id == subscription.period.pk and not invoice.replaces_id:
+                assert (
+                    subscription.spend_cap is None
+                    or invoice.bill.amount_of("USAGE") <= subscription.spend_cap
+                )
+                if alone:
+                    assert tables(invoice)["lines"] == tables(projection)["lines"]
+                    assert invoice.total == projection.total
+                    assert len(new) > 1 or invoice.credit_applied == projection.credit_applied
+
+    @rule(which=WHICH, plan=st.none() | PLAN, seats=one_of(1, 2, 3), immediately=one_of(True, True, False))
+    def change(self, which, plan, seats, immediately):
+        subscription = self.subscription(which)
+        product = self.catalog.plans[plan] if plan else subscription.product
+        product.refresh_from_db()
+        with suppress(Refusal):
+            offer = offer_for(subscription, product, seats)
+            preview = preview_change(subscription, offer, self.now, immediately=immediately)
+            earlier = set(subscription.invoices.all())
+            self.act(change_plan, subscription, offer, self.now, immediately=immediately)
+            for invoice in set(subscription.invoices.all()) - earlier:
+                if not any(each.amount_outstanding for each in earlier):
+                    assert preview.bill.total == max(0, invoice.bill.total - preview.unused_time)
+
+    @rule(which=WHICH, plan=st.none() | PLAN, seats=one_of(2, 3))
+    def change_with_a_failing_card(self, which, plan, seats):
+        set_sandbox_card(self.subscription(which).customer, "pm_card_declined", self.now)
+        self.change(which, plan, seats, immediately=True)
+
+    @rule(which=WHICH, card=CARD)
+    def set_card(self, which, card):
+        self.act(set_sandbox_card, self.customer(which), card, self.now)
+
+    @rule(which=WHICH, code=COUPON)
+    def set_coupon(self, which, code):
+        self.act(
+            lifecycle.update_subscription, self.subscription(which), self.now, code, remove_coupon=not code
+        )
+
+    @rule(
+        which=WHICH,
+        setting=one_of(
+            ("commitment", 0),
+            ("commitment", 1500),
+            ("final_base_fee", False),
+            ("holds_failed_period", True),
+            ("holds_failed_period", False),
+            ("by_transfer", True),
+            ("by_transfer", False),
+        ),
+    )
+    def set_terms(self, which, setting):
+        self.act(lifecycle.update_subscription, self.subscription(which), self.now, **dict([setting]))
+
+    @rule(which=WHICH, cap=one_of(None, 800, 1700))
+    def set_cap(self, which, cap):
+        self.act(set_limits, self.subscription(which), cap, [], self.now)
+
+    @rule(which=WHICH, amount=one_of(1990, 500, 9000), days=one_of(None, 1, 10, "period"))
+    def grant(self, which, amount, days):
+        subscription = self.subscription(which)
+        expiry = subscription.period.end if days == "period" else days and self.now + timedelta(days=days)
+        self.act(GrantFactory, customer=subscription.customer, amount=amount, expires_at=expiry, now=self.now)
+
+    @rule(
+        which=WHICH,
+        change=one_of(
+            {"unit_amount": Decimal(11)},
+            {"unit_amount": Decimal("0.3")},
+            {"unit_quantity": 3},
+            {"unit_amount": Decimal(900_000)},
+            {"late_events": "REBILL"},
+            {"late_events": "REJECT"},
+        ),
+    )
+    def edit_rate(self, which, change):
+        self.act(update_price, self.catalog.rates[which % len(self.catalog.rates)], **change)
+
+    @rule(plan=PLAN, change=one_of({"status": "DRAFT"}, {"base_amount": 1234}, {"commitment": 333}))
+    def edit_product(self, plan, change):
+        self.act(update_product, self.catalog.plans[plan], **change)
+
+    @rule(charged=st.booleans())
+    def set_final_fee(self, charged):
+        self.act(update_store, self.store, final_base_fee=charged)
+
+    @rule(country=one_of("DE", "IE", "US"), rate=one_of("0.07", "0.23", None))
+    def edit_tax(self, country, rate):
+        if rate:
+            self.act(set_tax_rate, self.store, country, "", Decimal(rate))
+        else:
+            self.act(remove_tax_rate, self.store, country, "")
+
+    @rule(which=WHICH, place=one_of(*PLACES))
+    def move_house(self, which, place):
+        self.act(edit_customer, self.customer(which), address=place)
+
+    @rule(which=WHICH, amount=one_of(None, 1, 333, 1500), lines=one_of(None, None, [0], [1], [0, 2]))
+    def refund(self, which, amount, lines):
+        if invoice := self.invoice(which, "PAID", "CARRIED"):
+            self.act(refund_invoice, invoice, amount, "DUPLICATE", self.now, lines)
+
+    @rule(which=WHICH, how=one_of("reissue", "retry", "transfer", "link", "void"))
+    def handle_unpaid(self, which, how):
+        if invoice := self.invoice(which, "OPEN", "HELD", "UNCOLLECTIBLE"):
+            action, *arguments = {
+                "reissue": (unpaid.reissue_at_current_rates,),
+                "retry": (unpaid.retry_now,),
+                "transfer": (unpaid.record_transfer, "wire"),
+                "link": (pay_invoice, "pm_card_ok", ""),
+                "void": (unpaid.void,),
+            }[how]
+            self.act(action, invoice, *arguments, self.now)
+
+    @rule(
+        which=WHICH,
+        action=one_of("pause", "resume", "resume", "cancel_at_period_end", "reactivate", "cancel_now"),
+    )
+    def steer(self, which, action):
+        self.act(getattr(lifecycle, action), self.subscription(which), self.now)
+
+    def check(self):
+        assert not (differences := list(verify_store(self.store))), "\n".join(differences)
+        stored = Event.objects.filter(meter__store=self.store).values_list("external_id", flat=True)
+        assert sorted(stored) == sorted(self.acknowledged)
+        for customer in self.customers:
+            invariants.no_more_came_back_than_was_paid(customer)
+            invariants.the_money_matches_the_documents(customer)
+            invariants.each_event_is_billed_once_or_says_why_not(customer, self.acknowledged)
+            invariants.periods_meet(customer)
+
+    def teardown(self):
+        if not hasattr(self, "sent"):
+            return
+        advance_clock(self.store, self.now)
+        rows = [model.objects.filter(store=self.store) for model in (Invoice, Attempt, LedgerEntry)]
+        before = [list(each.order_by("pk").values()) for each in rows]
+        run_due(self.store.pk, self.now)
+        assert [list(each.order_by("pk").values()) for each in rows] == before
+        self.check()
