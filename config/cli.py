@@ -25,7 +25,7 @@ USAGE = """usage: meterbook COMMAND [--help]
   store create       Make a store, and print its token
   usage import       Import events from a file
   export             Write invoices, their lines or events as CSV
-  verify             Check every bill from the raw events
+  verify             Work every bill out again from the raw events
   backup, restore    Write or read the whole installation
   env                Print DATABASE_URL and REDIS_URL
 

@@ -25,12 +25,12 @@ def place_strays(
 
     Events with no namesake keep their own meter's price. A negative sum with none gets no place, and waits.
     """
-    rates = [replace(rate, joined={}) for rate in rates]
+    rates = [replace(rate, joined=()) for rate in rates]
     strays = {*used, *carried} - {rate.meter_id for rate in rates}
     for price in product_meter_prices().filter(meter_id__in=strays).order_by("pk") if strays else ():
         stray = Rate.of(price)
         if join and (at := _namesake(rates, stray)) is not None:
-            rates[at] = replace(rates[at], joined={**rates[at].joined, stray.meter_id: stray.dimension_key})
+            rates[at] = replace(rates[at], joined=(*rates[at].joined, (stray.meter_id, stray.dimension_key)))
         elif stray.meter_id in used:
             rates.append(stray)
     return rates
@@ -39,7 +39,7 @@ def place_strays(
 def join_tallies(rate: Rate, tallies: Tallies, segment_ids: Collection[int]) -> None:
     """Moves the tallies of the meters that have joined the rate's to that one."""
     own = tallies.setdefault(rate.meter_id, {})
-    for meter_id in rate.joined:
+    for meter_id, _ in rate.joined:
         for dimension, tally in tallies.pop(meter_id, {}).items():
             line = dimension if rate.reads_dimensions_of(meter_id) else ""
             own[line] = own.get(line, Tally()) + tally

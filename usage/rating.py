@@ -29,8 +29,8 @@ class Rate(Struct, frozen=True):
     rebills: bool = False
     # Tiers' flat fees that another part of the period has charged under this name.
     flat_paid: Decimal = ZERO
-    # Other plans' meters of this name, whose usage is priced with this one's: their dimension keys, by id.
-    joined: dict[int, str] = {}
+    # Other plans' meters of this name, whose usage is priced with this one's: each one's id and dimension key.
+    joined: tuple[tuple[int, str], ...] = ()
 
     @classmethod
     def of(cls, price: Price) -> "Rate":
@@ -51,10 +51,10 @@ class Rate(Struct, frozen=True):
 
     @property
     def meter_ids(self) -> list[int]:
-        return [self.meter_id, *self.joined]
+        return [self.meter_id, *dict(self.joined)]
 
     def reads_dimensions_of(self, meter_id: int) -> bool:
-        return self.joined.get(meter_id, self.dimension_key) == self.dimension_key
+        return dict(self.joined).get(meter_id, self.dimension_key) == self.dimension_key
 
     def label_for(self, dimension: str) -> str:
         if not self.dimension_rates:

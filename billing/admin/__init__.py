@@ -1,1 +1,1 @@
-from billing.admin import customers, events, invoices, payments, products, stores, subscriptions  # noqa: F401
+from billing.admin import audits, customers, events, invoices, payments, products, stores, subscriptions  # noqa: F401

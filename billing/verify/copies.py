@@ -22,9 +22,7 @@ def _usage_lines(invoice: Row, usage: Usage, report: Report) -> list[Line]:
     tab = Tab([cell for cell in usage.events.cells if cell.segment_id in invoice.segment_ids])
     for copy in copies:
         rate = copy["rate"]
-        joined = {
-            int(meter_id): key == rate["dimension_key"] for meter_id, key in rate.get("joined", {}).items()
-        }
+        joined = {meter_id: key == rate["dimension_key"] for meter_id, key in rate.get("joined", ())}
         facts = rate | {"dimension_table": rate["dimension_rates"]}
         tab.rates[rate["price_id"]] = Rate(
             facts, Fraction(rate.get("flat_paid", 0)), {rate["meter_id"]: True, **joined}

@@ -84,7 +84,9 @@ def test_that_check_notices_a_lost_route_a_lost_field_and_a_new_demand():
 def test_a_releases_data_restores_migrates_and_verifies(release):
     with Installation() as installation:
         installation.run("restore", release / "demo.zip")
-        assert installation.run("verify").stdout.endswith("Checked 5 customers in 1 store: 0 differences.\n")
+        output = installation.run("verify").stdout
+    assert re.match(r"(\d+) of \1 invoices came before terms were dated", output)
+    assert output.endswith("Checked 5 customers in 1 store: 0 differences.\n")
 
 
 def test_every_route_has_examples_that_fit_its_types(site):

@@ -1,5 +1,7 @@
 import pytest
 
+from billing.reports.tracing import line_events
+
 DECIMAL = {"quantities": "DECIMAL"}
 REBILL = {"lateEvents": "REBILL"}
 
@@ -54,7 +56,11 @@ def test_an_event_sent_ahead_is_billed_once_on_the_plan_that_comes(shop, replace
     sub.change(shop.plan(1000, 3) if replaced else sub.product, later=True)
     assert sub.try_report(130, at="2027-07-01T00:05:00Z", external_id="ahead")["duplicates"] == 1
     shop.advance_to("2027-08-01")
-    assert (sub.charges, len(sub.last_lines)) == ([1000, 1000, july], 2)
+    assert (sub.charges, [meter["quantity"] for meter in sub.usage["pastPeriods"][0]["meters"]]) == (
+        [1000, 1000, july],
+        [130],
+    )
+    assert line_events(sub.row.invoices.latest("pk").lines.last()).get().external_id == "ahead"
 
 
 def test_distinct_values_on_two_plans_meters_count_once(shop):
