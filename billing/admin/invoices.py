@@ -209,7 +209,7 @@ class InvoiceAdmin(StoreAdmin):
         yield attempts_table(row.attempts.all())
         if notes := [
             (link(n), n.get_reason_display(), when(n.issued_at), money(n.amount, row.currency))
-            for n in row.credit_notes.all()
+            for n in row.credit_notes_in_order
         ]:
             yield Table("Credit notes", ["Credit note", "Reason", "Issued", "Amount"], notes)
 

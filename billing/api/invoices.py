@@ -51,7 +51,7 @@ class CreditNoteAnswer(CamelAnswer):
     reason: str
     amount: int
     tax_amount: int
-    lines: list[CreditedLine]
+    lines: list[CreditedLine] = []
     issued_at: Timestamp
 
 
@@ -132,7 +132,7 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
         amount_due=invoice.amount_due,
         lines=[present_line(line) for line in bill.lines],
         replaces=invoice.replaces.public_id if invoice.replaces else None,
-        credit_notes=[present_credit_note(note) for note in invoice.credit_notes.all()],
+        credit_notes=[present_credit_note(note) for note in invoice.credit_notes_in_order],
         issued_at=stamp(invoice.issued_at),
         pay_by=stamp(invoice.pay_by),
         next_attempt_at=stamp(invoice.collect_at),

@@ -79,7 +79,7 @@ class OrderAnswer(OrderSummary):
 class RefundAnswer(CamelAnswer):
     id: str
     amount: Annotated[int, Meta(description="What goes back in money.")]
-    credit_amount: Annotated[int, Meta(description="What credits had paid, which goes back to them.")]
+    credit_amount: Annotated[int, Meta(description="What credits had paid, which goes back to them.")] = 0
     status: str
     reason: str
     failure: str | None

@@ -34,7 +34,9 @@ class ChangePreview(CamelAnswer):
     subtotal: int
     tax_amount: int
     total: Annotated[int, Meta(description="The invoice's total, less the unused time.")]
-    unused_time: Annotated[int, Meta(description="What the credit note for unused time comes to, with tax.")]
+    unused_time: Annotated[
+        int, Meta(description="What the credit note for unused time comes to, with tax.")
+    ] = 0
     lines: list[LineAnswer]
 
 

@@ -155,6 +155,10 @@ class Invoice(models.Model):
         return self.status in (self.Status.OPEN, self.Status.UNCOLLECTIBLE)
 
     @property
+    def credit_notes_in_order(self) -> list["CreditNote"]:
+        return sorted(self.credit_notes.all(), key=lambda note: note.number)
+
+    @property
     def seller(self) -> Seller:
         return msgspec.convert(self.seller_fields, Seller)
 

@@ -93,7 +93,7 @@ def remarks(invoice: Invoice) -> list[str]:
     notes += [
         f"Credit note {note} of {day(note.issued_at)}: {money(note.amount, invoice.currency)}, "
         f"of which {money(note.tax_amount, invoice.currency)} is tax ({note.get_reason_display().lower()})."
-        for note in invoice.credit_notes.all()
+        for note in invoice.credit_notes_in_order
     ]
     return (
         [*notes, invoice.transfer_instructions]

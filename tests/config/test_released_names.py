@@ -64,7 +64,7 @@ def test_every_released_name_imports_with_its_parameters(names):
             new = parameters(look_up(import_module(module), name))
             if old is not None and (new is None or not still_takes(old, new)):
                 changed.append(f"{module}.{name}: {old} became {new}")
-    assert changed == []
+    assert not changed, "\n".join(changed)
 
 
 def test_an_old_path_warns_its_caller_and_gives_the_very_same_object():

@@ -130,7 +130,7 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
         amount_paid=major_text(invoice.amount_paid, currency),
         amount_due=major_text(invoice.amount_outstanding, currency),
         replaces=invoice.replaces.public_id if invoice.replaces else None,
-        credit_notes=[present_credit_note(note) for note in invoice.credit_notes.all()],
+        credit_notes=[present_credit_note(note) for note in invoice.credit_notes_in_order],
     )
 
 

@@ -38,7 +38,9 @@ class Command(BaseCommand):
         parser.add_argument("--since", metavar="DATE", help="leave out documents dated before this")
         parser.add_argument("--json", action="store_true", dest="as_json", help="write one JSON object")
 
-    def handle(self, *args: Any, store: str | None, since: str | None, as_json: bool, **options: Any) -> None:
+    def handle(
+        self, *args: Any, store: str | None, since: str | None = None, as_json: bool = False, **options: Any
+    ) -> None:
         try:
             start = None if since is None else read_time(since, "--since")
         except Invalid as refusal:
