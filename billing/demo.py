@@ -8,8 +8,11 @@ from decimal import Decimal
 from dateutil.relativedelta import relativedelta
 
 from billing.invoicing.ledger import grant_credit
+from billing.invoicing.plans import offer_for
 from billing.invoicing.tax import set_tax_rate
+from billing.payments.refunds import refund_invoice
 from billing.renewals.clock import advance_clock
+from billing.renewals.plan_changes import change_plan
 from billing.selling import lifecycle
 from billing.selling.cards import set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
@@ -123,6 +126,12 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
         record_usage(store.pk, [r for a, s in joined.items() for r in _day_of_usage(a, s, day, today, dice)])
         if day == 40:
             grant_credit(joined[ACCOUNTS[3]].customer, 2500, "USD", today, note="Welcome credit")
+        if day == 45:
+            seats = joined[ACCOUNTS[1]]
+            change_plan(seats, offer_for(seats, seats.product, 3), today, immediately=True)
+            refund_invoice(
+                joined[ACCOUNTS[0]].invoices.latest("pk"), 500, "REQUESTED_BY_CUSTOMER", today, [1]
+            )
         if day == last_day - 10:  # Its renewal falls within the last few days, so it is still being dunned.
             set_sandbox_card(joined[ACCOUNTS[2]].customer, "pm_card_declined", today)
         if day == last_day - 2:

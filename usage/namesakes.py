@@ -5,12 +5,13 @@ A reporter knows a meter only by its name, so the usage follows the name to the 
 
 from collections.abc import Collection, Sequence
 from dataclasses import replace as replace_tally
+from decimal import Decimal
 
 from msgspec.structs import replace
 
 from catalog.meters import product_meter_prices
-from usage.rating import Rate
-from usage.tallies import Tallies, Tally, count_distinct
+from usage.rating import Rate, carry_in
+from usage.tallies import Aggregation, Tallies, Tally, count_distinct
 
 
 def _namesake(rates: Sequence[Rate], stray: Rate) -> int | None:
@@ -45,3 +46,22 @@ def join_tallies(rate: Rate, tallies: Tallies, segment_ids: Collection[int]) -> 
             own[line] = own.get(line, Tally()) + tally
     if "" in own and own[""].distinct:
         own[""] = replace_tally(own[""], distinct=count_distinct(segment_ids, rate.meter_ids))
+
+
+def offset_negative_sums(rates: Sequence[Rate], tallies: Tallies) -> None:
+    """For a trial, whose products' meters are not joined: a negative sum comes off a namesake's positive one."""
+
+    def total(rate: Rate) -> Decimal:
+        return sum(tallies.get(rate.meter_id, {}).values(), Tally()).sum
+
+    sums = [rate for rate in rates if rate.aggregation == Aggregation.SUM]
+    for rate in sums:
+        other = next((each for each in sums if each.event_name == rate.event_name and total(each) > 0), None)
+        if other is None or total(rate) >= 0:
+            continue
+        for dimension, tally in list(tallies[rate.meter_id].items()):
+            theirs = dimension if other.dimension_key == rate.dimension_key else ""
+            carry_in(
+                tallies,
+                [(rate.meter_id, dimension, tally.sum.copy_negate()), (other.meter_id, theirs, tally.sum)],
+            )

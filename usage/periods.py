@@ -15,7 +15,7 @@ from catalog.models import Price
 from catalog.pricing import ZERO
 from subscriptions.models import Period, Subscription
 from usage.models import Segment, SegmentQuerySet
-from usage.namesakes import join_tallies, place_strays
+from usage.namesakes import join_tallies, offset_negative_sums, place_strays
 from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap
 from usage.tallies import Tallies, read_tallies
 
@@ -55,7 +55,8 @@ def waiting_for_current_period(subscription: Subscription) -> SegmentQuerySet:
 
 def waiting_to_rebill(period: Period) -> SegmentQuerySet:
     late = Segment.objects.filter(subscription_id=period.subscription_id, rebill_at__isnull=False)
-    return late.filter(starts_at=period.start)
+    # A change at a period's very start leaves two periods with that start.
+    return late.filter(starts_at=period.start) if period.rebillable else late.none()
 
 
 def carried_into(period: Period) -> list[Carry]:
@@ -80,6 +81,8 @@ def price_segments(
     for rate in rates:
         if rate.joined:
             join_tallies(rate, tallies, segment_ids)
+    if is_trial:
+        offset_negative_sums(rates, tallies)
     charges = hold_to_cap(charge_usage(rates, tallies), cap)
     passed_on = [carry for carry in carried if carry[0] not in priced]
     return Usage(sorted(segment_ids), rates, tallies, charges, cap, passed_on)
@@ -144,9 +147,9 @@ def unseal(period: Period) -> None:
 def stop_rebilling(period: Period) -> None:
     """Late events that were waiting to reissue the period's invoice go to the next invoice instead."""
     if period.rebillable:
+        waiting_to_rebill(period).update(sealed=True, rebill_at=None)
         period.rebillable = False
         period.save(update_fields=["rebillable"])
-        waiting_to_rebill(period).update(sealed=True, rebill_at=None)
 
 
 def forgo_waiting(subscription: Subscription, reason: str) -> None:

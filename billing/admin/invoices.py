@@ -11,6 +11,7 @@ from django.urls import URLPattern
 from billing.admin.tables import attempts_table
 from billing.bill import CHARGES
 from billing.invoicing.credit_notes import credited_lines
+from billing.invoicing.plans import undo_deadline
 from billing.invoicing.quotes import project
 from billing.models import CreditNote, Invoice, InvoiceLine, Refund, WriteOff
 from billing.notices.pdf import pdf_response
@@ -123,6 +124,8 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
                 partial(unpaid.reissue_at_current_rates, invoice, now),
             )
         forgone = f"{due} is given up, with a credit note. Any credit that it used goes back. The subscription goes on."
+        if undo_deadline(invoice.subscription, invoice):
+            forgone += " The change that this invoice is for is undone."
         yield Act("void", "Void", lambda: forgone, partial(unpaid.void, invoice, now), danger=True)
     if left := refundable(invoice):
         most = f"Up to {money(left, currency)} can go back to the customer, with a credit note. This cannot be undone."

@@ -85,7 +85,7 @@ def fee_line(
 def unused_time_line(description: str, unused: UnusedTime, currency: str, bounds: Bounds) -> Line:
     detail = f"{money(unused.paid, currency)} for {_share(unused.seconds, unused.paid_seconds)}"
     if unused.refunded:
-        detail += f", with {money(unused.refunded, currency)} discounted or already refunded"
+        detail += f", with {money(unused.refunded, currency)} already refunded"
     label, basis = f"Unused time on {description}", msgspec.to_builtins(unused)
     return Line(Kind.UNUSED_TIME, label, -unused.amount, Decimal(1), detail, *bounds, basis=basis)
 

@@ -13,7 +13,7 @@ from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer, make_offer
 from subscriptions.states import Status, note, save_subscription
 from subscriptions.terms import Cause, date_subscription
-from usage.periods import unseal
+from usage.periods import stop_rebilling, unseal
 
 
 class Before(Struct, frozen=True):
@@ -109,6 +109,7 @@ def undo_deadline(subscription: Subscription, invoice: Invoice) -> datetime | No
 def _reopen(subscription: Subscription, period: Period, before: Before) -> None:
     period.end, period.cycle_seconds = before.period_end, before.cycle_seconds
     period.state, period.closed_at = Period.State.OPEN, None
+    stop_rebilling(period)
     unseal(period)
     period.save()
     opened, subscription.current_period = subscription.period, period

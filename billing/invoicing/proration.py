@@ -36,7 +36,7 @@ class Freed:
     # Not saved yet.
     repayment: Repayment | None = None
     line: Line | None = None
-    # What a fixed coupon took off that time. It cannot come back as money, so it moves to the new fee.
+    # What a coupon took off that time. It cannot come back as money, so it moves to the new fee.
     discount: Discount | None = None
 
 
@@ -85,30 +85,51 @@ def _less_percentage(bill: Bill, index: int) -> int:
     return charged[index] - off[list(charged).index(index)]
 
 
-def _free_unused_time(subscription: Subscription, at: datetime) -> Freed:
+@dataclass(frozen=True)
+class _NewFee:
+    amount: int
+    same_product: bool
+    # Whether a percentage comes off it.
+    discounted: bool
+
+    def keeps(self, percent: int, listed: int, worth: int) -> int:
+        """What it keeps of a percentage that has run out, which made unused time of `listed` cost only `worth`."""
+        if self.discounted:
+            return 0
+        if self.same_product:
+            return min(listed - worth, round_half_up(Fraction(self.amount * percent, 100)))
+        return self.amount - worth if worth < self.amount <= listed else 0
+
+
+def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee) -> Freed:
     fee = _current_fee(subscription, at)
     if fee is None or not (fee.amount and fee.period_start and fee.period_end):
         return Freed()
     invoice, bill = fee.invoice, fee.invoice.bill
     index, left = invoice.lines.filter(pk__lt=fee.pk).count(), left_of(invoice)
     paid, kept = next(share for share in line_shares(bill) if share.line == index), left.shares[index]
-    worth, rest = _less_percentage(bill, index), (max(at, fee.period_start), fee.period_end)
+    rest, coupon = (max(at, fee.period_start), fee.period_end), bill.terms.discount
     times = seconds_in(rest), seconds_in((fee.period_start, fee.period_end))
+    unused = UnusedTime(_less_percentage(bill, index), 0, *times)
+    worth = unused.amount
+    if coupon:
+        worth += new_fee.keeps(coupon.percent, UnusedTime(fee.amount, 0, *times).amount, worth)
 
-    beyond_paid = UnusedTime(worth, 0, *times).amount - paid.net
-    coupon = bill.terms.discount
-    discount = (
-        Discount(coupon.code, amount=beyond_paid) if coupon and coupon.amount and beyond_paid > 0 else None
-    )
-    unused = UnusedTime(worth, worth - kept.net, *times)
-    tax = kept.tax if unused.amount == kept.net else min(kept.tax, tax_on(unused.amount, bill.terms.tax_rate))
-    share = Share(index, unused.amount, tax)
-    shares = take_from([share], min(share.gross, left.amount))
+    discount = Discount(coupon.code, amount=worth - paid.net) if coupon and worth > paid.net else None
+    net = min(worth, kept.net)
+    tax = kept.tax if net == kept.net else min(kept.tax, tax_on(net, bill.terms.tax_rate))
+    shares = take_from([Share(index, net, tax)], min(net + tax, left.amount))
     if not shares:
         return Freed(discount=discount)
     line = unused_time_line(fee.description, unused, invoice.currency, rest)
-    repayment = repayment_of(invoice, left, CreditNote.Reason.UNUSED_TIME, shares)
-    return Freed(repayment, replace(line, amount=-shares[0].net), discount)
+    if shares[0].net != unused.amount:
+        why = (
+            "with the coupon that it keeps"
+            if shares[0].net > unused.amount
+            else "up to what is left of the payment"
+        )
+        line = replace(line, amount=-shares[0].net, detail=f"{line.detail}, {why}")
+    return Freed(repayment_of(invoice, left, CreditNote.Reason.UNUSED_TIME, shares), line, discount)
 
 
 def cut_short(period: Period, at: datetime) -> Period:
@@ -130,9 +151,10 @@ def prorate(subscription: Subscription, offer: Offer, at: datetime) -> Proration
         lines += usage_lines(usage.charges, subscription.currency, part)
         commitment = commitment_for(subscription, part)
 
-    freed, terms = _free_unused_time(subscription, at), terms_for(subscription, commitment=commitment)
+    terms = terms_for(subscription, commitment=commitment)
     # A fixed discount is once a period. Here it would be once for every change of plan.
     percentage = terms.discount if terms.discount and terms.discount.percent else None
+    freed = _free_unused_time(subscription, at, _NewFee(fee.amount, usage is None, bool(percentage)))
     discount = percentage or freed.discount
     if percentage and freed.discount:
         discount = replace(percentage, amount=freed.discount.amount)

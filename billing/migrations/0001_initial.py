@@ -2,10 +2,11 @@
 
 import functools
 
-import catalog.stores.fields
 import django.contrib.postgres.fields
 import django.db.models.deletion
 from django.db import migrations, models
+
+import catalog.stores.fields
 
 
 class Migration(migrations.Migration):

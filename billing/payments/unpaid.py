@@ -9,9 +9,11 @@ from billing.bill import tax_on
 from billing.gateways.manual import ManualGateway
 from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, replace_invoice, void_invoice
 from billing.invoicing.periods import period_of
+from billing.invoicing.plans import undo_change, undo_deadline
 from billing.invoicing.quotes import requote
 from billing.invoicing.tax import tax_rate_for
 from billing.models import Attempt, Invoice
+from billing.notices.announcements import announce
 from billing.payments.attempts import start_attempt
 from billing.payments.collection import collect
 from billing.payments.retries import retry_invoice
@@ -19,6 +21,7 @@ from billing.payments.settling import release
 from catalog.foundation.refusals import WrongState
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
+from subscriptions.webhooks.models import EventType
 from usage.periods import refresh_rates, seal, stop_rebilling
 
 
@@ -62,12 +65,17 @@ def record_transfer(invoice: Invoice, reference: str, now: datetime) -> None:
 
 @transaction.atomic
 def void(invoice: Invoice, now: datetime) -> None:
-    """Cancels the debt with a credit note. The subscription goes on."""
+    """Cancels the debt with a credit note, and undoes the change that it was for. The subscription goes on."""
     subscription, invoice = lock_unpaid(invoice)
     void_invoice(subscription, invoice, now)
     if invoice.bills_usage:
         stop_rebilling(period_of(subscription, invoice))
+    undone = undo_deadline(subscription, invoice)
+    if undone:
+        undo_change(subscription, invoice, now)
     release(subscription, invoice, now)
+    if undone:
+        announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
 
 
 @transaction.atomic

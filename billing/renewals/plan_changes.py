@@ -114,7 +114,7 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
     invoice = invoice_period(
         subscription, Invoice.Kind.PLAN_CHANGE, quote, now, unused_time=unused_time, before=before
     )
-    period.state, period.rebillable = Period.State.CLOSED, False
+    period.state = Period.State.CLOSED
     period.save()
     open_period(subscription, *proration.bounds, cycle_seconds=proration.cycle_seconds)
     return invoice

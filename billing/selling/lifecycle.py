@@ -6,7 +6,9 @@ from typing import Any
 
 from django.db import transaction
 
-from billing.invoicing.invoices import PaymentInFlight, in_flight
+from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, void_invoice
+from billing.invoicing.numbering import lock_numbering
+from billing.invoicing.plans import undo_change, undo_deadline
 from billing.invoicing.quotes import live_invoice
 from billing.invoicing.signup import Signup, add_subscription
 from billing.models import Invoice
@@ -60,24 +62,39 @@ def subscribe(
     return subscription
 
 
+def _undo_unpaid_change(subscription: Subscription, now: datetime) -> Invoice | None:
+    """Returns its invoice if that has to wait for a payment in flight."""
+    invoice = subscription.invoices.filter(kind__in=Invoice.CHANGES, status__in=UNPAID).order_by("pk").last()
+    if invoice is None or not undo_deadline(subscription, invoice):
+        return None
+    if in_flight(invoice):
+        return invoice
+    lock_numbering(subscription.store_id)
+    void_invoice(subscription, invoice, now)
+    undo_change(subscription, invoice, now)
+    return None
+
+
 @transaction.atomic
 def cancel_now(
     subscription: Subscription, now: datetime, unpaid: Invoice.Status = Invoice.Status.OPEN
 ) -> None:
     """Periods that have ended are billed, and the running one is forgone.
 
-    A held period's invoice is voided. Other open ones become `unpaid`: OPEN, VOID or UNCOLLECTIBLE.
+    A held period's invoice is voided, and so is an unpaid change's.
+    Other open ones become `unpaid`: OPEN, VOID or UNCOLLECTIBLE.
     """
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "cancel")
     held = live_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
+    doomed = [held, _undo_unpaid_change(subscription, now)]
     # A parked subscription cannot be billed, and must still be able to end.
     cause = Cause.END if subscription.parked_reason else Cause.CANCEL
     if subscription.has_started and not subscription.parked_reason:
         bill_ended_periods(subscription, now)
     stop_dunning(subscription)
     for invoice in subscription.invoices.filter(status=Invoice.Status.OPEN).order_by("pk"):
-        if invoice != held and unpaid != Invoice.Status.VOID:
+        if invoice not in doomed and unpaid != Invoice.Status.VOID:
             invoice.status = unpaid
         elif in_flight(invoice):
             invoice.void_unless_paid = True

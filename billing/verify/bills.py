@@ -10,7 +10,7 @@ from billing.verify.findings import Report
 from billing.verify.history import held_at
 from billing.verify.lines import Line, Terms, check_figures, subtotal, with_commitment_and_discount
 from billing.verify.records import Row
-from billing.verify.repayments import check_unused_time
+from billing.verify.repayments import Change, check_unused_time
 from billing.verify.timeline import Count, Due, Fee, Undo
 from billing.verify.usage import Usage
 
@@ -108,16 +108,15 @@ class Bills:
 
     def _issue(self, due: Due, usage_lines: list[Line]) -> None:
         versions, coupon = self._find(due), self.coupon
-        percent = fixed = 0
+        fees, percent, fixed = [_fee_line(fee) for fee in due.fees], 0, 0
         if coupon and (coupon["periods"] is None or self.coupon_uses < coupon["periods"]):
             percent, fixed = (coupon["value"], 0) if coupon["kind"] == "PERCENTAGE" else (0, coupon["value"])
         if due.at:
             self.coupon_before = coupon, self.coupon_uses
-            fixed = check_unused_time(
-                self.subscription, due.at, due.step, versions, self.customer, self.report
-            )
+            change = Change(due.at, due.step, subtotal(fees), due.kind == "QUANTITY_CHANGE", bool(percent))
+            fixed = check_unused_time(self.subscription, change, versions, self.customer, self.report)
 
-        fees, terms = [_fee_line(fee) for fee in due.fees], Terms(due.commitment, percent, fixed, Fraction(0))
+        terms = Terms(due.commitment, percent, fixed, Fraction(0))
         lines = with_commitment_and_discount([*fees, *usage_lines], terms)
         standing = self.standings[due] = Standing(
             versions, versions[-1] if versions else None, fees, terms, (), lines

@@ -13,7 +13,7 @@ from billing.verify.lines import (
     with_commitment_and_discount,
 )
 from billing.verify.records import Row
-from billing.verify.usage import Rate, Tab, Usage, price_usage, stored_debts
+from billing.verify.usage import Rate, Tab, Usage, offsets_in_trial, price_usage, stored_debts
 
 
 def _usage_lines(invoice: Row, usage: Usage, report: Report) -> list[Line]:
@@ -41,6 +41,8 @@ def _usage_lines(invoice: Row, usage: Usage, report: Report) -> list[Line]:
         )
 
     debts = stored_debts(usage.timeline.stored.get(number - 1))
+    if invoice.step and usage.timeline.stored[number].is_trial:
+        debts = offsets_in_trial(tab)
     # Then, a tier's flat fee was charged on every line that reached it.
     groups = [tab.rates] if invoice.step else [{price_id: rate} for price_id, rate in tab.rates.items()]
     lines, flat_fees = [], usage.tabs[number].flat_fees

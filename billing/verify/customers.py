@@ -45,10 +45,8 @@ def _read_events(customer: Row, timelines: list[Timeline], history: History) -> 
                 part = move.due.part
                 steps.add(move.step)
                 times |= {part.start, part.reach, *(move.due.following or ())}
-                if move.took == "LATE":
-                    deadlines |= {
-                        timeline.stored[part.number].closed_at + timedelta(hours=each) for each in hours
-                    }
+                if move.took == "LATE" and move.due.closed_at:
+                    deadlines |= {move.due.closed_at + timedelta(hours=each) for each in hours}
     return Events(customer.id, history, steps, times, deadlines)
 
 

@@ -1,6 +1,7 @@
 """Money going back: what each refund and each change's unused time should have taken, and their credit notes."""
 
 from collections import Counter
+from dataclasses import dataclass
 from datetime import UTC, datetime
 from fractions import Fraction
 
@@ -101,31 +102,48 @@ def _on_repayment(repayment: Row, invoice: Row, report: Report) -> Report:
     return report.on_credit_note(notes[0], invoice) if notes else pending
 
 
+@dataclass(frozen=True)
+class Change:
+    at: datetime
+    step: int
+    new_fee: int
+    of_seats: bool
+    # Whether a percentage comes off the new fee.
+    discounted: bool
+
+
+def _worth(invoice: Row, index: int, change: Change) -> int:
+    """Of the time that the fee has still to run."""
+    fee, percent = invoice.lines[index], Terms.on(invoice).percent_off
+    to_run = Fraction(
+        seconds(max(change.at, fee.period_start), fee.period_end), seconds(fee.period_start, fee.period_end)
+    )
+    charged = sum(line.amount for line in invoice.lines if line.kind in CHARGES)
+    listed: int = fee.amount * to_run // 1
+    worth = _after(invoice, nearest(Fraction(charged * percent, 100)))[index] * to_run // 1
+    if not change.discounted and change.of_seats:
+        return min(listed, worth + nearest(Fraction(change.new_fee * percent, 100)))
+    return max(worth, change.new_fee) if not change.discounted and change.new_fee <= listed else worth
+
+
 def check_unused_time(
-    subscription: Row, at: datetime, step: int, versions: list[Row], customer: Row, report: Report
+    subscription: Row, change: Change, versions: list[Row], customer: Row, report: Report
 ) -> int:
-    """For a change at that time. Returns the part of a fixed discount that moves to the new fee."""
-    live = [each for each in subscription.invoices if (each.step or 0) < step and each.status != "VOID"]
+    """Returns the part of a discount that moves to the new fee."""
+    live = [
+        each for each in subscription.invoices if (each.step or 0) < change.step and each.status != "VOID"
+    ]
     fees = [
         (each, index, line) for each in live for index, line in enumerate(each.lines) if line.kind == "FEE"
     ]
     moved, amount, stated = 0, 0, versions[-1].unused_time if versions else []
     for invoice, index, fee in fees[-1:]:
-        if fee.amount and fee.period_end and at < fee.period_end:
-            terms, kept = Terms.on(invoice), Kept(invoice, customer, step)
-            charged = sum(line.amount for line in invoice.lines if line.kind in CHARGES)
-            worth = _after(invoice, nearest(Fraction(charged * terms.percent_off, 100)))[index]
-            to_run = (
-                worth
-                * seconds(max(at, fee.period_start), fee.period_end)
-                // seconds(fee.period_start, fee.period_end)
-            )
-            moved, net = max(0, to_run - kept.paid_for[index]), min(to_run, kept.net[index])
-            tax = (
-                kept.tax[index]
-                if net == kept.net[index]
-                else min(kept.tax[index], nearest(net * terms.tax_rate))
-            )
+        if fee.amount and fee.period_end and change.at < fee.period_end:
+            kept, worth = Kept(invoice, customer, change.step), _worth(invoice, index, change)
+            moved, net = max(0, worth - kept.paid_for[index]), min(worth, kept.net[index])
+            tax = kept.tax[index]
+            if net < kept.net[index]:
+                tax = min(tax, nearest(net * Terms.on(invoice).tax_rate))
             amount = min(net + tax, kept.money)
             for repayment in stated:
                 on_it = _on_repayment(repayment, invoice, report)

@@ -51,8 +51,9 @@ class Due:
     terms: Facts
     fees: list[Fee]
     commitment: int = 0
-    # For a renewal: whether its failure holds the period, and the period that comes after it.
+    # Whether its failure holds the period, when that closed, and the period that comes after it.
     holds: bool = False
+    closed_at: datetime | None = None
     following: Span | None = None
     # For a change: its time, and whether it begins a new cycle.
     at: datetime | None = None
@@ -220,6 +221,7 @@ class Timeline:
             part.end = at
             due = self._owe("PLAN_CHANGE", row.step, before, fees)
             self._open(part.number + 1, rest, cycle)
+        due.following, due.closed_at = rest, row.since
         due.at, due.new_cycle, self.change = at, new_cycle, (due, anchor)
 
     def _undo(self, row: Row) -> None:
@@ -253,7 +255,7 @@ class Timeline:
         following = self._cycle(part.end)
         due = self._owe("RENEWAL", step, terms, [Fee(item, following) for item in _fixed(plan)])
         due.holds = terms["holds_failed_period"] and plan["product_id"] == terms["plan"]["product_id"]
-        due.following = following
+        due.following, due.closed_at = following, self.stored[part.number].closed_at
         self._open(part.number + 1, following)
         return due
 

@@ -44,6 +44,27 @@ def stored_debts(period: Row | None) -> list[Debt]:
     ]
 
 
+def offsets_in_trial(tab: Tab) -> list[Debt]:
+    """A meter whose sum is negative hands it to the first of its name whose sum is positive."""
+    sums = {
+        rate.facts["meter_id"]: rate.facts
+        for rate in tab.rates.values()
+        if rate.facts["aggregation"] == "SUM"
+    }
+    held = [(cell.meter_id, cell.dimension, Fraction(cell.sum)) for cell in tab.cells]
+    own = len(held)
+    for meter_id, facts in sums.items():
+        totals = {each: sum(quantity for of, _, quantity in held if of == each) for each in sums}
+        takers = [
+            each for each in sums if sums[each]["event_name"] == facts["event_name"] and totals[each] > 0
+        ]
+        if takers and totals[meter_id] < 0:
+            alike = sums[takers[0]]["dimension_key"] == facts["dimension_key"]
+            for _, dimension, quantity in [each for each in held if each[0] == meter_id]:
+                held += [(meter_id, dimension, -quantity), (takers[0], dimension if alike else "", quantity)]
+    return held[own:]
+
+
 def price_usage(events: Events, tab: Tab, debts: list[Debt]) -> list[Line]:
     """One line for each rate, and one more for each dimension that has a rate of its own and was used."""
     lines: list[Line] = []
@@ -131,9 +152,9 @@ class Usage:
 
     def _rebills(self, cell: Cell, count: Count) -> bool:
         due, price = count.due, self._late_policy(cell)
-        if not (price and price["late_events"] == "REBILL" and due.following):
+        if not (price and price["late_events"] == "REBILL" and due.following and due.closed_at):
             return False
-        window_ends = self.timeline.stored[due.part.number].closed_at + timedelta(hours=price["rebill_hours"])
+        window_ends = due.closed_at + timedelta(hours=price["rebill_hours"])
         on_invoice = any(
             rate.facts["meter_id"] == cell.meter_id for rate in self.tabs[due.part.number].rates.values()
         )
@@ -228,7 +249,7 @@ class Usage:
             report.differs(
                 f"the price of its events on '{self.events.meters[meter_id].event_name}'", None, "one"
             )
-        lines = price_usage(self.events, tab, debts)
+        lines = price_usage(self.events, tab, offsets_in_trial(tab) if part.is_trial else debts)
         if count.took != "NONE":
             sums = {
                 (rate.facts["meter_id"], line.dimension, line.quantity)

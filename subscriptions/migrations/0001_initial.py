@@ -2,11 +2,12 @@
 
 import functools
 
-import catalog.stores.fields
 import django.contrib.postgres.fields
 import django.db.models.deletion
 import django.db.models.functions.text
 from django.db import migrations, models
+
+import catalog.stores.fields
 
 
 class Migration(migrations.Migration):

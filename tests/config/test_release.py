@@ -1,5 +1,6 @@
 """What a release promises to later ones, and what production needs."""
 
+import hashlib
 import json
 import logging
 import re
@@ -66,6 +67,12 @@ def breaks(released, current):
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
 def test_no_released_route_or_field_has_gone(release):
     assert breaks(json.loads((release / "openapi.json").read_text()), document()) == []
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+def test_no_released_migration_has_been_edited(release):
+    digests = dict(line.split()[::-1] for line in (release / "migrations.sha256").read_text().splitlines())
+    assert {path: hashlib.sha256((PROJECT / path).read_bytes()).hexdigest() for path in digests} == digests
 
 
 def test_that_check_notices_a_lost_route_a_lost_field_and_a_new_demand():

@@ -132,13 +132,18 @@ class Router:
         return route
 
     def _meter_at(self, target: Target, name: str, at: datetime) -> MeterFacts | None:
-        """The meter of the plan whose invoice an event of that time would reach."""
+        """The meter of the plan whose invoice an event of that time would reach, or else the one that it had then."""
         namesakes = _namesakes(target, name)
         product_id = (at >= target.period_end and target.next_product_id) or target.product_id
         meter = next((m for m in namesakes if m.plan_id or m.product_id in (None, product_id)), None)
         if (closed := target.rebillable) and closed.start <= at < target.period_start:
-            former = () if meter and meter.id in closed.meter_ids else namesakes
-            return next((m for m in former if rebill_window(m, target, self.addressees.now)), meter)
+            former = (
+                []
+                if meter and meter.id in closed.meter_ids
+                else [m for m in namesakes if m.id in closed.meter_ids]
+            )
+            rebilling = [m for m in former if rebill_window(m, target, self.addressees.now)]
+            return next(filter(None, [*rebilling, meter, *former]), None)
         return meter
 
     def _chain(self, targets: Sequence[Target], name: str, route_at: Callable[[datetime], Route]) -> Route:

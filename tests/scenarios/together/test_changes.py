@@ -83,6 +83,26 @@ def test_an_unpaid_change_is_undone_before_the_period_renews(shop):
     assert (sub.status, len(sub.declines), sub.charges) == ("ACTIVE", 2, [3000, 3000])
 
 
+def test_cancelling_now_leaves_nothing_owed_for_an_unpaid_change(shop):
+    sub = shop.join(shop.plan(2000))
+    shop.advance_to("2027-06-16")
+    sub.card_declines()
+    sub.change(shop.plan(48_000, billingInterval="YEARLY"))
+    sub.do("cancel", immediate=True)
+    assert (sub.status, sub.bills, sub.forgone) == ("CANCELLED", [("PAID", 2000), ("VOID", 48_000)], [])
+
+
+def test_voiding_a_changes_invoice_undoes_it_and_forgives_no_usage(shop):
+    sub = shop.join(shop.plan(2000, 1), collection="TRANSFER")
+    shop.post(f"/invoices/{sub.invoices[0]['id']}/mark-paid")
+    sub.report(3000)
+    shop.advance_to("2027-06-16")
+    sub.change(shop.plan(8000, 2))
+    shop.post(f"/invoices/{sub.invoices[1]['id']}/void")
+    shop.advance_to("2027-07-01")
+    assert sub.bills == [("PAID", 2000), ("VOID", 7000), ("OPEN", 5000)]
+
+
 def test_a_flat_fee_is_charged_once_however_many_parts_the_period_has(shop):
     sub = shop.join(shop.plan(1000, meter=FLAT))
     shop.advance_to("2027-06-16")

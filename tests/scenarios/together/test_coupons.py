@@ -58,3 +58,19 @@ def test_a_fixed_coupon_never_becomes_credit(shop):
     shop.advance_to("2027-06-16")
     sub.change(shop.plan(0))
     assert (sub.charges, sub.balance) == ([1000], 1000)
+
+
+@pytest.mark.parametrize(("seats", "charges", "balance"), [(9, [5000], 250), (11, [5000, 500], 0)])
+def test_a_percentage_that_has_run_out_stays_on_its_seats(shop, seats, charges, balance):
+    sub = shop.join(shop.plan(1000), quantity=10, couponCode=shop.coupon("PERCENTAGE", 50))
+    shop.advance_to("2027-06-16")
+    sub.change(quantity=seats)
+    assert (sub.charges, sub.balance) == (charges, balance)
+
+
+def test_a_downgrade_costs_nothing_in_a_free_month(shop):
+    sub = shop.join(shop.plan(4000), couponCode=shop.coupon("PERCENTAGE", 100))
+    shop.advance_to("2027-06-16")
+    sub.change(shop.plan(2000))
+    shop.advance_to("2027-07-01")
+    assert (sub.charges, sub.balance) == ([2000], 0)

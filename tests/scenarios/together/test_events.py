@@ -152,3 +152,36 @@ def test_a_unique_count_rejects_an_event_with_nothing_to_count(shop):
     assert sub.reason() == "external_id is missing, and this meter counts its values"
     sub.report(1, external_id="a")
     assert sub.quantity == 1
+
+
+def test_a_late_event_reissues_the_unpaid_invoice_of_a_change_now(shop):
+    sub = shop.join(shop.plan(2000, 3, REBILL))
+    shop.advance_to("2027-06-16")
+    sub.card_declines()
+    sub.change(shop.plan(4000, 8, REBILL))
+    sub.report(100, at="2027-06-15T00:00:00Z")
+    sub.card_works()
+    shop.advance_to("2027-07-01")
+    assert sub.charges == [2000, 1300, 4000]
+
+
+@pytest.mark.parametrize("later", [False, True])
+def test_a_late_event_is_billed_though_the_new_plan_lacks_its_meter(shop, later):
+    customer, late = shop.customer(), {"lateEvents": "NEXT_PERIOD"}
+    earlier, other = shop.join(shop.plan(0, 3, late), customer), shop.join(shop.plan(0, 8, late), customer)
+    shop.advance_to("2027-06-16")
+    earlier.change(shop.plan(0), later=later)
+    shop.advance_to("2027-07-01" if later else "2027-06-17")
+    shop.tell(customer, 100, event_at="2027-06-15T00:00:00Z")
+    shop.advance_to("2027-08-01")
+    assert (earlier.charges, other.charges) == ([300], [])
+
+
+@pytest.mark.parametrize(("before", "after", "charge"), [(-250, 900, 1300), (900, -250, 650)])
+def test_a_negative_sum_comes_off_the_trials_other_product(shop, before, after, charge):
+    sub = shop.join(shop.plan(0, 1, DECIMAL), trialDays=10)
+    sub.report(before)
+    sub.change(shop.plan(0, 2, DECIMAL))
+    sub.report(after)
+    shop.advance_to("2027-06-11")
+    assert (sub.charges, sub.quantity) == ([charge], 0)
