@@ -69,7 +69,9 @@ class Installation(Collector):
             yield GaugeMetricFamily(
                 f"meterbook_{name}", f"{about} Live stores only.", rows.filter(**live).count()
             )
-        found = dict(Difference.objects.values_list("store__sandbox").annotate(Count("pk")))
+        found = dict(
+            Difference.objects.filter(accepted=False).values_list("store__sandbox").annotate(Count("pk"))
+        )
         differences = {"live": float(found.get(False, 0)), "sandbox": float(found.get(True, 0))}
         yield _labelled(
             GaugeMetricFamily, "audit_differences", "What the auditor has found wrong.", "stores", differences

@@ -32,7 +32,8 @@ def _faults(store: Store) -> Iterator[str]:
 
 def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], dict[str, object]]]:
     """A label, the rows, and the filter that shows them in the admin."""
-    yield "Differences that the auditor found", Difference.objects.filter(store=store), {}
+    differences = Difference.objects.filter(store=store, accepted=False)
+    yield "Differences that the auditor found", differences, {"accepted__exact": 0}
     subscriptions = Subscription.objects.filter(store=store)
     yield "Parked subscriptions", subscriptions.exclude(parked_reason=""), {"parked": 1}
     yield "Subscriptions past due", subscriptions.filter(status="PAST_DUE"), {"status__exact": "PAST_DUE"}

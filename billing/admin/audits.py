@@ -1,9 +1,12 @@
 from collections.abc import Iterator
+from functools import partial
 
 from django.contrib import admin
 from django.http import HttpRequest
 
 from billing.models import Difference
+from billing.verify.watch import accept_differences
+from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Notice, Panel, column, link, time_column, when
 
@@ -15,8 +18,11 @@ class DifferenceAdmin(StoreAdmin):
         column("Customer", lambda row: link(row.customer)),
         "document",
         column("Difference", lambda row: row.text),
+        "accepted",
+        "store",
     ]
-    list_select_related = ["customer"]
+    list_select_related = ["customer", "store"]
+    list_filter = ["accepted"]
     search_fields = ["document"]
 
     def panels(self, request: HttpRequest, row: Difference) -> Iterator[Panel]:
@@ -31,3 +37,11 @@ class DifferenceAdmin(StoreAdmin):
             "Difference": row.text,
         }
         yield Facts("Audit difference", facts | {"Found": when(row.found_at)})
+
+    def acts(self, request: HttpRequest, row: Difference) -> Iterator[Act]:
+        if not row.accepted:
+            words = (
+                "Put the customer right first, with a refund or credit. The differences on this document then leave "
+                "the dashboard and the metrics. They stay in this list, and `meterbook verify` still names them."
+            )
+            yield Act("accept", "Accept", lambda: words, partial(accept_differences, row))

@@ -48,11 +48,16 @@ class TransferForm(ActForm):
     reference = forms.CharField(required=False, max_length=255, help_text="Such as the transfer's reference.")
 
 
+class LinesField(forms.ModelMultipleChoiceField[InvoiceLine]):
+    def label_from_instance(self, line: InvoiceLine) -> str:
+        return f"{line.description}: {money(line.amount, line.invoice.currency)} before discount and tax"
+
+
 class RefundForm(ActForm):
     amount = forms.IntegerField(
         required=False, help_text="In minor units, with tax. Empty means all that is left."
     )
-    lines = forms.ModelMultipleChoiceField(
+    lines = LinesField(
         InvoiceLine.objects.none(),
         required=False,
         widget=forms.CheckboxSelectMultiple,
@@ -236,14 +241,17 @@ class CreditNoteAdmin(StoreAdmin):
     list_filter = ["reason"]
 
     def panels(self, request: HttpRequest, row: CreditNote) -> Iterator[Panel]:
+        as_credit = sum(entry.amount for entry in row.ledger.all())
         amounts = {
             "Amount": money(row.amount, row.invoice.currency),
             "Of which tax": money(row.tax_amount, row.invoice.currency),
+            "Back to credits": money(as_credit, row.invoice.currency) if as_credit else None,
         }
         yield Facts(
             f"Credit note {row}",
             {
                 "Invoice": link(row.invoice),
+                "Customer": link(row.invoice.customer),
                 "Reason": row.get_reason_display(),
                 **amounts,
                 "Issued": when(row.issued_at),

@@ -19,7 +19,7 @@ from billing.selling import lifecycle
 from catalog.currencies import money
 from catalog.models import Product
 from catalog.stores.admin.acts import Act
-from catalog.stores.admin.display import Panel
+from catalog.stores.admin.display import Facts, Panel
 from catalog.stores.admin.forms import ActForm
 from subscriptions.models import Period, Subscription
 from subscriptions.states import Status
@@ -100,7 +100,22 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
         coming = preview_change(
             subscription, offer_for(subscription, product, quantity), now, immediately=immediately
         )
-        return [bill_panel(f"To be invoiced on {day(coming.effective_at)}", coming.bill)]
+        bill = coming.invoice or coming.bill
+        invoice = bill_panel(f"To be invoiced on {day(coming.effective_at)}", bill)
+        if not coming.unused_time:
+            return [invoice]
+        rest = bill.total - coming.unused_time
+        amounts = {
+            "Credited, with its tax": coming.unused_time,
+            "Left to pay" if rest >= 0 else "Left as credit": abs(rest),
+        }
+        return [
+            invoice,
+            Facts(
+                "Unused time",
+                {label: money(amount, subscription.currency) for label, amount in amounts.items()},
+            ),
+        ]
 
     def current(*names: str) -> dict[str, Any]:
         return {name: getattr(subscription, name) for name in names}

@@ -21,6 +21,7 @@ from billing.invoicing.lines import (
 )
 from billing.invoicing.quotes import commitment_for, terms_for
 from billing.models import CreditNote, Invoice, InvoiceLine, Repayment, Share
+from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from catalog.pricing import round_half_up, spread
 from subscriptions.cycles import Cycle
@@ -62,7 +63,12 @@ class Proration:
         lines, subtotal = [fee, line, *rest], self.bill.subtotal + line.amount
         total = self.bill.total - repayment.amount
         if total < 0:
-            surplus = Line(Kind.TO_BALANCE, "Moved to your credit balance", -subtotal)
+            surplus = Line(
+                Kind.TO_BALANCE,
+                "Moved to your credit balance",
+                -subtotal,
+                detail=f"{money(-total, self.bill.terms.currency)} with tax",
+            )
             return Bill([*lines, surplus], self.bill.terms, 0, 0)
         return Bill(lines, self.bill.terms, subtotal, total - subtotal)
 

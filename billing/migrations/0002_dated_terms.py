@@ -27,6 +27,7 @@ class Migration(migrations.Migration):
                 ),
                 ("document", models.TextField()),
                 ("text", models.TextField()),
+                ("accepted", models.BooleanField(default=False)),
                 ("found_at", models.DateTimeField(default=django.utils.timezone.now)),
             ],
             options={

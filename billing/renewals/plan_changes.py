@@ -34,6 +34,8 @@ class Preview:
     bill: Bill
     # That credit, with its tax.
     unused_time: int = 0
+    # The invoice alone, where there is such a credit.
+    invoice: Bill | None = None
 
 
 def _is_present_plan(subscription: Subscription, offer: Offer) -> bool:
@@ -72,7 +74,7 @@ def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, i
     if immediately:
         proration = prorate(subscription, offer, at)
         repayment = proration.freed.repayment
-        return Preview(at, proration.net_bill, repayment.amount if repayment else 0)
+        return Preview(at, proration.net_bill, repayment.amount if repayment else 0, proration.bill)
     proposed = copy.copy(subscription)
     proposed.next_offer = offer
     return Preview(subscription.period.end, quote_renewal(proposed).bill)

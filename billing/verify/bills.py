@@ -135,6 +135,7 @@ class Bills:
             return
         invoice = standing.versions.pop(0)
         self._compare(due, standing, invoice)
+        self.report.on_invoice(invoice).check("its date", invoice.issued_at, due.date)
         if due.kind == "RENEWAL" and invoice.issued_at < due.span[1]:
             self.report.on_invoice(invoice).differs(
                 "its date", invoice.issued_at, "at or after its period's end"
@@ -189,14 +190,11 @@ class Bills:
         report, address = self.report.on_invoice(invoice), invoice.buyer_fields.get("address", {})
         report.check("its kind", invoice.kind, due.kind)
         report.check("its period", (invoice.period_start, invoice.period_end), due.span)
+        report.check("being its subscription's customer's", invoice.customer_id == self.customer.id, True)
+        report.check("its currency", invoice.currency, self.subscription.currency)
         report.check(
-            "its currency",
-            (invoice.currency, invoice.terms_fields["currency"]),
-            (self.subscription.currency,) * 2,
+            "the currency of its terms", invoice.terms_fields["currency"], self.subscription.currency
         )
-        report.check(
-            "its buyer's country and region",
-            [address.get("country", ""), address.get("region", "")],
-            standing.place,
-        )
+        report.check("its buyer's country", address.get("country") or None, standing.place[0] or None)
+        report.check("its buyer's region", address.get("region") or None, standing.place[1] or None)
         check_figures(invoice, standing.lines, standing.terms, report)

@@ -15,6 +15,7 @@ from billing.verify.records import Row, read_customers
 from billing.verify.repayments import check_repayments
 from billing.verify.timeline import Count, Timeline, Undo
 from billing.verify.totals import check_totals
+from billing.verify.unattributed import check_unattributed
 from billing.verify.usage import Usage
 from catalog.models import Meter
 from subscriptions.models import Customer
@@ -45,27 +46,9 @@ def _read_events(customer: Row, timelines: list[Timeline], history: History) -> 
                 part = move.due.part
                 steps.add(move.step)
                 times |= {part.start, part.reach, *(move.due.following or ())}
-                if move.took == "LATE" and move.due.closed_at:
-                    deadlines |= {move.due.closed_at + timedelta(hours=each) for each in hours}
+                if move.took == "LATE" and move.due.date:
+                    deadlines |= {move.due.date + timedelta(hours=each) for each in hours}
     return Events(customer.id, history, steps, times, deadlines)
-
-
-def _check_unattributed(usage: Usage, report: Report) -> None:
-    """Events that came before a period closed, in its time and on the meter of one of its items, are its own."""
-    for cell in usage.events.cells:
-        for part in usage.timeline.parts if not cell.segment_id else ():
-            counts, rates = (
-                part.closing.counts if part.closing else [],
-                usage.tabs[part.number].rates.values(),
-            )
-            priced = any(rate.facts["meter_id"] == cell.meter_id and rate.facts["interval"] for rate in rates)
-            if counts and priced and cell.step < counts[0].step and part.start <= cell.at < part.end:
-                name = usage.events.meters[cell.meter_id].event_name
-                report.differs(
-                    f"the place of {cell.events} events on '{name}' of {cell.day}",
-                    "unattributed",
-                    f"period {part.number}",
-                )
 
 
 def _check(audit: Audit, history: History, report: Report) -> None:
@@ -87,7 +70,7 @@ def _check(audit: Audit, history: History, report: Report) -> None:
         check_periods(timeline, report)
         bills.check()
         usage.check_places(timeline.report)
-        _check_unattributed(usage, timeline.report)
+        check_unattributed(usage, customer, timeline.report)
         closing = {
             each.period_id: each
             for each in timeline.subscription.invoices
@@ -98,8 +81,12 @@ def _check(audit: Audit, history: History, report: Report) -> None:
             on_segment[segment.id] = report.on_invoice(invoice) if invoice else timeline.report
     check_totals(events, list(on_segment), lambda segment_id: on_segment.get(segment_id, report))
 
+    ended = {each.id: each.status == "CANCELLED" for each in customer.subscriptions}
     for invoice in customer.invoices:
-        check_payments(invoice, report.on_invoice(invoice))
+        report.on_invoice(invoice).check(
+            "being for a subscription of theirs", invoice.subscription_id in ended, True
+        )
+        check_payments(invoice, ended.get(invoice.subscription_id, True), report.on_invoice(invoice))
         check_repayments(invoice, customer, report)
     Ledger(customer, report).check()
 

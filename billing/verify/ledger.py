@@ -11,6 +11,14 @@ from billing.verify.timeline import moment
 
 LARGEST_CHARGE = 99_999_999
 
+ENTRIES = {
+    "GRANT": "new credit",
+    "USE": "use",
+    "RETURN": "return",
+    "CARRY": "amount carried on",
+    "COLLECT": "amount carried in",
+}
+
 Draws = Counter[int]
 
 
@@ -118,7 +126,9 @@ class Ledger:
             report.check(f"the currency of ledger entry {entry.public_id}", entry.currency, invoice.currency)
         names = {grant.id: f" of grant {grant.public_id}" for grant in self.grants}
         for kind, of in sorted({*says, *due}, key=str):
-            report.check(f"its {kind} in the ledger{names.get(of, '')}", says[kind, of], due[kind, of])
+            report.check(
+                f"the ledger's {ENTRIES.get(kind, kind)}{names.get(of, '')}", says[kind, of], due[kind, of]
+            )
 
     def _check_grants(self) -> None:
         granted = {row.facts["id"]: row.facts for row in self.customer.grants}

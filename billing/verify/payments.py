@@ -9,9 +9,13 @@ from billing.verify.records import Row
 def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
     """What is not settled yet may rightly be on one side only."""
     if attempt.check_at is None:
-        taken = [(charge.amount, charge.currency) for charge in attempt.gateway_charges if charge.succeeded]
-        ours = [(attempt.amount, attempt.currency)] if attempt.status == "SUCCEEDED" else []
-        report.check(f"what the gateway took for payment {attempt.public_id}", taken, ours)
+        taken = [
+            f"{charge.amount} {charge.currency}" for charge in attempt.gateway_charges if charge.succeeded
+        ]
+        ours = f"{attempt.amount} {attempt.currency}" if attempt.status == "SUCCEEDED" else None
+        report.check(
+            f"what the gateway took for payment {attempt.public_id}", " and ".join(taken) or None, ours
+        )
     pending = {refund.public_id for refund in refunds if refund.status == "PENDING"}
     theirs = {
         each.reference: each.amount for each in attempt.gateway_refunds if each.reference not in pending
@@ -24,13 +28,16 @@ def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
     report.check(f"what the gateway gave back of payment {attempt.public_id}", theirs, completed)
 
 
-def check_payments(invoice: Row, report: Report) -> None:
+def check_payments(invoice: Row, ended: bool, report: Report) -> None:
     due, status = invoice.total - invoice.credit_applied, invoice.status
     paid = sum(attempt.amount for attempt in invoice.attempts if attempt.status == "SUCCEEDED")
     report.check(f"what was paid on it, as it is {status},", paid, due if status == "PAID" else 0)
     for attempt in invoice.attempts:
+        says = f"{attempt.amount} {attempt.currency}"
         report.check(
-            f"payment {attempt.public_id}", (attempt.amount, attempt.currency), (due, invoice.currency)
+            f"payment {attempt.public_id}, by the amount that it shows as due,",
+            says,
+            f"{due} {invoice.currency}",
         )
         if attempt.gateway == "sandbox":
             _check_gateway(
@@ -40,6 +47,11 @@ def check_payments(invoice: Row, report: Report) -> None:
     too_small = due < MINIMUMS.get(invoice.currency, 1) or any(
         each.status == "TOO_SMALL" for each in invoice.attempts
     )
+    report.check(
+        f"having a date of payment, as it is {status},", invoice.paid_at is not None, status == "PAID"
+    )
+    if status == "UNCOLLECTIBLE" and not ended:
+        report.differs("its status, while its subscription goes on,", status, "OPEN")
     too_large = invoice.total > LARGEST_CHARGE
     if invoice.replacements:
         report.check("its status, since it was reissued,", status, "VOID")

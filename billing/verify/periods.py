@@ -7,6 +7,9 @@ from billing.verify.findings import Report
 from billing.verify.records import Row
 from billing.verify.timeline import Part, Timeline, moment
 
+# A pause ends with the subscription, or with the failure of its final invoice.
+STILL_ENDING = ("CANCELLED", "PAST_DUE")
+
 
 def _check_present_terms(subscription: Row, timeline: Timeline, report: Report) -> None:
     terms, plan = timeline.terms, timeline.terms["plan"]
@@ -16,6 +19,11 @@ def _check_present_terms(subscription: Row, timeline: Timeline, report: Report) 
     ]
     for what, says, should in (
         ("being cancelled", subscription.status == "CANCELLED", timeline.ended),
+        (
+            "being paused",
+            subscription.status == "PAUSED",
+            timeline.paused and subscription.status not in STILL_ENDING,
+        ),
         ("its product", subscription.product_id, plan["product_id"]),
         ("its interval", [subscription.interval, subscription.interval_count], plan["interval"]),
         ("its list of items", items, plan["items"]),
@@ -27,7 +35,7 @@ def _check_present_terms(subscription: Row, timeline: Timeline, report: Report) 
         ),
         ("its commitment", subscription.commitment, terms["commitment"]),
         ("its cap", subscription.spend_cap, terms["spend_cap"]),
-        ("its coupon", subscription.coupon_id, terms["coupon"] and terms["coupon"]["id"]),
+        ("its coupon", subscription.coupon, terms["coupon"]),
         ("its end", subscription.ends_at, terms["ends_at"] and moment(terms["ends_at"])),
     ):
         report.check(what, says, should)

@@ -19,6 +19,7 @@ from billing.models import (
     SandboxCharge,
     SandboxRefund,
 )
+from catalog.models import Coupon
 from catalog.stores.models import DatedTerms
 from subscriptions.models import Customer, Item, Period, Subscription
 from usage.models import Segment
@@ -93,6 +94,10 @@ def read_customers(store_id: int, customer_ids: Collection[int]) -> list[Row]:
         rows_of(Checkout.objects.filter(theirs), "subscription_id", "step"),
         "subscription_id",
     )
+    held = Coupon.objects.filter(pk__in={each.coupon_id for each in subscriptions} - {None})
+    coupons = {coupon.id: vars(coupon) for coupon in rows_of(held, "id", "kind", "value", "periods")}
+    for subscription in subscriptions:
+        subscription.coupon = coupons.get(subscription.coupon_id)
     _hang(subscriptions, "invoices", invoices, "subscription_id")
     _hang(customers, "subscriptions", subscriptions, "customer_id")
     _hang(customers, "invoices", invoices, "customer_id")

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from fractions import Fraction
 
 from billing.verify.arithmetic import nearest, seconds, share_out
@@ -11,6 +11,7 @@ from billing.verify.lines import CHARGES, Terms
 from billing.verify.records import Row
 
 NEVER = datetime.max.replace(tzinfo=UTC)
+CLOCK_SKEW = timedelta(hours=1)
 SETTLED = ("PAID", "CARRIED")
 
 
@@ -177,19 +178,35 @@ def _check_refund(refund: Row, repayment: Row, invoice: Row, customer: Row, repo
         _check_taken(repayment, shares, kept.sources(amount, payment_first=True), report)
 
 
+def _check_note(note: Row, reason: str, amount: int, tax: int, report: Report) -> None:
+    report.check("its reason", note.reason, reason)
+    report.check("its amount", note.amount, amount)
+    report.check("its tax", note.tax_amount, tax)
+
+
 def _check_credit_notes(invoice: Row, report: Report) -> None:
     due = {each.credit_note_id: each for each in invoice.repayments if each.state == "DONE"}
     voided = invoice.status != "VOID"
     for note in invoice.credit_notes:
-        on_note, says = report.on_credit_note(note, invoice), (note.reason, note.amount, note.tax_amount)
+        on_note = report.on_credit_note(note, invoice)
         if repayment := due.pop(note.id, None):
             tax = sum(tax for _, _, tax in repayment.share_fields) if repayment.step else note.tax_amount
-            on_note.check("its reason, amount and tax", says, (repayment.reason, amount_of(repayment), tax))
+            _check_note(note, repayment.reason, amount_of(repayment), tax, on_note)
         elif voided:
-            on_note.differs("the credit note", says, "none: nothing went back")
+            on_note.differs("the credit note", note.amount, "absent, since nothing went back")
         else:
-            voided, reason = True, "REISSUE" if invoice.replacements else "VOID"
-            on_note.check("its reason, amount and tax", says, (reason, invoice.total, invoice.tax_amount))
+            voided = True
+            _check_note(
+                note,
+                "REISSUE" if invoice.replacements else "VOID",
+                invoice.total,
+                invoice.tax_amount,
+                on_note,
+            )
+            for replacement in invoice.replacements:
+                on_note.check("its date", note.issued_at, replacement.issued_at)
+        if note.issued_at < invoice.issued_at - CLOCK_SKEW:
+            on_note.differs("its date", note.issued_at, "after its invoice's")
     missing = [amount_of(each) for each in due.values() if each.step or each.reason == "REFUND"]
     for amount in missing if voided else [*missing, invoice.total]:
         report.on_invoice(invoice).differs("its credit note", "missing", amount)

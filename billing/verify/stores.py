@@ -3,19 +3,24 @@
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
+from fractions import Fraction
 
-from django.db.models import Count, Exists, Max, OuterRef, QuerySet
+from django.db.models import Count, Exists, F, Max, OuterRef, QuerySet, Window
+from django.db.models.functions import Lag
 
-from billing.models import CreditNote, Invoice, Numbering, SandboxCharge
+from billing.models import CreditNote, Invoice, Numbering, SandboxCharge, TaxRate
+from billing.verify.arithmetic import Tariff
 from billing.verify.customers import Audit, audit_customer
 from billing.verify.findings import Finding, Report
 from billing.verify.history import History
-from billing.verify.records import read_customers
+from billing.verify.records import read_customers, rows_of
 from catalog.foundation.snapshots import snapshot
+from catalog.models import Price
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period
 
 CUSTOMERS_AT_A_TIME = 25
+MOST_NAMED = 100
 
 
 @dataclass
@@ -27,18 +32,48 @@ class Tally:
     undated_invoices: int = 0
 
 
-@snapshot()
-def audit_store_itself(store: Store) -> list[Finding]:
-    """What belongs to no customer: the numbering, and money taken for no invoice."""
-    report = Report(None, f"store {store.public_id}")
+def _check_numbers(store: Store, report: Report) -> None:
     drawn = dict(Numbering.objects.filter(store=store).values_list("series", "last"))
     for series, rows in (("invoice", Invoice.objects), ("credit note", CreditNote.objects)):
         found = rows.filter(store=store).aggregate(count=Count("pk"), highest=Max("number", default=0))
-        report.check(
-            f"the count of its {series}s, and their highest number,",
-            (found["count"], found["highest"]),
-            (drawn.get(series, 0),) * 2,
+        report.check(f"the count of its {series}s", found["count"], drawn.get(series, 0))
+        report.check(f"its highest {series} number", found["highest"], drawn.get(series, 0))
+        # A number is held until its document is stored, so ids rise with numbers.
+        in_turn = rows.filter(store=store).annotate(before=Window(Lag("pk"), order_by="number"))
+        for number in in_turn.filter(before__gt=F("pk")).values_list("number", flat=True)[:MOST_NAMED]:
+            report.differs(f"{series} number {number}", "older than the one before it", "newer")
+
+
+def _check_present_terms(store: Store, report: Report) -> None:
+    """What the next bills will use must be what was last dated."""
+    history = History(store.pk)
+    history.catch_up()
+    for price in rows_of(Price.objects.filter(store=store)):
+        dated = history.price(price.id, history.last_step)
+        says = vars(Tariff.read(vars(price) | {"tiers": price.tier_table})) | {
+            "dimensions": price.dimension_table
+        }
+        should = (
+            vars(Tariff.read(dated["tariff"])) | {"dimensions": dated["dimension_table"]} if dated else {}
         )
+        for name, value in says.items():
+            report.on(f"price {price.public_id}").check(f"its '{name}'", value, should.get(name))
+    rates = TaxRate.objects.filter(store=store).values_list("country", "region", "rate")
+    present = {(country, region): Fraction(rate) for country, region, rate in rates}
+    last = filter(None, (rows[-1].facts for rows in history.rows["TAX"].values()))
+    dated_rates = {(facts["place"][0], facts["place"][1]): Fraction(facts["rate"]) for facts in last}
+    for place in sorted({*present, *dated_rates}):
+        report.check(
+            f"its tax rate for {' '.join(place).strip()}", present.get(place), dated_rates.get(place)
+        )
+
+
+@snapshot()
+def audit_store_itself(store: Store) -> list[Finding]:
+    """What belongs to no customer: the numbering, today's rates, and money taken for no invoice."""
+    report = Report(None, f"store {store.public_id}")
+    _check_numbers(store, report)
+    _check_present_terms(store, report)
     charges = SandboxCharge.objects.filter(
         store=store, succeeded=True, attempt__invoice=None, attempt__check_at=None
     )

@@ -51,9 +51,10 @@ class Due:
     terms: Facts
     fees: list[Fee]
     commitment: int = 0
-    # Whether its failure holds the period, when that closed, and the period that comes after it.
+    # When it was to be issued, which is when any period that it closes closed.
+    date: datetime | None = None
+    # Whether its failure holds the period, and the period that comes after it.
     holds: bool = False
-    closed_at: datetime | None = None
     following: Span | None = None
     # For a change: its time, and whether it begins a new cycle.
     at: datetime | None = None
@@ -200,9 +201,8 @@ class Timeline:
         self._open(1, span, is_trial=in_trial)
         if items := _fixed(self.terms["plan"]):
             free = {"price_id": None, "quantity": 1, "tariff": {"model": "FLAT"}}
-            self._owe(
-                "SIGNUP", row.step, self.terms, [Fee(item, span) for item in ([free] if in_trial else items)]
-            )
+            fees = [Fee(item, span) for item in ([free] if in_trial else items)]
+            self._owe("SIGNUP", row.step, self.terms, fees).date = row.since
 
     def _change(self, row: Row, before: Facts) -> None:
         part, plan, anchor = self.part, self.terms["plan"], self.anchor
@@ -221,7 +221,7 @@ class Timeline:
             part.end = at
             due = self._owe("PLAN_CHANGE", row.step, before, fees)
             self._open(part.number + 1, rest, cycle)
-        due.following, due.closed_at = rest, row.since
+        due.following, due.date = rest, row.since
         due.at, due.new_cycle, self.change = at, new_cycle, (due, anchor)
 
     def _undo(self, row: Row) -> None:
@@ -255,7 +255,7 @@ class Timeline:
         following = self._cycle(part.end)
         due = self._owe("RENEWAL", step, terms, [Fee(item, following) for item in _fixed(plan)])
         due.holds = terms["holds_failed_period"] and plan["product_id"] == terms["plan"]["product_id"]
-        due.following, due.closed_at = following, self.stored[part.number].closed_at
+        due.following = following
         self._open(part.number + 1, following)
         return due
 
@@ -264,6 +264,7 @@ class Timeline:
         due = part.closing if part else None
         if part and due is None and count.took == "OWN" and not self.ended:
             due = self._renew(count.step)
+            due.date = count.period.closed_at
         if (
             due is None
             or (count.took == "OWN") == bool(due.counts)

@@ -132,6 +132,10 @@ class Usage:
                 undated = number is not None and number < timeline.first_number
                 (self.tabs[number or 0].cells if undated else self.waiting).append(cell)
 
+    def about(self, cell: Cell) -> str:
+        name = self.events.meters[cell.meter_id].event_name
+        return f"the usage of '{name}' on {cell.day} ({cell.events} event{'s' * (cell.events > 1)})"
+
     def _stored_in(self, cell: Cell) -> int | None:
         return self.numbers.get(self.segments[cell.segment_id].period_id)
 
@@ -152,9 +156,9 @@ class Usage:
 
     def _rebills(self, cell: Cell, count: Count) -> bool:
         due, price = count.due, self._late_policy(cell)
-        if not (price and price["late_events"] == "REBILL" and due.following and due.closed_at):
+        if not (price and price["late_events"] == "REBILL" and due.following and due.date):
             return False
-        window_ends = due.closed_at + timedelta(hours=price["rebill_hours"])
+        window_ends = due.date + timedelta(hours=price["rebill_hours"])
         on_invoice = any(
             rate.facts["meter_id"] == cell.meter_id for rate in self.tabs[due.part.number].rates.values()
         )
@@ -273,13 +277,12 @@ class Usage:
         opened = [period for period in subscription.periods if period.step]
         for cell, number in places:
             stored, reason = self._stored_in(cell), self.segments[cell.segment_id].unbilled_reason
-            says = "not billed" if reason else f"period {stored}" if stored else "waiting"
-            should = f"period {number}" if number else "not billed" if timeline.ended else "waiting"
+            says = "not billed" if reason else f"in period {stored}" if stored else "waiting"
+            should = f"in period {number}" if number else "not billed" if timeline.ended else "waiting"
             late = any(period.step < cell.step and cell.at < period.start for period in opened)
             if late and (price := self._late_policy(cell)) and price["late_events"] == "REJECT":
                 should = "rejected as late"
-            name = self.events.meters[cell.meter_id].event_name
-            report.check(f"the place of {cell.events} events on '{name}' of {cell.day}", says, should)
+            report.check(self.about(cell), says, should)
         for number in sorted(closed & timeline.stored.keys()):
             period = timeline.stored[number]
             on_period = report.on_period(subscription, number, period.end)

@@ -62,3 +62,9 @@ def look_again() -> None:
         Difference.objects.exclude(customer=None).values_list("store", "customer").distinct()
     ):
         _audit(store_id, [customer_id])
+
+
+def accept_differences(difference: Difference) -> None:
+    """With all the others on its document. They stop raising the alarm, and `verify` still names them."""
+    same = {"store": difference.store_id, "customer": difference.customer_id, "document": difference.document}
+    Difference.objects.filter(**same).update(accepted=True)

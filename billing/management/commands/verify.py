@@ -45,7 +45,7 @@ class Command(BaseCommand):
             start = None if since is None else read_time(since, "--since")
         except Invalid as refusal:
             raise CommandError(refusal) from None
-        stores = [store_named(store)] if store else list(Store.objects.order_by("pk"))
+        stores = list(Store.objects.order_by("pk")) if store is None else [store_named(store)]
         tally, differences = Tally(), 0
         # The object is written as it grows, so that a million differences take no memory.
         self.stdout.write('{"differences": [' if as_json else "", ending="")

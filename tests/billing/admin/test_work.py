@@ -133,7 +133,7 @@ def test_credit_limits_settings_and_a_change_of_plan(shop, desk):
         f"subscriptions/customer/{sub.row.customer_id}/do/credit/", amount=1500, currency="usd"
     )
     desk.post(f"{address}/limits/", spend_cap=900, alert_at="500,100")
-    assert "Unused time on" in desk.preview_and_confirm(
+    assert "Left to pay" in desk.preview_and_confirm(
         f"{address}/plan/", product=pro.pk, quantity=1, immediately="on"
     )
     desk.post(f"{address}/settings/", by_transfer="on", days_to_pay=7, commitment=300)

@@ -5,7 +5,7 @@ import pytest
 import requests
 from django.core.management import CommandError, call_command
 
-from billing.models import Invoice
+from billing.models import Difference, Invoice
 from billing.tasks import audit_new_invoices
 from config.celery import SWEEPS
 from tests.support.admin import logged_in, make_operator
@@ -83,5 +83,10 @@ def test_beat_shows_a_difference_on_the_dashboard_and_in_the_metrics_until_it_is
     set_first_tax(sub, 7)
     assert (SWEEPS[audit_new_invoices.name] < 3600, audit()) == (True, (True, True))
     assert "its tax is 7, but should be 0" in operator.get("/admin/billing/difference/").text
+    found = Difference.objects.filter(store=shop.store)
+    operator.post(f"/admin/billing/difference/{found.get().pk}/do/accept/")
+    assert (audit(), found.get().accepted) == ((False, False), True)
+    set_first_tax(sub, 8)
+    assert audit() == (True, True)
     set_first_tax(sub, 0)
-    assert audit() == (False, False)
+    assert (audit(), found.exists()) == ((False, False), False)

@@ -5,6 +5,7 @@ from django.db import connection, transaction
 
 from billing.verify.stores import verify_store
 from tests.billing.verify.story import live_through_a_summer
+from tests.factories import CustomerFactory
 
 
 @pytest.fixture(scope="module")
@@ -85,7 +86,7 @@ EDITS = {
         + everywhere(6, 0, -1463)
         + set_json(6, "buyer_fields", "address,country", '"US"'),
         "INV-000006",
-        "its buyer's country and region is (US, ), but should be (DE, )",
+        "its buyer's country is US, but should be DE",
     ),
     "a true-up dropped": (
         line(2, "TRUE_UP", DROP_LINE) + terms(2, "commitment", 0) + everywhere(2, -395, -75),
@@ -142,7 +143,7 @@ EDITS = {
     "a gap in the numbers": (
         f"UPDATE billing_invoice SET number = 9 WHERE id = {invoice(6)}",
         "store shp_",
-        "is (6, 9), but should be (6, 6)",
+        "its highest invoice number is 9, but should be 6",
     ),
     "an event moved to the next period, with its total": (
         f"UPDATE usage_event SET event_at = '2027-07-02Z' WHERE {EVENT};"
@@ -157,7 +158,7 @@ EDITS = {
         UPDATE usage_event SET event_at = '2027-06-20Z' WHERE customer_id = %(customer)s AND quantity = 1100
         """,
         "subscription sub_",
-        "is period 4, but should be rejected as late",
+        "is in period 4, but should be rejected as late",
     ),
     "an event's quantity, with its total": (
         f"UPDATE usage_event SET quantity = 99 WHERE {EVENT};"
@@ -178,7 +179,7 @@ EDITS = {
     "billed events marked as forgone": (
         f"UPDATE usage_segment SET period_id = NULL, unbilled_reason = 'x' WHERE period_id = {period(4)}",
         "subscription sub_",
-        "is not billed, but should be period 4",
+        "is not billed, but should be in period 4",
     ),
     "a period that starts three days late": (
         f"UPDATE subscriptions_period SET start = start + interval '3 days' WHERE id = {period(5)}",
@@ -238,7 +239,7 @@ EDITS = {
     "a credit note": (
         f"UPDATE billing_creditnote SET tax_amount = 0 WHERE {REFUND}",
         "CN-000001",
-        "is (REFUND, 333, 0), but should be (REFUND, 333, 53)",
+        "its tax is 0, but should be 53",
     ),
     "a refund, with its credit note and its lines": (
         f"""
@@ -264,6 +265,49 @@ EDITS = {
         "INV-000004",
         "its credit note is missing, but should be 8806",
     ),
+    "two numbers swapped": (
+        """
+        UPDATE billing_invoice SET number = number + 100 WHERE store_id = %(store)s AND number IN (1, 6);
+        UPDATE billing_invoice SET number = 107 - number WHERE store_id = %(store)s AND number > 100
+        """,
+        "store shp_",
+        "invoice number 2 is older than the one before it",
+    ),
+    "an invoice's date": (
+        f"UPDATE billing_invoice SET issued_at = '2031-01-01Z' WHERE id = {invoice(6)}",
+        "INV-000006",
+        "its date is 2031-01-01T00:00:00Z, but should be 2027-09-01T00:00:00Z",
+    ),
+    "a credit note's date": (
+        f"UPDATE billing_creditnote SET issued_at = '2027-01-01Z' WHERE {REFUND}",
+        "CN-000001",
+        "its date is",
+    ),
+    "an event made unattributed, with its total": (
+        f"DELETE FROM usage_total WHERE {ITS_TOTAL}; UPDATE usage_event SET segment_id = NULL WHERE {EVENT}",
+        "subscription sub_",
+        "is unattributed, but should be this subscription's",
+    ),
+    "a pause that nobody asked for": (
+        "UPDATE subscriptions_subscription SET status = 'PAUSED' WHERE id = %(subscription)s",
+        "subscription sub_",
+        "being paused is yes",
+    ),
+    "today's rate": (
+        "UPDATE catalog_price SET unit_amount = 6 WHERE store_id = %(store)s AND unit_amount = 5",
+        "price prc_",
+        "its 'rate' is 6, but should be 5",
+    ),
+    "today's tax rate": (
+        "UPDATE billing_taxrate SET rate = 0.2 WHERE store_id = %(store)s",
+        "store shp_",
+        "for DE is 0.2, but should be 0.19",
+    ),
+    "a coupon's value": (
+        "UPDATE catalog_coupon SET value = 90 WHERE store_id = %(store)s",
+        "subscription sub_",
+        "value 90",
+    ),
     "a line that cannot be read": (
         line(6, "FEE", f"{SET_LINE} basis = '{{}}'"),
         "customer cus_",
@@ -285,3 +329,11 @@ def test_verify_names_the_edit(subscription, name):
         found = list(verify_store(subscription.store))
         transaction.set_rollback(True)
     assert any(document in each and words in each for each in found), "\n".join(found)
+
+
+def test_verify_names_an_invoice_that_was_given_to_another_customer(subscription):
+    with transaction.atomic():
+        subscription.invoices.filter(number=6).update(customer=CustomerFactory(store=subscription.store))
+        found = "\n".join(verify_store(subscription.store))
+        transaction.set_rollback(True)
+    assert "being for a subscription of theirs is no, but should be yes" in found

@@ -92,7 +92,7 @@ BY_JULY = {
     "an event in the wrong period": (
         "usage.ingest.admission:find_slot",
         lambda real, at, *rest: real(at - timedelta(seconds=1), *rest),
-        "events on 'peak' of 2027-07-01 is period 1, but should be period 2",
+        "'peak' on 2027-07-01 (1 event) is in period 1, but should be in period 2",
     ),
     "a sum for a peak": (
         "usage.tallies:Tally.quantity",
@@ -122,7 +122,7 @@ BY_JULY = {
     "a card charged a cent more": (
         "billing.payments.attempts:start_attempt",
         overcharges,
-        "is 2143, but should be 2142",
+        "is 2143 USD, but should be 2142 USD",
     ),
     "a refund all against the fee": (
         "billing.invoicing.credit_notes:take_from",
@@ -144,7 +144,7 @@ BY_JULY = {
     "expiring credit made permanent": (
         "billing.invoicing.ledger:give_back",
         lambda real, note, to_grants, new, now: real(note, {}, new + sum(to_grants.values()), now),
-        "its RETURN in the ledger of grant",
+        "the ledger's return of grant",
     ),
 }
 BY_SEPTEMBER = {
