@@ -1,4 +1,6 @@
+import threading
 from functools import partial
+from itertools import count
 
 import pytest
 
@@ -111,3 +113,26 @@ def test_the_sweep_asks_for_work_only_where_some_is_due(shop, open_shop, monkeyp
     monkeypatch.setattr("billing.tasks.hurry", lambda task, store_id, queue: asked.append(store_id))
     sweep_billing()
     assert (asked.count(shop.store.pk), asked.count(idle.store.pk)) == (1, 0)
+
+
+def test_a_rate_edited_while_periods_close_leaves_each_bill_wholly_before_or_after(shop):
+    """The auditor, which runs as the test ends, is what would notice a bill that the dated rates do not explain."""
+    product = shop.product(meters=[{}])
+    subs = [shop.sign_up(product=product) for _ in range(6)]
+    for sub in subs:
+        sub.report(100)
+    shop.set_clock_without_billing("2027-04-01")
+    store_id, billed, rates = shop.store.pk, threading.Event(), count(2)
+
+    def bill():
+        bill_store(store_id)
+        billed.set()
+
+    def edit():
+        while not billed.is_set():
+            shop.patch(subs[0].meter_path, {"unitPrice": next(rates)})
+
+    in_parallel(bill, bill, edit)
+    bill_store(store_id)
+    highest = next(rates)
+    assert {sub.charges[1] for sub in subs} <= {1000 + 100 * rate for rate in range(1, highest)}
