@@ -7,6 +7,7 @@ from django.conf import settings
 from django.utils import timezone
 
 from billing.notices.mailing import due_emails, send_next_email
+from billing.payments.reconciliation import reconcile_next_store
 from billing.renewals.work import JOBS, due_by_store, run_next
 from billing.verify.watch import audit_some_new_invoices, audit_stores_themselves, look_again
 from catalog.foundation.heartbeat import note_heartbeat
@@ -76,3 +77,9 @@ def audit_new_invoices() -> None:
             store_ids |= audited
         audit_stores_themselves(store_ids)
         look_again()
+
+
+@shared_task
+def reconcile_stores() -> None:
+    while reconcile_next_store(timezone.now()):
+        pass

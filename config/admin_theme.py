@@ -37,6 +37,7 @@ SIDEBAR = {
         _item("Disputes", "gavel", "billing_dispute"),
         _item("Write-offs", "money_off", "billing_writeoff"),
         _item("Audit differences", "rule", "billing_difference"),
+        _item("Stripe mismatches", "compare_arrows", "billing_mismatch"),
         _item("Tax rates", "account_balance", "billing_taxrate"),
     ],
     "Developers": [

@@ -19,6 +19,7 @@ SWEEPS = {
     "subscriptions.webhooks.tasks.sweep_webhooks": settings.SWEEP_SECONDS,
     "usage.tasks.import_uploads": settings.SWEEP_SECONDS,
     "billing.tasks.audit_new_invoices": 300,
+    "billing.tasks.reconcile_stores": 300,
     "catalog.stores.tasks.forget_what_has_expired": 3600,
 }
 
@@ -43,7 +44,13 @@ app.conf.update(
     task_default_queue="billing",
     task_routes={
         task: {"queue": "delivery"}
-        for task in ("*.sweep_emails", "*.sweep_webhooks", "*.import_uploads", "*.audit_new_invoices")
+        for task in (
+            "*.sweep_emails",
+            "*.sweep_webhooks",
+            "*.import_uploads",
+            "*.audit_new_invoices",
+            "*.reconcile_stores",
+        )
     },
     worker_prefetch_multiplier=1,
     worker_enable_remote_control=False,

@@ -26,6 +26,7 @@ USAGE = """usage: meterbook COMMAND [--help]
   usage import       Import events from a file
   export             Write invoices, their lines or events as CSV
   verify             Work every bill out again from the raw events
+  reconcile          Compare a store's payments with Stripe's
   backup, restore    Write or read the whole installation
   env                Print DATABASE_URL and REDIS_URL
 

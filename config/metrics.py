@@ -12,7 +12,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from billing.models import Attempt, Difference, Invoice
+from billing.gateways.troubles import blocked_invoices
+from billing.models import Attempt, Difference, Invoice, Mismatch, StripeAccount, Trouble
 from catalog.foundation.heartbeat import QUEUES, stopped_queues
 from subscriptions.models import Email, Subscription
 from subscriptions.webhooks.delivery import due_deliveries
@@ -63,6 +64,22 @@ class Installation(Collector):
                 "unknown_payments",
                 "Payments whose outcome is not known.",
                 Attempt.objects.filter(status="UNKNOWN", check_at__isnull=False),
+            ),
+            (
+                "gateway_troubles",
+                "Kinds of work that Stripe refuses for a store's own reasons.",
+                Trouble.objects.all(),
+            ),
+            ("blocked_invoices", "Invoices that wait for such a refusal to be mended.", blocked_invoices()),
+            (
+                "gateway_mismatches",
+                "What reconciling with Stripe cannot explain.",
+                Mismatch.objects.filter(accepted=False),
+            ),
+            (
+                "unreconciled_stores",
+                "Stores that have not been reconciled with Stripe for two days.",
+                StripeAccount.objects.filter(reconciled_at__lt=now - timedelta(days=2)),
             ),
             ("held_invoices", "Invoices too large to charge.", Invoice.objects.filter(status="HELD")),
         ):

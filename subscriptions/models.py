@@ -82,7 +82,7 @@ class Card(models.Model):
     last_four = models.CharField(max_length=4)
     exp_month = models.PositiveSmallIntegerField()
     exp_year = models.PositiveSmallIntegerField()
-    # Set when the issuer says never to try it again.
+    # Set when the issuer says never to try it again, or the gateway no longer has it.
     declined_for_good = models.BooleanField(default=False)
     created_at = models.DateTimeField()
 

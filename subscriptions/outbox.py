@@ -1,14 +1,21 @@
 """Writes emails into the outbox, in the transaction of whatever they tell of."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import datetime
 from typing import NamedTuple
 
+from django.conf import settings
+from django.contrib.auth.models import User
+from django.core.exceptions import ValidationError
+from django.core.validators import validate_email
+from django.db.models import QuerySet
 from django.template.loader import render_to_string
+from django.urls import reverse
 from django.utils import timezone
 
 from catalog.foundation.hurry import hurry
-from catalog.stores.models import Store
+from catalog.stores.models import Operator, Store
 from subscriptions.models import Email
 
 
@@ -58,3 +65,23 @@ def queue_email(
     )
     if not store.sandbox:
         hurry("billing.tasks.send_emails", queue="delivery")
+
+
+def mail_operators(store: Store, subject: str, paragraphs: Sequence[str], now: datetime) -> None:
+    """To the support address and the store's managers or, failing those, to the superusers."""
+    logins = User.objects.filter(is_active=True)
+    managers = logins.filter(operates__store=store, operates__role=Operator.Role.MANAGER)
+    addresses = _addresses(managers) | ({store.support_email.lower()} - {""})
+    button = Button("Open the dashboard", f"{settings.PUBLIC_URL}{reverse('admin:index')}?store={store.pk}")
+    for address in sorted(addresses or _addresses(logins.filter(is_superuser=True))):
+        queue_email(store, address, subject, paragraphs, now, button=button)
+
+
+def _addresses(logins: QuerySet[User]) -> set[str]:
+    """A login's name serves where it is an address."""
+    found = set()
+    for email, name in logins.values_list("email", "username"):
+        with suppress(ValidationError):
+            validate_email(email or name)
+            found.add((email or name).lower())
+    return found

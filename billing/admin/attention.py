@@ -5,14 +5,25 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from django.conf import settings
-from django.db.models import Q, QuerySet
+from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.utils import timezone
 
-from billing.models import Attempt, Difference, Dispute, Invoice, Refund, StripeAccount, WriteOff
+from billing.gateways.troubles import blocked_invoices
+from billing.models import (
+    Attempt,
+    Difference,
+    Dispute,
+    Invoice,
+    Mismatch,
+    Refund,
+    StripeAccount,
+    Trouble,
+    WriteOff,
+)
 from billing.notices.statement import day
 from catalog.foundation.heartbeat import stopped_queues
 from catalog.models import Meter
-from catalog.stores.admin.display import anchor, list_url, url_of
+from catalog.stores.admin.display import anchor, list_url, url_of, when
 from catalog.stores.models import Store
 from subscriptions.models import Email, Subscription
 from usage.models import Event
@@ -26,6 +37,8 @@ def _faults(store: Store) -> Iterator[str]:
         yield f"No worker has served the {queue} queue in the last minute. Start beat and a worker, and check Redis."
     if not store.sandbox and not StripeAccount.objects.filter(store=store).exists():
         yield anchor(url_of(store), "This store has no payment gateway, so it cannot charge cards")
+    for trouble in Trouble.objects.filter(store=store).order_by("pk"):
+        yield anchor(url_of(store), f"Since {when(trouble.since)}: {trouble}")
     if not store.sandbox and not settings.SEND_EMAIL:
         yield "EMAIL_URL is not set, so emails wait in the outbox."
 
@@ -34,6 +47,8 @@ def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], 
     """A label, the rows, and the filter that shows them in the admin."""
     differences = Difference.objects.filter(store=store, accepted=False)
     yield "Differences that the auditor found", differences, {"accepted__exact": 0}
+    mismatches = Mismatch.objects.filter(store=store, accepted=False)
+    yield "Mismatches with Stripe", mismatches, {"accepted__exact": 0}
     subscriptions = Subscription.objects.filter(store=store)
     yield "Parked subscriptions", subscriptions.exclude(parked_reason=""), {"parked": 1}
     yield "Subscriptions past due", subscriptions.filter(status="PAST_DUE"), {"status__exact": "PAST_DUE"}
@@ -41,12 +56,20 @@ def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], 
     invoices = Invoice.objects.filter(store=store)
     overdue = invoices.filter(status="OPEN", pay_by__lt=store.now())
     yield "Invoices held as too large", invoices.filter(status="HELD"), {"status__exact": "HELD"}
+    yield (
+        "Invoices that wait for Stripe",
+        blocked_invoices().filter(store=store),
+        {"status__exact": "OPEN", "blocks__gt": 0},
+    )
     yield "Overdue transfers", overdue, {"status__exact": "OPEN"}
 
     unknown = Attempt.objects.filter(store=store, status="UNKNOWN", check_at__isnull=False)
     refunds = Refund.objects.filter(store=store, check_at__isnull=False)
     yield "Payments with an unknown outcome", unknown, {"status__exact": "UNKNOWN"}
     yield "Refunds not yet completed", refunds, {"status__exact": "PENDING"}
+    again = Refund.objects.filter(invoice=OuterRef("invoice"), pk__gt=OuterRef("pk")).exclude(status="FAILED")
+    failed = Refund.objects.filter(~Exists(again), store=store, failed_at__gte=since)
+    yield f"Refunds that failed since {day(since)}", failed, {"status__exact": "FAILED"}
     yield "Open disputes", Dispute.objects.filter(store=store, is_open=True), {"is_open__exact": 1}
 
     failing = store.endpoints.filter(failing=True, is_enabled=True)

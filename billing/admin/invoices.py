@@ -17,7 +17,7 @@ from billing.models import CreditNote, Invoice, InvoiceLine, Refund, WriteOff
 from billing.notices.pdf import pdf_response
 from billing.notices.statement import line_row, span, standing, tables
 from billing.payments import unpaid
-from billing.payments.refunds import plan_refund, refund_invoice, refundable
+from billing.payments.refunds import in_money, plan_refund, refund_invoice, refundable
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from catalog.stores.admin.acts import Act
@@ -96,11 +96,11 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
 
     def preview_refund(amount: int | None, lines: Sequence[InvoiceLine], reason: str) -> list[Panel]:
         planned = plan_refund(invoice, amount, indexes(lines))
-        as_credit = planned.amount - planned.from_payment
+        as_credit = planned.amount - in_money(planned)
         facts = {
             "Amount": money(planned.amount, currency),
             "Of which tax": money(planned.tax_amount, currency),
-            "Back in money": money(planned.from_payment, currency),
+            "Back in money": money(planned.amount - as_credit, currency),
             "Back to credits": money(as_credit, currency) if as_credit else None,
             "To": invoice.customer,
         }
@@ -193,6 +193,11 @@ class InvoiceAdmin(StoreAdmin):
                     "It is too large to charge. If a rate is wrong, correct it and reissue. "
                     "Otherwise collect it by transfer, or void it."
                 ),
+                "bad",
+            )
+        if row.status == Status.OPEN and row.blocks and row.collect_at:
+            yield Notice(
+                "Stripe will not charge it, for a reason on the store's side. It is tried again by itself.",
                 "bad",
             )
         buyer, replacement = row.buyer, Invoice.objects.filter(replaces=row).first()

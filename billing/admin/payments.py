@@ -1,10 +1,15 @@
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
+from django import forms
 from django.contrib import admin
 from django.http import HttpRequest
+from django.utils.html import format_html_join
 
-from billing.models import Attempt, Dispute, Refund
+from billing.models import Attempt, Dispute, Mismatch, Refund
 from billing.payments.attempts import settle_now
+from billing.payments.by_hand import settle_payment, settle_refund
+from billing.payments.mismatches import accept_mismatch
 from catalog.currencies import money
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
@@ -20,6 +25,27 @@ from catalog.stores.admin.display import (
     time_column,
     when,
 )
+from catalog.stores.admin.forms import ActForm
+
+
+class VerdictForm(ActForm):
+    reason = forms.CharField(max_length=200, help_text="What you saw in Stripe. It goes into the audit log.")
+
+
+def _verdicts(settle: Callable[[bool, str], object], *, paid: str, not_paid: str) -> Iterator[Act]:
+    def say(verdict: bool, reason: str) -> None:
+        settle(verdict, reason)
+
+    look = "Look in the Stripe account that had the store's key at the time."
+    yield Act("paid", "Settle as paid", lambda: f"{look} {paid}", partial(say, True), VerdictForm)
+    yield Act(
+        "unpaid",
+        "Settle as not paid",
+        lambda: f"{look} {not_paid}",
+        partial(say, False),
+        VerdictForm,
+        danger=True,
+    )
 
 
 @admin.register(Attempt)
@@ -66,6 +92,13 @@ class AttemptAdmin(StoreAdmin):
                 "and finish the payment if it never started. It is never taken twice."
             )
             yield Act("check", "Ask the gateway now", lambda: why, ask)
+        if row.status == Attempt.Status.UNKNOWN:
+            amount = money(row.amount, row.currency)
+            yield from _verdicts(
+                lambda paid, reason: settle_payment(row, paid, reason, row.store.now()),
+                paid=f"If it took {amount}, this counts as paid, and the customer gets a receipt.",
+                not_paid=f"If it did not take {amount}, the card is charged again. If it did, that is twice.",
+            )
 
 
 @admin.register(Refund)
@@ -86,11 +119,14 @@ class RefundAdmin(StoreAdmin):
             "Amount": money(row.amount, row.invoice.currency),
             "Back to credits": money(row.credit_amount, row.invoice.currency) if row.credit_amount else None,
             "Reason": row.get_reason_display(),
+            "Made in": "Stripe's dashboard" if row.made_outside else None,
+            "Gateway's reference": code(row.reference) if row.reference else None,
         }
         related = {
             "Invoice": link(row.invoice),
             "Payment": row.attempt and link(row.attempt),
             "Credit note": row.credit_note and link(row.credit_note),
+            "Reversed by": row.reversal and link(row.reversal.credit_note),
         }
         yield Facts(
             "Refund",
@@ -101,6 +137,14 @@ class RefundAdmin(StoreAdmin):
                 "Next check": row.check_at and when(row.check_at),
             },
         )
+
+    def acts(self, request: HttpRequest, row: Refund) -> Iterator[Act]:
+        if row.status == Refund.Status.PENDING and row.message:
+            yield from _verdicts(
+                lambda paid, reason: settle_refund(row, paid, reason, row.store.now()),
+                paid="If it has this refund, the credit note is issued.",
+                not_paid="If it does not have this refund, the amount can be refunded again.",
+            )
 
 
 def _standing(dispute: Dispute) -> str:
@@ -131,8 +175,31 @@ class DisputeAdmin(StoreAdmin):
             "Status": _standing(row),
             "Amount": money(row.amount, row.attempt.currency),
             "Reason": row.reason,
+            "Credit notes": format_html_join(
+                ", ", "{}", ([link(each.credit_note)] for each in row.repayments.all())
+            )
+            or None,
         }
         yield Facts(
             "Dispute",
             {**facts, "Invoice": link(row.attempt.invoice), "Gateway's reference": code(row.reference)},
         )
+
+
+@admin.register(Mismatch)
+class MismatchAdmin(StoreAdmin):
+    list_display = [time_column("When", "at"), column("Mismatch", lambda row: row.text), "accepted", "store"]
+    list_select_related = ["store"]
+    list_filter = ["accepted"]
+    search_fields = ["text"]
+
+    def panels(self, request: HttpRequest, row: Mismatch) -> Iterator[Panel]:
+        yield Facts("Stripe mismatch", {"Of": code(row.subject), "When": when(row.at), "Mismatch": row.text})
+
+    def acts(self, request: HttpRequest, row: Mismatch) -> Iterator[Act]:
+        if not row.accepted:
+            words = (
+                "Put the money right first. It then leaves the dashboard and the metrics. "
+                "It stays in this list, and `meterbook reconcile` still names it."
+            )
+            yield Act("accept", "Accept", lambda: words, partial(accept_mismatch, row))

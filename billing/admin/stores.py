@@ -9,12 +9,13 @@ from django.urls import URLPattern
 
 from billing.gateways.selection import stripe_gateway
 from billing.gateways.stripe.keys import connect_stripe
+from billing.gateways.troubles import report_working, resume
 from billing.invoicing.tax import remove_tax_rate, set_tax_rate
-from billing.models import StripeAccount, TaxRate
+from billing.models import StripeAccount, TaxRate, Trouble
 from billing.notices.links import absolute
 from billing.renewals.clock import advance_clock
 from billing.reports.exports import EXPORTS, csv_response, export_csv
-from catalog.foundation.refusals import Refusal
+from catalog.foundation.refusals import Refusal, WrongState
 from catalog.foundation.times import whole_second
 from catalog.numbers import plain
 from catalog.stores.admin.access import audit, is_superuser
@@ -22,6 +23,7 @@ from catalog.stores.admin.acts import Act, page
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
+    Notice,
     Panel,
     badge,
     code,
@@ -57,7 +59,7 @@ class StripeForm(ActForm):
     webhook_secret = forms.CharField(
         required=False,
         widget=forms.PasswordInput({"autocomplete": "off"}),
-        help_text="The endpoint's signing secret. It starts with whsec_.",
+        help_text="The endpoint's signing secret. It starts with whsec_. Leave it empty to keep the one that is set.",
     )
 
 
@@ -107,6 +109,8 @@ class StoresAdmin(StoreAdmin):
             "Store",
             {"Id": code(row.public_id), "Mode": _mode(row), "Clock": clock, "Customer portal": portal},
         )
+        for trouble in Trouble.objects.filter(store=row).order_by("pk"):
+            yield Notice(f"Since {when(trouble.since)}: {trouble}", "bad")
         if not row.sandbox:
             account = StripeAccount.objects.filter(store=row).first()
             keys = (
@@ -114,13 +118,17 @@ class StoresAdmin(StoreAdmin):
                 if account
                 else "None: this store cannot charge cards yet"
             )
-            signed = account and ("Set" if account.webhook_secret else "Not set: disputes will not reach us")
+            signed = account and (
+                "Set" if account.webhook_secret else "Not set: refunds and disputes reach us only once a day"
+            )
             yield Facts(
                 "Stripe",
                 {
                     "Keys": keys,
                     "Webhook URL": code(absolute("stripe-webhook", row.public_id)),
                     "Webhook secret": signed,
+                    "Last reconciled": account
+                    and (when(account.reconciled_at) if account.reconciled_at else "Not yet"),
                 },
             )
 
@@ -135,6 +143,16 @@ class StoresAdmin(StoreAdmin):
         def connect(secret_key: str, webhook_secret: str) -> str:
             connect_stripe(row, secret_key, webhook_secret)
             return "The keys are saved. Test the connection to see that Stripe accepts them."
+
+        def test() -> str:
+            words = stripe_gateway(row).test_connection()
+            report_working(row.pk, Trouble.Work.CHARGE)
+            resume(row.pk, row.now())
+            if trouble := Trouble.objects.filter(store=row).first():
+                raise WrongState(
+                    f"{words} But it last said: {trouble.reason.rstrip('.')}. Whatever waits is being tried again"
+                )
+            return words
 
         if row.sandbox:
             why = (
@@ -152,8 +170,10 @@ class StoresAdmin(StoreAdmin):
             yield Act(
                 "test",
                 "Test connection",
-                lambda: "It makes one read-only request to Stripe.",
-                lambda: stripe_gateway(row).test_connection(),
+                lambda: (
+                    "It asks Stripe about the key and its account. Charges that wait for Stripe are then tried again."
+                ),
+                test,
             )
 
     def export_view(self, request: HttpRequest, object_id: str) -> HttpResponseBase:

@@ -73,6 +73,9 @@ class InvoiceAnswer(CamelAnswer):
     total: int
     credit_applied: int
     amount_due: int
+    carried_on: Annotated[
+        int, Meta(description="Odd units that Stripe could not take, which join the next invoice.")
+    ] = 0
     lines: list[LineAnswer]
     replaces: str | None
     credit_notes: list[CreditNoteAnswer]
@@ -130,6 +133,7 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
         total=invoice.total,
         credit_applied=invoice.credit_applied,
         amount_due=invoice.amount_due,
+        carried_on=invoice.carried_on,
         lines=[present_line(line) for line in bill.lines],
         replaces=invoice.replaces.public_id if invoice.replaces else None,
         credit_notes=[present_credit_note(note) for note in invoice.credit_notes_in_order],

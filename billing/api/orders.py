@@ -7,11 +7,20 @@ from billing.api.subscriptions import CustomerSummary
 from billing.bill import Kind
 from billing.invoicing.orders import orders
 from billing.models import Attempt, Invoice, Refund
+from billing.payments.by_hand import settle_payment, settle_refund
 from billing.payments.refunds import refund_invoice
 from catalog.foundation.refusals import NotFound
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Direction, Page, PageQuery, StoreApiView, paginate, sort
-from catalog.stores.api.types import LARGEST_SAFE_INTEGER, CamelAnswer, CamelBody, Timestamp, given, stamp
+from catalog.stores.api.types import (
+    LARGEST_SAFE_INTEGER,
+    CamelAnswer,
+    CamelBody,
+    Timestamp,
+    given,
+    stamp,
+    text,
+)
 from catalog.stores.tokens import Scope
 
 OrderStatus = Literal["PENDING", "PROCESSING", "COMPLETED", "CANCELLED", "FAILED", "REFUNDED", "CHARGEBACK"]
@@ -19,6 +28,8 @@ PAYMENT_STATUSES = {
     Attempt.Status.SUCCEEDED: "COMPLETED",
     Attempt.Status.DECLINED: "FAILED",
     Attempt.Status.TOO_SMALL: "FAILED",
+    Attempt.Status.TOO_LARGE: "FAILED",
+    Attempt.Status.BLOCKED: "FAILED",
     Attempt.Status.ABANDONED: "CANCELLED",
 }
 
@@ -35,6 +46,11 @@ class NewRefund(CamelBody):
         ]
         | None
     ) = None
+
+
+class Verdict(CamelBody):
+    paid: Annotated[bool, Meta(description="Whether the money moved.")]
+    reason: Annotated[str, text(200, 1)]
 
 
 class OrderQuery(PageQuery):
@@ -79,7 +95,7 @@ class OrderAnswer(OrderSummary):
 class RefundAnswer(CamelAnswer):
     id: str
     amount: Annotated[int, Meta(description="What goes back in money.")]
-    credit_amount: Annotated[int, Meta(description="What credits had paid, which goes back to them.")] = 0
+    credit_amount: Annotated[int, Meta(description="What goes back to the customer's credits.")] = 0
     status: str
     reason: str
     failure: str | None
@@ -107,18 +123,20 @@ def _summary(invoice: Invoice) -> OrderSummary:
     )
 
 
+def present_payment(attempt: Attempt, invoice: Invoice | None) -> PaymentSummary:
+    return PaymentSummary(
+        id=attempt.public_id,
+        reference_id=attempt.reference or None,
+        status=PAYMENT_STATUSES.get(Attempt.Status(attempt.status), "PROCESSING"),
+        psp_provider=attempt.gateway.upper(),
+        total_amount=attempt.amount,
+        tax_amount=invoice.tax_amount if invoice else 0,
+        created_at=stamp(attempt.created_at),
+    )
+
+
 def present_order(invoice: Invoice) -> OrderAnswer:
-    payment, bill = None, invoice.bill
-    if attempt := max(invoice.attempts.all(), key=lambda attempt: attempt.pk, default=None):
-        payment = PaymentSummary(
-            id=attempt.public_id,
-            reference_id=attempt.reference or None,
-            status=PAYMENT_STATUSES.get(Attempt.Status(attempt.status), "PROCESSING"),
-            psp_provider=attempt.gateway.upper(),
-            total_amount=attempt.amount,
-            tax_amount=invoice.tax_amount,
-            created_at=stamp(attempt.created_at),
-        )
+    attempt, bill = max(invoice.attempts.all(), key=lambda attempt: attempt.pk, default=None), invoice.bill
     discount = bill.terms.discount if bill.amount_of(Kind.DISCOUNT) else None
     return OrderAnswer(
         **given(_summary(invoice)),
@@ -126,7 +144,7 @@ def present_order(invoice: Invoice) -> OrderAnswer:
         subscription_id=invoice.subscription.public_id,
         discounted=discount is not None,
         discount_code=discount.code if discount else None,
-        payment=payment,
+        payment=present_payment(attempt, invoice) if attempt else None,
         created_at=stamp(invoice.issued_at),
     )
 
@@ -213,3 +231,24 @@ class RefundDetail(StoreApiView):
     def get(self, refund_id: str) -> RefundAnswer:
         """Read a refund"""
         return present_refund(self.find(_refunds(), refund_id))
+
+
+class SettleRefund(StoreApiView):
+    @endpoint(Scope.REFUNDS_WRITE, calls_gateway=True)
+    def post(self, refund_id: str, body: Verdict) -> RefundAnswer:
+        """Say what became of a refund that the gateway gives no answer on"""
+        refund = settle_refund(self.find(Refund.objects, refund_id), body.paid, body.reason, self.store.now())
+        return present_refund(_refunds().get(pk=refund.pk))
+
+
+class SettlePayment(StoreApiView):
+    @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
+    def post(self, payment_id: str, body: Verdict) -> PaymentSummary:
+        """Say what became of a payment whose outcome stays unknown
+
+        Look in Stripe first. If it was not paid, the card is charged again, and no retry is used up.
+        """
+        attempt = settle_payment(
+            self.find(Attempt.objects, payment_id), body.paid, body.reason, self.store.now()
+        )
+        return present_payment(attempt, attempt.invoice)

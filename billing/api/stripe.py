@@ -4,16 +4,17 @@ from django.http import HttpRequest, JsonResponse
 from django.shortcuts import get_object_or_404
 from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.http import require_POST
+from msgspec import Meta
 
 from billing.gateways.stripe.keys import connect_stripe
-from billing.models import StripeAccount
+from billing.models import StripeAccount, Trouble
 from billing.notices.links import absolute
-from catalog.foundation.refusals import Refusal
+from catalog.foundation.refusals import NotFound, Refusal
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.errors import Unavailable
 from catalog.stores.api.parsing import read_body
 from catalog.stores.api.store_api import StoreApiView
-from catalog.stores.api.types import CamelAnswer, CamelBody, text
+from catalog.stores.api.types import CamelAnswer, CamelBody, Timestamp, stamp, text
 from catalog.stores.tokens import Scope
 
 
@@ -25,19 +26,36 @@ class Keys(CamelBody):
 class StripeAnswer(CamelAnswer):
     livemode: bool
     webhook_url: str
+    troubles: Annotated[
+        list[str], Meta(description="What Stripe refuses, and why. Empty when all is well.")
+    ] = []
+    reconciled_at: Timestamp | None = None
+
+
+def _present(account: StripeAccount) -> StripeAnswer:
+    return StripeAnswer(
+        livemode=account.livemode,
+        webhook_url=absolute("stripe-webhook", account.store.public_id),
+        troubles=[str(each) for each in Trouble.objects.filter(store=account.store_id).order_by("pk")],
+        reconciled_at=stamp(account.reconciled_at),
+    )
 
 
 class StripeKeys(StoreApiView):
+    @endpoint(Scope.STORE_READ)
+    def get(self) -> StripeAnswer:
+        """Read how the store stands with Stripe"""
+        if account := StripeAccount.objects.filter(store=self.store).first():
+            return _present(account)
+        raise NotFound("this store has no Stripe keys")
+
     @endpoint(Scope.STORE_WRITE)
     def put(self, body: Keys) -> StripeAnswer:
         """Give a live store its Stripe keys
 
-        They are kept encrypted, and never shown again.
+        They are kept encrypted, and never shown again. A webhook secret that is left out stays as it was.
         """
-        account = connect_stripe(self.store, body.secret_key, body.webhook_secret)
-        return StripeAnswer(
-            livemode=account.livemode, webhook_url=absolute("stripe-webhook", self.store.public_id)
-        )
+        return _present(connect_stripe(self.store, body.secret_key, body.webhook_secret))
 
 
 @csrf_exempt

@@ -1,46 +1,44 @@
 """Stripe's webhook. An event only tells us where to look: we read the object again and act on that.
 
-So a repeated, late or reordered event does no harm, and neither does a lost one: the sweep looks too.
+So a repeated, late or reordered event does no harm, and neither does a lost one: reconciliation looks too.
 """
 
 from datetime import datetime
+from typing import Any
 
 import stripe
+from django.db.models import Q
 
-from billing.gateways.stripe.amounts import from_stripe
+from billing.gateways.base import GatewayError
 from billing.gateways.stripe.client import client_for
-from billing.gateways.stripe.gateway import trouble
-from billing.models import Attempt, Refund, StripeAccount
+from billing.models import Attempt, StripeAccount
 from billing.payments.attempts import settle_now
-from billing.payments.disputes import record_dispute
-from billing.payments.refunds import pursue_refund
+from billing.payments.mirroring import mirror_cards, mirror_dispute, mirror_refunds
 from billing.selling.cards import see_through
 from catalog.foundation.refusals import Invalid
 from catalog.stores.api.errors import Unavailable
+from catalog.stores.models import Store
+from subscriptions.models import Card
 
 TOLERANCE_SECONDS = 300
-CLOSED = ("won", "lost", "warning_closed", "prevented")
 
 
-def _follow_dispute(account: StripeAccount, dispute_id: str, now: datetime) -> None:
-    try:
-        dispute = client_for(account).v1.disputes.retrieve(dispute_id)
-    except stripe.StripeError as error:
-        raise Unavailable(trouble(error)) from None
-    paid = Attempt.objects.filter(store=account.store_id, reference=str(dispute.payment_intent))
-    if attempt := paid.first():
-        attempt = settle_now(attempt, now)
-    if attempt and attempt.invoice_id:
-        amount = from_stripe(dispute.amount, dispute.currency)
-        record_dispute(
-            attempt,
-            dispute.id,
-            amount,
-            dispute.reason,
-            dispute.status,
-            now,
-            is_open=dispute.status not in CLOSED,
-        )
+def _follow(store: Store, kind: str, subject: dict[str, Any], now: datetime) -> None:
+    thing, cards = subject.get("object"), Card.objects.all()
+    if thing == "dispute":
+        mirror_dispute(store, subject["id"], now)
+    elif thing == "refund" or kind == "charge.refunded":
+        mirror_refunds(store, subject.get("payment_intent") or "", now)
+    elif kind == "customer.deleted":
+        mirror_cards(store, cards.filter(gateway_customer=subject["id"]))
+    elif kind == "payment_method.detached":
+        mirror_cards(store, cards.filter(reference=subject["id"]))
+    # Stripe tells of an intent as soon as it is made, while its maker is still at work on it.
+    elif kind != "payment_intent.created" and subject.get("id"):
+        label = (subject.get("metadata") or {}).get("meterbook_attempt", "")
+        named = Q(public_id=label) | Q(reference=subject["id"]) | Q(page_reference=subject["id"])
+        for attempt in Attempt.objects.filter(named, store=store, check_at__isnull=False):
+            see_through(settle_now(attempt, now), now)
 
 
 def receive_event(account: StripeAccount, body: bytes, signature: str, now: datetime) -> None:
@@ -55,14 +53,7 @@ def receive_event(account: StripeAccount, body: bytes, signature: str, now: date
     if event.livemode != account.livemode:
         raise Invalid("the event's mode is not that of the store's key")
 
-    subject = event.to_dict()["data"]["object"]
-    ours = subject.get("metadata") or {}
-    unsettled = {"store": account.store_id, "check_at__isnull": False}
-    if subject.get("object") == "dispute":
-        _follow_dispute(account, subject["id"], now)
-    for attempt in Attempt.objects.filter(public_id=ours.get("meterbook_attempt", ""), **unsettled):
-        # Stripe tells of an intent as soon as it is made, while its maker is still at work on it.
-        if event.type != "payment_intent.created":
-            see_through(settle_now(attempt, now), now)
-    for refund in Refund.objects.filter(public_id=ours.get("meterbook_refund", ""), **unsettled):
-        pursue_refund(refund, now)
+    try:
+        _follow(account.store, event.type, event.to_dict()["data"]["object"], now)
+    except GatewayError as error:
+        raise Unavailable(str(error)) from None  # Stripe then sends it again.

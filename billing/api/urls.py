@@ -57,6 +57,8 @@ urlpatterns = [
     path("refunds", orders.Refunds.as_view()),
     path("refunds/orders/<order_id>", orders.RefundOrder.as_view()),
     path("refunds/<refund_id>", orders.RefundDetail.as_view()),
+    path("refunds/<refund_id>/settle", orders.SettleRefund.as_view()),
+    path("payments/<payment_id>/settle", orders.SettlePayment.as_view()),
     path("products/<product_id>/simulations", simulations.Simulations.as_view()),
     path("exports/invoices", exports.InvoiceExport.as_view()),
     path("exports/lines", exports.LineExport.as_view()),

@@ -5,10 +5,12 @@ from datetime import datetime
 from typing import Protocol
 
 from billing.models import Attempt, Refund
+from catalog.foundation.refusals import WrongState
 
 # Stripe's minimum charges. The sandbox has them too, so that it bills as a live store would.
 MINIMUMS = {
     **dict.fromkeys(("USD", "AUD", "BRL", "CAD", "CHF", "EUR", "INR", "NZD", "SGD", "JPY"), 50),
+    **dict.fromkeys(("ARS", "COP", "IDR", "ILS", "KRW", "PHP", "RUB", "ZAR"), 50),
     "AED": 200,
     "CZK": 1500,
     "DKK": 250,
@@ -23,6 +25,17 @@ MINIMUMS = {
     "SEK": 300,
     "THB": 1000,
 }
+# Stripe moves these only in multiples of so many minor units.
+STRIPE_STEPS = {**dict.fromkeys(("BHD", "JOD", "KWD", "OMR", "TND"), 10), "MGA": 100}
+
+
+def step_of(gateway: str, currency: str) -> int:
+    return STRIPE_STEPS.get(currency, 1) if gateway == "stripe" else 1
+
+
+def chargeable(amount: int, gateway: str, currency: str) -> int:
+    """Rounded down to the gateway's step. Less than one step is left as it is, for the gateway to call too small."""
+    return amount - amount % step_of(gateway, currency) or amount
 
 
 def minimum_charge(currency: str) -> int:
@@ -50,11 +63,15 @@ class Result:
     # The card that the customer saved along the way.
     card: CardDetails | None = None
     never_again: bool = False
+    # The gateway refused for a reason that only the store can mend, which `message` gives.
+    stores_fault: bool = False
+    # A customer whom the gateway turned out to have deleted, with their cards.
+    deleted_customer: str = ""
 
     @property
     def settled(self) -> bool:
         status = Attempt.Status
-        return self.status in (status.SUCCEEDED, status.DECLINED, status.ABANDONED, status.TOO_SMALL)
+        return self.status not in (status.STARTED, status.WAITING, status.PROCESSING, status.UNKNOWN)
 
 
 @dataclass(frozen=True)
@@ -62,6 +79,51 @@ class RefundResult:
     status: Refund.Status
     reference: str = ""
     message: str = ""
+    stores_fault: bool = False
+
+
+@dataclass(frozen=True)
+class TheirRefund:
+    """A refund as the gateway has it, whoever made it."""
+
+    result: RefundResult
+    payment: str
+    amount: int
+    reason: Refund.Reason
+    at: datetime
+    # The id of our refund, as far as its labels still say.
+    ours: str = ""
+
+
+@dataclass(frozen=True)
+class TheirDispute:
+    reference: str
+    payment: str
+    amount: int
+    reason: str
+    status: str
+    is_open: bool
+    at: datetime
+
+
+@dataclass(frozen=True)
+class TheirPayment:
+    reference: str
+    # What was taken, which is 0 unless it has succeeded.
+    amount: int
+    currency: str
+    customer: str
+    at: datetime
+    # The id of our attempt, as far as its labels still say.
+    ours: str = ""
+
+
+class GatewayError(WrongState):
+    """The gateway could not be asked."""
+
+    def __init__(self, message: str, *, stores_fault: bool = False) -> None:
+        super().__init__(message)
+        self.stores_fault = stores_fault
 
 
 class Gateway(Protocol):

@@ -22,6 +22,8 @@ from catalog.pricing import round_half_up, spread
 
 State = Repayment.State
 
+IN_MONEY = (CreditNote.Reason.REFUND, CreditNote.Reason.CHARGEBACK)
+
 
 @dataclass(frozen=True)
 class Left:
@@ -92,7 +94,7 @@ def repayment_of(
     amount = sum(share.gross for share in shares)
     assert 0 < amount <= left.amount
     credits = [*left.grants.values(), left.netted]
-    if reason == CreditNote.Reason.REFUND:
+    if reason in IN_MONEY:
         from_payment = min(amount, left.payment)
         from_credits = spread(amount - from_payment, credits)
     else:
@@ -108,10 +110,16 @@ def repayment_of(
     )
 
 
-def complete_repayment(repayment: Repayment, now: datetime) -> CreditNote:
-    """Issues its credit note, and gives back as credit whatever has not gone back in money."""
-    credit_note = _issue(repayment.invoice, repayment.reason, repayment.amount, repayment.tax_amount, now)
-    in_money = repayment.from_payment if repayment.reason == CreditNote.Reason.REFUND else 0
+def complete_repayment(repayment: Repayment, now: datetime, odd: int = 0) -> CreditNote:
+    """Issues its credit note, and gives back as credit whatever has not gone back in money.
+
+    `odd` is what the gateway could not send of the payment's part.
+    """
+    issued_at = max(now, repayment.invoice.issued_at)  # Hosts' clocks differ.
+    credit_note = _issue(
+        repayment.invoice, repayment.reason, repayment.amount, repayment.tax_amount, issued_at
+    )
+    in_money = repayment.from_payment - odd if repayment.reason in IN_MONEY else 0
     to_grants = dict(repayment.from_grants)
     given = ledger.give_back(
         credit_note, to_grants, repayment.amount - in_money - sum(to_grants.values()), now
@@ -121,6 +129,34 @@ def complete_repayment(repayment: Repayment, now: datetime) -> CreditNote:
     repayment.state, repayment.credit_note = State.DONE, credit_note
     repayment.save()
     return credit_note
+
+
+def reserve_money_gone(invoice: Invoice, reason: CreditNote.Reason, amount: int) -> Repayment | None:
+    """For money that has left without our asking: as much of it as is left of the payment, over all lines."""
+    left = left_of(invoice)
+    if (amount := min(amount, left.payment, left.amount)) <= 0:
+        return None
+    repayment = repayment_of(invoice, left, reason, take_from(list(left.shares.values()), amount))
+    repayment.save()
+    return repayment
+
+
+def reverse_repayment(repayment: Repayment, amount: int, now: datetime) -> Repayment:
+    """For money of a completed one that has come back to the store. Its credit note has negative amounts."""
+    shares = [Share(share.line, -share.net, -share.tax) for share in take_from(repayment.shares, amount)]
+    reason, undone = CreditNote.Reason.REVERSAL, repayment.credit_note
+    assert undone
+    tax = -undone.tax_amount if amount == undone.amount else sum(share.tax for share in shares)
+    return Repayment.objects.create(
+        invoice=repayment.invoice,
+        reason=reason,
+        state=State.DONE,
+        share_fields=msgspec.to_builtins(shares),
+        from_payment=-amount,
+        from_grants=[],
+        dispute_id=repayment.dispute_id,
+        credit_note=_issue(repayment.invoice, reason, -amount, tax, max(now, undone.issued_at)),
+    )
 
 
 def drop_repayments(repayments: QuerySet[Repayment]) -> None:

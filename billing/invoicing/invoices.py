@@ -19,6 +19,15 @@ from subscriptions.states import note
 
 LARGEST_CHARGE = 99_999_999
 UNPAID = (Invoice.Status.OPEN, Invoice.Status.HELD, Invoice.Status.UNCOLLECTIBLE)
+KEPT_IN_A_REISSUE = (
+    "dunned",
+    "blocks",
+    "failures",
+    "first_failed_at",
+    "retry_at",
+    "collect_at",
+    "before_fields",
+)
 
 
 class PaymentInFlight(WrongState):
@@ -90,7 +99,7 @@ def issue_invoice(
         invoice.pay_by = now + timedelta(days=subscription.days_to_pay)
         invoice.transfer_instructions = store.transfer_instructions
     if replaces:
-        for field in ("dunned", "failures", "first_failed_at", "retry_at", "collect_at", "before_fields"):
+        for field in KEPT_IN_A_REISSUE:
             setattr(invoice, field, getattr(replaces, field))
     elif bill.amount_of(Kind.DISCOUNT) and kind in (Invoice.Kind.SIGNUP, Invoice.Kind.RENEWAL):
         subscription.coupon_periods_used += 1

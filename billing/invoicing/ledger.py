@@ -157,8 +157,9 @@ def reverse_invoice(invoice: Invoice, now: datetime) -> Draws:
     return draws
 
 
-def carry_invoice(invoice: Invoice, now: datetime) -> None:
-    _post(invoice, Kind.CARRY, -invoice.amount_due, now)
+def carry_invoice(invoice: Invoice, now: datetime, amount: int | None = None) -> None:
+    """All that is due on it, by default."""
+    _post(invoice, Kind.CARRY, -(invoice.amount_due if amount is None else amount), now)
 
 
 def write_off_carried(subscription: Subscription, now: datetime) -> int:

@@ -1,6 +1,7 @@
 """What billing stores: documents, payments and the ledger."""
 
 from billing.models.audits import Difference
+from billing.models.gateways import Mismatch, StripeAccount, Trouble
 from billing.models.invoices import CreditNote, Invoice, InvoiceLine, Numbering, TaxRate, WriteOff
 from billing.models.ledger import LedgerEntry
 from billing.models.payments import (
@@ -10,7 +11,6 @@ from billing.models.payments import (
     Refund,
     SandboxCharge,
     SandboxRefund,
-    StripeAccount,
 )
 from billing.models.repayments import Repayment, Share
 
@@ -23,6 +23,7 @@ __all__ = [
     "Invoice",
     "InvoiceLine",
     "LedgerEntry",
+    "Mismatch",
     "Numbering",
     "Refund",
     "Repayment",
@@ -31,5 +32,6 @@ __all__ = [
     "Share",
     "StripeAccount",
     "TaxRate",
+    "Trouble",
     "WriteOff",
 ]

@@ -97,7 +97,11 @@ class Invoice(models.Model):
 
     status = models.CharField(max_length=16, choices=Status, default=Status.OPEN)
     paid_at = models.DateTimeField(null=True)
+    # Of a paid one: the odd units that its gateway could not take, which join the next invoice.
+    carried_on = AmountField(default=0, db_default=0)
     dunned = models.BooleanField(default=True)
+    # How many charges in a row were blocked on the store's side.
+    blocks = models.PositiveIntegerField(default=0, db_default=0)
     failures = models.PositiveSmallIntegerField(default=0)
     first_failed_at = models.DateTimeField(null=True)
     retry_at = models.DateTimeField(null=True)
@@ -144,7 +148,7 @@ class Invoice(models.Model):
 
     @property
     def amount_paid(self) -> int:
-        return self.amount_due if self.status == self.Status.PAID else 0
+        return self.amount_due - self.carried_on if self.status == self.Status.PAID else 0
 
     @property
     def amount_outstanding(self) -> int:
@@ -217,6 +221,9 @@ class CreditNote(models.Model):
         VOID = "VOID"
         REFUND = "REFUND"
         UNUSED_TIME = "UNUSED_TIME"
+        CHARGEBACK = "CHARGEBACK"
+        # Its amounts are negative: a refund has failed, or a lost dispute has been won after all.
+        REVERSAL = "REVERSAL"
 
     public_id = public_id("crn")
     store = models.ForeignKey(Store, models.PROTECT, related_name="+", db_index=False)

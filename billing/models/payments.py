@@ -1,10 +1,13 @@
+from functools import partial
+
 import msgspec
 from django.db import models
 
 from billing.bill import Bill
 from billing.models.invoices import CreditNote, Invoice
 from billing.models.repayments import Repayment
-from catalog.foundation.fields import AmountField, SecretField, public_id
+from catalog.foundation.fields import AmountField, public_id
+from catalog.foundation.moved import forward
 from catalog.foundation.steps import step_field
 from catalog.models import Coupon
 from catalog.stores.models import Store
@@ -69,6 +72,9 @@ class Attempt(models.Model):
         DECLINED = "DECLINED"
         ABANDONED = "ABANDONED"
         TOO_SMALL = "TOO_SMALL", "Under the gateway's minimum"
+        TOO_LARGE = "TOO_LARGE", "Over the gateway's maximum"
+        # No money moved, and the card is not to blame.
+        BLOCKED = "BLOCKED", "Blocked on the store's side"
 
     # Random, so that it is safe as an idempotency key across installations and restores.
     public_id = public_id("pmt")
@@ -98,6 +104,10 @@ class Attempt(models.Model):
     reference = models.CharField(max_length=255, blank=True, db_index=True)
     code = models.CharField(max_length=64, blank=True)
     message = models.TextField(blank=True)
+    # Why the gateway said no, kept at once because it may not say so again.
+    refusal = models.JSONField(null=True)
+    # An operator said what became of it.
+    settled_by_hand = models.BooleanField(default=False, db_default=False)
     created_at = models.DateTimeField()
     # When to ask the gateway what happened. Empty once the attempt is settled.
     check_at = models.DateTimeField(null=True)
@@ -140,9 +150,18 @@ class Refund(models.Model):
     # The indexes of the invoice's lines that it was asked for, if any were named.
     lines = models.JSONField(null=True)
     repayment = models.OneToOneField(Repayment, models.PROTECT, null=True, related_name="refund")
+    # Takes its money back into the books, if it failed after its credit note was issued.
+    reversal = models.OneToOneField(Repayment, models.PROTECT, null=True, related_name="+")
+    # Made in the gateway's own dashboard, which knows nothing of what else has gone back.
+    made_outside = models.BooleanField(default=False, db_default=False)
+    # So much of it found nothing left of the payment to credit.
+    uncovered = AmountField(default=0, db_default=0)
     reason = models.CharField(max_length=32, choices=Reason)
     status = models.CharField(max_length=16, choices=Status, default=Status.PENDING)
-    reference = models.CharField(max_length=255, blank=True)
+    reference = models.CharField(max_length=255, blank=True, db_index=True)
+    # On real time. Until then the gateway cannot have it.
+    first_sent_at = models.DateTimeField(null=True)
+    failed_at = models.DateTimeField(null=True)
     message = models.TextField(blank=True)
     credit_note = models.OneToOneField(CreditNote, models.PROTECT, null=True, related_name="refund")
     created_at = models.DateTimeField()
@@ -163,7 +182,7 @@ class Refund(models.Model):
 
     @property
     def credit_amount(self) -> int:
-        return self.repayment.amount - self.amount if self.repayment else 0
+        return self.repayment.amount - self.amount + self.uncovered if self.repayment else 0
 
 
 class Dispute(models.Model):
@@ -175,6 +194,8 @@ class Dispute(models.Model):
     # In the gateway's own words.
     status = models.CharField(max_length=64)
     is_open = models.BooleanField("open")
+    # Of a lost one, what found nothing left of the payment to credit. Empty until it has been put in the books.
+    uncovered = AmountField[int | None](null=True)
     created_at = models.DateTimeField()
 
     class Meta:
@@ -211,17 +232,4 @@ class SandboxRefund(models.Model):
         return self.reference
 
 
-class StripeAccount(models.Model):
-    store = models.OneToOneField(Store, models.CASCADE, related_name="stripe_account")
-    secret_key = SecretField()
-    webhook_secret = SecretField(blank=True)
-
-    class Meta:
-        verbose_name = "Stripe account"
-
-    def __str__(self) -> str:
-        return f"Stripe for {self.store}"
-
-    @property
-    def livemode(self) -> bool:
-        return "_live_" in self.secret_key
+__getattr__ = partial(forward, __name__)

@@ -22,7 +22,10 @@ class Share(Struct, frozen=True, array_like=True):
 
 
 class Repayment(models.Model):
-    """Money going back from a paid invoice. From the moment it is reserved, nothing else can return the same."""
+    """Money going back from a paid invoice. From the moment it is reserved, nothing else can return the same.
+
+    A reversal, which takes back money that never left after all, has negative amounts.
+    """
 
     class State(models.TextChoices):
         RESERVED = "RESERVED"
@@ -40,6 +43,7 @@ class Repayment(models.Model):
     pays = models.OneToOneField(Invoice, models.PROTECT, null=True, related_name="unused_time")
     applied = AmountField(default=0)
     credit_note = models.OneToOneField(CreditNote, models.PROTECT, null=True, related_name="repayment")
+    dispute = models.ForeignKey("Dispute", models.PROTECT, null=True, related_name="repayments")
     step = step_field()
     dropped_step = models.BigIntegerField(null=True)
 

@@ -5,7 +5,7 @@ from datetime import datetime
 
 from billing.models import Attempt, Invoice, Refund
 from billing.notices.links import pay_url, sign_in_url
-from billing.notices.statement import day, span, tables
+from billing.notices.statement import day, odd_units_remarks, span, tables
 from catalog.currencies import money
 from subscriptions.models import Customer, Subscription
 from subscriptions.outbox import Button, queue_email
@@ -32,9 +32,10 @@ def _with_invoice(
 
 
 def send_receipt(invoice: Invoice, now: datetime) -> None:
-    paid = f"Thank you. We have received your payment of {money(invoice.amount_due, invoice.currency)}."
+    paid = f"Thank you. We have received your payment of {money(invoice.amount_paid, invoice.currency)}."
     first = paid if invoice.amount_due else "Your credits have paid this invoice in full."
-    _with_invoice(invoice, f"Your invoice {invoice} from {invoice.store}", [first], "View invoice", now)
+    paragraphs = [first, *odd_units_remarks(invoice)]
+    _with_invoice(invoice, f"Your invoice {invoice} from {invoice.store}", paragraphs, "View invoice", now)
 
 
 def send_request_to_pay(invoice: Invoice, now: datetime) -> None:
@@ -78,10 +79,20 @@ def send_refund(refund: Refund, now: datetime) -> None:
     amount = money(refund.amount + refund.credit_amount, invoice.currency)
     paragraphs = [f"We have refunded {amount} of invoice {invoice}, under credit note {refund.credit_note}."]
     if refund.credit_amount:
-        paragraphs.append(
-            f"Credits had paid {money(refund.credit_amount, invoice.currency)} of it, which goes back to them."
-        )
+        paragraphs.append(f"{money(refund.credit_amount, invoice.currency)} of it goes back to your credits.")
     queue_email(invoice.store, invoice.buyer.email, f"Your refund from {invoice.store}", paragraphs, now)
+
+
+def send_refund_failed(refund: Refund, now: datetime) -> None:
+    """For one that the customer has been told of."""
+    invoice = refund.invoice
+    paragraphs = [
+        f"Your bank did not take our refund of {money(refund.amount, invoice.currency)} for invoice {invoice}.",
+        "The money has come back to us. Please get in touch if it does not reach you another way.",
+    ]
+    queue_email(
+        invoice.store, invoice.buyer.email, f"Your refund from {invoice.store} failed", paragraphs, now
+    )
 
 
 def send_sign_in_link(customer: Customer, now: datetime) -> None:

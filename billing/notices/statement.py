@@ -86,10 +86,20 @@ def _unused_time_remarks(unused: Repayment, currency: str) -> list[str]:
     return [f"{words} Another {money(surplus, currency)} of it goes to your credits." if surplus else words]
 
 
+def odd_units_remarks(invoice: Invoice) -> list[str]:
+    odd = money(invoice.carried_on, invoice.currency)
+    return (
+        [f"A card cannot be charged the last {odd}, which joins the next invoice."]
+        if invoice.carried_on
+        else []
+    )
+
+
 def remarks(invoice: Invoice) -> list[str]:
     notes = [f"Replaces invoice {invoice.replaces}."] if invoice.replaces else []
     if invoice.kind in Invoice.CHANGES and (unused := getattr(invoice, "unused_time", None)):
         notes += _unused_time_remarks(unused, invoice.currency)
+    notes += odd_units_remarks(invoice)
     notes += [
         f"Credit note {note} of {day(note.issued_at)}: {money(note.amount, invoice.currency)}, "
         f"of which {money(note.tax_amount, invoice.currency)} is tax ({note.get_reason_display().lower()})."

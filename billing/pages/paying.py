@@ -19,6 +19,12 @@ from catalog.stores.models import Store
 
 # Nothing but our own stylesheet, and the inline heights of chart bars.
 POLICY = "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; base-uri 'none'"
+# The gateway's own reason is for the operator.
+WORDS = {
+    Attempt.Status.BLOCKED: "The payment provider could not open its page. The store has been told.",
+    Attempt.Status.TOO_SMALL: "This amount is too small to pay by card, so you need not pay it now.",
+    Attempt.Status.TOO_LARGE: "This amount is too large to pay by card. Please ask the store for another way.",
+}
 
 
 def page(
@@ -46,6 +52,8 @@ def take_payment(request: HttpRequest, pay: Callable[[str], Attempt], done: str 
         messages.success(request, done)
     elif attempt.status in (Attempt.Status.DECLINED, Attempt.Status.ABANDONED):
         messages.error(request, attempt.message or "The payment was not completed.")
+    elif attempt.status in WORDS:
+        messages.error(request, WORDS[Attempt.Status(attempt.status)])
     elif attempt.status == Attempt.Status.UNKNOWN and not attempt.page_url:
         messages.error(request, "We could not reach the payment provider. Please try again in a moment.")
     return HttpResponseRedirect(request.path)

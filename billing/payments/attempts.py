@@ -8,12 +8,13 @@ from django.db import DatabaseError, connection, transaction
 
 from billing.gateways.base import Result
 from billing.gateways.selection import gateway_of
-from billing.models import Attempt, Checkout
+from billing.gateways.troubles import report_trouble, report_working, resume
+from billing.models import Attempt, Checkout, Invoice, Trouble
 from billing.notices.announcements import announce
 from billing.payments.checkout_payments import follow_checkout
 from billing.payments.dunning import record_failure
-from billing.payments.saved_cards import save_card, use_card
-from billing.payments.settling import mark_carried, mark_paid
+from billing.payments.saved_cards import retire_cards, save_card, use_card
+from billing.payments.settling import mark_carried, mark_held, mark_paid
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Card, Subscription
 from subscriptions.webhooks.models import EventType
@@ -52,15 +53,17 @@ def next_check(checks: int, now: datetime) -> datetime:
     return now + timedelta(minutes=min(60, 2 ** min(checks, 6)))
 
 
+def lock_owner(attempt: Attempt) -> Checkout | Subscription:
+    if attempt.checkout_id:
+        return Checkout.objects.select_for_update(no_key=True).get(pk=attempt.checkout_id)
+    assert attempt.subscription_id
+    return lock_subscription(attempt.subscription_id)
+
+
 @transaction.atomic
 def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
     """Whoever brings a settled result first records it. Any later result changes nothing."""
-    owner: Checkout | Subscription
-    if attempt.checkout_id:
-        owner = Checkout.objects.select_for_update(no_key=True).get(pk=attempt.checkout_id)
-    else:
-        assert attempt.subscription_id
-        owner = lock_subscription(attempt.subscription_id)
+    owner = lock_owner(attempt)
     attempt = (
         Attempt.objects.select_for_update(no_key=True, of=["self"])
         .select_related("invoice")
@@ -79,22 +82,43 @@ def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
         attempt.check_at = min(attempt.check_at, attempt.abandon_at)
     attempt.checks += 1
     attempt.save()
+    was_blocked = attempt.invoice is not None and attempt.invoice.blocks > 0
+    if result.deleted_customer:
+        retire_cards(Card.objects.filter(store=attempt.store_id, gateway_customer=result.deleted_customer))
     if news and isinstance(owner, Checkout):
         follow_checkout(owner, attempt, result, now)
     elif news and isinstance(owner, Subscription):
         if attempt.invoice:
             attempt.invoice.store = owner.store
         _follow_subscription(owner, attempt, result, now)
+    if attempt.gateway == "stripe" and not attempt.settled_by_hand:
+        _watch_gateway(attempt, result, was_blocked, now)
+
+
+def _watch_gateway(attempt: Attempt, result: Result, was_blocked: bool, now: datetime) -> None:
+    work = Trouble.Work.PAGE if attempt.on_session else Trouble.Work.CHARGE
+    if result.stores_fault:
+        report_trouble(attempt.store, work, result.message, now)
+    elif result.status in (Status.SUCCEEDED, Status.DECLINED, Status.WAITING):
+        if was_blocked and not attempt.on_session:
+            resume(attempt.store_id, now)
+        report_working(attempt.store_id, work)
+
+
+def _can_be_held(invoice: Invoice) -> bool:
+    return invoice.status == Invoice.Status.OPEN and not invoice.void_unless_paid
 
 
 def _follow_subscription(subscription: Subscription, attempt: Attempt, result: Result, now: datetime) -> None:
     invoice = attempt.invoice
     if result.never_again and attempt.card_id:
-        Card.objects.filter(pk=attempt.card_id).update(declined_for_good=True)
+        retire_cards(Card.objects.filter(pk=attempt.card_id))
     if invoice and result.status == Status.SUCCEEDED:
-        mark_paid(subscription, invoice, now)
+        mark_paid(subscription, invoice, now, attempt.amount)
     elif invoice and result.status == Status.TOO_SMALL:
         mark_carried(subscription, invoice, now)
+    elif invoice and result.status == Status.TOO_LARGE and _can_be_held(invoice):
+        mark_held(subscription, invoice, now)
     elif invoice and result.settled:
         record_failure(subscription, invoice, attempt, now)
     elif invoice and result.status == Status.PROCESSING:

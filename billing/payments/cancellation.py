@@ -47,10 +47,10 @@ def uninvoiced_usage(subscription: Subscription) -> int:
 
 
 def stop_dunning(subscription: Subscription) -> None:
-    """Its unpaid invoices stay open to pay."""
-    subscription.invoices.filter(status=Invoice.Status.OPEN).update(
-        dunned=False, retry_at=None, collect_at=None
-    )
+    """Its unpaid invoices stay open to pay. One that has only ever been blocked still gets its first charge."""
+    unpaid = subscription.invoices.filter(status=Invoice.Status.OPEN)
+    unpaid.exclude(blocks__gt=0, failures=0).update(collect_at=None)
+    unpaid.update(dunned=False, retry_at=None)
 
 
 def end_subscription(subscription: Subscription, why: str, now: datetime, cause: Cause = Cause.END) -> None:

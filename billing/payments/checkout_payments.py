@@ -3,8 +3,9 @@
 from datetime import datetime
 
 import msgspec
+from django.db.models import QuerySet
 
-from billing.gateways.base import CardDetails, Result
+from billing.gateways.base import CardDetails, Result, chargeable
 from billing.invoicing.signup import Signup, add_subscription, begin_subscription
 from billing.models import Attempt, Checkout
 from billing.notices.announcements import announce, announce_checkout
@@ -16,14 +17,22 @@ from subscriptions.locking import lock_customer
 from subscriptions.webhooks.models import EventType
 
 
-def _complete_checkout(checkout: Checkout, attempt: Attempt, details: CardDetails, now: datetime) -> None:
+def found_too_small(checkout: Checkout) -> QuerySet[Attempt]:
+    """Tries at its present total that the gateway refused. Only it knows its minimum in the account's currency."""
+    amount = chargeable(checkout.bill.total, "stripe", checkout.offer.currency)
+    return checkout.attempts.filter(status=Attempt.Status.TOO_SMALL, amount=amount)
+
+
+def _complete_checkout(
+    checkout: Checkout, attempt: Attempt, details: CardDetails | None, now: datetime
+) -> None:
     buyer = checkout.buyer
     assert buyer
     customer = customer_with_email(
         checkout.store, buyer.email, name=buyer.name, address=buyer.address, tax_id=buyer.tax_id
     )
     lock_customer(customer.pk)
-    attempt.card = save_card(customer, details, now)
+    attempt.card = save_card(customer, details, now) if details else None
     settings = {"card": attempt.card, "coupon": checkout.coupon, "metadata": checkout.metadata}
     if buyer != customer.buyer:
         settings["own_buyer"] = msgspec.to_builtins(buyer)
@@ -34,19 +43,21 @@ def _complete_checkout(checkout: Checkout, attempt: Attempt, details: CardDetail
     attempt.invoice = invoice if attempt.amount else None
     checkout.save()
     attempt.save()
-    # A total that a coupon took under the gateway's minimum was not charged; only the card was saved.
-    settle = mark_paid if attempt.amount == invoice.total else mark_carried
-    settle(subscription, invoice, now)
+    if attempt.amount or not invoice.total:
+        mark_paid(subscription, invoice, now, attempt.amount)
+    else:  # It is under the gateway's minimum, so only the card was saved.
+        found_too_small(checkout).update(subscription=subscription, invoice=invoice)
+        mark_carried(subscription, invoice, now)
     announce(EventType.SUBSCRIPTION_CREATED, subscription, now, invoice)
 
 
 def follow_checkout(checkout: Checkout, attempt: Attempt, result: Result, now: datetime) -> None:
     if result.status == Attempt.Status.SUCCEEDED:
-        assert result.card
         _complete_checkout(checkout, attempt, result.card, now)
     elif result.settled:
         if checkout.coupon:
             release_coupon(checkout.coupon)
-        announce_checkout(EventType.PAYMENT_FAILED, checkout, now)
+        if result.status != Attempt.Status.TOO_SMALL:
+            announce_checkout(EventType.PAYMENT_FAILED, checkout, now)
     elif result.status == Attempt.Status.PROCESSING:
         announce_checkout(EventType.PAYMENT_PROCESSING, checkout, now)

@@ -2,25 +2,24 @@
 
 from datetime import datetime
 
-from billing.gateways.base import minimum_charge
+from billing.gateways.base import chargeable, minimum_charge
 from billing.gateways.selection import NoGateway, card_gateway
-from billing.models import Attempt, Invoice
+from billing.gateways.troubles import report_trouble
+from billing.models import Attempt, Invoice, Trouble
 from billing.notices import emails
 from billing.payments.attempts import start_attempt
 from billing.payments.dunning import record_failure
-from billing.payments.settling import mark_carried, mark_paid, release
+from billing.payments.settling import mark_carried, mark_held, mark_paid, release
 from subscriptions.models import Subscription
-from subscriptions.states import note
 
 
 def collect(subscription: Subscription, invoice: Invoice, now: datetime, *, charge: bool = True) -> None:
     """Without `charge`, an invoice that needs its card is left for its next retry."""
-    if invoice.failures and (invoice.status == Invoice.Status.HELD or invoice.pay_by):
+    if (invoice.failures or invoice.blocks) and invoice.pay_by:
         # It replaces one that was being dunned, and no card will be tried for it.
         Invoice.objects.filter(pk=invoice.pk).update(failures=0, retry_at=None, collect_at=None)
     if invoice.status == Invoice.Status.HELD:
-        note(subscription, now, f"Invoice {invoice} is too large to charge, and is held for an operator")
-        release(subscription, invoice, now)
+        mark_held(subscription, invoice, now)
     elif invoice.amount_due == 0:
         mark_paid(subscription, invoice, now)
     elif invoice.pay_by:
@@ -55,11 +54,14 @@ def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None
     else:
         try:
             attempt.gateway = card_gateway(subscription.store).name
+            attempt.amount = chargeable(attempt.amount, attempt.gateway, attempt.currency)
             start_attempt(attempt, now)
             return
         except NoGateway:
             attempt.code = "no_gateway"
             attempt.message = "The store cannot take card payments at present."
-    attempt.status, attempt.created_at = Attempt.Status.DECLINED, now
+            report_trouble(subscription.store, Trouble.Work.CHARGE, "The store has no keys.", now)
+    attempt.status = Attempt.Status.BLOCKED if attempt.code == "no_gateway" else Attempt.Status.DECLINED
+    attempt.created_at = now
     attempt.save()
     record_failure(subscription, invoice, attempt, now)

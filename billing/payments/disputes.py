@@ -1,9 +1,12 @@
 from datetime import datetime
+from itertools import takewhile
 
 from django.db import transaction
 
-from billing.models import Attempt, Dispute
+from billing.invoicing.credit_notes import complete_repayment, reserve_money_gone, reverse_repayment
+from billing.models import Attempt, CreditNote, Dispute, Mismatch
 from billing.notices.announcements import announce
+from billing.payments.mismatches import beyond_the_payment, report_mismatches
 from catalog.currencies import money
 from subscriptions.locking import lock_subscription
 from subscriptions.states import note
@@ -16,11 +19,33 @@ ENDINGS = {
 }
 
 
+def book_dispute(dispute: Dispute, now: datetime) -> None:
+    """Saves it, with the books showing as gone just what it has taken. The caller holds the lock."""
+    invoice, booked = dispute.attempt.invoice, list(dispute.repayments.order_by("pk"))
+    assert invoice
+    if dispute.status != "lost":
+        # It was won on appeal. What stands is whatever came after the last reversal.
+        for repayment in takewhile(lambda each: each.amount > 0, reversed(booked)):
+            reverse_repayment(repayment, repayment.amount, now)
+        dispute.uncovered = 0
+    else:
+        dispute.uncovered = dispute.amount - sum(each.amount for each in booked)
+        if gone := reserve_money_gone(invoice, CreditNote.Reason.CHARGEBACK, dispute.uncovered):
+            gone.dispute = dispute
+            complete_repayment(gone, now)
+            dispute.uncovered -= gone.amount
+    dispute.save()
+    if dispute.uncovered:
+        report_mismatches(invoice.store, [beyond_the_payment(dispute)], now)
+    else:
+        Mismatch.objects.filter(store=dispute.store_id, subject=dispute.reference).delete()
+
+
 @transaction.atomic
 def record_dispute(
     attempt: Attempt, reference: str, amount: int, reason: str, status: str, now: datetime, *, is_open: bool
 ) -> None:
-    """Shows it to the operator. The invoice stays paid, and the subscription goes on."""
+    """The invoice stays paid, and the subscription goes on. A lost one is money gone, with a credit note."""
     assert attempt.subscription_id
     subscription = lock_subscription(attempt.subscription_id)
     facts = {
@@ -34,10 +59,12 @@ def record_dispute(
     dispute, is_new = Dispute.objects.get_or_create(
         store_id=attempt.store_id, reference=reference, defaults=facts
     )
-    if dispute.status == status:
-        return
+    news = dispute.status != status
     dispute.status, dispute.is_open = status, is_open
-    dispute.save()
+    dispute.amount = amount
+    book_dispute(dispute, now)
+    if not news:
+        return
     note(
         subscription,
         now,

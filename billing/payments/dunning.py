@@ -21,6 +21,9 @@ from subscriptions.states import Status, move, note, save_subscription
 from subscriptions.webhooks.models import EventType
 from usage.periods import stop_rebilling
 
+# Between two charges that are blocked on the store's side.
+LONGEST_WAIT = timedelta(hours=6)
+
 
 def next_retry(
     hours: Sequence[int], first_failure: datetime, failures: int, now: datetime
@@ -46,8 +49,28 @@ def _give_up_change(subscription: Subscription, invoice: Invoice, attempt: Attem
     emails.send_change_undone(subscription, invoice, attempt, now)
 
 
+def _try_again(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
+    """The card was never asked, so the customer loses no retry, hears nothing, and has no period held for it."""
+    wait = timedelta()
+    if attempt.status == Attempt.Status.BLOCKED:
+        wait = min(LONGEST_WAIT, timedelta(minutes=2 ** min(invoice.blocks, 10)))
+        invoice.blocks += 1
+        if invoice.blocks == 1:
+            note(subscription, now, f"Invoice {invoice} could not be charged, and waits: {attempt.message}")
+    if invoice.status == Invoice.Status.OPEN:
+        invoice.collect_at = now + wait
+    invoice.save(update_fields=["blocks", "collect_at"])
+    if invoice.blocks and not invoice.failures and not subscription.in_final_period:
+        release(subscription, invoice, now)
+
+
 def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
     declined = attempt.status == Attempt.Status.DECLINED
+    if not (declined or attempt.on_session or invoice.void_unless_paid):
+        _try_again(subscription, invoice, attempt, now)
+        return
+    if declined and not attempt.on_session:
+        invoice.blocks = 0
     counts = declined and attempt.scheduled and invoice.dunned
     if counts:
         invoice.failures += 1
@@ -65,7 +88,7 @@ def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attemp
     else:
         # A card that came while this attempt was in flight has already asked for the next.
         invoice.collect_at = invoice.collect_at or invoice.retry_at
-    invoice.save(update_fields=["status", "failures", "first_failed_at", "retry_at", "collect_at"])
+    invoice.save(update_fields=["status", "blocks", "failures", "first_failed_at", "retry_at", "collect_at"])
 
     ends_paused = subscription.status == Status.PAUSED and subscription.period.state == Period.State.HELD
     falls_behind = counts and (ends_paused or subscription.status in (Status.ACTIVE, Status.TRIALING))

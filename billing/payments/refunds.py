@@ -1,30 +1,24 @@
 import logging
 from collections.abc import Collection
+from contextlib import suppress
 from datetime import datetime
 from functools import partial
 
-from django.db import DatabaseError, transaction
+from django.db import DatabaseError, connection, transaction
 
-from billing.gateways.base import RefundResult
-from billing.gateways.selection import gateway_of
+from billing.gateways.base import GatewayError, RefundResult, step_of
+from billing.gateways.selection import gateway_of, stripe_gateway
 from billing.invoicing.credit_notes import (
     Left,
-    complete_repayment,
-    drop_repayments,
     left_of,
     repayment_of,
     take_from,
 )
 from billing.models import Attempt, CreditNote, Invoice, Refund, Repayment, Share
-from billing.notices import emails
-from billing.notices.announcements import announce
-from billing.payments.attempts import LEASE, next_check
-from catalog.currencies import money
+from billing.payments.attempts import LEASE
+from billing.payments.refund_results import complete_refund, record_refund_result, record_their_refund
 from catalog.foundation.refusals import Invalid, WrongState
 from subscriptions.locking import lock_subscription
-from subscriptions.models import Subscription
-from subscriptions.states import note
-from subscriptions.webhooks.models import EventType
 
 logger = logging.getLogger(__name__)
 
@@ -56,10 +50,29 @@ def plan_refund(invoice: Invoice, amount: int | None, lines: Collection[int] | N
     if amount is not None and not 0 < amount <= most:
         of = "" if lines is None else " of these lines"
         raise Invalid(f"must be from 1 to {most}, which is what is left to refund{of}", "amount")
-    return repayment_of(invoice, left, CreditNote.Reason.REFUND, take_from(shares, amount or most))
+    repayment = repayment_of(invoice, left, CreditNote.Reason.REFUND, take_from(shares, amount or most))
+    odd = repayment.from_payment - in_money(repayment)
+    if odd and amount is not None and amount < min(most, left.payment):
+        step = step_of("stripe", invoice.currency)
+        raise Invalid(
+            f"must be a multiple of {step}, since Stripe sends {invoice.currency} in no smaller steps",
+            "amount",
+        )
+    return repayment
 
 
-@transaction.atomic
+def _payment_of(invoice: Invoice) -> Attempt | None:
+    return invoice.attempts.filter(status=Attempt.Status.SUCCEEDED).first()
+
+
+def in_money(repayment: Repayment) -> int:
+    """The payment's part, less odd units that its gateway cannot send, which go back as credit."""
+    payment, amount = _payment_of(repayment.invoice), repayment.from_payment
+    if payment is None or amount == payment.amount:
+        return amount
+    return amount - amount % step_of(payment.gateway, payment.currency)
+
+
 def refund_invoice(
     invoice: Invoice, amount: int | None, reason: str, now: datetime, lines: Collection[int] | None = None
 ) -> Refund:
@@ -67,6 +80,17 @@ def refund_invoice(
 
     The gateway is called on commit.
     """
+    payment = _payment_of(invoice)
+    if payment and payment.gateway == "stripe" and not connection.in_atomic_block:
+        with suppress(GatewayError):  # Stripe itself never refunds more than it took.
+            follow_refunds(payment, now)
+    return _start_refund(invoice, amount, reason, now, lines)
+
+
+@transaction.atomic
+def _start_refund(
+    invoice: Invoice, amount: int | None, reason: str, now: datetime, lines: Collection[int] | None
+) -> Refund:
     subscription = lock_subscription(invoice.subscription_id)
     invoice = Invoice.objects.get(pk=invoice.pk)
     repayment = plan_refund(invoice, amount, lines)
@@ -74,8 +98,8 @@ def refund_invoice(
     refund = Refund.objects.create(
         store_id=invoice.store_id,
         invoice=invoice,
-        attempt=invoice.attempts.filter(status=Attempt.Status.SUCCEEDED).first(),
-        amount=repayment.from_payment,
+        attempt=_payment_of(invoice),
+        amount=in_money(repayment),
         lines=lines and sorted(set(lines)),
         repayment=repayment,
         reason=reason,
@@ -84,7 +108,7 @@ def refund_invoice(
     if refund.amount:
         check_refund(refund, now)
     else:
-        _complete(subscription, refund, now)
+        complete_refund(subscription, refund, now)
     return refund
 
 
@@ -102,37 +126,15 @@ def pursue_refund(refund: Refund, now: datetime) -> None:
     except Exception as error:
         logger.exception("Refund %s raised", refund)
         result = RefundResult(Refund.Status.PENDING, message=f"The gateway could not be asked: {error}")
-    _record(refund, result, now)
+    record_refund_result(refund, result, now)
 
 
-@transaction.atomic
-def _record(refund: Refund, result: RefundResult, now: datetime) -> None:
-    subscription = lock_subscription(refund.invoice.subscription_id)
-    refund.refresh_from_db(from_queryset=Refund.objects.select_for_update(no_key=True))
-    if refund.check_at is None:
-        return
-    refund.status = result.status
-    refund.message = result.message
-    refund.reference = result.reference or refund.reference
-    refund.check_at = next_check(refund.checks, now) if result.status == Refund.Status.PENDING else None
-    refund.checks += 1
-    refund.save()
-    if result.status == Refund.Status.COMPLETED:
-        _complete(subscription, refund, now)
-    elif result.status == Refund.Status.FAILED:
-        drop_repayments(Repayment.objects.filter(refund=refund))
-        amount = money(refund.amount, refund.invoice.currency)
-        note(subscription, now, f"The refund of {amount} failed: {result.message}")
+def follow_refunds(payment: Attempt, now: datetime) -> None:
+    """Brings a payment's refunds into line with Stripe's, whoever made them. Raises GatewayError.
 
-
-def _complete(subscription: Subscription, refund: Refund, now: datetime) -> None:
-    invoice = refund.invoice
-    assert refund.repayment
-    refund.status, refund.credit_note = Refund.Status.COMPLETED, complete_repayment(refund.repayment, now)
-    refund.save()
-    note(
-        subscription, now, f"{money(refund.repayment.amount, invoice.currency)} of invoice {invoice} refunded"
-    )
-    told = {"id": refund.public_id, "amount": refund.amount, "creditAmount": refund.credit_amount}
-    announce(EventType.PAYMENT_REFUNDED, subscription, now, invoice, refund=told)
-    emails.send_refund(refund, now)
+    Ours go first: one that Stripe refuses frees what it held, and one whose reply was lost learns its id.
+    """
+    for refund in payment.refunds.filter(check_at__isnull=False, reference=""):
+        pursue_refund(refund, now)
+    for theirs in stripe_gateway(payment.store).records.refunds_of(payment):
+        record_their_refund(payment, theirs, now)

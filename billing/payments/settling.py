@@ -19,8 +19,11 @@ from subscriptions.webhooks.models import EventType
 from usage.periods import stop_rebilling
 
 
-def mark_paid(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+def mark_paid(subscription: Subscription, invoice: Invoice, now: datetime, taken: int | None = None) -> None:
+    """`taken` is short of the amount due where the gateway moves no odd units. Those are carried."""
     invoice.paid_at = now
+    invoice.carried_on = 0 if taken is None else invoice.amount_due - taken
+    ledger.carry_invoice(invoice, now, invoice.carried_on)
     if invoice.total:
         note(subscription, now, f"Invoice {invoice} paid")
     _settle(subscription, invoice, Invoice.Status.PAID, now)
@@ -36,12 +39,24 @@ def mark_carried(subscription: Subscription, invoice: Invoice, now: datetime) ->
     _settle(subscription, invoice, Invoice.Status.CARRIED, now)
 
 
+def mark_held(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    invoice.status, invoice.failures, invoice.retry_at, invoice.collect_at = (
+        Invoice.Status.HELD,
+        0,
+        None,
+        None,
+    )
+    invoice.save(update_fields=["status", "failures", "retry_at", "collect_at"])
+    note(subscription, now, f"Invoice {invoice} is too large to charge, and is held for an operator")
+    release(subscription, invoice, now)
+
+
 def _settle(subscription: Subscription, invoice: Invoice, status: Invoice.Status, now: datetime) -> None:
     invoice.status = status
     invoice.retry_at = None
     invoice.collect_at = None
     invoice.audited = False
-    invoice.save(update_fields=["status", "paid_at", "retry_at", "collect_at", "audited"])
+    invoice.save(update_fields=["status", "paid_at", "carried_on", "retry_at", "collect_at", "audited"])
     if invoice.kind in Invoice.CHANGES:
         for unused_time in Repayment.objects.filter(pays=invoice, state=Repayment.State.RESERVED):
             credit_note = complete_repayment(unused_time, now)

@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 
 from django.db import transaction
 
-from billing.gateways.base import CardDetails
+from billing.gateways.base import CardDetails, chargeable
 from billing.gateways.sandbox import SandboxGateway
 from billing.gateways.selection import card_gateway
 from billing.models import Attempt, Invoice
@@ -59,7 +59,8 @@ def pay_invoice(invoice: Invoice, choice: str, return_url: str, now: datetime) -
         attempt.purpose = Attempt.Purpose.INVOICE
         attempt.subscription = subscription
         attempt.invoice = invoice
-        attempt.amount, attempt.currency = invoice.amount_due, invoice.currency
+        attempt.amount = chargeable(invoice.amount_due, attempt.gateway, invoice.currency)
+        attempt.currency = invoice.currency
         start_attempt(attempt, now)
     return see_through(attempt, now)
 
@@ -97,7 +98,9 @@ def add_card(customer: Customer, reference: str, now: datetime, *, make_default:
             customer.default_card = None
         card = save_card(customer, details, now)
     if customer.default_card == card:
-        for subscription in customer.subscriptions.filter(card=None, status=Status.PAST_DUE):
+        for subscription in customer.subscriptions.filter(
+            card=None, status__in=(Status.PAST_DUE, Status.ACTIVE)
+        ):
             with transaction.atomic():
                 retry_failed_invoices(lock_subscription(subscription.pk), now)
                 catch_up(subscription, now)

@@ -1,4 +1,4 @@
-"""Checkout: an offer that the customer pays in person. `checkout_outcomes` starts the subscription."""
+"""Checkout: an offer that the customer pays in person. `checkout_payments` starts the subscription."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -11,7 +11,7 @@ from django.core.validators import validate_email
 from django.db import transaction
 
 from billing.bill import Bill, Terms, add_up
-from billing.gateways.base import minimum_charge
+from billing.gateways.base import chargeable, minimum_charge
 from billing.gateways.selection import card_gateway
 from billing.invoicing.invoices import LARGEST_CHARGE, PaymentInFlight
 from billing.invoicing.lines import offer_line, trial_line
@@ -21,6 +21,7 @@ from billing.models import Attempt, Checkout
 from billing.notices.announcements import announce_checkout
 from billing.notices.links import checkout_url
 from billing.payments.attempts import settle_now, start_attempt
+from billing.payments.checkout_payments import found_too_small
 from billing.selling.cards import see_through, visit
 from catalog.coupons import redeem_coupon, usable_coupon
 from catalog.currencies import money
@@ -143,6 +144,12 @@ def pay_checkout(checkout: Checkout, choice: str, now: datetime) -> Attempt:
     for earlier in checkout.attempts.filter(check_at__isnull=False):
         if settle_now(earlier, now).status != Attempt.Status.ABANDONED:
             return earlier
+    attempt = _try_to_pay(checkout, choice, now)
+    # The second try only saves the card.
+    return _try_to_pay(checkout, choice, now) if attempt.status == Attempt.Status.TOO_SMALL else attempt
+
+
+def _try_to_pay(checkout: Checkout, choice: str, now: datetime) -> Attempt:
     with transaction.atomic():
         checkout = _lock_open(checkout, now)
         if checkout.buyer is None:
@@ -152,10 +159,13 @@ def pay_checkout(checkout: Checkout, choice: str, now: datetime) -> Attempt:
         attempt = visit(checkout.store, choice, checkout.buyer.email, checkout_url(checkout), now)
         total, currency = checkout.bill.total, checkout.offer.currency
         attempt.purpose, attempt.checkout = Attempt.Purpose.CHECKOUT, checkout
-        attempt.amount = total if total >= minimum_charge(currency) else 0
+        again = found_too_small(checkout).exists()
+        too_small = again or total < minimum_charge(currency)
+        attempt.amount = 0 if too_small else chargeable(total, attempt.gateway, currency)
         attempt.currency = currency
         if checkout.coupon:
             redeem_coupon(checkout.store, checkout.coupon.code, currency, now)
-        announce_checkout(EventType.PAYMENT_PENDING, checkout, now)
+        if not again:
+            announce_checkout(EventType.PAYMENT_PENDING, checkout, now)
         start_attempt(attempt, now)
     return see_through(attempt, now)

@@ -96,6 +96,8 @@ def cancel_now(
     for invoice in subscription.invoices.filter(status=Invoice.Status.OPEN).order_by("pk"):
         if invoice not in doomed and unpaid != Invoice.Status.VOID:
             invoice.status = unpaid
+            if unpaid != Invoice.Status.OPEN:
+                Invoice.objects.filter(pk=invoice.pk).update(collect_at=None)
         elif in_flight(invoice):
             invoice.void_unless_paid = True
         else:

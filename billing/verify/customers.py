@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from billing.verify.bills import Bills
+from billing.verify.credit_notes import check_repayments
 from billing.verify.events import Events
 from billing.verify.findings import Finding, Report
 from billing.verify.history import History
@@ -12,7 +13,6 @@ from billing.verify.ledger import Ledger
 from billing.verify.payments import check_payments
 from billing.verify.periods import check_periods
 from billing.verify.records import Row, read_customers
-from billing.verify.repayments import check_repayments
 from billing.verify.timeline import Count, Timeline, Undo
 from billing.verify.totals import check_totals
 from billing.verify.unattributed import check_unattributed

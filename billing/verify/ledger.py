@@ -108,11 +108,12 @@ class Ledger:
             due["RETURN", grant_id] += amount if void else 0
         if void or invoice.status == "CARRIED":
             due["CARRY", None] -= invoice.carried_amount if void else invoice.total - invoice.credit_applied
+        due["CARRY", None] -= invoice.carried_on
+        sent = {refund.repayment_id: refund.amount - refund.uncovered for refund in invoice.refunds}
         for repayment in invoice.repayments:
             if repayment.state == "DONE" and repayment.credit_note_id:
-                due["GRANT", None] += amount_of(repayment) - repayment.from_payment * (
-                    repayment.reason == "REFUND"
-                )
+                in_money = 0 if repayment.reason == "UNUSED_TIME" else repayment.from_payment
+                due["GRANT", None] += amount_of(repayment) - sent.get(repayment.id, in_money)
                 for grant_id, amount in repayment.from_grants:
                     due["RETURN", grant_id] += amount
                     due["GRANT", None] -= amount

@@ -4,6 +4,7 @@ from billing.gateways.base import MINIMUMS
 from billing.verify.findings import Report
 from billing.verify.ledger import LARGEST_CHARGE
 from billing.verify.records import Row
+from billing.verify.refunds import step_of
 
 
 def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
@@ -21,7 +22,7 @@ def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
         each.reference: each.amount for each in attempt.gateway_refunds if each.reference not in pending
     }
     completed = {
-        refund.public_id: refund.amount
+        refund.reference if refund.made_outside else refund.public_id: refund.amount
         for refund in refunds
         if refund.status == "COMPLETED" and refund.amount
     }
@@ -31,13 +32,19 @@ def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
 def check_payments(invoice: Row, ended: bool, report: Report) -> None:
     due, status = invoice.total - invoice.credit_applied, invoice.status
     paid = sum(attempt.amount for attempt in invoice.attempts if attempt.status == "SUCCEEDED")
-    report.check(f"what was paid on it, as it is {status},", paid, due if status == "PAID" else 0)
+    report.check(
+        f"what was paid on it, as it is {status},", paid, due - invoice.carried_on if status == "PAID" else 0
+    )
+    if status != "PAID":
+        report.check(f"its odd units, as it is {status},", invoice.carried_on, 0)
     for attempt in invoice.attempts:
         says = f"{attempt.amount} {attempt.currency}"
+        # Version 0.1.0 sent odd units too.
+        asked = due if attempt.amount == due else due // step_of(attempt) * step_of(attempt)
         report.check(
             f"payment {attempt.public_id}, by the amount that it shows as due,",
             says,
-            f"{due} {invoice.currency}",
+            f"{asked} {invoice.currency}",
         )
         if attempt.gateway == "sandbox":
             _check_gateway(
@@ -52,7 +59,7 @@ def check_payments(invoice: Row, ended: bool, report: Report) -> None:
     )
     if status == "UNCOLLECTIBLE" and not ended:
         report.differs("its status, while its subscription goes on,", status, "OPEN")
-    too_large = invoice.total > LARGEST_CHARGE
+    too_large = invoice.total > LARGEST_CHARGE or any(each.status == "TOO_LARGE" for each in invoice.attempts)
     if invoice.replacements:
         report.check("its status, since it was reissued,", status, "VOID")
     elif due == 0 and status != "VOID":

@@ -5,12 +5,13 @@ from collections.abc import Collection
 from types import SimpleNamespace
 from typing import Any
 
-from django.db.models import Q, QuerySet
+from django.db.models import F, Q, QuerySet
 
 from billing.models import (
     Attempt,
     Checkout,
     CreditNote,
+    Dispute,
     Invoice,
     InvoiceLine,
     LedgerEntry,
@@ -47,6 +48,8 @@ def _read_invoices(customer_ids: Collection[int], attempts: list[Row], ledger: l
     _hang(invoices, "lines", rows_of(InvoiceLine.objects.filter(theirs)), "invoice_id")
     _hang(invoices, "credit_notes", rows_of(CreditNote.objects.filter(theirs)), "invoice_id")
     _hang(invoices, "refunds", rows_of(Refund.objects.filter(theirs)), "invoice_id")
+    disputes = Dispute.objects.annotate(invoice=F("attempt__invoice")).filter(theirs)
+    _hang(invoices, "disputes", rows_of(disputes), "invoice")
     _hang(invoices, "repayments", repayments, "invoice_id")
     _hang(invoices, "unused_time", repayments, "pays_id")
     _hang(invoices, "attempts", attempts, "invoice_id")

@@ -1,8 +1,8 @@
-"""Money going back: what each refund and each change's unused time should have taken, and their credit notes."""
+"""Money going back: what the store still had of an invoice, and what a change's unused time should have taken."""
 
 from collections import Counter
 from dataclasses import dataclass
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 from fractions import Fraction
 
 from billing.verify.arithmetic import nearest, seconds, share_out
@@ -11,7 +11,6 @@ from billing.verify.lines import CHARGES, Terms
 from billing.verify.records import Row
 
 NEVER = datetime.max.replace(tzinfo=UTC)
-CLOCK_SKEW = timedelta(hours=1)
 SETTLED = ("PAID", "CARRIED")
 
 
@@ -44,7 +43,9 @@ class Kept:
         used: Counter[int] = Counter()
         for entry in invoice.ledger:
             used[entry.grant_id] -= entry.amount if entry.kind == "USE" else 0
-        self.payment: int = invoice.total - invoice.credit_applied if invoice.status == "PAID" else 0
+        self.payment: int = (
+            invoice.total - invoice.credit_applied - invoice.carried_on if invoice.status == "PAID" else 0
+        )
         self.grants = {grant.id: used[grant.id] for grant in soonest_first(customer) if used[grant.id]}
         # Before terms were dated, unused time paid for a change as a line of its invoice.
         self.netted: int = sum(self.net.values()) + tax - invoice.total
@@ -79,14 +80,14 @@ class Kept:
         ]
 
 
-def _take(amount: int, net: dict[int | None, int], tax: dict[int | None, int]) -> list[list[int | None]]:
+def take(amount: int, net: dict[int | None, int], tax: dict[int | None, int]) -> list[list[int | None]]:
     whole = sum(net.values()) + sum(tax.values())
     its_tax = nearest(Fraction(amount * sum(tax.values()), whole)) if whole else 0
     nets, taxes = share_out(amount - its_tax, list(net.values())), share_out(its_tax, list(tax.values()))
     return [[index, *parts] for index, *parts in zip(net, nets, taxes, strict=True) if any(parts)]
 
 
-def _check_taken(
+def check_taken(
     repayment: Row, shares: list[list[int | None]], sources: tuple[int, list[list[int]]], report: Report
 ) -> None:
     report.check("what it takes of each line, as index, amount and tax,", repayment.share_fields, shares)
@@ -97,7 +98,7 @@ def _check_taken(
     )
 
 
-def _on_repayment(repayment: Row, invoice: Row, report: Report) -> Report:
+def on_repayment(repayment: Row, invoice: Row, report: Report) -> Report:
     notes = [note for note in invoice.credit_notes if note.id == repayment.credit_note_id]
     pending = report.on(f"a repayment of {report.on_invoice(invoice).document}")
     return report.on_credit_note(notes[0], invoice) if notes else pending
@@ -147,13 +148,13 @@ def check_unused_time(
                 tax = min(tax, nearest(net * Terms.on(invoice).tax_rate))
             amount = min(net + tax, kept.money)
             for repayment in stated:
-                on_it = _on_repayment(repayment, invoice, report)
+                on_it = on_repayment(repayment, invoice, report)
                 on_it.check(
                     "being of the invoice with the running fee", repayment.invoice_id == invoice.id, True
                 )
-                _check_taken(
+                check_taken(
                     repayment,
-                    _take(amount, {index: net}, {index: tax}),
+                    take(amount, {index: net}, {index: tax}),
                     kept.sources(amount, payment_first=False),
                     on_it,
                 )
@@ -162,81 +163,3 @@ def check_unused_time(
             "the unused time of its change", sum(map(amount_of, stated)), amount
         )
     return moved
-
-
-def _check_refund(refund: Row, repayment: Row, invoice: Row, customer: Row, report: Report) -> None:
-    state = {"PENDING": "RESERVED", "COMPLETED": "DONE", "FAILED": "DROPPED"}[refund.status]
-    report.check(f"its state, since its refund is {refund.status},", repayment.state, state)
-    report.check("the money refunded", refund.amount, repayment.from_payment)
-    report.check("being its refund's credit note", refund.credit_note_id == repayment.credit_note_id, True)
-    if repayment.step:
-        kept, amount = Kept(invoice, customer, repayment.step), amount_of(repayment)
-        named = [index for index in kept.net if refund.lines is None or index in refund.lines]
-        shares = _take(
-            amount, {index: kept.net[index] for index in named}, {index: kept.tax[index] for index in named}
-        )
-        _check_taken(repayment, shares, kept.sources(amount, payment_first=True), report)
-
-
-def _check_note(note: Row, reason: str, amount: int, tax: int, report: Report) -> None:
-    report.check("its reason", note.reason, reason)
-    report.check("its amount", note.amount, amount)
-    report.check("its tax", note.tax_amount, tax)
-
-
-def _check_credit_notes(invoice: Row, report: Report) -> None:
-    due = {each.credit_note_id: each for each in invoice.repayments if each.state == "DONE"}
-    voided = invoice.status != "VOID"
-    for note in invoice.credit_notes:
-        on_note = report.on_credit_note(note, invoice)
-        if repayment := due.pop(note.id, None):
-            tax = sum(tax for _, _, tax in repayment.share_fields) if repayment.step else note.tax_amount
-            _check_note(note, repayment.reason, amount_of(repayment), tax, on_note)
-        elif voided:
-            on_note.differs("the credit note", note.amount, "absent, since nothing went back")
-        else:
-            voided = True
-            _check_note(
-                note,
-                "REISSUE" if invoice.replacements else "VOID",
-                invoice.total,
-                invoice.tax_amount,
-                on_note,
-            )
-            for replacement in invoice.replacements:
-                on_note.check("its date", note.issued_at, replacement.issued_at)
-        if note.issued_at < invoice.issued_at - CLOCK_SKEW:
-            on_note.differs("its date", note.issued_at, "after its invoice's")
-    missing = [amount_of(each) for each in due.values() if each.step or each.reason == "REFUND"]
-    for amount in missing if voided else [*missing, invoice.total]:
-        report.on_invoice(invoice).differs("its credit note", "missing", amount)
-
-
-def check_repayments(invoice: Row, customer: Row, report: Report) -> None:
-    on_invoice = report.on_invoice(invoice)
-    refunds = {refund.repayment_id: refund for refund in invoice.refunds if refund.repayment_id}
-    for repayment in invoice.repayments:
-        on_it = _on_repayment(repayment, invoice, report)
-        if refund := refunds.pop(repayment.id, None):
-            _check_refund(refund, repayment, invoice, customer, on_it)
-        elif repayment.reason == "REFUND" or not repayment.pays_id:
-            on_it.differs("its cause", None, "a refund or a change")
-    for refund in invoice.refunds:
-        if refund.status != "FAILED" and (refund.repayment_id is None or refund.repayment_id in refunds):
-            on_invoice.differs(f"the credit for refund {refund.public_id}", "missing", refund.amount)
-    for repayment in invoice.unused_time:
-        state = "DROPPED" if invoice.status == "VOID" else "DONE" if invoice.status in SETTLED else "RESERVED"
-        on_invoice.check("being a change, since unused time pays it,", invoice.kind.endswith("_CHANGE"), True)
-        if repayment.step:
-            on_invoice.check(
-                f"the state of its unused time, since it is {invoice.status},", repayment.state, state
-            )
-    _check_credit_notes(invoice, report)
-
-    if gone := sum(amount_of(each) for each in invoice.repayments if each.state != "DROPPED"):
-        kept = Kept(invoice, customer)
-        rests = [*kept.net.values(), *kept.tax.values(), kept.payment, *kept.grants.values(), kept.netted]
-        if invoice.status not in SETTLED or min(rests) < 0:
-            on_invoice.differs(
-                "what went back from it", gone, "no more of any line, or its tax, than was paid"
-            )

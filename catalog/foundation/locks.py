@@ -21,6 +21,7 @@ class Lock(IntEnum):
     IMPORT = 8
     TERMS = 9
     AUDIT = 10
+    TROUBLE = 11
 
 
 def _call(function: str, lock: Lock, key: int | str) -> bool:

@@ -62,6 +62,9 @@ def test_every_released_name_imports_with_its_parameters(names):
     for module, released in json.loads(names.read_text()).items():
         for name, old in released.items():
             new = parameters(look_up(import_module(module), name))
+            # A class that inherits from a Protocol shows that one's parameters until it is first called.
+            if (old, new) == (["*args", "**kwargs"], []):
+                continue
             if old is not None and (new is None or not still_takes(old, new)):
                 changed.append(f"{module}.{name}: {old} became {new}")
     assert not changed, "\n".join(changed)

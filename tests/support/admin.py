@@ -6,7 +6,7 @@ from decimal import Decimal
 from django.contrib import admin
 from django.test import Client
 
-from billing.models import Difference
+from billing.models import Difference, Mismatch
 from billing.payments.disputes import record_dispute
 from catalog.stores.admin.base import StoreAdmin
 from tests import factories
@@ -72,6 +72,7 @@ def furnish(shop, mark):
     gone.report(9)
     gone.do("cancel", immediate=True)
     Difference.objects.create(store=store, customer=sub.row.customer, document=mark, text=mark)
+    Mismatch.objects.create(store=store, subject=word, at=store.now(), text=mark)
     queue_upload(shop.store, mark, b"", Conventions(), dry_run=True)
     sub.word = word
     return sub

@@ -1,8 +1,7 @@
-"""A small Stripe on loopback, for the real SDK to drive. `charges` is its own record of money taken."""
+"""A small Stripe on loopback, for the real SDK to drive, with what its customers and the merchant's staff can do."""
 
 import json
 import re
-import secrets
 import threading
 import typing
 from functools import cache
@@ -14,21 +13,15 @@ from stripe import params
 from stripe.params import checkout
 
 from tests.support.receivers import LoopbackServer
+from tests.support.stripe_account import Account, Refused
 
-SECRET_KEY, WEBHOOK_SECRET = "sk_test_fake", "whsec_fake"
-DECLINES = {
-    "declined": {
-        "code": "card_declined",
-        "decline_code": "insufficient_funds",
-        "advice_code": "try_again_later",
-    },
-    "stolen": {"code": "card_declined", "decline_code": "stolen_card", "advice_code": "do_not_try_again"},
-    "3ds": {"code": "authentication_required", "decline_code": "authentication_required"},
-}
+SECRET_KEY, OTHER_ACCOUNTS_KEY, WEBHOOK_SECRET = "sk_test_fake", "sk_test_other", "whsec_fake"
 ROUTES = [
     ("POST /v1/customers", "create_customer", params.CustomerCreateParams),
+    ("GET /v1/customers/ID", "retrieve", params.CustomerRetrieveParams),
+    ("GET /v1/account", "retrieve_account", params.AccountRetrieveCurrentParams),
     ("GET /v1/payment_methods/ID", "retrieve", params.PaymentMethodRetrieveParams),
-    ("GET /v1/payment_intents", "list_nothing", params.PaymentIntentListParams),
+    ("GET /v1/payment_intents", "list_intents", params.PaymentIntentListParams),
     ("POST /v1/payment_intents", "create_intent", params.PaymentIntentCreateParams),
     ("GET /v1/payment_intents/ID", "retrieve", params.PaymentIntentRetrieveParams),
     ("POST /v1/payment_intents/ID/confirm", "confirm", params.PaymentIntentConfirmParams),
@@ -38,16 +31,9 @@ ROUTES = [
     ("POST /v1/checkout/sessions/ID/expire", "expire", checkout.SessionExpireParams),
     ("GET /v1/refunds", "list_refunds", params.RefundListParams),
     ("POST /v1/refunds", "create_refund", params.RefundCreateParams),
+    ("GET /v1/disputes", "list_disputes", params.DisputeListParams),
     ("GET /v1/disputes/ID", "retrieve", params.DisputeRetrieveParams),
 ]
-
-
-class Refused(Exception):
-    def __init__(self, status, code, kind="invalid_request_error", **more):
-        self.answer = (
-            status,
-            {"error": {"type": kind, "code": code, "message": f"Fake Stripe: {code}.", **more}},
-        )
 
 
 @cache
@@ -69,17 +55,17 @@ def sdk_has(kind, path):
     return path[0] in hints and sdk_has(hints[path[0]], path[1:])
 
 
-class FakeStripe(LoopbackServer):
+class FakeStripe(LoopbackServer, Account):
     def __init__(self):
-        super().__init__()
-        self.objects, self.keys, self.behaviour = {}, {}, {}
-        self.charges, self.calls, self.events = [], [], []
-        # Each is used once, on the next call of that name: "drop", "500", "500 after", 409, 429 or 401.
+        LoopbackServer.__init__(self)
+        Account.__init__(self)
+        self.other_account, self.keys, self.calls, self.delivered = Account(), {}, [], 0
+        # Each is used once, on the next call of that name: "drop", "500", "500 after", a status, or a `Refused`.
         self.faults = {}
         self.on_call = lambda name, moment: None
-        self.minimum, self.lock = 50, threading.RLock()
+        self.lock = threading.RLock()
 
-    # What a test does
+    # What customers and their banks do
 
     def add_card(self, behaviour="ok", customer=None):
         details = {"brand": "visa", "last4": "4242", "exp_month": 12, "exp_year": 2040}
@@ -106,6 +92,7 @@ class FakeStripe(LoopbackServer):
                 )["id"]
             else:
                 intent = self.new("payment_intent", "pi", payment_method=card, **session["intent_fields"])
+                intent["customer"] = session["customer"]
                 self.succeed(intent)
                 session |= {"payment_intent": intent["id"], "payment_status": "paid"}
             session["status"] = "complete"
@@ -117,17 +104,49 @@ class FakeStripe(LoopbackServer):
             if intent["status"] == "processing":
                 self.succeed(intent)
 
-    def dispute(self, status):
-        intent = next(each for each in self.all("payment_intent") if each["status"] == "succeeded")
-        facts = {
-            "payment_intent": intent["id"],
-            "amount": intent["amount"],
-            "currency": intent["currency"],
-            "reason": "fraudulent",
-        }
-        dispute = next(iter(self.all("dispute")), None) or self.new("dispute", "dp", **facts)
+    @property
+    def payments(self):
+        return [each for each in self.all("payment_intent") if each["status"] == "succeeded"]
+
+    def dispute(self, status, intent=None):
+        intent = intent or self.payments[0]
+        known = [each for each in self.all("dispute") if each["payment_intent"] == intent["id"]]
+        facts = {"payment_intent": intent["id"], "amount": intent["amount"], "currency": intent["currency"]}
+        dispute = known[0] if known else self.new("dispute", "dp", reason="fraudulent", **facts)
         dispute["status"] = status
-        self.emit("charge.dispute.updated", dispute)
+        self.emit("charge.dispute.updated" if known else "charge.dispute.created", dispute)
+        return dispute
+
+    def end_refund(self, status, refund=None):
+        """docs.stripe.com/refunds#failed-refunds: even one that has succeeded can fail."""
+        refund = refund or self.all("refund")[-1]
+        refund["status"] = status
+        self.emit("refund.updated", refund)
+        if status == "failed":
+            refund["failure_reason"] = "expired_or_canceled_card"
+            self.emit("refund.failed", refund)
+
+    # What the merchant's staff do in the dashboard
+
+    def refund(self, amount, intent=None, **more):
+        return self.create_refund(
+            {"payment_intent": (intent or self.payments[0])["id"], "amount": amount, **more}
+        )
+
+    def detach(self, card_id):
+        self.objects[card_id]["customer"] = None
+        self.emit("payment_method.detached", self.objects[card_id])
+
+    def delete_customer(self, card_id):
+        """docs.stripe.com/api/customers/delete: their cards go, and they can still be read."""
+        customer = self.objects[self.objects[card_id]["customer"]]
+        for card in self.all("payment_method"):
+            if card["customer"] == customer["id"]:
+                card["customer"] = None
+        self.emit("customer.deleted", customer)
+        self.objects[customer["id"]] = {"id": customer["id"], "object": "customer", "deleted": True}
+
+    # What Stripe does
 
     def expire_keys(self):
         self.keys.clear()
@@ -137,136 +156,25 @@ class FakeStripe(LoopbackServer):
         signature = stripe.WebhookSignature.generate_signature_header(body, secret, timestamp=timestamp)
         return requests.post(url, body, headers={"Stripe-Signature": signature}, timeout=60).status_code
 
-    # Its state
-
-    def new(self, kind, prefix, **fields):
-        made = {"id": f"{prefix}_{secrets.token_hex(8)}", "object": kind, "livemode": False, **fields}
-        self.objects[made["id"]] = made
-        return made
-
-    def all(self, kind):
-        return [each for each in list(self.objects.values()) if each["object"] == kind]
-
-    def emit(self, kind, subject):
-        event = {"id": f"evt_{len(self.events)}", "object": "event", "type": kind, "livemode": False}
-        self.events.append(event | {"data": {"object": dict(subject)}})
-
-    def succeed(self, intent):
-        intent |= {"status": "succeeded", "amount_received": intent["amount"], "last_payment_error": None}
-        self.charges.append(intent["amount"])
-        self.emit("payment_intent.succeeded", intent)
-
-    # Its API. Parameters keep their form names, such as "metadata[key]".
-
-    def retrieve(self, given, found):
-        if "expand[0]" not in given or not found.get(name := given["expand[0]"].split(".")[0]):
-            return found
-        intent = self.objects[found[name]]
-        return found | {name: intent | {"payment_method": self.objects[intent["payment_method"]]}}
-
-    def list_nothing(self, given):
-        return {"object": "list", "data": [], "has_more": False}
-
-    def create_customer(self, given):
-        return self.new("customer", "cus")
-
-    def create_intent(self, given):
-        if int(given["amount"]) < self.minimum:
-            raise Refused(400, "amount_too_small")
-        if self.objects.get(given["payment_method"], {}).get("customer") != given["customer"]:
-            raise Refused(400, "resource_missing")
-        fields = {
-            "amount": int(given["amount"]),
-            "currency": given["currency"],
-            "metadata": under("metadata", given),
-        }
-        return self.new(
-            "payment_intent",
-            "pi",
-            status="requires_confirmation",
-            payment_method=given["payment_method"],
-            last_payment_error=None,
-            **fields,
-        )
-
-    def confirm(self, given, intent):
-        assert given["off_session"].lower() == "true"
-        if intent["status"] not in ("requires_confirmation", "requires_payment_method"):
-            raise Refused(400, "payment_intent_unexpected_state")
-        behaviour = self.behaviour[intent["payment_method"]]
-        if behaviour in DECLINES:
-            intent |= {
-                "status": "requires_payment_method",
-                "last_payment_error": DECLINES[behaviour] | {"message": "Your card was declined."},
-            }
-            self.emit("payment_intent.payment_failed", intent)
-            raise Refused(402, kind="card_error", payment_intent=intent, **DECLINES[behaviour])
-        if behaviour == "processing":
-            intent["status"] = "processing"
-        else:
-            self.succeed(intent)
-        return intent
-
-    def cancel(self, given, intent):
-        if intent["status"] in ("succeeded", "processing", "canceled"):
-            raise Refused(400, "payment_intent_unexpected_state")
-        intent["status"] = "canceled"
-        return intent
-
-    def create_session(self, given):
-        paying, price = given["mode"] == "payment", "line_items[0][price_data]"
-        assert "currency" in given or "allowed_payment_method_types[0]" in given
-        assert not paying or given["payment_intent_data[setup_future_usage]"] == "off_session"
-        session = self.new(
-            "checkout.session",
-            "cs",
-            status="open",
-            payment_intent=None,
-            setup_intent=None,
-            metadata=under("metadata", given),
-        )
-        session |= {name: given[name] for name in ("mode", "customer", "success_url")}
-        session |= {
-            "url": f"{self.url}/pay/{session['id']}",
-            "payment_status": "unpaid" if paying else "no_payment_required",
-        }
-        if paying:
-            amount = {"amount": int(given[f"{price}[unit_amount]"]), "currency": given[f"{price}[currency]"]}
-            session["intent_fields"] = amount | {"metadata": under("payment_intent_data[metadata]", given)}
-        return session
-
-    def expire(self, given, session):
-        if session["status"] != "open":
-            raise Refused(400, "checkout_session_not_open")
-        session["status"] = "expired"
-        return session
-
-    def list_refunds(self, given):
-        return self.list_nothing(given) | {
-            "data": [r for r in self.all("refund") if r["payment_intent"] == given["payment_intent"]]
-        }
-
-    def create_refund(self, given):
-        earlier = sum(refund["amount"] for refund in self.list_refunds(given)["data"])
-        if earlier + int(given["amount"]) > self.objects[given["payment_intent"]]["amount"]:
-            raise Refused(400, "amount_too_large")
-        fields = {
-            "payment_intent": given["payment_intent"],
-            "amount": int(given["amount"]),
-            "metadata": under("metadata", given),
-        }
-        return self.new("refund", "re", status="succeeded", **fields)
+    def deliver(self, url):
+        """Sends the events that are new, and returns the statuses that answered them."""
+        new, self.delivered = self.events[self.delivered :], len(self.events)
+        return {self.send_event(url, event) for event in new}
 
     # HTTP
 
-    def execute(self, name, kind, given, ids, fault):
+    def execute(self, account, name, kind, given, ids, fault):
         try:
             if unknown := [key for key in given if not sdk_has(kind, re.findall(r"\w+", key))]:
                 raise Refused(400, "parameter_unknown", param=unknown[0])
-            if not set(ids) <= self.objects.keys():
+            if not set(ids) <= account.objects.keys():
                 raise Refused(404, "resource_missing")
+            if isinstance(fault, Refused):
+                raise fault
             answer = (
-                None if fault == "500" else getattr(self, name)(given, *(self.objects[each] for each in ids))
+                None
+                if fault == "500"
+                else getattr(account, name)(given, *(account.objects[each] for each in ids))
             )
             if fault in ("500", "500 after"):
                 raise Refused(500, "internal", "api_error")
@@ -286,15 +194,19 @@ class FakeStripe(LoopbackServer):
         with self.lock:
             self.calls.append(name)
             key, fault = request.headers.get("Idempotency-Key"), self.faults.pop(name, None)
-            if request.headers["Authorization"] != f"Bearer {SECRET_KEY}" or isinstance(fault, int):
-                status, body = Refused(fault or 401, "not_executed", "api_error").answer
+            secret = request.headers["Authorization"].removeprefix("Bearer ")
+            account = {SECRET_KEY: self, OTHER_ACCOUNTS_KEY: self.other_account}.get(secret)
+            key = key and (secret, key)
+            if account is None or isinstance(fault, int):
+                words = f"Not carried out for the key {secret[:8]}****{secret[-4:]}."
+                status, body = Refused(fault if account else 401, None, message=words).answer
             elif key in self.keys:
                 first, stored = self.keys[key]
                 status, body = (
                     stored if first == given else Refused(400, "key_reused", "idempotency_error").answer
                 )
             else:
-                status, body = self.execute(name, kind, given, match.groups(), fault)
+                status, body = self.execute(account, name, kind, given, match.groups(), fault)
                 if key:
                     self.keys[key] = given, (status, body)
         self.on_call(name, "after")
@@ -302,7 +214,3 @@ class FakeStripe(LoopbackServer):
             request.send_response(status)
             request.end_headers()
             request.wfile.write(json.dumps(body).encode())
-
-
-def under(prefix, given):
-    return {key[len(prefix) + 1 : -1]: value for key, value in given.items() if key.startswith(f"{prefix}[")}

@@ -2,7 +2,7 @@
 
 from itertools import pairwise
 
-from billing.models import Attempt, SandboxCharge, SandboxRefund
+from billing.models import Attempt, Dispute, Refund, SandboxCharge, SandboxRefund
 from billing.reports.tracing import trace_events
 from usage.models import Event
 
@@ -11,10 +11,15 @@ def total(rows, field="amount"):
     return sum(getattr(row, field) for row in rows)
 
 
+def lost_disputes(**of):
+    return Dispute.objects.filter(status="lost", **of)
+
+
 def no_more_came_back_than_was_paid(customer):
     for invoice in customer.invoices.all():
-        notes = invoice.credit_notes.filter(reason__in=("REFUND", "UNUSED_TIME"))
-        in_money = total(invoice.refunds.filter(status="COMPLETED"))
+        notes = invoice.credit_notes.filter(reason__in=("REFUND", "UNUSED_TIME", "CHARGEBACK", "REVERSAL"))
+        gone = [*invoice.refunds.filter(status="COMPLETED"), *lost_disputes(attempt__invoice=invoice)]
+        in_money = total(gone) - total(gone, "uncovered")
         in_credit = total(invoice.ledger.exclude(credit_note=None))
         paid = invoice.amount_paid + invoice.credit_applied * (invoice.status in ("PAID", "CARRIED"))
         assert in_money + in_credit == total(notes) <= paid, invoice
@@ -28,6 +33,12 @@ def the_money_matches_the_documents(customer):
     money += total(attempts.filter(gateway="manual")) - total(
         SandboxRefund.objects.filter(attempt__in=attempts)
     )
+    # What the gateway let go beyond a payment has no document, and is named to the operator.
+    lost, refunds = (
+        lost_disputes(attempt__in=attempts),
+        Refund.objects.filter(attempt__in=attempts, status="COMPLETED"),
+    )
+    money += total([*lost, *refunds], "uncovered") - total(lost)
     documents = owed = 0
     for invoice in customer.invoices.all():
         documents += invoice.total - total(invoice.credit_notes.all())

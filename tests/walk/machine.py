@@ -4,17 +4,23 @@ from contextlib import suppress
 from datetime import timedelta
 from decimal import Decimal
 from itertools import count
+from unittest.mock import patch
 
+from django.utils import timezone
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
+from billing.gateways.base import RefundResult, Result, TheirRefund
+from billing.gateways.sandbox import SandboxGateway
 from billing.invoicing.plans import offer_for
 from billing.invoicing.quotes import project
 from billing.invoicing.signup import Signup
 from billing.invoicing.tax import remove_tax_rate, set_tax_rate
-from billing.models import Attempt, Invoice, LedgerEntry
+from billing.models import Attempt, Invoice, LedgerEntry, Refund, SandboxRefund
 from billing.notices.statement import tables
 from billing.payments import unpaid
+from billing.payments.disputes import record_dispute
+from billing.payments.refund_results import record_refund_result, record_their_refund
 from billing.payments.refunds import refund_invoice
 from billing.renewals.clock import advance_clock
 from billing.renewals.plan_changes import change_plan, preview_change
@@ -24,6 +30,7 @@ from billing.selling.cards import pay_invoice, set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
 from billing.selling.customers import edit_customer
 from billing.verify.stores import verify_store
+from catalog.foundation.fields import new_id
 from catalog.foundation.refusals import Refusal
 from catalog.foundation.times import iso
 from catalog.prices import update_price
@@ -297,6 +304,45 @@ class Walk(RuleBasedStateMachine):
     def refund(self, which, amount, lines):
         if invoice := self.invoice(which, "PAID", "CARRIED"):
             self.act(refund_invoice, invoice, amount, "DUPLICATE", self.now, lines)
+
+    def payment(self, which):
+        paid = Attempt.objects.filter(store=self.store, gateway="sandbox", status="SUCCEEDED", amount__gt=0)
+        latest = list(paid.order_by("-pk")[:4])
+        return latest[which % len(latest)] if latest else None
+
+    @rule(which=WHICH, what=one_of("refund", "refund", "fail", "fail", "lost", "won"), share=one_of(1, 3))
+    def hear_from_the_gateway(self, which, what, share):
+        """What only a live gateway does, written into the sandbox's own record."""
+        if (payment := self.payment(which)) is None:
+            return
+        theirs = SandboxRefund.objects.filter(attempt=payment)
+        if what in ("lost", "won"):
+            facts = f"dp_{payment.pk}", payment.amount, "fraudulent", what, self.now
+            self.act(record_dispute, payment, *facts, is_open=False)
+        elif what == "fail" and (made := theirs.first()):
+            made.delete()
+            result = RefundResult(Refund.Status.FAILED, made.reference)
+            self.act(record_refund_result, payment.refunds.get(reference=made.reference), result, self.now)
+        elif amount := (payment.amount - invariants.total(theirs)) // share:
+            made = SandboxRefund.objects.create(reference=new_id("re"), attempt=payment, amount=amount)
+            result = RefundResult(Refund.Status.COMPLETED, made.reference)
+            news = TheirRefund(result, payment.reference, amount, Refund.Reason.DUPLICATE, timezone.now())
+            self.act(record_their_refund, payment, news, self.now)
+
+    @rule(which=WHICH)
+    def renew_with_a_blocked_gateway(self, which):
+        end = max(self.now, self.subscription(which).period.end)
+        if end - self.now > timedelta(days=8) or not self.act(
+            advance_clock, self.store, end - timedelta(seconds=1)
+        ):
+            return
+        real = SandboxGateway.pursue
+
+        def pursue(gateway, attempt, now):
+            return real(gateway, attempt, now) if attempt.checks else Result(Attempt.Status.BLOCKED)
+
+        with patch.object(SandboxGateway, "pursue", pursue):
+            self.act(advance_clock, self.store, end + timedelta(minutes=2))
 
     @rule(which=WHICH, how=one_of("reissue", "retry", "transfer", "link", "void"))
     def handle_unpaid(self, which, how):

@@ -4,98 +4,128 @@ A lost create moves no money. A lost confirm is settled by reading an id that we
 """
 
 from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 
 import stripe
 
-from billing.gateways.base import Result
+from billing.gateways.base import Result, step_of
 from billing.gateways.stripe.amounts import to_stripe
+from billing.gateways.stripe.cards import card_is_removed
 from billing.gateways.stripe.client import NOTHING, client_for, commit_first, mismatch, request_key
+from billing.gateways.stripe.errors import Fault, fault_of
+from billing.gateways.stripe.refusals import (
+    CARD_REMOVED,
+    NEVER_TRIED,
+    TOO_SMALL,
+    keep_refusal,
+    kept_refusal,
+    refusal_in,
+    refusal_of,
+    refusal_on,
+)
 from billing.models import Attempt, StripeAccount
+from catalog.foundation.moved import forward
 
 Status = Attempt.Status
 
-DECLINED_FOR_GOOD = {
-    "incorrect_number",
-    "invalid_account",
-    "lost_card",
-    "pickup_card",
-    "revocation_of_all_authorizations",
-    "revocation_of_authorization",
-    "stolen_card",
-    "stop_payment_order",
-    "transaction_not_allowed",
-}
+NOT_DECLINED = ("succeeded", "processing")
 
 
-def _create(account: StripeAccount, attempt: Attempt) -> None:
+def _refusal(client: stripe.StripeClient, attempt: Attempt, error: stripe.StripeError) -> Result:
+    """Raises the error again if it leaves the outcome unknown."""
+    fault, card = fault_of(error), attempt.card
+    assert card
+    if fault == Fault.UNKNOWN:
+        raise error
+    if fault == Fault.MISSING and card_is_removed(client, card.reference, card.gateway_customer):
+        return CARD_REMOVED
+    return refusal_of(error)
+
+
+def _create(client: stripe.StripeClient, attempt: Attempt) -> None:
     card, amount = attempt.card, to_stripe(attempt.amount, attempt.currency)
     assert card
-    reference, refusal = NOTHING, "amount_not_expressible"
-    if amount is not None:
+    if attempt.amount < step_of(attempt.gateway, attempt.currency):
+        refusal = TOO_SMALL
+    elif amount is None:
+        refusal = NEVER_TRIED
+    else:
         try:
-            reference = (
-                client_for(account)
-                .v1.payment_intents.create(
-                    {
-                        "amount": amount,
-                        "currency": attempt.currency.lower(),
-                        "customer": card.gateway_customer,
-                        "payment_method": card.reference,
-                        "allowed_payment_method_types": ["card"],
-                        "description": f"Invoice {attempt.invoice}",
-                        "metadata": {"meterbook_attempt": attempt.public_id},
-                    },
-                    request_key(attempt, "create"),
-                )
-                .id
+            intent = client.v1.payment_intents.create(
+                {
+                    "amount": amount,
+                    "currency": attempt.currency.lower(),
+                    "customer": card.gateway_customer,
+                    "payment_method": card.reference,
+                    "allowed_payment_method_types": ["card"],
+                    "description": f"Invoice {attempt.invoice}",
+                    "metadata": {"meterbook_attempt": attempt.public_id},
+                },
+                request_key(attempt, "create"),
             )
-        except stripe.InvalidRequestError as error:
-            refusal = error.code or "invalid_request"
-    commit_first(attempt, "reference", reference=reference, code=refusal if reference == NOTHING else "")
+        except stripe.StripeError as error:
+            refusal = _refusal(client, attempt, error)
+        else:
+            commit_first(attempt, "reference", reference=intent.id)
+            return
+    commit_first(attempt, "reference", reference=NOTHING, refusal=refusal)
 
 
-def _decline(intent: stripe.PaymentIntent) -> Result:
-    error = intent.last_payment_error
-    said = error.to_dict() if error else {}
-    code = said.get("decline_code") or said.get("code") or "declined"
+def _confirm(client: stripe.StripeClient, attempt: Attempt) -> stripe.PaymentIntent:
+    intents = client.v1.payment_intents
+    try:
+        return intents.confirm(attempt.reference, {"off_session": True}, request_key(attempt, "confirm"))
+    except (stripe.CardError, stripe.InvalidRequestError) as error:
+        if fault_of(error) != Fault.UNKNOWN:
+            keep_refusal(attempt, _refusal(client, attempt, error))
+    return intents.retrieve(attempt.reference)
+
+
+def _why_not(client: stripe.StripeClient, intent: stripe.PaymentIntent) -> Result:
+    """For an intent whose refusal we did not hear."""
+    said = intent.to_dict()
     if intent.status == "requires_action":
-        code = "authentication_required"
-    for_good = said.get("advice_code") == "do_not_try_again" or code in DECLINED_FOR_GOOD
-    return Result(
-        Status.DECLINED,
-        intent.id,
-        code,
-        said.get("message") or "The card was not charged.",
-        never_again=for_good,
-    )
+        return refusal_in({"code": "authentication_required"})
+    if said.get("last_payment_error"):
+        return refusal_in(said["last_payment_error"])
+    if said.get("latest_charge"):
+        charge = client.v1.payment_intents.retrieve(intent.id, {"expand": ["latest_charge"]}).latest_charge
+        assert isinstance(charge, stripe.Charge)
+        return refusal_on(charge)
+    return NEVER_TRIED
 
 
 def charge_card(account: StripeAccount, attempt: Attempt) -> Result:
-    intents = client_for(account).v1.payment_intents
+    client = client_for(account)
+    intents = client.v1.payment_intents
     if not attempt.reference:
-        _create(account, attempt)
+        _create(client, attempt)
     if attempt.reference == NOTHING:
-        if attempt.code == "amount_too_small":
-            return Result(
-                Status.TOO_SMALL, code=attempt.code, message="The amount is under Stripe's minimum."
-            )
-        return Result(Status.DECLINED, code=attempt.code, message="The card on file could not be charged.")
+        return kept_refusal(attempt) or NEVER_TRIED
 
     intent = intents.retrieve(attempt.reference)
-    if intent.status == "requires_confirmation":
-        try:
-            intent = intents.confirm(intent.id, {"off_session": True}, request_key(attempt, "confirm"))
-        except (stripe.CardError, stripe.InvalidRequestError):
-            intent = intents.retrieve(intent.id)
+    # An operator may have settled it while Stripe was answering.
+    attempt.refresh_from_db(fields=["refusal", "settled_by_hand"])
+    if intent.status == "requires_confirmation" and not (attempt.refusal or attempt.settled_by_hand):
+        intent = _confirm(client, attempt)
+    if intent.status == "requires_confirmation" and not attempt.refusal:
+        return Result(Status.UNKNOWN, intent.id, message="Stripe was not ready to charge the card.")
 
-    decline = _decline(intent)
-    if intent.status not in ("succeeded", "processing", "canceled"):
+    if intent.status not in NOT_DECLINED and not attempt.refusal:
+        keep_refusal(attempt, _why_not(client, intent))
+    if intent.status not in (*NOT_DECLINED, "canceled"):
         # A declined intent can be confirmed again. Only once it is cancelled may a retry make another.
         with suppress(stripe.InvalidRequestError):
             intents.cancel(intent.id, options=request_key(attempt, "cancel"))
         intent = intents.retrieve(intent.id)
     if intent.status == "succeeded":
         return mismatch(intent, attempt, account) or Result(Status.SUCCEEDED, intent.id)
-    if intent.status == "canceled":
-        return decline
-    return Result(Status.PROCESSING if intent.status == "processing" else Status.UNKNOWN, intent.id)
+    if intent.status == "processing":
+        return Result(Status.PROCESSING, intent.id)
+    refusal = kept_refusal(attempt, intent.id)
+    assert refusal
+    return refusal if intent.status == "canceled" else replace(refusal, status=Status.UNKNOWN)
+
+
+__getattr__ = partial(forward, __name__)

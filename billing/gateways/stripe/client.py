@@ -1,5 +1,6 @@
 from functools import lru_cache
 
+import msgspec
 import stripe
 from django.conf import settings
 
@@ -31,9 +32,9 @@ def request_key(attempt: Attempt, step: str) -> stripe.RequestOptions:
     return {"idempotency_key": f"{attempt.public_id}-{step}-{attempt.checks}"}
 
 
-def commit_first(attempt: Attempt, field: str, **values: str) -> None:
+def commit_first(attempt: Attempt, field: str, **values: str | Result) -> None:
     """Commits an id unless the attempt has one. Of two processes, both go on with the winner's."""
-    Attempt.objects.filter(pk=attempt.pk, **{field: ""}).update(**values)
+    Attempt.objects.filter(pk=attempt.pk, **{field: ""}).update(**msgspec.to_builtins(values))
     attempt.refresh_from_db(fields=list(values))
 
 

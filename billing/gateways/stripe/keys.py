@@ -1,11 +1,19 @@
 import re
+from datetime import timedelta
 
-from billing.models import StripeAccount
+from django.db import transaction
+
+from billing.gateways.troubles import resume
+from billing.models import StripeAccount, Trouble
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import Store
 
+RECONCILE_EVERY = timedelta(days=1)
 
+
+@transaction.atomic
 def connect_stripe(store: Store, secret_key: str, webhook_secret: str) -> StripeAccount:
+    """An empty `webhook_secret` leaves the one that is set. Whatever waited for good keys falls due."""
     if store.sandbox:
         raise WrongState(
             "a sandbox store has its own gateway; for Stripe's test mode, give a live store a test key"
@@ -14,5 +22,9 @@ def connect_stripe(store: Store, secret_key: str, webhook_secret: str) -> Stripe
         raise Invalid("must start with sk_live_, sk_test_, rk_live_ or rk_test_", "secret_key")
     if webhook_secret and not re.fullmatch(r"whsec_[!-~]+", webhook_secret):
         raise Invalid("must start with whsec_", "webhook_secret")
-    keys = {"secret_key": secret_key, "webhook_secret": webhook_secret}
-    return StripeAccount.objects.update_or_create(store=store, defaults=keys)[0]
+    keys = {"secret_key": secret_key} | ({"webhook_secret": webhook_secret} if webhook_secret else {})
+    first = keys | {"reconcile_at": store.now() + RECONCILE_EVERY}
+    account, _ = StripeAccount.objects.update_or_create(store=store, defaults=keys, create_defaults=first)
+    Trouble.objects.filter(store=store).delete()
+    resume(store.pk, store.now())
+    return account

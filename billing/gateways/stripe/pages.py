@@ -2,13 +2,15 @@
 
 import time
 from contextlib import suppress
+from dataclasses import replace
 from datetime import datetime
 
 import stripe
 from stripe.params.checkout import SessionCreateParams
 
-from billing.gateways.base import Result
+from billing.gateways.base import Result, step_of
 from billing.gateways.stripe.amounts import to_stripe
+from billing.gateways.stripe.cards import customer_is_deleted
 from billing.gateways.stripe.client import (
     NOTHING,
     card_details,
@@ -17,29 +19,30 @@ from billing.gateways.stripe.client import (
     mismatch,
     request_key,
 )
+from billing.gateways.stripe.errors import Fault, fault_of
+from billing.gateways.stripe.refusals import TOO_SMALL, kept_refusal, refusal_of
 from billing.models import Attempt, StripeAccount
 
 Status = Attempt.Status
 
 # We close a page ourselves after half an hour. This closes it even if we are down.
 EXPIRES_SECONDS = 3600
+NOT_OPENED = Result(Status.ABANDONED, message="The payment provider could not open its page.")
 
 
-def _customer_id(client: stripe.StripeClient, attempt: Attempt) -> str:
-    """Always a new one at checkout, where anyone can type a known email."""
-    card = attempt.subscription.card_to_charge if attempt.subscription else None
-    if card and card.gateway_customer:
-        return card.gateway_customer
+def _new_customer(client: stripe.StripeClient, attempt: Attempt) -> str:
     return client.v1.customers.create({"email": attempt.email}, request_key(attempt, "customer")).id
 
 
-def _parameters(client: stripe.StripeClient, attempt: Attempt, amount: int) -> SessionCreateParams:
+def _parameters(attempt: Attempt, amount: int, customer_id: str) -> SessionCreateParams:
     ours = {"meterbook_attempt": attempt.public_id}
     currency = attempt.currency.lower()
     parameters: SessionCreateParams = {
         "mode": "payment" if amount else "setup",
-        "customer": _customer_id(client, attempt),
+        "customer": customer_id,
         "allowed_payment_method_types": ["card"],
+        # Some accounts have it on by default, and then refuse every page like this one.
+        "managed_payments": {"enabled": False},
         "success_url": attempt.return_url,
         "cancel_url": attempt.return_url,
         "expires_at": int(time.time()) + EXPIRES_SECONDS,
@@ -58,23 +61,48 @@ def _parameters(client: stripe.StripeClient, attempt: Attempt, amount: int) -> S
     return parameters
 
 
-def _open(client: stripe.StripeClient, attempt: Attempt, overdue: bool) -> None:
-    """A page whose address we never stored is harmless: nobody has been sent to it."""
-    reference = NOTHING
-    url = ""
-    code = ""
-    amount = to_stripe(attempt.amount, attempt.currency)
-    if amount is None:
-        code = "amount_not_expressible"
-    elif not overdue:
+def _create(
+    client: stripe.StripeClient, attempt: Attempt, amount: int
+) -> tuple[stripe.checkout.Session, str]:
+    """The session, and the customer that it replaces if Stripe has deleted them.
+
+    A checkout always has a new customer, since anyone can type a known email there.
+    """
+    sessions, card = client.v1.checkout.sessions, attempt.subscription and attempt.subscription.card_to_charge
+    known, deleted = card.gateway_customer if card else "", None
+    if known:
         try:
-            session = client.v1.checkout.sessions.create(
-                _parameters(client, attempt, amount), request_key(attempt, "page")
-            )
-            reference, url = session.id, session.url or ""
+            return sessions.create(_parameters(attempt, amount, known), request_key(attempt, "page")), ""
         except stripe.InvalidRequestError as error:
-            code = error.code or "invalid_request"
-    commit_first(attempt, "page_reference", page_reference=reference, page_url=url, code=code)
+            if fault_of(error) != Fault.MISSING or (deleted := customer_is_deleted(client, known)) is False:
+                raise
+    parameters = _parameters(attempt, amount, _new_customer(client, attempt))
+    return sessions.create(parameters, request_key(attempt, "first-page")), known if deleted else ""
+
+
+def _open(client: stripe.StripeClient, attempt: Attempt, overdue: bool) -> str:
+    """A page whose address we never stored is harmless: nobody has been sent to it."""
+    amount = to_stripe(attempt.amount, attempt.currency)
+    if 0 < attempt.amount < step_of(attempt.gateway, attempt.currency):
+        refusal = TOO_SMALL
+    elif overdue or amount is None:
+        refusal = NOT_OPENED
+    else:
+        try:
+            session, deleted = _create(client, attempt, amount)
+        except stripe.StripeError as error:
+            if fault_of(error) == Fault.UNKNOWN:
+                raise
+            refusal = refusal_of(error)
+            if refusal.code == "email_invalid":  # Any visitor can type one, and must not raise an alarm.
+                refusal = replace(
+                    NOT_OPENED, code=refusal.code, message="The email address was not accepted."
+                )
+        else:
+            commit_first(attempt, "page_reference", page_reference=session.id, page_url=session.url or "")
+            return deleted
+    commit_first(attempt, "page_reference", page_reference=NOTHING, page_url="", refusal=refusal)
+    return ""
 
 
 def _read(client: stripe.StripeClient, attempt: Attempt) -> stripe.checkout.Session:
@@ -98,12 +126,9 @@ def _completed(account: StripeAccount, attempt: Attempt, session: stripe.checkou
 def follow_page(account: StripeAccount, attempt: Attempt, now: datetime) -> Result:
     client = client_for(account)
     overdue = attempt.abandon_at is not None and attempt.abandon_at <= now
-    if not attempt.page_reference:
-        _open(client, attempt, overdue)
+    deleted = "" if attempt.page_reference else _open(client, attempt, overdue)
     if attempt.page_reference == NOTHING:
-        return Result(
-            Status.ABANDONED, code=attempt.code, message="The payment provider could not open its page."
-        )
+        return kept_refusal(attempt) or NOT_OPENED
 
     session = _read(client, attempt)
     if session.status == "open" and overdue:
@@ -114,4 +139,4 @@ def follow_page(account: StripeAccount, attempt: Attempt, now: datetime) -> Resu
         return _completed(account, attempt, session)
     if session.status == "expired":
         return Result(Status.ABANDONED, code="expired", message="The payment page was left unpaid.")
-    return Result(Status.WAITING)
+    return Result(Status.WAITING, deleted_customer=deleted)

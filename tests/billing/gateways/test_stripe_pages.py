@@ -6,14 +6,9 @@ import pytest
 from django.utils import timezone
 
 from billing.renewals.work import run_due
+from tests.billing.gateways.rig import open_stripes_page
 from tests.support.shop import in_parallel
 from tests.support.visitor import Visitor
-
-
-def open_stripes_page(url, visitor=None):
-    response = (visitor or Visitor()).submit(url, follow=False)
-    assert response.status_code == 303
-    return response.headers["Location"]
 
 
 @pytest.mark.parametrize(

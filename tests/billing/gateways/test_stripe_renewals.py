@@ -1,6 +1,5 @@
 import multiprocessing
 import time
-from datetime import timedelta
 
 import pytest
 import stripe as sdk
@@ -10,27 +9,9 @@ from billing.models import Dispute
 from billing.renewals.restoration import park_what_may_be_paid
 from billing.renewals.work import run_due
 from subscriptions.models import Email
+from tests.billing.gateways.rig import Renewal
 from tests.support import doomed_worker
 from tests.support.visitor import Visitor, link_in
-
-
-class Renewal:
-    """A subscription of 1000 with 500 units used, whose renewal is due at `at`. Time is passed in."""
-
-    def __init__(self, live, stripe, behaviour="ok", base=1000, **product):
-        self.card, self.store = stripe.add_card(), live.store
-        self.sub = live.sign_up(live.customer(card=self.card), live.product(base, [{}], **product))
-        self.sub.report(500)
-        stripe.behaviour[self.card] = behaviour
-        stripe.calls.clear()
-        self.at = self.sub.row.period.end
-
-    def run(self, **later):
-        run_due(self.store.pk, self.at + timedelta(**later))
-
-    @property
-    def last_email(self):
-        return Email.objects.filter(store=self.store).latest("pk").text
 
 
 def test_a_renewal_creates_the_intent_then_confirms_it(live, stripe):

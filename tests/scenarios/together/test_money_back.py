@@ -101,7 +101,7 @@ def test_a_refund_goes_to_the_card_first_and_then_to_credits(shop):
     refunds = [sub.refund(amount=1000), sub.refund()]
     assert [(each["amount"], each["creditAmount"]) for each in refunds] == [(1000, 0), (100, 400)]
     assert (sub.balance, sub.credit_notes) == (400, [("REFUND", 1000), ("REFUND", 500)])
-    assert "Credits had paid $4.00 of it" in shop.emails[-1]["text"]
+    assert "$4.00 of it goes back to your credits" in shop.emails[-1]["text"]
 
 
 def test_a_pending_refund_holds_its_lines_and_a_failed_one_frees_them(shop, monkeypatch):

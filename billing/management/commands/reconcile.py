@@ -1,0 +1,45 @@
+from typing import Any
+
+from django.core.management import BaseCommand, CommandError, CommandParser
+from django.template.defaultfilters import pluralize
+
+from billing.payments.reconciliation import Reconciliation
+from catalog.foundation.refusals import Refusal
+from catalog.foundation.times import read_time
+from catalog.stores.commands import store_named
+
+
+class Command(BaseCommand):
+    help = "Compares a store's payments, refunds and disputes with Stripe's, and records what was missed."
+    requires_system_checks = []
+
+    def add_arguments(self, parser: CommandParser) -> None:
+        parser.add_argument("--store", metavar="ID", required=True)
+        parser.add_argument("--since", metavar="DATE", help="leave out what was settled before this")
+
+    def handle(self, *args: Any, store: str, since: str | None, **options: Any) -> None:
+        found = store_named(store)
+        if found.sandbox:
+            raise CommandError("a sandbox has no Stripe account; `meterbook verify` checks its gateway")
+        try:
+            start = None if since is None else read_time(since, "--since")
+            done = Reconciliation(found, found.now())
+            try:
+                done.run(start)
+            finally:
+                for line in done.recorded:
+                    self.stdout.write(f"Recorded {line}")
+        except Refusal as refusal:
+            raise CommandError(refusal) from None
+        for mismatch in done.mismatches.values():
+            self.stdout.write(f"Unexplained: {mismatch.text}")
+        if done.not_ours:
+            self.stdout.write(f"Left alone: {done.not_ours} payment{pluralize(done.not_ours)} of others.")
+        counts = [
+            f"{done.compared[noun]} {noun}{pluralize(done.compared[noun])}"
+            for noun in ("payment", "refund", "dispute")
+        ]
+        summary = f"Compared {counts[0]}, {counts[1]} and {counts[2]}: {len(done.mismatches)} unexplained."
+        if done.mismatches:
+            raise CommandError(summary)
+        self.stdout.write(summary)

@@ -1,0 +1,65 @@
+"""A store's standing with its gateway."""
+
+from django.db import models
+
+from catalog.foundation.fields import SecretField
+from catalog.stores.models import Store
+
+
+class StripeAccount(models.Model):
+    store = models.OneToOneField(Store, models.CASCADE, related_name="stripe_account")
+    secret_key = SecretField()
+    webhook_secret = SecretField(blank=True)
+    # When the last whole reconciliation began, and when the next is due. Empty is at once.
+    reconciled_at = models.DateTimeField(null=True)
+    reconcile_at = models.DateTimeField(null=True)
+
+    class Meta:
+        verbose_name = "Stripe account"
+
+    def __str__(self) -> str:
+        return f"Stripe for {self.store}"
+
+    @property
+    def livemode(self) -> bool:
+        return "_live_" in self.secret_key
+
+
+class Trouble(models.Model):
+    """The gateway refuses one kind of work, for a reason that only the store can mend."""
+
+    class Work(models.TextChoices):
+        CHARGE = "CHARGE", "charge saved cards"
+        PAGE = "PAGE", "open its payment page"
+        REFUND = "REFUND", "make refunds"
+        RECONCILE = "RECONCILE", "list its records"
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
+    work = models.CharField(max_length=16, choices=Work)
+    reason = models.TextField()
+    since = models.DateTimeField()
+
+    class Meta:
+        constraints = [models.UniqueConstraint(fields=["store", "work"], name="one_trouble_per_work")]
+
+    def __str__(self) -> str:
+        return f"Stripe will not {self.get_work_display()}. {self.reason}"
+
+
+class Mismatch(models.Model):
+    """Something in the gateway's records, or missing from them, that ours do not explain."""
+
+    store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
+    # The id of the payment, refund or dispute, and its time.
+    subject = models.CharField(max_length=255)
+    at = models.DateTimeField()
+    text = models.TextField()
+    accepted = models.BooleanField(default=False)
+
+    class Meta:
+        verbose_name = "Stripe mismatch"
+        verbose_name_plural = "Stripe mismatches"
+        constraints = [models.UniqueConstraint(fields=["store", "subject"], name="one_mismatch_per_subject")]
+
+    def __str__(self) -> str:
+        return self.subject

@@ -1,0 +1,60 @@
+"""An operator who has looked in the gateway's dashboard says what became of money that we cannot ask about."""
+
+from datetime import datetime
+
+from django.db import transaction
+
+from billing.gateways.base import RefundResult, Result
+from billing.models import Attempt, Refund
+from billing.payments.attempts import lock_owner, record_result, settle_now
+from billing.payments.refund_results import record_refund_result
+from billing.payments.refunds import pursue_refund
+from catalog.foundation.refusals import Invalid, WrongState
+
+Status = Attempt.Status
+
+
+def _words(verdict: str, reason: str) -> str:
+    if not reason.strip():
+        raise Invalid("must say what you saw", "reason")
+    return f"An operator settled it as {verdict}: {reason.strip()}"
+
+
+def _require_unknown(attempt: Attempt) -> None:
+    if attempt.status != Status.UNKNOWN:
+        raise WrongState(
+            f"payment {attempt} is {attempt.status}; only one whose outcome is unknown can be settled by hand"
+        )
+
+
+def settle_payment(attempt: Attempt, paid: bool, reason: str, now: datetime) -> Attempt:
+    """The gateway is asked once more, and its word counts first. Not paid uses up no retry."""
+    words = _words("paid" if paid else "not paid", reason)
+    _require_unknown(attempt)
+    if paid and not attempt.amount:
+        raise Invalid("cannot be true, since this was only to save a card", "paid")
+    if settle_now(attempt, now).check_at is None and (attempt.status == Status.SUCCEEDED) == paid:
+        return attempt
+    with transaction.atomic():
+        lock_owner(attempt)
+        attempt.refresh_from_db()
+        _require_unknown(attempt)
+        Attempt.objects.filter(pk=attempt.pk).update(settled_by_hand=True)
+        status = Status.SUCCEEDED if paid else Status.ABANDONED
+        record_result(attempt, Result(status, code="settled_by_hand", message=words), now)
+    attempt.refresh_from_db()
+    return attempt
+
+
+def settle_refund(refund: Refund, paid: bool, reason: str, now: datetime) -> Refund:
+    """For a pending refund that the gateway gives no answer on."""
+    words = _words("paid" if paid else "not paid", reason)
+    status = Refund.Status.COMPLETED if paid else Refund.Status.FAILED
+    if refund.status != Refund.Status.PENDING:
+        raise WrongState(f"refund {refund} is {refund.status}; only a pending one can be settled by hand")
+    pursue_refund(refund, now)
+    if refund.status == Refund.Status.PENDING and refund.message:
+        record_refund_result(refund, RefundResult(status, message=words), now)
+    if refund.status != status:
+        raise WrongState(f"the gateway has answered: refund {refund} is {refund.status}")
+    return refund

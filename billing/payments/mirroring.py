@@ -1,0 +1,60 @@
+"""Bringing our records into line with one thing that Stripe has. Webhooks and reconciliation both come here.
+
+Each function reads Stripe anew, is safe to repeat, and raises GatewayError if Stripe cannot be asked.
+"""
+
+from datetime import datetime
+
+from django.db.models import QuerySet
+
+from billing.gateways.base import GatewayError, TheirDispute
+from billing.gateways.selection import stripe_gateway
+from billing.models import Attempt
+from billing.payments.attempts import settle_now
+from billing.payments.disputes import record_dispute
+from billing.payments.refunds import follow_refunds
+from billing.payments.saved_cards import retire_cards
+from catalog.stores.models import Store
+from subscriptions.models import Card
+
+
+def payment_behind(store: Store, reference: str, now: datetime) -> Attempt | None:
+    """Our successful payment with this id of Stripe's. Word of its dispute or refund can come before its own."""
+    attempts = Attempt.objects.filter(store=store, gateway="stripe")
+    attempt = attempts.filter(reference=reference).first() if reference else None
+    if attempt is None and reference and (theirs := stripe_gateway(store).records.payment(reference)):
+        attempt = attempts.filter(public_id=theirs.ours).first()
+    if attempt is None:
+        return None
+    if settle_now(attempt, now).check_at:
+        raise GatewayError(f"the outcome of payment {attempt} is not known yet")
+    if attempt.status == Attempt.Status.SUCCEEDED and not attempt.reference:
+        attempt.reference = reference
+        attempt.save(update_fields=["reference"])
+    paid = attempt.status == Attempt.Status.SUCCEEDED and attempt.reference == reference
+    return attempt if paid and attempt.invoice_id else None
+
+
+def mirror_refunds(store: Store, payment_reference: str, now: datetime) -> None:
+    if payment := payment_behind(store, payment_reference, now):
+        follow_refunds(payment, now)
+
+
+def mirror_dispute(store: Store, reference: str, now: datetime) -> TheirDispute | None:
+    """None if Stripe has no such dispute."""
+    theirs = stripe_gateway(store).records.dispute(reference)
+    if theirs and (payment := payment_behind(store, theirs.payment, now)):
+        if theirs.status == "lost":
+            follow_refunds(payment, now)
+        record_dispute(
+            payment, reference, theirs.amount, theirs.reason, theirs.status, now, is_open=theirs.is_open
+        )
+    return theirs
+
+
+def mirror_cards(store: Store, cards: QuerySet[Card]) -> None:
+    records = stripe_gateway(store).records
+    removed = [
+        card.pk for card in cards.filter(store=store, declined_for_good=False) if records.has_removed(card)
+    ]
+    retire_cards(Card.objects.filter(pk__in=removed))
