@@ -1,6 +1,7 @@
 """Every task is safe to repeat and safe to lose."""
 
 import time
+from contextlib import nullcontext
 
 from celery import shared_task
 from django.conf import settings
@@ -12,12 +13,15 @@ from billing.renewals.work import JOBS, due_by_store, run_next
 from billing.verify.watch import audit_some_new_invoices, audit_stores_themselves, look_again
 from catalog.foundation.heartbeat import note_heartbeat
 from catalog.foundation.hurry import hurry
-from catalog.foundation.locks import Lock, holding
+from catalog.foundation.lanes import lane
+from catalog.foundation.leases import holding
+from catalog.foundation.locks import Lock
 from catalog.stores.models import Store
 
 # A task hands its thread back after this long, so that one busy store cannot starve the others.
 TURN_SECONDS = 5
 MAIL_THREADS = 4
+RECONCILING_THREADS = 2
 # Beat starts an audit every five minutes, which goes on where the last one stopped.
 AUDIT_SECONDS = 280
 
@@ -36,10 +40,14 @@ def sweep_billing() -> None:
 def bill_store(store_id: int) -> None:
     turn_ends = time.monotonic() + TURN_SECONDS
     # While a sandbox's clock is being moved, whoever moves it does the work.
-    with holding(Lock.CLOCK, store_id, shared=True, wait=False) as ours:
+    store = Store.objects.get(pk=store_id)
+    with (
+        holding(Lock.CLOCK, store_id, shared=True, wait=False) if store.sandbox else nullcontext(True) as ours
+    ):
         if not ours:
             return
-        store = Store.objects.get(pk=store_id)
+        if store.sandbox:
+            store.refresh_from_db()
         for job in JOBS:
             while run_next(job, store_id, store.now()):
                 if time.monotonic() > turn_ends:
@@ -59,12 +67,9 @@ def sweep_emails() -> None:
 def send_emails() -> None:
     turn_ends = time.monotonic() + TURN_SECONDS
     # Mail shares its worker with webhooks, and a stalled mail server must not take every thread.
-    for lane in range(MAIL_THREADS):
-        with holding(Lock.MAIL_LANE, lane, wait=False) as ours:
-            while ours and time.monotonic() < turn_ends and send_next_email(timezone.now()):
-                pass
-        if ours:
-            return
+    with lane("mail", MAIL_THREADS) as ours:
+        while ours and time.monotonic() < turn_ends and send_next_email(timezone.now()):
+            pass
 
 
 @shared_task
@@ -81,5 +86,6 @@ def audit_new_invoices() -> None:
 
 @shared_task
 def reconcile_stores() -> None:
-    while reconcile_next_store(timezone.now()):
-        pass
+    with lane("reconciling", RECONCILING_THREADS) as ours:
+        while ours and reconcile_next_store(timezone.now()):
+            pass

@@ -34,6 +34,8 @@ def back_up(target: Path) -> None:
         with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
             for name, setting in KEYS.items():
                 archive.writestr(f"keys/{name}", getattr(settings, setting))
+                if fallbacks := getattr(settings, f"{setting}_FALLBACKS"):
+                    archive.writestr(f"keys/{name}-fallbacks", ",".join(fallbacks))
             if (demo := settings.HOME.path / "keys" / "demo").exists():
                 archive.write(demo, "keys/demo")
             with (
@@ -74,7 +76,7 @@ def restore(source: Path) -> None:
     with zipfile.ZipFile(source) as archive:
         keys = {
             name: archive.read(f"keys/{name}").decode()
-            for name in (*KEYS, "demo")
+            for name in (*KEYS, *(f"{name}-fallbacks" for name in KEYS), "demo")
             if f"keys/{name}" in archive.namelist()
         }
         if DUMP not in archive.namelist() or not keys.keys() >= KEYS.keys():
@@ -88,3 +90,6 @@ def restore(source: Path) -> None:
     for name, key in keys.items():
         (settings.HOME.folder("keys") / name).write_text(key)
     settings.ENCRYPTION_KEY = keys["encryption"]
+    settings.ENCRYPTION_KEY_FALLBACKS += [
+        key for key in keys.get("encryption-fallbacks", "").split(",") if key
+    ]

@@ -21,12 +21,17 @@ SWEEPS = {
     "billing.tasks.audit_new_invoices": 300,
     "billing.tasks.reconcile_stores": 300,
     "catalog.stores.tasks.forget_what_has_expired": 3600,
+    "usage.tasks.forget_uploaded_files": 3600,
 }
 
 
 def broker_url(redis_url: str) -> str:
     if redis_url.startswith("unix://"):
         return unquote(redis_url.replace("unix://", "redis+socket://", 1)).replace("?db=", "?virtual_host=")
+    if redis_url.startswith("rediss://"):
+        # The broker would check nothing unless told to. The address's own options come later, and so win.
+        address, _, options = redis_url.partition("?")
+        return f"{address}?ssl_cert_reqs=required&ssl_check_hostname=true&{options}".rstrip("&")
     return redis_url
 
 
@@ -38,7 +43,7 @@ app.conf.update(
     broker_url=broker_url(settings.REDIS_URL),
     broker_connection_retry_on_startup=True,
     broker_connection_max_retries=None,
-    broker_transport_options={"socket_connect_timeout": 1, "max_retries": 0},
+    broker_transport_options={"socket_connect_timeout": 1, "socket_timeout": 2, "max_retries": 0},
     task_publish_retry=False,
     task_ignore_result=True,
     task_default_queue="billing",

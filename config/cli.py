@@ -28,6 +28,7 @@ USAGE = """usage: meterbook COMMAND [--help]
   verify             Work every bill out again from the raw events
   reconcile          Compare a store's payments with Stripe's
   backup, restore    Write or read the whole installation
+  rotate-keys        Encrypt every stored secret with a new key
   env                Print DATABASE_URL and REDIS_URL
 
 `meterbook help` lists Django's own commands too."""

@@ -1,6 +1,7 @@
 """Reads settings from the environment, and names the one that is wrong."""
 
 import os
+import re
 from collections.abc import Callable
 from email.utils import parseaddr
 from typing import Any, TypeVar
@@ -44,6 +45,10 @@ def key(text: str) -> str:
     if 0 < len(text) < SHORTEST_KEY:
         raise ValueError(f"it must have at least {SHORTEST_KEY} characters; `openssl rand -hex 32` makes one")
     return text
+
+
+def keys(text: str) -> list[str]:
+    return [each.strip() for each in text.split(",") if each.strip()]
 
 
 def hosts(text: str) -> list[str]:
@@ -91,7 +96,7 @@ def database(text: str) -> dict[str, Any]:
 def mail_server(text: str) -> dict[str, Any]:
     if not text:
         return {}
-    config: dict[str, Any] = environ.Env.email_url_config(
-        url_with("smtp", "smtp+tls", "smtp+ssl", "smtps")(text)
-    )
+    url = url_with("smtp", "smtp+tls", "smtp+ssl", "smtps")(text)
+    # The library would take smtps:// for STARTTLS.
+    config: dict[str, Any] = environ.Env.email_url_config(re.sub("(?i)^smtps:", "smtp+ssl:", url))
     return config

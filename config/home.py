@@ -76,3 +76,9 @@ class Home:
                 with suppress(FileExistsError):  # Another process got there first, and its key stands.
                     os.link(draft.name, path)
         return path.read_text().strip()
+
+    def kept(self, name: str) -> str:
+        """Keys that only a restore puts here. Empty if there are none."""
+        with suppress(OSError):
+            return (self.path / "keys" / name).read_text()
+        return ""

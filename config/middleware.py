@@ -3,12 +3,20 @@ import secrets
 import time
 from collections.abc import Callable
 
+from django.conf import settings
+from django.core.exceptions import RequestDataTooBig, TooManyFieldsSent, TooManyFilesSent
 from django.db import InterfaceError, OperationalError
-from django.http import HttpRequest, HttpResponseBase
+from django.http import HttpRequest, HttpResponseBadRequest, HttpResponseBase
+from django.shortcuts import render
+from django.template.loader import render_to_string
+from django.urls import reverse
 from django.utils.deprecation import MiddlewareMixin
 
+from catalog.stores.admin.access import manages
+from catalog.stores.api.bodies import LARGEST_PUBLIC_BODY, body_limit, stated_length
 from config.health import healthz, unavailable
 from config.logs import request_id
+from usage.importing.uploads import LARGEST_UPLOAD
 
 Handler = Callable[[HttpRequest], HttpResponseBase]
 
@@ -58,3 +66,38 @@ def ignore_final_slash(get_response: Handler) -> Handler:
         return get_response(request)
 
     return middleware
+
+
+def limit_bodies(get_response: Handler) -> Handler:
+    """For pages, before anything reads a form. Only an operator's may be large, and only an import larger still."""
+
+    def limit_of(request: HttpRequest) -> int:
+        if not (request.path_info.startswith("/admin/") and request.user.is_staff):
+            return body_limit(LARGEST_PUBLIC_BODY)
+        if request.path_info == reverse("admin:usage_upload_add") and manages(request):
+            return LARGEST_UPLOAD + LARGEST_PUBLIC_BODY
+        return body_limit()
+
+    def middleware(request: HttpRequest) -> HttpResponseBase:
+        length = stated_length(request)
+        if length <= body_limit(LARGEST_PUBLIC_BODY) or length <= (limit := limit_of(request)):
+            return get_response(request)
+        words = f"What you sent is larger than the limit of {limit} bytes."
+        if limit > LARGEST_UPLOAD:
+            words = (
+                f"A file can be at most {LARGEST_UPLOAD >> 20} MiB. Pack it with gzip, or use the command."
+            )
+        return render(request, "400.html", {"words": words}, status=413)
+
+    return middleware
+
+
+def bad_request(request: HttpRequest, exception: Exception) -> HttpResponseBase:
+    limits = {
+        RequestDataTooBig: f"{body_limit()} bytes",
+        TooManyFieldsSent: f"{settings.DATA_UPLOAD_MAX_NUMBER_FIELDS} fields",
+        TooManyFilesSent: f"{settings.DATA_UPLOAD_MAX_NUMBER_FILES} files",
+    }
+    limit = next((words for kind, words in limits.items() if isinstance(exception, kind)), None)
+    words = f"The form is over the limit of {limit}." if limit else "The request could not be understood."
+    return HttpResponseBadRequest(render_to_string("400.html", {"words": words}))

@@ -27,7 +27,7 @@ def check_keys() -> None:
         check, _ = KeyCheck.objects.get_or_create(pk=1, defaults={"secret_key_digest": ours})
     except ImproperlyConfigured as error:
         raise StartupError(f"{error} {advice}") from None
-    if check.secret_key_digest != ours:
+    if check.secret_key_digest not in [ours, *map(digest, settings.SECRET_KEY_FALLBACKS)]:
         # Setting another is how the key is changed. One that we generated can only be an oversight.
         if not os.environ.get("SECRET_KEY"):
             raise StartupError(

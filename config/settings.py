@@ -14,6 +14,7 @@ from config.environment import (
     flag,
     hosts,
     key,
+    keys,
     mail_server,
     origin,
     positive,
@@ -30,6 +31,8 @@ HOME = Home.from_environment()
 
 SECRET_KEY = os.environ.get("SECRET_KEY") or HOME.key("secret")
 ENCRYPTION_KEY = setting("ENCRYPTION_KEY", key, "") or HOME.key("encryption")
+SECRET_KEY_FALLBACKS = setting("SECRET_KEY_FALLBACKS", keys, HOME.kept("secret-fallbacks"))
+ENCRYPTION_KEY_FALLBACKS = setting("ENCRYPTION_KEY_FALLBACKS", keys, HOME.kept("encryption-fallbacks"))
 DEBUG = setting("DEBUG", flag, "false")
 
 # Addresses
@@ -54,9 +57,7 @@ DATABASES = {"default": setting("DATABASE_URL", database, DATABASE_URL)}
 DATABASES["default"]["CONN_MAX_AGE"] = None
 DATABASES["default"]["OPTIONS"] = {
     "connect_timeout": 5,
-    # Only the busiest paths prepare statements, and planning them anew would cost more than running them.
     "prepare_threshold": 5,
-    "options": "-c plan_cache_mode=force_generic_plan -c jit=off",
     **DATABASES["default"]["OPTIONS"],
 }
 REDIS_URL = setting("REDIS_URL", url_with("redis", "rediss", "unix"), HOME.redis_url)
@@ -75,6 +76,7 @@ SANDBOX_DELAY_MS = setting("SANDBOX_DELAY_MS", count, "0")
 
 DATA_UPLOAD_MAX_MEMORY_SIZE = setting("MAX_BODY_BYTES", positive, str(8 * 1024 * 1024))
 MAX_JSON_DEPTH = setting("MAX_JSON_DEPTH", positive, "32")
+MAX_CLOCK_RENEWALS = setting("MAX_CLOCK_RENEWALS", positive, "1000")
 RATE_LIMIT_USAGE = setting("RATE_LIMIT_USAGE", positive, "5000")
 RATE_LIMIT_API = setting("RATE_LIMIT_API", positive, "200")
 RATE_LIMIT_CHECKOUT = setting("RATE_LIMIT_CHECKOUT", positive, "30")
@@ -116,6 +118,7 @@ MIDDLEWARE = [
     "django.middleware.common.CommonMiddleware",
     "django.middleware.csrf.CsrfViewMiddleware",
     "django.contrib.auth.middleware.AuthenticationMiddleware",
+    "config.middleware.limit_bodies",
     "django.contrib.messages.middleware.MessageMiddleware",
     "django.middleware.clickjacking.XFrameOptionsMiddleware",
     "axes.middleware.AxesMiddleware",

@@ -14,6 +14,8 @@ from usage.api.events import Events, Usage
 
 STORE = "v2/core/stores/<store_id>"
 
+handler400 = "config.middleware.bad_request"
+
 urlpatterns = [
     # Patterns are tried in order, and reporting usage is by far the most frequent request.
     path(f"{STORE}/usage", Usage.as_view()),

@@ -39,17 +39,22 @@ def create_customer(store: Store, **fields: Any) -> Customer:
 def update_customer(customer: Customer, **changes: Any) -> Customer:
     lock_customer(customer.pk)
     customer.refresh_from_db()
-    before = customer.address
+    before, email = customer.address, customer.email
     apply_changes(customer, changes)
+    customer.link_version += customer.email.lower() != email.lower()
     _save(customer)
     if customer.address != before:
         date_customer(customer, customer.updated_at)
     return customer
 
 
+def known_by_email(store: Store, email: str) -> Customer | None:
+    """The store's first customer with this email. Until commit, nobody else who asks can add one."""
+    lock_until_commit(Lock.CUSTOMER_EMAIL, f"{store.pk} {email.upper()}")
+    return Customer.objects.filter(store=store, email__iexact=email).order_by("pk").first()
+
+
 @transaction.atomic
 def customer_with_email(store: Store, email: str, **fields: Any) -> Customer:
     """The store's first customer with this email, unchanged, or else a new one."""
-    lock_until_commit(Lock.CUSTOMER_EMAIL, f"{store.pk} {email.upper()}")
-    known = Customer.objects.filter(store=store, email__iexact=email).order_by("pk").first()
-    return known or create_customer(store, email=email, **fields)
+    return known_by_email(store, email) or create_customer(store, email=email, **fields)

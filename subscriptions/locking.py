@@ -1,7 +1,8 @@
-"""The one lock order: a subscription's row, its customer's advisory lock, then the store's terms, shared.
+"""The one lock order: a subscription's row, its customer's advisory lock and row, then the store's terms, shared.
 
 The row lock is what workers claim with SKIP LOCKED. Ingest takes only the customer's lock, shared, so
 holding it exclusively stops that customer's events. It also guards the customer's ledger.
+A batch for many customers takes their rows instead, since those need no room in PostgreSQL's table of locks.
 """
 
 from django.db import connection
@@ -12,8 +13,11 @@ from catalog.foundation.locks import Lock
 from subscriptions.models import Subscription
 
 _LOCK = f"""
-    SELECT pg_advisory_xact_lock({Lock.CUSTOMER:d}, id), pg_advisory_xact_lock_shared({Lock.TERMS:d}, store_id)
-    FROM subscriptions_customer WHERE id = %(customer)s
+    SELECT pg_advisory_xact_lock_shared({Lock.TERMS:d}, store_id) FROM (
+        SELECT store_id FROM subscriptions_customer
+        WHERE id = (SELECT %(customer)s::int FROM pg_advisory_xact_lock({Lock.CUSTOMER:d}, %(customer)s::int))
+        FOR NO KEY UPDATE
+    ) customer
 """
 
 

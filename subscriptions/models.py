@@ -30,6 +30,8 @@ class Customer(models.Model):
     address_fields = models.JSONField(default=dict, blank=True)
     tax_id = models.CharField(max_length=128, blank=True)
     metadata = models.JSONField(default=dict, blank=True)
+    # Signed into the links that act for them, and raised when their email changes.
+    link_version = models.PositiveIntegerField(default=0, db_default=0, editable=False)
     default_card = models.ForeignKey("Card", models.PROTECT, null=True, blank=True, related_name="+")
     created_at = models.DateTimeField(editable=False)
     updated_at = models.DateTimeField(editable=False)
@@ -133,6 +135,8 @@ class Subscription(models.Model):
     card = models.ForeignKey(Card, models.PROTECT, null=True, related_name="+")
     # Given at a checkout, where anyone can type a known email, so it never overwrites the customer's own.
     own_buyer = models.JSONField(null=True)
+    # Checked out under the customer's email by someone who has not shown that it is theirs.
+    unproved = models.BooleanField(default=False, db_default=False)
     by_transfer = models.BooleanField("paid by transfer", default=False)
     days_to_pay = models.PositiveSmallIntegerField(default=30, help_text="For invoices paid by transfer.")
     holds_failed_period = models.BooleanField(
@@ -199,7 +203,7 @@ class Subscription(models.Model):
 
     @property
     def card_to_charge(self) -> Card | None:
-        return self.card or self.customer.default_card
+        return self.card or (None if self.unproved else self.customer.default_card)
 
     @property
     def next_offer(self) -> Offer | None:

@@ -55,7 +55,7 @@ def date_subscription(subscription: Subscription, now: datetime, cause: Cause = 
         for price_id, quantity, tariff in subscription.items.values_list("price", "quantity", "tariff_fields")
     ]
     offer = subscription.next_offer
-    facts = {
+    facts: dict[str, Any] = {
         "plan": _plan(subscription, items),
         "next_plan": offer
         and _plan(offer, [{"price_id": None, "quantity": offer.quantity, "tariff": offer.tariff}]),
@@ -63,6 +63,8 @@ def date_subscription(subscription: Subscription, now: datetime, cause: Cause = 
         "place": subscription.own_buyer and _place(subscription.buyer.address),
     }
     plain = ("commitment", "spend_cap", "ends_at", "holds_failed_period", "final_base_fee")
+    if subscription.unproved:
+        facts["unproved"] = True
     first = ("started_at", "billed_from", "trial_end") if cause == Cause.START else ()
     facts |= {name: getattr(subscription, name) for name in (*plain, *first)}
     date_terms(subscription.store_id, Kind.SUBSCRIPTION, subscription.pk, facts, now, cause)

@@ -159,7 +159,7 @@ class Upload(models.Model):
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+")
     name = models.CharField("file", max_length=255)
-    # Emptied once it has been read.
+    # Emptied once any of it has been stored, and otherwise after a week.
     content = models.BinaryField()
     conventions = models.JSONField()
     dry_run = models.BooleanField()
@@ -172,6 +172,9 @@ class Upload(models.Model):
     # The first rejected rows: [[line, reason], ...].
     report = models.JSONField(default=list)
     error = models.TextField(blank=True)
+    # The file's own headings, and its first rows as they were understood.
+    headings = models.JSONField(default=list, db_default=[])
+    first_rows = models.JSONField(default=list, db_default=[])
 
     class Meta:
         verbose_name = "import"

@@ -16,7 +16,7 @@ from catalog.pricing import ZERO
 from subscriptions.models import Period, Subscription
 from usage.models import Segment, SegmentQuerySet
 from usage.namesakes import join_tallies, offset_negative_sums, place_strays
-from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap
+from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap, rated_values
 from usage.tallies import Tallies, read_tallies
 
 
@@ -74,8 +74,10 @@ def price_segments(
     is_trial: bool = False,
 ) -> Usage:
     """In a trial, each product's usage is priced on its own meters."""
-    tallies = read_tallies(segment_ids)
+    tallies = read_tallies(segment_ids, rated := rated_values(rates))
     rates = place_strays(rates, tallies.keys(), [meter_id for meter_id, _, _ in carried], join=not is_trial)
+    if rated_values(rates) != rated:
+        tallies = read_tallies(segment_ids, rated_values(rates))
     priced = {meter_id for rate in rates for meter_id in rate.meter_ids}
     carry_in(tallies, carried)
     for rate in rates:

@@ -92,6 +92,10 @@ class Charge(Struct, frozen=True):
 Carry = tuple[int, str, Decimal]
 
 
+def rated_values(rates: Iterable[Rate]) -> set[str]:
+    return {value for rate in rates for value in rate.dimension_rates}
+
+
 def charge_meter(rate: Rate, tallies: Mapping[str, Tally]) -> list[Charge]:
     lines = {"": Tally()}
     for dimension, tally in tallies.items():

@@ -7,7 +7,7 @@ from datetime import date
 from decimal import Decimal
 from typing import Any
 
-from django.db.models import Count, Max, QuerySet, Sum
+from django.db.models import Case, Count, F, Max, QuerySet, Sum, TextField, Value, When
 
 from catalog.models import Meter
 from catalog.numbers import EXACT, plain
@@ -69,11 +69,20 @@ def count_distinct(segment_ids: Collection[int], meter_ids: Collection[int]) -> 
     return int(values.aggregate(count=Count("value", distinct=True))["count"])
 
 
-def read_tallies(segment_ids: Collection[int]) -> Tallies:
+def _by_line(totals: QuerySet[Total], rated: Collection[str] | None) -> QuerySet[Total]:
+    """Values with no rate of their own share one price, so the database adds them up, however many they are."""
+    if rated is None:
+        return totals.annotate(line=F("dimension"))
+    return totals.annotate(
+        line=Case(When(dimension__in=rated, then="dimension"), default=Value(""), output_field=TextField())
+    )
+
+
+def read_tallies(segment_ids: Collection[int], rated: Collection[str] | None = None) -> Tallies:
+    """With `rated`, every other dimension counts as ""."""
     tallies: Tallies = defaultdict(dict)
-    for (meter_id, dimension), tally in _merged(
-        Total.objects.filter(segment_id__in=segment_ids), "meter_id", "dimension"
-    ):
+    totals = _by_line(Total.objects.filter(segment_id__in=segment_ids), rated)
+    for (meter_id, dimension), tally in _merged(totals, "meter_id", "line"):
         if tally.distinct and len(segment_ids) > 1:
             tally = replace(tally, distinct=count_distinct(segment_ids, [meter_id]))
         tallies[meter_id][dimension] = tally
@@ -87,10 +96,12 @@ def tallies_by_day(totals: QuerySet[Total]) -> dict[int, dict[date, Tally]]:
     return days
 
 
-def tallies_by_subscription(totals: QuerySet[Total]) -> dict[int, Tallies]:
+def tallies_by_subscription(
+    totals: QuerySet[Total], rated: Collection[str] | None = None
+) -> dict[int, Tallies]:
     tallies: dict[int, Tallies] = defaultdict(lambda: defaultdict(dict))
     for (subscription_id, meter_id, dimension), tally in _merged(
-        totals, "segment__subscription", "meter_id", "dimension"
+        _by_line(totals, rated), "segment__subscription", "meter_id", "line"
     ):
         tallies[subscription_id][meter_id][dimension] = tally
     return tallies

@@ -54,10 +54,13 @@ class ClockForm(ActForm):
 
 class StripeForm(ActForm):
     secret_key = forms.CharField(
-        widget=forms.PasswordInput({"autocomplete": "off"}), help_text="It starts with sk_ or rk_."
+        max_length=255,
+        widget=forms.PasswordInput({"autocomplete": "off"}),
+        help_text="It starts with sk_ or rk_.",
     )
     webhook_secret = forms.CharField(
         required=False,
+        max_length=255,
         widget=forms.PasswordInput({"autocomplete": "off"}),
         help_text="The endpoint's signing secret. It starts with whsec_. Leave it empty to keep the one that is set.",
     )

@@ -16,6 +16,7 @@ from billing.notices.statement import day
 from billing.payments.cancellation import uninvoiced_usage
 from billing.renewals.plan_changes import change_plan, preview_change
 from billing.selling import lifecycle
+from billing.selling.customers import confirm_buyer
 from catalog.currencies import money
 from catalog.models import Product
 from catalog.stores.admin.acts import Act
@@ -153,6 +154,11 @@ def subscription_acts(subscription: Subscription) -> Iterator[Act]:
     ) -> Act:
         return Act(name, label, explain, partial(action, subscription, now), danger=danger)
 
+    if subscription.unproved:
+        shares = (
+            f"Do this if you know that {subscription.customer} checked it out. It then shares their credits."
+        )
+        yield act("confirm", "Confirm the buyer", lambda: shares, confirm_buyer)
     if status == Status.CANCELLED:
         return
     if subscription.parked_reason:

@@ -94,6 +94,12 @@ class SubscriptionAdmin(StoreAdmin):
     ]
 
     def panels(self, request: HttpRequest, row: Subscription) -> Iterator[Panel]:
+        if row.unproved:
+            yield Notice(
+                "It was checked out under this customer's email, and they have not confirmed it. "
+                "Until then it shares neither their credits nor their default card.",
+                "info",
+            )
         if row.parked_reason:
             yield Notice(f"Its billing is parked, because {row.parked_reason}", "bad")
         yield Facts("Subscription", _facts(row))

@@ -1,5 +1,6 @@
-"""The checkout routes, which take no token."""
+"""The checkout routes, which need no token."""
 
+from contextlib import suppress
 from decimal import Decimal
 from typing import Annotated
 
@@ -16,11 +17,16 @@ from catalog.foundation.refusals import Invalid, NotFound, Refusal
 from catalog.models import Product
 from catalog.numbers import plain
 from catalog.products import listed_products
+from catalog.stores.api.authentication import Caller
+from catalog.stores.api.bodies import LARGEST_PUBLIC_BODY
 from catalog.stores.api.endpoints import Endpoint, endpoint
+from catalog.stores.api.errors import Unauthenticated
 from catalog.stores.api.rate_limits import client_address
 from catalog.stores.api.store_api import SnakeCaseView
 from catalog.stores.api.types import Answer, Body, CamelAnswer, Country, Email, Id, Name, ShortText, text
 from catalog.stores.models import Store
+from catalog.stores.tokens import Scope
+from subscriptions.models import Customer
 from subscriptions.offers import Offer
 from subscriptions.parties import Address, Buyer
 from usage.ingest.decoding import EventMetadata
@@ -67,6 +73,7 @@ class Cart(Body):
 
 class NewCheckout(Cart):
     customer: CheckoutCustomer | None = None
+    customer_id: Annotated[Id, Meta(description="Needs a token with `CUSTOMERS_WRITE`.")] | None = None
     title: ShortText | None = None
     description: Annotated[str, text(2000)] | None = None
     metadata: EventMetadata | None = None
@@ -144,12 +151,16 @@ class Paid(CamelAnswer):
 class PublicView(SnakeCaseView):
     statuses = {**SnakeCaseView.statuses, Declined: 402}
     field_names = {"email": "customer.email"}
+    largest_body = LARGEST_PUBLIC_BODY
 
     def admit(self, endpoint: Endpoint, store_id: str | None) -> None:
         store = Store.objects.filter(public_id=store_id).first()
         if store is None:
             raise NotFound("store not found")
-        self.store = store
+        self.store, self.caller = store, Caller("", "", [], store)
+        with suppress(Unauthenticated):  # A token is not needed here, so a bad one is no fault.
+            if (caller := self.identify()).store == store:
+                self.caller = caller
         if not store.sandbox:
             address = client_address(self.request._request)
             self.limit(f"checkout:{store.pk}:{address}", settings.RATE_LIMIT_CHECKOUT, 60, "GlobalResource")
@@ -177,8 +188,15 @@ class Checkouts(PublicView):
         """Start a checkout
 
         Send the customer to `checkout_url`. It lasts 6 hours and can be paid once.
+        A token with `CUSTOMERS_WRITE` vouches for the buyer that it names: send one only for a signed-in user.
         """
-        buyer = None
+        vouched = bool(body.customer_id or (body.customer and Scope.CUSTOMERS_WRITE in self.caller.scopes))
+        if body.customer_id and not self.caller.token_id:
+            raise Unauthenticated("needs a token of this store", "customer_id")
+        if vouched:
+            self.require(Scope.CUSTOMERS_WRITE)
+        customer = self.find(Customer.objects, body.customer_id) if body.customer_id else None
+        buyer = customer.buyer if customer else None
         if who := body.customer:
             buyer = Buyer(
                 who.name, who.email, who.billing.address if who.billing else Address(), body.tax_id or ""
@@ -195,6 +213,8 @@ class Checkouts(PublicView):
             body.coupon_code,
             self.store.now(),
             metadata=body.metadata or {},
+            vouched=vouched,
+            customer=customer,
             **details,
         )
         bill, url = checkout.bill, checkout_url(checkout)

@@ -1,7 +1,9 @@
+from functools import partial
 from typing import Literal
 
 from billing.api.checkouts import Payment
 from billing.models import SandboxCharge
+from billing.notices.links import without_signed_links
 from billing.renewals.clock import advance_clock
 from billing.selling.cards import set_sandbox_card
 from catalog.foundation.refusals import NotFound
@@ -56,12 +58,13 @@ def present_charge(charge: SandboxCharge) -> ChargeAnswer:
     )
 
 
-def present_email(email: Email) -> EmailAnswer:
+def present_email(email: Email, *, with_links: bool = True) -> EmailAnswer:
+    shown = str if with_links else without_signed_links
     return EmailAnswer(
         to=email.to,
         subject=email.subject,
-        text=email.text,
-        html=email.html,
+        text=shown(email.text),
+        html=shown(email.html),
         invoice_id=email.attachment or None,
         created_at=stamp(email.created_at),
     )
@@ -110,5 +113,9 @@ class Charges(SandboxView):
 class Emails(SandboxView):
     @endpoint(Scope.STORE_READ)
     def get(self, query: PageQuery) -> Page[EmailAnswer]:
-        """List the emails that the sandbox would have sent"""
-        return paginate(Email.objects.filter(store=self.store), query, present_email)
+        """List the emails that the sandbox would have sent
+
+        Their links act for the customer, and are withheld unless the token also has `CUSTOMERS_WRITE`.
+        """
+        present = partial(present_email, with_links=Scope.CUSTOMERS_WRITE in self.caller.scopes)
+        return paginate(Email.objects.filter(store=self.store), query, present)

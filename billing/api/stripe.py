@@ -10,12 +10,14 @@ from billing.gateways.stripe.keys import connect_stripe
 from billing.models import StripeAccount, Trouble
 from billing.notices.links import absolute
 from catalog.foundation.refusals import NotFound, Refusal
+from catalog.stores.api.bodies import read_body
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.errors import Unavailable
-from catalog.stores.api.parsing import read_body
+from catalog.stores.api.errors import TooLarge, Unavailable
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.types import CamelAnswer, CamelBody, Timestamp, stamp, text
 from catalog.stores.tokens import Scope
+
+LARGEST_EVENT = 1024 * 1024
 
 
 class Keys(CamelBody):
@@ -66,10 +68,12 @@ def stripe_webhook(request: HttpRequest, store_id: str) -> JsonResponse:
 
     try:
         receive_event(
-            account, read_body(request), request.headers.get("Stripe-Signature", ""), account.store.now()
+            account,
+            read_body(request, LARGEST_EVENT),
+            request.headers.get("Stripe-Signature", ""),
+            account.store.now(),
         )
     except Refusal as refusal:
-        return JsonResponse(
-            {"ok": False, "error": str(refusal)}, status=503 if isinstance(refusal, Unavailable) else 400
-        )
+        status = {Unavailable: 503, TooLarge: 413}.get(type(refusal), 400)
+        return JsonResponse({"ok": False, "error": str(refusal)}, status=status)
     return JsonResponse({"ok": True})

@@ -8,6 +8,7 @@ from billing.invoicing.listings import subscriptions_in_full
 from billing.invoicing.signup import Signup
 from billing.selling import lifecycle
 from billing.selling.cards import card_named, change_card
+from billing.selling.customers import confirm_buyer
 from catalog.api.shapes import TrialDays
 from catalog.models import Price
 from catalog.products import listed_products
@@ -129,6 +130,7 @@ class SubscriptionAnswer(CamelAnswer):
     spend_cap: int | None
     alert_at: list[int]
     parked_reason: str | None
+    buyer_unproved: bool = False
     metadata: dict[str, str]
     created_at: Timestamp
 
@@ -172,6 +174,7 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         spend_cap=subscription.spend_cap,
         alert_at=subscription.alert_at,
         parked_reason=subscription.parked_reason or None,
+        buyer_unproved=subscription.unproved,
         metadata=subscription.metadata,
         created_at=stamp(subscription.created_at),
     )
@@ -291,6 +294,17 @@ class Unpark(SubscriptionView):
     def post(self, subscription_id: str) -> SubscriptionAnswer:
         """Try a parked subscription's due work again"""
         lifecycle.unpark(self.subscription(subscription_id), self.store.now())
+        return self.answer(subscription_id)
+
+
+class ConfirmBuyer(SubscriptionView):
+    @endpoint(Scope.CUSTOMERS_WRITE)
+    def post(self, subscription_id: str) -> SubscriptionAnswer:
+        """Vouch that whoever checked it out is the customer
+
+        It then shares the customer's credits and default card.
+        """
+        confirm_buyer(self.subscription(subscription_id), self.store.now())
         return self.answer(subscription_id)
 
 

@@ -34,6 +34,7 @@ urlpatterns = [
     path("subscriptions/<subscription_id>/pause", subscriptions.Pause.as_view()),
     path("subscriptions/<subscription_id>/resume", subscriptions.Resume.as_view()),
     path("subscriptions/<subscription_id>/unpark", subscriptions.Unpark.as_view()),
+    path("subscriptions/<subscription_id>/confirm-buyer", subscriptions.ConfirmBuyer.as_view()),
     path("subscriptions/<subscription_id>/payment-method", subscriptions.SubscriptionCard.as_view()),
     path("subscriptions/<subscription_id>/change", plan_changes.Change.as_view()),
     path("subscriptions/<subscription_id>/change/preview", plan_changes.PreviewChange.as_view()),

@@ -66,7 +66,12 @@ def issue_invoice(
     if total > applied and use_credit and not held:
         period_end = period.end if kind == Invoice.Kind.RENEWAL else None
         usable = ledger.usable_credit(
-            subscription.customer_id, subscription.currency, now, moved_credit, period_end=period_end
+            subscription.customer_id,
+            subscription.currency,
+            now,
+            moved_credit,
+            period_end=period_end,
+            paying=subscription,
         )
         draws = ledger.draw(usable, total - applied)
 

@@ -63,12 +63,18 @@ def usable_credit(
     moved: Draws | None = None,
     *,
     period_end: datetime | None = None,
+    paying: Subscription | None = None,
 ) -> dict[int, int]:
     """What is left of each grant, the soonest to expire first.
 
     One that lasted to `period_end` can pay that period's invoice. Any other expired one gives only what is `moved`.
+    A subscription whose buyer is unproved has only the credit that came back from its own invoices, and keeps it.
     """
     grants = LedgerEntry.objects.filter(customer_id=customer_id, currency=currency, kind=Kind.GRANT)
+    if paying and paying.unproved:
+        grants = grants.filter(invoice__subscription=paying)
+    elif paying:
+        grants = grants.exclude(invoice__subscription__unproved=True)
     rows = grants.values_list("pk", "amount", "expires_at").annotate(moved=Sum("movements__amount"))
     usable = {}
     for pk, amount, expires_at, movements in rows.order_by(F("expires_at").asc(nulls_last=True), "pk"):

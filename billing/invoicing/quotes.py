@@ -8,7 +8,7 @@ import msgspec
 
 from billing.bill import DERIVED, Bill, Discount, Kind, Line, Terms, add_up
 from billing.invoicing.invoices import LARGEST_CHARGE
-from billing.invoicing.ledger import carried_balance, credit_balance, usable_credit
+from billing.invoicing.ledger import carried_balance, usable_credit
 from billing.invoicing.lines import item_lines, offer_line, seconds_in, usage_lines
 from billing.invoicing.tax import tax_rate_for
 from billing.models import Invoice
@@ -148,8 +148,10 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
     if period.state == Period.State.CLOSED:
         return None
     at = max(now, period.end)
-    credit = sum(usable_credit(customer_id, currency, at, period_end=period.end).values())
-    expiring = credit and credit - credit_balance(customer_id, currency, at)
+    credit = sum(
+        usable_credit(customer_id, currency, at, period_end=period.end, paying=subscription).values()
+    )
+    expiring = credit and credit - sum(usable_credit(customer_id, currency, at, paying=subscription).values())
     if period.state == Period.State.HELD and (invoice := live_invoice(period)):
         accrued, used = requote(subscription, invoice, period).bill, invoice.credit_applied
         if replaces_held(invoice.bill, accrued):

@@ -11,7 +11,7 @@ from catalog.foundation.moved import forward
 from catalog.foundation.steps import step_field
 from catalog.models import Coupon
 from catalog.stores.models import Store
-from subscriptions.models import Card, Subscription
+from subscriptions.models import Card, Customer, Subscription
 from subscriptions.offers import Offer
 from subscriptions.parties import Buyer
 
@@ -25,6 +25,9 @@ class Checkout(models.Model):
     store = models.ForeignKey(Store, models.PROTECT, related_name="+")
     offer_fields = models.JSONField()
     buyer_fields = models.JSONField(null=True)
+    # The store made it for this buyer, and so answers for their email. It may also have said which customer they are.
+    vouched = models.BooleanField(default=False, db_default=False)
+    customer = models.ForeignKey(Customer, models.PROTECT, null=True, related_name="+")
     bill_fields = models.JSONField()
     # When the bill was last worked out.
     step = step_field()

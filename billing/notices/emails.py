@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from billing.models import Attempt, Invoice, Refund
-from billing.notices.links import pay_url, sign_in_url
+from billing.notices.links import confirm_url, pay_url, sign_in_url
 from billing.notices.statement import day, odd_units_remarks, span, tables
 from catalog.currencies import money
 from subscriptions.models import Customer, Subscription
@@ -92,6 +92,19 @@ def send_refund_failed(refund: Refund, now: datetime) -> None:
     ]
     queue_email(
         invoice.store, invoice.buyer.email, f"Your refund from {invoice.store} failed", paragraphs, now
+    )
+
+
+def send_request_to_confirm(subscription: Subscription, now: datetime) -> None:
+    store, customer = subscription.store, subscription.customer
+    paragraphs = [
+        f"Someone has subscribed to {subscription.product} with this email address, and a card of their own.",
+        "If it was you, confirm it, and it can share your credits and your default card.",
+        "If it was not, you need do nothing. It costs you nothing, and they can see nothing of yours.",
+    ]
+    button = Button("Confirm the subscription", confirm_url(subscription))
+    queue_email(
+        store, customer.email, f"Confirm your subscription at {store}", paragraphs, now, button=button
     )
 
 

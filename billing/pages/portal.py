@@ -46,12 +46,13 @@ def _store(store_id: str) -> Store:
 def signed_in(view: Callable[..., HttpResponse]) -> Callable[..., HttpResponse]:
     @wraps(view)
     def wrapper(request: HttpRequest, store_id: str, **path: str) -> HttpResponse:
-        customer_id, since = request.session.get(f"portal:{store_id}", (None, 0))
-        if time.time() - since > VISIT_SECONDS:
-            return redirect("portal-sign-in", store_id)
-        return view(
-            request, get_object_or_404(Customer.objects.select_related("store"), pk=customer_id), **path
+        customer_id, since, version = [*request.session.get(f"portal:{store_id}", (None, 0)), 0][:3]
+        customer = (
+            Customer.objects.select_related("store").filter(pk=customer_id, link_version=version).first()
         )
+        if customer is None or time.time() - since > VISIT_SECONDS:
+            return redirect("portal-sign-in", store_id)
+        return view(request, customer, **path)
 
     return wrapper
 
@@ -80,7 +81,7 @@ def enter(request: HttpRequest, store_id: str, token: str) -> HttpResponse:
         messages.error(request, "That link has expired or is not valid. You can ask for a new one.")
         return redirect("portal-sign-in", store_id)
     request.session.cycle_key()
-    request.session[f"portal:{store_id}"] = (customer.pk, time.time())
+    request.session[f"portal:{store_id}"] = (customer.pk, time.time(), customer.link_version)
     return redirect("portal", store_id)
 
 

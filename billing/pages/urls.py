@@ -1,11 +1,12 @@
 from django.urls import path
 
-from billing.pages import checkout, invoice, portal
+from billing.pages import checkout, confirmation, invoice, portal
 
 urlpatterns = [
     path("pay/stores/<slug:store_id>/sids/<slug:checkout_id>", checkout.checkout_page, name="checkout"),
     path("pay/invoices/<token>", invoice.invoice_page, name="invoice"),
     path("pay/invoices/<token>/pdf", invoice.invoice_pdf_page, name="invoice-pdf"),
+    path("pay/confirm/<token>", confirmation.confirmation_page, name="confirm-buyer"),
     path("portal/<slug:store_id>/", portal.home, name="portal"),
     path("portal/<slug:store_id>/sign-in", portal.sign_in, name="portal-sign-in"),
     path("portal/<slug:store_id>/sign-out", portal.sign_out, name="portal-sign-out"),

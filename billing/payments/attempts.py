@@ -124,7 +124,9 @@ def _follow_subscription(subscription: Subscription, attempt: Attempt, result: R
     elif invoice and result.status == Status.PROCESSING:
         announce(EventType.PAYMENT_PROCESSING, subscription, now, invoice)
     if result.card and subscription.status != Subscription.Status.CANCELLED:
-        attempt.card = save_card(subscription.customer, result.card, now)
+        attempt.card = save_card(
+            subscription.customer, result.card, now, may_be_default=not subscription.unproved
+        )
         attempt.save(update_fields=["card"])
         use_card(subscription, attempt.card, now)
 

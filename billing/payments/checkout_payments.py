@@ -8,11 +8,12 @@ from django.db.models import QuerySet
 from billing.gateways.base import CardDetails, Result, chargeable
 from billing.invoicing.signup import Signup, add_subscription, begin_subscription
 from billing.models import Attempt, Checkout
+from billing.notices import emails
 from billing.notices.announcements import announce, announce_checkout
 from billing.payments.saved_cards import save_card
 from billing.payments.settling import mark_carried, mark_paid
 from catalog.coupons import release_coupon
-from subscriptions.customers import customer_with_email
+from subscriptions.customers import create_customer, known_by_email
 from subscriptions.locking import lock_customer
 from subscriptions.webhooks.models import EventType
 
@@ -28,17 +29,27 @@ def _complete_checkout(
 ) -> None:
     buyer = checkout.buyer
     assert buyer
-    customer = customer_with_email(
-        checkout.store, buyer.email, name=buyer.name, address=buyer.address, tax_id=buyer.tax_id
+    known = checkout.customer or known_by_email(checkout.store, buyer.email)
+    customer = known or create_customer(
+        checkout.store, email=buyer.email, name=buyer.name, address=buyer.address, tax_id=buyer.tax_id
     )
+    unproved = known is not None and not checkout.vouched
     lock_customer(customer.pk)
-    attempt.card = save_card(customer, details, now) if details else None
-    settings = {"card": attempt.card, "coupon": checkout.coupon, "metadata": checkout.metadata}
-    if buyer != customer.buyer:
+    customer.refresh_from_db()
+    attempt.card = save_card(customer, details, now, may_be_default=not unproved) if details else None
+    settings = {
+        "card": attempt.card,
+        "coupon": checkout.coupon,
+        "metadata": checkout.metadata,
+        "unproved": unproved,
+    }
+    if unproved or buyer != customer.buyer:
         settings["own_buyer"] = msgspec.to_builtins(buyer)
     subscription = add_subscription(customer, Signup(checkout.offer, settings=settings), now)
     invoice = begin_subscription(subscription, now, prepaid=checkout.bill)
     assert invoice
+    if unproved:
+        emails.send_request_to_confirm(subscription, now)
     checkout.subscription = attempt.subscription = subscription
     attempt.invoice = invoice if attempt.amount else None
     checkout.save()

@@ -13,11 +13,13 @@ from subscriptions.states import note, save_subscription
 from subscriptions.webhooks.models import EventType
 
 
-def save_card(customer: Customer, details: CardDetails, now: datetime) -> Card:
+def save_card(
+    customer: Customer, details: CardDetails, now: datetime, *, may_be_default: bool = True
+) -> Card:
     card = Card.objects.create(
         store_id=customer.store_id, customer=customer, created_at=now, **asdict(details)
     )
-    if customer.default_card is None or customer.default_card.declined_for_good:
+    if may_be_default and (customer.default_card is None or customer.default_card.declined_for_good):
         customer.default_card = card
         customer.save(update_fields=["default_card"])
     return card

@@ -1,21 +1,62 @@
 """The sandbox's clock."""
 
-from datetime import datetime
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from datetime import datetime, timedelta
+
+from django.conf import settings
 
 from billing.renewals.work import next_due, run_due
-from catalog.foundation.locks import Lock, holding
-from catalog.foundation.refusals import Invalid
+from catalog.foundation.lanes import lane
+from catalog.foundation.leases import holding
+from catalog.foundation.locks import Lock
+from catalog.foundation.refusals import Conflict, Invalid
 from catalog.foundation.times import iso, whole_second
 from catalog.stores.models import Store
+from subscriptions.models import Subscription
 
 LONGEST_MOVE_DAYS = 10 * 366
+WAIT_SECONDS = 30
+
+
+def _check_work(store: Store, to: datetime) -> None:
+    """Counts the periods that would end, as if every payment went through."""
+    most, count = settings.MAX_CLOCK_RENEWALS, 0
+    running = Subscription.objects.filter(store=store, current_period__end__lte=to, parked_reason="")
+    for subscription in running.exclude(status__in=("CANCELLED", "PAUSED")).select_related("current_period")[
+        : most + 1
+    ]:
+        last, cycle, end = (
+            min(to, subscription.ends_at or to),
+            subscription.cycle_ahead,
+            subscription.period.end,
+        )
+        while end <= last and count <= most:
+            count, end = count + 1, cycle.around(end)[1]
+    if count > most:
+        raise Invalid(
+            f"is too far: one move can make at most {most} renewals, over all the store's subscriptions", "to"
+        )
+
+
+@contextmanager
+def _turn(store: Store) -> Iterator[None]:
+    """Workers share the lease while they serve the store, so none is in mid-charge once we have it."""
+    with ExitStack() as held:
+        # A client that retries must leave web threads for other stores.
+        if not (
+            held.enter_context(lane(("clock", store.pk), max(1, settings.WEB_THREADS // 2)))
+            and held.enter_context(holding(Lock.CLOCK, store.pk, seconds=WAIT_SECONDS))
+        ):
+            raise Conflict("the store's clock is being moved; send this again once that has finished")
+        yield
 
 
 def advance_clock(store: Store, to: datetime) -> datetime:
     """Runs what falls due on the way, in order and each at its own time."""
     assert store.sandbox
-    # Workers hold this lock shared while they serve the store, so none is in mid-charge once we have it.
-    with holding(Lock.CLOCK, store.pk):
+    _check_work(store, min(to, store.now() + timedelta(days=LONGEST_MOVE_DAYS)))
+    with _turn(store):
         store.refresh_from_db()
         now = store.clock or whole_second(store.now())
         if to < now:

@@ -21,7 +21,7 @@ from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.models import Store
 from subscriptions.models import Customer
-from usage.importing.files import COLUMNS
+from usage.importing.headings import COLUMNS
 from usage.models import Event
 
 ROWS_AT_A_TIME = 2000

@@ -18,7 +18,7 @@ from catalog.stores.models import Store
 from subscriptions.models import Item, Period, Subscription
 from subscriptions.states import ACCEPTS_USAGE
 from usage.models import Total
-from usage.rating import Rate, charge_usage, hold_to_cap
+from usage.rating import Rate, charge_usage, hold_to_cap, rated_values
 from usage.tallies import tallies_by_subscription
 
 
@@ -48,15 +48,16 @@ def projected_revenue(store: Store) -> Counter[str]:
     waiting = Total.objects.filter(
         segment__subscription__in=running, segment__period=None, segment__rebill_at=None
     )
-    tallies = tallies_by_subscription(
-        waiting.filter(segment__starts_at__lt=F("segment__subscription__current_period__end"))
-    )
 
     rates, own = {}, defaultdict(list)
     for price in Price.objects.filter(store=store, meter__isnull=False).select_related("meter"):
         rates[price.pk] = Rate.of(price)
         if not price.interval:
             own[price.product_id].append(rates[price.pk])
+    tallies = tallies_by_subscription(
+        waiting.filter(segment__starts_at__lt=F("segment__subscription__current_period__end")),
+        rated_values(rates.values()),
+    )
     amount_of = cache(lambda fee: fee.amount)  # Most subscriptions have the same few fees.
     fees, metered = Counter[int](), defaultdict(list)
     for subscription_id, price_id, quantity, tariff in Item.objects.filter(

@@ -1,12 +1,15 @@
+from datetime import datetime
 from typing import Any
 
 from django.db import transaction
 
+from billing.notices.announcements import announce
 from subscriptions.customers import update_customer
-from subscriptions.locking import with_relations
-from subscriptions.models import Customer
-from subscriptions.states import ACCEPTS_USAGE
+from subscriptions.locking import lock_subscription, with_relations
+from subscriptions.models import Customer, Subscription
+from subscriptions.states import ACCEPTS_USAGE, note, save_subscription
 from subscriptions.terms import date_subscription
+from subscriptions.webhooks.models import EventType
 from usage.attribution import take_up_events
 
 
@@ -18,7 +21,9 @@ def edit_customer(customer: Customer, **changes: Any) -> Customer:
     before = Customer.objects.get(pk=customer.pk)
     customer = update_customer(customer, **changes)
     if customer.buyer != before.buyer:
-        for subscription in with_relations().filter(customer=customer, own_buyer__isnull=False):
+        for subscription in with_relations().filter(
+            customer=customer, own_buyer__isnull=False, unproved=False
+        ):
             subscription.own_buyer = None
             subscription.save(update_fields=["own_buyer"])
             date_subscription(subscription, customer.updated_at)
@@ -28,3 +33,19 @@ def edit_customer(customer: Customer, **changes: Any) -> Customer:
         ):
             take_up_events(subscription)
     return customer
+
+
+@transaction.atomic
+def confirm_buyer(subscription: Subscription, now: datetime) -> None:
+    """The customer, or the store, says that whoever checked it out was the customer."""
+    subscription = lock_subscription(subscription.pk)
+    if not subscription.unproved:
+        return
+    subscription.unproved = False
+    save_subscription(subscription, now)
+    date_subscription(subscription, now)
+    Customer.objects.filter(pk=subscription.customer_id, default_card=None).update(
+        default_card=subscription.card
+    )
+    note(subscription, now, "Its buyer was confirmed as the customer")
+    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)

@@ -43,6 +43,14 @@ class Ledger:
         self.invoices = {invoice.id: invoice for invoice in customer.invoices}
         self.checked_out = {each.id for each in customer.subscriptions if each.checkouts}
 
+    def _circle(self, subscription_id: int | None, step: int) -> int | None:
+        """Credit stays within its circle: the customer's, or that of one subscription whose buyer was unproved."""
+        rows = [
+            row for each in self.customer.subscriptions if each.id == subscription_id for row in each.terms
+        ]
+        held = [row.facts for row in rows if row.step < step]
+        return subscription_id if held and held[-1].get("unproved") else None
+
     def _purses(self, invoice: Row) -> dict[int, int]:
         """What each grant could give the invoice as it was issued."""
         left: Draws = Counter()
@@ -58,7 +66,11 @@ class Ledger:
                 or ends > invoice.issued_at
                 or (invoice.kind == "RENEWAL" and ends >= invoice.period_end)
             )
-            if grant.currency == invoice.currency:
+            source = self.invoices.get(grant.invoice_id)
+            its_circle = self._circle(source.subscription_id if source else None, invoice.step)
+            if grant.currency == invoice.currency and its_circle == self._circle(
+                invoice.subscription_id, invoice.step
+            ):
                 purses[grant.id] = left[grant.id] if lasts else moved[grant.id]
         return purses
 

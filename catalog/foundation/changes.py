@@ -20,6 +20,13 @@ def apply_changes(row: models.Model, changes: Mapping[str, Any]) -> set[str]:
 
 def validate(row: models.Model) -> None:
     """Runs the fields' own validators, so that a limit binds every API and the admin alike."""
+    for each in row._meta.fields:
+        longest = each.max_length if isinstance(each, models.TextField) else None
+        # Django checks this in forms alone. A longer text that is already stored may stay.
+        if longest and len(text := getattr(row, each.name)) > longest:
+            stored = type(row)._default_manager.filter(pk=row.pk, **{each.name: text})
+            if not stored.exists():
+                raise Invalid(f"is longer than {longest} characters", each.name)
     try:
         row.clean_fields(exclude=[field.name for field in row._meta.fields if field.is_relation])
     except ValidationError as error:

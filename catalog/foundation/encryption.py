@@ -3,13 +3,17 @@
 import base64
 import hashlib
 
-from cryptography.fernet import Fernet, InvalidToken
+from cryptography.fernet import Fernet, InvalidToken, MultiFernet
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 
 
-def _cipher() -> Fernet:
-    return Fernet(base64.urlsafe_b64encode(hashlib.sha256(settings.ENCRYPTION_KEY.encode()).digest()))
+def _cipher() -> MultiFernet:
+    """It encrypts with the first key, and decrypts with any."""
+    keys = [settings.ENCRYPTION_KEY, *settings.ENCRYPTION_KEY_FALLBACKS]
+    return MultiFernet(
+        Fernet(base64.urlsafe_b64encode(hashlib.sha256(key.encode()).digest())) for key in keys
+    )
 
 
 def encrypt(text: str) -> str:
@@ -21,5 +25,6 @@ def decrypt(ciphertext: str) -> str:
         return _cipher().decrypt(ciphertext).decode()
     except InvalidToken:
         raise ImproperlyConfigured(
-            "ENCRYPTION_KEY is not the key that this database's secrets were encrypted with."
+            "ENCRYPTION_KEY is not the key that this database's secrets were encrypted with, "
+            "and neither is any in ENCRYPTION_KEY_FALLBACKS."
         ) from None

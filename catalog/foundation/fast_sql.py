@@ -19,7 +19,10 @@ _cursors = _Cursors()
 
 
 def fetch(statement: str, parameters: Mapping[str, Any]) -> list[tuple[Any, ...]]:
-    """Runs on Django's connection and in its transaction. Django's own cursor cannot prepare."""
+    """Runs on Django's connection and in its transaction. Django's own cursor cannot prepare.
+
+    Behind a pooler the connection has preparing turned off.
+    """
     database = connections[DEFAULT_DB_ALIAS]
     database.ensure_connection()
     with database.wrap_database_errors:

@@ -1,11 +1,12 @@
-"""PostgreSQL advisory locks. Unlike shared row locks they queue fairly, so a writer is never starved."""
+"""PostgreSQL advisory locks. Unlike shared row locks they queue fairly, so a writer is never starved.
+
+Each ends with its transaction, as a pooler requires. What must last longer is in `leases`.
+"""
 
 import zlib
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from enum import IntEnum
 
-from django.db import Error, connection
+from django.db import connection
 
 
 class Lock(IntEnum):
@@ -24,10 +25,13 @@ class Lock(IntEnum):
     TROUBLE = 11
 
 
+def number_of(key: int | str) -> int:
+    return (zlib.crc32(key.encode()) if isinstance(key, str) else key) % 2**31
+
+
 def _call(function: str, lock: Lock, key: int | str) -> bool:
-    number = zlib.crc32(key.encode()) if isinstance(key, str) else key
     with connection.cursor() as cursor:
-        cursor.execute(f"SELECT {function}(%s, %s)", [int(lock), number % 2**31])
+        cursor.execute(f"SELECT {function}(%s, %s)", [int(lock), number_of(key)])
         return cursor.fetchone()[0] is not False
 
 
@@ -36,14 +40,6 @@ def lock_until_commit(lock: Lock, key: int | str, *, shared: bool = False) -> No
     _call(f"pg_advisory_xact_lock{'_shared' if shared else ''}", lock, key)
 
 
-@contextmanager
-def holding(lock: Lock, key: int | str, *, shared: bool = False, wait: bool = True) -> Iterator[bool]:
-    """Holds a lock across transactions, and yields whether it was had. A crash releases it."""
-    mode = "_shared" if shared else ""
-    held = _call(f"pg_{'' if wait else 'try_'}advisory_lock{mode}", lock, key)
-    try:
-        yield held
-    finally:
-        if held:
-            with suppress(Error):  # A lost connection has released it already.
-                _call(f"pg_advisory_unlock{mode}", lock, key)
+def try_lock_until_commit(lock: Lock, key: int | str) -> bool:
+    assert connection.in_atomic_block
+    return _call("pg_try_advisory_xact_lock", lock, key)

@@ -28,11 +28,12 @@ def _client(url: str) -> redis.Redis:
 def try_redis(use: Callable[[redis.Redis], T]) -> T | None:
     """None if Redis is down. After a failure it is left alone for a moment, to spare callers the timeout."""
     global _paused_until
-    if time.monotonic() < _paused_until:
+    if (started := time.monotonic()) < _paused_until:
         return None
     try:
         return use(_client(settings.REDIS_URL))
     except (redis.RedisError, KombuError) as error:
-        _paused_until = time.monotonic() + PAUSE_SECONDS
+        waited = time.monotonic() - started
+        _paused_until = time.monotonic() + max(PAUSE_SECONDS, min(10, 4 * waited))
         logger.warning("Redis is unreachable: %s", error)
         return None

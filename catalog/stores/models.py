@@ -151,6 +151,8 @@ class IdempotentRequest(models.Model):
     status = models.PositiveSmallIntegerField(null=True)
     # An answer may hold a new token's secret.
     answer = SecretField(blank=True)
+    # A replay needs these.
+    scopes = ArrayField(models.CharField(max_length=32), default=list, db_default=[])
     expires_at = models.DateTimeField(db_index=True)
 
     class Meta:
@@ -167,3 +169,15 @@ class KeyCheck(models.Model):
 
     def __str__(self) -> str:
         return "key check"
+
+
+class Lease(models.Model):
+    """See catalog.foundation.leases. The table is unlogged, since a restart may as well end them all."""
+
+    lock = models.SmallIntegerField()
+    key = models.IntegerField()
+    shared = models.BooleanField()
+    until = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return f"lease {self.lock} {self.key}"

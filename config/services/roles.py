@@ -46,6 +46,8 @@ def assume_public_url(host: str, port: int) -> None:
 
 
 def web(address: str, port: int) -> Child:
+    # glibc would otherwise learn to keep blocks as large as the largest body, for each thread.
+    os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(1024 * 1024))
     options = {
         "interface": "wsgi",
         "host": address,

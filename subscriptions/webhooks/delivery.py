@@ -12,7 +12,9 @@ from django.db.models import Q, QuerySet
 from django.utils import timezone
 from standardwebhooks import Webhook
 
-from catalog.foundation.locks import Lock, holding
+from catalog.foundation.lanes import lane
+from catalog.foundation.leases import holding
+from catalog.foundation.locks import Lock
 from catalog.foundation.refusals import Invalid
 from subscriptions.outbox import queue_email
 from subscriptions.webhooks import transport
@@ -26,6 +28,8 @@ TELL_OWNER_EVERY = timedelta(hours=6)
 TURN_SECONDS = 10
 # Endpoints whose last attempt failed share this many threads, so that they cannot take them all.
 FAILING_LANES = 4
+# Nor can one store, with its slow endpoints or its failing ones.
+LANES_A_STORE, FAILING_LANES_A_STORE = 4, 2
 
 
 def due_deliveries(now: datetime) -> QuerySet[Delivery]:
@@ -83,6 +87,12 @@ def _record(attempt: DeliveryAttempt, now: datetime) -> None:
     delivery.save()
 
 
+def _lanes(endpoint: Endpoint) -> list[tuple[object, int]]:
+    store_id = endpoint.store_id
+    failing = [(("failing", store_id), FAILING_LANES_A_STORE), ("failing", FAILING_LANES)]
+    return [*(failing if endpoint.failing else ()), (("webhooks", store_id), LANES_A_STORE)]
+
+
 def deliver_due(endpoint_id: int, clock: Callable[[], datetime] = timezone.now) -> None:
     """A delivery is marked only after it is sent, so a crash repeats it rather than losing it."""
     turn_ends = time.monotonic() + TURN_SECONDS
@@ -91,12 +101,9 @@ def deliver_due(endpoint_id: int, clock: Callable[[], datetime] = timezone.now) 
             due = due_deliveries(clock()).filter(endpoint_id=endpoint_id).select_related("endpoint")
             if (delivery := due.order_by("due_at", "pk").first()) is None:
                 return
-            with ExitStack() as lane:
-                if delivery.endpoint.failing and not any(
-                    lane.enter_context(holding(Lock.FAILING_WEBHOOK_LANE, number, wait=False))
-                    for number in range(FAILING_LANES)
-                ):
-                    return
+            with ExitStack() as lanes:
+                if not all(lanes.enter_context(lane(*each)) for each in _lanes(delivery.endpoint)):
+                    return  # The next sweep comes back to it.
                 _record(_send(delivery, clock()), clock())
     if ours:
         hurry_deliveries([endpoint_id])

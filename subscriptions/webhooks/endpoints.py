@@ -5,9 +5,12 @@ from typing import Any
 from django.db import transaction
 
 from catalog.foundation.changes import apply_changes, validate
+from catalog.foundation.refusals import WrongState
 from catalog.stores.models import Store
 from subscriptions.webhooks.models import Endpoint
 from subscriptions.webhooks.transport import check_url
+
+MOST_ENDPOINTS = 100
 
 
 def _save(endpoint: Endpoint) -> Endpoint:
@@ -18,6 +21,8 @@ def _save(endpoint: Endpoint) -> Endpoint:
 
 
 def create_endpoint(store: Store, **fields: Any) -> Endpoint:
+    if store.endpoints.count() >= MOST_ENDPOINTS:
+        raise WrongState(f"a store can have at most {MOST_ENDPOINTS} webhook endpoints")
     secret = f"whsec_{base64.b64encode(secrets.token_bytes(33)).decode()}"
     return _save(Endpoint(store=store, secret=secret, **fields))
 

@@ -6,10 +6,13 @@ import pwd
 import re
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 from datetime import UTC, datetime, timedelta
+from functools import partial
 from pathlib import Path
+from urllib.parse import urlsplit
 
 import psycopg
 import pytest
@@ -18,7 +21,7 @@ import requests
 from config.services.processes import Child, stop
 from tests.support.installation import PROJECT, Installation
 from tests.support.receivers import MailServer, Receiver, eventually, free_port
-from tests.support.shop import Shop
+from tests.support.shop import Shop, in_parallel
 
 pytestmark = pytest.mark.ci
 
@@ -193,3 +196,63 @@ def test_web_worker_and_beat_on_debians_servers(debian):
         }
         debian.run("restore", file, **there)
         assert debian.run("verify", **there).stdout.endswith(" 0 differences.\n")
+
+
+@pytest.fixture(params=["session", "transaction"])
+def pooled(debian, request):
+    """The same, with Debian's PgBouncer in front of the database, on its default settings."""
+    port, direct = free_port(), urlsplit(debian.env["DATABASE_URL"])
+    (users := debian.folder / "users.txt").write_text('"billing" ""\n')
+    (config := debian.folder / "pgbouncer.ini").write_text(
+        f"[databases]\npostgres = host=127.0.0.1 port={direct.port}\n"
+        f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
+        f"auth_type = trust\nauth_file = {users}\npool_mode = {request.param}\n"
+    )
+    account = pwd.getpwnam("postgres") if AS_ROOT else None
+    pooler = Child("pgbouncer", ["/usr/sbin/pgbouncer", config], signal.SIGTERM, account)
+    pooler.start()
+    eventually(lambda: socket.socket().connect_ex(("127.0.0.1", port)) == 0)
+    debian.env["DATABASE_URL"] = f"postgresql://billing@127.0.0.1:{port}/postgres"
+    try:
+        yield debian
+    finally:
+        for process in debian.started:
+            debian.stop(process)
+        stop([pooler])
+
+
+def test_everything_works_behind_pgbouncer(pooled):
+    pooled.run("migrate")
+    pooled.web()
+    pooled.start("worker")
+    pooled.start("beat")
+    shop, timed = (
+        Shop(pooled.site, *pooled.create_store("--sandbox", *o)) for o in (["--clock", "2027-03-01"], [])
+    )
+    start = (datetime.now(UTC) - timedelta(days=7, seconds=-5)).isoformat()
+    by_beat = timed.sign_up(
+        product=timed.product(billingInterval="WEEKLY"), startAt=start, billPastPeriods=True
+    )
+    subs = [shop.subscribe() for _ in range(2)]
+    shop.put(f"{subs[1].path}/limits", {"spendCap": 30})
+
+    def report(sub, reporter):
+        body = {"subscription_id": sub.id, "events": [{"event_name": "units", "quantity": 1}]}
+        keys = [{"Idempotency-Key": f"{sub.id}-{reporter}-{n // 2}"} for n in range(30)]
+        return {shop.send("POST", "/usage", body, key).status_code for key in keys}
+
+    assert in_parallel(*(partial(report, sub, n) for sub in subs for n in range(4))) == [{201}] * 8
+    (file := pooled.folder / "usage.csv").write_text(
+        f"subscription_id,event_name,quantity,event_at\n{subs[0].id},units,40,2027-03-01\n"
+    )
+    assert [pooled.run("usage", "import", file, "--store", shop.id).stdout[:10] for _ in range(2)] == [
+        "1 accepted",
+        "0 accepted",
+    ]
+    in_parallel(*[partial(shop.advance_to, "2027-04-01")] * 2)
+
+    assert [sub.charges for sub in subs] == [[1000, 1100], [1000, 1030]]
+    assert len(shop.send("GET", "/exports/events").text.splitlines()) == 1 + 91
+    eventually(lambda: by_beat.charges == [1000, 1000])
+    assert pooled.run("verify").stdout.endswith(" 0 differences.\n")
+    assert [each.log.name for each in pooled.started if '"ERROR"' in each.log.read_text()] == []

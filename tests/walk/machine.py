@@ -28,7 +28,7 @@ from billing.renewals.work import run_due
 from billing.selling import lifecycle
 from billing.selling.cards import pay_invoice, set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
-from billing.selling.customers import edit_customer
+from billing.selling.customers import confirm_buyer, edit_customer
 from billing.verify.stores import verify_store
 from catalog.foundation.fields import new_id
 from catalog.foundation.refusals import Refusal
@@ -295,6 +295,10 @@ class Walk(RuleBasedStateMachine):
             self.act(set_tax_rate, self.store, country, "", Decimal(rate))
         else:
             self.act(remove_tax_rate, self.store, country, "")
+
+    @rule(which=WHICH)
+    def confirm_the_buyer(self, which):
+        self.act(confirm_buyer, self.subscription(which), self.now)
 
     @rule(which=WHICH, place=one_of(*PLACES))
     def move_house(self, which, place):

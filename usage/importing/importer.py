@@ -1,23 +1,36 @@
 """Imports a file through the one ingest path. Each batch commits alone, and a repeat adds nothing."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, closing
 from dataclasses import dataclass
-from itertools import islice
-from typing import IO
+from itertools import chain, islice
+from typing import IO, NamedTuple
+from zoneinfo import ZoneInfo
 
 from django.db import transaction
 
-from catalog.models import Meter
+from catalog.foundation.refusals import Invalid
 from catalog.stores.models import Store
-from usage.importing.files import read_records
-from usage.importing.rows import Occurrences, RowReader
+from usage.importing.encodings import spellings
+from usage.importing.files import Source, unpacked
+from usage.importing.keys import MeterKeys
+from usage.importing.rows import Occurrences, Row, RowReader, to_ingest
+from usage.importing.slips import time_column
+from usage.importing.twins import Twins
 from usage.importing.values import Conventions
-from usage.ingest.readings import Outcome, Reading, Rejected
+from usage.ingest.readings import Cause, Outcome, Reading, Rejected
 from usage.ingest.record import record_usage
+from usage.models import Event
 
 BATCH = 1000
+SHOWN = 10
+
+
+class Understood(NamedTuple):
+    line: int
+    reading: Reading | None
+    verdict: str
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,9 @@ class Step:
     # Each row's line in the file, and the reason.
     rejected: list[tuple[int, str]]
     percent_read: int
+    # The file's own, and the batch's first rows.
+    headings: Sequence[str] = ()
+    first_rows: Sequence[Understood] = ()
 
 
 def _try_out(store: Store, readings: Sequence[Reading | Rejected], tried: Occurrences) -> Outcome:
@@ -38,28 +54,101 @@ def _try_out(store: Store, readings: Sequence[Reading | Rejected], tried: Occurr
     # Earlier batches were rolled back, so the database cannot tell that a row repeats one of theirs.
     for index, reading in enumerate(readings):
         if isinstance(reading, Reading) and index not in outcome.rejected and index not in outcome.duplicates:
-            key = f"{reading.subscription_id} {reading.event_name} {reading.external_id}"
+            whose = reading.subscription_id or reading.customer_id or reading.external_customer_id
+            key = f"{whose} {reading.event_name} {reading.external_id}"
             if tried.count(key.encode()) > 1:
                 outcome.accepted -= 1
                 outcome.duplicates.add(index)
     return outcome
 
 
+def _stored_before(store: Store, readings: Mapping[int, Reading], encoding: str) -> set[int]:
+    """Those that an earlier import took under their own id, however it spelt that, and whatever we say of them now."""
+    ids = {index: spellings(reading.external_id or "", encoding) for index, reading in readings.items()}
+    events = Event.objects.filter(meter__store=store, external_id__in=set(chain(*ids.values())))
+    stored = set(events.values_list("external_id", "meter__event_name", "segment__subscription__public_id"))
+    return {
+        index
+        for index, reading in readings.items()
+        for spelt in ids[index]
+        if (spelt, reading.event_name, reading.subscription_id) in stored
+    }
+
+
+def _take(
+    store: Store, read: Sequence[Row | Rejected], twins: Twins, tried: Occurrences | None
+) -> tuple[int, set[int], dict[int, str]]:
+    """How many were accepted, and by index the duplicates and the reasons of the rejected."""
+    rows = {index: row for index, row in enumerate(read) if isinstance(row, Row)}
+    duplicates = twins.screen(rows)
+    if doubted := {
+        index: row.reading
+        for index, row in rows.items()
+        if row.doubt or not (row.reading.external_id or "").isascii()
+    }:
+        duplicates |= _stored_before(store, doubted, twins.misread)
+    rest = [index for index in range(len(read)) if index not in duplicates]
+    readings = [row if isinstance(row := read[index], Rejected) else to_ingest(row) for index in rest]
+    outcome = _try_out(store, readings, tried) if tried else record_usage(store.pk, readings)
+    duplicates |= {rest[at] for at in outcome.duplicates}
+    # In version 0.1.0 a customer's column was metadata, and could hold anything.
+    astray = (Cause.NO_CUSTOMER, Cause.NO_SUBSCRIPTION)
+    if lost := {
+        rest[at]: rows[rest[at]].reading for at, why in outcome.rejected.items() if why.cause in astray
+    }:
+        duplicates |= _stored_before(store, lost, twins.misread)
+    rejected = {rest[at]: why.reason for at, why in outcome.rejected.items() if rest[at] not in duplicates}
+    return outcome.accepted, duplicates, rejected
+
+
+def _check_mapped(source: Source) -> None:
+    """Each line of JSON has keys of its own, so a mapped one may come in any."""
+    missing = set(source.headings.columns)
+    with closing(source.records()) as records:
+        for record in records:
+            if not (missing := missing.intersection(source.headings.missing_from(record.headings))):
+                return
+            if not record.machine_written:
+                break
+        else:
+            if missing:
+                raise Invalid(f"the file has no column '{min(missing)}'")
+
+
 def import_usage(
     store: Store, file: IO[bytes], conventions: Conventions, *, dry_run: bool = False
 ) -> Iterator[Step]:
-    size = file.seek(0, os.SEEK_END)
-    file.seek(0)
-    keys = {
-        key
-        for pair in Meter.objects.filter(store=store).values_list("value_key", "dimension_key")
-        for key in pair
-    }
-    with closing(Occurrences()) as occurrences, closing(Occurrences()) as tried:
-        reader = RowReader(conventions, keys, occurrences)
-        records = read_records(file, conventions.encoding)
-        while batch := list(islice(records, BATCH)):
-            readings = [reader.read(record) for record in batch]
-            outcome = _try_out(store, readings, tried) if dry_run else record_usage(store.pk, readings)
-            rejected = [(batch[index].line, why.reason) for index, why in sorted(outcome.rejected.items())]
-            yield Step(outcome.accepted, len(outcome.duplicates), rejected, 100 * file.tell() // size)
+    keys = MeterKeys(store.pk)
+    with ExitStack() as stack:
+        plain = stack.enter_context(unpacked(file))
+        size = plain.seek(0, os.SEEK_END)
+        source = Source(plain, conventions.encoding, conventions.columns, keys.expected)
+        if conventions.columns:
+            _check_mapped(source)
+        headings, zone = source.headings, ZoneInfo(conventions.timezone)
+        with closing(source.records()) as records:
+            times = time_column(records, headings.name, set(headings.mapped.values()), store.now())
+        reader = RowReader(conventions, keys.names, stack.enter_context(closing(Occurrences())), keys, times)
+        twins = stack.enter_context(closing(Twins(store.pk, headings, source.encoding, zone)))
+        tried = stack.enter_context(closing(Occurrences())) if dry_run else None
+        records = stack.enter_context(closing(source.records()))
+        while batch := [
+            (record.line, record.headings, reader.row(record)) for record in islice(records, BATCH)
+        ]:
+            lines, written, read = zip(*batch, strict=True)
+            accepted, duplicates, rejected = _take(store, read, twins, tried)
+            yield Step(
+                accepted,
+                len(duplicates),
+                [(lines[index], reason) for index, reason in sorted(rejected.items())],
+                100 * plain.tell() // size,
+                list(dict.fromkeys(chain.from_iterable(written[:SHOWN]))),
+                [
+                    Understood(
+                        lines[at],
+                        row.reading,
+                        rejected.get(at) or ("Duplicate" if at in duplicates else "New"),
+                    )
+                    for at, row in enumerate(read[:SHOWN])
+                ],
+            )

@@ -1,27 +1,44 @@
 """From a file's record to a reading, with an id that is the same whenever the row is."""
 
 import hashlib
-import re
 import sqlite3
 from collections.abc import Iterable
-from datetime import date, datetime
+from contextlib import suppress
+from dataclasses import dataclass
+from datetime import date, datetime, timedelta
 from decimal import Decimal
+from itertools import chain
 from typing import Any
-from unicodedata import normalize
+from unicodedata import is_normalized
 
 import msgspec
 
-from catalog.foundation.refusals import Invalid
+from catalog.foundation.refusals import Invalid, Refusal
 from catalog.numbers import plain
-from catalog.stores.api.parsing import check_storable
-from usage.importing.files import COLUMNS, REQUIRED, Record
-from usage.importing.slips import as_first_reported, check_headings, is_exported
-from usage.importing.values import Conventions, check_not_rounded, read_moment, read_number
+from catalog.stores.api.parsing import check_storable, parse_json
+from usage.importing.headings import COLUMNS, OURS, Headings, squeezed
+from usage.importing.keys import AS_WRITTEN, MeterKeys, as_saved_again, check_not_floated
+from usage.importing.slips import as_first_reported, check_headings, is_exported, looks_meant_for
+from usage.importing.tables import Record
+from usage.importing.values import (
+    Conventions,
+    check_not_rounded,
+    means_no_value,
+    precision_of,
+    read_moment,
+    read_number,
+)
 from usage.ingest.decoding import legible, tidy_metadata
 from usage.ingest.readings import Cause, Reading, Rejected
 
-LONGEST = {"subscription_id": 48, "event_name": 64, "external_id": 128}
-_PLAIN_NUMBER = re.compile(r"-?\d{1,30}([.,]\d{1,30})?", re.ASCII).fullmatch
+LONGEST = {
+    "subscription_id": 48,
+    "customer_id": 48,
+    "event_name": 64,
+    "external_id": 128,
+    "external_customer_id": 128,
+}
+COARSE = {timedelta(minutes=1): "m", timedelta(days=1): "d"}
 
 
 class Occurrences:
@@ -52,73 +69,172 @@ def _text(cell: Any) -> Any:
     return cell.isoformat() if isinstance(cell, date) else cell
 
 
-def _as_saved_again(value: str) -> str:
-    """A spreadsheet turns 1.50 into 1,5 and true into TRUE, and macOS splits accents off. The row must keep its id."""
-    if _PLAIN_NUMBER(value):
-        return plain(Decimal(value.replace(",", ".")))
-    return (
-        value.lower() if value.lower() in ("true", "false") else normalize("NFC", value.replace("\r\n", "\n"))
-    )
+@dataclass(slots=True)
+class Row:
+    reading: Reading
+    # Why it must not be stored. It is a duplicate all the same if it has been.
+    doubt: str = ""
+    # Set when its id is derived: its time, and how finely that was written.
+    at: datetime | None = None
+    precision: timedelta = timedelta()
+
+
+def metadata_in(cell: Any) -> dict[str, Any] | None:
+    """A `metadata` cell as an object. None if it is plain text."""
+    if isinstance(cell, str) and cell.startswith(("{", "[")):
+        with suppress(Refusal):
+            cell = parse_json(cell.encode())
+        if not isinstance(cell, dict):
+            raise Invalid("looks like JSON, but is not a JSON object; check its quotes", "metadata")
+    if not isinstance(cell, dict):
+        return None
+    check_storable(cell, "metadata")
+    return {key: _text(value) for key, value in cell.items() if value is not None}
 
 
 class RowReader:
-    def __init__(self, conventions: Conventions, meter_keys: Iterable[str], occurrences: Occurrences) -> None:
-        self.conventions, self.occurrences = conventions, occurrences
-        # Headings are read in any case, but a meter looks for its key in one.
-        self.spelling = {key.lower(): key for key in meter_keys}
+    """`time_column` is where the file has its times, if anywhere."""
+
+    def __init__(
+        self,
+        conventions: Conventions,
+        meter_keys: Iterable[str],
+        occurrences: Occurrences,
+        keys: MeterKeys | None = None,
+        time_column: str = "",
+    ) -> None:
+        self.conventions, self.occurrences, self.keys, self.time_column = (
+            conventions,
+            occurrences,
+            keys,
+            time_column,
+        )
+        # Headings are read in any case and spacing, but a meter looks for its key in one.
+        self.meter_keys = set(meter_keys)
+        self.spelling = {squeezed(key): key for key in sorted(self.meter_keys) if squeezed(key)}
+        self.settled = set(Headings(conventions.columns).mapped.values())
 
     def _name(self, fields: dict[str, Any], field: str) -> str:
-        value = _text(fields.get(field, ""))
-        if type(value) not in (str, int):
+        if field not in fields or (field != "event_name" and self._is_empty(fields[field])):
+            return ""
+        value = _text(fields[field])
+        if type(value) not in (str, int, Decimal):
             raise Invalid("must be text", field)
-        if not (text := str(value)) and field in REQUIRED:
-            raise Invalid("is required", field)
-        if len(text) > LONGEST[field]:
+        if len(text := str(value)) > LONGEST[field]:
             raise Invalid(f"is longer than {LONGEST[field]} characters", field)
         check_not_rounded(text, field)
         return text
 
-    def _derived_id(self, reading: Reading) -> str:
-        if reading.event_at is None:
-            raise Invalid(
-                "is required in a row with no external_id, or the row would count on every import", "event_at"
-            )
+    def _is_empty(self, cell: Any) -> bool:
+        return not self.conventions.as_written and means_no_value(cell)
+
+    def _derived_id(self, row: Row) -> str:
+        reading = row.reading
         metadata = sorted(
-            (_as_saved_again(key.lower()), _as_saved_again(value))
+            (as_saved_again(key.lower()), as_saved_again(value))
             for key, value in (reading.metadata or {}).items()
         )
         quantity = plain(reading.quantity) if isinstance(reading.quantity, int | Decimal) else None
-        values = [reading.subscription_id, reading.event_name, quantity, reading.event_at, metadata]
+        whose = reading.subscription_id or [reading.customer_id, reading.external_customer_id]
+        values = [whose, reading.event_name, quantity, reading.event_at, metadata]
         digest = hashlib.sha256(msgspec.json.encode(values)).digest()[:16]
-        return f"import-{digest.hex()}-{self.occurrences.count(digest)}"
+        # The end says if its time lacked the seconds or the time of day, for a later file that has them.
+        return f"import-{digest.hex()}-{self.occurrences.count(digest)}{COARSE.get(row.precision, '')}"
 
-    def _read(self, record: Record) -> Reading:
+    def _metadata(self, fields: dict[str, Any], doubts: list[Invalid]) -> dict[str, str]:
+        rest = {
+            key: _text(value) for key, value in fields.items() if key not in OURS or key in self.meter_keys
+        }
+        for key in COLUMNS:
+            rest.pop(key, None)
+        inner = None
+        try:
+            inner = metadata_in(rest.get("metadata"))
+        except Invalid as doubt:
+            doubts.append(doubt)
+        if inner is not None:
+            del rest["metadata"]
+        metadata: dict[str, str] = {}
+        for key, value in chain(tidy_metadata(rest).items(), tidy_metadata(inner or {}).items()):
+            spelt = key if key in self.meter_keys else self.spelling.get(squeezed(key), key)
+            if metadata.get(spelt, value) != value:
+                doubts.append(Invalid("is given twice, with different values", spelt))
+            metadata[spelt] = value
+        return tidy_metadata(metadata) if inner else metadata
+
+    def _check(self, row: Row, fields: dict[str, Any], decimal_mark: str) -> None:
+        reading = row.reading
+        if reading.event_at is None and self.time_column not in ("", "event_at"):
+            raise looks_meant_for("event_at", self.time_column)
+        check_headings(fields, self.settled)
+        if reading.event_at is None and self.time_column:
+            raise Invalid("is blank, in a file that gives times", "event_at")
+        if not self.conventions.as_written:
+            for field in ("external_id", "external_customer_id"):
+                check_not_floated(getattr(reading, field) or "", field)
+            if not is_normalized("NFC", reading.external_customer_id or ""):
+                raise Invalid(
+                    f"has its accents saved apart from their letters; {AS_WRITTEN}", "external_customer_id"
+                )
+            if self.keys:
+                self.keys.settle(reading, decimal_mark, self.settled)
+
+    def _read(self, record: Record) -> Row:
         exported = is_exported(record.fields)
         fields = as_first_reported(record.fields) if exported else record.fields
         check_storable(fields)
-        check_headings(fields)
-        rest = {key: _text(value) for key, value in fields.items() if key not in COLUMNS}
-        if isinstance(rest.get("metadata"), dict):
-            rest |= rest.pop("metadata")
+        doubts: list[Invalid] = []
         reading = Reading(
             self._name(fields, "event_name"),
-            external_id=self._name(fields, "external_id"),
-            subscription_id=self._name(fields, "subscription_id"),
-            metadata=tidy_metadata({self.spelling.get(key, key): value for key, value in rest.items()}),
+            external_id=fields["external_id"] if exported else self._name(fields, "external_id"),
+            metadata=self._metadata(fields, doubts),
+            subscription_id=self._name(fields, "subscription_id") or None,
+            customer_id=self._name(fields, "customer_id") or None,
+            external_customer_id=self._name(fields, "external_customer_id") or None,
+        )
+        if not reading.event_name:
+            raise Invalid("is required", "event_name")
+        if not (reading.subscription_id or reading.customer_id or reading.external_customer_id):
+            raise Invalid(
+                "is required, unless the row has a customer_id or an external_customer_id", "subscription_id"
+            )
+        row, mark = (
+            Row(reading),
+            self.conventions.decimal_mark or ("." if record.machine_written or exported else ""),
         )
         if "quantity" in fields:
-            mark = self.conventions.decimal_mark or ("." if record.machine_written or exported else "")
             reading.quantity = read_number(fields["quantity"], mark)
-        if "event_at" in fields:
-            reading.event_at = read_moment(fields["event_at"], self.conventions).isoformat()
-        reading.external_id = reading.external_id or self._derived_id(reading)
-        return reading
+        if at := ("event_at" in fields and read_moment(fields["event_at"], self.conventions)) or None:
+            reading.event_at = at.isoformat()
+        try:
+            self._check(row, fields, mark)
+        except Invalid as doubt:
+            doubts.append(doubt)
+        row.doubt = _words(doubts[0]) if doubts else ""
+        if not reading.external_id:
+            if at is None:
+                needed = "is required in a row with no external_id, or the row would count on every import"
+                raise doubts[0] if doubts else Invalid(needed, "event_at")
+            row.at, row.precision = at, precision_of(fields["event_at"])
+            reading.external_id = self._derived_id(row)
+        return row
 
-    def read(self, record: Record) -> Reading | Rejected:
+    def row(self, record: Record) -> Row | Rejected:
         try:
             if record.problem:
                 raise Invalid(record.problem)
             return self._read(record)
         except Invalid as refusal:
-            reason = str(refusal).replace("\0", "").encode(errors="replace").decode()
-            return Rejected(Cause.SHAPE, reason, legible(record.fields))
+            return Rejected(Cause.SHAPE, _words(refusal), legible(record.fields))
+
+    def read(self, record: Record) -> Reading | Rejected:
+        row = self.row(record)
+        return row if isinstance(row, Rejected) else to_ingest(row)
+
+
+def to_ingest(row: Row) -> Reading | Rejected:
+    return Rejected(Cause.SHAPE, row.doubt, row.reading) if row.doubt else row.reading
+
+
+def _words(refusal: Invalid) -> str:
+    return str(refusal).replace("\0", "").encode(errors="replace").decode()

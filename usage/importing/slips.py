@@ -1,6 +1,8 @@
 """Rows that could be read, but would then bill something twice or at the wrong time."""
 
 import re
+from collections.abc import Callable, Container, Iterable
+from datetime import date, datetime, time
 from difflib import get_close_matches
 from functools import lru_cache
 from typing import Any
@@ -8,12 +10,29 @@ from typing import Any
 from catalog.foundation.refusals import Invalid, Refusal
 from catalog.foundation.spreadsheets import undo_defusing
 from catalog.stores.api.parsing import parse_json
-from usage.importing.files import COLUMNS
+from usage.importing.headings import COLUMNS, OURS
+from usage.importing.tables import Record
 
 # A row can do without these, so nothing else would notice that one is misspelt.
 OPTIONAL = ("quantity", "event_at", "external_id")
 WORDS_FOR_TIME = ("timestamp", "time", "date", "datetime")
 
+NEAR_YEARS = 2
+
+_NUMBER = re.compile(r"\d{1,20}([.,]\d{1,12})?([eE]\+?\d\d?)?", re.ASCII).fullmatch
+_COMPACT = re.compile(r"\d{4}(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}").fullmatch
+# In any language: a time of day, three numbers with one separator, or a year and another number among words.
+_TIME = re.compile(
+    r"""(?x) .*(?<![\d:.])\d{1,2}:[0-5]\d(:[0-5]\d([.,]\d+)?)?(?![\d:]).*
+    | \d{8}T\d{4}.*
+    | \d{4}([-/.])\ ?\d{1,2}\3\ ?\d{1,2}\.?([T\s,].*)?
+    | \d{1,2}([-/.])\ ?\d{1,2}\5\ ?(\d\d|\d{4})\.?([\s,].*)?
+    | \d{1,2}[-/\ ][^\W\d]{3,9}\.?([-/\ ]\d\d)?
+    | (\D{2,16}\s)?\d{1,2}(?!\d)\D{1,24}(?<=[\s,.\-/月])2[05]\d\d\D{0,8}
+    | \D{0,4}(20\d\d|\d{1,3}(?=[年년]))(?:[年년]|\.?\s)\D{0,16}\d{1,2}(\D{1,8}\d{1,2})?\D{0,8}
+    | /Date\(\d+.*
+    """
+).fullmatch
 _EVENT_ID = re.compile(r"uev_\w{24}").fullmatch
 
 
@@ -24,10 +43,59 @@ def _resembles(heading: str) -> str | None:
     return next(iter(get_close_matches(heading, OPTIONAL, n=1, cutoff=0.85)), None)
 
 
-def check_headings(fields: dict[str, Any]) -> None:
+def looks_meant_for(meant: str, heading: str) -> Invalid:
+    return Invalid(f"is missing, and '{heading}' looks meant for it; {how_to_match(heading, meant)}", meant)
+
+
+def how_to_match(heading: str, meant: str) -> str:
+    return f"rename that column, or give --column '{heading}={meant}', or '{heading}={heading}' to keep it as metadata"
+
+
+def check_headings(fields: dict[str, Any], settled: Container[str] = ()) -> None:
     for heading in fields:
-        if (meant := _resembles(heading)) and meant not in fields:
-            raise Invalid(f"is missing, and '{heading}' looks meant for it; rename that column", meant)
+        if (meant := _resembles(heading)) and meant not in fields and heading not in settled:
+            raise looks_meant_for(meant, heading)
+
+
+def _reads_as_time(cell: object, now: datetime) -> bool:
+    """A bare number counts as seconds, milliseconds or a spreadsheet's days only if it would be near today."""
+    if isinstance(cell, date | time):
+        return True
+    text = str(cell).strip()
+    if len(text) > 60:
+        return False
+    if not _NUMBER(text):
+        return bool(_TIME(text))
+    number, seconds = float(text.replace(",", ".")), now.timestamp()
+    if _COMPACT(text) and abs(int(text[:4]) - now.year) <= NEAR_YEARS:
+        return True
+    as_seconds = [number / scale for scale in (1, 1e3, 1e6, 1e9)] + [(number - 25569) * 86400]
+    return any(abs(each - seconds) < NEAR_YEARS * 366 * 86400 for each in as_seconds)
+
+
+def time_column(
+    records: Iterable[Record], name: Callable[[str], str], settled: Container[str], now: datetime
+) -> str:
+    """The heading that the file has its times under, or "" if it has none. Reads no further than it must."""
+    stranger, seen = "", None
+    for record in records:
+        if record.headings != seen and "event_at" in map(name, seen := record.headings):
+            return "event_at"
+        stranger = stranger or next(
+            (
+                heading
+                for heading in record.headings
+                if (column := name(heading)) in record.fields
+                and column not in OURS
+                and column not in settled
+                and _reads_as_time(record.fields[column], now)
+            ),
+            "",
+        )
+        # Each line of JSON has keys of its own, so a later one may still have ours.
+        if stranger and not record.machine_written:
+            break
+    return stranger
 
 
 def is_exported(fields: dict[str, Any]) -> bool:

@@ -1,8 +1,8 @@
 """Numbers and times as spreadsheets write them. What could mean two things is refused, never guessed."""
 
 import re
-from dataclasses import dataclass
-from datetime import UTC, date, datetime, time
+from dataclasses import dataclass, field
+from datetime import UTC, date, datetime, time, timedelta
 from decimal import Decimal
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
@@ -21,9 +21,18 @@ _GROUPED = {
 }
 _SPACES = str.maketrans("\u00a0\u202f\u2009’−", "   '-")
 _ROUNDED = re.compile(r"-?\d([.,]\d+)?E\+\d+").fullmatch
+_SCIENTIFIC = re.compile(r"-?(\d+)(?:[.,](\d+))?([eE])([+-]?\d{1,3})", re.ASCII).fullmatch
+# What databases, spreadsheets and data frames write for an empty cell.
+_NO_VALUE = re.compile(
+    r"(?i)<?\(?(null|nil|none|nan|-nan|nat|na|n/a|undefined|missing|blank|empty|nothing)\)?>?|\[null]|\\n|-{1,3}|[–—?.]"
+    r"|#(n/a|n/a n/a|na|nv|n/d|n/b|н/д|null!|nul!|"
+    r"ref!|bezug!|value!|wert!|valeur!|name\?|nom\?|num!|div/0!|error!|spill!)"
+    r"|-?1\.#(ind|qnan)|\"\"|''"
+).fullmatch
 _OFFSET = re.compile(r"\s*(?:Z|UTC|GMT|(?:UTC|GMT)?([+-]\d\d(?::?\d\d)?))$", re.IGNORECASE).search
 _DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?", re.ASCII).fullmatch
 _CLOCK = re.compile(r"[T ,]+(\d{1,2}):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([AP]M)?$", re.ASCII | re.IGNORECASE).search
+_PRECISION = re.compile(r"\d:\d\d(:\d\d(?:[.,](\d+))?)?").search
 _NAMED_MONTH = re.compile(
     r"(?=.*\b\d{4}\b)(?=.*\b\d{1,2}(?!\d))(?=.*[A-Za-z]{3})[\w ,./-]+", re.ASCII
 ).fullmatch
@@ -37,12 +46,35 @@ class Conventions:
     date_order: str = ""
     timezone: str = "UTC"
     encoding: str = ""
+    # The file's headings, each with our column or a metadata key. An empty one leaves the column out.
+    columns: dict[str, str] = field(default_factory=dict, hash=False)
+    # Values that look changed by a spreadsheet or a data frame are meant as they stand.
+    as_written: bool = False
 
     def __post_init__(self) -> None:
         try:
             ZoneInfo(self.timezone)
         except (ZoneInfoNotFoundError, ValueError, OSError):
             raise Invalid(f"'{self.timezone}' is not a zone such as Europe/Berlin", "timezone") from None
+
+
+def means_no_value(cell: object) -> bool:
+    if isinstance(cell, str):
+        return len(cell) < 16 and bool(_NO_VALUE(cell.strip()))
+    return isinstance(cell, Decimal) and cell.is_nan()
+
+
+def _scientific(text: str) -> Decimal | None:
+    """Python and R write all the digits. A spreadsheet or `%g` cuts them off, to three or six."""
+    if not (parts := _SCIENTIFIC(text)):
+        return None
+    digits, exponent = len(parts[1] + (parts[2] or "")), int(parts[4])
+    as_spreadsheet = parts[3] == "E" and len(parts[4]) > 2 and 3 <= digits <= 6
+    if as_spreadsheet or (digits == 6 and exponent >= 6):
+        raise Invalid(
+            f"'{text}' has lost digits to rounding; write the number in full and save again", "quantity"
+        )
+    return exact_decimal(Decimal(text.replace(",", ".")), "quantity")
 
 
 def check_not_rounded(text: str, field: str) -> None:
@@ -61,6 +93,8 @@ def read_number(cell: object, decimal_mark: str) -> int | Decimal:
         return int(text)
     text = text.translate(_SPACES).removeprefix("+")
     check_not_rounded(text, "quantity")
+    if (scientific := _scientific(text)) is not None:
+        return scientific
     if not decimal_mark and _AMBIGUOUS(text):
         whole, fraction = re.split("[.,]", text)
         raise Invalid(
@@ -124,6 +158,8 @@ def _from_text(text: str, conventions: Conventions) -> datetime:
 
 def read_moment(cell: object, conventions: Conventions) -> datetime:
     try:
+        if isinstance(cell, datetime) and cell.tzinfo:
+            return cell.astimezone(UTC)
         if isinstance(cell, date):
             return _in_zone(
                 cell if isinstance(cell, datetime) else datetime.combine(cell, time()), conventions.timezone
@@ -136,3 +172,15 @@ def read_moment(cell: object, conventions: Conventions) -> datetime:
         raise Invalid(
             f"'{str(cell)[:40]}' is not a date and time, such as 2027-03-04T14:23:00Z", "event_at"
         ) from None
+
+
+def precision_of(cell: object) -> timedelta:
+    """The smallest unit that a time is written to. A workbook's own times go to the millisecond."""
+    if isinstance(cell, datetime):
+        fine = cell.microsecond % 1000
+        return timedelta(microseconds=1 if fine else 1000 if cell.microsecond else 1_000_000)
+    if not (clock := _PRECISION(str(cell))):
+        return timedelta(days=1)
+    if clock[1] is None:
+        return timedelta(minutes=1)
+    return timedelta(microseconds=10 ** max(0, 6 - len(clock[2] or "")))

@@ -63,6 +63,8 @@ class _Budget:
             1, quantity, quantity, (seconds, Decimal(UNDRAWN_ID + row.index), quantity), int(new_value)
         )
 
+        if not any(dimension in rate.dimension_rates for rate in (*rates, *added)):
+            dimension = ""
         tallies = self.usage.tallies
         before = tallies.get(meter.id, {})
         after = {**before, dimension: before.get(dimension, Tally()) + event}

@@ -123,6 +123,17 @@ _LOCK = f"""
         FROM ({{}}) named GROUP BY id ORDER BY id
     ) ordered
 """
+# Advisory locks share one small table with every other query. Above this many names, a batch locks rows instead.
+MOST_ADVISORY_LOCKS = 32
+_LOCK_ROWS = """
+    SELECT customer.id, named.public_id, named.external_id, true FROM subscriptions_customer customer JOIN (
+        SELECT id, max(public_id) AS public_id, max(external_id) AS external_id FROM ({}) named GROUP BY id
+    ) named USING (id) ORDER BY customer.id FOR NO KEY UPDATE OF customer
+"""
+_LOCK_WIDE = _LOCK_ROWS.format(f"{_NAMED_BY_SUBSCRIPTION} UNION ALL {_NAMED_DIRECTLY}")
+_LOCK_LIMITED = (
+    "SELECT FROM subscriptions_customer WHERE id = ANY(%(ids)s::int[]) ORDER BY id FOR NO KEY UPDATE"
+)
 _READ = f"""
     SELECT coalesce(store.clock, clock_timestamp()), (
         SELECT json_agg(json_build_array(
@@ -178,7 +189,10 @@ def lock_addressees(
         "customers": list(customers),
         "external": list(external),
     }
-    locked = fetch(lock, named)
+    wide = len(subscriptions) + len(customers) + len(external) > MOST_ADVISORY_LOCKS
+    locked = fetch(_LOCK_WIDE if wide else lock, named)
+    if not wide and (limited := [row[0] for row in locked if row[3]]):
+        fetch(_LOCK_LIMITED, {"ids": limited})  # A wide batch must not pass the same cap meanwhile.
     # A statement sees what was committed when it began, so reading must be a second one, after the wait.
     ((now, encoded),) = fetch(read, named | {"locked": [row[0] for row in locked]})
     targets = _decode_targets(encoded or "[]")

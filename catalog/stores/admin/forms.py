@@ -3,10 +3,13 @@
 from typing import Any
 
 from django import forms
+from django.core.validators import MaxLengthValidator
 from unfold import widgets
 
 from catalog.foundation.refusals import Refusal
 
+# Of a field that states no limit of its own.
+LONGEST_TEXT = 10_000
 STYLED: tuple[tuple[type[forms.Widget], type[forms.Widget]], ...] = (
     (forms.CheckboxSelectMultiple, widgets.UnfoldAdminCheckboxSelectMultipleWidget),
     (forms.CheckboxInput, widgets.UnfoldBooleanSwitchWidget),
@@ -29,6 +32,8 @@ def style(form: forms.BaseForm) -> None:
             field.widget.is_required = old.is_required
             if hasattr(old, "choices"):
                 field.widget.choices = old.choices
+        if type(field) is forms.CharField and field.max_length is None:
+            field.validators.append(MaxLengthValidator(LONGEST_TEXT))
         if isinstance(field.widget, forms.Textarea):
             field.widget.attrs["rows"] = 3
 

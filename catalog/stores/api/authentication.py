@@ -1,5 +1,6 @@
 import hashlib
 import hmac
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from django.db import OperationalError, connection
@@ -29,7 +30,19 @@ class Caller:
     store: Store
 
 
-def authenticate(request: HttpRequest, body: bytes, key_header: str | None = None) -> Caller:
+def _check_signature(request: HttpRequest, key: str, forms: Iterable[bytes]) -> None:
+    given = request.headers.get("X-Signature", "").lower().encode()
+    if len(given) != 64 or not any(
+        hmac.compare_digest(hmac.new(key.encode(), body, hashlib.sha256).hexdigest().encode(), given)
+        for body in forms
+    ):
+        raise Unauthenticated("X-Signature is not the body's HMAC-SHA256 under this token")
+
+
+def authenticate(
+    request: HttpRequest, body: bytes | Iterable[bytes], key_header: str | None = None
+) -> Caller:
+    """`body` can be the forms of it that may have been signed. They are read only for an HMAC token."""
     scheme, _, credential = request.META.get("HTTP_AUTHORIZATION", "").strip().partition(" ")
     if scheme.lower() != "bearer":
         credential = request.headers.get(key_header, "") if key_header else ""
@@ -52,9 +65,5 @@ def authenticate(request: HttpRequest, body: bytes, key_header: str | None = Non
     if by_id:
         if mode != Token.Mode.HMAC:
             raise Unauthenticated("the token is not valid")
-        expected = hmac.new(decrypt(signing_key).encode(), body, hashlib.sha256).hexdigest()
-        if not hmac.compare_digest(
-            expected.encode(), request.headers.get("X-Signature", "").lower().encode()
-        ):
-            raise Unauthenticated("X-Signature is not the body's HMAC-SHA256 under this token")
+        _check_signature(request, decrypt(signing_key), [body] if isinstance(body, bytes) else body)
     return Caller(token_id, name, scopes, Store.from_db("default", _STORE_COLUMNS, store))

@@ -3,16 +3,16 @@
 import json
 import re
 from decimal import Decimal, InvalidOperation
+from functools import partial
 from typing import Any, TypeVar
 
 import msgspec
 from django.conf import settings
-from django.core.exceptions import RequestDataTooBig
-from django.http import HttpRequest, UnreadablePostError
 from msgspec import inspect
 
+from catalog.foundation.moved import forward
 from catalog.foundation.refusals import Invalid
-from catalog.stores.api.errors import Malformed, TooLarge
+from catalog.stores.api.errors import Malformed
 from catalog.stores.api.types import Exact, Moment, Unsupported
 
 T = TypeVar("T")
@@ -33,23 +33,6 @@ _WORDS = {
 }
 
 
-def read_body(request: HttpRequest) -> bytes:
-    limit = settings.DATA_UPLOAD_MAX_MEMORY_SIZE
-    assert limit is not None
-    try:
-        # Django reads nothing of a chunked body, which has no length.
-        if not request.META.get("CONTENT_LENGTH") and "HTTP_TRANSFER_ENCODING" in request.META:
-            body: bytes = request.META["wsgi.input"].read(limit + 1)
-            if len(body) > limit:
-                raise RequestDataTooBig
-            return body
-        return request.body
-    except RequestDataTooBig:
-        raise TooLarge(f"the body is larger than the limit of {limit} bytes") from None
-    except UnreadablePostError:
-        raise Malformed("the body ended before its stated length") from None
-
-
 def _decimal(text: str) -> Decimal:
     try:
         return Decimal(text)
@@ -66,7 +49,7 @@ _decode = msgspec.json.Decoder(float_hook=_decimal).decode
 
 def parse_json(body: bytes) -> Any:
     """Plain JSON values, with fractions as decimals. An empty body is an empty object."""
-    too_deep = Malformed(f"the body is nested more than {settings.MAX_JSON_DEPTH} levels deep")
+    too_deep = f"the body is nested more than {settings.MAX_JSON_DEPTH} levels deep"
     try:
         try:
             value = _decode(body or b"{}")
@@ -76,8 +59,10 @@ def parse_json(body: bytes) -> Any:
                 body.decode("utf-8-sig"), parse_float=_decimal, parse_int=_integer, parse_constant=Decimal
             )
     except RecursionError:
-        raise too_deep from None
+        raise Malformed(too_deep) from None
     except ValueError as error:
+        if body.startswith(b"\x1f\x8b"):
+            raise Malformed("the body is packed with gzip; send `Content-Encoding: gzip` with it") from None
         raise Malformed(f"the body is not valid JSON: {error}") from None
 
     level = [value]
@@ -86,7 +71,7 @@ def parse_json(body: bytes) -> Any:
         if not nested:
             return value
         level = [inner for item in nested for inner in (item.values() if type(item) is dict else item)]
-    raise too_deep
+    raise Malformed(too_deep)
 
 
 def check_storable(value: Any, path: str = "") -> None:
@@ -172,3 +157,6 @@ def decode_query(query: dict[str, Any], kind: Any) -> Any:
 
 def decode_body(body: bytes, kind: type[T]) -> T:
     return convert(parse_json(body), kind)
+
+
+__getattr__ = partial(forward, __name__)

@@ -53,6 +53,7 @@ class Tokens(StoreApiView):
         token, secret = create_token(
             self.store, body.name, body.scopes, body.mode, granter_scopes=self.caller.scopes
         )
+        self.used_scopes = token.scopes
         return TokenSecret(id=token.public_id, secret=secret)
 
 
@@ -69,4 +70,5 @@ class RollSecret(StoreApiView):
     def post(self, token_id: str) -> TokenSecret:
         """Replace a token's secret"""
         token = self.find(Token.objects, token_id)
+        self.used_scopes = token.scopes
         return TokenSecret(id=token.public_id, secret=roll_secret(token, granter_scopes=self.caller.scopes))

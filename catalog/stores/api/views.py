@@ -1,13 +1,14 @@
 """The base view of all four APIs. A subclass for each gives its envelope, its errors and its field names."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from contextlib import nullcontext
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
 
 import msgspec
 from django.conf import settings
+from django.core.exceptions import TooManyFieldsSent
 from django.db import InterfaceError, OperationalError, models, transaction
 from django.http import HttpResponse, HttpResponseBase
 from rest_framework import exceptions
@@ -18,9 +19,10 @@ from catalog.foundation.refusals import Conflict, Forbidden, NotFound, Refusal
 from catalog.foundation.snapshots import snapshot
 from catalog.stores.api import errors
 from catalog.stores.api.authentication import Caller, authenticate
+from catalog.stores.api.bodies import read_as_sent, unpack
 from catalog.stores.api.endpoints import Endpoint
 from catalog.stores.api.idempotency import Reply, run_once
-from catalog.stores.api.parsing import check_storable, decode_body, decode_query, read_body
+from catalog.stores.api.parsing import check_storable, decode_body, decode_query
 from catalog.stores.api.rate_limits import count_request
 from catalog.stores.api.types import Body, given
 from catalog.stores.audit import record_change
@@ -65,9 +67,20 @@ class ApiView(APIView):
     field_names: ClassVar[dict[str, str]] = {}
     decode: Callable[[bytes, Any], Any] = staticmethod(decode_body)
 
+    largest_body: ClassVar[int | None] = None
+
     caller: Caller
     store: Store
-    raw_body: bytes
+    # What this request has needed beyond its route's scope, and so what a replay of its answer needs.
+    used_scopes: Collection[str] = ()
+
+    @cached_property
+    def sent_body(self) -> bytes:
+        return read_as_sent(self.request._request, self.largest_body)
+
+    @cached_property
+    def raw_body(self) -> bytes:
+        return unpack(self.request._request, self.sent_body, self.largest_body)
 
     # What each API decides
 
@@ -96,14 +109,20 @@ class ApiView(APIView):
     def require(self, scope: Scope) -> None:
         if scope not in self.caller.scopes:
             raise Forbidden(f"the token lacks the scope {scope}")
+        self.used_scopes = {*self.used_scopes, scope}
 
     # The way of a request
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         """There is nothing to negotiate: every API speaks JSON, whatever the request's headers say."""
 
+    def identify(self) -> Caller:
+        """It reads the body only to check a signature, which may be of the body as sent or unpacked."""
+        forms = (getattr(self, form) for form in ("sent_body", "raw_body"))
+        return authenticate(self.request._request, forms, self.key_header)
+
     def admit(self, endpoint: Endpoint, store_id: str | None) -> None:
-        self.caller = authenticate(self.request._request, self.raw_body, self.key_header)
+        self.caller = self.identify()
         self.store = self.caller.store
         usage = endpoint.reports_usage
         limit = settings.RATE_LIMIT_USAGE if usage else settings.RATE_LIMIT_API
@@ -120,7 +139,6 @@ class ApiView(APIView):
             raise errors.RateLimited(f"too many requests: the limit is {limit} in {seconds} s")
 
     def serve(self, endpoint: Endpoint, path: dict[str, str]) -> HttpResponseBase:
-        self.raw_body = read_body(self.request._request)
         check_storable(path)
         self.admit(endpoint, path.pop("store_id", None))
         arguments = path | self.parse(endpoint)
@@ -156,7 +174,7 @@ class ApiView(APIView):
                 self.audit(endpoint, arguments.get("body"), answer)
         except Refusal as refusal:
             return self.refuse(refusal)
-        return Reply(endpoint.status, encode(self.envelope(answer)))
+        return Reply(endpoint.status, encode(self.envelope(answer)), needs=self.used_scopes)
 
     def write_once(self, endpoint: Endpoint, arguments: dict[str, Any], key: str) -> Reply:
         if not (self.shortest_key <= len(key) <= 255 and key.isprintable()):
@@ -164,8 +182,10 @@ class ApiView(APIView):
                 f"must be {self.shortest_key} to 255 printable characters", "idempotency-key"
             )
         route = f"{self.request.method} {self.request.path_info[:512]}"
-        write = partial(self.write, endpoint, arguments)
-        return run_once(self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway)
+        write, held = partial(self.write, endpoint, arguments), self.caller.scopes
+        return run_once(
+            self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway, scopes=held
+        )
 
     def call(self, endpoint: Endpoint, arguments: dict[str, Any]) -> Any:
         try:
@@ -200,6 +220,10 @@ class ApiView(APIView):
             self.headers["WWW-Authenticate"] = "Bearer"
         elif isinstance(exc, exceptions.MethodNotAllowed):
             exc = errors.WrongMethod(f"this route does not take {self.request.method}")
+        elif isinstance(exc, TooManyFieldsSent):
+            exc = errors.Malformed(
+                f"the query has more than {settings.DATA_UPLOAD_MAX_NUMBER_FIELDS} parameters"
+            )
         elif isinstance(exc, OperationalError | InterfaceError):
             logger.error("The database is unavailable: %s", exc)
             self.headers["Retry-After"] = "1"
@@ -208,6 +232,12 @@ class ApiView(APIView):
             logger.exception("%s %s failed", self.request.method, self.request.path)
             exc = errors.Fault("an internal error; the server's log has it under this request's id")
         return self.respond(self.refuse(exc))
+
+    def finalize_response(self, request: Request, response: Any, *args: Any, **kwargs: Any) -> Any:
+        """A view and its request refer to each other, so the body would otherwise wait for the collector."""
+        for name in ("sent_body", "raw_body"):
+            vars(self).pop(name, None)
+        return super().finalize_response(request, response, *args, **kwargs)
 
 
 def unknown_route(api: type[ApiView]) -> Any:

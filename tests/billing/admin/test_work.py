@@ -267,6 +267,35 @@ def test_an_upload_shows_progress_and_then_its_rejected_rows(shop, desk):
     assert ("<td>3</td><td>quantity '1,500' could be" in page, sub.quantity) == (True, 5)
 
 
+def test_an_upload_has_its_columns_matched_and_then_goes_in_without_a_second_upload(shop, desk):
+    Upload.objects.update(finished=True)
+    sub = shop.ready_made()
+    text = f"Vertrag;Art;Menge;Zeit;Ort\n{sub.id};units;1.500;01.03.2027;Москва\n"
+    file = SimpleUploadedFile("march.csv", text.encode("cp1251"))
+    desk.post("usage/upload/add/", store=shop.store.pk, file=file, timezone="UTC", dry_run="on")
+    page = f"usage/upload/{Upload.objects.get(store=shop.store).pk}"
+
+    def then(act="", **fields):
+        act and desk.post(f"{page}/do/{act}/", **fields)
+        import_next_upload()
+        return desk.read(f"{page}/change/")
+
+    options = {"timezone": "UTC", "encoding": "cp1251", "decimal_mark": ",", "date_order": "dmy"}
+    assert "name its encoding" in then()
+    assert "no header was found" in then("match", **options)
+    assert "Metadata key for Ort" in desk.read(f"{page}/do/match/")
+    ours = {
+        f"column_{at}": name
+        for at, name in enumerate(("subscription_id", "event_name", "quantity", "event_at"))
+    }
+    shown = then("match", **options, **ours, key_4="city")
+    assert (
+        "<td>1500</td><td>2027-03-01T00:00:00+00:00</td><td>From its values</td><td>city: Москва</td>"
+        in shown
+    )
+    assert (sub.quantity, "do/import/" in then("import"), sub.quantity) == (0, False, 1500)
+
+
 def test_simulation(shop, desk):
     sub = shop.ready_made()
     sub.report(500)

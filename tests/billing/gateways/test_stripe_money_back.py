@@ -78,7 +78,7 @@ def test_a_refund_that_fails_later_is_undone(live, stripe, sub):
 
 def test_a_failed_refund_takes_back_only_its_money_with_that_moneys_tax(live, stripe):
     live.put("/tax-rates/DE", {"rate": "0.19"})
-    customer = live.customer(card=stripe.add_card(), billingAddress={"country": "DE"})
+    customer = live.customer(card=stripe.add_card(), billing={"country": "DE"})
     live.post(f"/customers/{customer['id']}/credits", {"amount": 1190, "currency": "USD"})
     sub = live.sign_up(customer, live.product(5000))
     sub.refund()

@@ -1,3 +1,4 @@
+from argparse import ArgumentTypeError
 from collections import Counter
 from pathlib import Path
 from typing import Any
@@ -10,8 +11,15 @@ from usage.importing.importer import import_usage
 from usage.importing.values import Conventions
 
 
+def _pair(text: str) -> tuple[str, str]:
+    theirs, _, ours = text.rpartition("=")
+    if not theirs.strip():
+        raise ArgumentTypeError(f"expected THEIRS=OURS, such as Amount=quantity, not '{text}'")
+    return theirs, ours
+
+
 class Command(BaseCommand):
-    help = "Imports usage from CSV, JSON Lines or xlsx. Importing a file twice adds nothing."
+    help = "Imports usage from CSV, JSON Lines, xlsx or Parquet, also as .gz. Importing a file twice adds nothing."
     requires_system_checks = []
 
     def add_arguments(self, parser: CommandParser) -> None:
@@ -27,10 +35,26 @@ class Command(BaseCommand):
         command.add_argument("--date-order", choices=["dmy", "mdy"], default="", help="settles 03/04/2027")
         command.add_argument("--timezone", default="UTC", help="of times with no offset (default: UTC)")
         command.add_argument("--encoding", default="", help="if it is not UTF-8, UTF-16 or Windows-1252")
+        command.add_argument(
+            "--column",
+            action="append",
+            type=_pair,
+            default=[],
+            metavar="THEIRS=OURS",
+            help="reads a heading as one of our columns or as a metadata key; with no OURS, leaves it out",
+        )
+        command.add_argument(
+            "--as-written",
+            action="store_true",
+            help="take values that look changed by a spreadsheet as they stand",
+        )
 
     def handle(self, *args: Any, file: Path, store: str, dry_run: bool, **options: Any) -> None:
         counts: Counter[str] = Counter()
         try:
+            options["columns"] = dict(pairs := options.get("column") or [])
+            if len(options["columns"]) < len(pairs):
+                raise Invalid("names one heading twice", "--column")
             conventions = Conventions(**{name: options[name] for name in Conventions.__dataclass_fields__})
             with file.open("rb") as opened, progress_bar() as progress:
                 task = progress.add_task("Percent read", total=100)

@@ -4,7 +4,6 @@ from datetime import datetime
 
 import openpyxl
 import pytest
-from django.core.management import CommandError, call_command
 
 CLEAN = """subscription_id,event_name,quantity,event_at,external_id,city
 @,units,1500,2027-03-13T10:00:00Z,a-1,Zürich
@@ -12,31 +11,6 @@ CLEAN = """subscription_id,event_name,quantity,event_at,external_id,city
 @,units,20,2027-03-14T11:30:00Z,,Köln
 """
 EXPECTED = [(1500, "2027-03-13T10:00", "Zürich"), *[(20, "2027-03-14T11:30", "Köln")] * 2]
-
-
-@pytest.fixture
-def sub(shop):
-    made = shop.subscribe(meter={"quantities": "DECIMAL"})
-    shop.advance_to("2027-03-20")
-    return made
-
-
-@pytest.fixture
-def run(sub, tmp_path):
-    """Imports text or bytes, and gives the output's lines and whether it failed."""
-
-    def run_import(content, *options, encoding="utf-8"):
-        path, output = tmp_path / "usage", io.StringIO()
-        path.write_bytes(
-            content.replace("@", sub.id).encode(encoding) if isinstance(content, str) else content
-        )
-        try:
-            call_command("usage", "import", str(path), "--store", sub.shop.id, *options, stdout=output)
-        except CommandError as error:
-            return [*output.getvalue().splitlines(), f"failed: {error}"]
-        return output.getvalue().splitlines()
-
-    return run_import
 
 
 def stored(sub):
@@ -115,7 +89,7 @@ def test_a_dry_run_stores_nothing_and_locks_nothing(sub, run, monkeypatch):
         ("1,03/04/2027,", "event_at '03/04/2027' could have the day or the month first; set the date order"),
         ("1,13/03/27,", "event_at '13/03/27' needs a year of four digits"),
         ("1,46450.5,", "event_at '46450.5' is not a date and time"),
-        ("1,,", "event_at is required in a row with no external_id"),
+        ("1,,", "event_at is blank, in a file that gives times"),
         ("1,,1.23457E+11", "external_id '1.23457E+11' has lost digits to a spreadsheet"),
         ("1,500,2027-03-04,x", "a value stands under no heading"),
         ('1,"2027"-03-04,', "its quotes do not pair up"),
@@ -124,7 +98,7 @@ def test_a_dry_run_stores_nothing_and_locks_nothing(sub, run, monkeypatch):
 )
 def test_a_doubtful_row_is_refused_by_its_line_and_the_rest_go_in(run, cells, reason):
     first, summary, failure = run(
-        f"subscription_id,event_name,quantity,event_at,external_id\n@,units,{cells}\n@,units,5,,ok\n"
+        f"subscription_id,event_name,quantity,event_at,external_id\n@,units,{cells}\n@,units,5,2027-03-05,ok\n"
     )
     assert first.startswith(f"line 2: {reason}")
     assert (summary, failure[:7]) == ("1 accepted, 0 duplicates, 1 rejected.", "failed:")
@@ -198,7 +172,7 @@ def test_an_exported_event_is_imported_with_its_id_and_metadata(open_shop, sub, 
     ],
 )
 def test_a_misspelt_heading_does_not_become_metadata(sub, run, meant, written):
-    assert run(CLEAN.replace(meant, written))[0] == (
+    assert run(CLEAN.replace(meant, written))[0].startswith(
         f"line 2: {meant} is missing, and '{written}' looks meant for it; rename that column"
     )
     assert 1500 not in [quantity for quantity, _, _ in stored(sub)]

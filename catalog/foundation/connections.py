@@ -1,0 +1,18 @@
+"""Setting up each database connection, which may lead to PostgreSQL itself or to a pooler such as PgBouncer."""
+
+from typing import Any
+
+# Only the busiest paths prepare statements, and planning them anew would cost more than running them.
+_TUNE = """
+    SELECT set_config('plan_cache_mode', 'force_generic_plan', false), set_config('jit', 'off', false)
+    WHERE pg_backend_pid() = %s
+"""
+
+
+def set_up_connection(connection: Any, **_: object) -> None:
+    """A pooler greets us with a process id of its own making. Behind one, nothing may outlast a transaction."""
+    raw = connection.connection
+    direct = raw.execute(_TUNE, [raw.info.backend_pid], prepare=False).fetchone() is not None
+    if not direct:
+        raw.prepare_threshold = None
+    connection.settings_dict["DISABLE_SERVER_SIDE_CURSORS"] = not direct

@@ -1,0 +1,83 @@
+"""Locks that outlast a transaction. A pooler hands on PostgreSQL's session locks, so these are rows with an end.
+
+A thread renews those of its process. After a crash they lapse within `SECONDS`. They keep work from being done twice
+at once, and no bill rests on them.
+"""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from django.db import Error, connection, transaction
+
+from catalog.foundation.fast_sql import fetch
+from catalog.foundation.locks import Lock, lock_until_commit, number_of
+
+logger = logging.getLogger(__name__)
+
+SECONDS = 15
+_UNTIL = f"clock_timestamp() + interval '{SECONDS} seconds'"
+_THIS = "lock = %(lock)s AND key = %(key)s"
+_TAKE = f"""
+    WITH lapsed AS (DELETE FROM stores_lease WHERE {_THIS} AND until < clock_timestamp() RETURNING id)
+    INSERT INTO stores_lease (lock, key, shared, until) SELECT %(lock)s, %(key)s, %(shared)s, {_UNTIL}
+    WHERE NOT EXISTS (SELECT FROM stores_lease WHERE {_THIS} AND NOT shared AND id NOT IN (SELECT id FROM lapsed))
+    RETURNING id
+"""
+_SHARERS = f"SELECT FROM stores_lease WHERE {_THIS} AND shared AND until >= clock_timestamp() LIMIT 1"
+_RENEW = f"UPDATE stores_lease SET until = {_UNTIL} WHERE id = ANY(%(ids)s::bigint[]) RETURNING id"
+_GIVE_BACK = "DELETE FROM stores_lease WHERE id = %(id)s RETURNING id"
+
+_held: set[int] = set()
+_starting = threading.Lock()
+_keeper: threading.Thread | None = None
+
+
+def _keep_renewing() -> None:
+    while True:
+        time.sleep(SECONDS / 4)
+        try:
+            if ids := list(_held):
+                fetch(_RENEW, {"ids": ids})
+                continue
+        except Error as error:
+            logger.warning("Leases could not be renewed: %s", error)
+        connection.close()
+
+
+def _keep(lease_id: int) -> None:
+    global _keeper
+    _held.add(lease_id)
+    with _starting:
+        if _keeper is None or not _keeper.is_alive():
+            _keeper = threading.Thread(target=_keep_renewing, name="leases", daemon=True)
+            _keeper.start()
+
+
+@contextmanager
+def holding(
+    lock: Lock, key: int | str, *, shared: bool = False, wait: bool = True, seconds: float = float("inf")
+) -> Iterator[bool]:
+    """Yields whether it was had. A writer keeps new sharers out while it waits, for at most `seconds`."""
+    this = {"lock": int(lock), "key": number_of(key), "shared": shared}
+    give_up, lease_id = time.monotonic() + (seconds if wait else 0), None
+    try:
+        while True:
+            if lease_id is None:
+                with transaction.atomic():
+                    lock_until_commit(lock, key)
+                    taken = fetch(_TAKE, this)
+                if taken:
+                    _keep(lease_id := taken[0][0])
+            had = lease_id is not None and (shared or not fetch(_SHARERS, this))
+            if had or time.monotonic() >= give_up:
+                break
+            time.sleep(0.05)
+        yield had
+    finally:
+        if lease_id is not None:
+            _held.discard(lease_id)
+            with suppress(Error):  # It then lapses.
+                fetch(_GIVE_BACK, {"id": lease_id})

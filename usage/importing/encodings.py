@@ -1,0 +1,135 @@
+"""Which encoding a text file has. Windows-1252 reads almost any bytes, so it is believed only with cause."""
+
+import codecs
+import re
+from collections.abc import Collection, Iterator
+from contextlib import suppress
+from functools import partial
+from typing import IO
+from unicodedata import normalize
+
+from catalog.foundation.refusals import Invalid
+from usage.importing.limits import LONGEST_ROW
+
+MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+CODE_PAGES = (
+    *(f"cp{number}" for number in (1250, 1251, 1253, 1254, 1255, 1256, 1257, 1258, 874, 437, 850, 852, 866)),
+    *("mac-roman", "mac-latin2", "mac-cyrillic", "iso8859-2", "iso8859-5", "iso8859-15", "koi8-r"),
+    *("cp932", "euc-jp", "gbk", "big5", "cp949"),
+)
+
+_LOWER = "àáâãäåæçèéêëìíîïñòóôõöøùúûüÿßœ"
+_UPPER = "ÀÁÂÃÄÅÆÇÈÉÊËÌÍÎÏÑÒÓÔÕÖØÙÚÛÜŒ"
+_LETTERS = f"A-Za-z{_LOWER}{_UPPER}"
+_WORDS = re.compile(r"[A-Za-z\x80-\U0010ffff]+").findall
+# Marks that Western text has between, before or after words.
+_PARTS = re.compile(r"[\xa0–—·×]|(?<=[A-Za-zé])’(?=\w)").split
+_WESTERN = re.compile(rf"[€£¥°µ§©«„“‘¿¡]?(?P<word>[{_LETTERS}]*)[€°²³®™»“”’…ºª]?").fullmatch
+_ODD = re.compile(
+    rf"[^A-Za-z]{{3}}|^[^A-Za-z]{{2}}$|[a-z{_LOWER}][{_UPPER}]|[{_UPPER}][{_UPPER}A-Z][a-z]"
+).search
+
+
+def _decodes_as(file: IO[bytes], encoding: str) -> bool:
+    file.seek(0)
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        while chunk := file.read(1 << 20):
+            decoder.decode(chunk)
+        decoder.decode(b"", final=True)
+    except UnicodeError:
+        return False
+    return True
+
+
+def _foreign_lines(file: IO[bytes]) -> Iterator[bytes]:
+    file.seek(0)
+    while chunk := file.read(LONGEST_ROW):
+        if not (chunk := chunk + file.readline(LONGEST_ROW)).isascii():
+            yield from (line for line in chunk.splitlines() if not line.isascii())
+
+
+def _looks_western(word: str) -> bool:
+    for part in _PARTS(word):
+        parts = _WESTERN(part)
+        if not parts or _ODD(parts["word"]) or (len(part) > 1 and not re.search("[A-Za-z]", part)):
+            return False
+    return True
+
+
+def _other_spellings(expected: Collection[str]) -> dict[bytes, str]:
+    """The bytes of these values in each code page that writes them otherwise than Windows-1252 would."""
+    found: dict[bytes, str] = {}
+    for value in expected:
+        for code_page in () if value.isascii() else CODE_PAGES:
+            with suppress(UnicodeError):
+                if (spelt := value.encode(code_page)).decode("cp1252", "replace") not in expected:
+                    found.setdefault(spelt, code_page)
+    return found
+
+
+def _guess(sample: bytes) -> str:
+    from charset_normalizer import from_bytes  # Only a refusal needs it.
+
+    best = from_bytes(sample, cp_isolation=list(CODE_PAGES)).best()
+    return best.encoding if best else "cp1251"
+
+
+def _check_windows(file: IO[bytes], expected: Collection[str]) -> None:
+    others, believed = _other_spellings(expected), {word for value in expected for word in _WORDS(value)}
+    cells = partial(re.split, rb'\s*[,;\t|":{}]\s*')
+    for line in _foreign_lines(file):
+        known = others.keys() & cells(line)
+        if "\ufffd" not in line.decode(errors="replace") and not known:
+            raise Invalid(
+                "the file mixes UTF-8 with another encoding; save it again as UTF-8, or name one with --encoding"
+            )
+        words = {word for word in _WORDS(line.decode("cp1252", "replace")) if not word.isascii()} - believed
+        odd = [word for word in words if not _looks_western(word)]
+        if known or odd:
+            shown = min(known).decode("cp1252", "replace") if known else min(odd)
+            raise Invalid(
+                f"the file is not UTF-8, and as Windows-1252 it has '{shown[:40]}'; name its encoding with --encoding, "
+                f"such as {others[min(known)] if known else _guess(line)}, or cp1252 if that is right"
+            )
+        if len(believed) < 100_000:
+            believed |= words
+
+
+def encoding_of(file: IO[bytes], named: str, expected: Collection[str] = ()) -> str:
+    """The whole file is checked first, so that a wrong byte near its end stops it before anything is stored.
+
+    `expected` has values that bills rest on, such as dimension values with a rate.
+    """
+    file.seek(0)
+    start = file.read(64)
+    marked = [encoding for mark, encoding in MARKS if start.startswith(mark)][:1]
+    candidates = marked or ([named] if named else [])
+    if not candidates and b"\0" in start:
+        order = "be" if start[0::2].count(0) > start[1::2].count(0) else "le"
+        candidates = [f"utf-{32 if bytes(3) in start else 16}-{order}"]
+    try:
+        b"a".decode(named or "ascii", "replace")
+    except (LookupError, ValueError):
+        raise Invalid(f"'{named[:40]}' is not known", "encoding") from None
+    encoding = next((each for each in candidates or ["utf-8", "cp1252"] if _decodes_as(file, each)), None)
+    if not candidates and encoding != "utf-8":
+        _check_windows(file, expected)
+    if encoding is None:
+        tried = " or ".join(candidates or ["UTF-8", "Windows-1252"])
+        raise Invalid(f"the file is not valid {tried}; name its encoding with --encoding")
+    return encoding
+
+
+def spellings(text: str, code_page: str) -> set[str]:
+    """With its accents joined or apart, and as version 0.1.0 read it, which took any code page for Windows-1252."""
+    forms = {text, normalize("NFC", text), normalize("NFD", text)}
+    with suppress(UnicodeError):
+        forms.add(text.encode(code_page or "cp1252").decode("cp1252"))
+    return forms
