@@ -32,6 +32,7 @@ AS_WRITTEN = "correct the file, or give --as-written if it is meant"
 _NUMBER = re.compile(r"[+-]?\d{1,30}([.,]\d{1,30})?([eE][+-]?\d\d?)?", re.ASCII).fullmatch
 _GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+").fullmatch
 _KEPT_AS_TEXT = re.compile(r"""'(.+)|="(.+)\"""").fullmatch
+_INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
 _FLOATED = re.compile(r"\d+[.,]0+", re.ASCII).fullmatch
 
 
@@ -58,6 +59,8 @@ def _without_accents(value: str) -> str:
 def _is_damaged(value: str, rated: str) -> bool:
     """Whether `value` is what saving `rated` in a wrong way leaves of it."""
     if as_saved_again(value) == as_saved_again(rated):
+        return True
+    if " ".join(value.translate(_INVISIBLE).split()) == rated:
         return True
     if kept := _KEPT_AS_TEXT(value):
         return (kept[1] or kept[2]) == rated

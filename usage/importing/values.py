@@ -69,10 +69,14 @@ def _scientific(text: str) -> Decimal | None:
     if not (parts := _SCIENTIFIC(text)):
         return None
     digits, exponent = len(parts[1] + (parts[2] or "")), int(parts[4])
-    as_spreadsheet = parts[3] == "E" and len(parts[4]) > 2 and 3 <= digits <= 6
+    short = exponent >= digits if parts[4].startswith("+") else digits >= 3
+    as_spreadsheet = (
+        parts[3] == "E" and len(parts[4]) > 2 and ((short and digits <= 6) or exponent >= max(digits, 11))
+    )
     if as_spreadsheet or (digits == 6 and exponent >= 6):
         raise Invalid(
-            f"'{text}' has lost digits to rounding; write the number in full and save again", "quantity"
+            f"'{text}' has lost digits to a spreadsheet or to rounding; write the number in full and save again",
+            "quantity",
         )
     return exact_decimal(Decimal(text.replace(",", ".")), "quantity")
 
@@ -92,7 +96,6 @@ def read_number(cell: object, decimal_mark: str) -> int | Decimal:
     if len(text) < 16 and text.isascii() and text.isdigit():
         return int(text)
     text = text.translate(_SPACES).removeprefix("+")
-    check_not_rounded(text, "quantity")
     if (scientific := _scientific(text)) is not None:
         return scientific
     if not decimal_mark and _AMBIGUOUS(text):

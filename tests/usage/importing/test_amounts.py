@@ -152,12 +152,12 @@ def test_a_value_that_was_saved_again_reaches_its_rate(sub, run):
 
 @rated
 def test_a_value_that_may_have_been_damaged_is_refused_until_it_is_said_to_be_meant(sub, run):
-    values = ["7", "ZÃ¼rich", "??????", "Lódz", "Z\ufffdrich", "'007", "Ìîñêâà"]
+    values = ["7", "ZÃ¼rich", "??????", "Lódz", "Z\ufffdrich", "'007", "Ìîñêâà", "gpu\u200b"]
     file = f"{HEAD},site_name\n" + "".join(f"@,units,6,{AT},{value}\n" for value in values)
     *refused, summary, _ = run(file)
-    assert summary == "0 accepted, 0 duplicates, 7 rejected."
+    assert summary == "0 accepted, 0 duplicates, 8 rejected."
     assert refused[0].startswith("line 2: Site_Name '7' has no rate, but looks like '007' saved again")
-    assert (run(file, "--as-written"), billed(sub)) == (counts(7), 7 * 12)
+    assert (run(file, "--as-written"), billed(sub)) == (counts(8), 8 * 12)
     assert "'site_nam' looks meant for it" in run(f"{HEAD},site_nam\n@,units,1,{AT},gpu\n")[0]
 
 
@@ -228,9 +228,19 @@ def test_a_row_that_the_first_release_dated_on_arrival_is_a_duplicate(sub, run):
 
 
 def test_scientific_notation_is_read_where_it_is_exact(sub, run):
-    numbers = ["5e3", "2.5e-05", "1e+05", "1.23E+11", "1.23457e+11", "1.23457E-05", "1e-30", "1e400"]
+    numbers = [
+        "5e3",
+        "2.5e-05",
+        "1e+05",
+        "1.500E+03",
+        "1.23E+11",
+        "1.23457e+11",
+        "1.23457E-05",
+        "1e-30",
+        "1e400",
+    ]
     output = run(f"{HEAD}\n" + "".join(f"@,units,{number},{AT}\n" for number in numbers))
-    assert (output[-2], sub.quantity) == ("3 accepted, 0 duplicates, 5 rejected.", "105000.000025")
+    assert (output[-2], sub.quantity) == ("4 accepted, 0 duplicates, 5 rejected.", "106500.000025")
 
 
 def test_a_row_can_name_its_customer(sub, run):
