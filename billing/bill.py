@@ -21,13 +21,15 @@ class Kind(StrEnum):
     FEE = "FEE"
     USAGE = "USAGE"
     TRUE_UP = "TRUE_UP"
+    ONE_OFF = "ONE_OFF"
     DISCOUNT = "DISCOUNT"
     # These two are in a change's preview, and on invoices from before terms were dated.
     UNUSED_TIME = "UNUSED_TIME"
     TO_BALANCE = "TO_BALANCE"
 
 
-CHARGES = frozenset({Kind.FEE, Kind.USAGE, Kind.TRUE_UP})
+DISCOUNTED = frozenset({Kind.FEE, Kind.USAGE, Kind.TRUE_UP})
+CHARGES = DISCOUNTED | {Kind.ONE_OFF}
 # The lines that `add_up` writes itself.
 DERIVED = frozenset({Kind.TRUE_UP, Kind.DISCOUNT, Kind.TO_BALANCE})
 
@@ -89,7 +91,7 @@ def add_up(given: Sequence[Line], terms: Terms) -> Bill:
         detail = f"{money(terms.commitment, terms.currency)} committed, {money(used, terms.currency)} used"
         lines.append(Line(Kind.TRUE_UP, "Minimum commitment", terms.commitment - used, detail=detail))
 
-    charged = amount_of(lines, *CHARGES)
+    charged = amount_of(lines, *DISCOUNTED)
     if (discount := terms.discount) and charged:
         off = min(charged, discount.amount + round_half_up(Fraction(charged * discount.percent, 100)))
         detail = f"{discount.percent}% of {money(charged, terms.currency)}" if discount.percent else ""

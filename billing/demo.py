@@ -16,17 +16,21 @@ from billing.renewals.plan_changes import change_plan
 from billing.selling import lifecycle
 from billing.selling.cards import set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
+from billing.selling.one_offs import add_charge
+from billing.selling.voiding import void_events
 from catalog.foundation.times import iso, whole_second
 from catalog.meters import add_product_meter
 from catalog.models import Product
+from catalog.prices import update_price
 from catalog.pricing import Tier
 from catalog.products import create_product
 from catalog.stores.models import Store
-from catalog.stores.stores import create_store
+from catalog.stores.stores import create_store, update_store
 from subscriptions.models import Subscription
 from subscriptions.parties import Address, Buyer
 from usage.ingest.readings import Reading
 from usage.ingest.record import record_usage
+from usage.voiding import Selection
 
 
 @dataclass(frozen=True)
@@ -132,10 +136,21 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
             refund_invoice(
                 joined[ACCOUNTS[0]].invoices.latest("pk"), 500, "REQUESTED_BY_CUSTOMER", today, [1]
             )
+        if day == 20:
+            add_charge(joined[ACCOUNTS[3]], "Onboarding", 15_000, today)
+        if day == 66:  # The invoice is paid, so the difference becomes credit.
+            replayed = joined[ACCOUNTS[1]]
+            days = today - timedelta(days=12), today - timedelta(days=10)
+            void_events(
+                Selection(replayed.customer, replayed, None, None, *days), "A queue was replayed", today
+            )
         if day == last_day - 10:  # Its renewal falls within the last few days, so it is still being dunned.
             set_sandbox_card(joined[ACCOUNTS[2]].customer, "pm_card_declined", today)
         if day == last_day - 2:
             lifecycle.cancel_at_period_end(joined[ACCOUNTS[4]], today)
+    next_month = store.now() + relativedelta(months=1, day=1, hour=0, minute=0, second=0)
+    update_price(products["api"].prices.latest("pk"), unit_amount=1200, effective_at=next_month)
+    update_store(store, review_above=500_000)
     Store.objects.filter(pk=store.pk).update(clock=None)
     store.clock = None
     return store, joined[ACCOUNTS[0]]

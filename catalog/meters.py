@@ -8,7 +8,7 @@ from catalog.entries import lock_entry, save_entry
 from catalog.foundation.changes import apply_changes, unique
 from catalog.foundation.refusals import Conflict, Invalid, WrongState
 from catalog.models import Meter, Plan, Price, Product
-from catalog.prices import Locked, add_price, update_price
+from catalog.prices import Locked, add_price, refuse_dating, update_price
 from catalog.stores.models import Store
 from catalog.terms import date_removal
 
@@ -75,6 +75,8 @@ def update_meter(meter: Meter, **changes: Any) -> Meter:
 @transaction.atomic
 def update_product_meter(current: Price, meter: Mapping[str, Any], price: Mapping[str, Any]) -> Price:
     assert current.meter
+    if price.get("effective_at"):
+        refuse_dating([name for name, value in meter.items() if getattr(current.meter, name) != value])
     update_meter(current.meter, **meter)
     return update_price(current, **price)
 

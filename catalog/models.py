@@ -1,4 +1,7 @@
+import copy
+from datetime import datetime
 from decimal import Decimal
+from typing import Any
 
 import msgspec
 from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
@@ -179,6 +182,36 @@ class Meter(CatalogEntry):
         return self.display_name or self.event_name
 
 
+# The columns of a price that can be changed on a date, and their values as JSON.
+RATE_COLUMNS = (
+    "model",
+    "unit_amount",
+    "unit_quantity",
+    "settlement",
+    "included_units",
+    "tier_table",
+    "dimension_table",
+    "rounding",
+    "flat_fee_at_zero",
+)
+Rates = dict[str, Any]
+
+
+class FormerRates(msgspec.Struct, frozen=True):
+    """For periods that start before `until`."""
+
+    until: datetime
+    rates: Rates
+
+
+class PendingRates(msgspec.Struct, frozen=True):
+    """An edit that waits for its time. What it does not name follows the rates before it."""
+
+    id: str
+    effective_at: datetime
+    changes: Rates
+
+
 class Price(CatalogEntry):
     """What something costs each period: usage in arrears when it has a meter, else a fee in advance."""
 
@@ -232,6 +265,19 @@ class Price(CatalogEntry):
         validators=[MinValueValidator(1), MaxValueValidator(720)],
         help_text="How long after a period closes a late event can still reissue its invoice.",
     )
+    # The columns above hold today's rates. These two, both oldest first, hold those of other times.
+    former_table = models.JSONField(default=list, db_default=[], blank=True, editable=False)
+    pending_table = models.JSONField(default=list, db_default=[], blank=True, editable=False)
+    next_rates_at = models.DateTimeField(null=True, blank=True, editable=False)
+
+    class Meta:
+        indexes = [
+            models.Index(
+                fields=["store", "next_rates_at"],
+                condition=models.Q(next_rates_at__isnull=False),
+                name="rates_due",
+            )
+        ]
 
     def __str__(self) -> str:
         return self.name or str(self.meter or self.plan or self.product)
@@ -251,6 +297,39 @@ class Price(CatalogEntry):
     @dimension_rates.setter
     def dimension_rates(self, rates: dict[str, Decimal]) -> None:
         self.dimension_table = {value: format(rate, "f") for value, rate in rates.items()}
+
+    @property
+    def former(self) -> list[FormerRates]:
+        return msgspec.convert(self.former_table, list[FormerRates])
+
+    @property
+    def pending(self) -> list[PendingRates]:
+        return msgspec.convert(self.pending_table, list[PendingRates])
+
+    @property
+    def rates(self) -> Rates:
+        return {
+            name: str(value) if isinstance(value := getattr(self, name), Decimal) else value
+            for name in RATE_COLUMNS
+        }
+
+    def with_rates(self, rates: Rates) -> "Price":
+        """A copy."""
+        other = copy.copy(self)
+        for name, value in rates.items():
+            exact = name in ("unit_amount", "included_units") and value is not None
+            setattr(other, name, Decimal(value) if exact else value)
+        return other
+
+    def as_of(self, start: datetime) -> "Price":
+        """As it is for a period that starts then."""
+        if former := next((each for each in self.former if start < each.until), None):
+            return self.with_rates(former.rates)
+        price = self
+        for pending in self.pending:
+            if pending.effective_at <= start:
+                price = price.with_rates(pending.changes)
+        return price
 
     @property
     def tariff(self) -> Tariff:
@@ -286,6 +365,9 @@ class Coupon(CatalogEntry):
         help_text="How many invoices it discounts. Empty means forever.",
     )
     max_uses = models.PositiveIntegerField(null=True, blank=True, validators=[MinValueValidator(1)])
+    max_uses_per_customer = models.PositiveIntegerField(
+        null=True, blank=True, validators=[MinValueValidator(1)]
+    )
     times_used = models.PositiveIntegerField(default=0, editable=False)
     expires_at = models.DateTimeField(null=True, blank=True, help_text="It cannot be redeemed from then on.")
     enabled = models.BooleanField(default=True)

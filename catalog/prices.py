@@ -1,22 +1,28 @@
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping, Sequence
+from datetime import datetime, timedelta
 from decimal import Decimal
 from itertools import pairwise
 from typing import Any
 
+import msgspec
 from django.db import transaction
 from django.db.models import QuerySet
 
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
 from catalog.foundation.changes import apply_changes, validate
-from catalog.foundation.refusals import Conflict, Invalid
-from catalog.models import Interval, Meter, Price, Product
+from catalog.foundation.fields import new_id
+from catalog.foundation.refusals import Conflict, Invalid, NotFound
+from catalog.foundation.times import EARLIEST, iso, read_time, whole_second
+from catalog.models import RATE_COLUMNS, FormerRates, Interval, Meter, PendingRates, Price, Product
 from catalog.numbers import exact_decimal
 from catalog.pricing import Model, Tier
 
 MOST_TIERS = 50
+MOST_PENDING = 24
 MOST_DIMENSION_RATES = 100
 MOST_INTERVALS = {Interval.DAILY: 365, Interval.WEEKLY: 260, Interval.MONTHLY: 60, Interval.YEARLY: 5}
+_COLUMNS = {"tiers": "tier_table", "dimension_rates": "dimension_table"}
 
 LOCK_REASON = "is locked, because events have been reported against this meter; create a new meter instead"
 
@@ -114,13 +120,112 @@ def revise(price: Price, changes: Mapping[str, Any]) -> set[str]:
     return changed
 
 
-@transaction.atomic
-def update_price(price: Price, **changes: Any) -> Price:
-    """A metered price's new rate applies to open periods. A fixed one's applies to new subscriptions."""
-    meter = lock_entry(price.meter) if price.meter else None
+def is_rate(field: str) -> bool:
+    return _COLUMNS.get(field, field) in RATE_COLUMNS
+
+
+def _revise_former(price: Price, changes: Mapping[str, Any], since: datetime) -> None:
+    """Periods that began under earlier rates get the edit too, or all of today's rates where it does not fit theirs."""
+    revised = []
+    for former in price.former:
+        if former.until > since:
+            version = price.with_rates(former.rates)
+            try:
+                revise(version, changes)
+            except Invalid:
+                version = price
+            former = FormerRates(former.until, version.rates)
+        revised.append(former)
+    price.former_table = msgspec.to_builtins(revised)
+
+
+def _keep_until(price: Price, until: datetime) -> None:
+    """Periods that start before then keep the rates that they have."""
+    kept = {former.until: former for former in price.former}
+    kept.setdefault(until, FormerRates(until, price.as_of(until - timedelta.resolution).rates))
+    price.former_table = msgspec.to_builtins([kept[at] for at in sorted(kept)])
+
+
+def _set_pending(price: Price, pending: Sequence[PendingRates]) -> None:
+    if len(pending) > MOST_PENDING:
+        raise Invalid(f"would give the price more than {MOST_PENDING} pending rates", "effective_at")
+    price.pending_table = msgspec.to_builtins(sorted(pending, key=lambda each: each.effective_at))
+    price.next_rates_at = min((each.effective_at for each in pending), default=None)
+    for each in price.pending:
+        try:
+            check_price(price.as_of(each.effective_at))
+        except Invalid as refusal:
+            raise Conflict(
+                f"this would not fit the rates that are pending from {iso(each.effective_at)} ({refusal}); "
+                "withdraw those first"
+            ) from None
+
+
+def _schedule(price: Price, changes: Mapping[str, Any], at: datetime) -> None:
+    version = price.as_of(at).with_rates({})
+    named = {_COLUMNS.get(name, name) for name in (*changes, *revise(version, changes))}
+    edit = {name: value for name, value in version.rates.items() if name in named}
+    pending = {each.effective_at: each for each in price.pending}
+    same_time = pending.get(at, PendingRates(new_id("prt"), at, {}))
+    pending[at] = PendingRates(same_time.id, at, same_time.changes | edit)
+    _set_pending(price, list(pending.values()))
+
+
+def _locked_today(price: Price) -> Price:
+    """With the pending rates whose time has come as its present ones."""
     price = lock_entry(price)
+    while price.pending and (due := price.pending[0]).effective_at <= price.store.now():
+        _keep_until(price, due.effective_at)
+        price = price.with_rates(due.changes)
+        _set_pending(price, price.pending[1:])
+    return price
+
+
+@transaction.atomic
+def start_pending_rates(price: Price, now: datetime) -> None:
+    """Only what is shown waits for this. A bill asks `Price.as_of`, however late it runs."""
+    save_entry(_locked_today(price))
+
+
+@transaction.atomic
+def withdraw_rates(price: Price, pending_id: str) -> Price:
+    price = _locked_today(price)
+    if pending_id not in (each.id for each in price.pending):
+        raise NotFound(f"pending rates '{pending_id[:64]}' not found; they may have taken effect")
+    _set_pending(price, [each for each in price.pending if each.id != pending_id])
+    return save_entry(price)
+
+
+def refuse_dating(changed: Collection[str]) -> None:
+    if changed:
+        raise Invalid(
+            "is not a rate, so it cannot change on a date; send it in an edit of its own", min(changed)
+        )
+
+
+@transaction.atomic
+def update_price(price: Price, *, effective_at: datetime | None = None, **changes: Any) -> Price:
+    """A metered price's new rates reach open periods, or those that start from `effective_at`.
+
+    A fixed one's reach new subscriptions.
+    """
+    meter = lock_entry(price.meter) if price.meter else None
+    price, rates = _locked_today(price), {name: value for name, value in changes.items() if is_rate(name)}
     if meter and meter.used and changes.get("settlement", price.settlement) != price.settlement:
         raise Locked("settlement")
+    if effective_at:
+        effective_at = whole_second(read_time(iso(effective_at), "effective_at"))
+        refuse_dating(
+            [name for name in changes if name not in rates and getattr(price, name) != changes[name]]
+        )
+        if not rates:
+            raise Invalid("needs a rate to change", "effective_at")
+        if effective_at > price.store.now():
+            _schedule(price, rates, effective_at)
+            return save_entry(price)
+        _keep_until(price, effective_at)
     if frozen := revise(price, changes) & {"currency", "interval", "interval_count"}:
         raise Conflict("cannot change; create a new price instead", min(frozen))
+    _revise_former(price, rates, effective_at or EARLIEST)
+    _set_pending(price, price.pending)
     return save_entry(price)

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from catalog.foundation.times import EARLIEST
 from catalog.models import CatalogEntry, Meter, Price, Product
 from catalog.stores.terms import Kind, date_store_terms
 
@@ -12,15 +13,20 @@ _OF_PRICE = (
     "interval",
     "late_events",
     "rebill_hours",
-    "dimension_table",
 )
 _OF_TARIFF = ("model", "unit_amount", "unit_quantity", "included_units", "rounding", "flat_fee_at_zero")
 _OF_METER = ("event_name", "aggregation", "dimension_key")
 
 
+def _rate_facts(price: Price) -> dict[str, Any]:
+    tariff = {name: getattr(price, name) for name in _OF_TARIFF} | {"tiers": price.tier_table}
+    return {"tariff": tariff, "dimension_table": price.dimension_table}
+
+
 def _price_facts(price: Price) -> dict[str, Any]:
-    facts = {name: getattr(price, name) for name in _OF_PRICE}
-    facts["tariff"] = {name: getattr(price, name) for name in _OF_TARIFF} | {"tiers": price.tier_table}
+    facts = {name: getattr(price, name) for name in _OF_PRICE} | _rate_facts(price)
+    if turns := [*(each.until for each in price.former), *(each.effective_at for each in price.pending)]:
+        facts["by_start"] = [[at, _rate_facts(price.as_of(at))] for at in (EARLIEST, *turns)]
     return facts | {name: getattr(price.meter, name, "") for name in _OF_METER}
 
 

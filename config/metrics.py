@@ -16,9 +16,10 @@ from billing.gateways.troubles import blocked_invoices
 from billing.models import Attempt, Difference, Invoice, Mismatch, StripeAccount, Trouble
 from catalog.foundation.heartbeat import QUEUES, stopped_queues
 from subscriptions.models import Email, Subscription
+from subscriptions.states import awaiting_review
 from subscriptions.webhooks.delivery import due_deliveries
 from usage.ingest.rejections import rejection_counts
-from usage.models import Total
+from usage.models import Total, Voiding
 
 OVERDUE_AFTER = timedelta(minutes=5)
 
@@ -44,6 +45,9 @@ class Installation(Collector):
     def collect(self) -> Iterator[Metric]:
         now, stopped = timezone.now(), stopped_queues()
         events = Total.objects.aggregate(count=Sum("events", default=0))["count"]
+        events += Voiding.objects.aggregate(count=Sum("events", default=0))[
+            "count"
+        ]  # A counter must not fall.
         yield CounterMetricFamily("meterbook_events", "Events stored for a subscription.", int(events))
         yield _labelled(
             CounterMetricFamily, "rejections", "Events rejected.", "cause", {**rejection_counts()}
@@ -59,6 +63,11 @@ class Installation(Collector):
                 "parked_subscriptions",
                 "Subscriptions waiting for an operator.",
                 Subscription.objects.exclude(parked_reason=""),
+            ),
+            (
+                "renewals_awaiting_review",
+                "Renewals above reviewAbove that wait for approval.",
+                awaiting_review(),
             ),
             (
                 "unknown_payments",

@@ -5,7 +5,7 @@ from django.db.models import Q
 
 from catalog.foundation.changes import apply_changes, unique, validate
 from catalog.foundation.locks import Lock, lock_until_commit
-from catalog.foundation.refusals import Conflict
+from catalog.foundation.refusals import Conflict, WrongState
 from catalog.stores.models import Store
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
@@ -16,6 +16,14 @@ from subscriptions.terms import date_customer
 def matching(word: str) -> Q:
     named = Q(first_name__icontains=word) | Q(last_name__icontains=word) | Q(company__icontains=word)
     return named | Q(email__icontains=word) | Q(external_id=word) if word else Q()
+
+
+def lock_living(customer: Customer) -> None:
+    """Locks them and reads them again, for an action that would give an erased one details or business."""
+    lock_customer(customer.pk)
+    customer.refresh_from_db()
+    if customer.erased_at:
+        raise WrongState("this customer has been erased; create a new one")
 
 
 def _save(customer: Customer) -> Customer:
@@ -37,8 +45,7 @@ def create_customer(store: Store, **fields: Any) -> Customer:
 
 @transaction.atomic
 def update_customer(customer: Customer, **changes: Any) -> Customer:
-    lock_customer(customer.pk)
-    customer.refresh_from_db()
+    lock_living(customer)
     before, email = customer.address, customer.email
     apply_changes(customer, changes)
     customer.link_version += customer.email.lower() != email.lower()

@@ -1,4 +1,4 @@
-from datetime import datetime
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 import msgspec
@@ -35,6 +35,7 @@ class Customer(models.Model):
     default_card = models.ForeignKey("Card", models.PROTECT, null=True, blank=True, related_name="+")
     created_at = models.DateTimeField(editable=False)
     updated_at = models.DateTimeField(editable=False)
+    erased_at = models.DateTimeField(null=True, blank=True, editable=False)
 
     class Meta:
         indexes = [models.Index("store", Upper("email"), name="customer_by_email")]
@@ -47,7 +48,7 @@ class Customer(models.Model):
         ]
 
     def __str__(self) -> str:
-        return self.company or self.name or self.email
+        return self.company or self.name or self.email or "Erased customer"
 
     @property
     def name(self) -> str:
@@ -227,7 +228,30 @@ class Subscription(models.Model):
     @property
     def next_charge_at(self) -> datetime | None:
         renews = self.due_at is not None and self.status != self.Status.PAUSED
-        return self.period.end if renews else None
+        return self.period.end + self.store.grace if renews else None
+
+    @property
+    def awaiting_review(self) -> bool:
+        return self.period.state == Period.State.OPEN and self.period.review_at is not None
+
+    def invoice_waits(self, now: datetime) -> bool:
+        """Whether its period has ended, and the invoice is kept back for stragglers or for review."""
+        period = self.period
+        running = self.status != self.Status.PENDING and (
+            self.status != self.Status.PAUSED or self.in_final_period
+        )
+        waits = bool(period.review_at or self.store.grace_hours)
+        return waits and running and period.state == Period.State.OPEN and period.end <= now
+
+    def bounds_ahead(self, now: datetime) -> tuple[datetime, datetime] | None:
+        """The period that the customer is in while that invoice waits. It has no row yet."""
+        if self.in_final_period or not self.invoice_waits(now):
+            return None
+        return self.cycle_ahead.around(min(now, self.ends_at - timedelta.resolution) if self.ends_at else now)
+
+    @property
+    def running_bounds(self) -> tuple[datetime, datetime]:
+        return self.bounds_ahead(self.store.now()) or (self.period.start, self.period.end)
 
 
 class Item(models.Model):
@@ -272,6 +296,13 @@ class Period(models.Model):
         LATE = "LATE"
         NONE = "NONE"
 
+    class IssuedBy(models.TextChoices):
+        """What issued its renewal, if the time did not."""
+
+        APPROVAL = "APPROVAL"
+        # One that cannot wait for stragglers, such as a change of plan.
+        ACTION = "ACTION"
+
     subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="periods", db_index=False)
     number = models.PositiveIntegerField()
     start = models.DateTimeField()
@@ -282,6 +313,11 @@ class Period(models.Model):
     state = models.CharField(max_length=8, choices=State, default=State.OPEN)
     reminded = models.BooleanField(default=False)
     alerts_fired = ArrayField(models.BigIntegerField(), default=list)
+    # Those fired for later periods while this one's invoice waited, by each one's start.
+    alerts_ahead = models.JSONField(default=dict, db_default={})
+    # When its renewal was found to need approval.
+    review_at = models.DateTimeField(null=True)
+    issued_by = models.CharField(max_length=8, choices=IssuedBy, blank=True, db_default="")
     closed_at = models.DateTimeField(null=True)
     # The metered prices as they were at the first close.
     rates = models.JSONField(null=True)
@@ -294,6 +330,7 @@ class Period(models.Model):
     # The step at which it opened.
     step = step_field()
     # Each time that its usage was priced for an invoice: [{"step", "took", "repriced"}, ...].
+    # One for voided events also has "voiding", and the "outcome" for the invoice.
     counts = models.JSONField(default=list, db_default=[])
 
     class Meta:
@@ -301,6 +338,18 @@ class Period(models.Model):
 
     def __str__(self) -> str:
         return f"{self.start:%Y-%m-%d} to {self.end:%Y-%m-%d}"
+
+
+class Redemption(models.Model):
+    """A use of a coupon. It stays when the subscription lets the coupon go."""
+
+    coupon = models.ForeignKey(Coupon, models.PROTECT, related_name="+", db_index=False)
+    subscription = models.ForeignKey(Subscription, models.CASCADE, related_name="redemptions")
+    # The coupon's limit for each customer at the time.
+    limit = models.PositiveIntegerField(null=True)
+
+    def __str__(self) -> str:
+        return f"{self.coupon} on {self.subscription}"
 
 
 class Activity(models.Model):
@@ -318,6 +367,8 @@ class Email(models.Model):
     """The mail outbox. A sandbox's mail is kept here and never due."""
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+")
+    # Whom it is to or about, so that it can be erased with them.
+    customer = models.ForeignKey(Customer, models.CASCADE, null=True, related_name="+", db_constraint=False)
     to = models.EmailField()
     subject = models.TextField()
     text = models.TextField()

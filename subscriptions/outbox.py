@@ -16,7 +16,7 @@ from django.utils import timezone
 
 from catalog.foundation.hurry import hurry
 from catalog.stores.models import Operator, Store
-from subscriptions.models import Email
+from subscriptions.models import Customer, Email
 
 
 class Button(NamedTuple):
@@ -49,12 +49,16 @@ def queue_email(
     totals: Sequence[Row] = (),
     button: Button | None = None,
     attachment: str = "",
+    about: Customer | None = None,
 ) -> None:
+    if about and about.erased_at:
+        return
     subject = one_line(subject)
     context = {"store": store, "subject": subject, "paragraphs": paragraphs, "button": button}
     context |= {"lines": lines, "totals": totals}
     Email.objects.create(
         store=store,
+        customer=about,
         to=to,
         subject=subject,
         text=render_to_string("emails/message.txt", context).strip() + "\n",
@@ -67,14 +71,24 @@ def queue_email(
         hurry("billing.tasks.send_emails", queue="delivery")
 
 
-def mail_operators(store: Store, subject: str, paragraphs: Sequence[str], now: datetime) -> None:
+def mail_operators(
+    store: Store,
+    subject: str,
+    paragraphs: Sequence[str],
+    now: datetime,
+    *,
+    about: Customer | None = None,
+    button: Button | None = None,
+) -> None:
     """To the support address and the store's managers or, failing those, to the superusers."""
     logins = User.objects.filter(is_active=True)
     managers = logins.filter(operates__store=store, operates__role=Operator.Role.MANAGER)
     addresses = _addresses(managers) | ({store.support_email.lower()} - {""})
-    button = Button("Open the dashboard", f"{settings.PUBLIC_URL}{reverse('admin:index')}?store={store.pk}")
+    button = button or Button(
+        "Open the dashboard", f"{settings.PUBLIC_URL}{reverse('admin:index')}?store={store.pk}"
+    )
     for address in sorted(addresses or _addresses(logins.filter(is_superuser=True))):
-        queue_email(store, address, subject, paragraphs, now, button=button)
+        queue_email(store, address, subject, paragraphs, now, button=button, about=about)
 
 
 def _addresses(logins: QuerySet[User]) -> set[str]:

@@ -2,7 +2,11 @@
 
 from datetime import datetime, timedelta
 
+from django.db.models import F, OuterRef, QuerySet, Subquery
+
 from catalog.foundation.refusals import WrongState
+from catalog.foundation.times import iso
+from catalog.stores.models import Store
 from subscriptions.models import Activity, Period, Subscription
 
 Status = Subscription.Status
@@ -13,7 +17,7 @@ TRANSITIONS = {
     Status.PENDING: {Status.TRIALING, Status.ACTIVE, Status.CANCELLED},
     Status.TRIALING: {Status.ACTIVE, Status.PAST_DUE, Status.CANCELLED},
     Status.ACTIVE: {Status.PAST_DUE, Status.PAUSED, Status.CANCELLED},
-    Status.PAST_DUE: {Status.ACTIVE, Status.CANCELLED},
+    Status.PAST_DUE: {Status.TRIALING, Status.ACTIVE, Status.CANCELLED},
     Status.PAUSED: {Status.ACTIVE, Status.PAST_DUE, Status.CANCELLED},
     Status.CANCELLED: set(),
 }
@@ -29,12 +33,14 @@ def move(subscription: Subscription, status: Status) -> None:
     subscription.status = status
 
 
-def _due_at(subscription: Subscription) -> datetime | None:
+def _due_at(subscription: Subscription, now: datetime) -> datetime | None:
     period = subscription.period
     if subscription.status == Status.PENDING:
         return None if subscription.order_id else subscription.started_at
-    if period.state != Period.State.OPEN:
+    if period.state != Period.State.OPEN or period.review_at:
         return None
+    if subscription.invoice_waits(now):
+        return period.end + subscription.store.grace
     if subscription.status == Status.PAUSED:
         return period.end if subscription.in_final_period else None
     reminder = period.end - REMINDER_NOTICE
@@ -44,9 +50,22 @@ def _due_at(subscription: Subscription) -> datetime | None:
 
 
 def save_subscription(subscription: Subscription, now: datetime) -> None:
-    subscription.due_at = _due_at(subscription)
+    subscription.due_at = _due_at(subscription, now)
     subscription.updated_at = now
     subscription.save()
+
+
+def awaiting_review() -> QuerySet[Subscription]:
+    return Subscription.objects.filter(
+        due_at=None, current_period__state=Period.State.OPEN, current_period__review_at__isnull=False
+    )
+
+
+def reconsider_grace(store: Store, **_: object) -> None:
+    """Renewals that are waiting for stragglers fall due, and so work their time out anew."""
+    waiting = Subscription.objects.filter(store=store, due_at__gt=F("current_period__end"))
+    ends = Period.objects.filter(pk=OuterRef("current_period")).values("end")
+    waiting.update(due_at=Subquery(ends))
 
 
 def open_period(
@@ -57,10 +76,13 @@ def open_period(
     is_trial: bool = False,
     cycle_seconds: int | None = None,
 ) -> None:
-    number = subscription.period.number + 1 if subscription.current_period_id else 1
+    before = subscription.current_period
+    ahead = dict(before.alerts_ahead) if before else {}
     subscription.current_period = Period.objects.create(
         subscription=subscription,
-        number=number,
+        number=before.number + 1 if before else 1,
+        alerts_fired=ahead.pop(iso(start), []),
+        alerts_ahead=ahead,
         start=start,
         end=end,
         is_trial=is_trial,

@@ -22,6 +22,9 @@ class Cause(StrEnum):
     RENEWAL = "RENEWAL"
     PAUSE = "PAUSE"
     RESUME = "RESUME"
+    TRIAL = "TRIAL"
+    # Its running period is cut short, and gets a closing invoice.
+    CLOSE = "CLOSE"
     CANCEL = "CANCEL"
     END = "END"
 
@@ -65,6 +68,6 @@ def date_subscription(subscription: Subscription, now: datetime, cause: Cause = 
     plain = ("commitment", "spend_cap", "ends_at", "holds_failed_period", "final_base_fee")
     if subscription.unproved:
         facts["unproved"] = True
-    first = ("started_at", "billed_from", "trial_end") if cause == Cause.START else ()
+    first = ("started_at", "billed_from", "trial_end") if cause in (Cause.START, Cause.TRIAL) else ()
     facts |= {name: getattr(subscription, name) for name in (*plain, *first)}
     date_terms(subscription.store_id, Kind.SUBSCRIPTION, subscription.pk, facts, now, cause)

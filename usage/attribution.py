@@ -20,7 +20,9 @@ def take_up_events(subscription: Subscription) -> None:
     theirs = Q(customer=customer, external_customer_id=None)
     if customer.external_id:
         theirs |= Q(external_customer_id=customer.external_id)
-    events = Event.objects.filter(theirs, segment=None, meter_id__in=[meter for meter, _ in policies])
+    events = Event.objects.filter(
+        theirs, segment=None, voided=None, meter_id__in=[meter for meter, _ in policies]
+    )
     if subscription.ends_at:
         events = events.filter(event_at__lt=subscription.ends_at)
 

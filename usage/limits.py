@@ -1,6 +1,6 @@
 """Spend caps and alerts, both on a period's usage amount."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from datetime import datetime
 
@@ -8,6 +8,7 @@ from django.db import transaction
 
 from catalog.currencies import money
 from catalog.foundation.refusals import Invalid
+from catalog.foundation.times import iso
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
 from subscriptions.outbox import queue_email
@@ -15,7 +16,7 @@ from subscriptions.states import ACCEPTS_USAGE, note, save_subscription
 from subscriptions.terms import date_subscription
 from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish, subscription_data
-from usage.periods import Usage, horizon, period_usage, usage_joined_by
+from usage.periods import Usage, horizon, usage_joined_by
 
 MOST_ALERTS = 20
 
@@ -56,16 +57,34 @@ def set_limits(
     return subscription
 
 
-def fire_alerts(subscription: Subscription, now: datetime) -> None:
+def _alerted(subscription: Subscription, now: datetime) -> Iterator[tuple[datetime, list[int]]]:
+    """The start of each period that takes usage now, and the list of its alerts that have fired."""
     period = subscription.period
-    pending = [threshold for threshold in subscription.alert_at if threshold not in period.alerts_fired]
-    if not pending or subscription.status not in ACCEPTS_USAGE:
+    yield period.start, period.alerts_fired
+    if ahead := subscription.bounds_ahead(now):
+        yield ahead[0], period.alerts_ahead.setdefault(iso(ahead[0]), [])
+
+
+def fire_alerts(subscription: Subscription, now: datetime) -> None:
+    if not subscription.alert_at or subscription.status not in ACCEPTS_USAGE:
         return
-    amount = period_usage(subscription, period).amount
-    for threshold in (threshold for threshold in pending if amount >= threshold):
-        period.alerts_fired.append(threshold)
-        period.save(update_fields=["alerts_fired"])
-        _alert(subscription, threshold, amount, now)
+    for start, fired in _alerted(subscription, now):
+        pending = [threshold for threshold in subscription.alert_at if threshold not in fired]
+        amount = usage_joined_by(subscription, start, None).amount if pending else 0
+        for threshold in (threshold for threshold in pending if amount >= threshold):
+            fired.append(threshold)
+            subscription.period.save(update_fields=["alerts_fired", "alerts_ahead"])
+            _alert(subscription, threshold, amount, now)
+
+
+def rearm_alerts(subscription: Subscription, now: datetime) -> None:
+    """One that only voided events set off can fire again."""
+    for start, fired in _alerted(subscription, now):
+        if fired:
+            amount = usage_joined_by(subscription, start, None).amount
+            fired[:] = [threshold for threshold in fired if amount >= threshold]
+            subscription.period.save(update_fields=["alerts_fired", "alerts_ahead"])
+    fire_alerts(subscription, now)
 
 
 def _alert(subscription: Subscription, threshold: int, amount: int, now: datetime) -> None:
@@ -83,5 +102,7 @@ def _alert(subscription: Subscription, threshold: int, amount: int, now: datetim
     ]
     if cap is not None:
         paragraphs.append(f"It is capped at {money(cap, currency)}.")
-    queue_email(subscription.store, subscription.buyer.email, subject, paragraphs, now)
+    queue_email(
+        subscription.store, subscription.buyer.email, subject, paragraphs, now, about=subscription.customer
+    )
     note(subscription, now, f"Usage reached the alert at {money(threshold, currency)}")

@@ -4,7 +4,8 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.utils import timezone
 
-from catalog.foundation.fields import ExactField, derived_id
+from catalog.foundation.fields import ExactField, derived_id, public_id
+from catalog.foundation.steps import step_field
 from catalog.models import Meter
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
@@ -67,6 +68,9 @@ class Event(models.Model):
     customer = models.ForeignKey(
         Customer, models.DO_NOTHING, null=True, db_constraint=False, db_index=False, related_name="+"
     )
+    upload = models.ForeignKey(
+        "Upload", models.DO_NOTHING, null=True, db_constraint=False, db_index=False, related_name="+"
+    )
     quantity = ExactField()
     external_id = models.TextField(null=True, db_collation="C")  # noqa: DJ001
     # Set only when no customer had this id yet.
@@ -96,6 +100,43 @@ class Event(models.Model):
     @property
     def public_id(self) -> str:
         return derived_id("uev", self.pk)
+
+    @property
+    def voiding(self) -> "Voiding | None":
+        mark: VoidedEvent | None = getattr(self, "voided", None)
+        return mark.voiding if mark else None
+
+
+class Voiding(models.Model):
+    """One request to void events, as far as it concerns one customer."""
+
+    public_id = public_id("vod")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    # Empty for imported events that name no known customer.
+    customer = models.ForeignKey(Customer, models.PROTECT, null=True, related_name="voidings")
+    reason = models.CharField(max_length=500, blank=True)
+    refund = models.BooleanField()
+    events = models.BigIntegerField(default=0)
+    at = models.DateTimeField()
+    # From this step on its events count for nothing.
+    step = step_field()
+
+    def __str__(self) -> str:
+        return self.public_id
+
+
+class VoidedEvent(models.Model):
+    """Kept beside the events, so that marking a million rewrites none, and holds up no reporter who repeats one."""
+
+    event = models.OneToOneField(
+        Event, models.DO_NOTHING, primary_key=True, db_constraint=False, related_name="voided"
+    )
+    voiding = models.ForeignKey(
+        Voiding, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
+    )
+
+    def __str__(self) -> str:
+        return f"event {self.event_id}, voided"
 
 
 class Total(models.Model):
@@ -155,7 +196,7 @@ class Rejection(models.Model):
 
 
 class Upload(models.Model):
-    """A file that an operator gave the admin to import, and what came of it."""
+    """A file that was imported, and what came of it."""
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+")
     name = models.CharField("file", max_length=255)
@@ -175,6 +216,9 @@ class Upload(models.Model):
     # The file's own headings, and its first rows as they were understood.
     headings = models.JSONField(default=list, db_default=[])
     first_rows = models.JSONField(default=list, db_default=[])
+    # Its events' ids are above this step. Empty if it has stored none that can be found again.
+    first_step = models.BigIntegerField(null=True)
+    undone_at = models.DateTimeField(null=True)
 
     class Meta:
         verbose_name = "import"

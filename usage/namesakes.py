@@ -3,13 +3,14 @@
 A reporter knows a meter only by its name, so the usage follows the name to the plan that the period is on.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import replace as replace_tally
 from decimal import Decimal
 
 from msgspec.structs import replace
 
 from catalog.meters import product_meter_prices
+from catalog.models import Price
 from usage.rating import Rate, carry_in
 from usage.tallies import Aggregation, Tallies, Tally, count_distinct
 
@@ -20,7 +21,12 @@ def _namesake(rates: Sequence[Rate], stray: Rate) -> int | None:
 
 
 def place_strays(
-    rates: Sequence[Rate], used: Collection[int], carried: Collection[int], *, join: bool
+    rates: Sequence[Rate],
+    used: Collection[int],
+    carried: Collection[int],
+    *,
+    join: bool,
+    rate_of: Callable[[Price], Rate] = Rate.of,
 ) -> list[Rate]:
     """The rates, with a place for each meter that has events or a negative sum and is not among them.
 
@@ -29,7 +35,7 @@ def place_strays(
     rates = [replace(rate, joined=()) for rate in rates]
     strays = {*used, *carried} - {rate.meter_id for rate in rates}
     for price in product_meter_prices().filter(meter_id__in=strays).order_by("pk") if strays else ():
-        stray = Rate.of(price)
+        stray = rate_of(price)
         if join and (at := _namesake(rates, stray)) is not None:
             rates[at] = replace(rates[at], joined=(*rates[at].joined, (stray.meter_id, stray.dimension_key)))
         elif stray.meter_id in used:

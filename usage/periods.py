@@ -14,7 +14,7 @@ from catalog.foundation.steps import next_step
 from catalog.models import Price
 from catalog.pricing import ZERO
 from subscriptions.models import Period, Subscription
-from usage.models import Segment, SegmentQuerySet
+from usage.models import Segment, SegmentQuerySet, Voiding
 from usage.namesakes import join_tallies, offset_negative_sums, place_strays
 from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap, rated_values
 from usage.tallies import Tallies, read_tallies
@@ -34,12 +34,21 @@ class Usage:
     def amount(self) -> int:
         return sum(charge.amount for charge in self.charges)
 
+    @property
+    def carried_on(self) -> list[Carry]:
+        return [*carry_out(self.charges), *self.passed_on]
+
 
 def metered_prices(subscription: Subscription, product_id: int | None = None) -> list[Price]:
     """Its product's own meters, or those of `product_id`, and its metered items."""
     own = Q(product_id=product_id or subscription.product_id, interval="", currency=subscription.currency)
     items = [item.price_id for item in subscription.items.all() if item.tariff_fields is None]
     return list(Price.objects.filter(own | Q(pk__in=items)).select_related("meter").order_by("pk"))
+
+
+def rate_for(subscription: Subscription, start: datetime, price: Price) -> Rate:
+    """For the subscription's period from `start`."""
+    return Rate.of(price.as_of(start))
 
 
 def horizon(subscription: Subscription) -> datetime:
@@ -72,10 +81,13 @@ def price_segments(
     *,
     cap: int | None = None,
     is_trial: bool = False,
+    start: datetime | None = None,
 ) -> Usage:
     """In a trial, each product's usage is priced on its own meters."""
     tallies = read_tallies(segment_ids, rated := rated_values(rates))
-    rates = place_strays(rates, tallies.keys(), [meter_id for meter_id, _, _ in carried], join=not is_trial)
+    rate_of = partial(rate_for, subscription, start) if start else Rate.of
+    owing = [meter_id for meter_id, _, _ in carried]
+    rates = place_strays(rates, tallies.keys(), owing, join=not is_trial, rate_of=rate_of)
     if rated_values(rates) != rated:
         tallies = read_tallies(segment_ids, rated_values(rates))
     priced = {meter_id for rate in rates for meter_id in rate.meter_ids}
@@ -100,10 +112,15 @@ def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, D
     return paid
 
 
-def period_usage(subscription: Subscription, period: Period) -> Usage:
-    """With everything that is waiting to join the period. Projections and invoices both come from here."""
-    is_current = period.pk == subscription.current_period_id and period.state != Period.State.CLOSED
+def period_usage(subscription: Subscription, period: Period, *, as_sealed: bool = False) -> Usage:
+    """With everything that is waiting to join the period, unless `as_sealed`.
+
+    Projections and invoices both come from here.
+    """
+    is_open = period.state != Period.State.CLOSED and not as_sealed
+    is_current = is_open and period.pk == subscription.current_period_id
     waiting = waiting_for_current_period(subscription) if is_current else waiting_to_rebill(period)
+    waiting = waiting.none() if as_sealed else waiting
     segments = Segment.objects.filter(Q(period=period) | Q(pk__in=waiting), subscription=subscription)
     price = partial(
         price_segments,
@@ -112,10 +129,11 @@ def period_usage(subscription: Subscription, period: Period) -> Usage:
         carried=carried_into(period) if period.number > 1 else [],
         cap=subscription.spend_cap if is_current else period.spend_cap,
         is_trial=period.is_trial,
+        start=period.start,
     )
     if period.rates is not None:
         return price(msgspec.convert(period.rates, list[Rate]))
-    usage = price([Rate.of(each) for each in metered_prices(subscription)])
+    usage = price([rate_for(subscription, period.start, each) for each in metered_prices(subscription)])
     if period.cycle_seconds and any(tier.flat_amount for rate in usage.rates for tier in rate.tariff.tiers):
         paid = _flat_fees_so_far(subscription, period)
         return price([replace(rate, flat_paid=paid.get(rate.event_name, ZERO)) for rate in usage.rates])
@@ -137,7 +155,17 @@ def seal(period: Period, usage: Usage, *, repriced: bool = False) -> None:
     period.spend_cap = usage.cap
     period.counts = [*period.counts, {"step": next_step(), "took": took, "repriced": repriced}]
     if took != Period.Took.NONE:  # By then the next period may have been billed from what this one carried.
-        period.carried_out = msgspec.to_builtins([*carry_out(usage.charges), *usage.passed_on])
+        period.carried_out = msgspec.to_builtins(usage.carried_on)
+
+
+def note_voiding(period: Period, usage: Usage, voiding: Voiding, outcome: str) -> None:
+    """The period has been priced again without some events. It is saved."""
+    count = {"step": next_step(), "took": Period.Took.NONE, "repriced": False}
+    period.counts = [*period.counts, count | {"voiding": voiding.pk, "outcome": outcome}]
+    later = Period.objects.filter(subscription=period.subscription_id, number=period.number + 1)
+    if not later.filter(rates__isnull=False).exists():
+        period.carried_out = msgspec.to_builtins(usage.carried_on)
+    period.save(update_fields=["counts", "carried_out"])
 
 
 def unseal(period: Period) -> None:
@@ -164,7 +192,12 @@ def refresh_rates(period: Period) -> None:
     frozen = msgspec.convert(period.rates, list[Rate])
     prices = Price.objects.select_related("meter").in_bulk([rate.price_id for rate in frozen])
     period.rates = msgspec.to_builtins(
-        [replace(Rate.of(prices[rate.price_id]), flat_paid=rate.flat_paid) for rate in frozen]
+        [
+            replace(
+                rate_for(period.subscription, period.start, prices[rate.price_id]), flat_paid=rate.flat_paid
+            )
+            for rate in frozen
+        ]
     )
 
 
@@ -175,9 +208,16 @@ def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: date
     if start < horizon(subscription):
         return period_usage(subscription, subscription.period)
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at=start)
-    rates = [Rate.of(price) for price in metered_prices(subscription, subscription.next_product_id)]
+    prices = metered_prices(subscription, subscription.next_product_id)
+    period = subscription.period
+    follows = period.state == Period.State.OPEN and start == subscription.next_bounds[0]
     return price_segments(
-        subscription, list(ahead.values_list("pk", flat=True)), rates, cap=subscription.spend_cap
+        subscription,
+        list(ahead.values_list("pk", flat=True)),
+        [rate_for(subscription, start, price) for price in prices],
+        period_usage(subscription, period).carried_on if follows else (),
+        cap=subscription.spend_cap,
+        start=start,
     )
 
 

@@ -10,8 +10,8 @@ from django.db.models import QuerySet, Sum
 from catalog.models import Meter
 from catalog.pricing import ZERO
 from subscriptions.models import Customer, Subscription
-from usage.ingest.storage import DISTINCT_VALUE, LAST
-from usage.models import Event, Segment, Total
+from usage.ingest.storage import DISTINCT_VALUE, LAST, STANDS
+from usage.models import Event, Segment, Total, Voiding
 from usage.tallies import Tally
 
 _LATEST = """
@@ -23,7 +23,7 @@ _BETWEEN = f"""
     SELECT count(*), sum(quantity), max(quantity), {LAST}, count(DISTINCT value) FROM (
         SELECT event.*, {DISTINCT_VALUE} COLLATE "C" AS value
         FROM usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id
-        WHERE customer_id = %s AND meter_id = %s AND event_at >= %s AND event_at < %s
+        WHERE customer_id = %s AND meter_id = %s AND event_at >= %s AND event_at < %s AND {STANDS}
     ) keyed
 """
 
@@ -36,7 +36,7 @@ def segment_events(customer_id: int, segment_ids: Collection[int]) -> QuerySet[E
 def list_events(
     subscription: Subscription, meter: Meter | None, start: datetime | None, end: datetime | None
 ) -> tuple[QuerySet[Event], int]:
-    """Most recent first, with their number."""
+    """Most recent first, voided ones too, with their number."""
     segment_ids = list(Segment.objects.filter(subscription=subscription).values_list("pk", flat=True))
     on_meter = {"meter": meter} if meter else {}
     events = segment_events(subscription.customer_id, segment_ids).filter(**on_meter)
@@ -45,7 +45,8 @@ def list_events(
     if end:
         events = events.filter(event_at__lt=end)
     totals = Total.objects.filter(segment_id__in=segment_ids, **on_meter)
-    count = events.count() if start or end else totals.aggregate(count=Sum("events"))["count"] or 0
+    beyond_totals = start or end or Voiding.objects.filter(customer=subscription.customer_id).exists()
+    count = events.count() if beyond_totals else totals.aggregate(count=Sum("events"))["count"] or 0
     return events.order_by("-event_at", "-pk"), count
 
 

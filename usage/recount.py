@@ -6,16 +6,16 @@ from datetime import date
 
 from django.db import connection
 
-from usage.ingest.storage import DAY, DIMENSION, DISTINCT_VALUE, LAST
+from usage.ingest.storage import DAY, DIMENSION, DISTINCT_VALUE, LAST, STANDS
 from usage.models import DistinctValue, Total
 from usage.tallies import Tallies, Tally
 
 # Segment id, meter id, dimension and day: the key of a running total.
 Key = tuple[int, int, str, date]
 
-_EVENTS = """
+_EVENTS = f"""
     usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id
-    WHERE event.customer_id = %s AND event.segment_id IS NOT NULL
+    WHERE event.customer_id = %s AND event.segment_id IS NOT NULL AND {STANDS}
 """
 _BY_DAY = f"""
     SELECT segment_id, meter_id, dimension, {DAY}, count(*), sum(quantity), max(quantity), {LAST}

@@ -26,6 +26,7 @@ from catalog.models import Meter
 from catalog.stores.admin.display import anchor, list_url, url_of, when
 from catalog.stores.models import Store
 from subscriptions.models import Email, Subscription
+from subscriptions.states import awaiting_review
 from usage.models import Event
 
 COUNTED_UP_TO = 1000
@@ -51,6 +52,7 @@ def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], 
     yield "Mismatches with Stripe", mismatches, {"accepted__exact": 0}
     subscriptions = Subscription.objects.filter(store=store)
     yield "Parked subscriptions", subscriptions.exclude(parked_reason=""), {"parked": 1}
+    yield "Renewals that await review", awaiting_review().filter(store=store), {"review": 1}
     yield "Subscriptions past due", subscriptions.filter(status="PAST_DUE"), {"status__exact": "PAST_DUE"}
 
     invoices = Invoice.objects.filter(store=store)
@@ -79,7 +81,11 @@ def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], 
 
     meters = list(Meter.objects.filter(store=store, product=None).values_list("pk", flat=True))
     yield f"Amounts forgone since {day(since)}", WriteOff.objects.filter(store=store, at__gte=since), {}
-    yield "Unattributed events", Event.objects.filter(segment=None, meter_id__in=meters), {"unattributed": 1}
+    yield (
+        "Unattributed events",
+        Event.objects.filter(segment=None, voided=None, meter_id__in=meters),
+        {"unattributed": 1},
+    )
 
 
 def needs_attention(store: Store, since: datetime) -> Iterator[str]:

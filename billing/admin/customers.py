@@ -7,13 +7,16 @@ from django.contrib import admin
 from django.http import HttpRequest
 
 from billing.admin.tables import LATEST, invoices_table
+from billing.admin.voiding import void_search
 from billing.gateways.sandbox import CARDS
-from billing.invoicing.ledger import credit_balances, grant_credit
+from billing.invoicing.ledger import credit_balances, grant_credit, revoke_credit, usable_credit
 from billing.invoicing.signup import Signup
+from billing.models import LedgerEntry
 from billing.notices.links import sign_in_url
 from billing.selling import lifecycle
 from billing.selling.cards import set_sandbox_card
 from billing.selling.customers import edit_customer
+from billing.selling.erasure import erase_customer
 from catalog.currencies import money
 from catalog.products import listed_products
 from catalog.stores.admin.acts import Act
@@ -68,6 +71,16 @@ class CreditForm(ActForm):
     note = forms.CharField(required=False, max_length=256)
 
 
+class GrantField(forms.ModelChoiceField[LedgerEntry]):
+    def label_from_instance(self, grant: LedgerEntry) -> str:
+        return f"{money(grant.amount, grant.currency)} of {when(grant.at)} {grant.note}"
+
+
+class RevokeForm(ActForm):
+    grant = GrantField(LedgerEntry.objects.none())
+    note = forms.CharField(required=False, max_length=256)
+
+
 class SubscribeForm(ActForm):
     product = forms.ModelChoiceField(listed_products().none())
     quantity = forms.IntegerField(initial=1, min_value=1, max_value=100_000)
@@ -115,6 +128,7 @@ class CustomerAdmin(StoreAdmin):
         facts = {
             "Id": code(row.public_id),
             "Store": row.store,
+            "Erased": row.erased_at and when(row.erased_at),
             "Address": ", ".join(row.address.lines()) or None,
         }
         yield Facts(
@@ -142,6 +156,14 @@ class CustomerAdmin(StoreAdmin):
             yield Table("Ledger", ["When", "What", "Invoice", "Note", "Expires", "Amount"], entries)
 
     def acts(self, request: HttpRequest, row: Customer) -> Iterator[Act]:
+        yield void_search(request, row)
+        if not row.erased_at:
+            yield from self._acts_for_the_living(row)
+
+    def links(self, request: HttpRequest, row: Customer) -> Iterator[tuple[str, str]]:
+        yield "Events", list_url("usage_event", customer=row.pk)
+
+    def _acts_for_the_living(self, row: Customer) -> Iterator[Act]:
         now = row.store.now()
 
         def grant(amount: int, currency: str, expires_at: datetime | None, note: str) -> str:
@@ -175,6 +197,14 @@ class CustomerAdmin(StoreAdmin):
             due = f"after a trial of {product.trial_days} days" if product.trial_days else "now"
             return [Facts("To be invoiced", {"Base fee": f"{fee} {due}, before any coupon and tax"})]
 
+        def revoke(grant: LedgerEntry, note: str) -> str:
+            entry = revoke_credit(grant, now, note)
+            return f"{money(-entry.amount, entry.currency)} revoked."
+
+        def erase() -> str:
+            erase_customer(row, now)
+            return "The customer has been erased."
+
         def portal_link() -> list[Panel]:
             url = sign_in_url(row)
             return [Facts("Portal", {"Link": anchor(url, url)})]
@@ -182,8 +212,13 @@ class CustomerAdmin(StoreAdmin):
         def set_card(payment_method: str) -> None:
             set_sandbox_card(row, payment_method, now)
 
-        spent = "Credit pays invoices before the card is charged. It cannot be taken back."
+        spent = "Credit pays invoices before the card is charged. What is left of it can be revoked."
         yield Act("credit", "Grant credit", lambda: spent, grant, CreditForm, preview=preview_grant)
+        currencies = credit_balances(row, now)
+        if usable := [pk for currency in currencies for pk in usable_credit(row.pk, currency, now)]:
+            left = "What is left of the grant is taken back. Invoices that it has paid stay as they are."
+            grants = {"grant": row.ledger.filter(pk__in=usable).order_by("-pk")}
+            yield Act("revoke", "Revoke credit", lambda: left, revoke, RevokeForm, choices=grants)
         starts = "It starts now, and the base fee is collected at once unless the product has a trial."
         products = {"product": subscribable(row.store_id)}
         yield Act(
@@ -209,3 +244,8 @@ class CustomerAdmin(StoreAdmin):
                 set_card,
                 SandboxCardForm,
             )
+        stays = (
+            "Their details, cards, event metadata, mail, webhook bodies, stored answers and audit details are cleared. "
+            "Issued invoices keep their name and address. This cannot be undone."
+        )
+        yield Act("erase", "Erase", lambda: stays, erase, danger=True)

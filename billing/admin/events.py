@@ -1,6 +1,7 @@
 """Events, and the answer to "why was this not billed?". Each query is bounded, however many events there are."""
 
 from collections.abc import Iterator
+from datetime import datetime
 from typing import Any
 
 from django.contrib import admin
@@ -8,6 +9,7 @@ from django.core.exceptions import PermissionDenied
 from django.db.models import Q, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse
 
+from billing.admin.voiding import SearchForm, void_one
 from billing.models import InvoiceLine
 from billing.reports.tracing import Trace, line_events, trace_events
 from catalog.currencies import money
@@ -15,15 +17,15 @@ from catalog.foundation.times import iso
 from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.admin.access import visible_stores
-from catalog.stores.admin.acts import page
+from catalog.stores.admin.acts import Act, page
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Panel, Table, anchor, badge, code, link, when
-from subscriptions.models import Subscription
+from catalog.stores.admin.display import Facts, Panel, Table, anchor, badge, code, link, url_of, when
+from subscriptions.models import Customer, Subscription
 from usage.models import Event, Rejection
 from usage.queries import latest_events, list_events
 
 PAGE = 50
-RELATED = ("meter", "customer", "segment__subscription")
+RELATED = ("meter", "customer", "segment__subscription", "voided__voiding")
 
 
 def _billed_on(trace: Trace) -> str:
@@ -53,6 +55,13 @@ def _one(rows: QuerySet[Any], pk: int) -> Any:
     return row
 
 
+def _narrowed(
+    events: QuerySet[Event], event_name: str, start: datetime | None, to: datetime | None
+) -> QuerySet[Event]:
+    wanted = {"meter__event_name": event_name, "event_at__gte": start, "event_at__lt": to}
+    return events.filter(**{name: value for name, value in wanted.items() if value})
+
+
 @admin.register(Event)
 class EventAdmin(StoreAdmin):
     store_path = "meter__store"
@@ -71,9 +80,12 @@ class EventAdmin(StoreAdmin):
         if pk := _number(request, "subscription"):
             subscription = _one(Subscription.objects.filter(store__in=stores), pk)
             return f"Events of {subscription}", list_events(subscription, None, None, None)[0]
+        if pk := _number(request, "customer"):
+            customer = _one(Customer.objects.filter(store__in=stores), pk)
+            return f"Events of {customer}", Event.objects.filter(customer=customer)
         if "unattributed" in request.GET:
             return "Unattributed events", Event.objects.filter(
-                segment=None, meter_id__in=list(meters.values_list("pk", flat=True))
+                segment=None, voided=None, meter_id__in=list(meters.values_list("pk", flat=True))
             )
         return f"The latest {PAGE} events", latest_events(meters, PAGE)
 
@@ -84,6 +96,10 @@ class EventAdmin(StoreAdmin):
         stores = stores.filter(pk=pk) if (pk := _number(request, "store")) else stores
         wanted = request.GET.get("q", "").replace("\0", "").strip()
         title, events = self._selection(request, stores, wanted)
+        whose = next((name for name in ("subscription", "customer") if _number(request, name)), "")
+        search = SearchForm(request.GET) if whose and not wanted else None
+        if search and search.is_valid():
+            events = _narrowed(events, **search.cleaned_data)
         if last := events.filter(pk=_number(request, "after")).first():
             events = events.filter(
                 Q(event_at__lt=last.event_at) | Q(pk__lt=last.pk), event_at__lte=last.event_at
@@ -118,7 +134,24 @@ class EventAdmin(StoreAdmin):
                     never,
                 )
             )
-        return page(request, "Events", "admin/events.html", opts=self.opts, panels=panels, wanted=wanted)
+        context = {"panels": panels, "wanted": wanted, "search": search, "whose": whose}
+        if search and found and search.is_valid() and self.may_write(request, found[0]):
+            segment = found[0].segment
+            owner = segment.subscription if segment and whose == "subscription" else found[0].customer
+            assert owner
+            context |= {"void_url": f"{url_of(owner, 'act', 'void')}?{request.GET.urlencode()}"}
+        return page(
+            request,
+            "Events",
+            "admin/events.html",
+            opts=self.opts,
+            whose_id=_number(request, whose),
+            **context,
+        )
+
+    def acts(self, request: HttpRequest, row: Event) -> Iterator[Act]:
+        if row.customer and not row.voiding:
+            yield void_one(row, row.customer)
 
     def panels(self, request: HttpRequest, row: Event) -> Iterator[Panel]:
         (trace,) = trace_events([row])
@@ -135,5 +168,5 @@ class EventAdmin(StoreAdmin):
             "External id": row.external_id and code(row.external_id),
         }
         yield Facts("Event", facts)
-        if row.metadata:
+        if row.metadata and not (row.customer and row.customer.erased_at):
             yield Facts("Metadata", row.metadata)

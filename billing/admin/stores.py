@@ -45,6 +45,8 @@ SETTINGS = (
     "transfer_instructions",
     "retry_hours",
     "final_base_fee",
+    "grace_hours",
+    "review_above",
 )
 
 

@@ -9,6 +9,7 @@ from django import forms
 from django.contrib.postgres.forms import SimpleArrayField
 
 from billing.admin.customers import subscribable
+from billing.admin.mending_acts import mending_acts
 from billing.admin.tables import bill_panel
 from billing.invoicing.plans import offer_for
 from billing.invoicing.quotes import live_invoice, project
@@ -16,6 +17,7 @@ from billing.notices.statement import day
 from billing.payments.cancellation import uninvoiced_usage
 from billing.renewals.plan_changes import change_plan, preview_change
 from billing.selling import lifecycle
+from billing.selling.closing import cancel_and_bill
 from billing.selling.customers import confirm_buyer
 from catalog.currencies import money
 from catalog.models import Product
@@ -168,6 +170,7 @@ def subscription_acts(subscription: Subscription) -> Iterator[Act]:
             lambda: f"Its due work runs again now: {_so_far(subscription, now)} is at stake.",
             lifecycle.unpark,
         )
+    yield from mending_acts(subscription, now)
     yield from _configuring(subscription, now)
     if status == Status.ACTIVE:
         waits = "It takes no events and does not renew. {} waits to be invoiced once it is resumed."
@@ -188,6 +191,12 @@ def subscription_acts(subscription: Subscription) -> Iterator[Act]:
             partial(_explain_ending, subscription, now),
             lifecycle.cancel_at_period_end,
         )
+    if subscription.has_started:
+        closing = (
+            "It ends at once, with a closing invoice for its usage, its share of the commitment and any one-off "
+            "charges. Unpaid invoices stay open. Nothing is refunded. This cannot be undone."
+        )
+        yield act("close", "Cancel now, and bill the usage", lambda: closing, cancel_and_bill, danger=True)
     yield act(
         "cancel", "Cancel now", partial(_explain_cancelling, subscription), lifecycle.cancel_now, danger=True
     )

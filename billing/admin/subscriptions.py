@@ -8,6 +8,7 @@ from django.http import HttpRequest
 from billing.admin.invoices import invoice_acts
 from billing.admin.subscription_acts import subscription_acts
 from billing.admin.tables import LATEST, attempts_table, bill_panel, charts_panel, invoices_table
+from billing.admin.voiding import void_search
 from billing.models import Invoice
 from billing.notices.statement import span
 from billing.reports.overview import overview
@@ -30,6 +31,7 @@ from catalog.stores.admin.display import (
 )
 from subscriptions.cycles import every
 from subscriptions.models import Subscription
+from subscriptions.states import awaiting_review
 
 
 class ParkedFilter(admin.SimpleListFilter):
@@ -42,7 +44,16 @@ class ParkedFilter(admin.SimpleListFilter):
         return queryset.exclude(parked_reason="") if self.value() else queryset
 
 
+class ReviewFilter(ParkedFilter):
+    title, parameter_name = "awaiting review", "review"
+
+    def queryset(self, request: HttpRequest, queryset: QuerySet[Subscription]) -> QuerySet[Subscription]:
+        return queryset & awaiting_review() if self.value() else queryset
+
+
 def _status(subscription: Subscription) -> str:
+    if subscription.awaiting_review:
+        return badge("HELD", "Awaiting review")
     return badge("PARKED" if subscription.parked_reason else subscription.status)
 
 
@@ -77,13 +88,11 @@ class SubscriptionAdmin(StoreAdmin):
         column("Customer", lambda row: link(row.customer)),
         column("Product", lambda row: row.product, "product__title"),
         column("Status", _status, "status"),
-        column(
-            "Current period", lambda row: "—" if row.cancelled_at else span(row.period.start, row.period.end)
-        ),
+        column("Current period", lambda row: "—" if row.cancelled_at else span(*row.running_bounds)),
         time_column("Started", "started_at"),
     ]
-    list_select_related = ["customer", "product", "current_period"]
-    list_filter = ["status", ParkedFilter]
+    list_select_related = ["customer", "product", "current_period", "store"]
+    list_filter = ["status", ParkedFilter, ReviewFilter]
     search_fields = [
         "=public_id",
         "customer__email",
@@ -102,11 +111,30 @@ class SubscriptionAdmin(StoreAdmin):
             )
         if row.parked_reason:
             yield Notice(f"Its billing is parked, because {row.parked_reason}", "bad")
+        if row.awaiting_review:
+            yield Notice(
+                "Its renewal is above the store's limit, and has not been issued or charged. "
+                "Look at the draft, void any false events, and approve it. Usage is still taken."
+            )
         yield Facts("Subscription", _facts(row))
-        if current := overview(row, row.store.now()):
-            yield bill_panel(f"Projected for {current.period}", current.projection)
-            if current.charts:
-                yield charts_panel("Usage this period", current.charts, wide=True)
+        current = overview(row, row.store.now())
+        for shown in filter(None, [current and current.waiting, current]):
+            draft = row.invoice_waits(row.store.now()) and shown.waiting is None
+            yield bill_panel(f"{'Draft' if draft else 'Projected'} for {shown.period}", shown.projection)
+            if shown.charts:
+                yield charts_panel(f"Usage, {shown.period}", shown.charts, wide=True)
+        if charges := list(
+            row.one_offs.exclude(status="DELETED").select_related("invoice").order_by("-pk")[:LATEST]
+        ):
+            rows = [
+                (
+                    c.description,
+                    link(c.invoice) if c.invoice else badge(c.status),
+                    money(c.amount, row.currency),
+                )
+                for c in charges
+            ]
+            yield Table("One-off charges", ["Description", "Invoice", "Amount"], rows)
         yield invoices_table(row.invoices.all(), subscription=row.pk)
         yield attempts_table(row.attempts.all())
         periods = [
@@ -132,4 +160,6 @@ class SubscriptionAdmin(StoreAdmin):
                         yield f"{act.label}: {invoice}", url_of(invoice, "act", act.name)
 
     def acts(self, request: HttpRequest, row: Subscription) -> Iterator[Act]:
-        return subscription_acts(row)
+        yield from subscription_acts(row)
+        if row.has_started:
+            yield void_search(request, row.customer, row)

@@ -4,12 +4,13 @@ from django.utils import timezone
 from msgspec import UNSET, Meta, UnsetType
 
 from billing.api.shapes import PaymentMethod, TaxId
-from billing.invoicing.ledger import credit_balance, grant_credit
+from billing.invoicing.ledger import credit_balance, grant_credit, revoke_credit
 from billing.invoicing.listings import customers_with_spending
 from billing.models import LedgerEntry
 from billing.notices.links import SIGN_IN_LINK_LIFE, sign_in_url
 from billing.selling.cards import add_card
 from billing.selling.customers import edit_customer
+from billing.selling.erasure import erase_customer
 from catalog.currencies import currency_code
 from catalog.stores.api import types
 from catalog.stores.api.endpoints import endpoint
@@ -72,6 +73,10 @@ class NewCredit(CamelBody):
     note: ShortText = ""
 
 
+class Revocation(CamelBody):
+    note: ShortText = ""
+
+
 class CustomerQuery(PageQuery, rename="camel"):
     search: str = ""
     sort_by: Literal["email", "totalSpent", "orderCount", "createdAt"] = "createdAt"
@@ -104,6 +109,7 @@ class CustomerAnswer(CamelAnswer):
     tax_id: str
     billing: AddressAnswer
     metadata: dict[str, str]
+    erased_at: Timestamp | None = None
     created_at: Timestamp
 
 
@@ -127,6 +133,7 @@ class LedgerAnswer(CamelAnswer):
     currency: str
     expires_at: Timestamp | None
     invoice_id: str | None
+    grant_id: str | None = None
     note: str
     created_at: Timestamp
 
@@ -156,6 +163,7 @@ def present_customer(customer: Customer) -> CustomerAnswer:
             country=at.country,
         ),
         metadata=customer.metadata,
+        erased_at=stamp(customer.erased_at),
         created_at=stamp(customer.created_at),
     )
 
@@ -178,6 +186,7 @@ def present_entry(entry: LedgerEntry) -> LedgerAnswer:
         currency=entry.currency,
         expires_at=stamp(entry.expires_at),
         invoice_id=entry.invoice.public_id if entry.invoice else None,
+        grant_id=entry.grant.public_id if entry.grant else None,
         note=entry.note,
         created_at=stamp(entry.at),
     )
@@ -212,6 +221,17 @@ class CustomerDetail(StoreApiView):
         return present_customer(self.find(customers_with_spending(), customer_id))
 
 
+class Erase(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_WRITE)
+    def post(self, customer_id: str) -> CustomerAnswer:
+        """Erase a person
+
+        Refused while they have a live subscription or an unpaid invoice. Issued documents stay as they are.
+        """
+        erase_customer(self.find(Customer.objects, customer_id), self.store.now())
+        return present_customer(self.find(customers_with_spending(), customer_id))
+
+
 class Cards(StoreApiView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, customer_id: str, query: PageQuery) -> Page[CardAnswer]:
@@ -242,7 +262,7 @@ class Credits(StoreApiView):
         customer = self.find(Customer.objects, customer_id)
         currency = currency_code(query.currency)
         entries = customer.ledger.filter(currency=currency, kind__in=LedgerEntry.CREDIT_KINDS)
-        page = paginate(entries.select_related("invoice"), query, present_entry)
+        page = paginate(entries.select_related("invoice", "grant"), query, present_entry)
         balance = credit_balance(customer.pk, currency, self.store.now())
         return CreditPage(items=page.items, pagination=page.pagination, balance=balance)
 
@@ -256,3 +276,11 @@ class Credits(StoreApiView):
                 customer, body.amount, body.currency, now, expires_at=body.expires_at, note=body.note
             )
         )
+
+
+class RevokeCredit(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_WRITE)
+    def post(self, customer_id: str, grant_id: str, body: Revocation) -> LedgerAnswer:
+        """Take back what is left of a grant"""
+        grant = self.find(self.find(Customer.objects, customer_id).ledger.all(), grant_id)
+        return present_entry(revoke_credit(grant, self.store.now(), body.note))

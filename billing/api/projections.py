@@ -7,8 +7,10 @@ from msgspec import UNSET, Meta, UnsetType
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionView
 from billing.bill import Kind
+from billing.invoicing.lines import Bounds
 from billing.invoicing.listings import billed_periods
 from billing.invoicing.quotes import Projection, charges_on, project, upcoming
+from billing.invoicing.running import project_ahead
 from billing.models import Invoice
 from catalog.models import Product
 from catalog.stores.api.endpoints import endpoint
@@ -49,6 +51,7 @@ class CurrentPeriod(CamelAnswer):
     base_amount: int
     usage_amount: int
     true_up_amount: int
+    one_off_amount: int = 0
     discount_amount: int
     projected_total: Annotated[int, Meta(description="Before tax.")]
     credit_applied: int
@@ -71,6 +74,10 @@ class UsageAnswer(CamelAnswer):
     is_usage_based: bool
     currency: str
     current_period: CurrentPeriod | None
+    closing_period: Annotated[
+        CurrentPeriod | None,
+        Meta(description="One that has ended, while its invoice waits for stragglers or review."),
+    ] = None
     past_periods: list[PastPeriod]
 
 
@@ -146,11 +153,12 @@ def _past_period(invoice: Invoice) -> PastPeriod:
     )
 
 
-def _current_period(subscription: Subscription, projection: Projection) -> CurrentPeriod:
+def _projected(bounds: Bounds, projection: Projection) -> CurrentPeriod:
     bill = projection.bill
     return CurrentPeriod(
-        period_start=stamp(subscription.period.start),
-        period_end=stamp(subscription.period.end),
+        period_start=stamp(bounds[0]),
+        period_end=stamp(bounds[1]),
+        one_off_amount=bill.amount_of(Kind.ONE_OFF),
         base_amount=bill.amount_of(Kind.FEE),
         usage_amount=bill.amount_of(Kind.USAGE),
         true_up_amount=bill.amount_of(Kind.TRUE_UP),
@@ -176,12 +184,15 @@ class SubscriptionUsage(SubscriptionView):
         The projection comes from the same function as the invoice. It is null once the subscription has ended.
         """
         subscription = self.subscription(subscription_id)
-        projection = project(subscription, self.store.now())
+        now, period = self.store.now(), subscription.period
+        projection, ahead = project(subscription, now), project_ahead(subscription, now)
+        next_invoice = _projected((period.start, period.end), projection) if projection else None
         return UsageAnswer(
             subscription_id=subscription.public_id,
             is_usage_based=_is_usage_based(subscription),
             currency=subscription.currency,
-            current_period=_current_period(subscription, projection) if projection else None,
+            current_period=_projected(ahead.bounds, ahead.projection) if ahead else next_invoice,
+            closing_period=next_invoice if ahead else None,
             past_periods=[_past_period(invoice) for invoice in billed_periods(subscription)],
         )
 

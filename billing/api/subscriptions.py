@@ -8,6 +8,7 @@ from billing.invoicing.listings import subscriptions_in_full
 from billing.invoicing.signup import Signup
 from billing.selling import lifecycle
 from billing.selling.cards import card_named, change_card
+from billing.selling.closing import cancel_and_bill
 from billing.selling.customers import confirm_buyer
 from catalog.api.shapes import TrialDays
 from catalog.models import Price
@@ -30,6 +31,7 @@ from catalog.stores.tokens import Scope
 from subscriptions.locking import with_relations
 from subscriptions.models import Customer, Subscription
 from subscriptions.offers import make_offer
+from subscriptions.states import awaiting_review
 
 Collection = Literal["CARD", "TRANSFER"]
 
@@ -46,6 +48,7 @@ class SubscriptionChanges(CamelBody):
     final_base_fee: bool | UnsetType = UNSET
     minimum_commitment: Money | UnsetType = UNSET
     metadata: Metadata | UnsetType = UNSET
+    trial_end: Moment | UnsetType = UNSET
     coupon_code: Annotated[CouponCode | None, Meta(description="Null removes the coupon.")] | UnsetType = (
         UNSET
     )
@@ -73,6 +76,7 @@ class NewSubscription(SubscriptionChanges):
 
 class Cancellation(CamelBody):
     immediate: bool = False
+    bill_usage: Annotated[bool, Meta(description="With `immediate`: issue a closing invoice.")] = False
 
 
 class CardChange(CamelBody):
@@ -81,6 +85,7 @@ class CardChange(CamelBody):
 
 class SubscriptionQuery(PageQuery):
     status: Subscription.Status | None = None
+    awaiting_review: bool = False
     product_id: Id | None = None
     customer_id: Id | None = None
 
@@ -131,6 +136,7 @@ class SubscriptionAnswer(CamelAnswer):
     alert_at: list[int]
     parked_reason: str | None
     buyer_unproved: bool = False
+    awaiting_review: bool = False
     metadata: dict[str, str]
     created_at: Timestamp
 
@@ -139,6 +145,7 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
     items = list(subscription.items.all())
     card = subscription.card_to_charge
     product = subscription.product
+    start, end = subscription.running_bounds
     return SubscriptionAnswer(
         id=subscription.public_id,
         status=subscription.status,
@@ -147,8 +154,8 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         amount=subscription.fixed_amount,
         quantity=items[0].quantity,
         currency=subscription.currency,
-        current_period_start=stamp(subscription.period.start),
-        current_period_end=stamp(subscription.period.end),
+        current_period_start=stamp(start),
+        current_period_end=stamp(end),
         next_charge_at=stamp(vars(subscription)["retry_at"] or subscription.next_charge_at),
         trial_end=stamp(subscription.trial_end),
         cancelled_at=stamp(subscription.cancelled_at),
@@ -174,6 +181,7 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         spend_cap=subscription.spend_cap,
         alert_at=subscription.alert_at,
         parked_reason=subscription.parked_reason or None,
+        awaiting_review=subscription.awaiting_review,
         buyer_unproved=subscription.unproved,
         metadata=subscription.metadata,
         created_at=stamp(subscription.created_at),
@@ -202,6 +210,8 @@ class Subscriptions(SubscriptionView):
         rows = subscriptions_in_full().filter(
             store=self.store, **{name: value for name, value in wanted.items() if value}
         )
+        if query.awaiting_review:
+            rows &= awaiting_review()
         return paginate(rows, query, present_subscription)
 
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, status=201, calls_gateway=True)
@@ -225,6 +235,7 @@ class Subscriptions(SubscriptionView):
             body.start_at,
             body.bill_past_periods,
             body.trial_days,
+            body.trial_end or None,
             settings=body.settings() | {"card": card},
         )
         return self.answer(lifecycle.subscribe(customer, signup, now, body.coupon_code or None).public_id)
@@ -236,15 +247,16 @@ class SubscriptionDetail(SubscriptionView):
         """Read a subscription"""
         return self.answer(subscription_id)
 
-    @endpoint(Scope.SUBSCRIPTIONS_WRITE)
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def patch(self, subscription_id: str, body: SubscriptionChanges) -> SubscriptionAnswer:
-        """Change a subscription's settings, commitment or coupon"""
+        """Change a subscription's settings, commitment, coupon or trial's end"""
         subscription = self.subscription(subscription_id)
         lifecycle.update_subscription(
             subscription,
             self.store.now(),
             body.coupon_code or None,
             remove_coupon=body.coupon_code is None,
+            trial_end=body.trial_end or None,
             **body.settings(),
         )
         return self.answer(subscription_id)
@@ -255,9 +267,10 @@ class Cancel(SubscriptionView):
     def post(self, subscription_id: str, body: Cancellation) -> SubscriptionAnswer:
         """Cancel at the end of the period, or now
 
-        Cancelling now leaves the open period's usage unbilled.
+        Cancelling now leaves the open period's usage unbilled, unless `billUsage` is true.
         """
-        cancel = lifecycle.cancel_now if body.immediate else lifecycle.cancel_at_period_end
+        at_once = cancel_and_bill if body.bill_usage else lifecycle.cancel_now
+        cancel = at_once if body.immediate else lifecycle.cancel_at_period_end
         cancel(self.subscription(subscription_id), self.store.now())
         return self.answer(subscription_id)
 
@@ -270,8 +283,19 @@ class Reactivate(SubscriptionView):
         return self.answer(subscription_id)
 
 
+class Approve(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def post(self, subscription_id: str) -> SubscriptionAnswer:
+        """Issue the renewal that awaits review
+
+        It also issues one that still waits for stragglers. The draft is the upcoming invoice.
+        """
+        lifecycle.approve(self.subscription(subscription_id), self.store.now())
+        return self.answer(subscription_id)
+
+
 class Pause(SubscriptionView):
-    @endpoint(Scope.SUBSCRIPTIONS_WRITE)
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def post(self, subscription_id: str) -> SubscriptionAnswer:
         """Pause: no events and no renewals"""
         lifecycle.pause(self.subscription(subscription_id), self.store.now())

@@ -5,6 +5,7 @@ from billing.api import (
     customers,
     exports,
     invoices,
+    one_offs,
     orders,
     plan_changes,
     projections,
@@ -13,6 +14,7 @@ from billing.api import (
     stripe,
     subscriptions,
     tax_rates,
+    voiding,
 )
 
 public_urlpatterns = [
@@ -27,10 +29,16 @@ urlpatterns = [
     path("customers/<customer_id>/payment-methods", customers.Cards.as_view()),
     path("customers/<customer_id>/portal-sessions", customers.PortalSessions.as_view()),
     path("customers/<customer_id>/credits", customers.Credits.as_view()),
+    path("customers/<customer_id>/credits/<grant_id>/revoke", customers.RevokeCredit.as_view()),
+    path("customers/<customer_id>/erase", customers.Erase.as_view()),
+    path("events/void", voiding.VoidEvents.as_view()),
     path("subscriptions", subscriptions.Subscriptions.as_view()),
     path("subscriptions/<subscription_id>", subscriptions.SubscriptionDetail.as_view()),
     path("subscriptions/<subscription_id>/cancel", subscriptions.Cancel.as_view()),
     path("subscriptions/<subscription_id>/reactivate", subscriptions.Reactivate.as_view()),
+    path("subscriptions/<subscription_id>/approve", subscriptions.Approve.as_view()),
+    path("subscriptions/<subscription_id>/charges", one_offs.OneOffs.as_view()),
+    path("subscriptions/<subscription_id>/charges/<charge_id>", one_offs.OneOffDetail.as_view()),
     path("subscriptions/<subscription_id>/pause", subscriptions.Pause.as_view()),
     path("subscriptions/<subscription_id>/resume", subscriptions.Resume.as_view()),
     path("subscriptions/<subscription_id>/unpark", subscriptions.Unpark.as_view()),

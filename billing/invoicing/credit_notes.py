@@ -13,7 +13,7 @@ from fractions import Fraction
 import msgspec
 from django.db.models import F, QuerySet
 
-from billing.bill import CHARGES, Bill, Kind, tax_on
+from billing.bill import CHARGES, DISCOUNTED, Bill, Kind, tax_on
 from billing.invoicing import ledger
 from billing.invoicing.numbering import next_number
 from billing.models import CreditNote, Invoice, LedgerEntry, Repayment, Share
@@ -43,9 +43,10 @@ class Left:
 
 
 def line_shares(bill: Bill) -> list[Share]:
-    """What each fee, usage and true-up line came to, with its part of the discount and of the tax."""
+    """What each line that charges came to, with its part of the discount and of the tax."""
     charged = {at: line.amount for at, line in enumerate(bill.lines) if line.kind in CHARGES}
-    off = spread(-bill.amount_of(Kind.DISCOUNT), list(charged.values()))
+    discounted = [amount * (bill.lines[at].kind in DISCOUNTED) for at, amount in charged.items()]
+    off = spread(-bill.amount_of(Kind.DISCOUNT), discounted)
     nets = [amount - less for amount, less in zip(charged.values(), off, strict=True)]
     taxes = spread(tax_on(sum(nets), bill.terms.tax_rate), nets)
     return [Share(*each) for each in zip(charged, nets, taxes, strict=True)]
@@ -90,7 +91,7 @@ def take_from(shares: Sequence[Share], amount: int) -> list[Share]:
 def repayment_of(
     invoice: Invoice, left: Left, reason: CreditNote.Reason, shares: Sequence[Share]
 ) -> Repayment:
-    """Saving it reserves it. A refund takes from the payment first, and unused time from each source alike."""
+    """Saving it reserves it. Money takes from the payment first, and credit from each source alike."""
     amount = sum(share.gross for share in shares)
     assert 0 < amount <= left.amount
     credits = [*left.grants.values(), left.netted]

@@ -10,7 +10,7 @@ from billing.bill import Bill, Kind, tax_on
 from billing.invoicing import ledger
 from billing.invoicing.credit_notes import drop_repayments, issue_credit_note
 from billing.invoicing.numbering import next_number
-from billing.models import CreditNote, Invoice, InvoiceLine, Repayment
+from billing.models import CreditNote, Invoice, InvoiceLine, OneOff, Repayment
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from subscriptions.models import Period, Subscription
@@ -106,13 +106,15 @@ def issue_invoice(
     if replaces:
         for field in KEPT_IN_A_REISSUE:
             setattr(invoice, field, getattr(replaces, field))
-    elif bill.amount_of(Kind.DISCOUNT) and kind in (Invoice.Kind.SIGNUP, Invoice.Kind.RENEWAL):
+    elif bill.amount_of(Kind.DISCOUNT) and kind not in Invoice.CHANGES:
         subscription.coupon_periods_used += 1
     invoice.number = next_number(store.pk, "invoice")
     invoice.save()
     InvoiceLine.objects.bulk_create(
         InvoiceLine(invoice=invoice, **msgspec.structs.asdict(line)) for line in bill.lines
     )
+    if one_offs := [line.basis["id"] for line in bill.lines if line.kind == Kind.ONE_OFF and line.basis]:
+        OneOff.objects.filter(public_id__in=one_offs).update(status=OneOff.Status.INVOICED, invoice=invoice)
 
     ledger.post_invoice(invoice, draws, now)
     if unused_time:
@@ -129,11 +131,24 @@ def issue_invoice(
     return invoice
 
 
+def still_carried(invoice: Invoice) -> bool:
+    """Whether it is a renewal that was too small to charge, and nothing has followed from it yet."""
+    return (
+        invoice.status == Invoice.Status.CARRIED
+        and invoice.kind == Invoice.Kind.RENEWAL
+        and invoice.subscription.cancelled_at is None
+        and not invoice.subscription.invoices.filter(pk__gt=invoice.pk).exists()
+        and not invoice.repayments.exists()
+    )
+
+
 def _withdraw(invoice: Invoice, now: datetime) -> ledger.Draws:
-    if invoice.status not in UNPAID:
+    if invoice.status not in UNPAID and not still_carried(invoice):
         raise WrongState(f"invoice {invoice} is {invoice.status}, so it cannot be voided or reissued")
     if in_flight(invoice):
         raise PaymentInFlight
+    if invoice.status == Invoice.Status.CARRIED:
+        ledger.carry_invoice(invoice, now, -invoice.amount_due)
     invoice.status = Invoice.Status.VOID
     Invoice.objects.filter(pk=invoice.pk).update(status=invoice.status, retry_at=None, collect_at=None)
     return ledger.reverse_invoice(invoice, now)

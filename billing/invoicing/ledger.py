@@ -8,13 +8,14 @@ from collections.abc import Mapping
 from datetime import datetime
 
 from django.db import transaction
-from django.db.models import F, Sum
+from django.db.models import Count, F, Q, Sum
 
 from billing.models import CreditNote, Invoice, LedgerEntry
 from catalog.currencies import currency_code
-from catalog.foundation.refusals import Invalid
+from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import DatedTerms
 from catalog.stores.terms import date_terms
+from subscriptions.customers import lock_living
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer, Subscription
 
@@ -39,7 +40,10 @@ def grant_credit(
         raise Invalid("must be above 0", "amount")
     if expires_at and expires_at <= now:
         raise Invalid("must be in the future", "expires_at")
-    lock_customer(customer.pk)
+    if invoice:
+        lock_customer(customer.pk)
+    else:
+        lock_living(customer)
     grant = LedgerEntry.objects.create(
         store_id=customer.store_id,
         customer=customer,
@@ -56,6 +60,28 @@ def grant_credit(
     return grant
 
 
+@transaction.atomic
+def revoke_credit(grant: LedgerEntry, now: datetime, note: str = "") -> LedgerEntry:
+    """What has been used stays used. Whatever comes back to the grant later is as good as expired."""
+    if grant.kind != Kind.GRANT:
+        raise Invalid(f"ledger entry '{grant.public_id}' is not a grant")
+    lock_customer(grant.customer_id)
+    if grant.movements.filter(kind=Kind.REVOKE).exists():
+        raise WrongState("this grant has already been revoked")
+    if not (left := grant.amount + grant.movements.aggregate(moved=Sum("amount", default=0))["moved"]):
+        raise WrongState("nothing is left of this grant")
+    return LedgerEntry.objects.create(
+        store_id=grant.store_id,
+        customer_id=grant.customer_id,
+        kind=Kind.REVOKE,
+        amount=-left,
+        currency=grant.currency,
+        at=now,
+        note=note,
+        grant=grant,
+    )
+
+
 def usable_credit(
     customer_id: int,
     currency: str,
@@ -67,7 +93,8 @@ def usable_credit(
 ) -> dict[int, int]:
     """What is left of each grant, the soonest to expire first.
 
-    One that lasted to `period_end` can pay that period's invoice. Any other expired one gives only what is `moved`.
+    One that lasted to `period_end` can pay that period's invoice.
+    Any other expired one, or a revoked one, gives only what is `moved`.
     A subscription whose buyer is unproved has only the credit that came back from its own invoices, and keeps it.
     """
     grants = LedgerEntry.objects.filter(customer_id=customer_id, currency=currency, kind=Kind.GRANT)
@@ -75,14 +102,18 @@ def usable_credit(
         grants = grants.filter(invoice__subscription=paying)
     elif paying:
         grants = grants.exclude(invoice__subscription__unproved=True)
-    rows = grants.values_list("pk", "amount", "expires_at").annotate(moved=Sum("movements__amount"))
+    rows = grants.values_list("pk", "amount", "expires_at").annotate(
+        moved=Sum("movements__amount"), revoked=Count("movements", filter=Q(movements__kind=Kind.REVOKE))
+    )
     usable = {}
-    for pk, amount, expires_at, movements in rows.order_by(F("expires_at").asc(nulls_last=True), "pk"):
+    for pk, amount, expires_at, movements, revoked in rows.order_by(
+        F("expires_at").asc(nulls_last=True), "pk"
+    ):
         left = amount + (movements or 0)
         lasts = (
             expires_at is None or expires_at > now or (period_end is not None and expires_at >= period_end)
         )
-        usable[pk] = left if lasts else (moved or {}).get(pk, 0)
+        usable[pk] = left if lasts and not revoked else (moved or {}).get(pk, 0)
     return {pk: left for pk, left in usable.items() if left}
 
 

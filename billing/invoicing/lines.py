@@ -10,6 +10,7 @@ import msgspec
 from msgspec import Struct
 
 from billing.bill import Kind, Line
+from billing.models import OneOff
 from catalog.arithmetic import show_cost
 from catalog.currencies import money
 from catalog.pricing import Model, Tariff, cost
@@ -103,6 +104,18 @@ def item_lines(subscription: Subscription, bounds: Bounds | None) -> list[Line]:
         fee_line(item.description, Fee(tariff, item.quantity), subscription.currency, bounds, item.price_id)
         for item in subscription.items.all()
         if (tariff := item.tariff)
+    ]
+
+
+def one_off_line(charge: OneOff) -> Line:
+    return Line(Kind.ONE_OFF, charge.description, charge.amount, basis={"id": charge.public_id})
+
+
+def one_off_lines(subscription: Subscription) -> list[Line]:
+    """Of the charges that wait for its next invoice."""
+    return [
+        one_off_line(each)
+        for each in subscription.one_offs.filter(status=OneOff.Status.WAITING).order_by("pk")
     ]
 
 

@@ -48,11 +48,11 @@ def billed_periods(subscription: Subscription) -> QuerySet[Invoice]:
 
 
 def customers_with_spending() -> QuerySet[Customer]:
-    """Each with the `total_spent` and `order_count` of their paid invoices. Unused time is not spent."""
+    """Each with the `total_spent` and `order_count` of their paid invoices. What went back as credit is not spent."""
     paid = Invoice.objects.filter(customer=OuterRef("pk"), status=Invoice.Status.PAID, total__gt=0).values(
         "customer"
     )
-    unused = CreditNote.objects.filter(invoice__customer=OuterRef("pk"), reason=CreditNote.Reason.UNUSED_TIME)
+    unused = CreditNote.objects.filter(invoice__customer=OuterRef("pk"), reason__in=CreditNote.TO_CREDITS)
     spent, credited = (
         Coalesce(Subquery(sums.values("n")), Value(0), output_field=AmountField())
         for sums in (

@@ -114,6 +114,7 @@ def _reopen(subscription: Subscription, period: Period, before: Before) -> None:
     period.save()
     opened, subscription.current_period = subscription.period, period
     subscription.save(update_fields=["current_period"])
+    opened.invoices.update(period=period)  # One-off charges, which keep their printed dates.
     opened.delete()
 
 

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from msgspec.structs import replace
 
-from billing.bill import CHARGES, Bill, Discount, Kind, Line, add_up, tax_on
+from billing.bill import DISCOUNTED, Bill, Discount, Kind, Line, add_up, tax_on
 from billing.invoicing.credit_notes import left_of, line_shares, repayment_of, take_from
 from billing.invoicing.invoices import UNPAID
 from billing.invoicing.lines import (
@@ -85,7 +85,7 @@ def _current_fee(subscription: Subscription, at: datetime) -> InvoiceLine | None
 
 def _less_percentage(bill: Bill, index: int) -> int:
     """The line after its part of a percentage off, and before a fixed amount off."""
-    charged = {at: line.amount for at, line in enumerate(bill.lines) if line.kind in CHARGES}
+    charged = {at: line.amount for at, line in enumerate(bill.lines) if line.kind in DISCOUNTED}
     percent = bill.terms.discount.percent if bill.terms.discount else 0
     off = spread(round_half_up(Fraction(sum(charged.values()) * percent, 100)), list(charged.values()))
     return charged[index] - off[list(charged).index(index)]

@@ -9,7 +9,7 @@ import msgspec
 from billing.bill import DERIVED, Bill, Discount, Kind, Line, Terms, add_up
 from billing.invoicing.invoices import LARGEST_CHARGE
 from billing.invoicing.ledger import carried_balance, usable_credit
-from billing.invoicing.lines import item_lines, offer_line, seconds_in, usage_lines
+from billing.invoicing.lines import item_lines, offer_line, one_off_lines, seconds_in, usage_lines
 from billing.invoicing.tax import tax_rate_for
 from billing.models import Invoice
 from catalog.foundation.refusals import WrongState
@@ -72,15 +72,15 @@ def quote_renewal(subscription: Subscription) -> Quote:
     period = subscription.period
     usage = period_usage(subscription, period)
     lines = [*_fees_at_renewal(subscription), *usage_lines(usage.charges, subscription.currency, period)]
-    return Quote(
-        add_up(lines, terms_for(subscription, commitment=commitment_for(subscription, period))), usage
-    )
+    terms = terms_for(subscription, commitment=commitment_for(subscription, period))
+    return Quote(add_up([*lines, *one_off_lines(subscription)], terms), usage)
 
 
 def with_usage(bill: Bill, charges: Sequence[Charge], period: Period) -> Bill:
     """The same fees and terms, with other usage."""
-    kept = [line for line in bill.lines if line.kind not in {Kind.USAGE, *DERIVED}]
-    return add_up([*kept, *usage_lines(charges, bill.terms.currency, period)], bill.terms)
+    fees = [line for line in bill.lines if line.kind not in {Kind.USAGE, Kind.ONE_OFF, *DERIVED}]
+    one_offs = [line for line in bill.lines if line.kind == Kind.ONE_OFF]
+    return add_up([*fees, *usage_lines(charges, bill.terms.currency, period), *one_offs], bill.terms)
 
 
 def requote(subscription: Subscription, invoice: Invoice, period: Period) -> Quote:
@@ -96,6 +96,13 @@ def replaces_held(issued: Bill, accrued: Bill) -> bool:
     was = {(charge.rate.price_id, charge.dimension): charge.quantity for charge in charges_on(issued)}
     sums = [charge for charge in charges_on(accrued) if charge.rate.aggregation == "SUM"]
     return any(charge.quantity < was.get((charge.rate.price_id, charge.dimension), 0) for charge in sums)
+
+
+def runs_away(subscription: Subscription, invoice: Invoice, grown: Bill) -> bool:
+    """No reissue charges what would have needed approval. That usage waits for the next renewal, and its review."""
+    return grown.total > invoice.bill.total and subscription.store.reviews(
+        grown.total + invoice.carried_amount
+    )
 
 
 def live_invoice(period: Period) -> Invoice | None:
@@ -154,7 +161,7 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
     expiring = credit and credit - sum(usable_credit(customer_id, currency, at, paying=subscription).values())
     if period.state == Period.State.HELD and (invoice := live_invoice(period)):
         accrued, used = requote(subscription, invoice, period).bill, invoice.credit_applied
-        if replaces_held(invoice.bill, accrued):
+        if replaces_held(invoice.bill, accrued) and not runs_away(subscription, invoice, accrued):
             return Projection(accrued, invoice.carried_amount, used + credit, None, expiring)
         bill = accrued if accrued.subtotal == invoice.subtotal else invoice.bill
         return Projection(bill, invoice.carried_amount, used + credit, used, used + expiring)

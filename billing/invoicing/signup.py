@@ -16,7 +16,7 @@ from billing.models import Invoice
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import whole_second
 from catalog.models import Price
-from subscriptions.locking import lock_customer
+from subscriptions.customers import lock_living
 from subscriptions.models import Customer, Item, Subscription
 from subscriptions.offers import Offer
 from subscriptions.states import Status, move, note, open_period, save_subscription
@@ -126,7 +126,7 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
     if abs(start - now) > FARTHEST_START:
         raise Invalid("must be within ten years of now", "start_at")
     trial_end = _trial_end(signup, start)
-    lock_customer(customer.pk)
+    lock_living(customer)
     subscription = Subscription(
         store=customer.store,
         customer=customer,
@@ -158,7 +158,7 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
 
     items = [base_item(subscription, signup.offer)] if signup.offer else []
     for price, quantity in signup.items:
-        tariff = None if price.meter_id else msgspec.to_builtins(price.tariff)
+        tariff = None if price.meter_id else msgspec.to_builtins(price.as_of(start).tariff)
         items.append(
             Item(
                 subscription=subscription,

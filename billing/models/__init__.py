@@ -4,6 +4,7 @@ from billing.models.audits import Difference
 from billing.models.gateways import Mismatch, StripeAccount, Trouble
 from billing.models.invoices import CreditNote, Invoice, InvoiceLine, Numbering, TaxRate, WriteOff
 from billing.models.ledger import LedgerEntry
+from billing.models.one_offs import OneOff
 from billing.models.payments import (
     Attempt,
     Checkout,
@@ -25,6 +26,7 @@ __all__ = [
     "LedgerEntry",
     "Mismatch",
     "Numbering",
+    "OneOff",
     "Refund",
     "Repayment",
     "SandboxCharge",

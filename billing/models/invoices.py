@@ -53,9 +53,11 @@ class Invoice(models.Model):
         RENEWAL = "RENEWAL"
         PLAN_CHANGE = "PLAN_CHANGE"
         QUANTITY_CHANGE = "QUANTITY_CHANGE"
+        CLOSING = "CLOSING"
+        ONE_OFF = "ONE_OFF", "One-off"
 
     # These are issued inside a period. The others close one, and bill its usage.
-    FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE)
+    FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE, Kind.ONE_OFF)
     CHANGES = (Kind.PLAN_CHANGE, Kind.QUANTITY_CHANGE)
 
     class Status(models.TextChoices):
@@ -126,7 +128,7 @@ class Invoice(models.Model):
             models.UniqueConstraint(fields=["store", "number"], name="invoice_numbered_once"),
             models.UniqueConstraint(
                 fields=["period", "kind"],
-                condition=~models.Q(status="VOID") & ~models.Q(kind="QUANTITY_CHANGE"),
+                condition=~models.Q(status="VOID") & ~models.Q(kind__in=("QUANTITY_CHANGE", "ONE_OFF")),
                 name="one_live_invoice",
             ),
         ]
@@ -222,8 +224,12 @@ class CreditNote(models.Model):
         REFUND = "REFUND"
         UNUSED_TIME = "UNUSED_TIME"
         CHARGEBACK = "CHARGEBACK"
+        VOIDED_EVENTS = "VOIDED_EVENTS"
         # Its amounts are negative: a refund has failed, or a lost dispute has been won after all.
         REVERSAL = "REVERSAL"
+
+    # These go to the customer's credits.
+    TO_CREDITS = (Reason.UNUSED_TIME, Reason.VOIDED_EVENTS)
 
     public_id = public_id("crn")
     store = models.ForeignKey(Store, models.PROTECT, related_name="+", db_index=False)

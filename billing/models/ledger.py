@@ -14,11 +14,12 @@ class LedgerEntry(models.Model):
         GRANT = "GRANT", "Credit granted"
         USE = "USE", "Credit used"
         RETURN = "RETURN", "Credit given back"
+        REVOKE = "REVOKE", "Credit revoked"
         CARRY = "CARRY", "Carried to the next invoice"
         COLLECT = "COLLECT", "Carried amount invoiced"
         WRITE_OFF = "WRITE_OFF", "Carried amount written off"
 
-    CREDIT_KINDS = (Kind.GRANT, Kind.USE, Kind.RETURN)
+    CREDIT_KINDS = (Kind.GRANT, Kind.USE, Kind.RETURN, Kind.REVOKE)
 
     public_id = public_id("led")
     store = models.ForeignKey(Store, models.PROTECT, related_name="+")

@@ -5,6 +5,7 @@ from msgspec import Struct
 from billing.models.invoices import CreditNote, Invoice
 from catalog.foundation.fields import AmountField
 from catalog.foundation.steps import step_field
+from usage.models import Voiding
 
 
 class Share(Struct, frozen=True, array_like=True):
@@ -44,6 +45,7 @@ class Repayment(models.Model):
     applied = AmountField(default=0)
     credit_note = models.OneToOneField(CreditNote, models.PROTECT, null=True, related_name="repayment")
     dispute = models.ForeignKey("Dispute", models.PROTECT, null=True, related_name="repayments")
+    voiding = models.ForeignKey(Voiding, models.PROTECT, null=True, related_name="repayments")
     step = step_field()
     dropped_step = models.BigIntegerField(null=True)
 

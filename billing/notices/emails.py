@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import datetime
 
-from billing.models import Attempt, Invoice, Refund
+from billing.models import Attempt, CreditNote, Invoice, Refund
 from billing.notices.links import confirm_url, pay_url, sign_in_url
 from billing.notices.statement import day, odd_units_remarks, span, tables
 from catalog.currencies import money
@@ -28,6 +28,7 @@ def _with_invoice(
         totals=shown["totals"],
         button=Button(button, pay_url(invoice)),
         attachment=invoice.public_id,
+        about=invoice.customer,
     )
 
 
@@ -65,13 +66,17 @@ def send_change_undone(subscription: Subscription, invoice: Invoice, attempt: At
         f"Invoice {invoice} is void, and your subscription to {subscription.product} goes on as it was before.",
     ]
     subject = f"Your change of plan at {invoice.store} has been undone"
-    queue_email(invoice.store, subscription.buyer.email, subject, paragraphs, now)
+    queue_email(
+        invoice.store, subscription.buyer.email, subject, paragraphs, now, about=subscription.customer
+    )
 
 
 def send_cancellation(subscription: Subscription, why: str, now: datetime) -> None:
     subject = f"Your {subscription.product} subscription has been cancelled"
     paragraphs = [f"Your subscription to {subscription.product} ended on {day(now)}: {why}."]
-    queue_email(subscription.store, subscription.buyer.email, subject, paragraphs, now)
+    queue_email(
+        subscription.store, subscription.buyer.email, subject, paragraphs, now, about=subscription.customer
+    )
 
 
 def send_refund(refund: Refund, now: datetime) -> None:
@@ -80,7 +85,24 @@ def send_refund(refund: Refund, now: datetime) -> None:
     paragraphs = [f"We have refunded {amount} of invoice {invoice}, under credit note {refund.credit_note}."]
     if refund.credit_amount:
         paragraphs.append(f"{money(refund.credit_amount, invoice.currency)} of it goes back to your credits.")
-    queue_email(invoice.store, invoice.buyer.email, f"Your refund from {invoice.store}", paragraphs, now)
+    queue_email(
+        invoice.store,
+        invoice.buyer.email,
+        f"Your refund from {invoice.store}",
+        paragraphs,
+        now,
+        about=invoice.customer,
+    )
+
+
+def send_correction(credit_note: CreditNote, now: datetime) -> None:
+    invoice = credit_note.invoice
+    paragraphs = [
+        f"Invoice {invoice} included usage that should not have been billed.",
+        f"{money(credit_note.amount, invoice.currency)} goes back to your credits, under credit note {credit_note}.",
+    ]
+    subject = f"We have corrected your invoice from {invoice.store}"
+    queue_email(invoice.store, invoice.buyer.email, subject, paragraphs, now, about=invoice.customer)
 
 
 def send_refund_failed(refund: Refund, now: datetime) -> None:
@@ -91,7 +113,12 @@ def send_refund_failed(refund: Refund, now: datetime) -> None:
         "The money has come back to us. Please get in touch if it does not reach you another way.",
     ]
     queue_email(
-        invoice.store, invoice.buyer.email, f"Your refund from {invoice.store} failed", paragraphs, now
+        invoice.store,
+        invoice.buyer.email,
+        f"Your refund from {invoice.store} failed",
+        paragraphs,
+        now,
+        about=invoice.customer,
     )
 
 
@@ -104,7 +131,13 @@ def send_request_to_confirm(subscription: Subscription, now: datetime) -> None:
     ]
     button = Button("Confirm the subscription", confirm_url(subscription))
     queue_email(
-        store, customer.email, f"Confirm your subscription at {store}", paragraphs, now, button=button
+        store,
+        customer.email,
+        f"Confirm your subscription at {store}",
+        paragraphs,
+        now,
+        button=button,
+        about=customer,
     )
 
 
@@ -115,5 +148,11 @@ def send_sign_in_link(customer: Customer, now: datetime) -> None:
     ]
     button = Button("Open your billing page", sign_in_url(customer))
     queue_email(
-        customer.store, customer.email, f"Sign in to {customer.store}", paragraphs, now, button=button
+        customer.store,
+        customer.email,
+        f"Sign in to {customer.store}",
+        paragraphs,
+        now,
+        button=button,
+        about=customer,
     )

@@ -89,7 +89,7 @@ def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
         follow_checkout(owner, attempt, result, now)
     elif news and isinstance(owner, Subscription):
         if attempt.invoice:
-            attempt.invoice.store = owner.store
+            attempt.invoice.store, attempt.invoice.customer = owner.store, owner.customer
         _follow_subscription(owner, attempt, result, now)
     if attempt.gateway == "stripe" and not attempt.settled_by_hand:
         _watch_gateway(attempt, result, was_blocked, now)

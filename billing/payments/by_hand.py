@@ -5,7 +5,8 @@ from datetime import datetime
 from django.db import transaction
 
 from billing.gateways.base import RefundResult, Result
-from billing.models import Attempt, Refund
+from billing.gateways.troubles import report_working
+from billing.models import Attempt, Refund, Trouble
 from billing.payments.attempts import lock_owner, record_result, settle_now
 from billing.payments.refund_results import record_refund_result
 from billing.payments.refunds import pursue_refund
@@ -42,6 +43,8 @@ def settle_payment(attempt: Attempt, paid: bool, reason: str, now: datetime) -> 
         Attempt.objects.filter(pk=attempt.pk).update(settled_by_hand=True)
         status = Status.SUCCEEDED if paid else Status.ABANDONED
         record_result(attempt, Result(status, code="settled_by_hand", message=words), now)
+        if attempt.on_session:  # Its page may be all that Stripe was refusing.
+            report_working(attempt.store_id, Trouble.Work.PAGE)
     attempt.refresh_from_db()
     return attempt
 

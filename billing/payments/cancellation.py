@@ -7,7 +7,7 @@ from django.db.models import Sum
 from billing.bill import Kind
 from billing.invoicing.invoices import void_invoice
 from billing.invoicing.ledger import write_off_carried
-from billing.models import Invoice, Repayment, WriteOff
+from billing.models import Invoice, OneOff, Repayment, WriteOff
 from billing.notices import emails
 from billing.notices.announcements import announce
 from catalog.currencies import money
@@ -46,9 +46,9 @@ def uninvoiced_usage(subscription: Subscription) -> int:
     return max(0, period_usage(subscription, period).amount - invoiced) + amount_ahead(subscription)
 
 
-def stop_dunning(subscription: Subscription) -> None:
+def stop_dunning(subscription: Subscription, but: Invoice | None = None) -> None:
     """Its unpaid invoices stay open to pay. One that has only ever been blocked still gets its first charge."""
-    unpaid = subscription.invoices.filter(status=Invoice.Status.OPEN)
+    unpaid = subscription.invoices.filter(status=Invoice.Status.OPEN).exclude(pk=but.pk if but else 0)
     unpaid.exclude(blocks__gt=0, failures=0).update(collect_at=None)
     unpaid.update(dunned=False, retry_at=None)
 
@@ -60,6 +60,9 @@ def end_subscription(subscription: Subscription, why: str, now: datetime, cause:
         stop_rebilling(rebillable)
     write_off(subscription, uninvoiced_usage(subscription), "usage that no invoice followed", now)
     forgo_waiting(subscription, f"the subscription ended: {why}")
+    one_offs = subscription.one_offs.filter(status=OneOff.Status.WAITING)
+    write_off(subscription, sum(each.amount for each in one_offs), "charges that no invoice followed", now)
+    one_offs.update(status=OneOff.Status.FORGONE)
     write_off_what_is_carried(subscription, now)
 
     period.state = Period.State.CLOSED

@@ -6,6 +6,7 @@ import msgspec
 from django.db.models import QuerySet
 
 from billing.gateways.base import CardDetails, Result, chargeable
+from billing.invoicing.coupon_uses import record_use
 from billing.invoicing.signup import Signup, add_subscription, begin_subscription
 from billing.models import Attempt, Checkout
 from billing.notices import emails
@@ -15,6 +16,7 @@ from billing.payments.settling import mark_carried, mark_paid
 from catalog.coupons import release_coupon
 from subscriptions.customers import create_customer, known_by_email
 from subscriptions.locking import lock_customer
+from subscriptions.models import Customer
 from subscriptions.webhooks.models import EventType
 
 
@@ -24,12 +26,18 @@ def found_too_small(checkout: Checkout) -> QuerySet[Attempt]:
     return checkout.attempts.filter(status=Attempt.Status.TOO_SMALL, amount=amount)
 
 
+def customer_behind(checkout: Checkout, email: str) -> Customer | None:
+    """The one whom the checkout would join."""
+    named = checkout.customer
+    return named if named and not named.erased_at else known_by_email(checkout.store, email)
+
+
 def _complete_checkout(
     checkout: Checkout, attempt: Attempt, details: CardDetails | None, now: datetime
 ) -> None:
     buyer = checkout.buyer
     assert buyer
-    known = checkout.customer or known_by_email(checkout.store, buyer.email)
+    known = customer_behind(checkout, buyer.email)
     customer = known or create_customer(
         checkout.store, email=buyer.email, name=buyer.name, address=buyer.address, tax_id=buyer.tax_id
     )
@@ -46,6 +54,8 @@ def _complete_checkout(
     if unproved or buyer != customer.buyer:
         settings["own_buyer"] = msgspec.to_builtins(buyer)
     subscription = add_subscription(customer, Signup(checkout.offer, settings=settings), now)
+    if checkout.coupon:
+        record_use(subscription, checkout.coupon)
     invoice = begin_subscription(subscription, now, prepaid=checkout.bill)
     assert invoice
     if unproved:

@@ -106,8 +106,7 @@ class Reconciliation:
 
     def _compare_payments(self, since: datetime | None) -> None:
         paid = _since(self.attempts, since).filter(status=Status.SUCCEEDED, amount__gt=0)
-        # One that was settled by hand may well be in an account that we can no longer read.
-        unseen = set(paid.filter(settled_by_hand=False).values_list("pk", flat=True))
+        unseen = set(paid.values_list("pk", flat=True))
         for page in _pages(self.records.payments(since and since - CLOCK_SKEW)):
             references, labels = [each.reference for each in page], [each.ours for each in page]
             known = self.attempts.filter(Q(reference__in=references) | Q(public_id__in=labels))
@@ -121,23 +120,29 @@ class Reconciliation:
                 if ours:
                     self.compared["payment"] += bool(theirs.amount)
                     self._compare_payment(theirs, ours)
-                    unseen -= {ours.pk} if ours.reference == theirs.reference else set()
+                    unseen -= {ours.pk} if ours.reference in ("", theirs.reference) else set()
                 elif theirs.amount:
                     self._explain_stranger(theirs)
         for page_of_ids in _pages(sorted(unseen)):
             for ours in self.attempts.filter(pk__in=page_of_ids).order_by("pk"):
-                words = f"Payment {ours} of {money(ours.amount, ours.currency)} is not in Stripe as {ours.reference}."
+                how = ", and was settled by hand" if ours.settled_by_hand else f" as {ours.reference}"
+                words = f"Payment {ours} of {money(ours.amount, ours.currency)} is not in Stripe{how}."
                 self.name(ours.public_id, ours.created_at, words)
 
     def _compare_refunds(self, since: datetime | None) -> None:
-        completed = _since(self.refunds, since).filter(status=Refund.Status.COMPLETED).exclude(reference="")
+        completed = _since(self.refunds, since).filter(status=Refund.Status.COMPLETED)
         unseen = set(completed.values_list("reference", flat=True))
+        by_hand = list(completed.filter(reference="").values_list("pk", flat=True))
+        listed = list(self.records.refunds(since and since - CLOCK_SKEW))
+        were: dict[str, str] = {}
+        for page in _pages(each.result.reference for each in listed):
+            were |= self.refunds.filter(reference__in=page).values_list("reference", "status")
         # Oldest first, so that their credit notes are in order.
-        for theirs in list(self.records.refunds(since and since - CLOCK_SKEW))[::-1]:
+        for theirs in reversed(listed):
             reference, status = theirs.result.reference, theirs.result.status
             unseen.discard(reference)
             same = self.refunds.filter(reference=reference)
-            before = ours = same.first()
+            ours = same.first()
             if ours is None or ours.status != status:
                 try:
                     mirror_refunds(self.store, theirs.payment, self.now)
@@ -145,10 +150,8 @@ class Reconciliation:
                     self.name(reference, theirs.at, f"Refund {reference} could not be recorded: {error}")
                 if (ours := same.first()) is None:
                     continue
-                if before is None or before.status != ours.status:
-                    self.recorded.append(
-                        f"refund {reference} of invoice {ours.invoice}: {ours.status.lower()}"
-                    )
+            if were.get(reference) != ours.status:
+                self.recorded.append(f"refund {reference} of invoice {ours.invoice}: {ours.status.lower()}")
             self.compared["refund"] += 1
             behind = status == Refund.Status.PENDING or ours.status == Refund.Status.FAILED == status
             if ours.amount != theirs.amount or (ours.status != status and not behind):
@@ -158,11 +161,10 @@ class Reconciliation:
                     f"but of {money(theirs.amount, currency)} and {status.lower()} in Stripe."
                 )
                 self.name(reference, ours.created_at, words)
-        for ours in self.refunds.filter(reference__in=unseen):
-            amount = money(ours.amount, ours.invoice.currency)
-            self.name(
-                ours.reference, ours.created_at, f"Refund {ours.reference} of {amount} is not in Stripe."
-            )
+        for ours in self.refunds.filter(Q(reference__in=unseen - {""}) | Q(pk__in=by_hand, reference="")):
+            name, amount = ours.reference or ours.public_id, money(ours.amount, ours.invoice.currency)
+            how = "" if ours.reference else ", and was settled by hand"
+            self.name(name, ours.created_at, f"Refund {name} of {amount} is not in Stripe{how}.")
 
     def _compare_disputes(self, since: datetime | None) -> None:
         listed = {each.reference: each for each in self.records.disputes(since)}

@@ -10,6 +10,7 @@ from billing.gateways.troubles import report_trouble, report_working
 from billing.invoicing.credit_notes import (
     complete_repayment,
     drop_repayments,
+    left_of,
     reserve_money_gone,
     reverse_repayment,
 )
@@ -58,20 +59,34 @@ def _fail(subscription: Subscription, refund: Refund, now: datetime) -> None:
     invoice = refund.invoice
     if refund.credit_note and refund.repayment:
         refund.reversal = reverse_repayment(refund.repayment, refund.amount - refund.uncovered, now)
-        emails.send_refund_failed(refund, now)
     else:
         drop_repayments(Repayment.objects.filter(refund=refund))
     refund.failed_at = now
     refund.save()
     Mismatch.objects.filter(store=refund.store_id, subject=refund.reference).delete()
-    for dispute in Dispute.objects.filter(attempt=refund.attempt_id, uncovered__gt=0):
+    disputes = list(Dispute.objects.filter(attempt=refund.attempt_id, uncovered__gt=0))
+    for dispute in disputes:
         book_dispute(dispute, now)
+    taken_anyway = disputes and not left_of(invoice).payment
+    if refund.reversal and not taken_anyway:
+        emails.send_refund_failed(refund, now)
     words = f"The refund of {money(refund.amount, invoice.currency)} of invoice {invoice} failed. {refund.message}"
     note(subscription, now, words)
     _announce(EventType.PAYMENT_REFUND_FAILED, subscription, refund, now)
     if refund.checks > 1:  # Whoever asked for it saw the first answer.
-        paragraphs = [words, f"{invoice.customer} does not have the money. It can be refunded again."]
-        mail_operators(subscription.store, f"A refund of invoice {invoice} failed", paragraphs, now)
+        then = (
+            "has the money all the same, by a dispute."
+            if taken_anyway
+            else "does not have the money. It can be refunded again."
+        )
+        paragraphs = [words, f"{invoice.customer} {then}"]
+        mail_operators(
+            subscription.store,
+            f"A refund of invoice {invoice} failed",
+            paragraphs,
+            now,
+            about=invoice.customer,
+        )
 
 
 @transaction.atomic
@@ -113,6 +128,20 @@ def _adopt(payment: Attempt, theirs: TheirRefund, now: datetime) -> Refund:
     )
 
 
+def _settled_as(payment: Attempt, theirs: TheirRefund) -> Refund | None:
+    """One that an operator settled as paid, before we had its id. It gets that now."""
+    by_hand = payment.refunds.filter(status=Status.COMPLETED, reference="", amount=theirs.amount)
+    unlabelled = by_hand.filter(first_sent_at__lte=theirs.at + timedelta(minutes=1))
+    if (
+        refund := (by_hand.filter(public_id=theirs.ours) if theirs.ours else unlabelled)
+        .order_by("pk")
+        .first()
+    ):
+        refund.reference = theirs.result.reference
+        refund.save(update_fields=["reference"])
+    return refund
+
+
 @transaction.atomic
 def record_their_refund(payment: Attempt, theirs: TheirRefund, now: datetime) -> None:
     """One that was made elsewhere and has already failed moved no money, and is left out."""
@@ -122,6 +151,7 @@ def record_their_refund(payment: Attempt, theirs: TheirRefund, now: datetime) ->
     refund = (
         payment.refunds.filter(reference=theirs.result.reference).first()
         or unanswered.filter(public_id=theirs.ours).first()
+        or _settled_as(payment, theirs)
     )
     if refund is None:
         if theirs.result.status == Status.FAILED:

@@ -19,6 +19,7 @@ from billing.payments.attempts import LEASE
 from billing.payments.refund_results import complete_refund, record_refund_result, record_their_refund
 from catalog.foundation.refusals import Invalid, WrongState
 from subscriptions.locking import lock_subscription
+from subscriptions.models import Subscription
 
 logger = logging.getLogger(__name__)
 
@@ -34,7 +35,8 @@ def _named(left: Left, lines: Collection[int] | None) -> list[Share]:
     if not lines or not left.shares.keys() >= set(lines):
         known = ", ".join(str(line) for line in left.shares if line is not None)
         raise Invalid(
-            f"must name fee, usage or commitment lines, counted from 0: this invoice has {known}", "lines"
+            f"must name fee, usage, commitment or one-off lines, counted from 0: this invoice has {known}",
+            "lines",
         )
     return [share for line, share in left.shares.items() if line in lines]
 
@@ -93,7 +95,18 @@ def _start_refund(
 ) -> Refund:
     subscription = lock_subscription(invoice.subscription_id)
     invoice = Invoice.objects.get(pk=invoice.pk)
-    repayment = plan_refund(invoice, amount, lines)
+    return send_back(subscription, plan_refund(invoice, amount, lines), reason, now, lines)
+
+
+def send_back(
+    subscription: Subscription,
+    repayment: Repayment,
+    reason: str,
+    now: datetime,
+    lines: Collection[int] | None = None,
+) -> Refund:
+    """Reserves the repayment, and returns it the way it came. The caller holds the lock."""
+    invoice = repayment.invoice
     repayment.save()
     refund = Refund.objects.create(
         store_id=invoice.store_id,

@@ -4,7 +4,7 @@ from datetime import datetime
 
 from billing.invoicing.invoices import in_flight, replace_invoice
 from billing.invoicing.periods import period_of
-from billing.invoicing.quotes import replaces_held, requote
+from billing.invoicing.quotes import replaces_held, requote, runs_away
 from billing.models import Invoice
 from billing.payments.collection import collect
 from subscriptions.models import Period, Subscription
@@ -22,6 +22,10 @@ def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetim
         waiting_to_rebill(period).update(sealed=True, rebill_at=None)
         return invoice
     quote = requote(subscription, invoice, period)
+    if runs_away(subscription, invoice, quote.bill):
+        if not held:
+            stop_rebilling(period)
+        return invoice
     seal(period, quote.usage)
     period.save()
     if held and not replaces_held(invoice.bill, quote.bill):

@@ -80,7 +80,8 @@ def release(subscription: Subscription, invoice: Invoice, now: datetime) -> None
         advance_period(subscription, now)
     failing = subscription.invoices.filter(status=Invoice.Status.OPEN, failures__gt=0)
     if subscription.status == Status.PAST_DUE and not failing.exists():
-        move(subscription, Status.ACTIVE)
+        in_trial = subscription.period.is_trial and subscription.period.state == Period.State.OPEN
+        move(subscription, Status.TRIALING if in_trial else Status.ACTIVE)
     save_subscription(subscription, now)
 
     if invoice.status == Invoice.Status.PAID and invoice.total:

@@ -16,10 +16,10 @@ from billing.invoicing.quotes import Quote, quote_renewal, terms_for
 from billing.models import Invoice
 from billing.notices.announcements import announce
 from billing.payments.collection import collect
-from billing.renewals.renewal import prepare_to_close
+from billing.renewals.renewal import end_grace, prepare_to_close, refuse_under_review
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import whole_second
-from subscriptions.locking import lock_subscription
+from subscriptions.locking import lock_subscription, with_relations
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer
 from subscriptions.states import Status, note, open_period, require, save_subscription
@@ -42,10 +42,8 @@ def _is_present_plan(subscription: Subscription, offer: Offer) -> bool:
     return offer.product_id == subscription.product_id and offer.quantity == subscription.items.get().quantity
 
 
-def _check(subscription: Subscription, offer: Offer, now: datetime) -> None:
+def _check_offer(subscription: Subscription, offer: Offer) -> None:
     require(subscription, {Status.ACTIVE, Status.TRIALING}, "change the plan of")
-    if subscription.period.state != Period.State.OPEN or subscription.period.end <= now:
-        raise WrongState("its period is being renewed; try again once it has been")
     if subscription.ends_at:
         raise WrongState("it is set to end; reactivate it first")
     if subscription.items.filter(price__isnull=False).exists():
@@ -54,6 +52,17 @@ def _check(subscription: Subscription, offer: Offer, now: datetime) -> None:
         )
     if offer.currency != subscription.currency:
         raise Invalid(f"must be a product in {subscription.currency}", "product_id")
+
+
+def _check(subscription: Subscription, offer: Offer, now: datetime) -> None:
+    _check_offer(subscription, offer)
+    refuse_under_review(subscription)
+    if subscription.invoice_waits(now):
+        raise WrongState(
+            "its renewal waits for stragglers, and a change would issue it first; approve it to preview one"
+        )
+    if subscription.period.state != Period.State.OPEN or subscription.period.end <= now:
+        raise WrongState("its period is being renewed; try again once it has been")
 
 
 def _moment(subscription: Subscription, now: datetime) -> datetime:
@@ -133,9 +142,17 @@ def _schedule(subscription: Subscription, offer: Offer | None, now: datetime) ->
     date_subscription(subscription, now)
 
 
-@transaction.atomic
 def change_plan(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> None:
     """Changing to the present plan only withdraws a change that was scheduled."""
+    subscription = with_relations().get(pk=subscription.pk)
+    if subscription.invoice_waits(now):
+        _check_offer(subscription, offer)
+        end_grace(subscription, now)
+    _change(subscription, offer, now, immediately=immediately)
+
+
+@transaction.atomic
+def _change(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> None:
     subscription = lock_subscription(subscription.pk)
     _check(subscription, offer, now)
     offer, invoice = _as_agreed(subscription, offer), None

@@ -2,16 +2,24 @@
 
 from datetime import datetime
 
+from django.db import transaction
+
+from billing.invoicing.ledger import carried_balance
 from billing.invoicing.periods import advance_period, invoice_period
 from billing.invoicing.plans import switch_to
 from billing.invoicing.quotes import live_invoice, quote_renewal
 from billing.invoicing.signup import begin_subscription
 from billing.models import Invoice
 from billing.notices.announcements import announce
+from billing.notices.links import absolute
 from billing.payments.collection import collect
 from billing.payments.retries import rebill_period
+from catalog.currencies import money
+from catalog.foundation.refusals import WrongState
+from subscriptions.locking import lock_subscription, with_relations
 from subscriptions.models import Period, Subscription
-from subscriptions.states import Status, save_subscription
+from subscriptions.outbox import Button, mail_operators
+from subscriptions.states import Status, note, save_subscription
 from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
 from usage.attribution import take_up_events
@@ -34,9 +42,38 @@ def prepare_to_close(subscription: Subscription, now: datetime) -> None:
     take_up_events(subscription)
 
 
-def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = True) -> None:
+def _keep_for_review(subscription: Subscription, total: int, now: datetime) -> None:
+    period, store = subscription.period, subscription.store
+    period.review_at = now
+    period.save(update_fields=["review_at"])
+    save_subscription(subscription, now)
+    amount = money(total, subscription.currency)
+    note(subscription, now, f"Its renewal of {amount} awaits review")
+    draft = {"total": total, "currency": subscription.currency, "reviewAbove": store.review_above}
+    announce(EventType.SUBSCRIPTION_AWAITING_REVIEW, subscription, now, draft=draft)
+    paragraphs = [
+        f"The renewal of {subscription.customer} on {subscription.product} ({subscription}) comes to {amount}, "
+        f"which is above {money(store.review_above or 0, subscription.currency)}.",
+        "It has not been issued or charged. Look at the draft, void any false events, and approve it.",
+    ]
+    button = Button(
+        "See the draft", absolute("admin:subscriptions_subscription_change", str(subscription.pk))
+    )
+    subject = f"A renewal of {amount} awaits your review"
+    mail_operators(store, subject, paragraphs, now, about=subscription.customer, button=button)
+
+
+def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = True, by: str = "") -> None:
+    """Issues its renewal, or keeps it for review. `by` is what brings that about, if the time does not."""
     prepare_to_close(subscription, now)
-    invoice = invoice_period(subscription, Invoice.Kind.RENEWAL, quote_renewal(subscription), now)
+    quote = quote_renewal(subscription)
+    if subscription.store.review_above is not None and by != Period.IssuedBy.APPROVAL:
+        total = quote.bill.total + carried_balance(subscription)
+        if subscription.store.reviews(total):
+            _keep_for_review(subscription, total, now)
+            return
+    subscription.period.issued_by = by
+    invoice = invoice_period(subscription, Invoice.Kind.RENEWAL, quote, now)
     final = subscription.in_final_period
     offer = None if final else subscription.next_offer
     # Usage on another product's meters cannot join this period's, so there is nothing to hold it open for.
@@ -53,13 +90,38 @@ def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = 
     collect(subscription, invoice, now)
 
 
-def bill_ended_periods(subscription: Subscription, now: datetime) -> None:
-    """For a subscription that is about to be cancelled. The last of them gets its final invoice."""
+def refuse_under_review(subscription: Subscription) -> None:
+    if subscription.awaiting_review:
+        raise WrongState("its renewal is above reviewAbove; void any false events, and approve it first")
+
+
+def bill_ended_periods(subscription: Subscription, now: datetime, *, as_final: bool = True) -> None:
+    """For a subscription that is about to be cancelled. With `as_final`, the last of them gets its final invoice."""
     while subscription.period.state == Period.State.OPEN and (end := subscription.period.end) <= now:
-        if subscription.status == Status.PAUSED or now < subscription.cycle_ahead.around(end)[1]:
+        refuse_under_review(subscription)
+        last = subscription.status == Status.PAUSED or now < subscription.cycle_ahead.around(end)[1]
+        if as_final and last:
             subscription.ends_at = end
             date_subscription(subscription, now)
-        close_period(subscription, now, may_hold=False)
+        close_period(subscription, now, may_hold=False, by=Period.IssuedBy.ACTION)
+
+
+def end_grace(subscription: Subscription, now: datetime) -> None:
+    """Issues the renewals that wait for stragglers, for an action that needs the running period's fee paid.
+
+    Call it outside a transaction, so that each is charged before the next step.
+    """
+    while subscription.bounds_ahead(now):
+        with transaction.atomic():
+            subscription = lock_subscription(subscription.pk)
+            if (
+                subscription.awaiting_review
+                or subscription.parked_reason
+                or not subscription.bounds_ahead(now)
+            ):
+                return
+            close_period(subscription, now, by=Period.IssuedBy.ACTION)
+        subscription = with_relations().get(pk=subscription.pk)
 
 
 def _remind(subscription: Subscription, now: datetime) -> None:
@@ -82,5 +144,7 @@ def tend_subscription(subscription: Subscription, now: datetime) -> None:
         start_and_collect(subscription, now)
     elif now < subscription.period.end:
         _remind(subscription, now)
+    elif now < subscription.period.end + subscription.store.grace:
+        save_subscription(subscription, now)
     else:
         close_period(subscription, now)

@@ -6,7 +6,7 @@ Workers and the sandbox's clock both go through `run_next`, so they cannot bill 
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from datetime import datetime
+from datetime import datetime, timedelta
 from functools import cache
 from typing import Any
 
@@ -22,11 +22,13 @@ from billing.models import Attempt, Invoice, Refund
 from billing.payments.attempts import check_attempt
 from billing.payments.refunds import check_refund
 from billing.payments.retries import rebill_period, retry_invoice
-from billing.renewals.renewal import tend_subscription
+from billing.renewals.renewal import close_period, tend_subscription
 from catalog.foundation.fast_sql import fetch
+from catalog.models import Price
+from catalog.prices import start_pending_rates
 from catalog.stores.models import Store
 from subscriptions.locking import lock_customer, with_relations
-from subscriptions.models import Subscription
+from subscriptions.models import Period, Subscription
 from subscriptions.states import note
 from usage.models import Segment
 
@@ -37,7 +39,7 @@ logger = logging.getLogger(__name__)
 class Job:
     rows: QuerySet[Any]
     due: str
-    # The path from a row to its store, and to its subscription.
+    # The path from a row to its store, and to its subscription if it has one.
     store: str
     subscription: str
     # Gets the row and the time, and before them the locked subscription if the job `claims_subscription`.
@@ -50,16 +52,26 @@ def _last_retry_waits(subscription: Subscription, invoice: Invoice, now: datetim
     last = invoice.failures >= len(subscription.store.retry_hours) and not undo_deadline(
         subscription, invoice
     )
-    return last and subscription.due_at is not None and subscription.period.end <= now
+    unbilled = subscription.due_at is not None or subscription.awaiting_review
+    return last and unbilled and subscription.period.end <= now
 
 
 def _collect(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
     invoice.refresh_from_db()
     if invoice.collect_at and invoice.collect_at <= now and not in_flight(invoice):
-        if _last_retry_waits(subscription, invoice, now):
+        waits, scheduled = (
+            _last_retry_waits(subscription, invoice, now),
+            invoice.retry_at and invoice.retry_at <= now,
+        )
+        if waits and not subscription.invoice_waits(now):
             tend_subscription(subscription, now)
-            return
-        retry_invoice(subscription, invoice, now)
+        elif not (waits and scheduled):
+            retry_invoice(subscription, invoice, now)
+        elif subscription.awaiting_review:
+            later = now + timedelta(days=1)
+            Invoice.objects.filter(pk=invoice.pk).update(retry_at=later, collect_at=later)
+        else:
+            close_period(subscription, now, by=Period.IssuedBy.ACTION)
 
 
 def _rebill(subscription: Subscription, segment: Segment, now: datetime) -> None:
@@ -96,6 +108,7 @@ JOBS = (
     Job(_INVOICES, "collect_at", "store", "subscription", _collect),
     Job(_SEGMENTS, "rebill_at", "subscription__store", "subscription", _rebill),
     Job(Subscription.objects.filter(parked_reason="").only("customer"), "due_at", "store", "pk", _tend),
+    Job(Price.objects.all(), "next_rates_at", "store", "", start_pending_rates, claims_subscription=False),
 )
 
 
@@ -156,6 +169,8 @@ def run_next(
 ) -> bool:
     """Claims one due row and acts on it, in one transaction. False if there was none to claim."""
     due = job.rows.filter(**{job.store: store_id, f"{job.due}__lte": now}).order_by(job.due, "pk")
+    if only and not job.subscription:
+        return False
     if only:
         due = due.filter(**{job.subscription: only.pk})
     through = job.claims_subscription and job.subscription != "pk"

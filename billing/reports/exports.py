@@ -83,8 +83,10 @@ def line_rows(store: Store, start: datetime, end: datetime) -> Rows:
 
 def _in_order(events: QuerySet[Event]) -> Iterator[Any]:
     columns = ("id", "event_at", "received_at", "meter_id", "quantity", "external_id", "external_customer_id")
-    rows = events.annotate(subscription_id=F("segment__subscription__public_id")).order_by("event_at", "pk")
-    named = rows.values_list(*columns, "subscription_id", "metadata", named=True)
+    rows = events.annotate(
+        subscription_id=F("segment__subscription__public_id"), voided_at=F("voided__voiding__at")
+    ).order_by("event_at", "pk")
+    named = rows.values_list(*columns, "subscription_id", "metadata", "voided_at", named=True)
     some = list(named[:ROWS_AT_A_TIME])
     yield from some
     while len(some) == ROWS_AT_A_TIME:
@@ -95,10 +97,11 @@ def _in_order(events: QuerySet[Event]) -> Iterator[Any]:
 
 
 def event_rows(store: Store, start: datetime, end: datetime) -> Rows:
-    yield ("id", *COLUMNS, "received_at", "customer_id", "metadata")
+    yield ("id", *COLUMNS, "received_at", "customer_id", "metadata", "voided_at")
     names = dict(Meter.objects.filter(store=store).values_list("pk", "event_name"))
     events = Event.objects.filter(event_at__gte=start, event_at__lt=end)
     customers = Customer.objects.filter(store=store).order_by("pk").values_list("pk", "public_id")
+    erased = set(customers.filter(erased_at__isnull=False).values_list("public_id", flat=True))
     by_customer = ((events.filter(customer_id=pk), public_id) for pk, public_id in customers)
     of_nobody = events.filter(segment=None, customer=None, meter_id__in=names)
     for theirs, customer_id in chain(by_customer, [(of_nobody, "")]):
@@ -112,7 +115,10 @@ def event_rows(store: Store, start: datetime, end: datetime) -> Rows:
                 event.external_id,
                 event.received_at,
                 customer_id or event.external_customer_id,
-                json.dumps(event.metadata, ensure_ascii=False) if event.metadata else "",
+                json.dumps(event.metadata, ensure_ascii=False)
+                if event.metadata and customer_id not in erased
+                else "",
+                event.voided_at,
             )
 
 

@@ -3,14 +3,16 @@
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
+from billing.invoicing.lines import Bounds
 from billing.invoicing.quotes import Projection, project
+from billing.invoicing.running import project_ahead
 from billing.notices.statement import span, tables
 from billing.reports.charts import Chart, usage_charts
 from catalog.foundation.snapshots import snapshot
 from subscriptions.locking import with_relations
 from subscriptions.models import Subscription
 from subscriptions.outbox import Row
-from usage.periods import period_usage
+from usage.periods import Usage, period_usage
 
 
 @dataclass(frozen=True)
@@ -19,6 +21,15 @@ class Overview:
     projection: Projection
     bill: dict[str, list[Row]]
     charts: list[Chart]
+    # The period that has ended, while its invoice waits for stragglers or for review.
+    waiting: "Overview | None" = None
+
+
+def _overview(
+    bounds: Bounds, projection: Projection, usage: Usage, waiting: Overview | None = None
+) -> Overview:
+    charts = usage_charts(usage, bounds[0].date(), (bounds[1] - timedelta(seconds=1)).date())
+    return Overview(span(*bounds), projection, tables(projection), charts, waiting)
 
 
 @snapshot()
@@ -27,6 +38,7 @@ def overview(subscription: Subscription, now: datetime) -> Overview | None:
     if (projection := project(subscription, now)) is None:
         return None
     period = subscription.period
-    last_day = (period.end - timedelta(seconds=1)).date()
-    charts = usage_charts(period_usage(subscription, period), period.start.date(), last_day)
-    return Overview(span(period.start, period.end), projection, tables(projection), charts)
+    next_invoice = _overview((period.start, period.end), projection, period_usage(subscription, period))
+    if ahead := project_ahead(subscription, now):
+        return _overview(ahead.bounds, ahead.projection, ahead.usage, next_invoice)
+    return next_invoice

@@ -11,28 +11,27 @@ from django.db.models.functions import TruncDate
 from billing.bill import Kind, Line, Terms, add_up
 from billing.invoicing.lines import Fee
 from billing.invoicing.quotes import commitment_for, discount_in_force, owes_fees_at_renewal
-from billing.models import CreditNote, Invoice
+from billing.models import CreditNote, Invoice, OneOff
 from catalog.models import Price
 from catalog.pricing import ZERO, Tariff
 from catalog.stores.models import Store
 from subscriptions.models import Item, Period, Subscription
 from subscriptions.states import ACCEPTS_USAGE
 from usage.models import Total
+from usage.periods import rate_for
 from usage.rating import Rate, charge_usage, hold_to_cap, rated_values
 from usage.tallies import tallies_by_subscription
 
 
 def billed_by_day(store: Store, since: datetime) -> dict[str, dict[date, int]]:
-    """By currency, less unused time. A held invoice is left out until an operator has looked at it."""
+    """By currency, less what went back as credit. A held invoice is left out until an operator has looked at it."""
     invoices = Invoice.objects.filter(store=store, issued_at__gte=since).exclude(status__in=["VOID", "HELD"])
     billed: dict[str, dict[date, int]] = defaultdict(dict)
     for currency, day, amount in invoices.values_list("currency", TruncDate("issued_at")).annotate(
         Sum("subtotal")
     ):
         billed[currency][day] = amount
-    unused = CreditNote.objects.filter(
-        store=store, issued_at__gte=since, reason=CreditNote.Reason.UNUSED_TIME
-    )
+    unused = CreditNote.objects.filter(store=store, issued_at__gte=since, reason__in=CreditNote.TO_CREDITS)
     for currency, day, amount, tax in unused.values_list(
         "invoice__currency", TruncDate("issued_at")
     ).annotate(Sum("amount"), Sum("tax_amount")):
@@ -49,14 +48,17 @@ def projected_revenue(store: Store) -> Counter[str]:
         segment__subscription__in=running, segment__period=None, segment__rebill_at=None
     )
 
-    rates, own = {}, defaultdict(list)
-    for price in Price.objects.filter(store=store, meter__isnull=False).select_related("meter"):
-        rates[price.pk] = Rate.of(price)
+    prices = Price.objects.filter(store=store, meter__isnull=False).select_related("meter").in_bulk()
+    rates, own = {pk: Rate.of(price) for pk, price in prices.items()}, defaultdict(list)
+    for price in prices.values():
         if not price.interval:
-            own[price.product_id].append(rates[price.pk])
+            own[price.product_id].append(price)
+    dated = {pk for pk, price in prices.items() if price.former_table or price.pending_table}
+    one_offs = OneOff.objects.filter(store=store, status=OneOff.Status.WAITING).values_list("subscription")
+    charged = dict(one_offs.annotate(Sum("amount")))
     tallies = tallies_by_subscription(
         waiting.filter(segment__starts_at__lt=F("segment__subscription__current_period__end")),
-        rated_values(rates.values()),
+        None if dated else rated_values(rates.values()),
     )
     amount_of = cache(lambda fee: fee.amount)  # Most subscriptions have the same few fees.
     fees, metered = Counter[int](), defaultdict(list)
@@ -66,14 +68,18 @@ def projected_revenue(store: Store) -> Counter[str]:
         if tariff:
             fees[subscription_id] += amount_of(Fee(msgspec.convert(tariff, Tariff), quantity))
         else:
-            metered[subscription_id].append(rates[price_id])
+            metered[subscription_id].append(prices[price_id])
 
     projected: Counter[str] = Counter()
     # Parsing times is the larger part of loading a subscription.
     unused = ("anchor", "started_at", "billed_from", "due_at", "created_at", "updated_at")
     for subscription in running.select_related("current_period", "coupon").defer(*unused):
         subscription.store, pk = store, subscription.pk
-        charges = charge_usage([*own[subscription.product_id], *metered[pk]], tallies.get(pk, {}))
+        its_rates = [
+            rate_for(subscription, subscription.period.start, price) if price.pk in dated else rates[price.pk]
+            for price in (*own[subscription.product_id], *metered[pk])
+        ]
+        charges = charge_usage(its_rates, tallies.get(pk, {}))
         charges = hold_to_cap(charges, subscription.spend_cap)
         offer = None if subscription.in_final_period else subscription.next_offer
         if offer:
@@ -83,5 +89,5 @@ def projected_revenue(store: Store) -> Counter[str]:
         lines = [Line(Kind.FEE, "", fee), Line(Kind.USAGE, "", sum(charge.amount for charge in charges))]
         commitment = subscription.commitment and commitment_for(subscription, subscription.period)
         terms = Terms(subscription.currency, ZERO, commitment, discount_in_force(subscription))
-        projected[subscription.currency] += add_up(lines, terms).subtotal
+        projected[subscription.currency] += add_up(lines, terms).subtotal + charged.get(pk, 0)
     return projected

@@ -69,7 +69,9 @@ def simulate(
     invoices = invoices.filter(period_start__gte=start, period_end__lte=end).exclude(
         status=Invoice.Status.VOID
     )
-    invoices = invoices.select_related("subscription", "customer", "period").prefetch_related("lines")
+    invoices = invoices.select_related("subscription", "customer", "period").prefetch_related(
+        "lines", "repayments"
+    )
     for invoice in invoices.order_by("pk").iterator(chunk_size=500):
         bill, subscription = invoice.bill, invoice.subscription
         rates = [
@@ -83,17 +85,19 @@ def simulate(
             carried_into(period),
             cap=period.spend_cap,
             is_trial=period.is_trial,
+            start=period.start,
         )
         replayed = with_usage(bill, usage.charges, invoice.period)
         subscription.customer = invoice.customer
+        corrected = [share for each in invoice.repayments.all() if each.voiding_id for share in each.shares]
         for comparison in (
             simulation.total,
             simulation.by_subscription.setdefault(subscription, Comparison()),
             simulation.by_customer.setdefault(invoice.customer, Comparison()),
         ):
             comparison.periods += 1
-            comparison.paid += bill.total
+            comparison.paid += bill.total - sum(share.gross for share in corrected)
             comparison.would_have_paid += replayed.total
-            comparison.usage_paid += bill.amount_of(Kind.USAGE)
+            comparison.usage_paid += bill.amount_of(Kind.USAGE) - sum(share.net for share in corrected)
             comparison.usage_would_have_paid += usage.amount
     return simulation

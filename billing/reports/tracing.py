@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from django.db.models import Q, QuerySet
 
 from billing.models import Invoice, InvoiceLine
+from billing.notices.statement import day
 from usage.models import Event
 from usage.queries import segment_events
 
@@ -45,6 +46,10 @@ def line_events(line: InvoiceLine) -> QuerySet[Event]:
 
 def _trace(event: Event, invoice: Invoice | None) -> Trace:
     segment = event.segment
+    if voiding := event.voiding:
+        return Trace(
+            event, False, f"Voided on {day(voiding.at)}" + (f": {voiding.reason}" if voiding.reason else ".")
+        )
     if segment is None:
         who = (
             f"no customer has the external id '{event.external_customer_id}'"

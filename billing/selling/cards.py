@@ -14,7 +14,8 @@ from billing.payments.unpaid import lock_unpaid
 from billing.selling.lifecycle import RUNNING, catch_up
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import Store
-from subscriptions.locking import lock_customer, lock_subscription
+from subscriptions.customers import lock_living
+from subscriptions.locking import lock_subscription
 from subscriptions.models import Card, Customer, Subscription
 from subscriptions.states import Status, require
 
@@ -92,8 +93,7 @@ def add_card(customer: Customer, reference: str, now: datetime, *, make_default:
     """Saves a card that the gateway already holds. Subscriptions with no card of their own use the default."""
     details = card_gateway(customer.store).describe_card(reference)
     with transaction.atomic():
-        lock_customer(customer.pk)
-        customer.refresh_from_db()
+        lock_living(customer)
         if make_default:
             customer.default_card = None
         card = save_card(customer, details, now)
@@ -120,7 +120,7 @@ def card_named(customer: Customer, name: str, now: datetime) -> Card:
 def set_sandbox_card(customer: Customer, reference: str, now: datetime) -> CardDetails:
     """Changes how the customer's saved cards behave, and triggers nothing."""
     details = SandboxGateway().describe_card(reference)
-    lock_customer(customer.pk)
+    lock_living(customer)
     if not customer.cards.update(reference=reference, last_four=details.last_four):
         save_card(customer, details, now)
     return details

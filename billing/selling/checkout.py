@@ -13,6 +13,7 @@ from django.db import transaction
 from billing.bill import Bill, Terms, add_up
 from billing.gateways.base import chargeable, minimum_charge
 from billing.gateways.selection import card_gateway
+from billing.invoicing.coupon_uses import check_uses
 from billing.invoicing.invoices import LARGEST_CHARGE, PaymentInFlight
 from billing.invoicing.lines import offer_line, trial_line
 from billing.invoicing.quotes import discount_of
@@ -21,7 +22,7 @@ from billing.models import Attempt, Checkout
 from billing.notices.announcements import announce_checkout
 from billing.notices.links import checkout_url
 from billing.payments.attempts import settle_now, start_attempt
-from billing.payments.checkout_payments import found_too_small
+from billing.payments.checkout_payments import customer_behind, found_too_small
 from billing.selling.cards import see_through, visit
 from catalog.coupons import redeem_coupon, usable_coupon
 from catalog.currencies import money
@@ -104,6 +105,8 @@ def create_checkout(
     estimate = estimate_checkout(product, quantity, buyer.address if buyer else Address(), coupon_code, now)
     for field in ("return_url", "cancel_url"):
         _check_web_address(details.get(field, ""), field)
+    if estimate.coupon and buyer:
+        check_uses(estimate.coupon, details.get("customer"), buyer.email)
     return Checkout.objects.create(
         store=product.store,
         offer_fields=msgspec.to_builtins(estimate.offer),
@@ -164,7 +167,9 @@ def _try_to_pay(checkout: Checkout, choice: str, now: datetime) -> Attempt:
         attempt.amount = 0 if too_small else chargeable(total, attempt.gateway, currency)
         attempt.currency = currency
         if checkout.coupon:
-            redeem_coupon(checkout.store, checkout.coupon.code, currency, now)
+            known = customer_behind(checkout, checkout.buyer.email)
+            coupon = redeem_coupon(checkout.store, checkout.coupon.code, currency, now)
+            check_uses(coupon, known, checkout.buyer.email)
         if not again:
             announce_checkout(EventType.PAYMENT_PENDING, checkout, now)
         start_attempt(attempt, now)

@@ -6,6 +6,7 @@ from typing import Any
 
 from django.db import transaction
 
+from billing.invoicing.coupon_uses import redeem_for
 from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, void_invoice
 from billing.invoicing.numbering import lock_numbering
 from billing.invoicing.plans import undo_change, undo_deadline
@@ -20,9 +21,15 @@ from billing.payments.cancellation import (
     void_for_cancellation,
     write_off_what_is_carried,
 )
-from billing.renewals.renewal import bill_ended_periods, start_and_collect
+from billing.renewals.renewal import (
+    bill_ended_periods,
+    close_period,
+    end_grace,
+    refuse_under_review,
+    start_and_collect,
+)
 from billing.renewals.work import run_due
-from catalog.coupons import redeem_coupon
+from billing.selling.trials import move_trial_end
 from catalog.foundation.changes import apply_changes
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import whole_second
@@ -53,7 +60,7 @@ def subscribe(
     """Starts it now, unless its start is in the future or it belongs to an order that is not completed."""
     subscription = add_subscription(customer, signup, now)
     if coupon_code:
-        subscription.coupon = redeem_coupon(customer.store, coupon_code, subscription.currency, now)
+        subscription.coupon = redeem_for(subscription, coupon_code, now)
         save_subscription(subscription, now)
     if not subscription.order_id and subscription.started_at <= now + CLOCK_SKEW:
         start_and_collect(subscription, now)
@@ -62,7 +69,7 @@ def subscribe(
     return subscription
 
 
-def _undo_unpaid_change(subscription: Subscription, now: datetime) -> Invoice | None:
+def undo_unpaid_change(subscription: Subscription, now: datetime) -> Invoice | None:
     """Returns its invoice if that has to wait for a payment in flight."""
     invoice = subscription.invoices.filter(kind__in=Invoice.CHANGES, status__in=UNPAID).order_by("pk").last()
     if invoice is None or not undo_deadline(subscription, invoice):
@@ -87,7 +94,7 @@ def cancel_now(
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "cancel")
     held = live_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
-    doomed = [held, _undo_unpaid_change(subscription, now)]
+    doomed = [held, undo_unpaid_change(subscription, now)]
     # A parked subscription cannot be billed, and must still be able to end.
     cause = Cause.END if subscription.parked_reason else Cause.CANCEL
     if subscription.has_started and not subscription.parked_reason:
@@ -151,10 +158,17 @@ def reactivate(subscription: Subscription, now: datetime) -> None:
     announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
 
 
-@transaction.atomic
 def pause(subscription: Subscription, now: datetime) -> None:
+    if subscription.status == Status.ACTIVE:
+        end_grace(subscription, now)
+    _pause(subscription, now)
+
+
+@transaction.atomic
+def _pause(subscription: Subscription, now: datetime) -> None:
     subscription = lock_subscription(subscription.pk)
     require(subscription, {Status.ACTIVE}, "pause")
+    refuse_under_review(subscription)
     if subscription.attempts.filter(check_at__isnull=False, invoice__isnull=False).exists():
         raise PaymentInFlight
     if subscription.period.end <= now:
@@ -187,6 +201,17 @@ def resume(subscription: Subscription, now: datetime) -> None:
 
 
 @transaction.atomic
+def approve(subscription: Subscription, now: datetime) -> None:
+    """Issues the renewal that awaits review, or that still waits for stragglers."""
+    subscription = lock_subscription(subscription.pk)
+    if not subscription.invoice_waits(now):
+        raise WrongState("this subscription has no renewal that awaits review")
+    note(subscription, now, "Its renewal was approved")
+    close_period(subscription, now, by=Period.IssuedBy.APPROVAL)
+    catch_up(subscription, now)
+
+
+@transaction.atomic
 def unpark(subscription: Subscription, now: datetime) -> None:
     subscription = lock_subscription(subscription.pk)
     if not subscription.parked_reason:
@@ -201,7 +226,7 @@ def _change_coupon(subscription: Subscription, code: str | None, remove: bool, n
     """The code that it already holds is no change, and takes no further use."""
     held = subscription.coupon
     if code and not (held and held.code.upper() == code.upper()):
-        subscription.coupon = redeem_coupon(subscription.store, code, subscription.currency, now)
+        subscription.coupon = redeem_for(subscription, code, now)
     elif remove and held and not code:
         subscription.coupon = None
     else:
@@ -217,6 +242,7 @@ def update_subscription(
     coupon_code: str | None = None,
     *,
     remove_coupon: bool = False,
+    trial_end: datetime | None = None,
     **changes: Any,
 ) -> None:
     """Changes apply from the next invoice."""
@@ -224,6 +250,9 @@ def update_subscription(
     require(subscription, RUNNING | {Status.PENDING}, "change")
     if changes.get("commitment", 0) < 0:
         raise Invalid("must not be negative", "commitment")
+    if trial_end and whole_second(trial_end) != subscription.trial_end:
+        move_trial_end(subscription, trial_end, now)
+        catch_up(subscription, now)
     coupon = {"coupon"} if _change_coupon(subscription, coupon_code, remove_coupon, now) else set()
     if changed := apply_changes(subscription, changes) | coupon:
         save_subscription(subscription, now)

@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from fractions import Fraction
 
 from billing.verify.arithmetic import Facts, Tariff, seconds
-from billing.verify.copies import check_against_copies
+from billing.verify.copies import check_against_copies, lines_from_copies
+from billing.verify.corrections import check_correction
+from billing.verify.extras import check_one_offs
 from billing.verify.findings import Report
 from billing.verify.history import held_at
 from billing.verify.lines import Line, Terms, check_figures, subtotal, with_commitment_and_discount
 from billing.verify.records import Row
 from billing.verify.repayments import Change, check_unused_time
-from billing.verify.timeline import Count, Due, Fee, Undo
+from billing.verify.timeline import CLOSES, Count, Due, Fee, Keep, Undo
 from billing.verify.usage import Usage
 
 
@@ -52,6 +55,8 @@ class Bills:
         self.undated = [each for invoice in firsts if invoice.step is None for each in versions_of(invoice)]
         self.unmatched = [invoice for invoice in firsts if invoice.step]
         self.standings: dict[Due, Standing] = {}
+        # Invoices, each with a voiding that called for its correction.
+        self.corrected: set[tuple[int, int]] = set()
         self.coupon: Facts | None = None
         self.coupon_uses = 0
         # Before the latest change, in case it is undone.
@@ -65,6 +70,7 @@ class Bills:
                 "being older than dated terms", True, self.subscription.terms[0].cause == "UPGRADE"
             )
             check_against_copies(invoice, self.usage, on_invoice)
+        self._correct_undated()
         for move in timeline.moves:
             if isinstance(move, Due):
                 self._issue(move, [])
@@ -72,6 +78,8 @@ class Bills:
                 self._count(move)
             elif isinstance(move, Undo):
                 self._undo(move)
+            elif isinstance(move, Keep):
+                self.usage.keep(move)
             elif move.facts["coupon"] != self.coupon:
                 self.coupon, self.coupon_uses = move.facts["coupon"], move.facts.get("coupon_periods_used", 0)
 
@@ -84,10 +92,35 @@ class Bills:
                     self._compare(due, standing, invoice)
         for invoice in self.unmatched:
             self.report.on_invoice(invoice).differs("the invoice", "issued", "none: nothing was due")
+        for invoice in self.subscription.invoices:
+            for each in invoice.repayments:
+                if each.voiding_id and (invoice.id, each.voiding_id) not in self.corrected:
+                    self.report.on_invoice(invoice).differs("a credit for voided events", "issued", None)
+        check_one_offs(
+            timeline, {each.id: self.standings[due].last for due in self.standings for each in due.one_offs}
+        )
         if self.coupon and self.coupon["periods"]:
             timeline.report.check(
                 "the number of its coupon's uses", self.subscription.coupon_periods_used, self.coupon_uses
             )
+
+    def _correct(self, invoice: Row, lines: list[Line], voiding_id: int) -> None:
+        self.corrected.add((invoice.id, voiding_id))
+        check_correction(invoice, lines, self.usage.voidings[voiding_id], self.customer, self.report)
+
+    def _correct_undated(self) -> None:
+        for number, period in self.usage.timeline.stored.items():
+            its = [each for each in self.undated if each.period_id == period.id and each.kind in CLOSES]
+            counts = {count.get("voiding"): count for count in period.counts}
+            for voiding_id in {cell.voiding for cell in self.usage.tabs[number].cells} - {0} if its else ():
+                on_invoice = self.report.on_invoice(its[-1])
+                if (count := counts.get(voiding_id)) and count["outcome"] == "SETTLED":
+                    lines = lines_from_copies(
+                        its[-1], self.usage, on_invoice, self.usage.voidings[voiding_id]
+                    )
+                    self._correct(its[-1], lines, voiding_id)
+                elif not count and (its[-1].step or 0) < self.usage.voidings[voiding_id].step:
+                    on_invoice.differs("its correction for voided events", "missing", "made")
 
     def _on_period(self, due: Due) -> Report:
         return self.report.on_period(self.subscription, due.part.number, due.span[1])
@@ -101,7 +134,10 @@ class Bills:
 
     def _find(self, due: Due) -> list[Row]:
         for invoice in self.unmatched:
-            if (invoice.kind, self.usage.numbers.get(invoice.period_id)) == (due.kind, due.part.number):
+            in_its_period = (
+                due.kind == "ONE_OFF" or self.usage.numbers.get(invoice.period_id) == due.part.number
+            )
+            if invoice.kind == due.kind and in_its_period:
                 self.unmatched = [other for other in self.unmatched if other is not invoice]
                 return versions_of(invoice)
         return []
@@ -116,6 +152,10 @@ class Bills:
             change = Change(due.at, due.step, subtotal(fees), due.kind == "QUANTITY_CHANGE", bool(percent))
             fixed = check_unused_time(self.subscription, change, versions, self.customer, self.report)
 
+        fees += [
+            Line("ONE_OFF", each.amount, dimension=each.public_id, name=each.description)
+            for each in due.one_offs
+        ]
         terms = Terms(due.commitment, percent, fixed, Fraction(0))
         lines = with_commitment_and_discount([*fees, *usage_lines], terms)
         standing = self.standings[due] = Standing(
@@ -136,9 +176,19 @@ class Bills:
         invoice = standing.versions.pop(0)
         self._compare(due, standing, invoice)
         self.report.on_invoice(invoice).check("its date", invoice.issued_at, due.date)
-        if due.kind == "RENEWAL" and invoice.issued_at < due.span[1]:
-            self.report.on_invoice(invoice).differs(
-                "its date", invoice.issued_at, "at or after its period's end"
+        if due.kind == "RENEWAL":
+            self._check_waited(due, invoice)
+
+    def _check_waited(self, due: Due, invoice: Row) -> None:
+        settings, report = self.history.settings(due.step), self.report.on_invoice(invoice)
+        by = self.usage.timeline.stored[due.part.number].issued_by
+        if invoice.issued_at < due.span[1]:
+            report.differs("its date", invoice.issued_at, "at or after its period's end")
+        elif not by and invoice.issued_at < due.span[1] + timedelta(hours=settings["grace_hours"]):
+            report.differs("its date", invoice.issued_at, "after the wait for stragglers")
+        if settings["review_above"] is not None and invoice.total > settings["review_above"]:
+            report.check(
+                f"being approved, as it is above {settings['review_above']},", by == "APPROVAL", True
             )
 
     def _calls_for_reissue(self, count: Count, before: list[Line], now: list[Line]) -> bool:
@@ -164,6 +214,14 @@ class Bills:
             return
         standing = self.standings[due]
         lines = with_commitment_and_discount([*standing.fees, *usage_lines], standing.terms)
+        if count.voiding and count.outcome != "REISSUED":
+            if standing.last and count.outcome == "SETTLED":
+                self._correct(standing.last, lines, count.voiding)
+            elif standing.last:
+                self.report.on_invoice(standing.last).check(
+                    "its status, since it was not corrected,", standing.last.status, "VOID"
+                )
+            return
         if not self._calls_for_reissue(count, standing.lines, lines):
             return
         standing.lines = lines
@@ -189,7 +247,8 @@ class Bills:
     def _compare(self, due: Due, standing: Standing, invoice: Row) -> None:
         report, address = self.report.on_invoice(invoice), invoice.buyer_fields.get("address", {})
         report.check("its kind", invoice.kind, due.kind)
-        report.check("its period", (invoice.period_start, invoice.period_end), due.span)
+        if due.kind != "ONE_OFF":
+            report.check("its period", (invoice.period_start, invoice.period_end), due.span)
         report.check("being its subscription's customer's", invoice.customer_id == self.customer.id, True)
         report.check("its currency", invoice.currency, self.subscription.currency)
         report.check(

@@ -16,10 +16,17 @@ from billing.verify.records import Row
 from billing.verify.usage import Rate, Tab, Usage, offsets_in_trial, price_usage, stored_debts
 
 
-def _usage_lines(invoice: Row, usage: Usage, report: Report) -> list[Line]:
+def _usage_lines(invoice: Row, usage: Usage, report: Report, voiding: Row | None) -> list[Line]:
     number = usage.numbers[invoice.period_id]
     copies = [row.basis for row in invoice.lines if row.kind == "USAGE"]
-    tab = Tab([cell for cell in usage.events.cells if cell.segment_id in invoice.segment_ids])
+    if voiding:
+        tab = Tab(
+            usage.standing(usage.tabs[number].cells, voiding.step + 1),
+            cap=usage.timeline.stored[number].spend_cap,
+        )
+    else:
+        billed = [cell for cell in usage.events.cells if cell.segment_id in invoice.segment_ids]
+        tab = Tab(usage.standing(billed, invoice.step))
     for copy in copies:
         rate = copy["rate"]
         joined = {meter_id: key == rate["dimension_key"] for meter_id, key in rate.get("joined", ())}
@@ -27,7 +34,7 @@ def _usage_lines(invoice: Row, usage: Usage, report: Report) -> list[Line]:
         tab.rates[rate["price_id"]] = Rate(
             facts, Fraction(rate.get("flat_paid", 0)), {rate["meter_id"]: True, **joined}
         )
-    if any(copy.get("uncapped") for copy in copies):
+    if not voiding and any(copy.get("uncapped") for copy in copies):
         tab.cap = sum(copy["amount"] for copy in copies)
     for meter_id in {cell.meter_id for cell in tab.cells}.difference(
         *(rate.meters for rate in tab.rates.values())
@@ -41,10 +48,11 @@ def _usage_lines(invoice: Row, usage: Usage, report: Report) -> list[Line]:
         )
 
     debts = stored_debts(usage.timeline.stored.get(number - 1))
-    if invoice.step and usage.timeline.stored[number].is_trial:
+    as_today = invoice.step or voiding
+    if as_today and usage.timeline.stored[number].is_trial:
         debts = offsets_in_trial(tab)
     # Then, a tier's flat fee was charged on every line that reached it.
-    groups = [tab.rates] if invoice.step else [{price_id: rate} for price_id, rate in tab.rates.items()]
+    groups = [tab.rates] if as_today else [{price_id: rate} for price_id, rate in tab.rates.items()]
     lines, flat_fees = [], usage.tabs[number].flat_fees
     for rates in groups:
         lines += price_usage(usage.events, priced := replace(tab, rates=rates), debts)
@@ -63,12 +71,16 @@ def _from_its_copy(row: Row) -> Line:
     return replace(line, amount=-max(0, min(share, copy["paid"] - copy["refunded"])))
 
 
-def check_against_copies(invoice: Row, usage: Usage, report: Report) -> None:
-    terms = Terms.on(invoice)
+def lines_from_copies(invoice: Row, usage: Usage, report: Report, voiding: Row | None = None) -> list[Line]:
+    """As it was issued, or as its period stood after a voiding."""
     lines = [_from_its_copy(row) for row in invoice.lines if row.kind in ("FEE", "UNUSED_TIME")]
     if invoice.kind in ("RENEWAL", "PLAN_CHANGE"):
-        lines += _usage_lines(invoice, usage, report)
-    lines = with_commitment_and_discount(lines, terms)
+        lines += _usage_lines(invoice, usage, report, voiding)
+    return with_commitment_and_discount(lines, Terms.on(invoice))
+
+
+def check_against_copies(invoice: Row, usage: Usage, report: Report) -> None:
+    terms, lines = Terms.on(invoice), lines_from_copies(invoice, usage, report)
     if subtotal(lines) < 0:
         lines.append(Line("TO_BALANCE", -subtotal(lines)))
     check_figures(invoice, lines, terms, report)

@@ -66,8 +66,10 @@ def _check_causes(invoice: Row, customer: Row, report: Report) -> None:
         elif standing.get(repayment.dispute_id):
             undone = standing[repayment.dispute_id].pop()
             check_reversal(repayment, undone, amount_of(undone), on_it)
-        elif repayment.reason != "UNUSED_TIME" or not repayment.pays_id:
-            on_it.differs("its cause", None, "a refund, a dispute or a change")
+        elif not {"UNUSED_TIME": repayment.pays_id, "VOIDED_EVENTS": repayment.voiding_id}.get(
+            repayment.reason
+        ):
+            on_it.differs("its cause", None, "a refund, a dispute, a change or voided events")
     on_invoice = report.on_invoice(invoice)
     for refund in invoice.refunds:
         owed = refund.amount - refund.uncovered or not refund.made_outside

@@ -7,13 +7,14 @@ from datetime import datetime, timedelta
 from billing.verify.bills import Bills
 from billing.verify.credit_notes import check_repayments
 from billing.verify.events import Events
+from billing.verify.extras import check_coupon_uses
 from billing.verify.findings import Finding, Report
 from billing.verify.history import History
 from billing.verify.ledger import Ledger
 from billing.verify.payments import check_payments
 from billing.verify.periods import check_periods
 from billing.verify.records import Row, read_customers
-from billing.verify.timeline import Count, Timeline, Undo
+from billing.verify.timeline import CLOSES, Count, Keep, Timeline, Undo
 from billing.verify.totals import check_totals
 from billing.verify.unattributed import check_unattributed
 from billing.verify.usage import Usage
@@ -42,6 +43,8 @@ def _read_events(customer: Row, timelines: list[Timeline], history: History) -> 
             if isinstance(move, Undo):
                 steps.add(move.step)
                 times.add(move.reach)
+            elif isinstance(move, Keep):
+                steps.add(move.step)
             elif isinstance(move, Count):
                 part = move.due.part
                 steps.add(move.step)
@@ -64,18 +67,14 @@ def _check(audit: Audit, history: History, report: Report) -> None:
 
     on_segment = {}
     for timeline in timelines:
-        usage = Usage(timeline, events, history)
+        usage = Usage(timeline, events, history, customer.voidings)
         bills = Bills(customer, usage, report)
         audit.undated += bills.undated
         check_periods(timeline, report)
         bills.check()
         usage.check_places(timeline.report)
         check_unattributed(usage, customer, timeline.report)
-        closing = {
-            each.period_id: each
-            for each in timeline.subscription.invoices
-            if each.kind in ("RENEWAL", "PLAN_CHANGE")
-        }
+        closing = {each.period_id: each for each in timeline.subscription.invoices if each.kind in CLOSES}
         for segment in timeline.subscription.segments:
             invoice = closing.get(segment.period_id)
             on_segment[segment.id] = report.on_invoice(invoice) if invoice else timeline.report
@@ -89,6 +88,7 @@ def _check(audit: Audit, history: History, report: Report) -> None:
         check_payments(invoice, ended.get(invoice.subscription_id, True), report.on_invoice(invoice))
         check_repayments(invoice, customer, report)
     Ledger(customer, report).check()
+    check_coupon_uses(customer, report)
 
 
 def audit_customer(customer: Row, history: History) -> Audit:

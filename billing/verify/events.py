@@ -17,21 +17,26 @@ from billing.verify.history import History
 
 _KEYS = """
     coalesce(segment_id, 0), meter_id, width_bucket(event.id, %(steps)s::bigint[]),
-    width_bucket(event_at, %(times)s::timestamptz[]), width_bucket(received_at, %(deadlines)s::timestamptz[])
+    width_bucket(event_at, %(times)s::timestamptz[]), width_bucket(received_at, %(deadlines)s::timestamptz[]),
+    coalesce(voiding_id, 0)
 """
-_EVENTS = "usage_event event JOIN catalog_meter meter ON meter.id = meter_id WHERE customer_id = %(customer)s"
+_EVENTS = """
+    usage_event event JOIN catalog_meter meter ON meter.id = meter_id
+    LEFT JOIN usage_voidedevent ON event_id = event.id WHERE customer_id = %(customer)s
+"""
 _CELLS = f"""
     SELECT {_KEYS},
            CASE WHEN dimension_key <> '' THEN coalesce(event.metadata ->> dimension_key, '') ELSE '' END COLLATE "C",
            (event_at AT TIME ZONE 'UTC')::date,
            min(event.id), min(event_at), max(event_at), min(received_at), count(*), sum(quantity), max(quantity),
            max(ARRAY[extract(epoch FROM event_at), event.id, quantity]) FILTER (WHERE aggregation = 'LAST')
-    FROM {_EVENTS} GROUP BY 1, 2, 3, 4, 5, 6, 7
+    FROM {_EVENTS} GROUP BY 1, 2, 3, 4, 5, 6, 7, 8
 """
 _DISTINCT = f"""
     SELECT count(DISTINCT CASE value_key WHEN '' THEN external_id ELSE event.metadata ->> value_key END COLLATE "C")
     FROM {_EVENTS} AND event_at BETWEEN %(first)s AND %(last)s AND ({_KEYS}) IN (
-        SELECT (key ->> 0)::bigint, (key ->> 1)::int, (key ->> 2)::int, (key ->> 3)::int, (key ->> 4)::int
+        SELECT (key ->> 0)::bigint, (key ->> 1)::int, (key ->> 2)::int, (key ->> 3)::int, (key ->> 4)::int,
+               (key ->> 5)::bigint
         FROM jsonb_array_elements(%(keys)s::jsonb) AS key
     )
 """
@@ -45,6 +50,8 @@ class Cell:
     era: int
     band: int
     wait: int
+    # The id of what voided them, or 0.
+    voiding: int
     dimension: str
     day: date
     # Of its first event. Every other lies on the same side of each step and time that matters.
@@ -82,7 +89,9 @@ class Events:
     def distinct(self, cells: Sequence[Cell]) -> int:
         if not cells:
             return 0
-        keys = {(cell.segment_id, cell.meter_id, cell.era, cell.band, cell.wait) for cell in cells}
+        keys = {
+            (cell.segment_id, cell.meter_id, cell.era, cell.band, cell.wait, cell.voiding) for cell in cells
+        }
         span = {"first": min(cell.at for cell in cells), "last": max(cell.last_at for cell in cells)}
         with connection.cursor() as cursor:
             cursor.execute(_DISTINCT, {**self.cuts, **span, "keys": json.dumps(list(keys))})

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
+from datetime import datetime
 from fractions import Fraction
 from functools import lru_cache
 from itertools import pairwise
@@ -52,15 +53,22 @@ class History:
         )
         self.meters = {meter.id: meter for meter in meters}
 
-    def price(self, price_id: int, step: int) -> Facts | None:
-        return held_at(self.rows["PRICE"][price_id], step)
+    def price(self, price_id: int, step: int, start: datetime | None = None) -> Facts | None:
+        """With `start`, at the rates for a period that starts then."""
+        facts = held_at(self.rows["PRICE"][price_id], step)
+        for since, rates in facts.get("by_start", ()) if facts else ():
+            if facts and start and datetime.fromisoformat(since) <= start:
+                facts = {**facts, **rates}
+        return facts
 
-    def metered_prices(self, plan: Facts, currency: str, step: int) -> dict[int, Facts]:
+    def metered_prices(
+        self, plan: Facts, currency: str, step: int, start: datetime | None = None
+    ) -> dict[int, Facts]:
         """The product's own meters and the plan's metered items, oldest first."""
         ids = self.of_product[plan["product_id"]] | {
             item["price_id"] for item in plan["items"] if not item["tariff"]
         }
-        prices = {price_id: self.price(price_id, step) for price_id in sorted(ids)}
+        prices = {price_id: self.price(price_id, step, start) for price_id in sorted(ids)}
         return {
             price_id: facts for price_id, facts in prices.items() if facts and facts["currency"] == currency
         }
@@ -79,17 +87,16 @@ class History:
         """Whether the item's fixed price is one that the catalog has had."""
         agreed = Tariff.read(item["tariff"])
         if item["price_id"]:
-            return any(
-                row.facts and Tariff.read(row.facts["tariff"]) == agreed
-                for row in self.rows["PRICE"][item["price_id"]]
-            )
+            dated = [row.facts for row in self.rows["PRICE"][item["price_id"]] if row.facts]
+            dated += [rates for facts in dated for _, rates in facts.get("by_start", ())]
+            return any(Tariff.read(facts["tariff"]) == agreed for facts in dated)
         return any(
             row.facts["base_amount"] == agreed.rate for row in self.rows["PRODUCT"][plan["product_id"]]
         )
 
-    def final_base_fee(self, step: int) -> bool:
-        facts = held_at(self.rows["STORE"][self.store_id], step)
-        return bool(facts and facts["final_base_fee"])
+    def settings(self, step: int) -> Facts:
+        unset = {"final_base_fee": False, "grace_hours": 0, "review_above": None}
+        return {**unset, **(held_at(self.rows["STORE"][self.store_id], step) or {})}
 
     def tax_rate(self, place: Sequence[str], step: int) -> Fraction:
         country, region = place[0].upper(), place[1]

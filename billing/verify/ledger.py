@@ -51,12 +51,17 @@ class Ledger:
         held = [row.facts for row in rows if row.step < step]
         return subscription_id if held and held[-1].get("unproved") else None
 
+    def _left_at(self, step: int) -> tuple[Draws, set[int]]:
+        """What each grant had left just before the step, and those that had been revoked."""
+        left: Draws = Counter()
+        earlier = [entry for entry in self.customer.ledger if (entry.step or 0) < step]
+        for entry in earlier:
+            left[entry.grant_id or entry.id] += entry.amount
+        return left, {entry.grant_id for entry in earlier if entry.kind == "REVOKE"}
+
     def _purses(self, invoice: Row) -> dict[int, int]:
         """What each grant could give the invoice as it was issued."""
-        left: Draws = Counter()
-        for entry in self.customer.ledger:
-            if (entry.step or 0) < invoice.step:
-                left[entry.grant_id or entry.id] += entry.amount
+        left, revoked = self._left_at(invoice.step)
         moved = _used_by(self.invoices[invoice.replaces_id]) if invoice.replaces_id else Counter()
         purses = {}
         for grant in self.grants:
@@ -71,7 +76,7 @@ class Ledger:
             if grant.currency == invoice.currency and its_circle == self._circle(
                 invoice.subscription_id, invoice.step
             ):
-                purses[grant.id] = left[grant.id] if lasts else moved[grant.id]
+                purses[grant.id] = left[grant.id] if lasts and grant.id not in revoked else moved[grant.id]
         return purses
 
     def _draws(self, invoice: Row, report: Report) -> Draws:
@@ -124,7 +129,9 @@ class Ledger:
         sent = {refund.repayment_id: refund.amount - refund.uncovered for refund in invoice.refunds}
         for repayment in invoice.repayments:
             if repayment.state == "DONE" and repayment.credit_note_id:
-                in_money = 0 if repayment.reason == "UNUSED_TIME" else repayment.from_payment
+                in_money = (
+                    0 if repayment.reason in ("UNUSED_TIME", "VOIDED_EVENTS") else repayment.from_payment
+                )
                 due["GRANT", None] += amount_of(repayment) - sent.get(repayment.id, in_money)
                 for grant_id, amount in repayment.from_grants:
                     due["RETURN", grant_id] += amount
@@ -176,7 +183,13 @@ class Ledger:
         self._check_grants()
         ended = {each.id for each in self.customer.subscriptions if each.status == "CANCELLED"}
         for entry in self.customer.ledger:
-            excused = entry.kind == "GRANT" or (entry.kind == "WRITE_OFF" and entry.subscription_id in ended)
+            if entry.kind == "REVOKE":
+                self.report.on(f"ledger entry {entry.public_id}", entry.at).check(
+                    "what it revokes", -entry.amount, self._left_at(entry.step)[0][entry.grant_id]
+                )
+            excused = entry.kind in ("GRANT", "REVOKE") or (
+                entry.kind == "WRITE_OFF" and entry.subscription_id in ended
+            )
             if entry.invoice_id not in self.invoices and not excused:
                 self.report.on(f"ledger entry {entry.public_id}", entry.at).differs(
                     "its invoice", None, "one of the customer's"

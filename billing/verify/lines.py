@@ -8,7 +8,8 @@ from billing.verify.arithmetic import Tariff, nearest
 from billing.verify.findings import Report
 from billing.verify.records import Row
 
-CHARGES = ("FEE", "USAGE", "TRUE_UP")
+DISCOUNTED = ("FEE", "USAGE", "TRUE_UP")
+CHARGES = (*DISCOUNTED, "ONE_OFF")
 
 
 @dataclass(frozen=True)
@@ -17,6 +18,7 @@ class Line:
     amount: int
     quantity: Fraction = Fraction(1)
     price_id: int | None = None
+    # Or a one-off charge's id.
     dimension: str = ""
     covers: tuple[datetime, datetime] | None = None
     tariff: Tariff | None = None
@@ -52,7 +54,7 @@ def with_commitment_and_discount(lines: list[Line], terms: Terms) -> list[Line]:
     used = sum(line.amount for line in lines if line.kind == "USAGE")
     if terms.commitment > used:
         lines = [*lines, Line("TRUE_UP", terms.commitment - used)]
-    charged = sum(line.amount for line in lines if line.kind in CHARGES)
+    charged = sum(line.amount for line in lines if line.kind in DISCOUNTED)
     if charged and (terms.percent_off or terms.amount_off):
         off = nearest(Fraction(charged * terms.percent_off, 100)) + terms.amount_off
         lines = [*lines, Line("DISCOUNT", -min(off, charged))]
@@ -65,7 +67,7 @@ def subtotal(lines: list[Line]) -> int:
 
 def stated_line(row: Row) -> Line:
     basis, tariff = row.basis or {}, None
-    dimension = basis.get("dimension", "")
+    dimension = basis.get("dimension", basis.get("id", ""))
     if row.kind == "FEE":
         tariff = Tariff.read(basis["tariff"])
     elif row.kind == "USAGE":

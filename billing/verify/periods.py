@@ -1,5 +1,6 @@
 """Holds a subscription's stored periods and present state against its timeline."""
 
+from datetime import timedelta
 from itertools import pairwise
 
 from billing.verify.arithmetic import seconds
@@ -65,10 +66,11 @@ def _check_part(timeline: Timeline, part: Part, period: Row, report: Report) -> 
         report.check("being open", period.state == "OPEN", False)
     elif period.rates is not None or (period.state != "OPEN" and not timeline.ended):
         report.differs("its invoice", None, "issued, since the period is closed")
-    elif not (timeline.ended or timeline.paused) and not (
-        subscription.due_at and subscription.due_at <= part.end
-    ):
-        report.differs("the time set for its renewal", subscription.due_at, part.end)
+    elif not (timeline.ended or timeline.paused or period.review_at):
+        history = timeline.history
+        latest = part.end + timedelta(hours=history.settings(history.last_step)["grace_hours"])
+        if not (subscription.due_at and subscription.due_at <= latest):
+            report.differs("the time set for its renewal", subscription.due_at, latest)
 
 
 def _check_undated(timeline: Timeline, report: Report) -> None:

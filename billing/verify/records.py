@@ -15,6 +15,7 @@ from billing.models import (
     Invoice,
     InvoiceLine,
     LedgerEntry,
+    OneOff,
     Refund,
     Repayment,
     SandboxCharge,
@@ -22,8 +23,8 @@ from billing.models import (
 )
 from catalog.models import Coupon
 from catalog.stores.models import DatedTerms
-from subscriptions.models import Customer, Item, Period, Subscription
-from usage.models import Segment
+from subscriptions.models import Customer, Item, Period, Redemption, Subscription
+from usage.models import Segment, Voiding
 
 Row = SimpleNamespace
 
@@ -90,6 +91,8 @@ def read_customers(store_id: int, customer_ids: Collection[int]) -> list[Row]:
     _hang(subscriptions, "terms", [row for row in terms if row.kind == "SUBSCRIPTION"], "subject")
     _hang(subscriptions, "items", rows_of(Item.objects.filter(theirs)), "subscription_id")
     _hang(subscriptions, "periods", rows_of(Period.objects.filter(theirs)), "subscription_id")
+    _hang(subscriptions, "one_offs", rows_of(OneOff.objects.filter(theirs)), "subscription_id")
+    _hang(subscriptions, "redemptions", rows_of(Redemption.objects.filter(theirs)), "subscription_id")
     _hang(subscriptions, "segments", rows_of(Segment.objects.filter(theirs)), "subscription_id")
     _hang(
         subscriptions,
@@ -104,6 +107,7 @@ def read_customers(store_id: int, customer_ids: Collection[int]) -> list[Row]:
     _hang(subscriptions, "invoices", invoices, "subscription_id")
     _hang(customers, "subscriptions", subscriptions, "customer_id")
     _hang(customers, "invoices", invoices, "customer_id")
+    _hang(customers, "voidings", rows_of(Voiding.objects.filter(customer__in=customer_ids)), "customer_id")
     _hang(customers, "ledger", ledger, "customer_id")
     _hang(customers, "places", [row for row in terms if row.kind == "CUSTOMER"], "subject")
     _hang(customers, "grants", [row for row in terms if row.kind == "GRANT"], "subject")

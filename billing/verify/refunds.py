@@ -37,7 +37,7 @@ def check_refund(refund: Row, repayment: Row, invoice: Row, customer: Row, repor
         if payment.id == refund.attempt_id and ours and in_money != payment.amount:
             in_money -= in_money % step_of(payment)
     report.check("the money refunded", refund.amount - refund.uncovered, in_money)
-    if repayment.step:
+    if repayment.step and not repayment.voiding_id:
         kept = Kept(invoice, customer, repayment.step)
         _check_spread(repayment, refund.lines, kept, report)
         beyond = max(0, refund.amount - kept.payment) if refund.made_outside else 0

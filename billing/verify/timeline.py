@@ -10,6 +10,9 @@ from billing.verify.records import Row
 
 Span = tuple[datetime, datetime]
 
+# The kinds of invoice that end a period, and bill its usage.
+CLOSES = ("RENEWAL", "PLAN_CHANGE", "CLOSING")
+
 
 def moment(text: str) -> datetime:
     return datetime.fromisoformat(text)
@@ -59,6 +62,7 @@ class Due:
     # For a change: its time, and whether it begins a new cycle.
     at: datetime | None = None
     new_cycle: bool = False
+    one_offs: list[Row] = field(default_factory=list)
     counts: list["Count"] = field(default_factory=list)
 
 
@@ -71,6 +75,19 @@ class Count:
     repriced: bool
     due: Due
     terms: Facts
+    # Where events were voided: by what, and what became of the invoice.
+    voiding: int | None = None
+    outcome: str = ""
+    # Whether the next period had been priced by then.
+    overtaken: bool = False
+
+
+@dataclass(frozen=True)
+class Keep:
+    """A trial's end has moved. It keeps whatever had been reported."""
+
+    step: int
+    part: Part
 
 
 @dataclass(frozen=True)
@@ -92,7 +109,7 @@ class Timeline:
         self.stored = {period.number: period for period in subscription.periods}
         self.parts: list[Part] = []
         # In order: rows of terms, invoices due with no usage, counts, and changes undone.
-        self.moves: list[Row | Due | Count | Undo] = []
+        self.moves: list[Row | Due | Count | Undo | Keep] = []
         self.dues: list[Due] = []
         # Periods before this one were closed before terms were dated.
         self.first_number = 1
@@ -101,9 +118,15 @@ class Timeline:
         self.change: tuple[Due, datetime] | None = None
 
         counts = [Row(**count, period=period) for period in subscription.periods for count in period.counts]
-        for entry in sorted([*subscription.terms, *counts], key=lambda entry: entry.step):
+        # Those that wait for a renewal or a closing invoice.
+        self.one_offs: list[Row] = []
+        for entry in sorted(
+            [*subscription.terms, *subscription.one_offs, *counts], key=lambda entry: entry.step
+        ):
             if hasattr(entry, "facts"):
                 self._take_terms(entry)
+            elif hasattr(entry, "invoice_now"):
+                self._take_one_off(entry)
             elif entry.period.number >= self.first_number:
                 self._take_count(entry)
 
@@ -123,13 +146,44 @@ class Timeline:
     def _owe(self, kind: str, step: int, terms: Facts, fees: list[Fee]) -> Due:
         part = self.part
         self.dues.append(due := Due(kind, part, (part.start, part.end), step, terms, fees))
-        if kind in ("RENEWAL", "PLAN_CHANGE"):
+        if kind in CLOSES:
             part.closing = due
             committed = terms["commitment"] * seconds(part.start, part.end) // part.cycle_seconds
             due.commitment = 0 if part.is_trial else committed
         else:
             self.moves.append(due)
+        if kind in ("RENEWAL", "CLOSING"):
+            due.one_offs = [each for each in self.one_offs if (each.deleted_step or step) >= step]
+            self.one_offs = []
         return due
+
+    def _take_one_off(self, charge: Row) -> None:
+        if not charge.invoice_now:
+            self.one_offs.append(charge)
+            return
+        # It belongs to no period, and the subscription may have none left that is open.
+        due = Due(
+            "ONE_OFF",
+            Part(0, charge.created_at, charge.created_at, 1),
+            (charge.created_at,) * 2,
+            charge.step,
+            self.terms,
+            [],
+        )
+        due.one_offs, due.date = [charge], charge.created_at
+        self.moves.append(due)
+
+    def _move_trial_end(self, row: Row) -> None:
+        part, end = self.part, moment(self.terms["trial_end"])
+        self.report.check("being in a trial when its end was moved", part.is_trial and not part.closing, True)
+        self.anchor = part.end = part.reach = end
+        part.cycle_seconds = seconds(part.start, end)
+        self.moves.append(Keep(row.step, part))
+
+    def _close(self, row: Row) -> None:
+        part = self.part
+        part.end = min(part.end, max(part.start, row.since.replace(microsecond=0)))
+        self._owe("CLOSING", row.step, self.terms, []).date = row.since
 
     def _take_terms(self, row: Row) -> None:
         before, self.terms = self.terms, row.facts
@@ -145,6 +199,10 @@ class Timeline:
             self._undo(row)
         else:
             self.report.check(f"its plan from {row.since:%Y-%m-%d}", self.terms["plan"], before["plan"])
+        if row.cause == "TRIAL":
+            self._move_trial_end(row)
+        elif row.cause == "CLOSE":
+            self._close(row)
         if (
             row.cause == "RESUME"
             and self.parts
@@ -242,7 +300,11 @@ class Timeline:
                 "its renewal", "issued", "none while paused"
             )
         if final:
-            charged = terms["final_base_fee"] and self.history.final_base_fee(step) and not part.is_trial
+            charged = (
+                terms["final_base_fee"]
+                and self.history.settings(step)["final_base_fee"]
+                and not part.is_trial
+            )
             due = self._owe(
                 "RENEWAL", step, terms, [Fee(item, None) for item in _fixed(terms["plan"]) if charged]
             )
@@ -274,5 +336,7 @@ class Timeline:
                 "a count of its usage", count.took, None
             )
             return
-        due.counts.append(made := Count(count.step, count.took, count.repriced, due, self.terms))
+        overtaken = any(each.closing for each in self.parts if each.number > due.part.number)
+        voided = getattr(count, "voiding", None), getattr(count, "outcome", ""), overtaken
+        due.counts.append(made := Count(count.step, count.took, count.repriced, due, self.terms, *voided))
         self.moves.append(made)

@@ -15,7 +15,7 @@ from usage.models import DistinctValue, Total
 def check_totals(events: Events, segment_ids: list[int], report_on: Callable[[int], Report]) -> None:
     cells: dict[tuple[int, int, str, date], list[Cell]] = defaultdict(list)
     for cell in events.cells:
-        if cell.segment_id:
+        if cell.segment_id and not cell.voiding:
             cells[cell.segment_id, cell.meter_id, cell.dimension, cell.day].append(cell)
     totals = rows_of(Total.objects.filter(segment__in=segment_ids)) if segment_ids else []
     stored = {(total.segment_id, total.meter_id, total.dimension, total.day): total for total in totals}
@@ -43,8 +43,6 @@ def check_totals(events: Events, segment_ids: list[int], report_on: Callable[[in
             (segment_id, meter_id): count for segment_id, meter_id, count in values.annotate(Count("value"))
         }
         for pair, counted in new_values.items():
-            true = events.distinct(
-                [cell for cell in events.cells if (cell.segment_id, cell.meter_id) == pair]
-            )
+            true = events.distinct([cell for key, own in cells.items() if key[:2] == pair for cell in own])
             what = f"the number of values of '{events.meters[pair[1]].event_name}', as counted and as kept,"
             report_on(pair[0]).check(what, (counted, kept.get(pair, 0)), (true, true))

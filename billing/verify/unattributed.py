@@ -33,7 +33,7 @@ def _was_due_on_arrival(cell: Cell, usage: Usage, customer: Row) -> bool:
 
 def check_unattributed(usage: Usage, customer: Row, report: Report) -> None:
     for cell in usage.events.cells:
-        if not cell.segment_id and (
+        if not (cell.segment_id or cell.voiding) and (
             _was_due_at_a_close(cell, usage) or _was_due_on_arrival(cell, usage, customer)
         ):
             report.differs(usage.about(cell), "unattributed", "this subscription's")

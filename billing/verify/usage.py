@@ -11,7 +11,7 @@ from billing.verify.findings import Report
 from billing.verify.history import History
 from billing.verify.lines import Line
 from billing.verify.records import Row
-from billing.verify.timeline import Count, Part, Timeline, Undo
+from billing.verify.timeline import Count, Keep, Part, Timeline, Undo
 
 # A negative sum: its meter, its dimension and its quantity.
 Debt = tuple[int, str, Fraction]
@@ -119,8 +119,9 @@ def price_usage(events: Events, tab: Tab, debts: list[Debt]) -> list[Line]:
 class Usage:
     """Follows one subscription's events from their arrival to the period that takes them."""
 
-    def __init__(self, timeline: Timeline, events: Events, history: History) -> None:
+    def __init__(self, timeline: Timeline, events: Events, history: History, voidings: list[Row]) -> None:
         self.timeline, self.events, self.history = timeline, events, history
+        self.voidings = {voiding.id: voiding for voiding in voidings}
         subscription = timeline.subscription
         self.segments = {segment.id: segment for segment in subscription.segments}
         self.numbers = {period.id: period.number for period in subscription.periods}
@@ -135,6 +136,12 @@ class Usage:
     def about(self, cell: Cell) -> str:
         name = self.events.meters[cell.meter_id].event_name
         return f"the usage of '{name}' on {cell.day} ({cell.events} event{'s' * (cell.events > 1)})"
+
+    def standing(self, cells: list[Cell], step: int | None) -> list[Cell]:
+        """Those that had not been voided by that step. Before terms were dated, none had."""
+        return [
+            cell for cell in cells if not (cell.voiding and self.voidings[cell.voiding].step < (step or 0))
+        ]
 
     def _stored_in(self, cell: Cell) -> int | None:
         return self.numbers.get(self.segments[cell.segment_id].period_id)
@@ -185,6 +192,9 @@ class Usage:
                 [cell for cell in self.waiting if self._arrival(cell) < undo.step and cell.at < undo.reach],
             )
 
+    def keep(self, keep: Keep) -> None:
+        self._move(keep.part, [cell for cell in self.waiting if self._arrival(cell) < keep.step])
+
     def _place_meters(self, tab: Tab, debts: list[Debt], count: Count) -> None:
         """Another plan's meter joins the rate of its name. Failing that, its events keep their own price."""
         for rate in tab.rates.values():
@@ -197,7 +207,9 @@ class Usage:
         for price_id in sorted(
             price_id for meter_id in strays for price_id in self.history.of_meter[meter_id]
         ):
-            if (stray := self.history.price(price_id, count.step)) is None or stray["interval"]:
+            if (stray := self.history.price(price_id, count.step, count.due.part.start)) is None or stray[
+                "interval"
+            ]:
                 continue
             namesakes = [
                 rate
@@ -229,13 +241,14 @@ class Usage:
             part,
             [cell for cell in self.waiting if self._arrival(cell) < count.step and self._takes(count, cell)],
         )
+        tab.cells = self.standing(tab.cells, count.step)
         if first:
             prices = self.history.metered_prices(
-                due.terms["plan"], timeline.subscription.currency, count.step
+                due.terms["plan"], timeline.subscription.currency, count.step, part.start
             )
             tab.rates = {price_id: Rate(facts) for price_id, facts in prices.items()}
         for price_id, rate in tab.rates.items() if count.repriced else ():
-            rate.facts = self.history.price(price_id, count.step) or rate.facts
+            rate.facts = self.history.price(price_id, count.step, part.start) or rate.facts
         if count.took in ("OWN", "ACCRUED"):
             tab.cap = count.terms["spend_cap"]
         undated = part.number == timeline.first_number
@@ -254,7 +267,7 @@ class Usage:
                 f"the price of its events on '{self.events.meters[meter_id].event_name}'", None, "one"
             )
         lines = price_usage(self.events, tab, offsets_in_trial(tab) if part.is_trial else debts)
-        if count.took != "NONE":
+        if count.took != "NONE" or (count.voiding and not count.overtaken):
             sums = {
                 (rate.facts["meter_id"], line.dimension, line.quantity)
                 for line in lines
@@ -282,7 +295,12 @@ class Usage:
             late = any(period.step < cell.step and cell.at < period.start for period in opened)
             if late and (price := self._late_policy(cell)) and price["late_events"] == "REJECT":
                 should = "rejected as late"
-            report.check(self.about(cell), says, should)
+            if not cell.voiding:
+                report.check(self.about(cell), says, should)
+            elif number:
+                report.differs(
+                    f"{self.about(cell)}, which is voided,", f"still billed in period {number}", "taken off"
+                )
         for number in sorted(closed & timeline.stored.keys()):
             period = timeline.stored[number]
             on_period = report.on_period(subscription, number, period.end)

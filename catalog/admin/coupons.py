@@ -33,7 +33,13 @@ class CouponAdmin(StoreAdmin):
     search_fields = ["code"]
 
     def get_fields(self, request: HttpRequest, obj: Coupon | None = None) -> list[str]:
-        return [*(() if obj else ("store", "code", *TERMS)), "max_uses", "expires_at", "enabled"]
+        return [
+            *(() if obj else ("store", "code", *TERMS)),
+            "max_uses",
+            "max_uses_per_customer",
+            "expires_at",
+            "enabled",
+        ]
 
     def panels(self, request: HttpRequest, row: Coupon) -> Iterator[Panel]:
         yield Facts(

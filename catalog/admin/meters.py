@@ -6,6 +6,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import URLPattern
 
+from catalog.admin.dating import DATING, DatingForm, edit_price, pending_acts, pending_panels
 from catalog.admin.rates import (
     FINE_POINTS,
     PRICING,
@@ -23,13 +24,12 @@ from catalog.meters import (
     create_meter,
     delete_meter,
     update_meter,
-    update_product_meter,
 )
 from catalog.models import Meter, Price, Product
 from catalog.products import listed_products
+from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Notice, Panel, Table, badge, column, link, list_url, url_of
-from catalog.stores.admin.forms import RowForm
 
 COUNTING = ("event_name", "display_name", "aggregation", "is_active")
 EVENTS = ("deduplication", "quantities", "window", "value_key", "customer_key", "dimension_key")
@@ -41,15 +41,16 @@ def own_price(meter: Meter | None) -> Price | None:
     return meter.prices.first() if meter and meter.pk and meter.product_id and not meter.plan_id else None
 
 
-class MeterForm(with_rate_fields(RowForm)):  # type: ignore[misc]
+class MeterForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         meter = self.instance
         offer_metered_models(self)
         if price := own_price(meter):
             self.initial |= rate_values(price)
-        elif meter.pk:
-            for name in RATE_FIELDS:
+            self.always_given = DATING
+        else:
+            for name in (*DATING, *(RATE_FIELDS if meter.pk else ())):
                 del self.fields[name]
         if "product" in self.fields:
             self.fields["product"].empty_label = "None: a store-wide meter, priced separately"
@@ -92,7 +93,7 @@ class MeterAdmin(StoreAdmin):
         rated = obj is None or (own_price(obj) and self.has_change_permission(request, obj))
         return [
             ("What is counted", {"fields": [*(() if obj else ("store", "product")), *COUNTING]}),
-            *([("What it costs", {"fields": PRICING})] if rated else []),
+            *([("What it costs", {"fields": [*PRICING, *(DATING if obj else ())]})] if rated else []),
             (
                 "More settings",
                 {"fields": [*EVENTS, *(FINE_POINTS if rated else ())], "classes": ["collapse"]},
@@ -125,6 +126,8 @@ class MeterAdmin(StoreAdmin):
             for p in prices
         ]
         yield Table("Prices", ["Product", "Rate", ""], rows, "No price charges for it yet.")
+        if price := own_price(row):
+            yield from pending_panels(price)
 
     def links(self, request: HttpRequest, row: Meter) -> Iterator[tuple[str, str]]:
         if self.may_write(request, row) and not row.plan_id:
@@ -150,13 +153,15 @@ class MeterAdmin(StoreAdmin):
         return url_of(row.product or row)
 
     def update(self, request: HttpRequest, meter: Meter, changes: dict[str, Any]) -> Meter:
-        counting = {name: value for name, value in changes.items() if name not in RATE_FIELDS}
+        counting = {name: value for name, value in changes.items() if name not in (*RATE_FIELDS, *DATING)}
+        meter = update_meter(meter, **counting)
         if price := own_price(meter):
-            update_product_meter(
-                price, counting, {name: changes[name] for name in RATE_FIELDS if name in changes}
-            )
-            return meter
-        return update_meter(meter, **counting)
+            edit_price(price, {name: value for name, value in changes.items() if name not in counting})
+        return meter
+
+    def acts(self, request: HttpRequest, row: Meter) -> Iterator[Act]:
+        if price := own_price(row):
+            yield from pending_acts(price)
 
     def remove(self, meter: Meter) -> None:
         delete_meter(meter)

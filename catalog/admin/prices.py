@@ -5,16 +5,17 @@ from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
 
+from catalog.admin.dating import DATING, DatingForm, edit_price, pending_acts, pending_panels
 from catalog.admin.rates import FINE_POINTS, PRICING, rate_values, with_rate_fields
 from catalog.arithmetic import show_rate
 from catalog.foundation.refusals import Invalid
 from catalog.meters import store_meters
 from catalog.models import Price, Product
-from catalog.prices import create_price, update_price
+from catalog.prices import create_price
 from catalog.products import listed_products
+from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Panel, code, column, link
-from catalog.stores.admin.forms import RowForm
 
 
 def cadence(row: Price | Product) -> str:
@@ -22,13 +23,16 @@ def cadence(row: Price | Product) -> str:
     return f"{interval}, every {row.interval_count}" if row.interval_count > 1 else interval or "—"
 
 
-class PriceForm(with_rate_fields(RowForm)):  # type: ignore[misc]
+class PriceForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         price = self.instance
         if price.pk:
             self.initial |= rate_values(price)
+            self.always_given = DATING
         else:
+            for name in DATING:
+                del self.fields[name]
             self.fields["meter"].empty_label = "None: a fixed fee, billed in advance"
         if price.meter and price.meter.used:
             self.fields["settlement"].disabled = True
@@ -65,7 +69,7 @@ class PriceAdmin(StoreAdmin):
             return [(None, {"fields": ["name", "trial_days", "rounding", "late_events"]})]
         return [
             (None, {"fields": [*fixed_for_good, "name", "trial_days"]}),
-            ("What it costs", {"fields": PRICING}),
+            ("What it costs", {"fields": [*PRICING, *(DATING if obj else ())]}),
             ("More settings", {"fields": FINE_POINTS, "classes": ["collapse"]}),
         ]
 
@@ -84,6 +88,7 @@ class PriceAdmin(StoreAdmin):
             facts
             | {"Billed": f"{cadence(row)}, in {row.currency}", "Rate": show_rate(row.tariff, row.currency)},
         )
+        yield from pending_panels(row)
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Price:
         if fields["meter"] and fields["meter"].store_id != fields["product"].store_id:
@@ -91,4 +96,7 @@ class PriceAdmin(StoreAdmin):
         return create_price(**fields)
 
     def update(self, request: HttpRequest, price: Price, changes: dict[str, Any]) -> Price:
-        return update_price(price, **changes)
+        return edit_price(price, changes)
+
+    def acts(self, request: HttpRequest, row: Price) -> Iterator[Act]:
+        return pending_acts(row)

@@ -16,6 +16,7 @@ Uses = Annotated[int, Meta(ge=1, le=1_000_000_000)]
 
 class CouponChanges(CamelBody):
     max_uses: Uses | UnsetType | None = UNSET
+    max_uses_per_customer: Uses | UnsetType | None = UNSET
     expires_at: Moment | UnsetType | None = UNSET
     enabled: bool | UnsetType = UNSET
 
@@ -38,6 +39,7 @@ class CouponAnswer(CamelAnswer):
     duration: Duration
     periods: int | None
     max_uses: int | None
+    max_uses_per_customer: int | None = None
     times_used: int
     expires_at: Timestamp | None
     enabled: bool
@@ -54,6 +56,7 @@ def present_coupon(coupon: Coupon) -> CouponAnswer:
         duration="FOREVER" if coupon.periods is None else "ONCE" if coupon.periods == 1 else "REPEATING",
         periods=coupon.periods,
         max_uses=coupon.max_uses,
+        max_uses_per_customer=coupon.max_uses_per_customer,
         times_used=coupon.times_used,
         expires_at=stamp(coupon.expires_at),
         enabled=coupon.enabled,

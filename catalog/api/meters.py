@@ -4,7 +4,17 @@ from typing import Any
 
 from msgspec import UNSET, UnsetType
 
-from catalog.api.shapes import FIELD_NAMES, EventName, MetadataKey, RateAnswer, RateFields, rate_answer_fields
+from catalog.api.shapes import (
+    FIELD_NAMES,
+    EffectiveAt,
+    EventName,
+    MetadataKey,
+    PendingRatesAnswer,
+    RateAnswer,
+    RateFields,
+    present_pending,
+    rate_answer_fields,
+)
 from catalog.meters import (
     add_product_meter,
     create_meter,
@@ -15,6 +25,7 @@ from catalog.meters import (
     update_product_meter,
 )
 from catalog.models import Meter, Price
+from catalog.prices import withdraw_rates
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Items, Page, PageQuery, StoreApiView, paginate
@@ -58,7 +69,7 @@ class MeterAnswer(CamelAnswer):
 
 
 class ProductMeterChanges(together(RateFields, MeterChanges)):  # type: ignore[misc]
-    pass
+    effective_at: EffectiveAt | UnsetType = UNSET
 
 
 class NewProductMeter(together(RateFields, NewMeter)):  # type: ignore[misc]
@@ -109,12 +120,14 @@ class ProductMeters(StoreApiView):
         return present_product_meter(add_product_meter(product, _meter_fields(body), body.new_price_fields()))
 
 
-class ProductMeterDetail(StoreApiView):
+class ProductMeterView(StoreApiView):
     field_names = FIELD_NAMES
 
     def meter(self, product_id: str, meter_id: str) -> Meter:
         return self.find(self.find(listed_products(), product_id).meters.filter(plan=None), meter_id)
 
+
+class ProductMeterDetail(ProductMeterView):
     @endpoint(Scope.METERS_READ)
     def get(self, product_id: str, meter_id: str) -> ProductMeterAnswer:
         """Read a product's meter"""
@@ -125,15 +138,31 @@ class ProductMeterDetail(StoreApiView):
         """Change a product's meter
 
         `eventName`, `aggregation` and `settlement` lock with its first event. A new rate applies to the
-        period in progress.
+        period in progress, or with `effectiveAt` to periods that start from then.
         """
         price = self.meter(product_id, meter_id).prices.get()
-        return present_product_meter(update_product_meter(price, _meter_fields(body), body.price_fields()))
+        rates = body.price_fields() | {"effective_at": body.effective_at or None}
+        return present_product_meter(update_product_meter(price, _meter_fields(body), rates))
 
     @endpoint(Scope.METERS_WRITE)
     def delete(self, product_id: str, meter_id: str) -> Deleted:
         """Delete a product's meter, if no event or billed period refers to it"""
         delete_meter(self.meter(product_id, meter_id))
+        return Deleted()
+
+
+class MeterPendingRates(ProductMeterView):
+    @endpoint(Scope.METERS_READ)
+    def get(self, product_id: str, meter_id: str) -> Items[PendingRatesAnswer]:
+        """List a meter's pending rates"""
+        return Items(items=present_pending(self.meter(product_id, meter_id).prices.get()))
+
+
+class MeterPendingRatesDetail(ProductMeterView):
+    @endpoint(Scope.METERS_WRITE)
+    def delete(self, product_id: str, meter_id: str, rates_id: str) -> Deleted:
+        """Withdraw a meter's pending rates"""
+        withdraw_rates(self.meter(product_id, meter_id).prices.get(), rates_id)
         return Deleted()
 
 

@@ -2,17 +2,20 @@ from msgspec import UNSET, UnsetType
 
 from catalog.api.shapes import (
     FIELD_NAMES,
+    EffectiveAt,
     IntervalCount,
+    PendingRatesAnswer,
     RateAnswer,
     RateFields,
     TrialDays,
+    present_pending,
     rate_answer_fields,
 )
 from catalog.models import Interval, Meter, Price
-from catalog.prices import create_price, item_prices, update_price
+from catalog.prices import create_price, item_prices, update_price, withdraw_rates
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
+from catalog.stores.api.store_api import Deleted, Items, Page, PageQuery, StoreApiView, paginate
 from catalog.stores.api.types import Currency, Id, ShortText, Timestamp, stamp
 from catalog.stores.tokens import Scope
 
@@ -29,6 +32,7 @@ class NewPrice(RateFields):
 
 class PriceChanges(RateFields):
     name: ShortText | UnsetType = UNSET
+    effective_at: EffectiveAt | UnsetType = UNSET
 
 
 class PriceQuery(PageQuery):
@@ -106,7 +110,26 @@ class PriceDetail(StoreApiView):
     def patch(self, price_id: str, body: PriceChanges) -> PriceAnswer:
         """Change a price
 
-        A metered price's new rate applies to open periods. A fixed one's applies to new subscriptions.
+        A metered price's new rate applies to open periods, or with `effectiveAt` to those that start from
+        then. A fixed one's applies to new subscriptions.
         """
         name = {} if body.name is UNSET else {"name": body.name}
-        return present_price(update_price(self.find(item_prices(), price_id), **name, **body.price_fields()))
+        price = self.find(item_prices(), price_id)
+        return present_price(
+            update_price(price, effective_at=body.effective_at or None, **name, **body.price_fields())
+        )
+
+
+class PricePendingRates(StoreApiView):
+    @endpoint(Scope.PRODUCTS_READ)
+    def get(self, price_id: str) -> Items[PendingRatesAnswer]:
+        """List a price's pending rates"""
+        return Items(items=present_pending(self.find(item_prices(), price_id)))
+
+
+class PricePendingRatesDetail(StoreApiView):
+    @endpoint(Scope.PRODUCTS_WRITE)
+    def delete(self, price_id: str, rates_id: str) -> Deleted:
+        """Withdraw a price's pending rates"""
+        withdraw_rates(self.find(item_prices(), price_id), rates_id)
+        return Deleted()

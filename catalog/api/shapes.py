@@ -12,10 +12,13 @@ from catalog.stores.api.types import (
     CamelAnswer,
     CamelBody,
     Exact,
+    Moment,
     Money,
     Number,
+    Timestamp,
     given,
     number,
+    stamp,
     text,
 )
 
@@ -24,6 +27,10 @@ IntervalCount = Annotated[int, Meta(ge=1, le=365)]
 TrialDays = Annotated[int, Meta(ge=0, le=365)]
 MetadataKey = Annotated[str, text(40)]
 UnitPrice = Annotated[int, Meta(ge=0, le=100_000_000, description="Minor units per `unitQuantity` units.")]
+EffectiveAt = Annotated[
+    Moment | None,
+    Meta(description="The rates are for periods that start at or after this. By default, for all."),
+]
 
 FIELD_NAMES = {"unit_amount": "unitPrice", "interval": "billingInterval", "meter": "meterId"}
 
@@ -74,7 +81,7 @@ class TierAnswer(CamelAnswer):
     flat_fee: Number
 
 
-class RateAnswer(CamelAnswer):
+class Rates(CamelAnswer):
     unit_price: Number
     unit_quantity: int
     settlement: str
@@ -84,11 +91,22 @@ class RateAnswer(CamelAnswer):
     dimension_rates: dict[str, Number]
     rounding: str
     flat_fee_at_zero: bool
+
+
+class PendingRatesAnswer(Rates):
+    """All the rates of a period that starts at `effectiveAt`."""
+
+    id: str
+    effective_at: Timestamp
+
+
+class RateAnswer(Rates):
     late_events: str
     rebill_hours: int
+    pending_rates: list[PendingRatesAnswer] = []
 
 
-def rate_answer_fields(price: Price) -> dict[str, Any]:
+def rates_of(price: Price) -> dict[str, Any]:
     tariff = price.tariff
     return {
         "unit_price": number(tariff.unit_amount),
@@ -105,6 +123,18 @@ def rate_answer_fields(price: Price) -> dict[str, Any]:
         "dimension_rates": {value: number(rate) for value, rate in price.dimension_rates.items()},
         "rounding": price.rounding,
         "flat_fee_at_zero": price.flat_fee_at_zero,
-        "late_events": price.late_events,
-        "rebill_hours": price.rebill_hours,
     }
+
+
+def present_pending(price: Price) -> list[PendingRatesAnswer]:
+    return [
+        PendingRatesAnswer(
+            id=each.id, effective_at=stamp(each.effective_at), **rates_of(price.as_of(each.effective_at))
+        )
+        for each in price.pending
+    ]
+
+
+def rate_answer_fields(price: Price) -> dict[str, Any]:
+    late = {"late_events": price.late_events, "rebill_hours": price.rebill_hours}
+    return rates_of(price) | late | {"pending_rates": present_pending(price)}

@@ -11,10 +11,17 @@ urlpatterns = [
     path("products/<product_id>", products.ProductDetail.as_view()),
     path("products/<product_id>/meters", meters.ProductMeters.as_view()),
     path("products/<product_id>/meters/<meter_id>", meters.ProductMeterDetail.as_view()),
+    path("products/<product_id>/meters/<meter_id>/pending-rates", meters.MeterPendingRates.as_view()),
+    path(
+        "products/<product_id>/meters/<meter_id>/pending-rates/<rates_id>",
+        meters.MeterPendingRatesDetail.as_view(),
+    ),
     path("meters", meters.Meters.as_view()),
     path("meters/<meter_id>", meters.MeterDetail.as_view()),
     path("prices", prices.Prices.as_view()),
     path("prices/<price_id>", prices.PriceDetail.as_view()),
+    path("prices/<price_id>/pending-rates", prices.PricePendingRates.as_view()),
+    path("prices/<price_id>/pending-rates/<rates_id>", prices.PricePendingRatesDetail.as_view()),
     path("coupons", coupons.Coupons.as_view()),
     path("coupons/<coupon_id>", coupons.CouponDetail.as_view()),
 ]

@@ -23,6 +23,7 @@ class Lock(IntEnum):
     TERMS = 9
     AUDIT = 10
     TROUBLE = 11
+    VOIDING = 12
 
 
 def number_of(key: int | str) -> int:

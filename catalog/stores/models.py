@@ -1,11 +1,12 @@
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from django.conf import settings
 from django.contrib.postgres.fields import ArrayField
+from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
 from django.utils import timezone
 
-from catalog.foundation.fields import SecretField, public_id
+from catalog.foundation.fields import AmountField, SecretField, public_id
 from catalog.foundation.steps import step_field
 
 
@@ -40,6 +41,18 @@ class Store(models.Model):
         default=True,
         help_text="Turn this off to leave the base fee off every subscription's final invoice.",
     )
+    grace_hours = models.PositiveSmallIntegerField(
+        default=0,
+        db_default=0,
+        validators=[MaxValueValidator(168)],
+        help_text="How long each renewal's invoice waits for events that are stamped in its period.",
+    )
+    review_above = AmountField[int | None](
+        null=True,
+        blank=True,
+        validators=[MinValueValidator(0)],
+        help_text="A renewal whose total is above this waits for your approval. In minor units. Empty means never.",
+    )
     created_at = models.DateTimeField(default=timezone.now, editable=False)
 
     class Meta:
@@ -54,6 +67,13 @@ class Store(models.Model):
 
     def now(self) -> datetime:
         return self.clock or timezone.now()
+
+    @property
+    def grace(self) -> timedelta:
+        return timedelta(hours=self.grace_hours)
+
+    def reviews(self, total: int) -> bool:
+        return self.review_above is not None and total > self.review_above
 
 
 class DatedTerms(models.Model):

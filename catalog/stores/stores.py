@@ -3,6 +3,7 @@ from itertools import pairwise
 from typing import Any
 
 from django.db import transaction
+from django.dispatch import Signal
 
 from catalog.foundation.changes import apply_changes, validate
 from catalog.foundation.refusals import Invalid
@@ -11,6 +12,10 @@ from catalog.stores.models import Store
 from catalog.stores.terms import Kind, date_store_terms
 
 LONGEST_DUNNING_HOURS = 90 * 24
+DATED = ("final_base_fee", "grace_hours", "review_above")
+
+# Sent with the `store`, for the renewals that are already waiting.
+grace_changed = Signal()
 
 
 def _check(store: Store) -> None:
@@ -21,7 +26,7 @@ def _check(store: Store) -> None:
 
 
 def _date(store: Store) -> None:
-    date_store_terms(store, Kind.STORE, store.pk, {"final_base_fee": store.final_base_fee})
+    date_store_terms(store, Kind.STORE, store.pk, {name: getattr(store, name) for name in DATED})
 
 
 @transaction.atomic
@@ -41,6 +46,8 @@ def update_store(store: Store, **changes: Any) -> Store:
     changed = apply_changes(store, changes)
     _check(store)
     store.save()
-    if "final_base_fee" in changed:
+    if "grace_hours" in changed:
+        grace_changed.send(Store, store=store)
+    if changed.intersection(DATED):
         _date(store)
     return store

@@ -49,3 +49,21 @@ def test_subscriptions_in_mid_life_go_on_to_bill_rightly():
         audit = json.loads(installation.run("verify", "--json").stdout)
         # The retry reissued one old invoice, and its replacement has only that one's copies too.
         assert (audit["differences"], audit["invoicesCheckedAgainstOwnCopies"]) == ([], old_invoices + 1)
+
+
+def test_events_on_a_released_versions_invoices_can_be_voided():
+    known = json.loads((RELEASE / "midlife.json").read_text())
+    with Installation() as installation:
+        installation.run("restore", RELEASE / "midlife.zip")
+        installation.web()
+        shop = Shop(installation.site, known["store"], known["token"])
+        subs = {name: Sub(shop, *ids) for name, ids in known["subscriptions"].items()}
+        # Of the 8000 of usage, 2000 had been refunded.
+        assert (subs["refunded"].void()[1], subs["refunded"].balance) == (-6000, 6000)
+        for sub in subs.values():
+            sub.void(refund=True)
+        assert subs["past due"].bills[-1] == ("OPEN", 2000)
+        subs["past due"].card_works()
+        shop.advance_to("2027-09-01")
+        assert subs["negative"].charges == [2000] * 4
+        assert json.loads(installation.run("verify", "--json").stdout)["differences"] == []

@@ -20,6 +20,7 @@ def test_a_month_of_tokens_is_projected_taxed_charged_and_emailed(shop):
         "baseAmount": 1000,
         "usageAmount": 1970,
         "trueUpAmount": 0,
+        "oneOffAmount": 0,
         "discountAmount": 0,
         "projectedTotal": 2970,
         "creditApplied": 0,

@@ -1,5 +1,7 @@
 """Operators, and a store with at least one row for every admin page."""
 
+import html
+import re
 import secrets
 from decimal import Decimal
 
@@ -76,3 +78,24 @@ def furnish(shop, mark):
     queue_upload(shop.store, mark, b"", Conventions(), dry_run=True)
     sub.word = word
     return sub
+
+
+class Desk:
+    def __init__(self, shop):
+        self.user = make_operator(shop)
+        self.client = logged_in(self.user)
+
+    def read(self, address):
+        return html.unescape(self.client.get(f"/admin/{address}").text)
+
+    def post(self, address, **fields):
+        return html.unescape(self.client.post(f"/admin/{address}", fields, follow=True).text)
+
+    def preview_and_confirm(self, address, **fields):
+        shown = self.client.post(f"/admin/{address}", fields).text
+        self.post(
+            address,
+            previewed=html.unescape(re.search(r'name="previewed" value="([^"]+)"', shown)[1]),
+            **fields,
+        )
+        return html.unescape(shown)

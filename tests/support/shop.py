@@ -255,6 +255,14 @@ class Sub:
     def do(self, action, **body):
         return self.shop.post(f"{self.path}/{action}", body)
 
+    def void(self, *external_ids, **fields):
+        """How many events it voided, and the change before tax."""
+        named = {"external_ids": list(external_ids)} if external_ids else {}
+        answer = self.shop.post(
+            "/events/void", {"subscription_id": self.id, "reason": "a bug", **named, **fields}
+        )
+        return answer["voided"], answer["amountChange"]
+
     def card(self, name):
         self.shop.put(f"/sandbox/customers/{self.customer_id}/card", {"payment_method": name})
 

@@ -51,7 +51,7 @@ PLANS = {
 COUPONS = {
     "ONCE": {"value": 30, "periods": 1},
     "TWICE": {"value": 15, "periods": 2},
-    "ALWAYS": {"value": 10},
+    "ALWAYS": {"value": 10, "max_uses_per_customer": 1},
     "FIXED": {"kind": "FIXED", "value": 800, "periods": 1},
     "FIXEDALWAYS": {"kind": "FIXED", "value": 2500},
 }

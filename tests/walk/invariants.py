@@ -17,7 +17,9 @@ def lost_disputes(**of):
 
 def no_more_came_back_than_was_paid(customer):
     for invoice in customer.invoices.all():
-        notes = invoice.credit_notes.filter(reason__in=("REFUND", "UNUSED_TIME", "CHARGEBACK", "REVERSAL"))
+        notes = invoice.credit_notes.filter(
+            reason__in=("REFUND", "UNUSED_TIME", "CHARGEBACK", "REVERSAL", "VOIDED_EVENTS")
+        )
         gone = [*invoice.refunds.filter(status="COMPLETED"), *lost_disputes(attempt__invoice=invoice)]
         in_money = total(gone) - total(gone, "uncovered")
         in_credit = total(invoice.ledger.exclude(credit_note=None))
@@ -61,7 +63,14 @@ def each_event_is_billed_once_or_says_why_not(customer, acknowledged):
     traces = trace_events(events)
     live = customer.invoices.exclude(status="VOID").prefetch_related("lines")
     on_lines = sum(line.charge.events for invoice in live for line in invoice.lines.all() if line.charge)
-    assert on_lines == sum(trace.verdict.startswith("Billed") and trace.line is not None for trace in traces)
+    billed = sum(trace.verdict.startswith("Billed") and trace.line is not None for trace in traces)
+    voided_since = sum(
+        event.segment_id in invoice.segment_ids and invoice.step < event.voiding.step
+        for event in events
+        if event.voiding
+        for invoice in live
+    )
+    assert on_lines == billed + voided_since
     ended = set(customer.subscriptions.filter(status="CANCELLED").values_list("pk", flat=True))
     waiting = [trace.event for trace in traces if trace.verdict.startswith(("Waiting", "Late"))]
     assert not {event.segment.subscription_id for event in waiting} & ended

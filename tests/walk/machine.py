@@ -3,6 +3,7 @@
 from contextlib import suppress
 from datetime import timedelta
 from decimal import Decimal
+from functools import partial
 from itertools import count
 from unittest.mock import patch
 
@@ -12,6 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from billing.gateways.base import RefundResult, Result, TheirRefund
 from billing.gateways.sandbox import SandboxGateway
+from billing.invoicing.ledger import revoke_credit
 from billing.invoicing.plans import offer_for
 from billing.invoicing.quotes import project
 from billing.invoicing.signup import Signup
@@ -28,12 +30,17 @@ from billing.renewals.work import run_due
 from billing.selling import lifecycle
 from billing.selling.cards import pay_invoice, set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
+from billing.selling.closing import cancel_and_bill
 from billing.selling.customers import confirm_buyer, edit_customer
+from billing.selling.erasure import erase_customer
+from billing.selling.one_offs import add_charge, delete_charge
+from billing.selling.voiding import void_events
 from billing.verify.stores import verify_store
 from catalog.foundation.fields import new_id
 from catalog.foundation.refusals import Refusal
 from catalog.foundation.times import iso
-from catalog.prices import update_price
+from catalog.models import Price
+from catalog.prices import update_price, withdraw_rates
 from catalog.products import update_product
 from catalog.stores.models import Store
 from catalog.stores.stores import update_store
@@ -47,6 +54,7 @@ from usage.ingest.readings import Reading
 from usage.ingest.record import record_usage
 from usage.limits import set_limits
 from usage.models import Event
+from usage.voiding import Selection
 
 
 def one_of(*choices):
@@ -78,9 +86,13 @@ SIGNUP = st.fixed_dictionaries(
 class Walk(RuleBasedStateMachine):
     actions = 0
 
-    @initialize(signups=st.lists(SIGNUP, min_size=2, max_size=3), hours=one_of([24, 48, 72, 96], [24], []))
-    def open_store(self, signups, hours):
-        self.store = StoreFactory(retry_hours=hours)
+    @initialize(
+        signups=st.lists(SIGNUP, min_size=2, max_size=3),
+        hours=one_of([24, 48, 72, 96], [24], []),
+        grace=one_of(0, 0, 30),
+    )
+    def open_store(self, signups, hours, grace):
+        self.store = StoreFactory(retry_hours=hours, grace_hours=grace)
         self.catalog, self.serial = Catalog(self.store), count()
         self.customers = [CustomerFactory(store=self.store, address=place) for place in PLACES[:2]]
         for customer in self.customers:
@@ -190,8 +202,8 @@ class Walk(RuleBasedStateMachine):
     @rule(which=WHICH)
     def renew(self, which):
         """The projection just before a period closes is its invoice."""
-        end = self.subscription(which).period.end
-        if end - self.now > timedelta(days=8) or not self.act(
+        end = self.subscription(which).period.end + self.store.grace
+        if end - self.now > timedelta(days=10) or not self.act(
             advance_clock, self.store, end - timedelta(seconds=1)
         ):
             return
@@ -269,6 +281,7 @@ class Walk(RuleBasedStateMachine):
 
     @rule(
         which=WHICH,
+        days=one_of(None, None, 0, -3, 4),
         change=one_of(
             {"unit_amount": Decimal(11)},
             {"unit_amount": Decimal("0.3")},
@@ -278,8 +291,82 @@ class Walk(RuleBasedStateMachine):
             {"late_events": "REJECT"},
         ),
     )
-    def edit_rate(self, which, change):
-        self.act(update_price, self.catalog.rates[which % len(self.catalog.rates)], **change)
+    def edit_rate(self, which, days, change):
+        at = None if days is None else self.now + timedelta(days=days)
+        self.act(update_price, self.catalog.rates[which % len(self.catalog.rates)], effective_at=at, **change)
+
+    @rule()
+    def withdraw_pending_rates(self):
+        if price := Price.objects.filter(store=self.store).exclude(next_rates_at=None).order_by("pk").first():
+            self.act(withdraw_rates, price, price.pending[0].id)
+
+    @rule(
+        setting=one_of(
+            ("grace_hours", 0),
+            ("grace_hours", 5),
+            ("grace_hours", 100),
+            ("review_above", 4000),
+            ("review_above", None),
+        )
+    )
+    def set_waiting(self, setting):
+        self.store = self.act(update_store, self.store, **dict([setting]))
+
+    @rule()
+    def approve(self):
+        for subscription in [each for each in self.live() if each.invoice_waits(self.now)][:2]:
+            self.act(lifecycle.approve, subscription, self.now)
+
+    @rule(
+        which=WHICH, name=one_of(None, "units", "peak", "users"), every=one_of(1, 2, 3), refund=st.booleans()
+    )
+    def void_some_events(self, which, name, every, refund):
+        """A dry run says what the real one does, and a repeat does nothing."""
+        ids = [reading.external_id for reading in self.sent[which % every :: every]]
+        void = partial(
+            void_events, Selection(self.customer(which), None, name, ids), "false", self.now, refund=refund
+        )
+        if tried := self.act(void, dry_run=True):
+            done = void()
+            assert (done.events, done.amount_change) == (tried.events, tried.amount_change)
+            assert void().events == 0
+
+    @rule(
+        which=WHICH, events=st.lists(EVENT, min_size=2, max_size=4), fails=st.booleans(), refund=st.booleans()
+    )
+    def void_what_was_billed(self, which, events, fails, refund):
+        customer = self.subscription(which).customer
+        self.report(which, events, "subscription")
+        set_sandbox_card(customer, "pm_card_declined" if fails else "pm_card_ok", self.now)
+        self.renew(which)
+        self.void_some_events(self.customers.index(customer), None, 2, refund)
+
+    @rule(which=WHICH, amount=one_of(7, 555, 6000), how=one_of("wait", "wait", "now", "delete"))
+    def charge(self, which, amount, how):
+        subscription = self.subscription(which)
+        if how != "delete":
+            self.act(add_charge, subscription, "Set-up", amount, self.now, invoice_now=how == "now")
+        elif last := subscription.one_offs.order_by("pk").last():
+            self.act(delete_charge, last, self.now)
+
+    @rule(minutes=one_of(0, 20, 3000))
+    def move_a_trials_end(self, minutes):
+        if trial := self.live().filter(current_period__is_trial=True).first():
+            self.act(
+                lifecycle.update_subscription,
+                trial,
+                self.now,
+                trial_end=self.now + timedelta(minutes=minutes),
+            )
+
+    @rule(which=WHICH)
+    def revoke(self, which):
+        if grant := self.customer(which).ledger.filter(kind="GRANT").order_by("pk").last():
+            self.act(revoke_credit, grant, self.now)
+
+    @rule(which=WHICH)
+    def close(self, which):
+        self.act(cancel_and_bill, self.subscription(which), self.now)
 
     @rule(plan=PLAN, change=one_of({"status": "DRAFT"}, {"base_amount": 1234}, {"commitment": 333}))
     def edit_product(self, plan, change):
@@ -386,3 +473,11 @@ class Walk(RuleBasedStateMachine):
         run_due(self.store.pk, self.now)
         assert [list(each.order_by("pk").values()) for each in rows] == before
         self.check()
+        self.erase_someone()
+
+    def erase_someone(self):
+        customer = self.customers[0]
+        for subscription in self.live().filter(customer=customer):
+            self.act(lifecycle.cancel_now, subscription, self.now, "VOID")
+        if self.act(erase_customer, customer, self.now):
+            assert not (differences := list(verify_store(self.store))), "\n".join(differences)

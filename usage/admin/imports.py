@@ -3,7 +3,6 @@ from dataclasses import asdict
 from typing import Any
 
 from django import forms
-from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
 
@@ -103,11 +102,14 @@ def _matching(upload: Upload) -> Act:
 def standing(upload: Upload) -> str:
     if not upload.finished:
         return badge("PROCESSING", f"{upload.percent_read}% read")
+    if upload.undone_at:
+        return badge("VOID", "Undone")
     return badge("FAILED") if upload.error else badge("DRY_RUN" if upload.dry_run else "COMPLETED")
 
 
-@admin.register(Upload)
 class UploadAdmin(StoreAdmin):
+    """Billing registers it, with the button that undoes an import."""
+
     form = UploadForm
     fields = ["store", "file", "dry_run", *Options.base_fields]
     list_display = [
@@ -164,6 +166,8 @@ class UploadAdmin(StoreAdmin):
 
         if can_run_again(row):
             if row.dry_run and not row.error:
-                words = f"{row.accepted:,} events are stored and billed. {row.rejected:,} rejected rows are left out."
+                words = (
+                    f"{row.accepted:,} events will be stored and billed, and {row.rejected:,} rows left out."
+                )
                 yield Act("import", "Import", lambda: words, for_real)
             yield _matching(row)

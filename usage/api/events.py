@@ -77,6 +77,9 @@ class EventAnswer(CamelAnswer):
     event_at: Timestamp
     received_at: Timestamp
     metadata: dict[str, str]
+    voided: bool = False
+    voided_at: Timestamp | None = None
+    void_reason: str | None = None
 
 
 def _receipt(outcome: Outcome) -> dict[str, Any]:
@@ -115,6 +118,7 @@ class Usage(SnakeCaseView):
         events, count = list_events(subscription, meter, query.start, query.end)
 
         def present(event: Event) -> EventAnswer:
+            voiding = event.voiding
             return EventAnswer(
                 id=event.public_id,
                 external_id=event.external_id,
@@ -124,10 +128,13 @@ class Usage(SnakeCaseView):
                 quantity=number(event.quantity),
                 event_at=stamp(event.event_at),
                 received_at=stamp(event.received_at),
-                metadata=event.metadata or {},
+                metadata={} if subscription.customer.erased_at else event.metadata or {},
+                voided=voiding is not None,
+                voided_at=stamp(voiding.at) if voiding else None,
+                void_reason=voiding.reason if voiding else None,
             )
 
-        return paginate(events.prefetch_related("meter"), query, present, count)
+        return paginate(events.prefetch_related("meter", "voided__voiding"), query, present, count)
 
 
 class Events(SnakeCaseView):

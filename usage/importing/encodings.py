@@ -5,6 +5,7 @@ import re
 from collections.abc import Collection, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import islice
 from typing import IO
 from unicodedata import normalize
 
@@ -81,23 +82,30 @@ def _guess(sample: bytes) -> str:
     return best.encoding if best else "cp1251"
 
 
+def _not_windows(spelt: bytes, code_page: str) -> Invalid:
+    return Invalid(
+        f"the file is not UTF-8, and as Windows-1252 it has '{spelt.decode('cp1252', 'replace')[:40]}'; name its "
+        f"encoding with --encoding, such as {code_page} if that is '{spelt.decode(code_page, 'replace')[:40]}', "
+        "or cp1252 if it is right"
+    )
+
+
 def _check_windows(file: IO[bytes], expected: Collection[str]) -> None:
     others, believed = _other_spellings(expected), {word for value in expected for word in _WORDS(value)}
     cells = partial(re.split, rb'\s*[,;\t|":{}]\s*')
+    # A value that we expect says which code page it is, so all lines are searched for one before we guess.
+    for line in _foreign_lines(file) if others else ():
+        if known := others.keys() & cells(line):
+            raise _not_windows(min(known), others[min(known)])
     for line in _foreign_lines(file):
-        known = others.keys() & cells(line)
-        if "\ufffd" not in line.decode(errors="replace") and not known:
+        if "\ufffd" not in line.decode(errors="replace"):
             raise Invalid(
                 "the file mixes UTF-8 with another encoding; save it again as UTF-8, or name one with --encoding"
             )
         words = {word for word in _WORDS(line.decode("cp1252", "replace")) if not word.isascii()} - believed
-        odd = [word for word in words if not _looks_western(word)]
-        if known or odd:
-            shown = min(known).decode("cp1252", "replace") if known else min(odd)
-            raise Invalid(
-                f"the file is not UTF-8, and as Windows-1252 it has '{shown[:40]}'; name its encoding with --encoding, "
-                f"such as {others[min(known)] if known else _guess(line)}, or cp1252 if that is right"
-            )
+        if odd := [word for word in words if not _looks_western(word)]:
+            sample = b"\n".join(islice(_foreign_lines(file), 200))
+            raise _not_windows(min(odd).encode("cp1252", "replace"), _guess(sample))
         if len(believed) < 100_000:
             believed |= words
 

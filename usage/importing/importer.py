@@ -76,7 +76,11 @@ def _stored_before(store: Store, readings: Mapping[int, Reading], encoding: str)
 
 
 def _take(
-    store: Store, read: Sequence[Row | Rejected], twins: Twins, tried: Occurrences | None
+    store: Store,
+    read: Sequence[Row | Rejected],
+    twins: Twins,
+    tried: Occurrences | None,
+    upload_id: int | None,
 ) -> tuple[int, set[int], dict[int, str]]:
     """How many were accepted, and by index the duplicates and the reasons of the rejected."""
     rows = {index: row for index, row in enumerate(read) if isinstance(row, Row)}
@@ -89,7 +93,9 @@ def _take(
         duplicates |= _stored_before(store, doubted, twins.misread)
     rest = [index for index in range(len(read)) if index not in duplicates]
     readings = [row if isinstance(row := read[index], Rejected) else to_ingest(row) for index in rest]
-    outcome = _try_out(store, readings, tried) if tried else record_usage(store.pk, readings)
+    outcome = (
+        _try_out(store, readings, tried) if tried else record_usage(store.pk, readings, upload_id=upload_id)
+    )
     duplicates |= {rest[at] for at in outcome.duplicates}
     # In version 0.1.0 a customer's column was metadata, and could hold anything.
     astray = (Cause.NO_CUSTOMER, Cause.NO_SUBSCRIPTION)
@@ -116,7 +122,12 @@ def _check_mapped(source: Source) -> None:
 
 
 def import_usage(
-    store: Store, file: IO[bytes], conventions: Conventions, *, dry_run: bool = False
+    store: Store,
+    file: IO[bytes],
+    conventions: Conventions,
+    *,
+    dry_run: bool = False,
+    upload_id: int | None = None,
 ) -> Iterator[Step]:
     keys = MeterKeys(store.pk)
     with ExitStack() as stack:
@@ -136,7 +147,7 @@ def import_usage(
             (record.line, record.headings, reader.row(record)) for record in islice(records, BATCH)
         ]:
             lines, written, read = zip(*batch, strict=True)
-            accepted, duplicates, rejected = _take(store, read, twins, tried)
+            accepted, duplicates, rejected = _take(store, read, twins, tried, upload_id)
             yield Step(
                 accepted,
                 len(duplicates),

@@ -33,6 +33,7 @@ _NUMBER = re.compile(r"[+-]?\d{1,30}([.,]\d{1,30})?([eE][+-]?\d\d?)?", re.ASCII)
 _GROUPED = re.compile(r"\d{1,3}([,. ']\d{3})+").fullmatch
 _KEPT_AS_TEXT = re.compile(r"""'(.+)|="(.+)\"""").fullmatch
 _INVISIBLE = dict.fromkeys(map(ord, "\u00ad\u200b\u200e\u200f\u2060\ufeff"))
+_ERROR_CELL = re.compile(r"#(REF!|VALUE!|DIV/0!|NAME\?|NUM!|NULL!|SPILL!|CALC!)").fullmatch
 _FLOATED = re.compile(r"\d+[.,]0+", re.ASCII).fullmatch
 
 
@@ -75,14 +76,18 @@ def _is_damaged(value: str, rated: str) -> bool:
     )
     if re.fullmatch(lossy, value):
         return True
-    for written, read in [
-        *(("utf-8", page) for page in CODE_PAGES),
-        *((page, "cp1252") for page in CODE_PAGES),
-    ]:
+    return value in _misread(rated)
+
+
+@lru_cache(maxsize=1000)
+def _misread(value: str) -> frozenset[str]:
+    """What it becomes when it is written in one encoding and read in another."""
+    forms = set()
+    for written in ("utf-8", "cp1252", *CODE_PAGES):
         with suppress(UnicodeError):
-            if value in (rated.encode(written).decode(each, "replace") for each in (read, "latin-1")):
-                return True
-    return False
+            spelt = value.encode(written)
+            forms |= {spelt.decode(read, "replace") for read in ("cp1252", "latin-1", *CODE_PAGES)}
+    return frozenset(forms)
 
 
 def _rated_form(value: str, rated: frozenset[str], key: str) -> str:
@@ -114,8 +119,12 @@ class MeterKeys:
         self._matters: Callable[[str, str, str], bool] = lru_cache(10_000)(self._find_matters)
         self._rated: Callable[..., frozenset[str]] = lru_cache(10_000)(self._find_rated)
         self._near: Callable[[str, str], bool] = lru_cache(10_000)(
-            lambda heading, key: bool(get_close_matches(squeezed(heading), [squeezed(key)], cutoff=0.85))
+            lambda heading, key: (
+                squeezed(re.split(r"[./:\[]|__", heading)[-1]) == squeezed(key)
+                or bool(get_close_matches(squeezed(heading), [squeezed(key)], cutoff=0.85))
+            )
         )
+        self._words: Callable[[str, str], frozenset[str]] = lru_cache(1000)(self._find_words)
 
     @cached_property
     def names(self) -> set[str]:
@@ -131,6 +140,18 @@ class MeterKeys:
             value for prices in self.prices.values() for price in prices for value in price.dimension_rates
         }
         return rated | self.names | set(self.meters)
+
+    def _find_words(self, name: str, key: str) -> frozenset[str]:
+        """The rated values that no column would hold by chance, as it might a number or a truth."""
+        rated = {each for price in self.prices[name, key] for each in price.dimension_rates}
+        return frozenset(each for each in rated if not (_NUMBER(each) or each.lower() in TRUTHS))
+
+    def _holds(self, name: str, key: str, cell: str) -> bool:
+        """Whether another column's cell is a rated value, or has the key and a value packed into it."""
+        if cell in self._words(name, key):
+            return True
+        key, cell = key.lower(), cell.lower()
+        return key in cell and bool(re.search(rf"(?<!\w){re.escape(key)}[\\\"']*\s*[:=]", cell))
 
     def _find_matters(self, name: str, key: str, value: str) -> bool:
         rated = {each for price in self.prices[name, key] for each in price.dimension_rates}
@@ -157,8 +178,10 @@ class MeterKeys:
     ) -> None:
         if key not in metadata:
             for heading in metadata.keys() - settled - self.names:
-                if self._near(heading, key):
+                if self._near(heading, key) or self._holds(reading.event_name, key, metadata[heading]):
                     raise looks_meant_for(key, heading)
+        elif _ERROR_CELL(metadata[key]):
+            raise Invalid(f"'{metadata[key]}' is a spreadsheet's error; {AS_WRITTEN}", key)
         elif self._matters(reading.event_name, key, metadata[key]):
             names = (reading.subscription_id, reading.customer_id, reading.external_customer_id)
             metadata[key] = _rated_form(metadata[key], self._rated(reading.event_name, key, *names), key)

@@ -112,7 +112,14 @@ class RowReader:
         # Headings are read in any case and spacing, but a meter looks for its key in one.
         self.meter_keys = set(meter_keys)
         self.spelling = {squeezed(key): key for key in sorted(self.meter_keys) if squeezed(key)}
-        self.settled = set(Headings(conventions.columns).mapped.values())
+        mapped = Headings(conventions.columns).mapped
+        self.settled = set(mapped.values())
+        # A heading that was given another name may have been given a misspelt one.
+        self.kept = {
+            ours
+            for theirs, ours in mapped.items()
+            if theirs in (ours.lower(), ours.lower().removesuffix(" (theirs)"))
+        }
 
     def _name(self, fields: dict[str, Any], field: str) -> str:
         if field not in fields or (field != "event_name" and self._is_empty(fields[field])):
@@ -177,7 +184,7 @@ class RowReader:
                     f"has its accents saved apart from their letters; {AS_WRITTEN}", "external_customer_id"
                 )
             if self.keys:
-                self.keys.settle(reading, decimal_mark, self.settled)
+                self.keys.settle(reading, decimal_mark, self.kept)
 
     def _read(self, record: Record) -> Row:
         exported = is_exported(record.fields)

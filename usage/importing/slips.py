@@ -16,6 +16,7 @@ from usage.importing.tables import Record
 # A row can do without these, so nothing else would notice that one is misspelt.
 OPTIONAL = ("quantity", "event_at", "external_id")
 WORDS_FOR_TIME = ("timestamp", "time", "date", "datetime")
+WORDS_FOR_YEAR = ("year", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "år", "rok", "год", "年")
 
 NEAR_YEARS = 2
 
@@ -30,6 +31,8 @@ _TIME = re.compile(
     | \d{1,2}[-/\ ][^\W\d]{3,9}\.?([-/\ ]\d\d)?
     | (\D{2,16}\s)?\d{1,2}(?!\d)\D{1,24}(?<=[\s,.\-/月])2[05]\d\d\D{0,8}
     | \D{0,4}(20\d\d|\d{1,3}(?=[年년]))(?:[年년]|\.?\s)\D{0,16}\d{1,2}(\D{1,8}\d{1,2})?\D{0,8}
+    | \d{1,2}/[^\W\d]{3}/\d{4}:\d\d:.*
+    | 20\d\d[-/](0[1-9]|1[0-2]|W\d\d|Q[1-4]) | (0[1-9]|1[0-2])/20\d\d
     | /Date\(\d+.*
     """
 ).fullmatch
@@ -88,7 +91,7 @@ def time_column(
                 if (column := name(heading)) in record.fields
                 and column not in OURS
                 and column not in settled
-                and _reads_as_time(record.fields[column], now)
+                and (_reads_as_time(record.fields[column], now) or column in WORDS_FOR_YEAR)
             ),
             "",
         )
@@ -104,6 +107,8 @@ def is_exported(fields: dict[str, Any]) -> bool:
 
 def as_first_reported(fields: dict[str, Any]) -> dict[str, Any]:
     """A row of our own export, with the id and the metadata that its event was stored with."""
+    if fields.get("voided_at"):
+        raise Invalid("is set, and a voided event is not imported", "voided_at")
     external_id = undo_defusing(str(fields.get("external_id", "")))
     # Blanks around a value are dropped on import, which would make it another id.
     if not external_id or external_id != external_id.strip():

@@ -27,6 +27,7 @@ from usage.importing.rows import COARSE, Row, metadata_in
 from usage.importing.values import means_no_value
 from usage.ingest.decoding import tidy_metadata
 from usage.ingest.readings import Reading
+from usage.ingest.storage import STANDS
 
 MICROSECOND, DAY = timedelta(microseconds=1), timedelta(days=1)
 # Columns of row numbers that have a heading.
@@ -35,13 +36,14 @@ _UNITS = {mark: unit for unit, mark in COARSE.items()}
 _LEFT_OUT = {squeezed(column) for column in CUSTOMER_COLUMNS}
 
 # Version 0.1.0 also took a word for an empty cell as an id. All of those are short.
-_EARLIER = """
+_EARLIER = f"""
     SELECT event.customer_id, meter.event_name, event.metadata::text, event.event_at, subscription.public_id,
            event.external_id, event.quantity
     FROM unnest(%(customers)s::int[], %(days)s::date[]) AS wanted (customer, day), LATERAL (
-        SELECT * FROM usage_event
+        SELECT * FROM usage_event event
         WHERE customer_id = wanted.customer AND event_at >= wanted.day::timestamp AT TIME ZONE 'UTC'
           AND event_at < (wanted.day + 1)::timestamp AT TIME ZONE 'UTC' AND id < %(before)s
+          AND {STANDS}
           AND (external_id ^@ 'import-' OR (length(external_id) < 12 AND external_id !~ '[2-9]')) OFFSET 0
     ) event
     JOIN catalog_meter meter ON meter.id = event.meter_id

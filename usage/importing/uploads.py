@@ -2,10 +2,11 @@
 
 import io
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from datetime import timedelta
 from decimal import Decimal
+from typing import IO
 
 from django.db import DatabaseError, transaction
 from django.utils import timezone
@@ -15,9 +16,10 @@ from catalog.foundation.lanes import lane
 from catalog.foundation.leases import holding
 from catalog.foundation.locks import Lock
 from catalog.foundation.refusals import Invalid, WrongState
+from catalog.foundation.steps import next_step
 from catalog.numbers import plain
 from catalog.stores.models import Store
-from usage.importing.importer import Understood, import_usage
+from usage.importing.importer import Step, Understood, import_usage
 from usage.importing.limits import MOST_COLUMNS
 from usage.importing.tables import NoHeader
 from usage.importing.values import Conventions
@@ -71,29 +73,55 @@ def _shown(row: Understood) -> list[object]:
 
 
 def _keep_headings(upload: Upload, headings: Sequence[str]) -> None:
-    legible = [each.replace("\0", "").encode(errors="replace").decode()[:200] for each in headings if each]
+    legible = [_legible(each)[:200] for each in headings if each]
     upload.headings = list(dict.fromkeys([*upload.headings, *legible]))[:MOST_COLUMNS]
 
 
-def _run(upload: Upload) -> None:
+_PROGRESS = ["accepted", "duplicates", "rejected", "report", "percent_read", "headings", "first_rows"]
+
+
+def _steps(upload: Upload, file: IO[bytes]) -> Iterator[Step]:
+    """Imports the file, and keeps the upload's row up to date."""
+    if not upload.dry_run and upload.first_step is None:
+        upload.first_step = next_step()
+        upload.save(update_fields=["first_step"])
     upload.accepted = upload.duplicates = upload.rejected = 0
     upload.report, upload.first_rows = [], []
-    progress = ["accepted", "duplicates", "rejected", "report", "percent_read", "headings", "first_rows"]
+    conventions = Conventions(**upload.conventions)
+    for step in import_usage(upload.store, file, conventions, dry_run=upload.dry_run, upload_id=upload.pk):
+        upload.accepted += step.accepted
+        upload.duplicates += step.duplicates
+        upload.rejected += len(step.rejected)
+        upload.report = [*upload.report, *step.rejected][:REJECTIONS_KEPT]
+        upload.percent_read = step.percent_read
+        upload.first_rows = upload.first_rows or [_shown(row) for row in step.first_rows]
+        _keep_headings(upload, step.headings)
+        upload.save(update_fields=_PROGRESS)
+        yield step
+
+
+def _legible(text: object) -> str:
+    return str(text).replace("\0", "").encode(errors="replace").decode()
+
+
+def import_and_list(store: Store, name: str, file: IO[bytes], conventions: Conventions) -> Iterator[Step]:
+    """For a file that no worker reads. The admin lists it all the same, so that it can be undone."""
+    upload = Upload.objects.create(
+        store=store, name=_legible(name)[:255], conventions=asdict(conventions), dry_run=False, finished=True
+    )
     try:
-        file = io.BytesIO(upload.content)
-        for step in import_usage(
-            upload.store, file, Conventions(**upload.conventions), dry_run=upload.dry_run
-        ):
-            upload.accepted += step.accepted
-            upload.duplicates += step.duplicates
-            upload.rejected += len(step.rejected)
-            upload.report = [*upload.report, *step.rejected][:REJECTIONS_KEPT]
-            upload.percent_read = step.percent_read
-            upload.first_rows = upload.first_rows or [_shown(row) for row in step.first_rows]
-            _keep_headings(upload, step.headings)
-            upload.save(update_fields=progress)
+        yield from _steps(upload, file)
     except Invalid as refusal:
-        upload.error = str(refusal).replace("\0", "").encode(errors="replace").decode()
+        Upload.objects.filter(pk=upload.pk).update(error=_legible(refusal))
+        raise
+
+
+def _run(upload: Upload) -> None:
+    try:
+        for _ in _steps(upload, io.BytesIO(upload.content)):
+            pass
+    except Invalid as refusal:
+        upload.error = _legible(refusal)
         _keep_headings(upload, refusal.headings if isinstance(refusal, NoHeader) else ())
     except DatabaseError:
         raise
@@ -103,7 +131,7 @@ def _run(upload: Upload) -> None:
     upload.finished, upload.percent_read = True, 100
     if done := not upload.dry_run and (upload.accepted or not (upload.rejected or upload.error)):
         upload.content = b""
-    upload.save(update_fields=[*progress, "finished", "error", *(["content"] if done else [])])
+    upload.save(update_fields=[*_PROGRESS, "finished", "error", *(["content"] if done else [])])
 
 
 def import_next_upload() -> None:

@@ -37,6 +37,7 @@ class _Measure:
 
     def __init__(self) -> None:
         self.rows = self.texts = self.sheets = self.others = self.text_bytes = self.other_bytes = 0
+        self.lacks_result = self.may_be_empty = False
 
     def part(self, file: IO[bytes]) -> None:
         parser = self.parser = expat.ParserCreate(namespace_separator=" ")
@@ -65,6 +66,11 @@ class _Measure:
             self.depth += 1
             if name == "c":
                 self.cell, self.cells = attributes.get("r", ""), self.cells + 1
+                self.may_be_empty = attributes.get("t") == "str"
+            elif name == "f":
+                self.lacks_result = not self.may_be_empty
+            elif name == "v" and self.lacks_result:
+                self.parser.CharacterDataHandler = self._result
             elif name in ("v", "is") and (
                 self.cells > MOST_COLUMNS or _column_number(self.cell) > MOST_COLUMNS
             ):
@@ -80,7 +86,14 @@ class _Measure:
             self.others += 1
             self.sheets += name == "sheet"
 
+    def _result(self, text: str) -> None:
+        self.lacks_result, self.parser.CharacterDataHandler = False, None
+
     def _end(self, name: str) -> None:
+        if self.lacks_result and self.depth == 1:
+            raise Invalid(
+                f"the formula in cell {self.cell[:12]} has never been calculated; open the workbook and save it again"
+            )
         if self.depth:
             self.depth -= 1
         else:

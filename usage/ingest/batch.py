@@ -18,8 +18,10 @@ Key = tuple[str, int]
 
 
 class Batch:
-    def __init__(self, store_id: int, readings: Sequence[Reading | Rejected]) -> None:
-        self.store_id = store_id
+    def __init__(
+        self, store_id: int, readings: Sequence[Reading | Rejected], upload_id: int | None = None
+    ) -> None:
+        self.store_id, self.upload_id = store_id, upload_id
         self.outcome = Outcome()
         self.readings: dict[int, Reading] = {}
         for index, reading in enumerate(readings):
@@ -164,7 +166,11 @@ class Batch:
             row.segment_id = segments.get(self.slots.get(row.index))
 
         duplicates, ids = store_rows(
-            self.rows, self.now, keyed=any(map(is_keyed, meters.values())), want_ids=want_ids
+            self.rows,
+            self.now,
+            keyed=any(map(is_keyed, meters.values())),
+            want_ids=want_ids,
+            upload_id=self.upload_id,
         )
         self.outcome.duplicates.update(duplicates)
         self.outcome.accepted = len(self.rows) - len(duplicates)

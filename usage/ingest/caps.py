@@ -14,7 +14,7 @@ from usage.ingest.storage import Row
 from usage.ingest.targets import Addressees, MeterFacts
 from usage.limits import fire_alerts
 from usage.models import DistinctValue
-from usage.periods import Usage, horizon, metered_prices, usage_joined_by
+from usage.periods import Usage, horizon, metered_prices, rate_for, usage_joined_by
 from usage.rating import Rate, charge_usage
 from usage.tallies import Aggregation, Tallies, Tally
 
@@ -53,7 +53,11 @@ class _Budget:
         added = (
             []
             if meter_ids
-            else [Rate.of(p) for p in metered_prices(self.subscription) if p.meter_id == meter.id]
+            else [
+                rate_for(self.subscription, self.subscription.period.start, p)
+                for p in metered_prices(self.subscription)
+                if p.meter_id == meter.id
+            ]
         )
         new_value = meter.aggregation == Aggregation.UNIQUE_COUNT and bool(
             value and self._is_new(meter_ids or [meter.id], value)

@@ -38,6 +38,7 @@ DIMENSION = "coalesce(event.metadata ->> nullif(meter.dimension_key, ''), '')"
 DISTINCT_VALUE = """CASE WHEN meter.aggregation = 'UNIQUE_COUNT' THEN
     CASE meter.value_key WHEN '' THEN event.external_id ELSE event.metadata ->> meter.value_key END END"""
 LAST = "max(ARRAY[extract(epoch FROM event_at), id, quantity])"
+STANDS = "NOT EXISTS (SELECT FROM usage_voidedevent WHERE event_id = event.id)"
 DAY = "(event_at AT TIME ZONE 'UTC')::date"
 
 # Ids are drawn in order of arrival, which settles LAST between equal times. Rows then go in by their
@@ -59,10 +60,10 @@ _INSERT = """
     ), stored AS (
         INSERT INTO usage_event (
             id, event_at, received_at, scope, segment_id, meter_id, customer_id, quantity, external_id,
-            external_customer_id, metadata
+            external_customer_id, metadata, upload_id
         )
         SELECT id, event_at, %(now)s, scope, segment_id, meter_id, customer_id, quantity, external_id,
-               external_customer_id, nullif(metadata, 'null')
+               external_customer_id, nullif(metadata, 'null'), %(upload)s::bigint
         FROM batch ORDER BY external_id COLLATE "C", scope
         ON CONFLICT (external_id, scope) WHERE external_id IS NOT NULL DO NOTHING
         RETURNING {columns}
@@ -131,10 +132,10 @@ def _columns(rows: Sequence[Row]) -> dict[str, str]:
 
 
 def store_rows(
-    rows: Sequence[Row], now: datetime, *, keyed: bool, want_ids: bool
+    rows: Sequence[Row], now: datetime, *, keyed: bool, want_ids: bool, upload_id: int | None = None
 ) -> tuple[list[int], list[int]]:
     """The indexes of the rows that were duplicates and, if wanted, the id drawn for each row."""
-    parameters = {**_columns(rows), "now": now, "count": len(rows), "want_ids": want_ids}
+    parameters = {**_columns(rows), "now": now, "count": len(rows), "want_ids": want_ids, "upload": upload_id}
     ((duplicates, ids),) = fetch(_STORE_KEYED if keyed else _STORE_PLAIN, parameters)
     return duplicates or [], ids or []
 

@@ -121,7 +121,7 @@ class Cancel(SubscriptionView):
 
 
 class Pause(SubscriptionView):
-    @endpoint(Scope.SUBSCRIPTIONS_WRITE)
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def put(self, subscription_id: str) -> SubscriptionAnswer:
         """Pause"""
         lifecycle.pause(self.subscription(subscription_id), self.store.now())

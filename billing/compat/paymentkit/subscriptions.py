@@ -305,7 +305,7 @@ class CancelAtPeriodEnd(SubscriptionView):
 
 
 class Pause(SubscriptionView):
-    @endpoint(Scope.SUBSCRIPTIONS_WRITE)
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def post(self, subscription_id: str) -> SubscriptionAnswer:
         """Pause"""
         lifecycle.pause(self.subscription(subscription_id), self.store.now())

@@ -141,7 +141,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         return form
 
     def save_form(self, request: HttpRequest, form: RowForm, change: bool) -> models.Model:
-        changes = {name: form.cleaned_data[name] for name in form.changed_data}
+        changes = {name: form.cleaned_data[name] for name in (*form.changed_data, *form.always_given)}
         row: models.Model = (
             self.update(request, form.instance, changes)
             if change

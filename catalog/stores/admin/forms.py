@@ -55,6 +55,8 @@ class ActForm(forms.Form):
 
 class RowForm(forms.ModelForm[Any]):
     refusal: Refusal | None = None
+    # Fields that say how to make the change, and so count even when they are left as they were.
+    always_given: tuple[str, ...] = ()
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)

@@ -4,7 +4,7 @@ from msgspec import UNSET, Meta, UnsetType
 
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
-from catalog.stores.api.types import CamelAnswer, CamelBody, Email, Timestamp, given, stamp
+from catalog.stores.api.types import CamelAnswer, CamelBody, Email, Money, Timestamp, given, stamp
 from catalog.stores.models import Store
 from catalog.stores.stores import update_store
 from catalog.stores.tokens import Scope
@@ -18,6 +18,8 @@ class StoreChanges(CamelBody):
     transfer_instructions: str | UnsetType = UNSET
     retry_hours: Annotated[list[int], Meta(max_length=20)] | UnsetType = UNSET
     final_base_fee: bool | UnsetType = UNSET
+    grace_hours: Annotated[int, Meta(ge=0, le=168)] | UnsetType = UNSET
+    review_above: Money | UnsetType | None = UNSET
 
 
 class StoreAnswer(CamelAnswer):
@@ -31,6 +33,8 @@ class StoreAnswer(CamelAnswer):
     transfer_instructions: str
     retry_hours: list[int]
     final_base_fee: bool
+    grace_hours: int = 0
+    review_above: int | None = None
 
 
 def present_store(store: Store) -> StoreAnswer:

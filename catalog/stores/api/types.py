@@ -128,6 +128,12 @@ def given(body: msgspec.Struct, **renamed: str) -> dict[str, Any]:
 def together(base: type[Shape], other: type[Shape]) -> Any:
     """A base class with the fields of both. Structs cannot inherit fields from two parents."""
     fields = msgspec.structs.fields(other)
-    namespace = {field.name: field.default for field in fields if not field.required}
+    namespace: dict[str, Any] = {
+        field.name: msgspec.field(default=field.default)
+        if field.default_factory is msgspec.NODEFAULT
+        else msgspec.field(default_factory=field.default_factory)
+        for field in fields
+        if not field.required
+    }
     namespace["__annotations__"] = {field.name: field.type for field in fields}
     return _KeywordOnly(f"{base.__name__}And{other.__name__}", (base,), namespace)

@@ -1,6 +1,5 @@
 """What an operator does in the admin goes through the same actions, and the same rules, as the API."""
 
-import html
 import re
 
 import pytest
@@ -8,7 +7,7 @@ from django.core.files.uploadedfile import SimpleUploadedFile
 
 from catalog.stores.models import AuditEntry
 from tests.factories import PASSWORD, CouponFactory, ProductFactory, RateFactory
-from tests.support.admin import logged_in, make_operator
+from tests.support.admin import Desk, make_operator
 from tests.support.fake_stripe import SECRET_KEY
 from tests.support.shop import Shop
 from usage.importing.uploads import import_next_upload
@@ -29,27 +28,6 @@ METER = {
     "late_events": "REJECT",
     "rebill_hours": "24",
 }
-
-
-class Desk:
-    def __init__(self, shop):
-        self.user = make_operator(shop)
-        self.client = logged_in(self.user)
-
-    def read(self, address):
-        return html.unescape(self.client.get(f"/admin/{address}").text)
-
-    def post(self, address, **fields):
-        return html.unescape(self.client.post(f"/admin/{address}", fields, follow=True).text)
-
-    def preview_and_confirm(self, address, **fields):
-        shown = self.client.post(f"/admin/{address}", fields).text
-        self.post(
-            address,
-            previewed=html.unescape(re.search(r'name="previewed" value="([^"]+)"', shown)[1]),
-            **fields,
-        )
-        return html.unescape(shown)
 
 
 @pytest.fixture

@@ -199,3 +199,32 @@ def test_after_any_mix_of_mishaps_our_books_hold_what_stripe_does(live, stripe, 
         each.uncovered for rows in (refunds.filter(status="COMPLETED"), done.disputes) for each in rows
     )
     assert sum(note.amount for note in credited) - to_credit + beyond == refunded + lost
+
+
+@pytest.mark.parametrize("sent", [True, False])
+def test_a_refund_settled_as_paid_is_matched_with_stripes_or_named(live, stripe, sent):
+    sub = live.sign_up(live.customer(card=stripe.add_card()), live.product(5000))
+    set_key(live, OTHER_ACCOUNTS_KEY)
+    refund = sub.refund(amount=1000)
+    live.post(f"/refunds/{refund['id']}/settle", {"paid": True, "reason": "Seen"})
+    set_key(live, SECRET_KEY)
+    if sent:
+        stripe.refund(1000, metadata={"meterbook_refund": refund["id"]})
+    clean, lines = reconcile(live)
+    print(lines)
+    assert (clean, "was settled by hand" in lines[0], sub.credit_notes) == (
+        sent,
+        not sent,
+        [("REFUND", 1000)],
+    )
+
+
+def test_it_names_a_payment_wrongly_settled_as_paid(live, stripe):
+    renewal = Renewal(live, stripe)
+    stripe.faults["confirm"] = 429
+    renewal.run()
+    set_key(live, OTHER_ACCOUNTS_KEY)
+    live.post(
+        f"/payments/{renewal.sub.row.attempts.latest('pk').public_id}/settle", {"paid": True, "reason": "?"}
+    )
+    assert "of $15.00 is not in Stripe, and was settled by hand" in "".join(reconcile(live)[1])

@@ -70,7 +70,7 @@ def test_a_refund_of_named_lines_takes_from_those_alone(shop):
     for lines in ([2], [-1], []):
         assert (
             refusal(sub, 1, lines=lines)[1]
-            == "lines must name fee, usage or commitment lines, counted from 0: this invoice has 0, 1"
+            == "lines must name fee, usage, commitment or one-off lines, counted from 0: this invoice has 0, 1"
         )
     sub.change(quantity=2)
     assert [(note["amount"], note["taxAmount"]) for note in sub.invoices[1]["creditNotes"]] == [

@@ -318,3 +318,50 @@ def test_every_format_bills_as_the_csv_does(sub, run, write, pack):
     assert (run(pack(write(rows))), billed(sub)) == (counts(2), 155 + 8)
     plain = f"{HEAD},site_name\n{sub.id},units,6.2,{AT},東京\n{sub.id},units,4,{AT},\n"
     assert run(pack(plain.encode())) == counts(0, 2)
+
+
+@rated
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("metadata.site_name", "elsewhere"),
+        ("place", "gpu"),
+        ("metadata", '"""site_name""=>""gpu"""'),
+        ("properties", '"{""site_name"": ""gpu""}"'),
+    ],
+)
+def test_a_dimension_under_another_heading_is_refused(sub, run, heading, cell):
+    file = f"{HEAD},{heading}\n@,units,6,{AT},{cell}\n"
+    assert f"'{heading}' looks meant for it" in run(file)[0]
+    assert (run(file, "--column", f"{heading}={heading}"), billed(sub)) == (counts(1), 12)
+
+
+@rated
+def test_a_misspelt_option_and_an_error_cell_are_refused(sub, run):
+    assert (
+        "'sight' looks meant for it" in run(f"{HEAD},ort\n@,units,6,{AT},gpu\n", "--column", "ort=sight")[0]
+    )
+    assert "a spreadsheet's error" in run(f"{HEAD},site_name\n@,units,6,{AT},#REF!\n")[0]
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"), [("kiedy", "08/Mar/2027:09:15:00 +0000"), ("okres", "2027-03"), ("jahr", "2027")]
+)
+def test_more_ways_to_write_a_time_do_not_become_now(sub, run, heading, cell):
+    file = f"subscription_id,event_name,quantity,external_id,{heading}\n@,units,6,a,{cell}\n"
+    assert f"'{heading}' looks meant for it" in run(file)[0]
+
+
+@rated
+def test_the_refusal_names_the_code_page_and_a_wrong_one_is_caught(sub, run):
+    file = f"{HEAD},site_name\n@,units,4,{AT},Тверь\n@,units,6,{AT},Москва\n"
+    assert "such as cp1251 if that is 'Москва'" in run(file, encoding="cp1251")[0]
+    assert "looks like 'Москва'" in run(file, "--encoding", "cp1250", encoding="cp1251")[0]
+
+
+def test_a_formula_that_was_never_calculated_is_refused(sub, run):
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    book.active.append([*HEAD.split(","), "site"])
+    book.active.append([sub.id, "units", 6, AT, '="gp"&"u"'])
+    book.save(saved)
+    assert "the formula in cell E2 has never been calculated" in run(saved.getvalue())[0]

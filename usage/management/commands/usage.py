@@ -8,6 +8,7 @@ from django.core.management import BaseCommand, CommandError, CommandParser
 from catalog.foundation.refusals import Invalid
 from catalog.stores.commands import progress_bar, store_named
 from usage.importing.importer import import_usage
+from usage.importing.uploads import import_and_list
 from usage.importing.values import Conventions
 
 
@@ -58,7 +59,12 @@ class Command(BaseCommand):
             conventions = Conventions(**{name: options[name] for name in Conventions.__dataclass_fields__})
             with file.open("rb") as opened, progress_bar() as progress:
                 task = progress.add_task("Percent read", total=100)
-                for step in import_usage(store_named(store), opened, conventions, dry_run=dry_run):
+                into = store_named(store)
+                for step in (
+                    import_usage(into, opened, conventions, dry_run=True)
+                    if dry_run
+                    else import_and_list(into, file.name, opened, conventions)
+                ):
                     counts.update(
                         accepted=step.accepted, duplicates=step.duplicates, rejected=len(step.rejected)
                     )

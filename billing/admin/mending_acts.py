@@ -1,0 +1,76 @@
+"""The buttons on a subscription's page that add to a bill, or let one go out."""
+
+from collections.abc import Iterator
+from datetime import datetime
+from functools import partial
+
+from django import forms
+
+from billing.admin.tables import bill_panel
+from billing.invoicing.quotes import upcoming
+from billing.models import OneOff
+from billing.selling import lifecycle
+from billing.selling.one_offs import add_charge, delete_charge
+from catalog.currencies import money
+from catalog.stores.admin.acts import Act
+from catalog.stores.admin.display import Facts, Panel
+from catalog.stores.admin.forms import ActForm, moment_field
+from subscriptions.models import Period, Subscription
+
+
+class TrialForm(ActForm):
+    trial_end = moment_field("The trial ends")
+
+
+class ChargeForm(ActForm):
+    description = forms.CharField(max_length=256, help_text="As the invoice prints it.")
+    amount = forms.IntegerField(help_text="In minor units, before tax: 2500 is $25.00.")
+    invoice_now = forms.BooleanField(required=False, help_text="Otherwise it joins the next renewal.")
+
+
+class WaitingChargeForm(ActForm):
+    charge = forms.ModelChoiceField(OneOff.objects.none())
+
+
+def mending_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
+    def charge(description: str, amount: int, invoice_now: bool) -> None:
+        add_charge(subscription, description, amount, now, invoice_now=invoice_now)
+
+    def preview_charge(description: str, amount: int, invoice_now: bool) -> list[Panel]:
+        when = "Now, on an invoice of its own" if invoice_now else "With the next renewal"
+        return [Facts("To be charged", {"Before tax": money(amount, subscription.currency), "When": when})]
+
+    if subscription.invoice_waits(now):
+        yield Act(
+            "approve",
+            "Approve" if subscription.awaiting_review else "Issue the renewal now",
+            lambda: (
+                "The draft is issued and collected. An event for its period that comes afterwards is late."
+            ),
+            partial(lifecycle.approve, subscription, now),
+            preview=lambda: [bill_panel("To be invoiced", upcoming(subscription, now))],
+        )
+    if subscription.period.is_trial and subscription.period.state == Period.State.OPEN:
+        moves = "Its first charge, its reminder and every later renewal move with it."
+        update = partial(lifecycle.update_subscription, subscription, now)
+        yield Act(
+            "trial",
+            "Move the trial's end",
+            lambda: moves,
+            update,
+            TrialForm,
+            {"trial_end": subscription.trial_end},
+        )
+    outside = "It is taxed, and outside the cap, the commitment and any coupon."
+    yield Act("charge", "Add a charge", lambda: outside, charge, ChargeForm, preview=preview_charge)
+    if waiting := subscription.one_offs.filter(status=OneOff.Status.WAITING):
+        gone = "It is left off the next invoice."
+        delete = partial(delete_charge, now=now)
+        yield Act(
+            "uncharge",
+            "Delete a charge",
+            lambda: gone,
+            delete,
+            WaitingChargeForm,
+            choices={"charge": waiting},
+        )

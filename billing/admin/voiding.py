@@ -1,0 +1,119 @@
+"""Voiding events, from a search, an event or an import. The effect is shown first."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+from datetime import datetime
+from functools import partial
+from typing import Any
+
+from django import forms
+from django.contrib import admin
+from django.http import HttpRequest
+
+from billing.selling.voiding import Voided, undo_import, void_events
+from catalog.currencies import money
+from catalog.stores.admin.acts import Act
+from catalog.stores.admin.display import Facts, Notice, Panel, Table, link
+from catalog.stores.admin.forms import ActForm, moment_field
+from subscriptions.models import Customer, Subscription
+from usage.admin.imports import UploadAdmin
+from usage.models import Event, Upload
+from usage.voiding import Selection
+
+SHOWN = 50
+LASTING = (
+    "Voided events stay visible, and count for nothing. This cannot be undone, "
+    "and their external ids stay duplicates, so corrected events need new ones."
+)
+
+
+class ReasonForm(ActForm):
+    reason = forms.CharField(max_length=500, help_text="It shows beside each event.")
+    refund = forms.BooleanField(
+        required=False,
+        help_text="What a paid invoice gives back goes the way it came. Otherwise it becomes credit.",
+    )
+
+
+class SearchForm(ActForm):
+    event_name = forms.CharField(required=False, max_length=64, help_text="Empty means every meter.")
+    start = moment_field("From", required=False, help_text="Included.")
+    to = moment_field("To", required=False, help_text="Excluded.")
+
+
+class VoidForm(ReasonForm, SearchForm):
+    external_ids = forms.CharField(
+        required=False,
+        widget=forms.Textarea,
+        help_text="One on each line. Empty means all that fit the rest.",
+    )
+    field_order = ["event_name", "start", "to", "external_ids"]
+
+
+def _panels(voided: Voided, title: str) -> list[Panel]:
+    changes = Counter[str]()
+    for effect in voided.effects:
+        changes[effect.subscription.currency] += effect.change
+    total = " and ".join(money(amount, currency) for currency, amount in changes.items()) or "None"
+    rows = [
+        (
+            link(e.subscription, e.subscription.customer),
+            link(e.invoice),
+            e.what,
+            money(e.change, e.subscription.currency),
+        )
+        for e in voided.effects[:SHOWN]
+    ]
+    cut = f" (the first {SHOWN} of {len(voided.effects):,})" if len(voided.effects) > SHOWN else ""
+    return [
+        *(Notice(f"Not for {who}: {why}.", "bad") for who, why in voided.refused[:SHOWN]),
+        Facts(title, {"Events": f"{voided.events:,}", "Change before tax": total}),
+        Table(f"Bills{cut}", ["Customer", "Invoice", "What happens", "Change"], rows, "No bill changes."),
+    ]
+
+
+def _act(
+    label: str, words: str, void: Callable[..., Voided], form: type[ActForm], initial: dict[str, Any]
+) -> Act:
+    return Act(
+        "void",
+        label,
+        lambda: f"{words} {LASTING}".strip(),
+        lambda **given: _panels(void(**given), "Voided"),
+        form,
+        initial,
+        preview=lambda **given: _panels(void(**given, dry_run=True), "To be voided"),
+        danger=True,
+    )
+
+
+def void_search(request: HttpRequest, customer: Customer, subscription: Subscription | None = None) -> Act:
+    """It opens with the search that led to it."""
+
+    def void(
+        event_name: str, start: datetime | None, to: datetime | None, external_ids: str, **how: Any
+    ) -> Voided:
+        ids = [line.strip() for line in external_ids.splitlines() if line.strip()]
+        selection = Selection(customer, subscription, event_name or None, ids or None, start, to)
+        return void_events(selection, now=customer.store.now(), **how)
+
+    initial = {name: request.GET.get(name, "") for name in SearchForm.base_fields}
+    return _act("Void events", "", void, VoidForm, initial)
+
+
+def void_one(event: Event, customer: Customer) -> Act:
+    void = partial(void_events, Selection(customer, event=event), now=customer.store.now())
+    return _act("Void this event", "", void, ReasonForm, {})
+
+
+class UndoableUploadAdmin(UploadAdmin):
+    def acts(self, request: HttpRequest, row: Upload) -> Iterator[Act]:
+        yield from super().acts(request, row)
+        if row.finished and row.first_step and not (row.dry_run or row.undone_at):
+            words = "Every event that this file stored is voided. Rows that were duplicates stay as they are."
+            yield _act(
+                "Undo this import", words, partial(undo_import, row, now=row.store.now()), ReasonForm, {}
+            )
+
+
+admin.site.register(Upload, UndoableUploadAdmin)

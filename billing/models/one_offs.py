@@ -1,0 +1,35 @@
+from django.db import models
+
+from billing.models.invoices import Invoice
+from catalog.foundation.fields import AmountField, public_id
+from catalog.foundation.steps import step_field
+from catalog.stores.models import Store
+from subscriptions.models import Subscription
+
+
+class OneOff(models.Model):
+    """A charge that is neither a fee nor usage."""
+
+    class Status(models.TextChoices):
+        WAITING = "WAITING"
+        INVOICED = "INVOICED"
+        DELETED = "DELETED"
+        FORGONE = "FORGONE"
+
+    public_id = public_id("otc")
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+", db_index=False)
+    subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="one_offs")
+    description = models.CharField(max_length=256)
+    amount = AmountField()
+    invoice_now = models.BooleanField()
+    status = models.CharField(max_length=8, choices=Status, default=Status.WAITING)
+    invoice = models.ForeignKey(Invoice, models.PROTECT, null=True, related_name="+")
+    created_at = models.DateTimeField()
+    step = step_field()
+    deleted_step = models.BigIntegerField(null=True)
+
+    class Meta:
+        verbose_name = "charge"
+
+    def __str__(self) -> str:
+        return self.description

@@ -1,0 +1,70 @@
+"""Cancelling now, with a closing invoice for what has been used."""
+
+from datetime import datetime
+
+from django.db import transaction
+
+from billing.bill import add_up
+from billing.invoicing.invoices import PaymentInFlight
+from billing.invoicing.lines import one_off_lines, usage_lines
+from billing.invoicing.periods import advance_period, invoice_period
+from billing.invoicing.proration import cut_short
+from billing.invoicing.quotes import Quote, commitment_for, terms_for
+from billing.models import Invoice
+from billing.payments.cancellation import end_subscription, stop_dunning
+from billing.payments.collection import collect
+from billing.renewals.renewal import bill_ended_periods, prepare_to_close
+from billing.selling.lifecycle import RUNNING, cancel_now, undo_unpaid_change
+from catalog.foundation.refusals import WrongState
+from catalog.foundation.times import whole_second
+from subscriptions.locking import lock_subscription
+from subscriptions.models import Period, Subscription
+from subscriptions.states import Status, require
+from subscriptions.terms import Cause, date_subscription
+from usage.periods import period_usage
+
+
+def quote_closing(subscription: Subscription, now: datetime) -> Quote:
+    """Cuts the subscription's open period short, and saves nothing."""
+    period = subscription.period
+    usage = period_usage(subscription, period)
+    cut_short(period, min(period.end, max(whole_second(now), period.start)))
+    lines = [*usage_lines(usage.charges, subscription.currency, period), *one_off_lines(subscription)]
+    return Quote(
+        add_up(lines, terms_for(subscription, commitment=commitment_for(subscription, period))), usage
+    )
+
+
+def _issue_closing(subscription: Subscription, now: datetime) -> Invoice:
+    prepare_to_close(subscription, now)
+    quote = quote_closing(subscription, now)
+    subscription.ends_at = subscription.period.end
+    date_subscription(subscription, now, Cause.CLOSE)
+    return invoice_period(subscription, Invoice.Kind.CLOSING, quote, now)
+
+
+@transaction.atomic
+def cancel_and_bill(subscription: Subscription, now: datetime) -> None:
+    """Nothing is forgone: unpaid invoices stay open to pay, a held period's too. Only the closing one is retried."""
+    subscription = lock_subscription(subscription.pk)
+    if subscription.status == Status.PENDING:
+        cancel_now(subscription, now)
+        return
+    require(subscription, RUNNING, "cancel")
+    if subscription.parked_reason:
+        raise WrongState(
+            "a parked subscription cannot be billed; unpark it, or cancel without billing the usage"
+        )
+    if undo_unpaid_change(subscription, now):
+        raise PaymentInFlight
+    if subscription.period.state == Period.State.HELD and not subscription.in_final_period:
+        advance_period(subscription, now)
+    if subscription.status != Status.PAUSED or subscription.invoice_waits(now):
+        bill_ended_periods(subscription, now, as_final=False)
+    if subscription.status == Status.CANCELLED:
+        return
+    invoice = _issue_closing(subscription, now) if subscription.period.state == Period.State.OPEN else None
+    stop_dunning(subscription, but=invoice)
+    end_subscription(subscription, "the store cancelled it", now, Cause.CANCEL)
+    if invoice:
+        collect(subscription, invoice, now)

@@ -1,0 +1,55 @@
+"""Extending and shortening a trial."""
+
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from billing.notices.announcements import announce
+from billing.notices.statement import day
+from catalog.foundation.refusals import Invalid, WrongState
+from catalog.foundation.times import whole_second
+from subscriptions.cycles import Cycle
+from subscriptions.models import Period, Subscription
+from subscriptions.states import REMINDER_NOTICE, note, save_subscription
+from subscriptions.terms import Cause, date_subscription
+from subscriptions.webhooks.models import EventType
+from usage.models import Segment
+
+LONGEST = timedelta(days=730)
+# A request for "now" is a little old when it arrives.
+UNDER_WAY = timedelta(minutes=1)
+
+
+def _moved(end: datetime | None, cycle: Cycle, anchor: datetime) -> datetime | None:
+    """An end that is as many periods after the new anchor as it was after the old."""
+    if end is None:
+        return None
+    periods = 0
+    while cycle.boundary(periods) < end:
+        periods += 1
+    return replace(cycle, anchor=anchor).boundary(periods)
+
+
+def move_trial_end(subscription: Subscription, end: datetime, now: datetime) -> None:
+    """The caller holds the lock."""
+    period = subscription.period
+    if not period.is_trial or period.state != Period.State.OPEN:
+        raise WrongState("can change only while the subscription is in its trial", "trial_end")
+    if end < now - UNDER_WAY:
+        raise Invalid("must not be in the past", "trial_end")
+    end = whole_second(max(end, now))
+    if not period.start < end <= period.start + LONGEST:
+        raise Invalid("must be after the start, and within two years of it", "trial_end")
+
+    cycle = subscription.cycle
+    subscription.ends_at = _moved(subscription.ends_at, cycle, end)
+    subscription.term_ends_at = _moved(subscription.term_ends_at, cycle, end)
+    subscription.trial_end = subscription.anchor = period.end = end
+    period.reminded = period.reminded and end - REMINDER_NOTICE <= now
+    period.review_at, period.alerts_ahead = None, {}
+    period.save()
+    # What has been reported so far stays with the trial, even if it is stamped after the new end.
+    Segment.objects.waiting().filter(subscription=subscription).update(sealed=True, starts_at=period.start)
+    save_subscription(subscription, now)
+    date_subscription(subscription, now, Cause.TRIAL)
+    note(subscription, now, f"The trial now ends on {day(end)}")
+    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)

@@ -1,0 +1,57 @@
+"""What a settled invoice should have given back when some of its events were voided."""
+
+from billing.verify.arithmetic import nearest, share_out
+from billing.verify.findings import Report
+from billing.verify.lines import Line, Terms, stated_line
+from billing.verify.records import Row
+from billing.verify.repayments import SETTLED, Kept, amount_of, check_taken, less_discount, on_repayment, take
+
+
+def _due(invoice: Row, lines: list[Line], voiding: Row, kept: Kept) -> list[list[int | None]]:
+    rate = Terms.on(invoice).tax_rate
+    costs = less_discount(lines, -sum(line.amount for line in lines if line.kind == "DISCOUNT"))
+    now = {lines[index or 0].key: net for index, net in costs.items()}
+    billed = dict(kept.paid_for)
+    tax_over = nearest(sum(billed.values()) * rate) - nearest(sum(now.values()) * rate)
+    for earlier in invoice.repayments:
+        if earlier.voiding_id and earlier.step < voiding.step:
+            for index, net, tax in earlier.share_fields:
+                billed[index] -= net
+                tax_over -= tax
+    over = max(0, sum(billed.values()) - sum(now.values()))
+
+    fallen = [
+        max(0, net - now.get(stated_line(invoice.lines[index]).key, 0)) for index, net in billed.items()
+    ]
+    nets = {
+        index: min(part, kept.net[index]) for index, part in zip(billed, share_out(over, fallen), strict=True)
+    }
+    cut = sum(nets.values()) < over
+    tax_back = max(0, min(tax_over, nearest(sum(nets.values()) * rate)) if cut else tax_over) if over else 0
+    parts = share_out(tax_back, list(nets.values()))
+    taxes = {index: min(part, kept.tax[index]) for index, part in zip(nets, parts, strict=True)}
+    spare = [0 if cut else kept.tax[index] - taxes[index] for index in nets]
+    for index, part in zip(
+        nets, share_out(min(tax_back - sum(taxes.values()), sum(spare)), spare), strict=True
+    ):
+        taxes[index] += part
+    return take(min(sum(nets.values()) + sum(taxes.values()), kept.money), nets, taxes)
+
+
+def check_correction(invoice: Row, lines: list[Line], voiding: Row, customer: Row, report: Report) -> None:
+    """`lines` are what the invoice would say without the events."""
+    on_invoice = report.on_invoice(invoice)
+    on_invoice.check(
+        "being settled, since it was not reissued for voided events,", invoice.status in SETTLED, True
+    )
+    kept = Kept(invoice, customer, voiding.step)
+    shares = _due(invoice, lines, voiding, kept)
+    amount = sum((net or 0) + (tax or 0) for _, net, tax in shares)
+    stated = [each for each in invoice.repayments if each.voiding_id == voiding.id]
+    on_invoice.check("what went back for voided events", sum(map(amount_of, stated)), amount)
+    for repayment in stated:
+        on_it = on_repayment(repayment, invoice, report)
+        check_taken(repayment, shares, kept.sources(amount, payment_first=voiding.refund), on_it)
+        on_it.check("its reason", repayment.reason, "REFUND" if voiding.refund else "VOIDED_EVENTS")
+        if not voiding.refund:
+            on_it.check("its state", repayment.state, "DONE")

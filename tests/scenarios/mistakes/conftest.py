@@ -1,0 +1,1 @@
+from tests.scenarios.together.conftest import shop  # noqa: F401
