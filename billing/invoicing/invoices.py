@@ -83,8 +83,8 @@ def issue_invoice(
         kind=kind,
         replaces=replaces,
         issued_at=now,
-        period_start=period.start,
-        period_end=period.end,
+        period_start=replaces.period_start if replaces else period.start,
+        period_end=replaces.period_end if replaces else period.end,
         seller_fields=msgspec.to_builtins(
             Seller(store.name, store.support_email, store.address, store.tax_id)
         ),

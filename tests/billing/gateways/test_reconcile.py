@@ -209,9 +209,8 @@ def test_a_refund_settled_as_paid_is_matched_with_stripes_or_named(live, stripe,
     live.post(f"/refunds/{refund['id']}/settle", {"paid": True, "reason": "Seen"})
     set_key(live, SECRET_KEY)
     if sent:
-        stripe.refund(1000, metadata={"meterbook_refund": refund["id"]})
+        stripe.refund(1000, **{"metadata[meterbook_refund]": refund["id"]})
     clean, lines = reconcile(live)
-    print(lines)
     assert (clean, "was settled by hand" in lines[0], sub.credit_notes) == (
         sent,
         not sent,
