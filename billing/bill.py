@@ -1,7 +1,7 @@
 """From lines to a subtotal and tax. Pure, and the one way that any bill is added up.
 
-The order is: allowance (inside each usage line), commitment, discount, tax. Amounts carried from earlier
-invoices and prepaid credits come after, when the invoice is issued.
+The order is: allowance (inside each usage line), commitment, discount, threshold invoices, tax.
+Amounts carried from earlier invoices and prepaid credits come after, when the invoice is issued.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,9 +12,10 @@ from fractions import Fraction
 from typing import Any
 
 from msgspec import Struct
+from msgspec.structs import replace
 
 from catalog.currencies import money
-from catalog.pricing import round_half_up
+from catalog.pricing import round_half_up, spread
 
 
 class Kind(StrEnum):
@@ -23,15 +24,18 @@ class Kind(StrEnum):
     TRUE_UP = "TRUE_UP"
     ONE_OFF = "ONE_OFF"
     DISCOUNT = "DISCOUNT"
+    # What threshold invoices have billed of the period.
+    INVOICED = "INVOICED"
     # These two are in a change's preview, and on invoices from before terms were dated.
     UNUSED_TIME = "UNUSED_TIME"
     TO_BALANCE = "TO_BALANCE"
 
 
 DISCOUNTED = frozenset({Kind.FEE, Kind.USAGE, Kind.TRUE_UP})
+METERED = frozenset({Kind.USAGE, Kind.TRUE_UP})
 CHARGES = DISCOUNTED | {Kind.ONE_OFF}
 # The lines that `add_up` writes itself.
-DERIVED = frozenset({Kind.TRUE_UP, Kind.DISCOUNT, Kind.TO_BALANCE})
+DERIVED = frozenset({Kind.TRUE_UP, Kind.DISCOUNT, Kind.INVOICED, Kind.TO_BALANCE})
 
 
 class Line(Struct, frozen=True):
@@ -55,11 +59,23 @@ class Discount(Struct, frozen=True):
     amount: int = 0
 
 
+class Invoiced(Struct, frozen=True):
+    """So much of the period's usage, after discount, is on earlier invoices."""
+
+    label: str
+    amount: int
+    # Their tax, which comes off the whole period's. None if they had another rate.
+    tax: int | None
+
+
 class Terms(Struct, frozen=True):
     currency: str
     tax_rate: Decimal
     commitment: int = 0
     discount: Discount | None = None
+    invoiced: Invoiced | None = None
+    # Of its printed dates.
+    zone: str = "UTC"
 
 
 class Bill(Struct, frozen=True):
@@ -84,6 +100,37 @@ def tax_on(amount: int, rate: Decimal) -> int:
     return round_half_up(amount * Fraction(rate))
 
 
+def nets_of(lines: Sequence[Line]) -> dict[int, int]:
+    """Each line that charges, by its index, less its part of the discount and of what was invoiced earlier."""
+    nets = {at: line.amount for at, line in enumerate(lines) if line.kind in CHARGES}
+    for off, among in ((Kind.DISCOUNT, DISCOUNTED), (Kind.INVOICED, METERED)):
+        weights = [net * (lines[at].kind in among) for at, net in nets.items()]
+        parts = spread(-amount_of(lines, off), weights)
+        nets = {at: net - part for (at, net), part in zip(nets.items(), parts, strict=True)}
+    return nets
+
+
+def metered_net(lines: Sequence[Line]) -> int:
+    return sum(net for at, net in nets_of(lines).items() if lines[at].kind in METERED)
+
+
+def retaxed(bill: Bill, rate: Decimal) -> Bill:
+    if rate == bill.terms.tax_rate:
+        return bill
+    invoiced = bill.terms.invoiced and replace(bill.terms.invoiced, tax=None)
+    terms = replace(bill.terms, tax_rate=rate, invoiced=invoiced)
+    return replace(bill, terms=terms, tax_amount=tax_on(bill.subtotal, rate))
+
+
+def _less_invoiced(lines: list[Line], terms: Terms, early: Invoiced) -> Bill:
+    whole, taken = sum(line.amount for line in lines), min(early.amount, metered_net(lines))
+    tax = tax_on(whole - taken, terms.tax_rate)
+    if early.tax is not None and whole > taken:
+        paid = early.tax if taken == early.amount else tax_on(taken, terms.tax_rate)
+        tax = max(0, tax_on(whole, terms.tax_rate) - paid)
+    return Bill([*lines, Line(Kind.INVOICED, early.label, -taken)], terms, whole - taken, tax)
+
+
 def add_up(given: Sequence[Line], terms: Terms) -> Bill:
     lines = list(given)
     used = amount_of(lines, Kind.USAGE)
@@ -99,6 +146,8 @@ def add_up(given: Sequence[Line], terms: Terms) -> Bill:
             detail += f", and {money(discount.amount, terms.currency)}"
         lines.append(Line(Kind.DISCOUNT, f"Coupon {discount.code}", -off, detail=detail))
 
+    if terms.invoiced:
+        return _less_invoiced(lines, terms, terms.invoiced)
     subtotal = sum(line.amount for line in lines)
     if subtotal < 0:
         lines.append(Line(Kind.TO_BALANCE, "Moved to your credit balance", -subtotal))

@@ -9,6 +9,7 @@ from dateutil.relativedelta import relativedelta
 
 from billing.invoicing.ledger import grant_credit
 from billing.invoicing.plans import offer_for
+from billing.invoicing.signup import Signup
 from billing.invoicing.tax import set_tax_rate
 from billing.payments.refunds import refund_invoice
 from billing.renewals.clock import advance_clock
@@ -16,6 +17,7 @@ from billing.renewals.plan_changes import change_plan
 from billing.selling import lifecycle
 from billing.selling.cards import set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
+from billing.selling.negotiation import negotiate_rates
 from billing.selling.one_offs import add_charge
 from billing.selling.voiding import void_events
 from catalog.foundation.times import iso, whole_second
@@ -26,7 +28,9 @@ from catalog.pricing import Tier
 from catalog.products import create_product
 from catalog.stores.models import Store
 from catalog.stores.stores import create_store, update_store
+from subscriptions.customers import create_customer
 from subscriptions.models import Subscription
+from subscriptions.offers import make_offer
 from subscriptions.parties import Address, Buyer
 from usage.ingest.readings import Reading
 from usage.ingest.record import record_usage
@@ -67,18 +71,50 @@ def _products(store: Store) -> dict[str, Product]:
     usage_based = {"pricing_model": "USAGE_BASED", "interval": "MONTHLY"}
     api = create_product(store, title="AI Inference API", base_amount=1000, **usage_based)
     for name, cents in (("input_tokens", 300), ("output_tokens", 1500)):
-        add_product_meter(api, {"event_name": name}, {"unit_amount": cents, "unit_quantity": 1_000_000})
+        rates = {
+            "unit_amount": cents,
+            "unit_quantity": 1_000_000,
+            "dimension_rates": {"small": Decimal(cents // 12)},
+        }
+        add_product_meter(api, {"event_name": name, "dimension_key": "model"}, rates)
 
     storage = create_product(store, title="Team Storage", base_amount=4900, **usage_based)
     allowance = {"settlement": "BASE_PLUS_OVERAGE", "included_units": 5}
     add_product_meter(
-        storage, {"event_name": "seats", "aggregation": "LAST"}, {"unit_amount": 800, **allowance}
+        storage,
+        {"event_name": "seats", "aggregation": "LAST", "carries_over": True},
+        {"unit_amount": 800, **allowance},
     )
     tiers = (Tier(Decimal(500), Decimal(4)), Tier(None, Decimal("2.5")))
     add_product_meter(
-        storage, {"event_name": "gigabytes", "aggregation": "MAX"}, {"model": "GRADUATED", "tiers": tiers}
+        storage,
+        {"event_name": "gigabytes", "aggregation": "TIME_WEIGHTED"},
+        {"model": "GRADUATED", "tiers": tiers},
     )
     return {"api": api, "storage": storage}
+
+
+def _sign_a_yearly_deal(store: Store, now: datetime) -> Subscription:
+    terms = {
+        "interval": "YEARLY",
+        "usage_interval": "MONTHLY",
+        "anchor": "CALENDAR",
+        "timezone": "Europe/Berlin",
+    }
+    product = create_product(
+        store, title="Enterprise API", base_amount=240_000, pricing_model="USAGE_BASED", **terms
+    )
+    overage = {"settlement": "BASE_PLUS_OVERAGE", "included_units": 100_000, "unit_quantity": 100}
+    meter = add_product_meter(product, {"event_name": "calls"}, {"unit_amount": 20, **overage}).meter
+    assert meter
+    address = Address("6 Musterplatz", city="Hamburg", country="DE")
+    customer = create_customer(
+        store, company="Example Logistics", email="logistics@example.com", address=address
+    )
+    set_sandbox_card(customer, "pm_card_ok", now)
+    deal = {"agreed_amount": 180_000, "threshold_amount": 10_000}
+    subscription = lifecycle.subscribe(customer, Signup(make_offer(product), settings=deal), now)
+    return negotiate_rates(subscription, meter, {"unit_amount": Decimal(10)}, now)
 
 
 def _check_out(account: Account, product: Product, now: datetime) -> Subscription:
@@ -105,7 +141,12 @@ def _day_of_usage(
         ]
     return [
         Reading(
-            name, quantity, iso(now), f"demo-{subscription.pk}-{day}-{index}", None, subscription.public_id
+            name,
+            quantity,
+            iso(now),
+            f"demo-{subscription.pk}-{day}-{index}",
+            {"model": "small" if index // 2 % 2 else "large"} if account.product == "api" else None,
+            subscription.public_id,
         )
         for index, (name, quantity) in enumerate(events)
     ]
@@ -121,6 +162,7 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
     products, dice = _products(store), random.Random(1)
 
     joined: dict[Account, Subscription] = {}
+    deal = _sign_a_yearly_deal(store, start)
     last_day = (now - start).days
     for day in range(last_day + 1):
         today = advance_clock(store, start + timedelta(days=day))
@@ -128,6 +170,7 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
             if account.joins_on_day == day:
                 joined[account] = _check_out(account, products[account.product], today)
         record_usage(store.pk, [r for a, s in joined.items() for r in _day_of_usage(a, s, day, today, dice)])
+        record_usage(store.pk, [Reading("calls", 6000 + 25 * day, subscription_id=deal.public_id)])
         if day == 40:
             grant_credit(joined[ACCOUNTS[3]].customer, 2500, "USD", today, note="Welcome credit")
         if day == 45:

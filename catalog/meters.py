@@ -15,7 +15,8 @@ from catalog.terms import date_removal
 MOST_METERS = 10
 
 # Changing one of these would reinterpret the events already stored. So would a price's settlement.
-LOCKED_FIELDS = ("event_name", "aggregation", "deduplication", "value_key", "dimension_key")
+LOCKED_FIELDS = ("event_name", "aggregation", "carries_over", "deduplication", "value_key", "dimension_key")
+LEVELS = (Meter.Aggregation.LAST, Meter.Aggregation.MAX, Meter.Aggregation.TIME_WEIGHTED)
 
 
 class TooManyMeters(WrongState):
@@ -35,9 +36,21 @@ def store_meters() -> QuerySet[Meter]:
     return Meter.objects.filter(product=None)
 
 
+def _implied(fields: Mapping[str, Any], was: str = "") -> dict[str, Any]:
+    """A time-weighted meter always carries over."""
+    aggregation = fields.get("aggregation", was)
+    if aggregation == Meter.Aggregation.TIME_WEIGHTED:
+        if fields.get("carries_over") is False:
+            raise Invalid("must be true for a TIME_WEIGHTED meter", "carries_over")
+        return {**fields, "carries_over": True}
+    return {"carries_over": False, **fields} if was == Meter.Aggregation.TIME_WEIGHTED else dict(fields)
+
+
 def _save(meter: Meter) -> Meter:
     if meter.dimension_key and meter.aggregation not in (Meter.Aggregation.SUM, Meter.Aggregation.COUNT):
         raise Invalid("needs the aggregation SUM or COUNT", "dimension_key")
+    if meter.carries_over and meter.aggregation not in LEVELS:
+        raise Invalid("needs the aggregation LAST, MAX or TIME_WEIGHTED", "carries_over")
     meter.revision += 1
     with unique("event_name_in_use", Conflict(f"'{meter.event_name}' is already in use", "event_name")):
         return save_entry(meter)
@@ -45,7 +58,7 @@ def _save(meter: Meter) -> Meter:
 
 def create_meter(store: Store, *, plan: Plan | None = None, **fields: Any) -> Meter:
     """A meter of the whole store, or of one plan."""
-    return _save(Meter(store=store, product=plan.product if plan else None, plan=plan, **fields))
+    return _save(Meter(store=store, product=plan.product if plan else None, plan=plan, **_implied(fields)))
 
 
 @transaction.atomic
@@ -56,7 +69,7 @@ def add_product_meter(product: Product, meter: Mapping[str, Any], price: Mapping
         raise WrongState("only a product whose pricing model is USAGE_BASED can have meters")
     if product.meters.filter(plan=None).count() >= MOST_METERS:
         raise TooManyMeters(f"a product can have at most {MOST_METERS} meters")
-    saved = _save(Meter(store=product.store, product=product, **meter))
+    saved = _save(Meter(store=product.store, product=product, **_implied(meter)))
     return add_price(
         Price(store=product.store, product=product, meter=saved, currency=product.currency, **price)
     )
@@ -66,7 +79,7 @@ def add_product_meter(product: Product, meter: Mapping[str, Any], price: Mapping
 def update_meter(meter: Meter, **changes: Any) -> Meter:
     # A meter's first event takes this lock too, and starts over if the revision has moved.
     meter = lock_entry(meter)
-    changed = apply_changes(meter, changes)
+    changed = apply_changes(meter, _implied(changes, meter.aggregation))
     if meter.used and (locked := [field for field in LOCKED_FIELDS if field in changed]):
         raise Locked(locked[0])
     return _save(meter)

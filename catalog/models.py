@@ -45,6 +45,10 @@ class Product(CatalogEntry):
         STANDARD = "STANDARD"
         USAGE_BASED = "USAGE_BASED"
 
+    class Anchor(models.TextChoices):
+        START = "START", "From the day that it starts"
+        CALENDAR = "CALENDAR", "By the calendar"
+
     public_id = public_id("prd")
     title = models.CharField(max_length=256)
     subtitle = models.CharField(max_length=512, blank=True)
@@ -65,6 +69,20 @@ class Product(CatalogEntry):
     interval = models.CharField("billing interval", max_length=8, choices=Interval, blank=True)
     interval_count = models.PositiveSmallIntegerField(default=1, validators=INTERVAL_COUNT)
     trial_days = models.PositiveSmallIntegerField(default=0, validators=TRIAL_DAYS)
+    usage_interval = models.CharField(
+        max_length=8,
+        choices=[(Interval.MONTHLY.value, "Monthly")],
+        blank=True,
+        db_default="",
+        default="",
+        help_text="Under a longer billing interval: usage is invoiced each month, and the fee once a term.",
+    )
+    anchor = models.CharField(
+        "periods run", max_length=8, choices=Anchor, default=Anchor.START, db_default="START"
+    )
+    timezone = models.CharField(
+        "time zone", max_length=64, default="UTC", db_default="UTC", help_text="Such as Europe/Berlin."
+    )
     deleted_at = models.DateTimeField(null=True, blank=True, editable=False)
 
     class Meta:
@@ -113,6 +131,7 @@ class Meter(CatalogEntry):
         LAST = "LAST"
         COUNT = "COUNT"
         UNIQUE_COUNT = "UNIQUE_COUNT"
+        TIME_WEIGHTED = "TIME_WEIGHTED", "Time-weighted"
 
     class Deduplication(models.TextChoices):
         METER = "METER", "Per meter"
@@ -142,6 +161,12 @@ class Meter(CatalogEntry):
         max_length=256, blank=True, help_text="On invoices, if not the event name."
     )
     aggregation = models.CharField(max_length=16, choices=Aggregation, default=Aggregation.SUM)
+    carries_over = models.BooleanField(
+        default=False,
+        db_default=False,
+        help_text="For a last or maximum value: each period starts at the latest earlier level. "
+        "A time-weighted meter always does.",
+    )
     deduplication = models.CharField(
         max_length=16,
         choices=Deduplication,

@@ -72,6 +72,10 @@ def round_half_up(value: Fraction) -> int:
     return math.floor(value + Fraction(1, 2))
 
 
+def rounded(value: Fraction, how: Rounding) -> int:
+    return math.floor(value) if how == Rounding.DOWN else round_half_up(value)
+
+
 def spread(amount: int, weights: Sequence[int]) -> list[int]:
     """In proportion. Rounding the running sum makes the shares add up, and takes none above its weight."""
     whole = sum(weights) or 1
@@ -131,5 +135,4 @@ def cost(tariff: Tariff, quantity: Decimal) -> Cost:
     billable = max(ZERO, EXACT.subtract(quantity, tariff.included_units))
     parts = _parts(tariff, billable)
     exact = sum((part.exact for part in parts), Fraction(0))
-    amount = math.floor(exact) if tariff.rounding == Rounding.DOWN else round_half_up(exact)
-    return Cost(billable, tuple(parts), exact, amount)
+    return Cost(billable, tuple(parts), exact, rounded(exact, tariff.rounding))

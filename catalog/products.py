@@ -3,11 +3,12 @@ from typing import Any
 from django.db import transaction
 from django.db.models import QuerySet
 
+from catalog.calendars import check_calendar, check_zone
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
 from catalog.foundation.changes import apply_changes, unique
 from catalog.foundation.refusals import Conflict, Invalid
-from catalog.models import Plan, Product
+from catalog.models import Interval, Plan, Product
 from catalog.prices import check_interval
 from catalog.stores.models import Store
 
@@ -20,6 +21,11 @@ def _save(product: Product) -> Product:
     if product.pricing_model == Product.PricingModel.USAGE_BASED and not product.interval:
         raise Invalid("is required for a usage-based product", "interval")
     check_interval(product.interval, product.interval_count)
+    check_zone(product.timezone)
+    if product.anchor == Product.Anchor.CALENDAR:
+        check_calendar(product.interval, product.interval_count)
+    if product.usage_interval and product.interval not in (Interval.MONTHLY, Interval.YEARLY):
+        raise Invalid("needs a billing interval of months or years", "usage_interval")
     with unique("product_code_in_use", Conflict(f"'{product.code}' is already in use", "code")):
         return save_entry(product)
 

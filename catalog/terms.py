@@ -15,7 +15,7 @@ _OF_PRICE = (
     "rebill_hours",
 )
 _OF_TARIFF = ("model", "unit_amount", "unit_quantity", "included_units", "rounding", "flat_fee_at_zero")
-_OF_METER = ("event_name", "aggregation", "dimension_key")
+_OF_METER = ("event_name", "aggregation", "carries_over", "dimension_key")
 
 
 def _rate_facts(price: Price) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from django.utils import timezone
 
 from billing.demo import create_demo
 from billing.invoicing.listings import billed_periods
-from billing.notices.statement import line_rows, span, standing, total_rows
+from billing.notices.statement import covered, line_rows, standing, total_rows
 from catalog.foundation.encryption import decrypt, encrypt
 from catalog.stores.tokens import Scope, create_token
 from config.home import Home
@@ -41,7 +41,7 @@ def _latest_invoice(subscription: Subscription) -> str:
     labels = [" · ".join(filter(None, [row.label, row.detail])) for row in rows]
     width = max(map(len, labels))
     table = [f"  {label:<{width}}  {row.amount:>10}" for label, row in zip(labels, rows, strict=True)]
-    period = span(invoice.period_start, invoice.period_end)
+    period = covered(invoice)
     heading = f"Its latest invoice is {invoice}, for {period}. {standing(invoice)}."
     return "\n".join([heading, "", *table])
 

@@ -8,7 +8,7 @@ from django.db.models.functions import Upper
 
 from catalog.foundation.fields import AmountField, public_id
 from catalog.foundation.steps import step_field
-from catalog.models import Coupon, Interval, Plan, Price, Product
+from catalog.models import Coupon, Interval, Plan, Price, Product, Rates
 from catalog.pricing import Tariff, cost
 from catalog.stores.models import Store
 from subscriptions.cycles import Cycle
@@ -119,7 +119,11 @@ class Subscription(models.Model):
 
     interval = models.CharField(max_length=8, choices=Interval)
     interval_count = models.PositiveSmallIntegerField()
+    # Its periods are then months, and the interval above is its term: how often the fees are due.
+    usage_monthly = models.BooleanField(default=False, db_default=False)
     anchor = models.DateTimeField()
+    calendar = models.BooleanField(default=False, db_default=False)
+    timezone = models.CharField(max_length=64, default="UTC", db_default="UTC")
     started_at = models.DateTimeField()
     # Later than the start when periods that were paid elsewhere have been skipped.
     billed_from = models.DateTimeField()
@@ -152,6 +156,16 @@ class Subscription(models.Model):
     coupon_periods_used = models.PositiveIntegerField(default=0)
     spend_cap = AmountField[int | None](null=True, blank=True)
     alert_at = ArrayField(models.BigIntegerField(), default=list, blank=True)
+    threshold_amount = AmountField[int | None](
+        null=True,
+        blank=True,
+        help_text="Usage is invoiced early each time that it reaches this. In minor units.",
+    )
+    # By price id, oldest first: [[from which period start, its rates or null for the product's], ...].
+    own_rates = models.JSONField(default=dict, db_default={})
+    # Negotiated base fees, for each seat: the one that it started with, and one that waits for the next term.
+    agreed_amount = AmountField[int | None](null=True)
+    next_amount = AmountField[int | None](null=True)
 
     next_product = models.ForeignKey(Product, models.PROTECT, null=True, related_name="+")
     next_offer_fields = models.JSONField(null=True)
@@ -174,16 +188,45 @@ class Subscription(models.Model):
         return self.current_period
 
     @property
+    def term(self) -> Cycle:
+        """When its fees are due."""
+        return Cycle(self.anchor, self.interval, self.interval_count, self.timezone if self.calendar else "")
+
+    @property
     def cycle(self) -> Cycle:
-        return Cycle(self.anchor, self.interval, self.interval_count)
+        """When its periods end."""
+        return self.term.for_usage(self.usage_monthly)
+
+    @property
+    def offer_due(self) -> Offer | None:
+        """A scheduled change, if it is for the end of this period."""
+        return self.next_offer if self.period.ends_term else None
+
+    @property
+    def term_ahead(self) -> Cycle:
+        """The terms after this period, which a scheduled change of interval starts anew."""
+        offer = self.offer_due
+        return (
+            self.term.changed_to(offer.interval, offer.interval_count, self.next_bounds[0])
+            if offer
+            else self.term
+        )
 
     @property
     def cycle_ahead(self) -> Cycle:
-        """The cycle of the periods after this one, which a scheduled change of interval starts anew."""
-        offer = self.next_offer
-        if offer and (offer.interval, offer.interval_count) != (self.interval, self.interval_count):
-            return Cycle(self.next_bounds[0], offer.interval, offer.interval_count)
-        return self.cycle
+        return self.term_ahead.for_usage((self.offer_due or self).usage_monthly)
+
+    @property
+    def term_end(self) -> datetime:
+        """Of the term that its current period is in."""
+        return self.period.end if self.period.ends_term else self.term.around(self.period.start)[1]
+
+    def own_rates_at(self, price_id: int, start: datetime) -> Rates | None:
+        """Those negotiated for a period that starts then."""
+        dated = self.own_rates.get(str(price_id), ())
+        return next(
+            (rates for since, rates in reversed(dated) if datetime.fromisoformat(since) <= start), None
+        )
 
     @property
     def next_bounds(self) -> tuple[datetime, datetime]:
@@ -296,6 +339,14 @@ class Period(models.Model):
         LATE = "LATE"
         NONE = "NONE"
 
+    class Short(models.TextChoices):
+        """Why it is less than a whole cycle, if not for a change of plan at its start."""
+
+        # It is the first by the calendar.
+        FIRST = "FIRST"
+        # A change of plan or a closing invoice ended it.
+        CUT = "CUT"
+
     class IssuedBy(models.TextChoices):
         """What issued its renewal, if the time did not."""
 
@@ -308,8 +359,17 @@ class Period(models.Model):
     start = models.DateTimeField()
     end = models.DateTimeField()
     is_trial = models.BooleanField(default=False)
-    # The length of the cycle that a plan change cut it out of. None when it is a whole cycle.
+    # The length of the cycle that it is a part of. None when it is a whole cycle.
     cycle_seconds = models.PositiveBigIntegerField(null=True)
+    short = models.CharField(max_length=8, choices=Short, blank=True, db_default="")
+    # False for a month whose renewal has no fees, since their term goes on.
+    ends_term = models.BooleanField(default=True, db_default=True)
+    has_thresholds = models.BooleanField(default=False, db_default=False)
+    # Its usage amount at its latest threshold invoice, and when the next fell due.
+    threshold_mark = AmountField(default=0, db_default=0)
+    threshold_at = models.DateTimeField(null=True)
+    # The next would be above the store's limit for review, so the rest waits for the renewal.
+    threshold_stopped = models.BooleanField(default=False, db_default=False)
     state = models.CharField(max_length=8, choices=State, default=State.OPEN)
     reminded = models.BooleanField(default=False)
     alerts_fired = ArrayField(models.BigIntegerField(), default=list)
@@ -335,6 +395,11 @@ class Period(models.Model):
 
     class Meta:
         constraints = [models.UniqueConstraint(fields=["subscription", "number"], name="periods_in_sequence")]
+        indexes = [
+            models.Index(
+                fields=["threshold_at"], condition=models.Q(threshold_at__isnull=False), name="threshold_due"
+            )
+        ]
 
     def __str__(self) -> str:
         return f"{self.start:%Y-%m-%d} to {self.end:%Y-%m-%d}"

@@ -2,9 +2,14 @@ from decimal import Decimal
 
 from msgspec import Struct
 
+from catalog.calendars import is_longer_than_a_month
 from catalog.foundation.refusals import WrongState
 from catalog.models import Product
 from catalog.pricing import Model, Tariff
+
+
+def base_tariff(amount: int) -> Tariff:
+    return Tariff(Model.PER_UNIT, Decimal(amount))
 
 
 class Offer(Struct, frozen=True):
@@ -19,14 +24,22 @@ class Offer(Struct, frozen=True):
     interval: str
     interval_count: int
     trial_days: int
+    usage_monthly: bool = False
+    # These two are for a new subscription. One that changes plan keeps its own.
+    calendar: bool = False
+    timezone: str = "UTC"
 
     @property
     def tariff(self) -> Tariff:
-        return Tariff(Model.PER_UNIT, Decimal(self.base_amount))
+        return base_tariff(self.base_amount)
 
     @property
     def description(self) -> str:
         return f"{self.title} (base fee)"
+
+
+def bills_usage_monthly(product: Product, interval: str, count: int) -> bool:
+    return bool(product.usage_interval) and is_longer_than_a_month(interval, count)
 
 
 def make_offer(product: Product, quantity: int = 1) -> Offer:
@@ -44,4 +57,7 @@ def make_offer(product: Product, quantity: int = 1) -> Offer:
         interval=product.interval,
         interval_count=product.interval_count,
         trial_days=product.trial_days,
+        usage_monthly=bills_usage_monthly(product, product.interval, product.interval_count),
+        calendar=product.anchor == Product.Anchor.CALENDAR,
+        timezone=product.timezone,
     )

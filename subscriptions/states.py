@@ -76,7 +76,12 @@ def open_period(
     is_trial: bool = False,
     cycle_seconds: int | None = None,
 ) -> None:
-    before = subscription.current_period
+    """With `cycle_seconds`, it is what a change of plan has left of a cycle."""
+    before, short = subscription.current_period, ""
+    if subscription.calendar and not (is_trial or cycle_seconds):
+        whole = subscription.cycle.seconds_around(start)
+        if end - start < timedelta(seconds=whole):
+            cycle_seconds, short = whole, Period.Short.FIRST
     ahead = dict(before.alerts_ahead) if before else {}
     subscription.current_period = Period.objects.create(
         subscription=subscription,
@@ -87,6 +92,8 @@ def open_period(
         end=end,
         is_trial=is_trial,
         cycle_seconds=cycle_seconds,
+        short=short,
+        ends_term=is_trial or not subscription.usage_monthly or subscription.term.around(start)[1] == end,
     )
 
 

@@ -29,6 +29,9 @@ class Cause(StrEnum):
     END = "END"
 
 
+_OPTIONAL = ("unproved", "own_rates", "threshold_amount")
+
+
 def _place(address: Address) -> list[str]:
     return [address.country, address.region]
 
@@ -42,7 +45,7 @@ def _plan(source: Subscription | Offer, items: list[dict[str, Any]]) -> dict[str
         "product_id": source.product_id,
         "interval": [source.interval, source.interval_count],
         "items": items,
-    }
+    } | ({"monthly": True} if source.usage_monthly else {})
 
 
 def date_customer(customer: Customer, now: datetime) -> None:
@@ -66,8 +69,14 @@ def date_subscription(subscription: Subscription, now: datetime, cause: Cause = 
         "place": subscription.own_buyer and _place(subscription.buyer.address),
     }
     plain = ("commitment", "spend_cap", "ends_at", "holds_failed_period", "final_base_fee")
-    if subscription.unproved:
-        facts["unproved"] = True
+    # These are left out where they are not in use.
+    facts |= {name: value for name in _OPTIONAL if (value := getattr(subscription, name))}
+    if subscription.next_amount is not None:
+        facts["next_amount"] = subscription.next_amount
+    if cause == Cause.START and subscription.agreed_amount is not None:
+        facts["agreed_amount"] = subscription.agreed_amount
+    if subscription.calendar:
+        facts["calendar"] = subscription.timezone
     first = ("started_at", "billed_from", "trial_end") if cause in (Cause.START, Cause.TRIAL) else ()
     facts |= {name: getattr(subscription, name) for name in (*plain, *first)}
     date_terms(subscription.store_id, Kind.SUBSCRIPTION, subscription.pk, facts, now, cause)

@@ -1,4 +1,4 @@
-"""Spend caps and alerts, both on a period's usage amount."""
+"""Spend caps, alerts and thresholds, all on a period's usage amount."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -10,13 +10,13 @@ from catalog.currencies import money
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import iso
 from subscriptions.locking import lock_subscription
-from subscriptions.models import Subscription
+from subscriptions.models import Period, Subscription
 from subscriptions.outbox import queue_email
 from subscriptions.states import ACCEPTS_USAGE, note, save_subscription
 from subscriptions.terms import date_subscription
 from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish, subscription_data
-from usage.periods import Usage, horizon, usage_joined_by
+from usage.periods import Usage, horizon, period_usage, usage_joined_by
 
 MOST_ALERTS = 20
 
@@ -65,7 +65,27 @@ def _alerted(subscription: Subscription, now: datetime) -> Iterator[tuple[dateti
         yield ahead[0], period.alerts_ahead.setdefault(iso(ahead[0]), [])
 
 
+def reaches_threshold(subscription: Subscription, amount: int) -> bool:
+    threshold = subscription.threshold_amount
+    return threshold is not None and amount - subscription.period.threshold_mark >= threshold
+
+
+def _watch_threshold(subscription: Subscription, now: datetime) -> None:
+    period = subscription.period
+    watched = period.state == Period.State.OPEN and not (period.threshold_at or period.threshold_stopped)
+    if (
+        watched
+        and now < period.end
+        and reaches_threshold(subscription, period_usage(subscription, period).amount)
+    ):
+        period.threshold_at = now
+        period.save(update_fields=["threshold_at"])
+
+
 def fire_alerts(subscription: Subscription, now: datetime) -> None:
+    """Also makes a threshold invoice fall due."""
+    if subscription.threshold_amount is not None and subscription.status in ACCEPTS_USAGE:
+        _watch_threshold(subscription, now)
     if not subscription.alert_at or subscription.status not in ACCEPTS_USAGE:
         return
     for start, fired in _alerted(subscription, now):
@@ -77,6 +97,14 @@ def fire_alerts(subscription: Subscription, now: datetime) -> None:
             _alert(subscription, threshold, amount, now)
 
 
+def watch_again(subscription: Subscription, now: datetime) -> None:
+    """After a change to its rates, its threshold or its events."""
+    if subscription.period.threshold_stopped:
+        subscription.period.threshold_stopped = False
+        subscription.period.save(update_fields=["threshold_stopped"])
+    fire_alerts(subscription, now)
+
+
 def rearm_alerts(subscription: Subscription, now: datetime) -> None:
     """One that only voided events set off can fire again."""
     for start, fired in _alerted(subscription, now):
@@ -84,7 +112,7 @@ def rearm_alerts(subscription: Subscription, now: datetime) -> None:
             amount = usage_joined_by(subscription, start, None).amount
             fired[:] = [threshold for threshold in fired if amount >= threshold]
             subscription.period.save(update_fields=["alerts_fired", "alerts_ahead"])
-    fire_alerts(subscription, now)
+    watch_again(subscription, now)
 
 
 def _alert(subscription: Subscription, threshold: int, amount: int, now: datetime) -> None:

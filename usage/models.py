@@ -140,7 +140,7 @@ class VoidedEvent(models.Model):
 
 
 class Total(models.Model):
-    """Running totals, kept by the statement that stores the events. By day, so that charts need no events."""
+    """Running totals, kept as events are stored. By the subscription's day, so that charts need no events."""
 
     segment = models.ForeignKey(Segment, models.PROTECT, related_name="totals", db_index=False)
     meter = models.ForeignKey(Meter, models.PROTECT, related_name="+")
@@ -175,6 +175,30 @@ class DistinctValue(models.Model):
 
     def __str__(self) -> str:
         return self.value
+
+
+class Level(models.Model):
+    """An event of a meter that carries over, where it can be found by time without passing other meters' events."""
+
+    event = models.OneToOneField(
+        Event, models.DO_NOTHING, primary_key=True, db_constraint=False, related_name="+"
+    )
+    at = models.DateTimeField()
+    segment = models.ForeignKey(
+        Segment, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
+    )
+    subscription = models.ForeignKey(
+        Subscription, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
+    )
+    # A level follows its meter's name from one plan to the next.
+    name = models.TextField(db_collation="C")
+    quantity = ExactField()
+
+    class Meta:
+        indexes = [models.Index(fields=["subscription", "name", "at", "event"], name="level_by_time")]
+
+    def __str__(self) -> str:
+        return f"{self.name} at {self.quantity}"
 
 
 class Rejection(models.Model):

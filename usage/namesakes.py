@@ -16,8 +16,7 @@ from usage.tallies import Aggregation, Tallies, Tally, count_distinct
 
 
 def _namesake(rates: Sequence[Rate], stray: Rate) -> int | None:
-    same = (stray.event_name, stray.aggregation)
-    return next((at for at, rate in enumerate(rates) if (rate.event_name, rate.aggregation) == same), None)
+    return next((at for at, rate in enumerate(rates) if rate.kind == stray.kind), None)
 
 
 def place_strays(
@@ -36,7 +35,7 @@ def place_strays(
     strays = {*used, *carried} - {rate.meter_id for rate in rates}
     for price in product_meter_prices().filter(meter_id__in=strays).order_by("pk") if strays else ():
         stray = rate_of(price)
-        if join and (at := _namesake(rates, stray)) is not None:
+        if (join or stray.carries_over) and (at := _namesake(rates, stray)) is not None:
             rates[at] = replace(rates[at], joined=(*rates[at].joined, (stray.meter_id, stray.dimension_key)))
         elif stray.meter_id in used:
             rates.append(stray)

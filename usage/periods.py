@@ -14,10 +14,11 @@ from catalog.foundation.steps import next_step
 from catalog.models import Price
 from catalog.pricing import ZERO
 from subscriptions.models import Period, Subscription
+from usage.levels import Window, read_level
 from usage.models import Segment, SegmentQuerySet, Voiding
 from usage.namesakes import join_tallies, offset_negative_sums, place_strays
 from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap, rated_values
-from usage.tallies import Tallies, read_tallies
+from usage.tallies import Tallies, Tally, read_tallies
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Usage:
     cap: int | None = None
     # Negative sums of meters that these rates do not price, which wait for a plan that does.
     passed_on: list[Carry] = field(default_factory=list)
+    window: Window | None = None
 
     @property
     def amount(self) -> int:
@@ -48,7 +50,20 @@ def metered_prices(subscription: Subscription, product_id: int | None = None) ->
 
 def rate_for(subscription: Subscription, start: datetime, price: Price) -> Rate:
     """For the subscription's period from `start`."""
-    return Rate.of(price.as_of(start))
+    own = subscription.own_rates_at(price.pk, start)
+    return Rate.of(price.with_rates(own) if own else price.as_of(start))
+
+
+def window_of(period: Period, segment_ids: Collection[int], *, until: datetime | None = None) -> Window:
+    """With `until`, as it would be if it were cut short then."""
+    # A period knows its own events and earlier periods', and before it is invoiced those that wait to rebill one.
+    earlier = Q(period__number__lt=period.number) | Q(pk__in=segment_ids)
+    if period.state == Period.State.OPEN:
+        earlier |= Q(rebill_at__isnull=False)
+    known = Segment.objects.filter(earlier, subscription=period.subscription_id).values_list("pk", flat=True)
+    whole = period.cycle_seconds or ((period.end - period.start) // timedelta(seconds=1) if until else None)
+    cut = until is not None or period.short == Period.Short.CUT
+    return Window(period.subscription_id, period.start, until or period.end, whole, cut, known)
 
 
 def horizon(subscription: Subscription) -> datetime:
@@ -81,11 +96,11 @@ def price_segments(
     *,
     cap: int | None = None,
     is_trial: bool = False,
-    start: datetime | None = None,
+    window: Window | None = None,
 ) -> Usage:
     """In a trial, each product's usage is priced on its own meters."""
     tallies = read_tallies(segment_ids, rated := rated_values(rates))
-    rate_of = partial(rate_for, subscription, start) if start else Rate.of
+    rate_of = partial(rate_for, subscription, window.start) if window else Rate.of
     owing = [meter_id for meter_id, _, _ in carried]
     rates = place_strays(rates, tallies.keys(), owing, join=not is_trial, rate_of=rate_of)
     if rated_values(rates) != rated:
@@ -95,11 +110,16 @@ def price_segments(
     for rate in rates:
         if rate.joined:
             join_tallies(rate, tallies, segment_ids)
+    for at, rate in enumerate(rates):
+        if rate.carries_over and window:
+            level = Tally(level=read_level(window, rate.event_name, rate.aggregation))
+            tallies[rate.meter_id][""] = tallies[rate.meter_id].get("", Tally()) + level
+            rates[at] = replace(rate, share=window.share) if rate.weighted else rate
     if is_trial:
         offset_negative_sums(rates, tallies)
     charges = hold_to_cap(charge_usage(rates, tallies), cap)
     passed_on = [carry for carry in carried if carry[0] not in priced]
-    return Usage(sorted(segment_ids), rates, tallies, charges, cap, passed_on)
+    return Usage(sorted(segment_ids), rates, tallies, charges, cap, passed_on, window)
 
 
 def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, Decimal]:
@@ -112,8 +132,10 @@ def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, D
     return paid
 
 
-def period_usage(subscription: Subscription, period: Period, *, as_sealed: bool = False) -> Usage:
-    """With everything that is waiting to join the period, unless `as_sealed`.
+def period_usage(
+    subscription: Subscription, period: Period, *, as_sealed: bool = False, until: datetime | None = None
+) -> Usage:
+    """With everything that is waiting to join the period, unless `as_sealed`. `until` cuts it short.
 
     Projections and invoices both come from here.
     """
@@ -121,15 +143,18 @@ def period_usage(subscription: Subscription, period: Period, *, as_sealed: bool 
     is_current = is_open and period.pk == subscription.current_period_id
     waiting = waiting_for_current_period(subscription) if is_current else waiting_to_rebill(period)
     waiting = waiting.none() if as_sealed else waiting
+    if forgone := period.state == Period.State.CLOSED and period.rates is None:
+        waiting = Segment.objects.filter(period=None, starts_at__lt=period.end)
     segments = Segment.objects.filter(Q(period=period) | Q(pk__in=waiting), subscription=subscription)
+    segment_ids = list(segments.values_list("pk", flat=True))
     price = partial(
         price_segments,
         subscription,
-        list(segments.values_list("pk", flat=True)),
+        segment_ids,
         carried=carried_into(period) if period.number > 1 else [],
-        cap=subscription.spend_cap if is_current else period.spend_cap,
+        cap=subscription.spend_cap if is_current or forgone else period.spend_cap,
         is_trial=period.is_trial,
-        start=period.start,
+        window=window_of(period, segment_ids, until=until),
     )
     if period.rates is not None:
         return price(msgspec.convert(period.rates, list[Rate]))
@@ -208,8 +233,9 @@ def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: date
     if start < horizon(subscription):
         return period_usage(subscription, subscription.period)
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at=start)
-    prices = metered_prices(subscription, subscription.next_product_id)
-    period = subscription.period
+    period, cycle = subscription.period, subscription.cycle_ahead
+    prices = metered_prices(subscription, subscription.next_product_id if period.ends_term else None)
+    whole = cycle.seconds_around(start) if subscription.calendar else None
     follows = period.state == Period.State.OPEN and start == subscription.next_bounds[0]
     return price_segments(
         subscription,
@@ -217,7 +243,7 @@ def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: date
         [rate_for(subscription, start, price) for price in prices],
         period_usage(subscription, period).carried_on if follows else (),
         cap=subscription.spend_cap,
-        start=start,
+        window=Window(subscription.pk, start, cycle.around(start)[1], whole),
     )
 
 

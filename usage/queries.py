@@ -3,14 +3,17 @@
 from collections.abc import Collection
 from datetime import datetime
 from decimal import Decimal
+from functools import reduce
 
 from django.db import connection
 from django.db.models import QuerySet, Sum
 
 from catalog.models import Meter
+from catalog.numbers import EXACT
 from catalog.pricing import ZERO
 from subscriptions.models import Customer, Subscription
 from usage.ingest.storage import DISTINCT_VALUE, LAST, STANDS
+from usage.levels import Window, read_level
 from usage.models import Event, Segment, Total, Voiding
 from usage.tallies import Tally
 
@@ -61,6 +64,13 @@ def latest_events(meters: QuerySet[Meter], most: int) -> QuerySet[Event]:
 
 
 def usage_between(customer: Customer, meter: Meter, start: datetime, end: datetime) -> Decimal:
+    if meter.carries_over and end > start:
+        theirs = Total.objects.filter(meter=meter, segment__subscription__customer=customer)
+        subscription_ids = set(theirs.values_list("segment__subscription", flat=True))
+        windows = [Window(pk, start, end) for pk in subscription_ids]
+        return reduce(
+            EXACT.add, (read_level(each, meter.event_name, meter.aggregation) for each in windows), ZERO
+        )
     with connection.cursor() as cursor:
         cursor.execute(_BETWEEN, [customer.pk, meter.pk, start, end])
         events, total, peak, last, distinct = cursor.fetchone()

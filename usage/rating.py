@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
+from fractions import Fraction
 from functools import reduce
 
 import msgspec
@@ -10,7 +11,7 @@ from msgspec.structs import replace
 
 from catalog.models import Price
 from catalog.numbers import EXACT
-from catalog.pricing import ZERO, Tariff, cost, less_flat_fees, spread
+from catalog.pricing import ZERO, Tariff, cost, less_flat_fees, rounded, spread
 from usage.tallies import Aggregation, Tallies, Tally
 
 
@@ -31,6 +32,9 @@ class Rate(Struct, frozen=True):
     flat_paid: Decimal = ZERO
     # Other plans' meters of this name, whose usage is priced with this one's: each one's id and dimension key.
     joined: tuple[tuple[int, str], ...] = ()
+    carries_over: bool = False
+    # A time-weighted meter is billed for so many seconds, of so many.
+    share: tuple[int, int] = (1, 1)
 
     @classmethod
     def of(cls, price: Price) -> "Rate":
@@ -47,7 +51,17 @@ class Rate(Struct, frozen=True):
             meter.dimension_key,
             price.dimension_rates,
             price.late_events == Price.LateEvents.REBILL,
+            carries_over=meter.carries_over,
         )
+
+    @property
+    def weighted(self) -> bool:
+        return self.aggregation == Aggregation.TIME_WEIGHTED
+
+    @property
+    def kind(self) -> tuple[str, str]:
+        """Meters of one kind count the same thing. Levels are one kind, however each is billed."""
+        return self.event_name, "LEVEL" if self.carries_over else self.aggregation
 
     @property
     def meter_ids(self) -> list[int]:
@@ -63,7 +77,11 @@ class Rate(Struct, frozen=True):
 
     def tariff_for(self, dimension: str) -> Tariff:
         if not dimension:
-            return less_flat_fees(self.tariff, self.flat_paid) if self.flat_paid else self.tariff
+            return (
+                less_flat_fees(self.tariff, self.flat_paid)
+                if self.flat_paid and not self.weighted
+                else self.tariff
+            )
         return msgspec.structs.replace(self.tariff, unit_amount=self.dimension_rates[dimension])
 
 
@@ -83,7 +101,9 @@ class Charge(Struct, frozen=True):
 
     @property
     def flat_paid(self) -> Decimal:
-        """The period's flat fees under this name, this charge's included."""
+        """The period's flat fees under this name, this charge's included. A time-weighted one pays its share."""
+        if self.rate.weighted:
+            return self.rate.flat_paid
         parts = cost(self.rate.tariff_for(self.dimension), self.quantity).parts
         return reduce(EXACT.add, (part.flat for part in parts), self.rate.flat_paid)
 
@@ -104,7 +124,12 @@ def charge_meter(rate: Rate, tallies: Mapping[str, Tally]) -> list[Charge]:
     charges = []
     for dimension in sorted(lines, key=lambda name: (not name, name)):
         quantity = lines[dimension].quantity(rate.aggregation)
-        amount = cost(rate.tariff_for(dimension), quantity).amount
+        whole = cost(rate.tariff_for(dimension), quantity)
+        amount = (
+            rounded(whole.exact * Fraction(*rate.share), rate.tariff.rounding)
+            if rate.weighted
+            else whole.amount
+        )
         charges.append(Charge(rate, dimension, lines[dimension].events, quantity, amount))
     return charges
 

@@ -6,7 +6,7 @@ from datetime import date
 
 from django.db import connection
 
-from usage.ingest.storage import DAY, DIMENSION, DISTINCT_VALUE, LAST, STANDS
+from usage.ingest.storage import DIMENSION, DISTINCT_VALUE, LAST, LOCAL_DAY, STANDS, WITH_SUBSCRIPTION
 from usage.models import DistinctValue, Total
 from usage.tallies import Tallies, Tally
 
@@ -14,12 +14,12 @@ from usage.tallies import Tallies, Tally
 Key = tuple[int, int, str, date]
 
 _EVENTS = f"""
-    usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id
+    usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id {WITH_SUBSCRIPTION}
     WHERE event.customer_id = %s AND event.segment_id IS NOT NULL AND {STANDS}
 """
 _BY_DAY = f"""
-    SELECT segment_id, meter_id, dimension, {DAY}, count(*), sum(quantity), max(quantity), {LAST}
-    FROM (SELECT event.*, {DIMENSION} AS dimension FROM {_EVENTS}) keyed GROUP BY 1, 2, 3, 4
+    SELECT segment_id, meter_id, dimension, day, count(*), sum(quantity), max(quantity), {LAST}
+    FROM (SELECT event.*, {DIMENSION} AS dimension, {LOCAL_DAY} AS day FROM {_EVENTS}) keyed GROUP BY 1, 2, 3, 4
 """
 _DISTINCT = f"""
     SELECT count(DISTINCT {DISTINCT_VALUE} COLLATE "C") FROM {_EVENTS} AND meter_id = %s AND segment_id = ANY(%s)

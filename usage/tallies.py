@@ -24,6 +24,8 @@ class Tally:
     max: Decimal | None = None
     last: tuple[Decimal, ...] = ()
     distinct: int = 0
+    # For a meter that carries over, its quantity: see `levels`.
+    level: Decimal | None = None
 
     def __add__(self, other: "Tally") -> "Tally":
         """Only for tallies that share no distinct value."""
@@ -33,6 +35,7 @@ class Tally:
             max((peak for peak in (self.max, other.max) if peak is not None), default=None),
             max(self.last, other.last),
             self.distinct + other.distinct,
+            self.level if other.level is None else other.level,
         )
 
     def __str__(self) -> str:
@@ -41,12 +44,14 @@ class Tally:
         return f"{self.events} events, {figures}{last}"
 
     def quantity(self, aggregation: str) -> Decimal:
+        if self.level is not None:
+            return self.level
         match Aggregation(aggregation):
             case Aggregation.SUM:
                 return self.sum
             case Aggregation.MAX:
                 return self.max or ZERO
-            case Aggregation.LAST:
+            case Aggregation.LAST | Aggregation.TIME_WEIGHTED:
                 return self.last[-1] if self.last else ZERO
             case Aggregation.COUNT:
                 return Decimal(self.events)

@@ -6,23 +6,27 @@ from typing import Any, NamedTuple
 from django.db import connection
 
 from catalog.models import Meter
-from usage.ingest.storage import DAY, DIMENSION, DISTINCT_VALUE, LAST, STANDS
-from usage.models import DistinctValue, Total
+from usage.ingest.storage import DIMENSION, DISTINCT_VALUE, LAST, STANDS
+from usage.models import DistinctValue, Segment, Total
 
+DAY = timedelta(days=1)
+
+_DAY = "(event_at AT TIME ZONE %(zone)s)::date"
 _EVENTS = f"""
     usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id
     WHERE customer_id = %(customer)s AND segment_id = %(segment)s AND meter_id = %(meter)s
-      AND event_at >= %(start)s AND event_at < %(end)s AND {STANDS}
+      AND event_at >= %(start)s AND event_at < %(end)s AND {_DAY} BETWEEN %(first)s AND %(last)s
+      AND {STANDS}
 """
 _TOTALS = f"""
     INSERT INTO usage_total (segment_id, meter_id, dimension, day, events, sum, max, last, new_values)
-    SELECT %(segment)s, %(meter)s, {DIMENSION} COLLATE "C", {DAY}, count(*), sum(quantity), max(quantity),
+    SELECT %(segment)s, %(meter)s, {DIMENSION} COLLATE "C", {_DAY}, count(*), sum(quantity), max(quantity),
            {LAST.replace(" id,", " event.id,")}, 0
     FROM {_EVENTS} GROUP BY 3, 4
 """
 _VALUES = f"""
     WITH seen AS (
-        SELECT {DISTINCT_VALUE} COLLATE "C" AS value, min({DAY}) AS day FROM {_EVENTS} GROUP BY 1
+        SELECT {DISTINCT_VALUE} COLLATE "C" AS value, min({_DAY}) AS day FROM {_EVENTS} GROUP BY 1
     ), kept AS (
         INSERT INTO usage_distinctvalue (segment_id, meter_id, value)
         SELECT %(segment)s, %(meter)s, value FROM seen WHERE value IS NOT NULL
@@ -31,10 +35,15 @@ _VALUES = f"""
     FROM (SELECT day, count(value) FROM seen GROUP BY day) first
     WHERE segment_id = %(segment)s AND meter_id = %(meter)s AND total.day = first.day
 """
+_DROP_LEVELS = """
+    DELETE FROM usage_level level USING usage_voidedevent voided, usage_segment segment
+    WHERE segment.id = %(segment)s AND level.subscription_id = segment.subscription_id AND name = %(name)s
+      AND at >= %(start)s AND at < %(end)s AND voided.event_id = level.event_id
+"""
 
 
 class Stretch(NamedTuple):
-    """Some days, both included, of one meter in one segment."""
+    """Some days, both included and in any zone, of one meter in one segment."""
 
     segment_id: int
     meter_id: int
@@ -44,19 +53,29 @@ class Stretch(NamedTuple):
 
 def count_again(customer_id: int, stretch: Stretch) -> None:
     totals = Total.objects.filter(segment=stretch.segment_id, meter=stretch.meter_id)
-    distinct = Meter.objects.filter(pk=stretch.meter_id, aggregation=Meter.Aggregation.UNIQUE_COUNT).exists()
+    meter = Meter.objects.get(pk=stretch.meter_id)
+    distinct = meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
     # A value that is gone from one day may still be on any other.
-    days = [stretch.first, stretch.last, *(totals.values_list("day", flat=True) if distinct else ())]
+    days = [
+        stretch.first - DAY,
+        stretch.last + DAY,
+        *(totals.values_list("day", flat=True) if distinct else ()),
+    ]
     totals.filter(day__range=(min(days), max(days))).delete()
     where: dict[str, Any] = {
         "customer": customer_id,
         "segment": stretch.segment_id,
         "meter": stretch.meter_id,
-        "start": datetime.combine(min(days), time(), UTC),
-        "end": datetime.combine(max(days), time(), UTC) + timedelta(days=1),
+        "zone": Segment.objects.values_list("subscription__timezone", flat=True).get(pk=stretch.segment_id),
+        "first": min(days),
+        "last": max(days),
+        "start": datetime.combine(min(days) - DAY, time(), UTC),
+        "end": datetime.combine(max(days) + 2 * DAY, time(), UTC),
     }
     with connection.cursor() as cursor:
         cursor.execute(_TOTALS, where)
+        if meter.carries_over:
+            cursor.execute(_DROP_LEVELS, where | {"name": meter.event_name})
         if distinct:
             DistinctValue.objects.filter(segment=stretch.segment_id, meter=stretch.meter_id).delete()
             cursor.execute(_VALUES, where)

@@ -84,6 +84,12 @@ class RevokeForm(ActForm):
 class SubscribeForm(ActForm):
     product = forms.ModelChoiceField(listed_products().none())
     quantity = forms.IntegerField(initial=1, min_value=1, max_value=100_000)
+    amount = forms.IntegerField(
+        label="Negotiated fee",
+        required=False,
+        min_value=0,
+        help_text="In minor units. Empty means the product's.",
+    )
     by_transfer = forms.BooleanField(label="Paid by transfer", required=False)
     coupon_code = forms.CharField(required=False)
 
@@ -110,6 +116,9 @@ class CustomerAdmin(StoreAdmin):
     ]
     list_select_related = ["store"]
     search_fields = ["email", "first_name", "last_name", "company", "=public_id", "=external_id"]
+
+    def has_change_permission(self, request: HttpRequest, obj: Any = None) -> bool:
+        return super().has_change_permission(request, obj) and not (obj and obj.erased_at)
 
     def get_fieldsets(self, request: HttpRequest, obj: Customer | None = None) -> list[Any]:
         details = [("Details", {"fields": [*(() if obj else ("store",)), *DETAILS]})]
@@ -181,20 +190,26 @@ class CustomerAdmin(StoreAdmin):
                 )
             ]
 
-        def subscribe(product: Any, quantity: int, by_transfer: bool, coupon_code: str) -> str:
+        def subscribe(
+            product: Any, quantity: int, amount: int | None, by_transfer: bool, coupon_code: str
+        ) -> str:
             lifecycle.subscribe(
                 row,
-                Signup(make_offer(product, quantity), settings={"by_transfer": by_transfer}),
+                Signup(
+                    make_offer(product, quantity),
+                    settings={"by_transfer": by_transfer, "agreed_amount": amount},
+                ),
                 now,
                 coupon_code,
             )
             return f"{row} is subscribed to {product}."
 
         def preview_subscription(
-            product: Any, quantity: int, by_transfer: bool, coupon_code: str
+            product: Any, quantity: int, amount: int | None, by_transfer: bool, coupon_code: str
         ) -> list[Panel]:
-            fee = money(product.base_amount * quantity, product.currency)
+            fee = money((product.base_amount if amount is None else amount) * quantity, product.currency)
             due = f"after a trial of {product.trial_days} days" if product.trial_days else "now"
+            due += ", less for a short first period" * (product.anchor == "CALENDAR")
             return [Facts("To be invoiced", {"Base fee": f"{fee} {due}, before any coupon and tax"})]
 
         def revoke(grant: LedgerEntry, note: str) -> str:

@@ -15,7 +15,7 @@ from billing.invoicing.plans import undo_deadline
 from billing.invoicing.quotes import project
 from billing.models import CreditNote, Invoice, InvoiceLine, Refund, WriteOff
 from billing.notices.pdf import pdf_response
-from billing.notices.statement import line_row, span, standing, tables
+from billing.notices.statement import covered, line_row, standing, tables
 from billing.payments import unpaid
 from billing.payments.refunds import in_money, plan_refund, refund_invoice, refundable
 from catalog.currencies import money
@@ -147,7 +147,7 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
 
 
 def _linked_row(line: InvoiceLine, currency: str) -> Row:
-    row, charge = line_row(line.line, currency), line.charge
+    row, charge = line_row(line.line, currency, line.invoice.zone), line.charge
     if charge is None:
         return row
     return row._replace(
@@ -164,7 +164,7 @@ class InvoiceAdmin(StoreAdmin):
         column("Customer", lambda invoice: link(invoice.customer)),
         status_column(),
         column("Total", lambda invoice: money(invoice.total, invoice.currency), "total"),
-        column("Period", lambda invoice: span(invoice.period_start, invoice.period_end)),
+        column("Period", lambda invoice: covered(invoice)),
         time_column("Issued", "issued_at"),
         "store",
     ]
@@ -210,7 +210,7 @@ class InvoiceAdmin(StoreAdmin):
                 filter(None, [buyer.name, *buyer.address.lines(), buyer.email, buyer.tax_id])
             ),
             "Subscription": link(row.subscription),
-            "Period": span(row.period_start, row.period_end),
+            "Period": covered(row),
             "Issued": when(row.issued_at),
             "Replaces": row.replaces and link(row.replaces),
             "Replaced by": replacement and link(replacement),

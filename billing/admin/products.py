@@ -35,7 +35,17 @@ from catalog.stores.admin.display import (
 from catalog.stores.admin.forms import ActForm
 from subscriptions.states import ACCEPTS_USAGE
 
-TERMS = ("pricing_model", "base_amount", "interval", "interval_count", "trial_days", "commitment")
+TERMS = (
+    "pricing_model",
+    "base_amount",
+    "interval",
+    "interval_count",
+    "usage_interval",
+    "anchor",
+    "timezone",
+    "trial_days",
+    "commitment",
+)
 
 
 class CheckoutForm(ActForm):

@@ -1,19 +1,22 @@
 """The buttons on a subscription's page."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from datetime import datetime
 from functools import partial
 from typing import Any
 
 from django import forms
 from django.contrib.postgres.forms import SimpleArrayField
+from django.db import transaction
 
 from billing.admin.customers import subscribable
 from billing.admin.mending_acts import mending_acts
+from billing.admin.negotiation import negotiating_acts
 from billing.admin.tables import bill_panel
 from billing.invoicing.plans import offer_for
 from billing.invoicing.quotes import live_invoice, project
-from billing.notices.statement import day
+from billing.notices.statement import covered, day
 from billing.payments.cancellation import uninvoiced_usage
 from billing.renewals.plan_changes import change_plan, preview_change
 from billing.selling import lifecycle
@@ -28,7 +31,14 @@ from subscriptions.models import Period, Subscription
 from subscriptions.states import Status
 from usage.limits import set_limits
 
-SETTINGS = ("by_transfer", "days_to_pay", "holds_failed_period", "final_base_fee", "commitment")
+SETTINGS = (
+    "by_transfer",
+    "days_to_pay",
+    "holds_failed_period",
+    "final_base_fee",
+    "commitment",
+    "threshold_amount",
+)
 
 
 class LimitsForm(ActForm):
@@ -62,7 +72,7 @@ def _so_far(subscription: Subscription, now: datetime) -> str:
 
 def _explain_ending(subscription: Subscription, now: datetime) -> str:
     subscription.ends_at = lifecycle.scheduled_end(subscription, now)
-    ends = f"It runs until {day(subscription.ends_at)}, and then ends with a final invoice"
+    ends = f"It runs until {day(subscription.ends_at, subscription.timezone)}, and then ends with a final invoice"
     return f"{ends}: {_so_far(subscription, now)} so far." if subscription.in_final_period else f"{ends}."
 
 
@@ -71,8 +81,8 @@ def _explain_cancelling(subscription: Subscription) -> str:
     ended = period.state == Period.State.OPEN and period.end <= subscription.store.now()
     if ended and subscription.has_started and not subscription.parked_reason:
         return (
-            f"Its period ended on {day(period.end)}, and is invoiced now. Usage of a period that is still running "
-            "is never billed. Nothing is refunded. This cannot be undone."
+            f"Its period ended on {day(period.end, subscription.timezone)}, and is invoiced now. "
+            "Usage of a period that is still running is never billed. Nothing is refunded. This cannot be undone."
         )
     words = (
         f"It ends at once, and {money(uninvoiced_usage(subscription), subscription.currency)} of "
@@ -83,10 +93,21 @@ def _explain_cancelling(subscription: Subscription) -> str:
     return f"{words} Nothing is refunded. This cannot be undone."
 
 
+@transaction.atomic
+def _preview_closing(subscription: Subscription, now: datetime) -> list[Panel]:
+    """Does it, and rolls that back before any card is charged."""
+    before = list(subscription.invoices.values_list("pk", flat=True))
+    cancel_and_bill(subscription, now)
+    issued = subscription.invoices.exclude(pk__in=before).exclude(status="VOID").order_by("pk")
+    panels = [bill_panel(f"To be invoiced, for {covered(invoice)}", invoice) for invoice in issued]
+    transaction.set_rollback(True)
+    return panels
+
+
 def _explain_resuming(subscription: Subscription, now: datetime) -> str:
     if now < subscription.period.end:
         return (
-            f"It takes events again, and renews on {day(subscription.period.end)}: "
+            f"It takes events again, and renews on {day(subscription.period.end, subscription.timezone)}: "
             f"{_so_far(subscription, now)} so far."
         )
     return f"Its period has ended, so {_so_far(subscription, now)} is invoiced now, and a new period starts."
@@ -104,7 +125,7 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
             subscription, offer_for(subscription, product, quantity), now, immediately=immediately
         )
         bill = coming.invoice or coming.bill
-        invoice = bill_panel(f"To be invoiced on {day(coming.effective_at)}", bill)
+        invoice = bill_panel(f"To be invoiced on {day(coming.effective_at, subscription.timezone)}", bill)
         if not coming.unused_time:
             return [invoice]
         rest = bill.total - coming.unused_time
@@ -123,7 +144,7 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
     def current(*names: str) -> dict[str, Any]:
         return {name: getattr(subscription, name) for name in names}
 
-    if subscription.status in (Status.ACTIVE, Status.TRIALING):
+    if subscription.status in (Status.ACTIVE, Status.TRIALING) and not subscription.awaiting_review:
         how = "A change now prorates the base fees. A move to another product also invoices the usage so far."
         initial = {
             "product": subscription.product_id,
@@ -172,7 +193,8 @@ def subscription_acts(subscription: Subscription) -> Iterator[Act]:
         )
     yield from mending_acts(subscription, now)
     yield from _configuring(subscription, now)
-    if status == Status.ACTIVE:
+    yield from negotiating_acts(subscription, now)
+    if status == Status.ACTIVE and not (subscription.usage_monthly or subscription.awaiting_review):
         waits = "It takes no events and does not renew. {} waits to be invoiced once it is resumed."
         yield act("pause", "Pause", lambda: waits.format(_so_far(subscription, now)), lifecycle.pause)
     if status == Status.PAUSED:
@@ -191,12 +213,15 @@ def subscription_acts(subscription: Subscription) -> Iterator[Act]:
             partial(_explain_ending, subscription, now),
             lifecycle.cancel_at_period_end,
         )
+    if subscription.awaiting_review:
+        return
     if subscription.has_started:
         closing = (
             "It ends at once, with a closing invoice for its usage, its share of the commitment and any one-off "
             "charges. Unpaid invoices stay open. Nothing is refunded. This cannot be undone."
         )
-        yield act("close", "Cancel now, and bill the usage", lambda: closing, cancel_and_bill, danger=True)
+        close = act("close", "Cancel now, and bill the usage", lambda: closing, cancel_and_bill, danger=True)
+        yield replace(close, preview=partial(_preview_closing, subscription, now))
     yield act(
         "cancel", "Cancel now", partial(_explain_cancelling, subscription), lifecycle.cancel_now, danger=True
     )

@@ -6,11 +6,12 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 
 from billing.admin.invoices import invoice_acts
+from billing.admin.negotiation import negotiated_panels
 from billing.admin.subscription_acts import subscription_acts
 from billing.admin.tables import LATEST, attempts_table, bill_panel, charts_panel, invoices_table
 from billing.admin.voiding import void_search
 from billing.models import Invoice
-from billing.notices.statement import span
+from billing.notices.statement import day, span
 from billing.reports.overview import overview
 from catalog.currencies import money
 from catalog.stores.admin.acts import Act
@@ -57,15 +58,28 @@ def _status(subscription: Subscription) -> str:
     return badge("PARKED" if subscription.parked_reason else subscription.status)
 
 
+def _running(subscription: Subscription) -> str:
+    return "—" if subscription.cancelled_at else span(*subscription.running_bounds, subscription.timezone)
+
+
 def _facts(row: Subscription) -> dict[str, object]:
     currency, offer = row.currency, row.next_offer
     return {
         "Status": _status(row),
         "Customer": link(row.customer),
         "Product": link(row.product),
-        "Moving to": offer and f"{offer.title}, when the period ends",
+        "Moving to": offer and f"{offer.title}, on {day(row.term_end, row.timezone)}",
         "Id": code(row.public_id),
         "Fixed fees": f"{money(row.fixed_amount, currency)} every {every(row.interval, row.interval_count)}",
+        "Next base fee": None
+        if row.next_amount is None
+        else f"{money(row.next_amount, currency)} for each seat",
+        "Usage": f"Invoiced monthly, in a term that ends on {day(row.term_end, row.timezone)}"
+        if row.usage_monthly
+        else None,
+        "Periods": f"By the calendar, in {row.timezone}" if row.calendar else None,
+        "Invoiced early": row.threshold_amount
+        and f"Each time usage reaches {money(row.threshold_amount, currency)}",
         "Paid by": "Transfer" if row.by_transfer else row.card_to_charge or "No card on file",
         "Started": when(row.started_at),
         "Trial until": row.trial_end and when(row.trial_end),
@@ -88,7 +102,7 @@ class SubscriptionAdmin(StoreAdmin):
         column("Customer", lambda row: link(row.customer)),
         column("Product", lambda row: row.product, "product__title"),
         column("Status", _status, "status"),
-        column("Current period", lambda row: "—" if row.cancelled_at else span(*row.running_bounds)),
+        column("Current period", _running),
         time_column("Started", "started_at"),
     ]
     list_select_related = ["customer", "product", "current_period", "store"]
@@ -135,10 +149,15 @@ class SubscriptionAdmin(StoreAdmin):
                 for c in charges
             ]
             yield Table("One-off charges", ["Description", "Invoice", "Amount"], rows)
+        yield from negotiated_panels(row)
         yield invoices_table(row.invoices.all(), subscription=row.pk)
         yield attempts_table(row.attempts.all())
         periods = [
-            (span(p.start, p.end) + (" (trial)" if p.is_trial else ""), badge(p.state), when(p.closed_at))
+            (
+                span(p.start, p.end, row.timezone) + (" (trial)" if p.is_trial else ""),
+                badge(p.state),
+                when(p.closed_at),
+            )
             for p in row.periods.order_by("-number")[:LATEST]
         ]
         yield Table("Periods", ["Period", "State", "Closed"], periods, wide=False)

@@ -7,7 +7,7 @@ from django.db.models import QuerySet
 from billing.bill import Bill
 from billing.invoicing.quotes import Projection
 from billing.models import Attempt, Invoice
-from billing.notices.statement import span, tables
+from billing.notices.statement import covered, tables
 from billing.reports.charts import Chart
 from catalog.currencies import money
 from catalog.stores.admin.display import Panel, Shown, Table, anchor, badge, link, list_url, when
@@ -28,7 +28,7 @@ def invoices_table(invoices: QuerySet[Invoice], **all_of: object) -> Panel:
         (
             link(i),
             i.get_kind_display(),
-            span(i.period_start, i.period_end),
+            covered(i),
             badge(i.status),
             money(i.total, i.currency),
         )

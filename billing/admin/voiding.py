@@ -110,7 +110,7 @@ class UndoableUploadAdmin(UploadAdmin):
     def acts(self, request: HttpRequest, row: Upload) -> Iterator[Act]:
         yield from super().acts(request, row)
         if row.finished and row.first_step and not (row.dry_run or row.undone_at):
-            words = "Every event that this file stored is voided. Rows that were duplicates stay as they are."
+            words = "Every event that this file stored is voided, and stays so if its row is imported again unchanged."
             yield _act(
                 "Undo this import", words, partial(undo_import, row, now=row.store.now()), ReasonForm, {}
             )

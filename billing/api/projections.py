@@ -11,6 +11,7 @@ from billing.invoicing.lines import Bounds
 from billing.invoicing.listings import billed_periods
 from billing.invoicing.quotes import Projection, charges_on, project, upcoming
 from billing.invoicing.running import project_ahead
+from billing.invoicing.thresholds import standing
 from billing.models import Invoice
 from catalog.models import Product
 from catalog.stores.api.endpoints import endpoint
@@ -52,6 +53,7 @@ class CurrentPeriod(CamelAnswer):
     usage_amount: int
     true_up_amount: int
     one_off_amount: int = 0
+    invoiced_amount: Annotated[int, Meta(description="Taken off for threshold invoices.")] = 0
     discount_amount: int
     projected_total: Annotated[int, Meta(description="Before tax.")]
     credit_applied: int
@@ -62,7 +64,7 @@ class CurrentPeriod(CamelAnswer):
 class PastPeriod(CamelAnswer):
     period_start: Timestamp
     period_end: Timestamp
-    total_charged: Annotated[int, Meta(description="With the base fee and tax.")]
+    total_charged: Annotated[int, Meta(description="With the base fee, tax and any threshold invoices.")]
     order_id: str
     invoice_id: str
     status: str
@@ -145,7 +147,7 @@ def _past_period(invoice: Invoice) -> PastPeriod:
     return PastPeriod(
         period_start=stamp(invoice.period_start),
         period_end=stamp(invoice.period_end),
-        total_charged=invoice.total,
+        total_charged=invoice.total + sum(part.net + part.tax for part in standing(invoice.period)),
         order_id=invoice.order_id,
         invoice_id=invoice.public_id,
         status=invoice.status,
@@ -158,6 +160,7 @@ def _projected(bounds: Bounds, projection: Projection) -> CurrentPeriod:
     return CurrentPeriod(
         period_start=stamp(bounds[0]),
         period_end=stamp(bounds[1]),
+        invoiced_amount=-bill.amount_of(Kind.INVOICED),
         one_off_amount=bill.amount_of(Kind.ONE_OFF),
         base_amount=bill.amount_of(Kind.FEE),
         usage_amount=bill.amount_of(Kind.USAGE),

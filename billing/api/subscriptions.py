@@ -10,8 +10,8 @@ from billing.selling import lifecycle
 from billing.selling.cards import card_named, change_card
 from billing.selling.closing import cancel_and_bill
 from billing.selling.customers import confirm_buyer
-from catalog.api.shapes import TrialDays
-from catalog.models import Price
+from catalog.api.shapes import TrialDays, Zone
+from catalog.models import Price, Product
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
@@ -49,12 +49,21 @@ class SubscriptionChanges(CamelBody):
     minimum_commitment: Money | UnsetType = UNSET
     metadata: Metadata | UnsetType = UNSET
     trial_end: Moment | UnsetType = UNSET
+    amount: Annotated[Money, Meta(description="A negotiated base fee, for each seat.")] | UnsetType = UNSET
+    threshold_amount: Money | UnsetType | None = UNSET
     coupon_code: Annotated[CouponCode | None, Meta(description="Null removes the coupon.")] | UnsetType = (
         UNSET
     )
 
     def settings(self) -> dict[str, object]:
-        names = ("days_to_pay", "holds_failed_period", "final_base_fee", "commitment", "metadata")
+        names = (
+            "days_to_pay",
+            "holds_failed_period",
+            "final_base_fee",
+            "commitment",
+            "metadata",
+            "threshold_amount",
+        )
         settings = {
             name: value
             for name, value in given(self, minimum_commitment="commitment").items()
@@ -72,6 +81,16 @@ class NewSubscription(SubscriptionChanges):
     start_at: Moment | None = None
     bill_past_periods: bool = False
     trial_days: TrialDays | None = None
+    anchor: Annotated[Product.Anchor | None, Meta(description="By default the product's.")] = None
+    timezone: Annotated[Zone | None, Meta(description="By default the product's.")] = None
+
+    def from_the_start(self) -> dict[str, object]:
+        given = {
+            "calendar": self.anchor and self.anchor == Product.Anchor.CALENDAR,
+            "timezone": self.timezone,
+            "agreed_amount": None if self.amount is UNSET else self.amount,
+        }
+        return {name: value for name, value in given.items() if value is not None}
 
 
 class Cancellation(CamelBody):
@@ -137,6 +156,14 @@ class SubscriptionAnswer(CamelAnswer):
     parked_reason: str | None
     buyer_unproved: bool = False
     awaiting_review: bool = False
+    anchor: str = "START"
+    timezone: str = "UTC"
+    usage_interval: str | None = None
+    term_end: Annotated[Timestamp | None, Meta(description="Until when its fees are invoiced.")] = None
+    next_amount: Annotated[
+        int | None, Meta(description="A negotiated base fee that waits for the renewal.")
+    ] = None
+    threshold_amount: int | None = None
     metadata: dict[str, str]
     created_at: Timestamp
 
@@ -182,6 +209,16 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         alert_at=subscription.alert_at,
         parked_reason=subscription.parked_reason or None,
         awaiting_review=subscription.awaiting_review,
+        anchor=Product.Anchor.CALENDAR if subscription.calendar else Product.Anchor.START,
+        timezone=subscription.timezone,
+        usage_interval="MONTHLY" if subscription.usage_monthly else None,
+        term_end=stamp(
+            subscription.term_end
+            if start == subscription.period.start
+            else subscription.term_ahead.around(start)[1]
+        ),
+        next_amount=subscription.next_amount,
+        threshold_amount=subscription.threshold_amount,
         buyer_unproved=subscription.unproved,
         metadata=subscription.metadata,
         created_at=stamp(subscription.created_at),
@@ -236,7 +273,7 @@ class Subscriptions(SubscriptionView):
             body.bill_past_periods,
             body.trial_days,
             body.trial_end or None,
-            settings=body.settings() | {"card": card},
+            settings=body.settings() | body.from_the_start() | {"card": card},
         )
         return self.answer(lifecycle.subscribe(customer, signup, now, body.coupon_code or None).public_id)
 
@@ -257,6 +294,7 @@ class SubscriptionDetail(SubscriptionView):
             body.coupon_code or None,
             remove_coupon=body.coupon_code is None,
             trial_end=body.trial_end or None,
+            amount=None if body.amount is UNSET else body.amount,
             **body.settings(),
         )
         return self.answer(subscription_id)

@@ -1,12 +1,17 @@
 """What a paid invoice should give back, now that its period has been priced again without some events."""
 
 from collections import Counter
+from fractions import Fraction
 
 from billing.bill import Bill, Line, tax_on
 from billing.invoicing.credit_notes import left_of, line_shares, repayment_of, take_from
-from billing.models import CreditNote, Invoice, Repayment, Share
-from catalog.pricing import spread
+from billing.models import CreditNote, Invoice, Refund, Repayment, Share
+from catalog.pricing import round_half_up, spread
 from usage.models import Voiding
+
+
+def reason_for(voiding: Voiding) -> CreditNote.Reason:
+    return CreditNote.Reason.REFUND if voiding.refund else CreditNote.Reason.VOIDED_EVENTS
 
 
 def _identity(line: Line) -> tuple[object, ...]:
@@ -26,11 +31,27 @@ def _standing(invoice: Invoice, bill: Bill) -> tuple[dict[int, int], int]:
     return nets, tax
 
 
+def _refunded_by_name(invoice: Invoice) -> dict[int, Share]:
+    """A refund that named a line may well have been for these very events."""
+    lines: dict[int, Share] = {}
+    for refund in invoice.refunds.exclude(status=Refund.Status.FAILED).select_related("repayment"):
+        for share in refund.repayment.shares if refund.lines and refund.repayment else ():
+            assert share.line is not None
+            before = lines.get(share.line, Share(share.line, 0, 0))
+            lines[share.line] = Share(share.line, before.net + share.net, before.tax + share.tax)
+    return lines
+
+
 def correction_of(invoice: Invoice, repriced: Bill, voiding: Voiding) -> Repayment | None:
     """Not saved. It takes from the lines that have fallen, and from none more than is left of it."""
     bill, left, due = invoice.bill, left_of(invoice), line_shares(repriced)
     standing, tax = _standing(invoice, bill)
     should = {_identity(repriced.lines[share.line or 0]): share.net for share in due}
+    for line, refunded in _refunded_by_name(invoice).items():
+        fall = standing[line] - should.get(_identity(bill.lines[line]), 0)
+        if (counted := min(refunded.net, fall)) > 0:
+            standing[line] -= counted
+            tax -= round_half_up(Fraction(refunded.tax * counted, refunded.net))
     difference = sum(standing.values()) - sum(should.values())
     if difference <= 0 or not left.amount:
         return None
@@ -52,7 +73,4 @@ def correction_of(invoice: Invoice, repriced: Bill, voiding: Voiding) -> Repayme
         shares = take_from(shares, left.amount)
     if not shares:
         return None
-    reason = CreditNote.Reason.REFUND if voiding.refund else CreditNote.Reason.VOIDED_EVENTS
-    repayment = repayment_of(invoice, left, reason, shares)
-    repayment.voiding = voiding
-    return repayment
+    return repayment_of(invoice, left, reason_for(voiding), shares)

@@ -13,7 +13,7 @@ from fractions import Fraction
 import msgspec
 from django.db.models import F, QuerySet
 
-from billing.bill import CHARGES, DISCOUNTED, Bill, Kind, tax_on
+from billing.bill import Bill, nets_of, tax_on
 from billing.invoicing import ledger
 from billing.invoicing.numbering import next_number
 from billing.models import CreditNote, Invoice, LedgerEntry, Repayment, Share
@@ -44,12 +44,9 @@ class Left:
 
 def line_shares(bill: Bill) -> list[Share]:
     """What each line that charges came to, with its part of the discount and of the tax."""
-    charged = {at: line.amount for at, line in enumerate(bill.lines) if line.kind in CHARGES}
-    discounted = [amount * (bill.lines[at].kind in DISCOUNTED) for at, amount in charged.items()]
-    off = spread(-bill.amount_of(Kind.DISCOUNT), discounted)
-    nets = [amount - less for amount, less in zip(charged.values(), off, strict=True)]
-    taxes = spread(tax_on(sum(nets), bill.terms.tax_rate), nets)
-    return [Share(*each) for each in zip(charged, nets, taxes, strict=True)]
+    nets = nets_of(bill.lines)
+    tax = bill.tax_amount if bill.terms.invoiced else tax_on(sum(nets.values()), bill.terms.tax_rate)
+    return [Share(*each) for each in zip(nets, nets.values(), spread(tax, list(nets.values())), strict=True)]
 
 
 def shares_of(invoice: Invoice) -> list[Share]:

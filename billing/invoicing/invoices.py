@@ -13,6 +13,7 @@ from billing.invoicing.numbering import next_number
 from billing.models import CreditNote, Invoice, InvoiceLine, OneOff, Repayment
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
+from catalog.foundation.steps import NextStep
 from subscriptions.models import Period, Subscription
 from subscriptions.parties import Buyer, Seller
 from subscriptions.states import note
@@ -106,7 +107,7 @@ def issue_invoice(
     if replaces:
         for field in KEPT_IN_A_REISSUE:
             setattr(invoice, field, getattr(replaces, field))
-    elif bill.amount_of(Kind.DISCOUNT) and kind not in Invoice.CHANGES:
+    elif bill.amount_of(Kind.DISCOUNT) and kind not in (*Invoice.CHANGES, Invoice.Kind.THRESHOLD):
         subscription.coupon_periods_used += 1
     invoice.number = next_number(store.pk, "invoice")
     invoice.save()
@@ -150,7 +151,9 @@ def _withdraw(invoice: Invoice, now: datetime) -> ledger.Draws:
     if invoice.status == Invoice.Status.CARRIED:
         ledger.carry_invoice(invoice, now, -invoice.amount_due)
     invoice.status = Invoice.Status.VOID
-    Invoice.objects.filter(pk=invoice.pk).update(status=invoice.status, retry_at=None, collect_at=None)
+    Invoice.objects.filter(pk=invoice.pk).update(
+        status=invoice.status, retry_at=None, collect_at=None, voided_step=NextStep()
+    )
     return ledger.reverse_invoice(invoice, now)
 
 

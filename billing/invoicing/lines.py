@@ -1,6 +1,5 @@
 """Invoice lines for fees and usage, each with the facts that it rests on."""
 
-import math
 from collections.abc import Iterable
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -13,9 +12,10 @@ from billing.bill import Kind, Line
 from billing.models import OneOff
 from catalog.arithmetic import show_cost
 from catalog.currencies import money
-from catalog.pricing import Model, Tariff, cost
+from catalog.pricing import Model, Rounding, Tariff, cost, rounded
+from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
-from subscriptions.offers import Offer
+from subscriptions.offers import Offer, base_tariff
 from usage.rating import Charge
 
 Bounds = tuple[datetime, datetime]
@@ -24,17 +24,18 @@ UNITS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 
 class Fee(Struct, frozen=True):
-    """A fixed price for a whole cycle, or for `seconds` out of `cycle_seconds`, rounded down."""
+    """A fixed price for a whole cycle, or for `seconds` out of `cycle_seconds`."""
 
     tariff: Tariff
     quantity: int
     seconds: int = 1
     cycle_seconds: int = 1
+    rounding: Rounding = Rounding.DOWN
 
     @property
     def amount(self) -> int:
         whole = cost(self.tariff, Decimal(self.quantity)).amount
-        return math.floor(whole * Fraction(self.seconds, self.cycle_seconds))
+        return rounded(whole * Fraction(self.seconds, self.cycle_seconds), self.rounding)
 
 
 class UnusedTime(Struct, frozen=True):
@@ -91,20 +92,41 @@ def unused_time_line(description: str, unused: UnusedTime, currency: str, bounds
     return Line(Kind.UNUSED_TIME, label, -unused.amount, Decimal(1), detail, *bounds, basis=basis)
 
 
-def offer_line(offer: Offer, bounds: Bounds | None) -> Line:
-    return fee_line(offer.description, Fee(offer.tariff, offer.quantity), offer.currency, bounds)
+def _fee_for(tariff: Tariff, quantity: int, bounds: Bounds | None, term: Cycle | None) -> Fee:
+    """A first term that the calendar makes short costs its share."""
+    if (
+        bounds
+        and term
+        and term.zone
+        and (seconds := seconds_in(bounds)) < (whole := term.seconds_around(bounds[0]))
+    ):
+        return Fee(tariff, quantity, seconds, whole, Rounding.HALF_UP)
+    return Fee(tariff, quantity)
+
+
+def offer_line(offer: Offer, bounds: Bounds | None, term: Cycle | None = None) -> Line:
+    return fee_line(
+        offer.description, _fee_for(offer.tariff, offer.quantity, bounds, term), offer.currency, bounds
+    )
 
 
 def trial_line(title: str, currency: str, bounds: Bounds | None) -> Line:
     return fee_line(f"{title} (free trial)", Fee(Tariff(Model.FLAT), 1), currency, bounds)
 
 
-def item_lines(subscription: Subscription, bounds: Bounds | None) -> list[Line]:
-    return [
-        fee_line(item.description, Fee(tariff, item.quantity), subscription.currency, bounds, item.price_id)
-        for item in subscription.items.all()
-        if (tariff := item.tariff)
-    ]
+def item_lines(
+    subscription: Subscription,
+    bounds: Bounds | None,
+    term: Cycle | None = None,
+    base_amount: int | None = None,
+) -> list[Line]:
+    lines = []
+    for item in subscription.items.all():
+        if tariff := item.tariff:
+            tariff = tariff if item.price_id or base_amount is None else base_tariff(base_amount)
+            fee = _fee_for(tariff, item.quantity, bounds, term)
+            lines.append(fee_line(item.description, fee, subscription.currency, bounds, item.price_id))
+    return lines
 
 
 def one_off_line(charge: OneOff) -> Line:
@@ -122,6 +144,8 @@ def one_off_lines(subscription: Subscription) -> list[Line]:
 def _arithmetic(charge: Charge, currency: str) -> str:
     tariff = charge.rate.tariff_for(charge.dimension)
     words = show_cost(tariff, charge.quantity, currency)
+    if (share := charge.rate.share)[0] != share[1]:
+        words += f", for {_share(*share)}"
     if charge.rate.flat_paid and tariff != charge.rate.tariff:
         words += ", with flat fees charged once a period"
     if charge.uncapped is not None:

@@ -44,7 +44,7 @@ def billed_periods(subscription: Subscription) -> QuerySet[Invoice]:
     """The live invoice of each closed period, newest first. Past periods are never recomputed."""
     invoices = subscription.invoices.filter(period__state=Period.State.CLOSED)
     live = invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY)
-    return live.order_by("-period__number").prefetch_related("lines")
+    return live.order_by("-period__number").select_related("period").prefetch_related("lines")
 
 
 def customers_with_spending() -> QuerySet[Customer]:

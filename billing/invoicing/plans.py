@@ -10,7 +10,7 @@ from billing.invoicing.signup import base_item
 from billing.models import Invoice
 from catalog.models import Product
 from subscriptions.models import Period, Subscription
-from subscriptions.offers import Offer, make_offer
+from subscriptions.offers import Offer, base_tariff, make_offer
 from subscriptions.states import Status, note, save_subscription
 from subscriptions.terms import Cause, date_subscription
 from usage.periods import stop_rebilling, unseal
@@ -26,6 +26,8 @@ class Before(Struct, frozen=True):
     cycle_seconds: int | None
     coupon_id: int | None
     coupon_periods_used: int
+    short: str = ""
+    next_amount: int | None = None
 
 
 def present_offer(subscription: Subscription) -> Offer | None:
@@ -43,6 +45,7 @@ def present_offer(subscription: Subscription) -> Offer | None:
         interval=subscription.interval,
         interval_count=subscription.interval_count,
         trial_days=0,
+        usage_monthly=subscription.usage_monthly,
     )
 
 
@@ -58,6 +61,7 @@ def offer_for(subscription: Subscription, product: Product, quantity: int) -> Of
 
 def _put_on(subscription: Subscription, offer: Offer) -> None:
     subscription.interval, subscription.interval_count = offer.interval, offer.interval_count
+    subscription.usage_monthly = offer.usage_monthly
     if offer.product_id != subscription.product_id:
         subscription.remember_product(subscription.product_id)
         subscription.product_id = offer.product_id
@@ -76,6 +80,14 @@ def switch_to(subscription: Subscription, offer: Offer, start: datetime, now: da
     note(subscription, now, f"Moved to {offer.title}" if moved else f"Quantity changed to {offer.quantity}")
 
 
+def take_next_amount(subscription: Subscription) -> None:
+    """The negotiated fee that was waiting becomes the base fee."""
+    assert subscription.next_amount is not None
+    tariff = msgspec.to_builtins(base_tariff(subscription.next_amount))
+    subscription.items.filter(price=None).update(tariff_fields=tariff)
+    subscription.next_amount = None
+
+
 def before_change(subscription: Subscription) -> dict[str, Any]:
     offer, period = present_offer(subscription), subscription.period
     assert offer
@@ -87,6 +99,8 @@ def before_change(subscription: Subscription) -> dict[str, Any]:
         period.cycle_seconds,
         subscription.coupon_id,
         subscription.coupon_periods_used,
+        period.short,
+        subscription.next_amount,
     )
     return dict(msgspec.to_builtins(before))
 
@@ -107,14 +121,16 @@ def undo_deadline(subscription: Subscription, invoice: Invoice) -> datetime | No
 
 
 def _reopen(subscription: Subscription, period: Period, before: Before) -> None:
-    period.end, period.cycle_seconds = before.period_end, before.cycle_seconds
+    period.end, period.cycle_seconds, period.short = before.period_end, before.cycle_seconds, before.short
+    period.has_thresholds |= subscription.period.has_thresholds
+    period.threshold_mark += subscription.period.threshold_mark
     period.state, period.closed_at = Period.State.OPEN, None
     stop_rebilling(period)
     unseal(period)
     period.save()
     opened, subscription.current_period = subscription.period, period
     subscription.save(update_fields=["current_period"])
-    opened.invoices.update(period=period)  # One-off charges, which keep their printed dates.
+    opened.invoices.update(period=period)  # One-off and threshold invoices, which keep their printed dates.
     opened.delete()
 
 
@@ -123,6 +139,7 @@ def undo_change(subscription: Subscription, invoice: Invoice, now: datetime) -> 
     before = msgspec.convert(invoice.before_fields, Before)
     if invoice.kind == Invoice.Kind.PLAN_CHANGE:
         _reopen(subscription, invoice.period, before)
+        subscription.next_amount = before.next_amount
     scheduled = subscription.next_offer
     _put_on(subscription, before.offer)
     subscription.anchor = before.anchor
@@ -130,7 +147,7 @@ def undo_change(subscription: Subscription, invoice: Invoice, now: datetime) -> 
     if scheduled is None or (before.next_offer and before.next_offer.product_id == scheduled.product_id):
         withdrawn = scheduled is None and invoice.kind == Invoice.Kind.QUANTITY_CHANGE
         subscription.next_offer = None if withdrawn else before.next_offer
-    subscription.ends_at = subscription.ends_at and subscription.period.end
+    subscription.ends_at = subscription.ends_at and subscription.term_end
     if subscription.coupon_id == before.coupon_id:
         subscription.coupon_periods_used = min(subscription.coupon_periods_used, before.coupon_periods_used)
     save_subscription(subscription, now)

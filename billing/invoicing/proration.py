@@ -20,11 +20,11 @@ from billing.invoicing.lines import (
     usage_lines,
 )
 from billing.invoicing.quotes import commitment_for, terms_for
+from billing.invoicing.thresholds import less_thresholds, standing
 from billing.models import CreditNote, Invoice, InvoiceLine, Repayment, Share
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from catalog.pricing import round_half_up, spread
-from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer
 from usage.periods import Usage, period_usage
@@ -45,7 +45,7 @@ class Freed:
 class Proration:
     bill: Bill
     freed: Freed
-    # What the new fee covers, and the length of the cycle that this is a part of.
+    # The period that follows, and the length of the cycle that this is a part of.
     bounds: Bounds
     cycle_seconds: int
     # The old product's usage, for a move to another.
@@ -140,20 +140,18 @@ def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee
 
 def cut_short(period: Period, at: datetime) -> Period:
     period.cycle_seconds = period.cycle_seconds or seconds_in((period.start, period.end))
-    period.end = at
+    period.end, period.short = at, Period.Short.CUT
     return period
 
 
 def prorate(subscription: Subscription, offer: Offer, at: datetime) -> Proration:
     period = subscription.period
-    if (offer.interval, offer.interval_count) == (subscription.interval, subscription.interval_count):
-        bounds, cycle = (at, period.end), subscription.cycle.around(at)
-    else:
-        bounds = cycle = Cycle(at, offer.interval, offer.interval_count).around(at)
-    fee = Fee(offer.tariff, offer.quantity, seconds_in(bounds), seconds_in(cycle))
+    term = subscription.term.changed_to(offer.interval, offer.interval_count, at)
+    bounds, cycle = (at, term.around(at)[1]), term.for_usage(offer.usage_monthly)
+    fee = Fee(offer.tariff, offer.quantity, seconds_in(bounds), term.seconds_around(at))
     lines, usage, commitment = [fee_line(offer.description, fee, offer.currency, bounds)], None, 0
     if offer.product_id != subscription.product_id:
-        usage, part = period_usage(subscription, period), cut_short(copy.copy(period), at)
+        usage, part = period_usage(subscription, period, until=at), cut_short(copy.copy(period), at)
         lines += usage_lines(usage.charges, subscription.currency, part)
         commitment = commitment_for(subscription, part)
 
@@ -166,4 +164,5 @@ def prorate(subscription: Subscription, offer: Offer, at: datetime) -> Proration
         discount = replace(percentage, amount=freed.discount.amount)
     bill = add_up(lines, replace(terms, discount=discount))
     uses_coupon = bool(percentage and bill.amount_of(Kind.DISCOUNT))
-    return Proration(bill, freed, bounds, fee.cycle_seconds, usage, uses_coupon)
+    bill = less_thresholds(bill, standing(period)) if usage else bill
+    return Proration(bill, freed, (at, cycle.around(at)[1]), cycle.seconds_around(at), usage, uses_coupon)

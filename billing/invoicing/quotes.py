@@ -3,17 +3,22 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
+from fractions import Fraction
 
 import msgspec
+from msgspec.structs import replace
 
 from billing.bill import DERIVED, Bill, Discount, Kind, Line, Terms, add_up
 from billing.invoicing.invoices import LARGEST_CHARGE
 from billing.invoicing.ledger import carried_balance, usable_credit
 from billing.invoicing.lines import item_lines, offer_line, one_off_lines, seconds_in, usage_lines
 from billing.invoicing.tax import tax_rate_for
-from billing.models import Invoice
+from billing.invoicing.thresholds import less_thresholds, repayment_for, standing, surplus_of
+from billing.models import CreditNote, Invoice
 from catalog.foundation.refusals import WrongState
 from catalog.models import Coupon
+from catalog.pricing import Rounding, rounded
+from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
 from usage.periods import Usage, period_usage
 from usage.rating import Charge, Rate
@@ -41,30 +46,49 @@ def discount_in_force(subscription: Subscription) -> Discount | None:
 
 def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
     tax_rate = tax_rate_for(subscription.store_id, subscription.buyer.address)
-    return Terms(subscription.currency, tax_rate, commitment, discount_in_force(subscription))
+    return Terms(
+        subscription.currency,
+        tax_rate,
+        commitment,
+        discount_in_force(subscription),
+        zone=subscription.timezone,
+    )
 
 
 def commitment_for(subscription: Subscription, period: Period) -> int:
-    """A period that a plan change cut short owes its share, and a trial owes none."""
+    """A short period owes its share, and a trial owes none."""
     if period.is_trial:
         return 0
     seconds = seconds_in((period.start, period.end))
-    return subscription.commitment * seconds // (period.cycle_seconds or seconds)
+    share = Fraction(subscription.commitment * seconds, period.cycle_seconds or seconds)
+    return rounded(share, Rounding.HALF_UP if period.short == Period.Short.FIRST else Rounding.DOWN)
 
 
 def owes_fees_at_renewal(subscription: Subscription) -> bool:
     on_final = (
         subscription.final_base_fee and subscription.store.final_base_fee and not subscription.period.is_trial
     )
-    return on_final or not subscription.in_final_period
+    return subscription.period.ends_term and (on_final or not subscription.in_final_period)
+
+
+def fees_of_term(subscription: Subscription, term: Cycle, start: datetime | None) -> list[Line]:
+    """With any scheduled change and negotiated fee. With no `start` they are for no time, as on a final invoice."""
+    bounds, offer, amount = (
+        term.around(start) if start else None,
+        subscription.next_offer,
+        subscription.next_amount,
+    )
+    if offer is None:
+        return item_lines(subscription, bounds, term, amount)
+    return [offer_line(offer if amount is None else replace(offer, base_amount=amount), bounds, term)]
 
 
 def _fees_at_renewal(subscription: Subscription) -> list[Line]:
+    if not owes_fees_at_renewal(subscription):
+        return []
     if subscription.in_final_period:
-        return item_lines(subscription, None) if owes_fees_at_renewal(subscription) else []
-    bounds = subscription.cycle_ahead.around(subscription.period.end)
-    offer = subscription.next_offer
-    return [offer_line(offer, bounds)] if offer else item_lines(subscription, bounds)
+        return item_lines(subscription, None)
+    return fees_of_term(subscription, subscription.term_ahead, subscription.period.end)
 
 
 def quote_renewal(subscription: Subscription) -> Quote:
@@ -73,7 +97,16 @@ def quote_renewal(subscription: Subscription) -> Quote:
     usage = period_usage(subscription, period)
     lines = [*_fees_at_renewal(subscription), *usage_lines(usage.charges, subscription.currency, period)]
     terms = terms_for(subscription, commitment=commitment_for(subscription, period))
-    return Quote(add_up([*lines, *one_off_lines(subscription)], terms), usage)
+    return Quote(
+        less_thresholds(add_up([*lines, *one_off_lines(subscription)], terms), standing(period)), usage
+    )
+
+
+def quote_usage_so_far(subscription: Subscription) -> Quote:
+    """The open period's usage under its coupon, with nothing taken off for threshold invoices."""
+    usage = period_usage(subscription, subscription.period)
+    lines = usage_lines(usage.charges, subscription.currency, subscription.period)
+    return Quote(add_up(lines, terms_for(subscription)), usage)
 
 
 def with_usage(bill: Bill, charges: Sequence[Charge], period: Period) -> Bill:
@@ -165,7 +198,11 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
             return Projection(accrued, invoice.carried_amount, used + credit, None, expiring)
         bill = accrued if accrued.subtotal == invoice.subtotal else invoice.bill
         return Projection(bill, invoice.carried_amount, used + credit, used, used + expiring)
-    return Projection(quote_renewal(subscription).bill, carried_balance(subscription), credit, None, expiring)
+    bill = quote_renewal(subscription).bill
+    for surplus in surplus_of(standing(period), -bill.amount_of(Kind.INVOICED)):
+        repayment = repayment_for(surplus, CreditNote.Reason.SURPLUS)
+        credit += repayment.amount if repayment else 0
+    return Projection(bill, carried_balance(subscription), credit, None, expiring)
 
 
 def upcoming(subscription: Subscription, now: datetime) -> Projection:

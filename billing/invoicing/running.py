@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from billing.bill import Kind, Line, add_up
-from billing.invoicing.lines import Bounds, item_lines, offer_line, usage_lines
-from billing.invoicing.quotes import Projection, project, terms_for
+from billing.invoicing.lines import Bounds, usage_lines
+from billing.invoicing.quotes import Projection, commitment_for, fees_of_term, project, terms_for
 from subscriptions.models import Period, Subscription
 from usage.periods import Usage, usage_joined_by
 
@@ -18,12 +18,15 @@ class Ahead:
     projection: Projection
 
 
-def _fees_after(subscription: Subscription, end: datetime) -> list[Line]:
-    final = subscription.ends_at is not None and subscription.ends_at <= end
-    if final and not (subscription.final_base_fee and subscription.store.final_base_fee):
+def _fees_after(subscription: Subscription, period: Period) -> list[Line]:
+    term, offer = subscription.term_ahead, subscription.next_offer
+    if term.around(period.start)[1] != period.end:
         return []
-    bounds, offer = None if final else subscription.cycle_ahead.around(end), subscription.next_offer
-    return [offer_line(offer, bounds)] if offer else item_lines(subscription, bounds)
+    if subscription.ends_at and subscription.ends_at <= period.end:
+        owed = subscription.final_base_fee and subscription.store.final_base_fee
+        return fees_of_term(subscription, term, None) if owed else []
+    term = term.changed_to(offer.interval, offer.interval_count, period.end) if offer else term
+    return fees_of_term(subscription, term, period.end)
 
 
 def project_ahead(subscription: Subscription, now: datetime) -> Ahead | None:
@@ -31,11 +34,13 @@ def project_ahead(subscription: Subscription, now: datetime) -> Ahead | None:
     bounds = subscription.bounds_ahead(now)
     if bounds is None or (waiting := project(subscription, now)) is None:
         return None
-    renewed, offer = copy.copy(subscription), subscription.next_offer
+    renewed, offer = copy.copy(subscription), subscription.offer_due
     renewed.coupon_periods_used += bool(waiting.bill.amount_of(Kind.DISCOUNT))
-    moves = offer and offer.product_id != subscription.product_id
-    terms = terms_for(renewed, commitment=offer.commitment if offer and moves else subscription.commitment)
-    usage = usage_joined_by(subscription, bounds[0], None)
-    lines = usage_lines(usage.charges, subscription.currency, Period(start=bounds[0], end=bounds[1]))
-    bill = add_up([*_fees_after(subscription, bounds[1]), *lines], terms)
+    if offer and offer.product_id != subscription.product_id:
+        renewed.commitment = offer.commitment
+    whole = subscription.cycle_ahead.seconds_around(bounds[0])
+    period = Period(start=bounds[0], end=bounds[1], cycle_seconds=whole, short=Period.Short.FIRST)
+    usage = usage_joined_by(subscription, period.start, None)
+    lines = [*_fees_after(subscription, period), *usage_lines(usage.charges, subscription.currency, period)]
+    bill = add_up(lines, terms_for(renewed, commitment=commitment_for(renewed, period)))
     return Ahead(bounds, usage, Projection(bill, 0, waiting.credit_left))

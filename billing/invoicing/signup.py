@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any
 
@@ -13,15 +13,17 @@ from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.lines import Bounds, item_lines, trial_line
 from billing.invoicing.quotes import terms_for
 from billing.models import Invoice
+from catalog.calendars import check_calendar, check_zone
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import whole_second
-from catalog.models import Price
+from catalog.models import Price, Product
 from subscriptions.customers import lock_living
 from subscriptions.models import Customer, Item, Subscription
-from subscriptions.offers import Offer
+from subscriptions.offers import Offer, bills_usage_monthly
 from subscriptions.states import Status, move, note, open_period, save_subscription
 from subscriptions.terms import Cause, date_subscription
 from usage.attribution import take_up_events
+from usage.limits import fire_alerts
 from usage.periods import metered_prices
 
 MOST_ITEMS = 50
@@ -73,6 +75,17 @@ def _commitment(source: Offer | Price) -> int:
     return source.product.commitment if source.product.currency == source.currency else 0
 
 
+def _timing(source: Offer | Price) -> dict[str, Any]:
+    if isinstance(source, Offer):
+        return {name: getattr(source, name) for name in ("usage_monthly", "calendar", "timezone")}
+    product = source.product
+    return {
+        "usage_monthly": bills_usage_monthly(product, source.interval, source.interval_count),
+        "calendar": product.anchor == Product.Anchor.CALENDAR,
+        "timezone": product.timezone,
+    }
+
+
 def _trial_end(signup: Signup, start: datetime) -> datetime | None:
     if signup.trial_end:
         if not start < whole_second(signup.trial_end) <= start + timedelta(days=730):
@@ -115,8 +128,10 @@ def move_start(subscription: Subscription, start: datetime) -> None:
     )
     subscription.started_at = start
     subscription.anchor = subscription.trial_end or start
-    period.start, period.end = _first_period(subscription, start)
-    period.save()
+    subscription.current_period = None
+    subscription.save()
+    period.delete()
+    open_period(subscription, *_first_period(subscription, start), is_trial=period.is_trial)
 
 
 def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subscription:
@@ -141,18 +156,27 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
         created_at=now,
         updated_at=now,
     )
-    for name, value in signup.settings.items():
+    for name, value in (_timing(source) | signup.settings).items():
         setattr(subscription, name, value)
+    check_zone(subscription.timezone)
+    if subscription.calendar:
+        check_calendar(subscription.interval, subscription.interval_count)
+    if subscription.agreed_amount is not None:
+        if signup.offer is None:
+            raise Invalid("needs a product, whose base fee it replaces", "amount")
+        signup = replace(
+            signup, offer=msgspec.structs.replace(signup.offer, base_amount=subscription.agreed_amount)
+        )
 
     first = _first_period(subscription, start if signup.bill_past_periods else max(start, now))
     if signup.cycles:
         if signup.cycles * subscription.interval_count > MOST_INTERVALS:
             raise Invalid(f"must come to at most {MOST_INTERVALS} intervals", "cycles")
-        subscription.ends_at = subscription.term_ends_at = subscription.cycle.boundary(signup.cycles)
+        subscription.ends_at = subscription.term_ends_at = subscription.term.boundary(signup.cycles)
         if subscription.ends_at < first[1]:
             raise Invalid("would all have ended before now", "cycles")
     if signup.one_period:
-        subscription.ends_at = first[1]
+        subscription.ends_at = first[1] if first[1] == trial_end else subscription.term.around(first[0])[1]
     subscription.save()
     open_period(subscription, *first, is_trial=first[1] == trial_end)
 
@@ -183,19 +207,20 @@ def begin_subscription(
 ) -> Invoice | None:
     """Starts a pending subscription. Returns its signup invoice, if anything is fixed, for the caller to collect."""
     period = subscription.period
-    bounds = (period.start, period.end)
+    bounds = (period.start, period.end) if period.is_trial else subscription.term.around(period.start)
     move(subscription, Status.TRIALING if period.is_trial else Status.ACTIVE)
     subscription.has_started = True
     note(subscription, now, "Trial started" if period.is_trial else "Started")
     date_subscription(subscription, now, Cause.START)
     take_up_events(subscription)
+    fire_alerts(subscription, now)
 
     invoice = None
     if prepaid:
-        lines = [msgspec.structs.replace(prepaid.lines[0], period_start=period.start, period_end=period.end)]
+        lines = [msgspec.structs.replace(prepaid.lines[0], period_start=bounds[0], period_end=bounds[1])]
         bill = msgspec.structs.replace(prepaid, lines=lines + prepaid.lines[1:])
         invoice = issue_invoice(subscription, period, Invoice.Kind.SIGNUP, bill, now, use_credit=False)
-    elif fees := item_lines(subscription, bounds):
+    elif fees := item_lines(subscription, bounds, subscription.term):
         lines = (
             [trial_line(subscription.product.title, subscription.currency, bounds)]
             if period.is_trial

@@ -55,9 +55,10 @@ class Invoice(models.Model):
         QUANTITY_CHANGE = "QUANTITY_CHANGE"
         CLOSING = "CLOSING"
         ONE_OFF = "ONE_OFF", "One-off"
+        THRESHOLD = "THRESHOLD"
 
     # These are issued inside a period. The others close one, and bill its usage.
-    FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE, Kind.ONE_OFF)
+    FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE, Kind.ONE_OFF, Kind.THRESHOLD)
     CHANGES = (Kind.PLAN_CHANGE, Kind.QUANTITY_CHANGE)
 
     class Status(models.TextChoices):
@@ -99,6 +100,10 @@ class Invoice(models.Model):
 
     status = models.CharField(max_length=16, choices=Status, default=Status.OPEN)
     paid_at = models.DateTimeField(null=True)
+    voided_step = models.BigIntegerField(null=True)
+    # Of a settled threshold invoice: how much of its subtotal and of its tax the period turned out not to cost.
+    surplus = AmountField(default=0, db_default=0)
+    surplus_tax = AmountField(default=0, db_default=0)
     # Of a paid one: the odd units that its gateway could not take, which join the next invoice.
     carried_on = AmountField(default=0, db_default=0)
     dunned = models.BooleanField(default=True)
@@ -128,7 +133,8 @@ class Invoice(models.Model):
             models.UniqueConstraint(fields=["store", "number"], name="invoice_numbered_once"),
             models.UniqueConstraint(
                 fields=["period", "kind"],
-                condition=~models.Q(status="VOID") & ~models.Q(kind__in=("QUANTITY_CHANGE", "ONE_OFF")),
+                condition=~models.Q(status="VOID")
+                & ~models.Q(kind__in=("QUANTITY_CHANGE", "ONE_OFF", "THRESHOLD")),
                 name="one_live_invoice",
             ),
         ]
@@ -171,6 +177,10 @@ class Invoice(models.Model):
     @property
     def buyer(self) -> Buyer:
         return msgspec.convert(self.buyer_fields, Buyer)
+
+    @property
+    def zone(self) -> str:
+        return str(self.terms_fields.get("zone", "UTC"))
 
     @property
     def terms(self) -> bill.Terms:
@@ -225,11 +235,13 @@ class CreditNote(models.Model):
         UNUSED_TIME = "UNUSED_TIME"
         CHARGEBACK = "CHARGEBACK"
         VOIDED_EVENTS = "VOIDED_EVENTS"
+        # Threshold invoices came to more than their period did.
+        SURPLUS = "SURPLUS"
         # Its amounts are negative: a refund has failed, or a lost dispute has been won after all.
         REVERSAL = "REVERSAL"
 
     # These go to the customer's credits.
-    TO_CREDITS = (Reason.UNUSED_TIME, Reason.VOIDED_EVENTS)
+    TO_CREDITS = (Reason.UNUSED_TIME, Reason.VOIDED_EVENTS, Reason.SURPLUS)
 
     public_id = public_id("crn")
     store = models.ForeignKey(Store, models.PROTECT, related_name="+", db_index=False)

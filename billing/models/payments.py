@@ -40,6 +40,8 @@ class Checkout(models.Model):
     cancel_url = models.TextField(blank=True)
     created_at = models.DateTimeField()
     expires_at = models.DateTimeField()
+    # Where the fee is for the rest of a calendar period: from when.
+    starts_at = models.DateTimeField(null=True)
     subscription = models.OneToOneField(Subscription, models.PROTECT, null=True, related_name="checkout")
 
     def __str__(self) -> str:

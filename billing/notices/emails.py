@@ -5,7 +5,7 @@ from datetime import datetime
 
 from billing.models import Attempt, CreditNote, Invoice, Refund
 from billing.notices.links import confirm_url, pay_url, sign_in_url
-from billing.notices.statement import day, odd_units_remarks, span, tables
+from billing.notices.statement import covered, day, odd_units_remarks, tables
 from catalog.currencies import money
 from subscriptions.models import Customer, Subscription
 from subscriptions.outbox import Button, queue_email
@@ -14,7 +14,7 @@ from subscriptions.outbox import Button, queue_email
 def _with_invoice(
     invoice: Invoice, subject: str, paragraphs: Sequence[str], button: str, now: datetime
 ) -> None:
-    about = f"Invoice {invoice}, for {span(invoice.period_start, invoice.period_end)}."
+    about = f"Invoice {invoice}, for {covered(invoice)}."
     if invoice.replaces:
         about += f" It replaces invoice {invoice.replaces}, which is void."
     shown = tables(invoice)
@@ -42,7 +42,8 @@ def send_receipt(invoice: Invoice, now: datetime) -> None:
 def send_request_to_pay(invoice: Invoice, now: datetime) -> None:
     assert invoice.pay_by
     paragraphs = [
-        f"Please transfer {money(invoice.amount_due, invoice.currency)} by {day(invoice.pay_by)}, quoting {invoice}.",
+        f"Please transfer {money(invoice.amount_due, invoice.currency)} by {day(invoice.pay_by, invoice.zone)}, "
+        f"quoting {invoice}.",
         *filter(None, [invoice.transfer_instructions]),
     ]
     _with_invoice(invoice, f"Invoice {invoice} from {invoice.store} is due", paragraphs, "View invoice", now)
@@ -54,7 +55,7 @@ def send_failure(invoice: Invoice, attempt: Attempt, now: datetime) -> None:
         paragraphs.append("Your bank wants you to confirm this payment. You can do that with the link below.")
     if invoice.retry_at:
         paragraphs.append(
-            f"We will try again on {day(invoice.retry_at)}. You can also pay now, with any card."
+            f"We will try again on {day(invoice.retry_at, invoice.zone)}. You can also pay now, with any card."
         )
     _with_invoice(invoice, f"Your payment to {invoice.store} failed", paragraphs, "Pay this invoice", now)
 
@@ -73,7 +74,9 @@ def send_change_undone(subscription: Subscription, invoice: Invoice, attempt: At
 
 def send_cancellation(subscription: Subscription, why: str, now: datetime) -> None:
     subject = f"Your {subscription.product} subscription has been cancelled"
-    paragraphs = [f"Your subscription to {subscription.product} ended on {day(now)}: {why}."]
+    paragraphs = [
+        f"Your subscription to {subscription.product} ended on {day(now, subscription.timezone)}: {why}."
+    ]
     queue_email(
         subscription.store, subscription.buyer.email, subject, paragraphs, now, about=subscription.customer
     )
@@ -98,7 +101,9 @@ def send_refund(refund: Refund, now: datetime) -> None:
 def send_correction(credit_note: CreditNote, now: datetime) -> None:
     invoice = credit_note.invoice
     paragraphs = [
-        f"Invoice {invoice} included usage that should not have been billed.",
+        f"Invoice {invoice} billed more than its period has come to."
+        if credit_note.reason == CreditNote.Reason.SURPLUS
+        else f"Invoice {invoice} included usage that should not have been billed.",
         f"{money(credit_note.amount, invoice.currency)} goes back to your credits, under credit note {credit_note}.",
     ]
     subject = f"We have corrected your invoice from {invoice.store}"

@@ -9,7 +9,7 @@ from django.conf import settings
 from django.http import HttpResponse
 
 from billing.models import Invoice
-from billing.notices.statement import day, remarks, span, standing, tables
+from billing.notices.statement import covered, day, remarks, standing, tables
 
 _one_at_a_time = threading.Lock()
 
@@ -32,8 +32,8 @@ def invoice_pdf(invoice: Invoice) -> bytes:
         "number": str(invoice),
         "sandbox": invoice.store.sandbox,
         "facts": [
-            ["Issued", day(invoice.issued_at)],
-            ["Period", f"{span(invoice.period_start, invoice.period_end)} (UTC)"],
+            ["Issued", day(invoice.issued_at, invoice.zone)],
+            ["Period", f"{covered(invoice)} ({invoice.zone})"],
             ["Currency", invoice.currency],
         ],
         "standing": standing(invoice),

@@ -1,6 +1,7 @@
 """A bill as rows of text, the same in emails, pages and the PDF."""
 
 from datetime import datetime
+from zoneinfo import ZoneInfo
 
 from billing.bill import Bill, Kind, Line
 from billing.invoicing.quotes import Projection
@@ -10,26 +11,31 @@ from catalog.numbers import plain
 from subscriptions.outbox import Row
 
 
-def day(moment: datetime) -> str:
-    return f"{moment.day} {moment:%b %Y}"
+def day(moment: datetime, zone: str = "UTC") -> str:
+    local = moment.astimezone(ZoneInfo(zone))
+    return f"{local.day} {local:%b %Y}"
 
 
-def span(start: datetime, end: datetime) -> str:
-    return f"{day(start)} to {day(end)}"
+def span(start: datetime, end: datetime, zone: str = "UTC") -> str:
+    return f"{day(start, zone)} to {day(end, zone)}"
 
 
-def line_row(line: Line, currency: str) -> Row:
+def covered(invoice: Invoice) -> str:
+    return span(invoice.period_start, invoice.period_end, invoice.zone)
+
+
+def line_row(line: Line, currency: str, zone: str = "UTC") -> Row:
     covers = (
         line.kind == Kind.FEE
         and line.period_start
         and line.period_end
-        and span(line.period_start, line.period_end)
+        and span(line.period_start, line.period_end, zone)
     )
     return Row(line.description, money(line.amount, currency), line.detail, covers or "")
 
 
 def line_rows(bill: Bill) -> list[Row]:
-    return [line_row(line, bill.terms.currency) for line in bill.lines]
+    return [line_row(line, bill.terms.currency, bill.terms.zone) for line in bill.lines]
 
 
 def total_rows(bill: Bill, carried: int = 0, credit: int = 0, unused_time: int = 0) -> list[Row]:
@@ -69,12 +75,12 @@ def tables(source: Invoice | Projection | Bill) -> dict[str, list[Row]]:
 def standing(invoice: Invoice) -> str:
     amount = money(invoice.amount_due, invoice.currency)
     if invoice.paid_at:
-        return f"Paid on {day(invoice.paid_at)}"
+        return f"Paid on {day(invoice.paid_at, invoice.zone)}"
     if invoice.status == Invoice.Status.VOID:
         return "Void: nothing is owed on this invoice"
     if invoice.status == Invoice.Status.CARRIED:
         return f"{amount} is carried to the next invoice"
-    return f"{amount} due by {day(invoice.pay_by)}" if invoice.pay_by else f"{amount} due"
+    return f"{amount} due by {day(invoice.pay_by, invoice.zone)}" if invoice.pay_by else f"{amount} due"
 
 
 def _unused_time_remarks(unused: Repayment, currency: str) -> list[str]:
@@ -101,7 +107,7 @@ def remarks(invoice: Invoice) -> list[str]:
         notes += _unused_time_remarks(unused, invoice.currency)
     notes += odd_units_remarks(invoice)
     notes += [
-        f"Credit note {note} of {day(note.issued_at)}: {money(note.amount, invoice.currency)}, "
+        f"Credit note {note} of {day(note.issued_at, invoice.zone)}: {money(note.amount, invoice.currency)}, "
         f"of which {money(note.tax_amount, invoice.currency)} is tax ({note.get_reason_display().lower()})."
         for note in invoice.credit_notes_in_order
     ]

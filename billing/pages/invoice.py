@@ -7,7 +7,7 @@ from django.views.decorators.http import require_http_methods, require_safe
 from billing.models import Invoice
 from billing.notices.links import invoice_id_in, pay_token, pay_url
 from billing.notices.pdf import pdf_response
-from billing.notices.statement import day, remarks, span, standing, tables
+from billing.notices.statement import covered, day, remarks, standing, tables
 from billing.pages.paying import page, payment_in_progress, take_payment
 from billing.selling.cards import pay_invoice
 from catalog.currencies import money
@@ -39,8 +39,8 @@ def invoice_page(request: HttpRequest, token: str) -> HttpResponse:
         invoice.store,
         invoice=invoice,
         token=token,
-        issued=day(invoice.issued_at),
-        period=span(invoice.period_start, invoice.period_end),
+        issued=day(invoice.issued_at, invoice.zone),
+        period=covered(invoice),
         standing=standing(invoice),
         remarks=remarks(invoice),
         bill=tables(invoice),

@@ -42,7 +42,7 @@ def uninvoiced_usage(subscription: Subscription) -> int:
         return 0
     closing = period.invoices.exclude(kind__in=Invoice.FEES_ONLY).order_by("pk")
     invoice = None if period.state == Period.State.OPEN else closing.last()
-    invoiced = invoice.bill.amount_of(Kind.USAGE) if invoice else 0
+    invoiced = invoice.bill.amount_of(Kind.USAGE) if invoice else period.threshold_mark
     return max(0, period_usage(subscription, period).amount - invoiced) + amount_ahead(subscription)
 
 
@@ -66,13 +66,13 @@ def end_subscription(subscription: Subscription, why: str, now: datetime, cause:
     write_off_what_is_carried(subscription, now)
 
     period.state = Period.State.CLOSED
-    period.rebillable = False
+    period.rebillable, period.threshold_at = False, None
     period.closed_at = period.closed_at or now
     period.save()
     move(subscription, Status.CANCELLED)
     subscription.cancelled_at = now
     subscription.ends_at = min(subscription.ends_at or now, now)
-    subscription.next_offer, subscription.parked_reason = None, ""
+    subscription.next_offer, subscription.next_amount, subscription.parked_reason = None, None, ""
     save_subscription(subscription, now)
     date_subscription(subscription, now, cause)
     note(subscription, now, f"Cancelled: {why}")

@@ -53,7 +53,8 @@ def _complete_checkout(
     }
     if unproved or buyer != customer.buyer:
         settings["own_buyer"] = msgspec.to_builtins(buyer)
-    subscription = add_subscription(customer, Signup(checkout.offer, settings=settings), now)
+    signup = Signup(checkout.offer, start_at=checkout.starts_at, bill_past_periods=True, settings=settings)
+    subscription = add_subscription(customer, signup, now)
     if checkout.coupon:
         record_use(subscription, checkout.coupon)
     invoice = begin_subscription(subscription, now, prepaid=checkout.bill)

@@ -31,6 +31,13 @@ def collect(subscription: Subscription, invoice: Invoice, now: datetime, *, char
         _charge(subscription, invoice, now)
 
 
+def collect_again(subscription: Subscription, invoice: Invoice, status_before: str, now: datetime) -> None:
+    """For a correction of an invoice that had that status. It gets no more tries than that one had left."""
+    collect(subscription, invoice, now, charge=invoice.failures == 0)
+    if status_before == Invoice.Status.UNCOLLECTIBLE:
+        Invoice.objects.filter(pk=invoice.pk, status=Invoice.Status.OPEN).update(status=status_before)
+
+
 def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
     card = subscription.card_to_charge
     attempt = Attempt(

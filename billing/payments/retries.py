@@ -7,6 +7,7 @@ from billing.invoicing.periods import period_of
 from billing.invoicing.quotes import replaces_held, requote, runs_away
 from billing.models import Invoice
 from billing.payments.collection import collect
+from billing.payments.surplus import settle_thresholds, waits_for_a_payment
 from subscriptions.models import Period, Subscription
 from usage.models import Total
 from usage.periods import seal, stop_rebilling, waiting_to_rebill
@@ -22,7 +23,7 @@ def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetim
         waiting_to_rebill(period).update(sealed=True, rebill_at=None)
         return invoice
     quote = requote(subscription, invoice, period)
-    if runs_away(subscription, invoice, quote.bill):
+    if runs_away(subscription, invoice, quote.bill) or waits_for_a_payment(period, quote.bill):
         if not held:
             stop_rebilling(period)
         return invoice
@@ -30,7 +31,8 @@ def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetim
     period.save()
     if held and not replaces_held(invoice.bill, quote.bill):
         return invoice
-    return replace_invoice(subscription, invoice, period, quote.bill, quote.usage.segment_ids, now)
+    bill = settle_thresholds(subscription, period, quote.bill, now)
+    return replace_invoice(subscription, invoice, period, bill, quote.usage.segment_ids, now)
 
 
 def retry_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:

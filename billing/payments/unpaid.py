@@ -3,9 +3,8 @@
 from datetime import datetime
 
 from django.db import transaction
-from msgspec.structs import replace
 
-from billing.bill import tax_on
+from billing.bill import retaxed
 from billing.gateways.manual import ManualGateway
 from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, replace_invoice, void_invoice
 from billing.invoicing.periods import period_of
@@ -18,6 +17,7 @@ from billing.payments.attempts import start_attempt
 from billing.payments.collection import collect
 from billing.payments.retries import retry_invoice
 from billing.payments.settling import release
+from billing.payments.surplus import settle_thresholds
 from catalog.foundation.refusals import WrongState
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
@@ -82,14 +82,14 @@ def void(invoice: Invoice, now: datetime) -> None:
 def reissue_at_current_rates(invoice: Invoice, now: datetime) -> None:
     """The way out when a wrong rate, tax rate or address made the invoice wrong: correct that, then reissue."""
     subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN, Invoice.Status.HELD))
-    period, bill, segment_ids = period_of(subscription, invoice), invoice.bill, []
+    period, bill, segment_ids = period_of(subscription, invoice), invoice.bill, invoice.segment_ids
     if invoice.bills_usage:
         refresh_rates(period)
         quote = requote(subscription, invoice, period)
         seal(period, quote.usage, repriced=True)
         period.save()
-        bill, segment_ids = quote.bill, quote.usage.segment_ids
+        bill, segment_ids = settle_thresholds(subscription, period, quote.bill, now), quote.usage.segment_ids
     rate = tax_rate_for(subscription.store_id, subscription.buyer.address)
-    bill = replace(bill, terms=replace(bill.terms, tax_rate=rate), tax_amount=tax_on(bill.subtotal, rate))
+    bill = retaxed(bill, rate)
     new = replace_invoice(subscription, invoice, period, bill, segment_ids, now, readdressed=True)
     collect(subscription, new, now, charge=new.failures == 0)

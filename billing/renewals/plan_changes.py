@@ -12,11 +12,13 @@ from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.periods import invoice_period
 from billing.invoicing.plans import before_change, offer_for, switch_to
 from billing.invoicing.proration import cut_short, prorate
-from billing.invoicing.quotes import Quote, quote_renewal, terms_for
+from billing.invoicing.quotes import Quote, fees_of_term, quote_renewal, terms_for
 from billing.models import Invoice
 from billing.notices.announcements import announce
 from billing.payments.collection import collect
+from billing.payments.surplus import settle_thresholds
 from billing.renewals.renewal import end_grace, prepare_to_close, refuse_under_review
+from catalog.calendars import check_calendar
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import whole_second
 from subscriptions.locking import lock_subscription, with_relations
@@ -25,6 +27,7 @@ from subscriptions.offers import Offer
 from subscriptions.states import Status, note, open_period, require, save_subscription
 from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
+from usage.limits import fire_alerts
 
 
 @dataclass(frozen=True)
@@ -52,6 +55,14 @@ def _check_offer(subscription: Subscription, offer: Offer) -> None:
         )
     if offer.currency != subscription.currency:
         raise Invalid(f"must be a product in {subscription.currency}", "product_id")
+    if subscription.calendar:
+        try:
+            check_calendar(offer.interval, offer.interval_count)
+        except Invalid:
+            raise Invalid(
+                "has an interval that does not fit the calendar, which this subscription follows",
+                "product_id",
+            ) from None
 
 
 def _check(subscription: Subscription, offer: Offer, now: datetime) -> None:
@@ -75,6 +86,14 @@ def _as_agreed(subscription: Subscription, offer: Offer) -> Offer:
     return offer_for(subscription, subscription.product, offer.quantity) if same else offer
 
 
+def _set_next_offer(subscription: Subscription, offer: Offer | None) -> None:
+    """A fee that was negotiated for the next term goes with the product that it was for."""
+    was = subscription.next_product_id or subscription.product_id
+    if was != (offer.product_id if offer else subscription.product_id):
+        subscription.next_amount = None
+    subscription.next_offer = offer
+
+
 def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> Preview:
     _check(subscription, offer, now)
     offer, at = _as_agreed(subscription, offer), _moment(subscription, now)
@@ -85,8 +104,15 @@ def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, i
         repayment = proration.freed.repayment
         return Preview(at, proration.net_bill, repayment.amount if repayment else 0, proration.bill)
     proposed = copy.copy(subscription)
-    proposed.next_offer = offer
-    return Preview(subscription.period.end, quote_renewal(proposed).bill)
+    _set_next_offer(proposed, offer)
+    if subscription.period.ends_term:
+        return Preview(subscription.period.end, quote_renewal(proposed).bill)
+    # The usage of the term's last month is not known yet.
+    end = subscription.term_end
+    fees = fees_of_term(
+        proposed, subscription.term.changed_to(offer.interval, offer.interval_count, end), end
+    )
+    return Preview(end, add_up(fees, terms_for(subscription)))
 
 
 def _switch_now(subscription: Subscription, offer: Offer, start: datetime, now: datetime) -> None:
@@ -94,6 +120,8 @@ def _switch_now(subscription: Subscription, offer: Offer, start: datetime, now: 
     scheduled = subscription.next_offer if offer.product_id == subscription.product_id else None
     if scheduled and scheduled.quantity == subscription.items.get().quantity:
         scheduled = msgspec.structs.replace(scheduled, quantity=offer.quantity)
+    if offer.product_id != subscription.product_id:
+        subscription.next_amount = None
     switch_to(subscription, offer, start, now)
     if scheduled and not _is_present_plan(subscription, scheduled):
         subscription.next_offer = scheduled
@@ -109,10 +137,12 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
     if offer.product_id != subscription.product_id:
         prepare_to_close(subscription, now)
     proration = prorate(subscription, offer, at)
-    before, cycle = before_change(subscription), subscription.cycle
+    if proration.usage:
+        settle_thresholds(subscription, subscription.period, proration.bill, now)
+    before, term = before_change(subscription), subscription.term
     _switch_now(subscription, offer, at, now)
     # A coupon lasts for so many periods, and this one counts already unless it is the coupon's first, or a new one.
-    if proration.uses_coupon and (not subscription.coupon_periods_used or subscription.cycle != cycle):
+    if proration.uses_coupon and (not subscription.coupon_periods_used or subscription.term != term):
         subscription.coupon_periods_used += 1
 
     bill, unused_time = proration.bill, proration.freed.repayment
@@ -128,17 +158,22 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
     period.state = Period.State.CLOSED
     period.save()
     open_period(subscription, *proration.bounds, cycle_seconds=proration.cycle_seconds)
+    fire_alerts(subscription, now)
     return invoice
 
 
 def _schedule(subscription: Subscription, offer: Offer | None, now: datetime) -> None:
     if offer:
-        note(subscription, now, f"Moving to {offer.title} when the period ends")
+        note(
+            subscription,
+            now,
+            f"Moving to {offer.title} when the {'period' if subscription.period.ends_term else 'term'} ends",
+        )
     elif subscription.next_offer:
         note(subscription, now, f"No longer moving to {subscription.next_offer.title}")
     else:
         raise WrongState("the subscription is already on this product, with this quantity")
-    subscription.next_offer = offer
+    _set_next_offer(subscription, offer)
     date_subscription(subscription, now)
 
 

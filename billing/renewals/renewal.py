@@ -1,12 +1,13 @@
 """A subscription's own due work: starting, the reminder, and closing a period."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from django.db import transaction
 
+from billing.invoicing.invoices import PaymentInFlight
 from billing.invoicing.ledger import carried_balance
 from billing.invoicing.periods import advance_period, invoice_period
-from billing.invoicing.plans import switch_to
+from billing.invoicing.plans import switch_to, take_next_amount
 from billing.invoicing.quotes import live_invoice, quote_renewal
 from billing.invoicing.signup import begin_subscription
 from billing.models import Invoice
@@ -14,6 +15,7 @@ from billing.notices.announcements import announce
 from billing.notices.links import absolute
 from billing.payments.collection import collect
 from billing.payments.retries import rebill_period
+from billing.payments.surplus import settle_thresholds
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from subscriptions.locking import lock_subscription, with_relations
@@ -24,6 +26,8 @@ from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
 from usage.attribution import take_up_events
 from usage.periods import stop_rebilling
+
+TRY_AGAIN = timedelta(minutes=10)
 
 
 def start_and_collect(subscription: Subscription, now: datetime) -> None:
@@ -73,26 +77,44 @@ def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = 
             _keep_for_review(subscription, total, now)
             return
     subscription.period.issued_by = by
+    settle_thresholds(subscription, subscription.period, quote.bill, now)
     invoice = invoice_period(subscription, Invoice.Kind.RENEWAL, quote, now)
     final = subscription.in_final_period
-    offer = None if final else subscription.next_offer
+    offer = None if final else subscription.offer_due
     # Usage on another product's meters cannot join this period's, so there is nothing to hold it open for.
     moves = offer and offer.product_id != subscription.product_id
     holds = may_hold and subscription.holds_failed_period and not moves
     if offer:
         switch_to(subscription, offer, subscription.next_bounds[0], now)
+    renegotiated = subscription.next_amount is not None and subscription.period.ends_term and not final
+    if renegotiated:
+        take_next_amount(subscription)
+    if offer or renegotiated:
         date_subscription(subscription, now, Cause.RENEWAL)
     if not final and not holds:
         advance_period(subscription, now)
     save_subscription(subscription, now)
-    if offer:
+    if offer or renegotiated:
         announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
     collect(subscription, invoice, now)
 
 
+def try_to_close(subscription: Subscription, now: datetime, by: str = "") -> bool:
+    """False if it awaits review, or if a threshold invoice must be lowered while its payment is in flight."""
+    period = subscription.period
+    try:
+        with transaction.atomic(savepoint=period.has_thresholds):
+            close_period(subscription, now, by=by)
+    except PaymentInFlight:
+        return False
+    return period.state != Period.State.OPEN
+
+
 def refuse_under_review(subscription: Subscription) -> None:
     if subscription.awaiting_review:
-        raise WrongState("its renewal is above reviewAbove; void any false events, and approve it first")
+        raise WrongState(
+            "its renewal is above the limit for review; void any false events, and approve it first"
+        )
 
 
 def bill_ended_periods(subscription: Subscription, now: datetime, *, as_final: bool = True) -> None:
@@ -146,5 +168,5 @@ def tend_subscription(subscription: Subscription, now: datetime) -> None:
         _remind(subscription, now)
     elif now < subscription.period.end + subscription.store.grace:
         save_subscription(subscription, now)
-    else:
-        close_period(subscription, now)
+    elif not try_to_close(subscription, now) and not subscription.awaiting_review:
+        Subscription.objects.filter(pk=subscription.pk).update(due_at=now + TRY_AGAIN)

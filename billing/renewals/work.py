@@ -22,7 +22,8 @@ from billing.models import Attempt, Invoice, Refund
 from billing.payments.attempts import check_attempt
 from billing.payments.refunds import check_refund
 from billing.payments.retries import rebill_period, retry_invoice
-from billing.renewals.renewal import close_period, tend_subscription
+from billing.renewals.renewal import tend_subscription, try_to_close
+from billing.renewals.thresholds import invoice_threshold
 from catalog.foundation.fast_sql import fetch
 from catalog.models import Price
 from catalog.prices import start_pending_rates
@@ -58,20 +59,17 @@ def _last_retry_waits(subscription: Subscription, invoice: Invoice, now: datetim
 
 def _collect(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
     invoice.refresh_from_db()
-    if invoice.collect_at and invoice.collect_at <= now and not in_flight(invoice):
-        waits, scheduled = (
-            _last_retry_waits(subscription, invoice, now),
-            invoice.retry_at and invoice.retry_at <= now,
-        )
-        if waits and not subscription.invoice_waits(now):
-            tend_subscription(subscription, now)
-        elif not (waits and scheduled):
-            retry_invoice(subscription, invoice, now)
-        elif subscription.awaiting_review:
-            later = now + timedelta(days=1)
-            Invoice.objects.filter(pk=invoice.pk).update(retry_at=later, collect_at=later)
-        else:
-            close_period(subscription, now, by=Period.IssuedBy.ACTION)
+    if not invoice.collect_at or invoice.collect_at > now or in_flight(invoice):
+        return
+    # A new card is tried at once, and its failure ends nothing.
+    scheduled = invoice.retry_at is None or invoice.retry_at <= now
+    if not (scheduled and _last_retry_waits(subscription, invoice, now)):
+        retry_invoice(subscription, invoice, now)
+        return
+    by = Period.IssuedBy.ACTION if subscription.invoice_waits(now) else ""
+    if subscription.awaiting_review or not try_to_close(subscription, now, by):
+        later = now + timedelta(days=1)
+        Invoice.objects.filter(pk=invoice.pk).update(retry_at=later, collect_at=later)
 
 
 def _rebill(subscription: Subscription, segment: Segment, now: datetime) -> None:
@@ -108,6 +106,13 @@ JOBS = (
     Job(_INVOICES, "collect_at", "store", "subscription", _collect),
     Job(_SEGMENTS, "rebill_at", "subscription__store", "subscription", _rebill),
     Job(Subscription.objects.filter(parked_reason="").only("customer"), "due_at", "store", "pk", _tend),
+    Job(
+        Period.objects.filter(subscription__parked_reason=""),
+        "threshold_at",
+        "subscription__store",
+        "subscription",
+        invoice_threshold,
+    ),
     Job(Price.objects.all(), "next_rates_at", "store", "", start_pending_rates, claims_subscription=False),
 )
 

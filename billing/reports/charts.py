@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from decimal import Decimal
 
 from catalog.numbers import plain
+from usage.levels import read_level
 from usage.models import Total
 from usage.periods import Usage
 from usage.tallies import Aggregation, Tally, tallies_by_day
@@ -16,6 +17,7 @@ DAILY = {
     Aggregation.SUM: "Sum",
     Aggregation.MAX: "Peak",
     Aggregation.LAST: "Last value",
+    Aggregation.TIME_WEIGHTED: "Last level",
     Aggregation.COUNT: "Events",
     Aggregation.UNIQUE_COUNT: "New values",
 }
@@ -68,7 +70,7 @@ def daily_chart(
     return Chart(title, caption, bars, show(peak))
 
 
-def usage_charts(usage: Usage, first: date, last: date) -> list[Chart]:
+def usage_charts(usage: Usage, first: date, last: date, zone: str = "UTC") -> list[Chart]:
     """One for each meter. Late and accrued events stretch the days beyond the period's own."""
     by_meter = tallies_by_day(Total.objects.filter(segment_id__in=usage.segment_ids))
     charts = []
@@ -77,6 +79,14 @@ def usage_charts(usage: Usage, first: date, last: date) -> list[Chart]:
         for day, tally in (each for meter_id in rate.meter_ids for each in by_meter[meter_id].items()):
             days[day] += tally
         values = {day: tally.quantity(rate.aggregation) for day, tally in days.items()}
-        caption = f"{DAILY[Aggregation(rate.aggregation)]} per day (UTC)"
+        if rate.carries_over and usage.window:
+            level = read_level(
+                replace(usage.window, end=usage.window.start, cut=False), rate.event_name, "LAST"
+            )
+            for day in (first + timedelta(days=offset) for offset in range((last - first).days + 1)):
+                peak = max(level, values.get(day, level))
+                level = days[day].quantity(Aggregation.LAST) if day in days else level
+                values[day] = peak if rate.aggregation == Aggregation.MAX else level
+        caption = f"{DAILY[Aggregation(rate.aggregation)]} per day ({zone})"
         charts.append(daily_chart(rate.label, caption, values, min([first, *values]), max([last, *values])))
     return charts

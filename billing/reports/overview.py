@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
+from zoneinfo import ZoneInfo
 
 from billing.invoicing.lines import Bounds
 from billing.invoicing.quotes import Projection, project
@@ -28,8 +29,12 @@ class Overview:
 def _overview(
     bounds: Bounds, projection: Projection, usage: Usage, waiting: Overview | None = None
 ) -> Overview:
-    charts = usage_charts(usage, bounds[0].date(), (bounds[1] - timedelta(seconds=1)).date())
-    return Overview(span(*bounds), projection, tables(projection), charts, waiting)
+    zone = projection.bill.terms.zone
+    first, last = (
+        moment.astimezone(ZoneInfo(zone)).date() for moment in (bounds[0], bounds[1] - timedelta(seconds=1))
+    )
+    charts = usage_charts(usage, first, last, zone)
+    return Overview(span(*bounds, zone), projection, tables(projection), charts, waiting)
 
 
 @snapshot()

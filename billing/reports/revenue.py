@@ -1,4 +1,4 @@
-"""A store's revenue, billed and projected, before tax, in a fixed number of queries."""
+"""A store's revenue, billed and projected, before tax. Few subscriptions need queries of their own."""
 
 from collections import Counter, defaultdict
 from datetime import date, datetime
@@ -10,7 +10,7 @@ from django.db.models.functions import TruncDate
 
 from billing.bill import Kind, Line, Terms, add_up
 from billing.invoicing.lines import Fee
-from billing.invoicing.quotes import commitment_for, discount_in_force, owes_fees_at_renewal
+from billing.invoicing.quotes import commitment_for, discount_in_force, owes_fees_at_renewal, quote_renewal
 from billing.models import CreditNote, Invoice, OneOff
 from catalog.models import Price
 from catalog.pricing import ZERO, Tariff
@@ -54,11 +54,12 @@ def projected_revenue(store: Store) -> Counter[str]:
         if not price.interval:
             own[price.product_id].append(price)
     dated = {pk for pk, price in prices.items() if price.former_table or price.pending_table}
+    levels = {price for pk, price in prices.items() if rates[pk].carries_over}
     one_offs = OneOff.objects.filter(store=store, status=OneOff.Status.WAITING).values_list("subscription")
     charged = dict(one_offs.annotate(Sum("amount")))
     tallies = tallies_by_subscription(
         waiting.filter(segment__starts_at__lt=F("segment__subscription__current_period__end")),
-        None if dated else rated_values(rates.values()),
+        None if dated or running.exclude(own_rates={}).exists() else rated_values(rates.values()),
     )
     amount_of = cache(lambda fee: fee.amount)  # Most subscriptions have the same few fees.
     fees, metered = Counter[int](), defaultdict(list)
@@ -75,13 +76,23 @@ def projected_revenue(store: Store) -> Counter[str]:
     unused = ("anchor", "started_at", "billed_from", "due_at", "created_at", "updated_at")
     for subscription in running.select_related("current_period", "coupon").defer(*unused):
         subscription.store, pk = store, subscription.pk
+        its_prices = [*own[subscription.product_id], *metered[pk]]
+        if (
+            subscription.period.has_thresholds
+            or subscription.next_amount is not None
+            or levels.intersection(its_prices)
+        ):
+            projected[subscription.currency] += quote_renewal(subscription).bill.subtotal
+            continue
         its_rates = [
-            rate_for(subscription, subscription.period.start, price) if price.pk in dated else rates[price.pk]
-            for price in (*own[subscription.product_id], *metered[pk])
+            rate_for(subscription, subscription.period.start, price)
+            if price.pk in dated or subscription.own_rates
+            else rates[price.pk]
+            for price in its_prices
         ]
         charges = charge_usage(its_rates, tallies.get(pk, {}))
         charges = hold_to_cap(charges, subscription.spend_cap)
-        offer = None if subscription.in_final_period else subscription.next_offer
+        offer = None if subscription.in_final_period else subscription.offer_due
         if offer:
             fee = Fee(offer.tariff, offer.quantity).amount
         else:

@@ -8,14 +8,14 @@ from typing import Any
 from msgspec.structs import replace
 
 from billing.bill import Kind
-from billing.invoicing.quotes import rates_on, with_usage
+from billing.invoicing.quotes import charges_on, rates_on, with_usage
 from billing.models import Invoice, InvoiceLine
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.snapshots import snapshot
 from catalog.models import Meter, Product
 from catalog.prices import revise
 from subscriptions.models import Customer, Subscription
-from usage.periods import carried_into, price_segments
+from usage.periods import carried_into, price_segments, window_of
 from usage.rating import Rate
 
 
@@ -59,7 +59,8 @@ def simulate(
 ) -> Simulation:
     """Covers the periods that lie within the dates.
 
-    A proposal changes today's price. A meter with no proposal keeps the rate that each invoice had.
+    A proposal changes today's price. A meter with no proposal keeps the rate that each invoice had,
+    and so does one whose rates were negotiated.
     """
     if end <= start:
         raise Invalid("must be after the start", "to")
@@ -69,13 +70,22 @@ def simulate(
     invoices = invoices.filter(period_start__gte=start, period_end__lte=end).exclude(
         status=Invoice.Status.VOID
     )
-    invoices = invoices.select_related("subscription", "customer", "period").prefetch_related(
-        "lines", "repayments"
+    invoices = (
+        invoices.exclude(kind=Invoice.Kind.THRESHOLD)
+        .select_related("subscription", "customer", "period")
+        .prefetch_related("lines", "repayments")
     )
     for invoice in invoices.order_by("pk").iterator(chunk_size=500):
         bill, subscription = invoice.bill, invoice.subscription
+        if bill.terms.invoiced:
+            bill = with_usage(
+                replace(bill, terms=replace(bill.terms, invoiced=None)), charges_on(bill), invoice.period
+            )
         rates = [
-            replace(proposed.get(rate.price_id, rate), flat_paid=rate.flat_paid) for rate in rates_on(bill)
+            rate
+            if subscription.own_rates_at(rate.price_id, invoice.period_start)
+            else replace(proposed.get(rate.price_id, rate), flat_paid=rate.flat_paid)
+            for rate in rates_on(bill)
         ]
         period = invoice.period
         usage = price_segments(
@@ -85,7 +95,7 @@ def simulate(
             carried_into(period),
             cap=period.spend_cap,
             is_trial=period.is_trial,
-            start=period.start,
+            window=window_of(period, invoice.segment_ids),
         )
         replayed = with_usage(bill, usage.charges, invoice.period)
         subscription.customer = invoice.customer

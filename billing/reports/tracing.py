@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from django.db.models import Q, QuerySet
 
 from billing.models import Invoice, InvoiceLine
-from billing.notices.statement import day
+from billing.notices.statement import covered, day
 from usage.models import Event
 from usage.queries import segment_events
 
@@ -75,7 +75,7 @@ def _trace(event: Event, invoice: Invoice | None) -> Trace:
             "It joined its period while that was past due, and added nothing to the invoice.",
             line,
         )
-    return Trace(event, True, f"Billed for {invoice.period}.", line)
+    return Trace(event, True, f"Billed for {covered(invoice)}.", line)
 
 
 def trace_events(events: Sequence[Event]) -> list[Trace]:

@@ -10,7 +10,7 @@ from django.core.exceptions import ValidationError
 from django.core.validators import validate_email
 from django.db import transaction
 
-from billing.bill import Bill, Terms, add_up
+from billing.bill import Bill, Line, Terms, add_up
 from billing.gateways.base import chargeable, minimum_charge
 from billing.gateways.selection import card_gateway
 from billing.invoicing.coupon_uses import check_uses
@@ -28,8 +28,10 @@ from catalog.coupons import redeem_coupon, usable_coupon
 from catalog.currencies import money
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.steps import next_step
+from catalog.foundation.times import whole_second
 from catalog.models import Coupon, Product
 from catalog.stores.terms import hold_store_terms
+from subscriptions.cycles import Cycle
 from subscriptions.offers import Offer, make_offer
 from subscriptions.parties import Address, Buyer
 from subscriptions.places import country_code
@@ -46,13 +48,27 @@ class Estimate:
     bill: Bill
 
 
-def _bill(store_id: int, offer: Offer, address: Address, coupon: Coupon | None) -> Bill:
+def _first_term(offer: Offer, now: datetime) -> Cycle | None:
+    """Where the calendar makes the fee depend on the moment."""
+    if not offer.calendar or offer.trial_days:
+        return None
+    return Cycle(whole_second(now), offer.interval, offer.interval_count, offer.timezone)
+
+
+def _line(offer: Offer, now: datetime) -> Line:
+    if offer.trial_days:
+        return trial_line(offer.title, offer.currency, None)
+    term = _first_term(offer, now)
+    return offer_line(offer, term.around(now) if term else None, term)
+
+
+def _bill(store_id: int, offer: Offer, address: Address, coupon: Coupon | None, now: datetime) -> Bill:
     if address.country:
         country_code(address.country)
-    line = trial_line(offer.title, offer.currency, None) if offer.trial_days else offer_line(offer, None)
-    bill = add_up(
-        [line], Terms(offer.currency, tax_rate_for(store_id, address), discount=discount_of(coupon))
+    terms = Terms(
+        offer.currency, tax_rate_for(store_id, address), discount=discount_of(coupon), zone=offer.timezone
     )
+    bill = add_up([_line(offer, now)], terms)
     if bill.total > LARGEST_CHARGE:
         raise Invalid(f"a checkout's total can be at most {money(LARGEST_CHARGE, offer.currency)}")
     return bill
@@ -69,7 +85,7 @@ def estimate_checkout(
             "to be checked out"
         )
     coupon = usable_coupon(product.store, coupon_code, offer.currency, now) if coupon_code else None
-    return Estimate(offer, coupon, _bill(product.store_id, offer, address, coupon))
+    return Estimate(offer, coupon, _bill(product.store_id, offer, address, coupon, now))
 
 
 def _checked(buyer: Buyer) -> Buyer:
@@ -105,6 +121,8 @@ def create_checkout(
     estimate = estimate_checkout(product, quantity, buyer.address if buyer else Address(), coupon_code, now)
     for field in ("return_url", "cancel_url"):
         _check_web_address(details.get(field, ""), field)
+    # Paid in the next calendar period, it would cost more than it showed.
+    term = _first_term(estimate.offer, now)
     if estimate.coupon and buyer:
         check_uses(estimate.coupon, details.get("customer"), buyer.email)
     return Checkout.objects.create(
@@ -114,7 +132,7 @@ def create_checkout(
         bill_fields=msgspec.to_builtins(estimate.bill),
         coupon=estimate.coupon,
         created_at=now,
-        expires_at=now + LIFE,
+        expires_at=min(now + LIFE, term.boundary(1)) if term else now + LIFE,
         **details,
     )
 
@@ -138,7 +156,7 @@ def name_buyer(checkout: Checkout, buyer: Buyer, now: datetime) -> None:
     checkout.step = next_step()
     checkout.buyer_fields = msgspec.to_builtins(_checked(buyer))
     checkout.bill_fields = msgspec.to_builtins(
-        _bill(checkout.store_id, checkout.offer, buyer.address, checkout.coupon)
+        _bill(checkout.store_id, checkout.offer, buyer.address, checkout.coupon, now)
     )
     checkout.save()
 
@@ -160,6 +178,12 @@ def _try_to_pay(checkout: Checkout, choice: str, now: datetime) -> Attempt:
                 "this checkout has no customer; name one when creating it, or use its hosted page"
             )
         attempt = visit(checkout.store, choice, checkout.buyer.email, checkout_url(checkout), now)
+        if term := _first_term(checkout.offer, now):
+            checkout.starts_at = term.anchor
+            checkout.bill_fields = msgspec.to_builtins(
+                add_up([_line(checkout.offer, now)], checkout.bill.terms)
+            )
+            checkout.save()
         total, currency = checkout.bill.total, checkout.offer.currency
         attempt.purpose, attempt.checkout = Attempt.Purpose.CHECKOUT, checkout
         again = found_too_small(checkout).exists()

@@ -10,9 +10,11 @@ from billing.invoicing.lines import one_off_lines, usage_lines
 from billing.invoicing.periods import advance_period, invoice_period
 from billing.invoicing.proration import cut_short
 from billing.invoicing.quotes import Quote, commitment_for, terms_for
+from billing.invoicing.thresholds import less_thresholds, standing
 from billing.models import Invoice
 from billing.payments.cancellation import end_subscription, stop_dunning
 from billing.payments.collection import collect
+from billing.payments.surplus import settle_thresholds
 from billing.renewals.renewal import bill_ended_periods, prepare_to_close
 from billing.selling.lifecycle import RUNNING, cancel_now, undo_unpaid_change
 from catalog.foundation.refusals import WrongState
@@ -27,17 +29,18 @@ from usage.periods import period_usage
 def quote_closing(subscription: Subscription, now: datetime) -> Quote:
     """Cuts the subscription's open period short, and saves nothing."""
     period = subscription.period
-    usage = period_usage(subscription, period)
-    cut_short(period, min(period.end, max(whole_second(now), period.start)))
+    at = min(period.end, max(whole_second(now), period.start))
+    usage = period_usage(subscription, period, until=at)
+    cut_short(period, at)
     lines = [*usage_lines(usage.charges, subscription.currency, period), *one_off_lines(subscription)]
-    return Quote(
-        add_up(lines, terms_for(subscription, commitment=commitment_for(subscription, period))), usage
-    )
+    bill = add_up(lines, terms_for(subscription, commitment=commitment_for(subscription, period)))
+    return Quote(less_thresholds(bill, standing(period)), usage)
 
 
 def _issue_closing(subscription: Subscription, now: datetime) -> Invoice:
     prepare_to_close(subscription, now)
     quote = quote_closing(subscription, now)
+    settle_thresholds(subscription, subscription.period, quote.bill, now)
     subscription.ends_at = subscription.period.end
     date_subscription(subscription, now, Cause.CLOSE)
     return invoice_period(subscription, Invoice.Kind.CLOSING, quote, now)

@@ -29,6 +29,7 @@ from billing.renewals.renewal import (
     start_and_collect,
 )
 from billing.renewals.work import run_due
+from billing.selling.negotiation import check_threshold, negotiate_fee
 from billing.selling.trials import move_trial_end
 from catalog.foundation.changes import apply_changes
 from catalog.foundation.refusals import Invalid, WrongState
@@ -39,6 +40,7 @@ from subscriptions.states import ACCEPTS_USAGE, Status, move, note, require, sav
 from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
 from usage.attribution import take_up_events
+from usage.limits import watch_again
 
 RUNNING = ACCEPTS_USAGE | {Status.PAUSED}
 # A long backlog of past periods is left to the workers, so that the request still answers soon.
@@ -59,6 +61,7 @@ def subscribe(
 ) -> Subscription:
     """Starts it now, unless its start is in the future or it belongs to an order that is not completed."""
     subscription = add_subscription(customer, signup, now)
+    check_threshold(subscription.threshold_amount, subscription.currency)
     if coupon_code:
         subscription.coupon = redeem_for(subscription, coupon_code, now)
         save_subscription(subscription, now)
@@ -119,9 +122,9 @@ def cancel_now(
 def scheduled_end(subscription: Subscription, now: datetime) -> datetime:
     period = subscription.period
     if subscription.status == Status.PAUSED or (period.state == Period.State.OPEN and now < period.end):
-        return period.end
+        return subscription.term_end
     # That period is over, billed or not, so the customer is already in the next.
-    return subscription.cycle_ahead.around(max(now, period.end))[1]
+    return subscription.term_ahead.around(max(now, period.end))[1]
 
 
 @transaction.atomic
@@ -137,7 +140,7 @@ def cancel_at_period_end(subscription: Subscription, now: datetime) -> None:
     subscription.ends_at = end
     save_subscription(subscription, now)
     date_subscription(subscription, now)
-    note(subscription, now, f"Set to end on {day(end)}")
+    note(subscription, now, f"Set to end on {day(end, subscription.timezone)}")
     announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
     catch_up(subscription, now)
 
@@ -159,6 +162,10 @@ def reactivate(subscription: Subscription, now: datetime) -> None:
 
 
 def pause(subscription: Subscription, now: datetime) -> None:
+    if subscription.usage_monthly:
+        raise WrongState(
+            "its fee is paid for a whole term, whose months cannot be stopped; set a cap instead"
+        )
     if subscription.status == Status.ACTIVE:
         end_grace(subscription, now)
     _pause(subscription, now)
@@ -243,6 +250,7 @@ def update_subscription(
     *,
     remove_coupon: bool = False,
     trial_end: datetime | None = None,
+    amount: int | None = None,
     **changes: Any,
 ) -> None:
     """Changes apply from the next invoice."""
@@ -253,9 +261,14 @@ def update_subscription(
     if trial_end and whole_second(trial_end) != subscription.trial_end:
         move_trial_end(subscription, trial_end, now)
         catch_up(subscription, now)
-    coupon = {"coupon"} if _change_coupon(subscription, coupon_code, remove_coupon, now) else set()
-    if changed := apply_changes(subscription, changes) | coupon:
+    check_threshold(changes.get("threshold_amount"), subscription.currency)
+    changed = {"coupon"} if _change_coupon(subscription, coupon_code, remove_coupon, now) else set()
+    if amount is not None and negotiate_fee(subscription, amount):
+        changed.add("base fee")
+    if changed := apply_changes(subscription, changes) | changed:
         save_subscription(subscription, now)
         date_subscription(subscription, now)
+        if "threshold_amount" in changed:
+            watch_again(subscription, now)
         note(subscription, now, f"Changed: {', '.join(sorted(changed)).replace('_', ' ')}")
         announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)

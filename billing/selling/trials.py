@@ -40,7 +40,7 @@ def move_trial_end(subscription: Subscription, end: datetime, now: datetime) -> 
     if not period.start < end <= period.start + LONGEST:
         raise Invalid("must be after the start, and within two years of it", "trial_end")
 
-    cycle = subscription.cycle
+    cycle = subscription.term
     subscription.ends_at = _moved(subscription.ends_at, cycle, end)
     subscription.term_ends_at = _moved(subscription.term_ends_at, cycle, end)
     subscription.trial_end = subscription.anchor = period.end = end
@@ -51,5 +51,5 @@ def move_trial_end(subscription: Subscription, end: datetime, now: datetime) -> 
     Segment.objects.waiting().filter(subscription=subscription).update(sealed=True, starts_at=period.start)
     save_subscription(subscription, now)
     date_subscription(subscription, now, Cause.TRIAL)
-    note(subscription, now, f"The trial now ends on {day(end)}")
+    note(subscription, now, f"The trial now ends on {day(end, subscription.timezone)}")
     announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)

@@ -3,9 +3,10 @@
 from calendar import monthrange
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from datetime import datetime, timedelta
+from datetime import UTC, date, datetime, timedelta
 from fractions import Fraction
 from typing import Any
+from zoneinfo import ZoneInfo
 
 Facts = Mapping[str, Any]
 # Such as ["MONTHLY", 3].
@@ -50,6 +51,25 @@ def cycle_at(anchor: datetime, interval: Interval, moment: datetime) -> tuple[da
     while _boundary(anchor, interval, number + 1) <= moment:
         number += 1
     return _boundary(anchor, interval, number), _boundary(anchor, interval, number + 1)
+
+
+def calendar_at(zone: str, interval: Interval, moment: datetime) -> tuple[datetime, datetime]:
+    """The local day, week, run of months or year that holds the moment."""
+    unit, count = interval
+
+    def begins_one(day: date) -> bool:
+        if unit in ("DAILY", "WEEKLY"):
+            return unit == "DAILY" or day.isoweekday() == 1
+        return day.day == 1 and (day.month - 1) % (12 if unit == "YEARLY" else count) == 0
+
+    first = moment.astimezone(ZoneInfo(zone)).date()
+    after = first + timedelta(days=1)
+    while not begins_one(first):
+        first -= timedelta(days=1)
+    while not begins_one(after):
+        after += timedelta(days=1)
+    start, end = (datetime(each.year, each.month, each.day, tzinfo=ZoneInfo(zone)) for each in (first, after))
+    return start.astimezone(UTC), end.astimezone(UTC)
 
 
 @dataclass(frozen=True)
@@ -97,7 +117,9 @@ class Tariff:
             floor = top
         return rated / self.per, flat
 
-    def price(self, quantity: Fraction, flat_paid: Fraction = Fraction(0)) -> tuple[int, Fraction]:
+    def price(
+        self, quantity: Fraction, flat_paid: Fraction = Fraction(0), share: Fraction = Fraction(1)
+    ) -> tuple[int, Fraction]:
         """The amount, and the tiers' flat fees that the quantity reaches."""
         units, flat = max(Fraction(0), quantity - self.included), Fraction(0)
         if self.model == "FLAT":
@@ -109,4 +131,4 @@ class Tariff:
         else:
             exact, flat = self._by_tiers(units)
             exact += max(Fraction(0), flat - flat_paid)
-        return nearest(exact) if self.rounds_up else exact // 1, flat
+        return nearest(exact * share) if self.rounds_up else exact * share // 1, flat

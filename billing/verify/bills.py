@@ -1,49 +1,29 @@
 """What each of a subscription's invoices should say, in the order in which they fell due."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from datetime import timedelta
 from fractions import Fraction
 
-from billing.verify.arithmetic import Facts, Tariff, seconds
+from billing.verify.arithmetic import Facts, Tariff, nearest, seconds
 from billing.verify.copies import check_against_copies, lines_from_copies
 from billing.verify.corrections import check_correction
 from billing.verify.extras import check_one_offs
 from billing.verify.findings import Report
-from billing.verify.history import held_at
-from billing.verify.lines import Line, Terms, check_figures, subtotal, with_commitment_and_discount
+from billing.verify.lines import Line, Terms, subtotal, taken_off
+from billing.verify.moves import CLOSES, Count, Due, Fee, Glance, Keep, Undo
 from billing.verify.records import Row
 from billing.verify.repayments import Change, check_unused_time
-from billing.verify.timeline import CLOSES, Count, Due, Fee, Keep, Undo
+from billing.verify.thresholds import Thresholds
 from billing.verify.usage import Usage
-
-
-@dataclass
-class Standing:
-    """An invoice that was due, and its versions."""
-
-    # The stored ones that have not been looked at, oldest first.
-    versions: list[Row]
-    last: Row | None
-    fees: list[Line]
-    terms: Terms
-    place: Sequence[str]
-    # What the latest version should say.
-    lines: list[Line]
-
-
-def versions_of(invoice: Row) -> list[Row]:
-    versions = [invoice]
-    while versions[-1].replacements:
-        versions.append(versions[-1].replacements[0])
-    return versions
+from billing.verify.versions import Parties, Standing, versions_of
 
 
 def _fee_line(fee: Fee) -> Line:
     tariff, quantity = Tariff.read(fee.item["tariff"]), Fraction(fee.item["quantity"])
     amount, _ = tariff.price(quantity)
     if fee.covers and fee.cycle_seconds:
-        amount = amount * seconds(*fee.covers) // fee.cycle_seconds
+        share = Fraction(amount * seconds(*fee.covers), fee.cycle_seconds)
+        amount = nearest(share) if fee.half_up else share // 1
     return Line("FEE", amount, quantity, fee.item["price_id"], covers=fee.covers, tariff=tariff)
 
 
@@ -53,7 +33,9 @@ class Bills:
         self.subscription, self.history = usage.timeline.subscription, usage.history
         firsts = [invoice for invoice in self.subscription.invoices if not invoice.replaces_id]
         self.undated = [each for invoice in firsts if invoice.step is None for each in versions_of(invoice)]
-        self.unmatched = [invoice for invoice in firsts if invoice.step]
+        self.unmatched = [invoice for invoice in firsts if invoice.step and invoice.kind != "THRESHOLD"]
+        self.parties = Parties(customer, self.subscription, self.history, report)
+        self.thresholds = Thresholds(self.parties)
         self.standings: dict[Due, Standing] = {}
         # Invoices, each with a voiding that called for its correction.
         self.corrected: set[tuple[int, int]] = set()
@@ -78,23 +60,30 @@ class Bills:
                 self._count(move)
             elif isinstance(move, Undo):
                 self._undo(move)
+            elif isinstance(move, Glance):
+                self._glance(move)
             elif isinstance(move, Keep):
                 self.usage.keep(move)
             elif move.facts["coupon"] != self.coupon:
                 self.coupon, self.coupon_uses = move.facts["coupon"], move.facts.get("coupon_periods_used", 0)
 
         for due, standing in self.standings.items():
-            for invoice in standing.versions:
+            for invoice in list(standing.versions):
                 if due.counts:
                     self.report.on_invoice(invoice).differs("the reissue", "issued", None)
                 else:
-                    self._tax_anew(standing, invoice.step)
-                    self._compare(due, standing, invoice)
+                    standing.tax_anew(invoice.step)
+                    standing.check_next()
+        self.thresholds.check_the_rest()
         for invoice in self.unmatched:
             self.report.on_invoice(invoice).differs("the invoice", "issued", "none: nothing was due")
         for invoice in self.subscription.invoices:
             for each in invoice.repayments:
-                if each.voiding_id and (invoice.id, each.voiding_id) not in self.corrected:
+                if (
+                    each.voiding_id
+                    and invoice.kind != "THRESHOLD"
+                    and (invoice.id, each.voiding_id) not in self.corrected
+                ):
                     self.report.on_invoice(invoice).differs("a credit for voided events", "issued", None)
         check_one_offs(
             timeline, {each.id: self.standings[due].last for due in self.standings for each in due.one_offs}
@@ -125,13 +114,6 @@ class Bills:
     def _on_period(self, due: Due) -> Report:
         return self.report.on_period(self.subscription, due.part.number, due.span[1])
 
-    def _tax_anew(self, standing: Standing, step: int, priced_at: int | None = None) -> None:
-        own, customers = held_at(self.subscription.terms, step), held_at(self.customer.places, step)
-        standing.place = (own and own["place"]) or (customers and customers["place"]) or ["", ""]
-        standing.terms = replace(
-            standing.terms, tax_rate=self.history.tax_rate(standing.place, priced_at or step)
-        )
-
     def _find(self, due: Due) -> list[Row]:
         for invoice in self.unmatched:
             in_its_period = (
@@ -142,13 +124,36 @@ class Bills:
                 return versions_of(invoice)
         return []
 
-    def _issue(self, due: Due, usage_lines: list[Line]) -> None:
-        versions, coupon = self._find(due), self.coupon
-        fees, percent, fixed = [_fee_line(fee) for fee in due.fees], 0, 0
+    def _discount(self) -> tuple[int, int]:
+        """The percentage and the amount that the coupon takes off now."""
+        coupon = self.coupon
         if coupon and (coupon["periods"] is None or self.coupon_uses < coupon["periods"]):
-            percent, fixed = (coupon["value"], 0) if coupon["kind"] == "PERCENTAGE" else (0, coupon["value"])
+            return (coupon["value"], 0) if coupon["kind"] == "PERCENTAGE" else (0, coupon["value"])
+        return 0, 0
+
+    def _glance(self, glance: Glance) -> None:
+        part, usage, voiding = glance.part_then, self.usage, glance.voiding
+        theirs = (cell.voiding for cell in usage.events.cells if cell.segment_id in usage.segments)
+        if voiding and not (self.thresholds.of[glance.part] and not part.closing and voiding.id in theirs):
+            return
+        lines, versions = usage.so_far(glance), versions_of(glance.invoice) if glance.invoice else []
+        terms = Terms(0, *self._discount(), Fraction(0))
+        standing = Standing(self.parties, "THRESHOLD", (part.start, part.end), versions, [], terms)
+        if voiding:
+            self.thresholds.marks[glance.part] = min(self.thresholds.marks[glance.part], subtotal(lines))
+            self.thresholds.lower(glance.part, subtotal(standing.with_usage(lines)), glance.step, voiding)
+        else:
+            standing.tax_anew(glance.step)
+            self.thresholds.issue(glance, standing, lines)
+
+    def _issue(self, due: Due, usage_lines: list[Line]) -> None:
+        versions, fees, (percent, fixed) = (
+            self._find(due),
+            [_fee_line(fee) for fee in due.fees],
+            self._discount(),
+        )
         if due.at:
-            self.coupon_before = coupon, self.coupon_uses
+            self.coupon_before = self.coupon, self.coupon_uses
             change = Change(due.at, due.step, subtotal(fees), due.kind == "QUANTITY_CHANGE", bool(percent))
             fixed = check_unused_time(self.subscription, change, versions, self.customer, self.report)
 
@@ -156,15 +161,19 @@ class Bills:
             Line("ONE_OFF", each.amount, dimension=each.public_id, name=each.description)
             for each in due.one_offs
         ]
-        terms = Terms(due.commitment, percent, fixed, Fraction(0))
-        lines = with_commitment_and_discount([*fees, *usage_lines], terms)
-        standing = self.standings[due] = Standing(
-            versions, versions[-1] if versions else None, fees, terms, (), lines
+        terms, span = (
+            Terms(due.commitment, percent, fixed, Fraction(0)),
+            None if due.kind == "ONE_OFF" else due.span,
         )
+        standing = self.standings[due] = Standing(self.parties, due.kind, span, versions, fees, terms)
         checkout = next(iter(self.subscription.checkouts), None) if due.kind == "SIGNUP" else None
-        self._tax_anew(standing, due.step, checkout.step if checkout else None)
+        standing.tax_anew(due.step, checkout.step if checkout else None)
         if checkout and checkout.step is None and versions:
             standing.terms = replace(terms, tax_rate=Terms.on(versions[0]).tax_rate)
+        if due.kind in CLOSES:
+            self.thresholds.deduct(standing, due.part, usage_lines, due.step)
+            self.thresholds.lower(due.part, standing.terms.early, due.step)
+        lines = standing.lines = standing.with_usage(usage_lines)
 
         if any(line.kind == "DISCOUNT" and line.amount for line in lines):
             self.coupon_uses += not due.at or bool(percent and (not self.coupon_uses or due.new_cycle))
@@ -173,8 +182,7 @@ class Bills:
                 f"its {due.kind} invoice", "missing", f"one of {subtotal(lines)} before tax"
             )
             return
-        invoice = standing.versions.pop(0)
-        self._compare(due, standing, invoice)
+        invoice = standing.check_next()
         self.report.on_invoice(invoice).check("its date", invoice.issued_at, due.date)
         if due.kind == "RENEWAL":
             self._check_waited(due, invoice)
@@ -213,22 +221,26 @@ class Bills:
             self._issue(due, usage_lines)
             return
         standing = self.standings[due]
-        lines = with_commitment_and_discount([*standing.fees, *usage_lines], standing.terms)
+        lines = standing.with_usage(usage_lines)
+        if not (count.voiding or self._calls_for_reissue(count, standing.lines, lines)):
+            return
+        voiding, taken = self.usage.voidings.get(count.voiding or 0), taken_off(lines)
+        self.thresholds.lower(due.part, taken, count.step, voiding)
         if count.voiding and count.outcome != "REISSUED":
             if standing.last and count.outcome == "SETTLED":
                 self._correct(standing.last, lines, count.voiding)
             elif standing.last:
-                self.report.on_invoice(standing.last).check(
-                    "its status, since it was not corrected,", standing.last.status, "VOID"
-                )
+                report = self.report.on_invoice(standing.last)
+                report.check("its status, since it was not corrected,", standing.last.status, "VOID")
             return
-        if not self._calls_for_reissue(count, standing.lines, lines):
-            return
-        standing.lines = lines
+        standing.lines, terms = lines, standing.terms
+        if taken < terms.early:
+            tax = None if terms.early_tax is None else nearest(taken * terms.tax_rate)
+            standing.terms = replace(terms, early=taken, early_tax=tax)
         if count.repriced:
-            self._tax_anew(standing, count.step)
+            standing.tax_anew(count.step)
         if standing.versions:
-            self._compare(due, standing, standing.versions.pop(0))
+            standing.check_next()
         elif standing.last:
             self.report.on_invoice(standing.last).differs(
                 "its reissue", "missing", f"one of {subtotal(lines)} before tax"
@@ -236,6 +248,7 @@ class Bills:
 
     def _undo(self, undo: Undo) -> None:
         self.usage.undo(undo)
+        self.thresholds.undo(undo)
         coupon, uses = self.coupon_before
         if coupon == self.coupon:
             self.coupon_uses = min(self.coupon_uses, uses)
@@ -243,17 +256,3 @@ class Bills:
             self.report.on_invoice(last).check(
                 "its status, since its change was undone,", last.status, "VOID"
             )
-
-    def _compare(self, due: Due, standing: Standing, invoice: Row) -> None:
-        report, address = self.report.on_invoice(invoice), invoice.buyer_fields.get("address", {})
-        report.check("its kind", invoice.kind, due.kind)
-        if due.kind != "ONE_OFF":
-            report.check("its period", (invoice.period_start, invoice.period_end), due.span)
-        report.check("being its subscription's customer's", invoice.customer_id == self.customer.id, True)
-        report.check("its currency", invoice.currency, self.subscription.currency)
-        report.check(
-            "the currency of its terms", invoice.terms_fields["currency"], self.subscription.currency
-        )
-        report.check("its buyer's country", address.get("country") or None, standing.place[0] or None)
-        report.check("its buyer's region", address.get("region") or None, standing.place[1] or None)
-        check_figures(invoice, standing.lines, standing.terms, report)

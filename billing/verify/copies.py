@@ -13,7 +13,8 @@ from billing.verify.lines import (
     with_commitment_and_discount,
 )
 from billing.verify.records import Row
-from billing.verify.usage import Rate, Tab, Usage, offsets_in_trial, price_usage, stored_debts
+from billing.verify.tabs import Rate, Tab, offsets_in_trial, price_usage, stored_debts
+from billing.verify.usage import Usage
 
 
 def _usage_lines(invoice: Row, usage: Usage, report: Report, voiding: Row | None) -> list[Line]:

@@ -1,23 +1,43 @@
 """What a settled invoice should have given back when some of its events were voided."""
 
+from fractions import Fraction
+
 from billing.verify.arithmetic import nearest, share_out
 from billing.verify.findings import Report
-from billing.verify.lines import Line, Terms, stated_line
+from billing.verify.lines import Line, Terms, less_discount, stated_line, tax_of
 from billing.verify.records import Row
-from billing.verify.repayments import SETTLED, Kept, amount_of, check_taken, less_discount, on_repayment, take
+from billing.verify.repayments import SETTLED, Kept, amount_of, check_taken, on_repayment, take
+
+
+def _named_refunds(invoice: Row, step: int) -> list[Row]:
+    """The repayments of refunds that named their lines, and had been asked for and not failed by that step."""
+    by_id = {each.id: each for each in invoice.repayments}
+    standing = []
+    for refund in invoice.refunds:
+        if refund.lines and (repayment := by_id[refund.repayment_id]).step < step:
+            failed = by_id[refund.reversal_id].step if refund.reversal_id else repayment.dropped_step
+            standing += [] if failed and failed < step else [repayment]
+    return standing
 
 
 def _due(invoice: Row, lines: list[Line], voiding: Row, kept: Kept) -> list[list[int | None]]:
     rate = Terms.on(invoice).tax_rate
-    costs = less_discount(lines, -sum(line.amount for line in lines if line.kind == "DISCOUNT"))
+    costs = less_discount(lines)
     now = {lines[index or 0].key: net for index, net in costs.items()}
     billed = dict(kept.paid_for)
-    tax_over = nearest(sum(billed.values()) * rate) - nearest(sum(now.values()) * rate)
+    terms = Terms.on(invoice)
+    tax_over = kept.tax_paid - (tax_of(lines, terms) if terms.early else nearest(sum(now.values()) * rate))
     for earlier in invoice.repayments:
         if earlier.voiding_id and earlier.step < voiding.step:
             for index, net, tax in earlier.share_fields:
                 billed[index] -= net
                 tax_over -= tax
+    named = [share for each in _named_refunds(invoice, voiding.step) for share in each.share_fields]
+    for index in billed:
+        net, tax = (sum(share[at] for share in named if share[0] == index) for at in (1, 2))
+        early = min(net, max(0, billed[index] - now.get(stated_line(invoice.lines[index]).key, 0)))
+        billed[index] -= early
+        tax_over -= nearest(Fraction(tax * early, net or 1))
     over = max(0, sum(billed.values()) - sum(now.values()))
 
     fallen = [

@@ -66,9 +66,11 @@ def _check_causes(invoice: Row, customer: Row, report: Report) -> None:
         elif standing.get(repayment.dispute_id):
             undone = standing[repayment.dispute_id].pop()
             check_reversal(repayment, undone, amount_of(undone), on_it)
-        elif not {"UNUSED_TIME": repayment.pays_id, "VOIDED_EVENTS": repayment.voiding_id}.get(
-            repayment.reason
-        ):
+        elif not {
+            "UNUSED_TIME": repayment.pays_id,
+            "VOIDED_EVENTS": repayment.voiding_id,
+            "SURPLUS": invoice.kind == "THRESHOLD",
+        }.get(repayment.reason):
             on_it.differs("its cause", None, "a refund, a dispute, a change or voided events")
     on_invoice = report.on_invoice(invoice)
     for refund in invoice.refunds:

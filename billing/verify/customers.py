@@ -11,11 +11,12 @@ from billing.verify.extras import check_coupon_uses
 from billing.verify.findings import Finding, Report
 from billing.verify.history import History
 from billing.verify.ledger import Ledger
+from billing.verify.moves import CLOSES, Count, Glance, Keep, Undo
 from billing.verify.payments import check_payments
 from billing.verify.periods import check_periods
 from billing.verify.records import Row, read_customers
-from billing.verify.timeline import CLOSES, Count, Keep, Timeline, Undo
-from billing.verify.totals import check_totals
+from billing.verify.timeline import Timeline
+from billing.verify.totals import check_levels, check_totals
 from billing.verify.unattributed import check_unattributed
 from billing.verify.usage import Usage
 from catalog.models import Meter
@@ -45,20 +46,25 @@ def _read_events(customer: Row, timelines: list[Timeline], history: History) -> 
                 times.add(move.reach)
             elif isinstance(move, Keep):
                 steps.add(move.step)
+            elif isinstance(move, Glance):
+                steps.add(move.step)
+                times.add(move.part_then.end)
             elif isinstance(move, Count):
                 part = move.due.part
                 steps.add(move.step)
                 times |= {part.start, part.reach, *(move.due.following or ())}
                 if move.took == "LATE" and move.due.date:
                     deadlines |= {move.due.date + timedelta(hours=each) for each in hours}
-    return Events(customer.id, history, steps, times, deadlines)
+    abroad = [each for each in customer.subscriptions if each.timezone != "UTC"]
+    zones = {segment.id: each.timezone for each in abroad for segment in each.segments}
+    return Events(customer.id, history, steps, times, deadlines, zones)
 
 
 def _check(audit: Audit, history: History, report: Report) -> None:
     customer, timelines = audit.customer, []
     for subscription in customer.subscriptions:
         if subscription.terms:
-            timelines.append(Timeline(subscription, history, report))
+            timelines.append(Timeline(subscription, customer.voidings, history, report))
         elif subscription.has_started or subscription.invoices:
             report.on(f"subscription {subscription.public_id}").differs(
                 "the record of its terms", None, "there"
@@ -88,6 +94,7 @@ def _check(audit: Audit, history: History, report: Report) -> None:
         check_payments(invoice, ended.get(invoice.subscription_id, True), report.on_invoice(invoice))
         check_repayments(invoice, customer, report)
     Ledger(customer, report).check()
+    check_levels(events, customer, report)
     check_coupon_uses(customer, report)
 
 

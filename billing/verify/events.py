@@ -4,7 +4,7 @@ The database adds each cell up in one pass, so memory grows with days and meters
 """
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
 from decimal import Decimal
@@ -27,10 +27,11 @@ _EVENTS = """
 _CELLS = f"""
     SELECT {_KEYS},
            CASE WHEN dimension_key <> '' THEN coalesce(event.metadata ->> dimension_key, '') ELSE '' END COLLATE "C",
-           (event_at AT TIME ZONE 'UTC')::date,
+           (event_at AT TIME ZONE coalesce(%(zones)s::jsonb ->> segment_id::text, 'UTC'))::date,
+           CASE WHEN carries_over THEN event.id ELSE 0 END,
            min(event.id), min(event_at), max(event_at), min(received_at), count(*), sum(quantity), max(quantity),
            max(ARRAY[extract(epoch FROM event_at), event.id, quantity]) FILTER (WHERE aggregation = 'LAST')
-    FROM {_EVENTS} GROUP BY 1, 2, 3, 4, 5, 6, 7, 8
+    FROM {_EVENTS} GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9
 """
 _DISTINCT = f"""
     SELECT count(DISTINCT CASE value_key WHEN '' THEN external_id ELSE event.metadata ->> value_key END COLLATE "C")
@@ -54,6 +55,8 @@ class Cell:
     voiding: int
     dimension: str
     day: date
+    # For a meter that carries over, each event is a cell of its own, and this is its id. Otherwise 0.
+    reading: int
     # Of its first event. Every other lies on the same side of each step and time that matters.
     step: int
     at: datetime
@@ -74,10 +77,13 @@ class Events:
         steps: Collection[int],
         times: Collection[datetime],
         deadlines: Collection[datetime],
+        zones: Mapping[int, str],
     ) -> None:
+        """`zones` has the segments whose days are not UTC's."""
         self.meters = history.meters
         self.cuts: dict[str, Any] = {
             "customer": customer_id,
+            "zones": json.dumps(zones),
             "steps": sorted(steps),
             "times": sorted(times),
             "deadlines": sorted(deadlines),

@@ -49,7 +49,12 @@ class History:
                 if not row.facts["interval"]:
                     self.of_product[row.facts["product_id"]].add(row.subject)
         meters = rows_of(
-            Meter.objects.filter(store=self.store_id), "id", "event_name", "aggregation", "dimension_key"
+            Meter.objects.filter(store=self.store_id),
+            "id",
+            "event_name",
+            "aggregation",
+            "dimension_key",
+            "carries_over",
         )
         self.meters = {meter.id: meter for meter in meters}
 

@@ -5,9 +5,9 @@ from collections import Counter
 from billing.verify.arithmetic import nearest
 from billing.verify.findings import Report
 from billing.verify.lines import Terms
+from billing.verify.moves import moment
 from billing.verify.records import Row
 from billing.verify.repayments import amount_of, soonest_first
-from billing.verify.timeline import moment
 
 LARGEST_CHARGE = 99_999_999
 
@@ -130,7 +130,9 @@ class Ledger:
         for repayment in invoice.repayments:
             if repayment.state == "DONE" and repayment.credit_note_id:
                 in_money = (
-                    0 if repayment.reason in ("UNUSED_TIME", "VOIDED_EVENTS") else repayment.from_payment
+                    0
+                    if repayment.reason in ("UNUSED_TIME", "VOIDED_EVENTS", "SURPLUS")
+                    else repayment.from_payment
                 )
                 due["GRANT", None] += amount_of(repayment) - sent.get(repayment.id, in_money)
                 for grant_id, amount in repayment.from_grants:

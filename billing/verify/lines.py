@@ -1,14 +1,17 @@
 """From fees and usage to an invoice's figures, and those against what the invoice says."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import datetime
 from fractions import Fraction
+from typing import Any
 
-from billing.verify.arithmetic import Tariff, nearest
+from billing.verify.arithmetic import Tariff, nearest, share_out
 from billing.verify.findings import Report
 from billing.verify.records import Row
 
 DISCOUNTED = ("FEE", "USAGE", "TRUE_UP")
+METERED = ("USAGE", "TRUE_UP")
 CHARGES = (*DISCOUNTED, "ONE_OFF")
 
 
@@ -36,6 +39,9 @@ class Terms:
     percent_off: int
     amount_off: int
     tax_rate: Fraction
+    # What threshold invoices have billed, and their tax if it was at this rate.
+    early: int = 0
+    early_tax: int | None = None
 
     @classmethod
     def on(cls, invoice: Row) -> "Terms":
@@ -47,6 +53,8 @@ class Terms:
             off.get("percent", 0),
             off.get("amount", 0),
             Fraction(stated["tax_rate"]),
+            (stated.get("invoiced") or {}).get("amount", 0),
+            (stated.get("invoiced") or {}).get("tax"),
         )
 
 
@@ -59,6 +67,40 @@ def with_commitment_and_discount(lines: list[Line], terms: Terms) -> list[Line]:
         off = nearest(Fraction(charged * terms.percent_off, 100)) + terms.amount_off
         lines = [*lines, Line("DISCOUNT", -min(off, charged))]
     return lines
+
+
+def less_discount(lines: Sequence[Any]) -> dict[int | None, int]:
+    """Each charged line, by its index, less its part of the discount and of what was invoiced early."""
+    nets: dict[int | None, int] = {
+        index: line.amount for index, line in enumerate(lines) if line.kind in CHARGES
+    }
+    for kind, comes_off in (("DISCOUNT", DISCOUNTED), ("INVOICED", METERED)):
+        among = [index for index, line in enumerate(lines) if line.kind in comes_off]
+        off = -sum(line.amount for line in lines if line.kind == kind)
+        for index, part in zip(among, share_out(off, [nets[index] for index in among]), strict=True):
+            nets[index] -= part
+    return nets
+
+
+def metered(lines: list[Line]) -> int:
+    return sum(net for index, net in less_discount(lines).items() if lines[index or 0].kind in METERED)
+
+
+def less_early(lines: list[Line], terms: Terms, *, shown: bool) -> list[Line]:
+    """`shown` says whether the invoice has the line, which it keeps even at 0."""
+    return [*lines, Line("INVOICED", -min(terms.early, metered(lines)))] if shown else lines
+
+
+def taken_off(lines: Sequence[Any]) -> int:
+    return -sum(line.amount for line in lines if line.kind == "INVOICED")
+
+
+def tax_of(lines: list[Line], terms: Terms) -> int:
+    net, taken = subtotal(lines), taken_off(lines)
+    if terms.early_tax is None or not net:
+        return nearest(net * terms.tax_rate)
+    paid = terms.early_tax if taken == terms.early else nearest(taken * terms.tax_rate)
+    return max(0, nearest((net + taken) * terms.tax_rate) - paid)
 
 
 def subtotal(lines: list[Line]) -> int:
@@ -111,7 +153,7 @@ def check_figures(invoice: Row, lines: list[Line], terms: Terms, report: Report)
         )
 
     stated, net = Terms.on(invoice), subtotal(lines)
-    tax = nearest(net * terms.tax_rate)
+    tax = tax_of(lines, terms)
     report.check("its commitment", stated.commitment, terms.commitment)
     if any(line.kind == "DISCOUNT" for line in lines):
         report.check(

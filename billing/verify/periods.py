@@ -5,8 +5,9 @@ from itertools import pairwise
 
 from billing.verify.arithmetic import seconds
 from billing.verify.findings import Report
+from billing.verify.moves import Part, moment
 from billing.verify.records import Row
-from billing.verify.timeline import Part, Timeline, moment
+from billing.verify.timeline import Timeline
 
 # A pause ends with the subscription, or with the failure of its final invoice.
 STILL_ENDING = ("CANCELLED", "PAST_DUE")
@@ -35,6 +36,15 @@ def _check_present_terms(subscription: Row, timeline: Timeline, report: Report) 
             terms["next_plan"] and terms["next_plan"]["product_id"],
         ),
         ("its commitment", subscription.commitment, terms["commitment"]),
+        ("its threshold", subscription.threshold_amount, terms.get("threshold_amount")),
+        ("its negotiated rates", subscription.own_rates, terms.get("own_rates", {})),
+        ("its next base fee", subscription.next_amount, terms.get("next_amount")),
+        (
+            "following the calendar of",
+            subscription.timezone if subscription.calendar else None,
+            terms.get("calendar"),
+        ),
+        ("billing usage monthly", subscription.usage_monthly, plan.get("monthly", False)),
         ("its cap", subscription.spend_cap, terms["spend_cap"]),
         ("its coupon", subscription.coupon, terms["coupon"]),
         ("its end", subscription.ends_at, terms["ends_at"] and moment(terms["ends_at"])),
@@ -58,6 +68,7 @@ def _check_part(timeline: Timeline, part: Part, period: Row, report: Report) -> 
     subscription = timeline.subscription
     report.check("its start", period.start, part.start)
     report.check("its end", period.end, part.end)
+    report.check("ending a term", period.ends_term, part.ends_term)
     report.check("being a trial", period.is_trial, part.is_trial)
     report.check(
         "its cycle in seconds", period.cycle_seconds or seconds(period.start, period.end), part.cycle_seconds
@@ -66,7 +77,12 @@ def _check_part(timeline: Timeline, part: Part, period: Row, report: Report) -> 
         report.check("being open", period.state == "OPEN", False)
     elif period.rates is not None or (period.state != "OPEN" and not timeline.ended):
         report.differs("its invoice", None, "issued, since the period is closed")
-    elif not (timeline.ended or timeline.paused or period.review_at):
+    elif not (
+        timeline.ended
+        or timeline.paused
+        or period.review_at
+        or (period.has_thresholds and subscription.due_at)
+    ):
         history = timeline.history
         latest = part.end + timedelta(hours=history.settings(history.last_step)["grace_hours"])
         if not (subscription.due_at and subscription.due_at <= latest):

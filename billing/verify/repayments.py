@@ -1,15 +1,13 @@
 """Money going back: what the store still had of an invoice, and what a change's unused time should have taken."""
 
 from collections import Counter
-from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from fractions import Fraction
-from typing import Any
 
 from billing.verify.arithmetic import nearest, seconds, share_out
 from billing.verify.findings import Report
-from billing.verify.lines import CHARGES, DISCOUNTED, Terms
+from billing.verify.lines import DISCOUNTED, Line, Terms, less_discount
 from billing.verify.records import Row
 
 NEVER = datetime.max.replace(tzinfo=UTC)
@@ -25,22 +23,14 @@ def soonest_first(customer: Row) -> list[Row]:
     return sorted(grants, key=lambda grant: (grant.expires_at or NEVER, grant.id))
 
 
-def less_discount(lines: Sequence[Any], discount: int) -> dict[int | None, int]:
-    """Each charged line, by its index, less its part of a discount."""
-    charged = {index: line for index, line in enumerate(lines) if line.kind in CHARGES}
-    parts = share_out(discount, [line.amount if line.kind in DISCOUNTED else 0 for line in charged.values()])
-    return {index: line.amount - part for (index, line), part in zip(charged.items(), parts, strict=True)}
-
-
 class Kept:
     """What the store still had of a settled invoice just before a step, or has now."""
 
     def __init__(self, invoice: Row, customer: Row, step: int | None = None) -> None:
-        self.net = less_discount(
-            invoice.lines, -sum(line.amount for line in invoice.lines if line.kind == "DISCOUNT")
-        )
+        self.net = less_discount(invoice.lines)
         self.paid_for = dict(self.net)
         tax = nearest(sum(self.net.values()) * Terms.on(invoice).tax_rate)
+        tax = self.tax_paid = invoice.tax_amount if invoice.terms_fields.get("invoiced") else tax
         self.tax = dict(zip(self.net, share_out(tax, list(self.net.values())), strict=True))
         self.net[None], self.tax[None] = invoice.carried_amount, 0
 
@@ -126,7 +116,12 @@ def _worth(invoice: Row, index: int, change: Change) -> int:
     )
     charged = sum(line.amount for line in invoice.lines if line.kind in DISCOUNTED)
     listed: int = fee.amount * to_run // 1
-    worth = less_discount(invoice.lines, nearest(Fraction(charged * percent, 100)))[index] * to_run // 1
+    off = Line("DISCOUNT", -nearest(Fraction(charged * percent, 100)))
+    worth = (
+        less_discount([off if line.kind == "DISCOUNT" else line for line in invoice.lines])[index]
+        * to_run
+        // 1
+    )
     if not change.discounted and change.of_seats:
         return min(listed, worth + nearest(Fraction(change.new_fee * percent, 100)))
     return max(worth, change.new_fee) if not change.discounted and change.new_fee <= listed else worth

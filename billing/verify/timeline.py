@@ -1,115 +1,33 @@
 """Which periods and invoices a subscription should have had, from its dated terms alone."""
 
-from dataclasses import dataclass, field
+from dataclasses import replace
 from datetime import datetime
+from fractions import Fraction
 
-from billing.verify.arithmetic import Facts, cycle_at, seconds
+from billing.verify.arithmetic import Facts, Interval, calendar_at, cycle_at, nearest, seconds
 from billing.verify.findings import Report
 from billing.verify.history import History
+from billing.verify.moves import CLOSES, Count, Due, Fee, Glance, Keep, Part, Span, Undo, moment
 from billing.verify.records import Row
-
-Span = tuple[datetime, datetime]
-
-# The kinds of invoice that end a period, and bill its usage.
-CLOSES = ("RENEWAL", "PLAN_CHANGE", "CLOSING")
-
-
-def moment(text: str) -> datetime:
-    return datetime.fromisoformat(text)
-
-
-@dataclass(eq=False)
-class Part:
-    """A period: a whole cycle, a trial, or the part of a cycle that lies between changes of plan."""
-
-    number: int
-    start: datetime
-    end: datetime
-    cycle_seconds: int
-    is_trial: bool = False
-    closing: "Due | None" = None
-
-    def __post_init__(self) -> None:
-        # Where it would have ended had no change cut it short. Events stamped before this are its own.
-        self.reach = self.end
-
-
-@dataclass(frozen=True)
-class Fee:
-    item: Facts
-    covers: Span | None
-    # Of the cycle, where it covers only a part.
-    cycle_seconds: int | None = None
-
-
-@dataclass(eq=False)
-class Due:
-    """An invoice that should have been issued."""
-
-    kind: str
-    part: Part
-    span: Span
-    step: int
-    # As they were just before it.
-    terms: Facts
-    fees: list[Fee]
-    commitment: int = 0
-    # When it was to be issued, which is when any period that it closes closed.
-    date: datetime | None = None
-    # Whether its failure holds the period, and the period that comes after it.
-    holds: bool = False
-    following: Span | None = None
-    # For a change: its time, and whether it begins a new cycle.
-    at: datetime | None = None
-    new_cycle: bool = False
-    one_offs: list[Row] = field(default_factory=list)
-    counts: list["Count"] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Count:
-    """A time when a period's usage was priced."""
-
-    step: int
-    took: str
-    repriced: bool
-    due: Due
-    terms: Facts
-    # Where events were voided: by what, and what became of the invoice.
-    voiding: int | None = None
-    outcome: str = ""
-    # Whether the next period had been priced by then.
-    overtaken: bool = False
-
-
-@dataclass(frozen=True)
-class Keep:
-    """A trial's end has moved. It keeps whatever had been reported."""
-
-    step: int
-    part: Part
-
-
-@dataclass(frozen=True)
-class Undo:
-    step: int
-    due: Due
-    # The end of the period that the change had opened.
-    reach: datetime
 
 
 def _fixed(plan: Facts) -> list[Facts]:
     return [item for item in plan["items"] if item["tariff"]]
 
 
+def _with_base_fee(plan: Facts, amount: int) -> Facts:
+    fee = {"tariff": {"model": "PER_UNIT", "unit_amount": str(amount)}}
+    return {**plan, "items": [item if item["price_id"] else item | fee for item in plan["items"]]}
+
+
 class Timeline:
-    def __init__(self, subscription: Row, history: History, report: Report) -> None:
+    def __init__(self, subscription: Row, voidings: list[Row], history: History, report: Report) -> None:
         self.subscription, self.history = subscription, history
         self.report = report.on(f"subscription {subscription.public_id}")
         self.stored = {period.number: period for period in subscription.periods}
         self.parts: list[Part] = []
         # In order: rows of terms, invoices due with no usage, counts, and changes undone.
-        self.moves: list[Row | Due | Count | Undo | Keep] = []
+        self.moves: list[Row | Due | Count | Undo | Keep | Glance] = []
         self.dues: list[Due] = []
         # Periods before this one were closed before terms were dated.
         self.first_number = 1
@@ -118,13 +36,21 @@ class Timeline:
         self.change: tuple[Due, datetime] | None = None
 
         counts = [Row(**count, period=period) for period in subscription.periods for count in period.counts]
+        early = [each for each in subscription.invoices if each.kind == "THRESHOLD" and not each.replaces_id]
+        glances = [Row(step=each.step, invoice=each, voids=None) for each in early]
+        glances += [Row(step=each.step, invoice=None, voids=each) for each in voidings if early]
         # Those that wait for a renewal or a closing invoice.
         self.one_offs: list[Row] = []
         for entry in sorted(
-            [*subscription.terms, *subscription.one_offs, *counts], key=lambda entry: entry.step
+            [*subscription.terms, *subscription.one_offs, *counts, *glances], key=lambda entry: entry.step
         ):
             if hasattr(entry, "facts"):
                 self._take_terms(entry)
+            elif hasattr(entry, "voids"):
+                for part in self.parts[-1:]:
+                    self.moves.append(
+                        Glance(entry.step, part, replace(part), self.terms, entry.invoice, entry.voids)
+                    )
             elif hasattr(entry, "invoice_now"):
                 self._take_one_off(entry)
             elif entry.period.number >= self.first_number:
@@ -137,18 +63,42 @@ class Timeline:
     def _is_final(self, end: datetime) -> bool:
         return bool(self.terms["ends_at"] and moment(self.terms["ends_at"]) <= end)
 
+    def _whole(self, interval: Interval, at: datetime) -> Span:
+        if zone := self.terms.get("calendar"):
+            return calendar_at(zone, interval, max(at, self.anchor))
+        return cycle_at(self.anchor, interval, at)
+
+    def _term(self, at: datetime) -> Span:
+        return self._whole(self.terms["plan"]["interval"], at)
+
     def _cycle(self, at: datetime) -> Span:
-        return cycle_at(self.anchor, self.terms["plan"]["interval"], at)
+        return self._whole(["MONTHLY", 1], at) if self.terms["plan"].get("monthly") else self._term(at)
+
+    def _from_anchor(self, whole: Span) -> Span:
+        return max(whole[0], self.anchor), whole[1]
+
+    def _open_cycle(self, number: int, at: datetime) -> None:
+        whole = self._cycle(at)
+        self._open(number, self._from_anchor(whole), whole)
+        self.part.short_first = self.part.start > whole[0]
+
+    def _fees_of_term(self, at: datetime) -> list[Fee]:
+        whole = self._term(at)
+        return [
+            Fee(item, self._from_anchor(whole), seconds(*whole), True) for item in _fixed(self.terms["plan"])
+        ]
 
     def _open(self, number: int, span: Span, cycle: Span | None = None, *, is_trial: bool = False) -> None:
         self.parts.append(Part(number, *span, seconds(*(cycle or span)), is_trial))
+        self.part.ends_term = is_trial or self._term(span[0])[1] == span[1]
 
     def _owe(self, kind: str, step: int, terms: Facts, fees: list[Fee]) -> Due:
         part = self.part
         self.dues.append(due := Due(kind, part, (part.start, part.end), step, terms, fees))
         if kind in CLOSES:
             part.closing = due
-            committed = terms["commitment"] * seconds(part.start, part.end) // part.cycle_seconds
+            share = Fraction(terms["commitment"] * seconds(part.start, part.end), part.cycle_seconds)
+            committed = nearest(share) if part.short_first and kind == "RENEWAL" else share // 1
             due.commitment = 0 if part.is_trial else committed
         else:
             self.moves.append(due)
@@ -231,6 +181,11 @@ class Timeline:
             if plan
             for item in plan["items"]
         ]
+        if "agreed_amount" in row.facts:
+            agreed = _with_base_fee(row.facts["plan"], row.facts["agreed_amount"])
+            known += [
+                (agreed["product_id"], item["tariff"]) for item in agreed["items"] if not item["price_id"]
+            ]
         for plan in filter(None, (row.facts["plan"], row.facts["next_plan"])):
             for item in _fixed(plan):
                 if (plan["product_id"], item["tariff"]) not in known and not self.history.was_offered(
@@ -255,11 +210,13 @@ class Timeline:
         trial_end = self.terms["trial_end"] and moment(self.terms["trial_end"])
         self.anchor = trial_end or started
         in_trial = bool(trial_end and billed_from < trial_end)
-        span = (started, trial_end) if in_trial else self._cycle(billed_from)
-        self._open(1, span, is_trial=in_trial)
-        if items := _fixed(self.terms["plan"]):
+        if in_trial:
+            self._open(1, (started, trial_end), is_trial=True)
+        else:
+            self._open_cycle(1, billed_from)
+        if fees := self._fees_of_term(billed_from):
             free = {"price_id": None, "quantity": 1, "tariff": {"model": "FLAT"}}
-            fees = [Fee(item, span) for item in ([free] if in_trial else items)]
+            fees = [Fee(free, (started, trial_end))] if in_trial else fees
             self._owe("SIGNUP", row.step, self.terms, fees).date = row.since
 
     def _change(self, row: Row, before: Facts) -> None:
@@ -270,9 +227,9 @@ class Timeline:
             self.anchor = part.end if part.is_trial else at
         if part.is_trial:
             return
-        cycle = self._cycle(at)
+        cycle, term = self._cycle(at), self._term(at)
         rest = (at, cycle[1])
-        fees = [Fee(item, rest, seconds(*cycle)) for item in plan["items"]]
+        fees = [Fee(item, (at, term[1]), seconds(*term)) for item in plan["items"]]
         if plan["product_id"] == before["plan"]["product_id"]:
             due = self._owe("QUANTITY_CHANGE", row.step, before, fees)
         else:
@@ -287,7 +244,7 @@ class Timeline:
             return
         (due, self.anchor), self.change = self.change, None
         self.report.check("its plan after the change was undone", self.terms["plan"], due.terms["plan"])
-        self.moves.append(Undo(row.step, due, self.part.end))
+        self.moves.append(Undo(row.step, due, self.part.end, self.part))
         if due.kind == "PLAN_CHANGE":
             self.parts.pop()
             self.part.end, self.part.closing = self.part.reach, None
@@ -306,19 +263,23 @@ class Timeline:
                 and not part.is_trial
             )
             due = self._owe(
-                "RENEWAL", step, terms, [Fee(item, None) for item in _fixed(terms["plan"]) if charged]
+                "RENEWAL",
+                step,
+                terms,
+                [Fee(item, None) for item in _fixed(terms["plan"]) if charged and part.ends_term],
             )
             due.holds = True
             return due
-        plan = terms["next_plan"] or terms["plan"]
+        plan = (part.ends_term and terms["next_plan"]) or terms["plan"]
+        if part.ends_term and "next_amount" in terms:
+            plan = _with_base_fee(plan, terms["next_amount"])
         if plan["interval"] != terms["plan"]["interval"]:
-            self.anchor = self._cycle(part.end)[0]
+            self.anchor = self._from_anchor(self._cycle(part.end))[0]
         self.terms = {**terms, "plan": plan}
-        following = self._cycle(part.end)
-        due = self._owe("RENEWAL", step, terms, [Fee(item, following) for item in _fixed(plan)])
+        due = self._owe("RENEWAL", step, terms, self._fees_of_term(part.end) if part.ends_term else [])
         due.holds = terms["holds_failed_period"] and plan["product_id"] == terms["plan"]["product_id"]
-        due.following = following
-        self._open(part.number + 1, following)
+        self._open_cycle(part.number + 1, part.end)
+        due.following = self.part.start, self.part.end
         return due
 
     def _take_count(self, count: Row) -> None:

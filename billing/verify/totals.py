@@ -8,8 +8,8 @@ from django.db.models import Count
 
 from billing.verify.events import Cell, Events
 from billing.verify.findings import Report
-from billing.verify.records import rows_of
-from usage.models import DistinctValue, Total
+from billing.verify.records import Row, rows_of
+from usage.models import DistinctValue, Level, Total
 
 
 def check_totals(events: Events, segment_ids: list[int], report_on: Callable[[int], Report]) -> None:
@@ -46,3 +46,27 @@ def check_totals(events: Events, segment_ids: list[int], report_on: Callable[[in
             true = events.distinct([cell for key, own in cells.items() if key[:2] == pair for cell in own])
             what = f"the number of values of '{events.meters[pair[1]].event_name}', as counted and as kept,"
             report_on(pair[0]).check(what, (counted, kept.get(pair, 0)), (true, true))
+
+
+def check_levels(events: Events, customer: Row, report: Report) -> None:
+    """The copies of events that meters which carry over are billed from."""
+    owner = {segment.id: each.id for each in customer.subscriptions for segment in each.segments}
+    should = {
+        cell.reading: (
+            owner.get(cell.segment_id),
+            cell.segment_id,
+            events.meters[cell.meter_id].event_name,
+            cell.at,
+            cell.sum,
+        )
+        for cell in events.cells
+        if cell.reading and cell.segment_id and not cell.voiding
+    }
+    if any(meter.carries_over for meter in events.meters.values()):
+        stored = Level.objects.filter(subscription__in=[each.id for each in customer.subscriptions])
+        says = {
+            row[0]: row[1:]
+            for row in stored.values_list("event", "subscription", "segment", "name", "at", "quantity")
+        }
+        for event_id in sorted(says.keys() | should.keys()):
+            report.check(f"the level kept for event {event_id}", says.get(event_id), should.get(event_id))

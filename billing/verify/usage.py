@@ -1,119 +1,19 @@
 """Which events belong to each period, and what they come to."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from datetime import timedelta
 from fractions import Fraction
 
-from billing.verify.arithmetic import Facts, Tariff, share_out
+from billing.verify.arithmetic import Facts, seconds
 from billing.verify.events import Cell, Events
 from billing.verify.findings import Report
 from billing.verify.history import History
 from billing.verify.lines import Line
+from billing.verify.moves import CLOSES, Count, Glance, Keep, Part, Span, Undo, moment
 from billing.verify.records import Row
-from billing.verify.timeline import Count, Keep, Part, Timeline, Undo
-
-# A negative sum: its meter, its dimension and its quantity.
-Debt = tuple[int, str, Fraction]
-
-
-@dataclass
-class Rate:
-    facts: Facts
-    # Tiers' flat fees that earlier parts of the cycle charged under its name.
-    flat_paid: Fraction = Fraction(0)
-    # The meters whose usage it prices, each with whether its dimensions count.
-    meters: dict[int, bool] = field(default_factory=dict)
-
-
-@dataclass
-class Tab:
-    """What a period has taken in, and how it was last priced."""
-
-    cells: list[Cell] = field(default_factory=list)
-    rates: dict[int, Rate] = field(default_factory=dict)
-    cap: int | None = None
-    flat_fees: dict[str, Fraction] = field(default_factory=dict)
-    debts: list[Debt] = field(default_factory=list)
-
-
-def stored_debts(period: Row | None) -> list[Debt]:
-    return [
-        (meter_id, dimension, Fraction(text))
-        for meter_id, dimension, text in (period.carried_out if period else ())
-    ]
-
-
-def offsets_in_trial(tab: Tab) -> list[Debt]:
-    """A meter whose sum is negative hands it to the first of its name whose sum is positive."""
-    sums = {
-        rate.facts["meter_id"]: rate.facts
-        for rate in tab.rates.values()
-        if rate.facts["aggregation"] == "SUM"
-    }
-    held = [(cell.meter_id, cell.dimension, Fraction(cell.sum)) for cell in tab.cells]
-    own = len(held)
-    for meter_id, facts in sums.items():
-        totals = {each: sum(quantity for of, _, quantity in held if of == each) for each in sums}
-        takers = [
-            each for each in sums if sums[each]["event_name"] == facts["event_name"] and totals[each] > 0
-        ]
-        if takers and totals[meter_id] < 0:
-            alike = sums[takers[0]]["dimension_key"] == facts["dimension_key"]
-            for _, dimension, quantity in [each for each in held if each[0] == meter_id]:
-                held += [(meter_id, dimension, -quantity), (takers[0], dimension if alike else "", quantity)]
-    return held[own:]
-
-
-def price_usage(events: Events, tab: Tab, debts: list[Debt]) -> list[Line]:
-    """One line for each rate, and one more for each dimension that has a rate of its own and was used."""
-    lines: list[Line] = []
-    reached: dict[str, dict[int, Fraction]] = defaultdict(dict)
-    for price_id, rate in tab.rates.items():
-        facts, named = rate.facts, rate.facts["dimension_table"]
-        cells: dict[str, list[Cell]] = defaultdict(list)
-        owed: dict[str, Fraction] = defaultdict(Fraction)
-        for cell in tab.cells:
-            if cell.meter_id in rate.meters:
-                cells[
-                    cell.dimension if rate.meters[cell.meter_id] and cell.dimension in named else ""
-                ].append(cell)
-        for meter_id, dimension, quantity in debts:
-            if meter_id in rate.meters:
-                owed[dimension if rate.meters[meter_id] and dimension in named else ""] += quantity
-
-        namesakes = reached[facts["event_name"]]
-        paid = max(
-            [rate.flat_paid, *(fees for meter_id, fees in namesakes.items() if meter_id != facts["meter_id"])]
-        )
-        tariff = Tariff.read(facts["tariff"])
-        for dimension in [*sorted({*cells, *owed} - {""}), ""]:
-            own = replace(tariff, rate=Fraction(named[dimension])) if dimension else tariff
-            quantity = events.quantity(facts["aggregation"], cells[dimension]) + owed[dimension]
-            amount, flat = own.price(quantity, paid)
-            namesakes[facts["meter_id"]] = max(paid, flat, namesakes.get(facts["meter_id"], flat))
-            count = sum(cell.events for cell in cells[dimension])
-            lines.append(
-                Line(
-                    "USAGE",
-                    amount,
-                    quantity,
-                    price_id,
-                    dimension,
-                    tariff=own,
-                    events=count,
-                    name=facts["event_name"],
-                )
-            )
-
-    tab.flat_fees = {name: max(fees.values()) for name, fees in reached.items()}
-    amounts = [line.amount for line in lines]
-    if tab.cap is not None and sum(amounts) > tab.cap:
-        return [
-            replace(line, amount=share)
-            for line, share in zip(lines, share_out(tab.cap, amounts), strict=True)
-        ]
-    return lines
+from billing.verify.tabs import Debt, Rate, Tab, level_over, offsets_in_trial, price_usage, stored_debts
+from billing.verify.timeline import Timeline
 
 
 class Usage:
@@ -195,33 +95,99 @@ class Usage:
     def keep(self, keep: Keep) -> None:
         self._move(keep.part, [cell for cell in self.waiting if self._arrival(cell) < keep.step])
 
-    def _place_meters(self, tab: Tab, debts: list[Debt], count: Count) -> None:
+    def _price_for(self, price_id: int, part: Part, step: int, terms: Facts) -> Facts | None:
+        """The rates negotiated for the period, or else the price's own."""
+        facts, own = self.history.price(price_id, step, part.start), None
+        for since, rates in terms.get("own_rates", {}).get(str(price_id), ()):
+            own = rates if moment(since) <= part.start else own
+        if facts and own:
+            return {
+                **facts,
+                "tariff": {**own, "tiers": own["tier_table"]},
+                "dimension_table": own["dimension_table"],
+            }
+        return facts
+
+    def _rates_of(self, plan: Facts, part: Part, step: int, terms: Facts) -> dict[int, Rate]:
+        prices = self.history.metered_prices(plan, self.timeline.subscription.currency, step)
+        return {price_id: Rate(self._price_for(price_id, part, step, terms) or {}) for price_id in prices}
+
+    def _place_meters(self, tab: Tab, debts: list[Debt], part: Part, step: int, terms: Facts) -> None:
         """Another plan's meter joins the rate of its name. Failing that, its events keep their own price."""
+
+        def kind(facts: Facts) -> tuple[str, str]:
+            return facts["event_name"], "a level" if facts.get("carries_over") else facts["aggregation"]
+
         for rate in tab.rates.values():
             rate.meters = {rate.facts["meter_id"]: True}
-        used, own = (
-            {cell.meter_id for cell in tab.cells},
-            {rate.facts["meter_id"] for rate in tab.rates.values()},
-        )
-        strays = {*used, *(meter_id for meter_id, _, _ in debts)} - own
+        used = {cell.meter_id for cell in tab.cells}
+        strays = {*used, *(meter_id for meter_id, _, _ in debts)}
+        strays -= {rate.facts["meter_id"] for rate in tab.rates.values()}
         for price_id in sorted(
             price_id for meter_id in strays for price_id in self.history.of_meter[meter_id]
         ):
-            if (stray := self.history.price(price_id, count.step, count.due.part.start)) is None or stray[
-                "interval"
-            ]:
+            if (stray := self._price_for(price_id, part, step, terms)) is None or stray["interval"]:
                 continue
-            namesakes = [
-                rate
-                for rate in tab.rates.values()
-                if all(rate.facts[key] == stray[key] for key in ("event_name", "aggregation"))
-            ]
-            if namesakes and not count.due.part.is_trial:
-                namesakes[0].meters[stray["meter_id"]] = (
-                    namesakes[0].facts["dimension_key"] == stray["dimension_key"]
-                )
+            namesakes = [rate for rate in tab.rates.values() if kind(rate.facts) == kind(stray)]
+            if namesakes and (stray.get("carries_over") or not part.is_trial):
+                alike = namesakes[0].facts["dimension_key"] == stray["dimension_key"]
+                namesakes[0].meters[stray["meter_id"]] = alike
             elif stray["meter_id"] in used:
                 tab.rates[price_id] = Rate(stray, meters={stray["meter_id"]: True})
+
+    def _levels(self, tab: Tab, part: Part, span: Span, step: int, *, cut: bool) -> dict[int, Fraction]:
+        """From its own events and earlier periods'."""
+        carriers = {
+            price_id: rate.facts for price_id, rate in tab.rates.items() if rate.facts.get("carries_over")
+        }
+        earlier = [
+            cell
+            for number, other in self.tabs.items()
+            if carriers and number < part.number
+            for cell in other.cells
+        ]
+        known = [cell for cell in self.standing([*earlier, *tab.cells], step) if cell.reading]
+        return {
+            price_id: level_over(
+                span,
+                [
+                    cell
+                    for cell in known
+                    if self.events.meters[cell.meter_id].event_name == facts["event_name"]
+                ],
+                facts["aggregation"],
+                cut=cut,
+            )
+            for price_id, facts in carriers.items()
+        }
+
+    def _set_levels(self, tab: Tab, part: Part, span: Span, step: int, *, cut: bool) -> None:
+        for price_id, level in self._levels(tab, part, span, step, cut=cut).items():
+            rate = tab.rates[price_id]
+            rate.level = level
+            if rate.facts["aggregation"] == "TIME_WEIGHTED":
+                rate.share = Fraction(seconds(*span), part.cycle_seconds)
+
+    def _debts_into(self, part: Part) -> list[Debt]:
+        if part.number == self.timeline.first_number:
+            return stored_debts(self.timeline.stored.get(part.number - 1))
+        return self.tabs[part.number - 1].debts
+
+    def so_far(self, glance: Glance) -> list[Line]:
+        """What an open period's usage came to. It takes nothing in."""
+        part, terms, step = glance.part_then, glance.terms, glance.step + 1
+        arrived = [cell for cell in self.waiting if self._arrival(cell) < step and cell.at < part.end]
+        cells = self.standing([*self.tabs[part.number].cells, *arrived], step)
+        tab, debts = (
+            Tab(cells, self._rates_of(terms["plan"], part, step, terms), terms["spend_cap"]),
+            self._debts_into(part),
+        )
+        self._place_meters(tab, debts, part, step, terms)
+        self._set_levels(tab, part, (part.start, part.end), step, cut=False)
+        for rate in tab.rates.values():
+            rate.flat_paid = self._flat_fees_before(part)[rate.facts["event_name"]]
+        lines = price_usage(self.events, tab, offsets_in_trial(tab) if part.is_trial else debts)
+        return [replace(line, covers=(part.start, part.end)) for line in lines]
 
     def _flat_fees_before(self, part: Part) -> dict[str, Fraction]:
         cycle_start, paid = (
@@ -235,7 +201,7 @@ class Usage:
         return paid
 
     def count(self, count: Count, report: Report) -> list[Line]:
-        due, part, timeline = count.due, count.due.part, self.timeline
+        due, part = count.due, count.due.part
         tab, first = self.tabs[part.number], count.took == "OWN"
         self._move(
             part,
@@ -243,21 +209,14 @@ class Usage:
         )
         tab.cells = self.standing(tab.cells, count.step)
         if first:
-            prices = self.history.metered_prices(
-                due.terms["plan"], timeline.subscription.currency, count.step, part.start
-            )
-            tab.rates = {price_id: Rate(facts) for price_id, facts in prices.items()}
+            tab.rates = self._rates_of(due.terms["plan"], part, count.step, count.terms)
         for price_id, rate in tab.rates.items() if count.repriced else ():
-            rate.facts = self.history.price(price_id, count.step, part.start) or rate.facts
+            rate.facts = self._price_for(price_id, part, count.step, count.terms) or rate.facts
         if count.took in ("OWN", "ACCRUED"):
             tab.cap = count.terms["spend_cap"]
-        undated = part.number == timeline.first_number
-        debts = (
-            stored_debts(timeline.stored.get(part.number - 1))
-            if undated
-            else self.tabs[part.number - 1].debts
-        )
-        self._place_meters(tab, debts, count)
+        debts = self._debts_into(part)
+        self._place_meters(tab, debts, part, count.step, count.terms)
+        self._set_levels(tab, part, due.span, count.step, cut=due.kind != "RENEWAL")
         for rate in tab.rates.values() if first else ():
             rate.flat_paid = self._flat_fees_before(part)[rate.facts["event_name"]]
 
@@ -275,6 +234,12 @@ class Usage:
             }
             tab.debts = sorted([*sums, *(debt for debt in debts if debt[0] not in priced)])
         return [replace(line, covers=due.span) for line in lines]
+
+    def _was_forgiven(self, part: Part) -> bool:
+        closing = [each for each in self.timeline.subscription.invoices if each.kind in CLOSES]
+        return all(
+            each.status == "VOID" for each in closing if self.numbers.get(each.period_id) == part.number
+        )
 
     def check_places(self, report: Report) -> None:
         """Each event is in the period that should have taken it, is waiting, or shows why it is not billed."""
@@ -301,6 +266,15 @@ class Usage:
                 report.differs(
                     f"{self.about(cell)}, which is voided,", f"still billed in period {number}", "taken off"
                 )
+        last = max((voiding.step for voiding in self.voidings.values()), default=0)
+        for part in timeline.parts if last else ():
+            if (due := part.closing) and due.counts and not self._was_forgiven(part):
+                tab = self.tabs[part.number]
+                for price_id, level in self._levels(
+                    tab, part, due.span, last + 1, cut=due.kind != "RENEWAL"
+                ).items():
+                    on_period = report.on_period(subscription, part.number, part.end)
+                    on_period.check("its level, without voided events,", tab.rates[price_id].level, level)
         for number in sorted(closed & timeline.stored.keys()):
             period = timeline.stored[number]
             on_period = report.on_period(subscription, number, period.end)

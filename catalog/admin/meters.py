@@ -31,7 +31,7 @@ from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Notice, Panel, Table, badge, column, link, list_url, url_of
 
-COUNTING = ("event_name", "display_name", "aggregation", "is_active")
+COUNTING = ("event_name", "display_name", "aggregation", "carries_over", "is_active")
 EVENTS = ("deduplication", "quantities", "window", "value_key", "customer_key", "dimension_key")
 LOCK_REASON = "Locked, because events have been reported against this meter."
 
@@ -61,7 +61,8 @@ class MeterForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
     def clean(self) -> None:
         # A browser does not send a disabled field, so its value comes from a page opened before the lock.
         for name, field in self.fields.items():
-            if field.disabled and self.data.get(name, self.initial[name]) != self.initial[name]:
+            sent = self.data.get(name, self.initial[name]) if field.disabled else None
+            if field.disabled and field.to_python(sent) != field.to_python(self.initial[name]):
                 self.add_error(name, LOCK_REASON)
 
 
@@ -136,6 +137,7 @@ class MeterAdmin(StoreAdmin):
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Meter:
         store, product = fields.pop("store"), fields.pop("product")
         price = {name: fields.pop(name) for name in RATE_FIELDS}
+        fields["carries_over"] |= fields["aggregation"] == Meter.Aggregation.TIME_WEIGHTED
         if product is None:
             if price["unit_amount"] or price["tiers"]:
                 raise Invalid(

@@ -36,6 +36,7 @@ from catalog.stores.tokens import Scope
 class MeterChanges(CamelBody):
     event_name: EventName | UnsetType = UNSET
     aggregation: Meter.Aggregation | UnsetType = UNSET
+    carries_over: bool | UnsetType = UNSET
     display_name: ShortText | UnsetType = UNSET
     deduplication: Meter.Deduplication | UnsetType = UNSET
     quantities: Meter.Quantities | UnsetType = UNSET
@@ -56,6 +57,7 @@ class MeterAnswer(CamelAnswer):
     product_id: str | None
     event_name: str
     aggregation: str
+    carries_over: bool = False
     display_name: str
     deduplication: str
     quantities: str

@@ -3,7 +3,7 @@ from typing import Annotated, Any, Literal
 from django.utils.text import slugify
 from msgspec import UNSET, UnsetType
 
-from catalog.api.shapes import IntervalCount, TrialDays
+from catalog.api.shapes import IntervalCount, TrialDays, Zone
 from catalog.foundation.refusals import Invalid
 from catalog.models import Interval, Product
 from catalog.products import create_product, delete_product, listed_products, update_product
@@ -39,6 +39,9 @@ class ProductChanges(CamelBody):
     billing_interval: Interval | UnsetType = UNSET
     billing_anchor: Literal["IMMEDIATELY"] | UnsetType = UNSET
     interval_count: IntervalCount | UnsetType = UNSET
+    usage_interval: Literal["MONTHLY"] | UnsetType | None = UNSET
+    anchor: Product.Anchor | UnsetType = UNSET
+    timezone: Zone | UnsetType = UNSET
     trial_days: TrialDays | UnsetType | None = UNSET
     currency: Currency | UnsetType = UNSET
     minimum_commitment: Money | UnsetType = UNSET
@@ -84,6 +87,9 @@ class ProductAnswer(CamelAnswer):
     fulfillment_mode: str = "MANUAL"
     billing_interval: str | None
     interval_count: int
+    usage_interval: str | None = None
+    anchor: str = "START"
+    timezone: str = "UTC"
     trial_days: int
     minimum_commitment: int
     metadata: dict[str, str]
@@ -104,6 +110,9 @@ def present_product(product: Product) -> ProductAnswer:
         status=product.status,
         billing_interval=product.interval or None,
         interval_count=product.interval_count,
+        usage_interval=product.usage_interval or None,
+        anchor=product.anchor,
+        timezone=product.timezone,
         trial_days=product.trial_days,
         minimum_commitment=product.commitment,
         metadata=product.metadata,

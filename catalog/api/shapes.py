@@ -25,6 +25,7 @@ from catalog.stores.api.types import (
 EventName = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[a-zA-Z0-9_.-]+$")]
 IntervalCount = Annotated[int, Meta(ge=1, le=365)]
 TrialDays = Annotated[int, Meta(ge=0, le=365)]
+Zone = Annotated[str, text(64, 1), Meta(examples=["Europe/Berlin"])]
 MetadataKey = Annotated[str, text(40)]
 UnitPrice = Annotated[int, Meta(ge=0, le=100_000_000, description="Minor units per `unitQuantity` units.")]
 EffectiveAt = Annotated[

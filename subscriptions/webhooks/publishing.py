@@ -65,6 +65,7 @@ def subscription_data(subscription: Subscription) -> dict[str, Any]:
             "current_period_start": start,
             "current_period_end": end,
             "nextChargeAt": stamp(subscription.next_charge_at),
+            "termEnd": stamp(subscription.term_end),
             "trialEnd": stamp(subscription.trial_end),
             "endsAt": stamp(subscription.ends_at),
             "cancelledAt": stamp(subscription.cancelled_at),

@@ -21,6 +21,7 @@ def test_a_month_of_tokens_is_projected_taxed_charged_and_emailed(shop):
         "usageAmount": 1970,
         "trueUpAmount": 0,
         "oneOffAmount": 0,
+        "invoicedAmount": 0,
         "discountAmount": 0,
         "projectedTotal": 2970,
         "creditApplied": 0,

@@ -46,6 +46,23 @@ PLANS = {
         {"base_amount": 0, "interval": "DAILY", "interval_count": 3, "commitment": 20},
         [UNITS | {"model": "PACKAGE", "unit_quantity": 40, "unit_amount": 9, "late_events": "NEXT_PERIOD"}],
     ),
+    "storage": (
+        {"base_amount": 700, "interval": "WEEKLY", "commitment": 77},
+        [
+            PEAK
+            | ALLOWANCE
+            | {"meter__aggregation": "TIME_WEIGHTED", "meter__window": "ANY", "late_events": "REBILL"},
+            UNITS | {"model": "VOLUME", "tiers": (Tier(Decimal(400), Decimal(9)), Tier(None, Decimal(1)))},
+        ],
+    ),
+    "seats": (
+        {"base_amount": 500, "interval": "WEEKLY", "anchor": "CALENDAR", "timezone": "Europe/Paris"},
+        [PEAK | {"meter__aggregation": "MAX", "meter__carries_over": True}, UNITS],
+    ),
+    "quarter": (
+        {"base_amount": 30_000, "interval": "MONTHLY", "interval_count": 2, "usage_interval": "MONTHLY"},
+        [PEAK | {"meter__aggregation": "LAST", "meter__carries_over": True}, UNITS | {"unit_amount": 4}],
+    ),
     "monthly": ({"base_amount": 9000, "interval": "MONTHLY"}, [UNITS | {"late_events": "REBILL"}]),
 }
 COUPONS = {

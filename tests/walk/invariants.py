@@ -18,7 +18,7 @@ def lost_disputes(**of):
 def no_more_came_back_than_was_paid(customer):
     for invoice in customer.invoices.all():
         notes = invoice.credit_notes.filter(
-            reason__in=("REFUND", "UNUSED_TIME", "CHARGEBACK", "REVERSAL", "VOIDED_EVENTS")
+            reason__in=("REFUND", "UNUSED_TIME", "CHARGEBACK", "REVERSAL", "VOIDED_EVENTS", "SURPLUS")
         )
         gone = [*invoice.refunds.filter(status="COMPLETED"), *lost_disputes(attempt__invoice=invoice)]
         in_money = total(gone) - total(gone, "uncovered")
@@ -61,7 +61,7 @@ def each_event_is_billed_once_or_says_why_not(customer, acknowledged):
     assert len({event.external_id for event in events}) == len(events)
     assert {event.external_id for event in events} <= acknowledged
     traces = trace_events(events)
-    live = customer.invoices.exclude(status="VOID").prefetch_related("lines")
+    live = customer.invoices.exclude(status="VOID").exclude(kind="THRESHOLD").prefetch_related("lines")
     on_lines = sum(line.charge.events for invoice in live for line in invoice.lines.all() if line.charge)
     billed = sum(trace.verdict.startswith("Billed") and trace.line is not None for trace in traces)
     voided_since = sum(

@@ -33,6 +33,7 @@ from billing.selling.checkout import create_checkout, pay_checkout
 from billing.selling.closing import cancel_and_bill
 from billing.selling.customers import confirm_buyer, edit_customer
 from billing.selling.erasure import erase_customer
+from billing.selling.negotiation import end_negotiated_rates, negotiable_prices, negotiate_rates
 from billing.selling.one_offs import add_charge, delete_charge
 from billing.selling.voiding import void_events
 from billing.verify.stores import verify_store
@@ -79,6 +80,13 @@ SIGNUP = st.fixed_dictionaries(
         "coupon": COUPON,
         "holds": st.booleans(),
         "transfer": one_of(False, False, False, True),
+        "terms": one_of(
+            {},
+            {},
+            {"threshold_amount": 600},
+            {"threshold_amount": 150, "agreed_amount": 1777},
+            {"calendar": True, "timezone": "America/Santiago"},
+        ),
     }
 )
 
@@ -140,7 +148,11 @@ class Walk(RuleBasedStateMachine):
                 pay_checkout(checkout, "pm_card_ok", self.now)
             return
         items = [(price, 1) for price in self.catalog.items if way != "product"]
-        settings = {"holds_failed_period": signup["holds"], "by_transfer": signup["transfer"]}
+        settings = {
+            "holds_failed_period": signup["holds"],
+            "by_transfer": signup["transfer"],
+            **signup["terms"],
+        }
         asked = Signup(
             None if way == "items" else offer, items, trial_days=signup["trial"], settings=settings
         )
@@ -215,7 +227,11 @@ class Walk(RuleBasedStateMachine):
         advance_clock(self.store, end)
         new = [invoice for invoice in subscription.customer.invoices.all() if invoice not in earlier]
         for invoice in new:
-            if invoice.period_id == subscription.period.pk and not invoice.replaces_id:
+            if (
+                invoice.period_id == subscription.period.pk
+                and invoice.bills_usage
+                and not invoice.replaces_id
+            ):
                 assert (
                     subscription.spend_cap is None
                     or invoice.bill.amount_of("USAGE") <= subscription.spend_cap
@@ -223,7 +239,11 @@ class Walk(RuleBasedStateMachine):
                 if alone:
                     assert tables(invoice)["lines"] == tables(projection)["lines"]
                     assert invoice.total == projection.total
-                    assert len(new) > 1 or invoice.credit_applied == projection.credit_applied
+                    assert (
+                        len(new) > 1
+                        or invoice.period.has_thresholds
+                        or invoice.credit_applied == projection.credit_applied
+                    )
 
     @rule(which=WHICH, plan=st.none() | PLAN, seats=one_of(1, 2, 3), immediately=one_of(True, True, False))
     def change(self, which, plan, seats, immediately):
@@ -264,6 +284,9 @@ class Walk(RuleBasedStateMachine):
             ("holds_failed_period", False),
             ("by_transfer", True),
             ("by_transfer", False),
+            ("threshold_amount", 300),
+            ("threshold_amount", None),
+            ("amount", 4321),
         ),
     )
     def set_terms(self, which, setting):
@@ -294,6 +317,30 @@ class Walk(RuleBasedStateMachine):
     def edit_rate(self, which, days, change):
         at = None if days is None else self.now + timedelta(days=days)
         self.act(update_price, self.catalog.rates[which % len(self.catalog.rates)], effective_at=at, **change)
+
+    @rule(
+        which=WHICH,
+        days=one_of(None, None, 2),
+        rates=one_of({"unit_amount": Decimal(2)}, {"unit_quantity": 7}, None),
+    )
+    def negotiate(self, which, days, rates):
+        subscription, at = self.subscription(which), days and self.now + timedelta(days=days)
+        for price in negotiable_prices(subscription)[which % 2 :][:1]:
+            if rates:
+                self.act(negotiate_rates, subscription, price.meter, rates, self.now, at)
+            else:
+                self.act(end_negotiated_rates, subscription, price.meter, self.now, at)
+
+    @rule(which=WHICH, quantities=st.lists(one_of(90, 350, 500), min_size=1, max_size=3))
+    def pass_a_threshold(self, which, quantities):
+        self.set_terms(which, ("threshold_amount", 200))
+        for quantity in quantities:
+            self.report(which, [("units", quantity, None, "small")], "subscription")
+            self.wait(30)
+
+    @rule(which=WHICH)
+    def wait_for_a_long_period(self, which):
+        self.act(advance_clock, self.store, self.subscription(which).period.end)
 
     @rule()
     def withdraw_pending_rates(self):

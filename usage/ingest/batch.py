@@ -165,12 +165,16 @@ class Batch:
         for row in self.rows:
             row.segment_id = segments.get(self.slots.get(row.index))
 
+        full = any(meter.carries_over for meter in meters.values()) or any(
+            route.target.timezone != "UTC" for route in routes if route.target
+        )
         duplicates, ids = store_rows(
             self.rows,
             self.now,
             keyed=any(map(is_keyed, meters.values())),
             want_ids=want_ids,
             upload_id=self.upload_id,
+            full=full,
         )
         self.outcome.duplicates.update(duplicates)
         self.outcome.accepted = len(self.rows) - len(duplicates)

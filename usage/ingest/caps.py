@@ -12,6 +12,7 @@ from subscriptions.models import Subscription
 from usage.ingest.admission import Slot
 from usage.ingest.storage import Row
 from usage.ingest.targets import Addressees, MeterFacts
+from usage.levels import Unstored, read_level
 from usage.limits import fire_alerts
 from usage.models import DistinctValue
 from usage.periods import Usage, horizon, metered_prices, rate_for, usage_joined_by
@@ -19,7 +20,7 @@ from usage.rating import Rate, charge_usage
 from usage.tallies import Aggregation, Tallies, Tally
 
 # Stands for the id of an event that is not stored yet, which will be above every id that is.
-UNDRAWN_ID = 2**63
+UNDRAWN_ID = 2**62
 
 
 class _Budget:
@@ -31,6 +32,7 @@ class _Budget:
         self.rates = list(usage.rates)
         self.amount = self._price(self.rates, usage.tallies)
         self.values: set[tuple[int, str]] = set()
+        self.levels: dict[str, list[Unstored]] = {}
 
     def _is_new(self, meter_ids: list[int], value: str) -> bool:
         stored = DistinctValue.objects.filter(
@@ -67,6 +69,9 @@ class _Budget:
             1, quantity, quantity, (seconds, Decimal(UNDRAWN_ID + row.index), quantity), int(new_value)
         )
 
+        levels = [*self.levels.get(meter.event_name, ()), (row.event_at, UNDRAWN_ID + row.index, quantity)]
+        if meter.carries_over and self.usage.window:
+            event += Tally(level=read_level(self.usage.window, meter.event_name, meter.aggregation, levels))
         if not any(dimension in rate.dimension_rates for rate in (*rates, *added)):
             dimension = ""
         tallies = self.usage.tallies
@@ -79,6 +84,8 @@ class _Budget:
         self.amount += rise
         self.rates += added
         tallies[meter.id] = after
+        if meter.carries_over:
+            self.levels[meter.event_name] = levels
         if new_value and value:
             self.values.add((meter.id, value))
         return True

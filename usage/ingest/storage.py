@@ -40,6 +40,11 @@ DISTINCT_VALUE = """CASE WHEN meter.aggregation = 'UNIQUE_COUNT' THEN
 LAST = "max(ARRAY[extract(epoch FROM event_at), id, quantity])"
 STANDS = "NOT EXISTS (SELECT FROM usage_voidedevent WHERE event_id = event.id)"
 DAY = "(event_at AT TIME ZONE 'UTC')::date"
+LOCAL_DAY = "(event_at AT TIME ZONE sub.timezone)::date"
+WITH_SUBSCRIPTION = """
+    JOIN usage_segment segment ON segment.id = event.segment_id
+    JOIN subscriptions_subscription sub ON sub.id = segment.subscription_id
+"""
 
 # Ids are drawn in order of arrival, which settles LAST between equal times. Rows then go in by their
 # unique key, so that two batches with the same ids cannot deadlock. Totals follow, in their own order.
@@ -71,7 +76,7 @@ _INSERT = """
 """
 _ADD_TO_TOTALS = f"""
     INSERT INTO usage_total AS total (segment_id, meter_id, dimension, day, events, sum, max, last, new_values)
-    SELECT segment_id, meter_id, {{dimension}}, {DAY}, count(*), sum(quantity), max(quantity), {LAST}, {{new}}
+    SELECT segment_id, meter_id, {{dimension}}, {{day}}, count(*), sum(quantity), max(quantity), {LAST}, {{new}}
     FROM {{source}} WHERE segment_id IS NOT NULL GROUP BY 1, 2, 3, 4 ORDER BY 1, 2, 3, 4
     ON CONFLICT (segment_id, meter_id, dimension, day) DO UPDATE SET
         events = total.events + excluded.events,
@@ -80,12 +85,14 @@ _ADD_TO_TOTALS = f"""
         last = greatest(total.last, excluded.last),
         new_values = total.new_values + excluded.new_values
 """
-_PLAIN_TOTALS = f"""totals AS ({_ADD_TO_TOTALS.format(dimension="''::text", new="0", source="stored")})"""
+_PLAIN_TOTALS = (
+    f"""totals AS ({_ADD_TO_TOTALS.format(dimension="''::text", day=DAY, new="0", source="stored")})"""
+)
 _NEW_VALUES = "count(*) FILTER (WHERE id IN (SELECT id FROM first_sightings))"
-_KEYED_TOTALS = f"""
+_KEYED = f"""
     keyed AS (
-        SELECT event.*, {DIMENSION} COLLATE "C" AS dimension, {DISTINCT_VALUE} COLLATE "C" AS value
-        FROM stored event JOIN catalog_meter meter ON meter.id = event.meter_id WHERE segment_id IS NOT NULL
+        SELECT event.*, {DIMENSION} COLLATE "C" AS dimension, {DISTINCT_VALUE} COLLATE "C" AS value, {{more}}
+        FROM stored event JOIN catalog_meter meter ON meter.id = event.meter_id {{joins}} WHERE segment_id IS NOT NULL
     ), unseen AS (
         INSERT INTO usage_distinctvalue (segment_id, meter_id, value)
         SELECT DISTINCT segment_id, meter_id, value FROM keyed WHERE value IS NOT NULL ORDER BY 1, 2, 3
@@ -93,8 +100,19 @@ _KEYED_TOTALS = f"""
     ), first_sightings AS (
         SELECT min(id) AS id FROM keyed JOIN unseen USING (segment_id, meter_id, value)
         GROUP BY segment_id, meter_id, value
-    ), totals AS ({_ADD_TO_TOTALS.format(dimension="dimension", new=_NEW_VALUES, source="keyed")})
+    ), totals AS ({_ADD_TO_TOTALS.format(dimension="dimension", day="day", new=_NEW_VALUES, source="keyed")})
 """
+_KEYED_TOTALS = _KEYED.format(more=f"{DAY} AS day", joins="")
+# Only levels, and days in another zone, need each event's subscription.
+_FULL_TOTALS = (
+    _KEYED.format(
+        more=f"{LOCAL_DAY} AS day, subscription_id, event_name, carries_over", joins=WITH_SUBSCRIPTION
+    )
+    + """, levels AS (
+    INSERT INTO usage_level (event_id, at, segment_id, subscription_id, name, quantity)
+    SELECT id, event_at, segment_id, subscription_id, event_name, quantity FROM keyed WHERE carries_over
+)"""
+)
 _ANSWER = """
     SELECT CASE WHEN (SELECT count(*) FROM stored) < %(count)s THEN
                (SELECT array_agg(index) FROM batch WHERE id NOT IN (SELECT id FROM stored)) END,
@@ -102,8 +120,9 @@ _ANSWER = """
 """
 _COUNTED = "id, segment_id, meter_id, event_at, quantity"
 _STORE_PLAIN = f"WITH {_INSERT.format(columns=_COUNTED)}, {_PLAIN_TOTALS} {_ANSWER}"
-_STORE_KEYED = (
-    f"WITH {_INSERT.format(columns=f'{_COUNTED}, external_id, metadata')}, {_KEYED_TOTALS} {_ANSWER}"
+_STORE_KEYED, _STORE_FULL = (
+    f"WITH {_INSERT.format(columns=f'{_COUNTED}, external_id, metadata')}, {totals} {_ANSWER}"
+    for totals in (_KEYED_TOTALS, _FULL_TOTALS)
 )
 
 _FIND = """
@@ -132,11 +151,17 @@ def _columns(rows: Sequence[Row]) -> dict[str, str]:
 
 
 def store_rows(
-    rows: Sequence[Row], now: datetime, *, keyed: bool, want_ids: bool, upload_id: int | None = None
+    rows: Sequence[Row],
+    now: datetime,
+    *,
+    keyed: bool,
+    want_ids: bool,
+    upload_id: int | None = None,
+    full: bool = False,
 ) -> tuple[list[int], list[int]]:
     """The indexes of the rows that were duplicates and, if wanted, the id drawn for each row."""
     parameters = {**_columns(rows), "now": now, "count": len(rows), "want_ids": want_ids, "upload": upload_id}
-    ((duplicates, ids),) = fetch(_STORE_KEYED if keyed else _STORE_PLAIN, parameters)
+    ((duplicates, ids),) = fetch(_STORE_FULL if full else _STORE_KEYED if keyed else _STORE_PLAIN, parameters)
     return duplicates or [], ids or []
 
 
@@ -169,5 +194,5 @@ def attribute_events(events: QuerySet[Event], segment_id: int, customer_id: int)
     """
     with connection.cursor() as cursor:
         cursor.execute(
-            f"WITH stored AS ({update}), {_KEYED_TOTALS} SELECT", [segment_id, customer_id, *parameters]
+            f"WITH stored AS ({update}), {_FULL_TOTALS} SELECT", [segment_id, customer_id, *parameters]
         )

@@ -29,6 +29,7 @@ class MeterFacts(Struct, array_like=True, frozen=True):
     plan_id: int | None
     late_events: str = "NEXT_PERIOD"
     rebill_hours: int = 0
+    carries_over: bool = False
 
 
 class OpenSegment(Struct, array_like=True):
@@ -71,13 +72,17 @@ class Target(Struct, array_like=True):
     # Of the scheduled plan.
     next_interval: str | None = None
     next_interval_count: int | None = None
+    # Of the plan that it has after this period.
+    usage_monthly: bool = False
+    calendar: bool = False
+    timezone: str = "UTC"
 
     @property
     def cycle_ahead(self) -> Cycle:
-        ahead = (self.next_interval or self.interval, self.next_interval_count or self.interval_count)
-        return Cycle(
-            self.anchor if ahead == (self.interval, self.interval_count) else self.period_end, *ahead
-        )
+        term = Cycle(self.anchor, self.interval, self.interval_count, self.timezone if self.calendar else "")
+        if self.next_product_id and self.next_interval and self.next_interval_count:
+            term = term.changed_to(self.next_interval, self.next_interval_count, self.period_end)
+        return term.for_usage(self.usage_monthly)
 
 
 @dataclass
@@ -93,8 +98,8 @@ class StartOver(Exception):
     """Something changed between reading it and locking it."""
 
 
-_METER = ", ".join(f"meter.{name}" for name in MeterFacts.__struct_fields__[:-2])
-_LIMITED = "(sub.spend_cap IS NOT NULL OR cardinality(sub.alert_at) > 0)"
+_METER = ", ".join(f"meter.{name}" for name in MeterFacts.__struct_fields__[:-3])
+_LIMITED = "(sub.spend_cap IS NOT NULL OR cardinality(sub.alert_at) > 0 OR sub.threshold_amount IS NOT NULL)"
 
 _SUBSCRIPTIONS = "sub.store_id = %(store)s AND sub.public_id = ANY(%(subscriptions)s::text[])"
 _CUSTOMERS = """
@@ -137,7 +142,8 @@ _LOCK_LIMITED = (
 _READ = f"""
     SELECT coalesce(store.clock, clock_timestamp()), (
         SELECT json_agg(json_build_array(
-            sub.id, sub.public_id, sub.customer_id, sub.status, {_LIMITED}, sub.product_id, sub.next_product_id,
+            sub.id, sub.public_id, sub.customer_id, sub.status, {_LIMITED}, sub.product_id,
+            CASE WHEN period.ends_term THEN sub.next_product_id END,
             sub.anchor, sub.interval, sub.interval_count, sub.started_at, sub.billed_from, sub.ends_at,
             period.start, period."end",
             (SELECT json_build_array(
@@ -146,7 +152,9 @@ _READ = f"""
                AND (rebillable OR cardinality(sub.former_product_ids) > 0)),
             (SELECT json_agg(json_build_array(id, starts_at, rebill_at)) FROM usage_segment
              WHERE subscription_id = sub.id AND NOT sealed),
-            (SELECT json_agg(json_build_array({_METER}, price.late_events, price.rebill_hours) ORDER BY price.id)
+            (SELECT json_agg(json_build_array(
+                 {_METER}, price.late_events, price.rebill_hours, meter.carries_over
+             ) ORDER BY price.id)
              FROM (
                  SELECT price.* FROM subscriptions_item item JOIN catalog_price price ON price.id = item.price_id
                  WHERE item.subscription_id = sub.id
@@ -155,7 +163,10 @@ _READ = f"""
                  WHERE product_id = ANY(sub.former_product_ids || sub.product_id || sub.next_product_id)
                    AND price.interval = '' AND price.currency = sub.currency
              ) price JOIN catalog_meter meter ON meter.id = price.meter_id),
-            sub.next_offer_fields -> 'interval', sub.next_offer_fields -> 'interval_count'
+            sub.next_offer_fields -> 'interval', sub.next_offer_fields -> 'interval_count',
+            CASE WHEN period.ends_term AND sub.next_product_id IS NOT NULL
+                 THEN sub.next_offer_fields @> '{{{{"usage_monthly": true}}}}' ELSE sub.usage_monthly END,
+            sub.calendar, sub.timezone
         ) ORDER BY sub.started_at, sub.id)::text
         FROM subscriptions_subscription sub JOIN subscriptions_period period ON period.id = sub.current_period_id
         WHERE {{}}
@@ -181,7 +192,7 @@ def read_store_meters(store_id: int, names: Collection[str]) -> dict[str, MeterF
 def lock_addressees(
     store_id: int, subscriptions: Collection[str], customers: Collection[str], external: Collection[str]
 ) -> Addressees:
-    """Shared, or exclusive for a customer with a cap or an alert to check."""
+    """Shared, or exclusive for a customer with a cap, an alert or a threshold to check."""
     lock, read = _BY_CUSTOMER if customers or external else _BY_SUBSCRIPTION
     named = {
         "store": store_id,

@@ -42,6 +42,7 @@ REASONS = {
     "QUANTITY_CHANGE": "subscription_update",
     "CLOSING": "subscription_update",
     "ONE_OFF": "manual",
+    "THRESHOLD": "subscription_threshold",
 }
 
 

@@ -95,5 +95,17 @@ def test_a_customers_grant_is_revoked_and_they_are_erased(shop, desk):
     address = f"subscriptions/customer/{customer.pk}/do"
     assert "$5.00 revoked" in desk.post(f"{address}/revoke/", grant=customer.ledger.get().pk)
     assert "live subscription" in desk.post(f"{address}/erase/")
-    desk.post(f"subscriptions/subscription/{sub.row.pk}/do/close/")
+    sub.report(250)
+    assert "$2.50" in desk.preview_and_confirm(f"subscriptions/subscription/{sub.row.pk}/do/close/")
     assert "Erased customer" in desk.post(f"{address}/erase/")
+
+
+def test_terms_are_negotiated(shop, desk):
+    sub = shop.subscribe()
+    address = f"subscriptions/subscription/{sub.row.pk}"
+    desk.post(f"{address}/do/fee/", amount=700)
+    desk.post(f"{address}/do/rates-{sub.row.product.prices.get().pk}/", **METER | {"unit_amount": "4"})
+    assert "Negotiated rates" in desk.read(f"{address}/change/")
+    sub.report(100)
+    shop.advance_to("2027-04-01")
+    assert sub.charges == [1000, 1100]

@@ -10,11 +10,11 @@ from usage.rating import Rate
 
 FAULTS = {
     "billing.selling.voiding.count_again": (lambda *_: None, "the running total of 'units'"),
-    "billing.selling.voiding.correction_of": (
+    "billing.selling.repricing.correction_of": (
         lambda *_: None,
         "what went back for voided events is 0, but should be 900",
     ),
-    "billing.selling.voiding._Correction._price_again": (
+    "billing.selling.repricing.Correction._price_again": (
         lambda *_: None,
         "which is voided, is still billed in period 1",
     ),

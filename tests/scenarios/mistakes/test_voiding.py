@@ -224,3 +224,14 @@ def test_what_is_refused(shop, open_shop):
     ]
     reporter.close()
     assert sub.quantity == 90_100
+
+
+@pytest.mark.parametrize(
+    ("refunded", "lines", "credited"), [(107_100, [1], 0), (5000, [1], 102_100), (100, None, 107_100)]
+)
+def test_a_refund_that_named_the_line_counts_towards_the_difference(shop, refunded, lines, credited):
+    sub = with_false_event(shop, shop.german())
+    shop.advance_to("2027-07-02")
+    sub.refund(1, amount=refunded, lines=lines)
+    sub.void("false")
+    assert sub.balance == credited

@@ -1,0 +1,62 @@
+"""Invoicing usage early, when it reaches the subscription's threshold."""
+
+from datetime import datetime
+
+from billing.invoicing.invoices import issue_invoice
+from billing.invoicing.ledger import carried_balance
+from billing.invoicing.quotes import quote_usage_so_far
+from billing.invoicing.thresholds import less_thresholds, standing
+from billing.models import Invoice
+from billing.payments.collection import collect
+from billing.renewals.renewal import prepare_to_close
+from catalog.currencies import money
+from subscriptions.models import Period, Subscription
+from subscriptions.outbox import mail_operators
+from subscriptions.states import note
+from usage.limits import reaches_threshold
+
+
+def _stop(subscription: Subscription, total: int, now: datetime) -> None:
+    subscription.period.threshold_stopped = True
+    subscription.period.save(update_fields=["threshold_stopped"])
+    amount = money(total, subscription.currency)
+    note(
+        subscription,
+        now,
+        f"A threshold invoice of {amount} was not issued, since it is above the limit for review",
+    )
+    paragraphs = [
+        f"The usage of {subscription.customer} on {subscription.product} ({subscription}) would have been invoiced "
+        f"early for {amount}, which is above your limit for review.",
+        "It waits for the renewal, unless you void events or set the threshold again.",
+    ]
+    mail_operators(
+        subscription.store,
+        f"Usage of {amount} was not invoiced",
+        paragraphs,
+        now,
+        about=subscription.customer,
+    )
+
+
+def invoice_threshold(subscription: Subscription, due: Period, now: datetime) -> None:
+    """The caller holds the lock. A period that has ended is left to its renewal."""
+    Period.objects.filter(pk=due.pk).update(threshold_at=None)
+    period = subscription.period
+    if period.pk != due.pk or period.state != Period.State.OPEN or period.end <= now:
+        return
+    period.threshold_at = None
+    prepare_to_close(subscription, now)
+    quote = quote_usage_so_far(subscription)
+    if not reaches_threshold(subscription, quote.usage.amount):
+        return
+    bill = less_thresholds(quote.bill, standing(period))
+    if subscription.store.reviews(total := bill.total + carried_balance(subscription)):
+        _stop(subscription, total, now)
+        return
+    period.has_thresholds, period.threshold_mark = True, quote.usage.amount
+    period.save(update_fields=["has_thresholds", "threshold_mark"])
+    invoice = issue_invoice(
+        subscription, period, Invoice.Kind.THRESHOLD, bill, now, segment_ids=quote.usage.segment_ids
+    )
+    collect(subscription, invoice, now)

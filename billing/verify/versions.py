@@ -1,0 +1,78 @@
+"""An invoice that was due, and the stored versions of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from billing.verify.findings import Report
+from billing.verify.history import History, held_at
+from billing.verify.lines import Line, Terms, check_figures, less_early, with_commitment_and_discount
+from billing.verify.moves import Span
+from billing.verify.records import Row
+
+
+def versions_of(invoice: Row) -> list[Row]:
+    versions = [invoice]
+    while versions[-1].replacements:
+        versions.append(versions[-1].replacements[0])
+    return versions
+
+
+@dataclass(frozen=True)
+class Parties:
+    customer: Row
+    subscription: Row
+    history: History
+    report: Report
+
+
+class Standing:
+    def __init__(
+        self,
+        parties: Parties,
+        kind: str,
+        span: Span | None,
+        versions: list[Row],
+        fees: list[Line],
+        terms: Terms,
+    ) -> None:
+        self.parties, self.kind, self.span, self.fees, self.terms = parties, kind, span, fees, terms
+        # The stored ones that have not been looked at, oldest first.
+        self.versions = list(versions)
+        self.last = versions[-1] if versions else None
+        self.place: Sequence[str] = ()
+        # What the latest version should say.
+        self.lines: list[Line] = []
+        self.deducts = False
+
+    def with_usage(self, usage: list[Line]) -> list[Line]:
+        one_offs = [line for line in self.fees if line.kind == "ONE_OFF"]
+        given = [*(line for line in self.fees if line.kind != "ONE_OFF"), *usage, *one_offs]
+        return less_early(with_commitment_and_discount(given, self.terms), self.terms, shown=self.deducts)
+
+    def tax_anew(self, step: int, priced_at: int | None = None) -> None:
+        own, customers = (
+            held_at(self.parties.subscription.terms, step),
+            held_at(self.parties.customer.places, step),
+        )
+        self.place = (own and own["place"]) or (customers and customers["place"]) or ["", ""]
+        rate = self.parties.history.tax_rate(self.place, priced_at or step)
+        if rate != self.terms.tax_rate:
+            self.terms = replace(self.terms, tax_rate=rate, early_tax=None)
+
+    def check_next(self) -> Row:
+        invoice, customer, subscription = (
+            self.versions.pop(0),
+            self.parties.customer,
+            self.parties.subscription,
+        )
+        report, address = self.parties.report.on_invoice(invoice), invoice.buyer_fields.get("address", {})
+        report.check("its kind", invoice.kind, self.kind)
+        if self.span:
+            report.check("its period", (invoice.period_start, invoice.period_end), self.span)
+        report.check("being its subscription's customer's", invoice.customer_id == customer.id, True)
+        report.check("its currency", invoice.currency, subscription.currency)
+        report.check("the currency of its terms", invoice.terms_fields["currency"], subscription.currency)
+        report.check("its buyer's country", address.get("country") or None, self.place[0] or None)
+        report.check("its buyer's region", address.get("region") or None, self.place[1] or None)
+        check_figures(invoice, self.lines, self.terms, report)
+        return invoice
