@@ -1,6 +1,7 @@
 """From lines to a subtotal and tax. Pure, and the one way that any bill is added up.
 
 The order is: allowance (inside each usage line), commitment, discount, threshold invoices, tax.
+Lines are at their listed prices, which contain the tax where the terms are inclusive.
 Amounts carried from earlier invoices and prepaid credits come after, when the invoice is issued.
 """
 
@@ -36,6 +37,13 @@ METERED = frozenset({Kind.USAGE, Kind.TRUE_UP})
 CHARGES = DISCOUNTED | {Kind.ONE_OFF}
 # The lines that `add_up` writes itself.
 DERIVED = frozenset({Kind.TRUE_UP, Kind.DISCOUNT, Kind.INVOICED, Kind.TO_BALANCE})
+
+
+class Treatment(StrEnum):
+    STANDARD = "STANDARD"
+    REVERSE_CHARGE = "REVERSE_CHARGE"
+    EXEMPT = "EXEMPT"
+    NONE = "NONE"
 
 
 class Line(Struct, frozen=True):
@@ -76,6 +84,24 @@ class Terms(Struct, frozen=True):
     invoiced: Invoiced | None = None
     # Of its printed dates.
     zone: str = "UTC"
+    inclusive: bool = False
+    # Why the buyer pays no tax, whatever their place's rate, and an exemption's reason.
+    relief: Treatment | None = None
+    relief_reason: str = ""
+
+    @property
+    def treatment(self) -> Treatment:
+        return self.relief or (Treatment.STANDARD if self.tax_rate else Treatment.NONE)
+
+    def tax_for(self, listed: int) -> int:
+        rate = Fraction(self.tax_rate)
+        return round_half_up(listed * rate / (1 + rate * self.inclusive))
+
+    def before_tax(self, listed: int, tax: int) -> int:
+        return listed - tax * self.inclusive
+
+    def listed(self, net: int, tax: int) -> int:
+        return net + tax * self.inclusive
 
 
 class Bill(Struct, frozen=True):
@@ -87,6 +113,11 @@ class Bill(Struct, frozen=True):
     @property
     def total(self) -> int:
         return self.subtotal + self.tax_amount
+
+    @property
+    def listed(self) -> int:
+        """What its lines add up to."""
+        return self.terms.listed(self.subtotal, self.tax_amount)
 
     def amount_of(self, *kinds: Kind) -> int:
         return amount_of(self.lines, *kinds)
@@ -114,21 +145,26 @@ def metered_net(lines: Sequence[Line]) -> int:
     return sum(net for at, net in nets_of(lines).items() if lines[at].kind in METERED)
 
 
-def retaxed(bill: Bill, rate: Decimal) -> Bill:
+def _taxed(lines: list[Line], terms: Terms, tax: int | None = None) -> Bill:
+    listed = sum(line.amount for line in lines)
+    tax = terms.tax_for(listed) if tax is None else tax
+    return Bill(lines, terms, terms.before_tax(listed, tax), tax)
+
+
+def retaxed(bill: Bill, rate: Decimal, relief: Treatment | None = None, relief_reason: str = "") -> Bill:
+    terms = replace(bill.terms, tax_rate=rate, relief=relief, relief_reason=relief_reason)
     if rate == bill.terms.tax_rate:
-        return bill
-    invoiced = bill.terms.invoiced and replace(bill.terms.invoiced, tax=None)
-    terms = replace(bill.terms, tax_rate=rate, invoiced=invoiced)
-    return replace(bill, terms=terms, tax_amount=tax_on(bill.subtotal, rate))
+        return replace(bill, terms=terms)
+    return _taxed(bill.lines, replace(terms, invoiced=terms.invoiced and replace(terms.invoiced, tax=None)))
 
 
 def _less_invoiced(lines: list[Line], terms: Terms, early: Invoiced) -> Bill:
     whole, taken = sum(line.amount for line in lines), min(early.amount, metered_net(lines))
-    tax = tax_on(whole - taken, terms.tax_rate)
+    tax = None
     if early.tax is not None and whole > taken:
-        paid = early.tax if taken == early.amount else tax_on(taken, terms.tax_rate)
-        tax = max(0, tax_on(whole, terms.tax_rate) - paid)
-    return Bill([*lines, Line(Kind.INVOICED, early.label, -taken)], terms, whole - taken, tax)
+        paid = early.tax if taken == early.amount else terms.tax_for(taken)
+        tax = max(0, terms.tax_for(whole) - paid)
+    return _taxed([*lines, Line(Kind.INVOICED, early.label, -taken)], terms, tax)
 
 
 def add_up(given: Sequence[Line], terms: Terms) -> Bill:
@@ -148,8 +184,24 @@ def add_up(given: Sequence[Line], terms: Terms) -> Bill:
 
     if terms.invoiced:
         return _less_invoiced(lines, terms, terms.invoiced)
-    subtotal = sum(line.amount for line in lines)
-    if subtotal < 0:
-        lines.append(Line(Kind.TO_BALANCE, "Moved to your credit balance", -subtotal))
-        subtotal = 0
-    return Bill(lines, terms, subtotal, tax_on(subtotal, terms.tax_rate))
+    if (listed := sum(line.amount for line in lines)) < 0:
+        lines.append(Line(Kind.TO_BALANCE, "Moved to your credit balance", -listed))
+    return _taxed(lines, terms)
+
+
+def line_taxes(bill: Bill) -> dict[int, int]:
+    """The tax is rounded once, and then spread over the lines that charge."""
+    listed = nets_of(bill.lines)
+    tax = bill.tax_amount if bill.terms.invoiced else bill.terms.tax_for(sum(listed.values()))
+    return dict(zip(listed, spread(tax, list(listed.values())), strict=True))
+
+
+def line_revenues(bill: Bill) -> list[int]:
+    """Each line's part of the subtotal."""
+    listed, taxes = nets_of(bill.lines), line_taxes(bill)
+    return [
+        bill.terms.before_tax(listed[at], taxes[at])
+        if at in listed
+        else line.amount * (line.kind not in (Kind.DISCOUNT, Kind.INVOICED))
+        for at, line in enumerate(bill.lines)
+    ]

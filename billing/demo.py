@@ -44,6 +44,7 @@ class Account:
     product: str
     joins_on_day: int
     size: int
+    tax_id: str = ""
 
 
 ACCOUNTS = (
@@ -56,7 +57,14 @@ ACCOUNTS = (
     ),
     Account("Example Labs", Address("2 Sample St", city="Austin", region="TX", country="US"), "api", 2, 4),
     Account("Example Studio", Address("3 Specimen Rd", city="Leeds", country="GB"), "storage", 9, 6),
-    Account("Example Analytics", Address("4 rue Exemple", city="Lyon", country="FR"), "api", 17, 14),
+    Account(
+        "Example Analytics",
+        Address("4 rue Exemple", city="Lyon", country="FR"),
+        "api",
+        17,
+        14,
+        "FR11123456782",
+    ),
     Account(
         "Example Archive",
         Address("5 Sample Ave", city="Boston", region="MA", country="US"),
@@ -78,7 +86,7 @@ def _products(store: Store) -> dict[str, Product]:
         }
         add_product_meter(api, {"event_name": name, "dimension_key": "model"}, rates)
 
-    storage = create_product(store, title="Team Storage", base_amount=4900, **usage_based)
+    storage = create_product(store, title="Team Storage", base_amount=4900, tax_inclusive=True, **usage_based)
     allowance = {"settlement": "BASE_PLUS_OVERAGE", "included_units": 5}
     add_product_meter(
         storage,
@@ -119,7 +127,9 @@ def _sign_a_yearly_deal(store: Store, now: datetime) -> Subscription:
 
 def _check_out(account: Account, product: Product, now: datetime) -> Subscription:
     email = f"{account.name.split()[-1].lower()}@example.com"
-    checkout = create_checkout(product, 1, Buyer(account.name, email, account.address), None, now)
+    checkout = create_checkout(
+        product, 1, Buyer(account.name, email, account.address, account.tax_id), None, now
+    )
     subscription = pay_checkout(checkout, "pm_card_ok", now).subscription
     assert subscription
     return subscription
@@ -156,7 +166,8 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
     """Returns the store, which then follows real time, and a subscription to report usage to."""
     start = whole_second(now) - relativedelta(months=3, days=12)
     details = {"address": "1 Example Square\nExample City", "support_email": "billing@example.com"}
-    store = create_store("Demo Store", sandbox=True, clock=start, **details)
+    in_europe = {"country": "DE", "tax_id": "DE123456788", "reverse_charge": True, "e_invoices": True}
+    store = create_store("Demo Store", sandbox=True, clock=start, **details, **in_europe)
     for country, rate in (("DE", "0.19"), ("FR", "0.2"), ("GB", "0.2")):
         set_tax_rate(store, country, "", Decimal(rate))
     products, dice = _products(store), random.Random(1)
@@ -177,7 +188,7 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
             seats = joined[ACCOUNTS[1]]
             change_plan(seats, offer_for(seats, seats.product, 3), today, immediately=True)
             refund_invoice(
-                joined[ACCOUNTS[0]].invoices.latest("pk"), 500, "REQUESTED_BY_CUSTOMER", today, [1]
+                joined[ACCOUNTS[0]].invoices.latest("pk"), 500, "REQUESTED_BY_CUSTOMER", today, [0]
             )
         if day == 20:
             add_charge(joined[ACCOUNTS[3]], "Onboarding", 15_000, today)

@@ -83,6 +83,9 @@ class Product(CatalogEntry):
     timezone = models.CharField(
         "time zone", max_length=64, default="UTC", db_default="UTC", help_text="Such as Europe/Berlin."
     )
+    tax_inclusive = models.BooleanField(
+        "prices include tax", default=False, db_default=False, help_text="Frozen at signup."
+    )
     deleted_at = models.DateTimeField(null=True, blank=True, editable=False)
 
     class Meta:

@@ -32,7 +32,12 @@ def _price_facts(price: Price) -> dict[str, Any]:
 
 def date_entry(entry: CatalogEntry) -> None:
     if isinstance(entry, Product):
-        date_store_terms(entry.store, Kind.PRODUCT, entry.pk, {"base_amount": entry.base_amount})
+        date_store_terms(
+            entry.store,
+            Kind.PRODUCT,
+            entry.pk,
+            {"base_amount": entry.base_amount, "inclusive": entry.tax_inclusive},
+        )
     elif isinstance(entry, Price):
         date_store_terms(entry.store, Kind.PRICE, entry.pk, _price_facts(entry))
     elif isinstance(entry, Meter):

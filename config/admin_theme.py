@@ -40,6 +40,14 @@ SIDEBAR = {
         _item("Stripe mismatches", "compare_arrows", "billing_mismatch"),
         _item("Tax rates", "account_balance", "billing_taxrate"),
     ],
+    "Reports": [
+        {
+            "title": name.capitalize(),
+            "icon": icon,
+            "link": reverse_lazy("admin:stores_store_report", args=[name]),
+        }
+        for name, icon in (("revenue", "monitoring"), ("tax", "public"), ("receivables", "hourglass_top"))
+    ],
     "Developers": [
         _item("Tokens", "key", "stores_token"),
         _item("Webhooks", "webhook", "webhooks_endpoint"),

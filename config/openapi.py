@@ -71,7 +71,11 @@ def _operation(
 ) -> dict[str, Any]:
     summary, _, description = (endpoint.handler.__doc__ or "").partition("\n")
     if endpoint.answer in FILES:
-        answer = {FILES[endpoint.answer]: {"schema": {"type": "string", "format": "binary"}}}
+        answer = {
+            "application/xml" if path.endswith("/xml") else FILES[endpoint.answer]: {
+                "schema": {"type": "string", "format": "binary"}
+            }
+        }
     else:
         kind = Success[endpoint.answer] if issubclass(view, StoreApiView) else endpoint.answer  # type: ignore[name-defined]
         answer = {

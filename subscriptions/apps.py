@@ -5,7 +5,7 @@ class SubscriptionsConfig(AppConfig):
     name = "subscriptions"
 
     def ready(self) -> None:
-        from catalog.stores.stores import grace_changed
+        from catalog.stores.stores import settings_changed
         from subscriptions.states import reconsider_grace
 
-        grace_changed.connect(reconsider_grace)
+        settings_changed.connect(reconsider_grace)

@@ -5,11 +5,11 @@ from django.db.models import Q
 
 from catalog.foundation.changes import apply_changes, unique, validate
 from catalog.foundation.locks import Lock, lock_until_commit
+from catalog.foundation.places import country_code
 from catalog.foundation.refusals import Conflict, WrongState
 from catalog.stores.models import Store
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
-from subscriptions.places import country_code
 from subscriptions.terms import date_customer
 
 
@@ -46,11 +46,11 @@ def create_customer(store: Store, **fields: Any) -> Customer:
 @transaction.atomic
 def update_customer(customer: Customer, **changes: Any) -> Customer:
     lock_living(customer)
-    before, email = customer.address, customer.email
+    before, email = (customer.address, customer.tax_exempt), customer.email
     apply_changes(customer, changes)
     customer.link_version += customer.email.lower() != email.lower()
     _save(customer)
-    if customer.address != before:
+    if (customer.address, customer.tax_exempt) != before:
         date_customer(customer, customer.updated_at)
     return customer
 

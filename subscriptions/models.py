@@ -3,6 +3,7 @@ from decimal import Decimal
 
 import msgspec
 from django.contrib.postgres.fields import ArrayField
+from django.contrib.postgres.validators import ArrayMaxLengthValidator
 from django.db import models
 from django.db.models.functions import Upper
 
@@ -29,6 +30,18 @@ class Customer(models.Model):
     phone = models.CharField(max_length=64, blank=True)
     address_fields = models.JSONField(default=dict, blank=True)
     tax_id = models.CharField(max_length=128, blank=True)
+    tax_exempt = models.BooleanField(default=False, db_default=False)
+    tax_exempt_reason = models.CharField(
+        max_length=256, blank=True, default="", db_default="", help_text="Printed on their invoices."
+    )
+    invoice_emails = ArrayField(
+        models.EmailField(),
+        default=list,
+        db_default=[],
+        blank=True,
+        validators=[ArrayMaxLengthValidator(10)],
+        help_text="These get a copy of each mail about an invoice or a credit note. Separate them with commas.",
+    )
     metadata = models.JSONField(default=dict, blank=True)
     # Signed into the links that act for them, and raised when their email changes.
     link_version = models.PositiveIntegerField(default=0, db_default=0, editable=False)
@@ -113,6 +126,7 @@ class Subscription(models.Model):
     plan = models.ForeignKey(Plan, models.PROTECT, null=True, related_name="+")
     status = models.CharField(max_length=16, choices=Status, default=Status.PENDING)
     currency = models.CharField(max_length=3)
+    tax_inclusive = models.BooleanField(default=False, db_default=False)
     metadata = models.JSONField(default=dict, blank=True)
     # Subscriptions that were ordered together share this, and stay pending until the order is completed.
     order_id = models.CharField(max_length=48, blank=True, db_index=True)
@@ -364,6 +378,8 @@ class Period(models.Model):
     short = models.CharField(max_length=8, choices=Short, blank=True, db_default="")
     # False for a month whose renewal has no fees, since their term goes on.
     ends_term = models.BooleanField(default=True, db_default=True)
+    # Of a trial: the products that it has left, as [[id, when], ...].
+    products_left = models.JSONField(default=list, db_default=[])
     has_thresholds = models.BooleanField(default=False, db_default=False)
     # Its usage amount at its latest threshold invoice, and when the next fell due.
     threshold_mark = AmountField(default=0, db_default=0)
@@ -440,6 +456,8 @@ class Email(models.Model):
     html = models.TextField()
     # The id of the invoice whose PDF goes with it.
     attachment = models.CharField(max_length=48, blank=True)
+    # The ids of credit notes whose PDFs go with it.
+    credit_notes = ArrayField(models.CharField(max_length=48), default=list, db_default=[])
     created_at = models.DateTimeField()
     due_at = models.DateTimeField(null=True)
     sent_at = models.DateTimeField(null=True)

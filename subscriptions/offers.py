@@ -28,6 +28,7 @@ class Offer(Struct, frozen=True):
     # These two are for a new subscription. One that changes plan keeps its own.
     calendar: bool = False
     timezone: str = "UTC"
+    tax_inclusive: bool = False
 
     @property
     def tariff(self) -> Tariff:
@@ -60,4 +61,5 @@ def make_offer(product: Product, quantity: int = 1) -> Offer:
         usage_monthly=bills_usage_monthly(product, product.interval, product.interval_count),
         calendar=product.anchor == Product.Anchor.CALENDAR,
         timezone=product.timezone,
+        tax_inclusive=product.tax_inclusive,
     )

@@ -50,23 +50,29 @@ def queue_email(
     button: Button | None = None,
     attachment: str = "",
     about: Customer | None = None,
+    credit_notes: Sequence[str] = (),
+    copies: Sequence[str] = (),
 ) -> None:
     if about and about.erased_at:
         return
     subject = one_line(subject)
     context = {"store": store, "subject": subject, "paragraphs": paragraphs, "button": button}
     context |= {"lines": lines, "totals": totals}
-    Email.objects.create(
-        store=store,
-        customer=about,
-        to=to,
-        subject=subject,
-        text=render_to_string("emails/message.txt", context).strip() + "\n",
-        html=render_to_string("emails/message.html", context),
-        attachment=attachment,
-        created_at=now,
-        due_at=None if store.sandbox else timezone.now(),
-    )
+    text = render_to_string("emails/message.txt", context).strip() + "\n"
+    html = render_to_string("emails/message.html", context)
+    for address in {address.lower(): address for address in (to, *copies, to)}.values():
+        Email.objects.create(
+            store=store,
+            customer=about,
+            to=address,
+            subject=subject,
+            text=text,
+            html=html,
+            attachment=attachment,
+            credit_notes=list(credit_notes),
+            created_at=now,
+            due_at=None if store.sandbox else timezone.now(),
+        )
     if not store.sandbox:
         hurry("billing.tasks.send_emails", queue="delivery")
 

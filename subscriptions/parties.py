@@ -29,3 +29,4 @@ class Seller(Struct, frozen=True):
     email: str
     address: str
     tax_id: str
+    country: str = ""

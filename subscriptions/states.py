@@ -61,8 +61,10 @@ def awaiting_review() -> QuerySet[Subscription]:
     )
 
 
-def reconsider_grace(store: Store, **_: object) -> None:
+def reconsider_grace(store: Store, changed: set[str], **_: object) -> None:
     """Renewals that are waiting for stragglers fall due, and so work their time out anew."""
+    if "grace_hours" not in changed:
+        return
     waiting = Subscription.objects.filter(store=store, due_at__gt=F("current_period__end"))
     ends = Period.objects.filter(pk=OuterRef("current_period")).values("end")
     waiting.update(due_at=Subquery(ends))

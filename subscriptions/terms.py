@@ -25,11 +25,13 @@ class Cause(StrEnum):
     TRIAL = "TRIAL"
     # Its running period is cut short, and gets a closing invoice.
     CLOSE = "CLOSE"
+    # Nothing has changed, but its threshold invoices were held against its usage so far.
+    SURPLUS = "SURPLUS"
     CANCEL = "CANCEL"
     END = "END"
 
 
-_OPTIONAL = ("unproved", "own_rates", "threshold_amount")
+_OPTIONAL = ("unproved", "own_rates", "threshold_amount", "tax_inclusive")
 
 
 def _place(address: Address) -> list[str]:
@@ -49,7 +51,9 @@ def _plan(source: Subscription | Offer, items: list[dict[str, Any]]) -> dict[str
 
 
 def date_customer(customer: Customer, now: datetime) -> None:
-    date_terms(customer.store_id, Kind.CUSTOMER, customer.pk, {"place": _place(customer.address)}, now)
+    """Their tax id and an exemption's reason are left out, since dated terms are never erased."""
+    facts = {"place": _place(customer.address), "exempt": customer.tax_exempt}
+    date_terms(customer.store_id, Kind.CUSTOMER, customer.pk, facts, now)
 
 
 def date_subscription(subscription: Subscription, now: datetime, cause: Cause = Cause.EDIT) -> None:

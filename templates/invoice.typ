@@ -1,12 +1,13 @@
 #let invoice = json(bytes(sys.inputs.invoice))
 #let grey = luma(95)
+#let fonts = ("Libertinus Serif", "Noto Sans Arabic", "Noto Sans Devanagari", "Noto Sans Thai", "Noto Sans CJK JP")
 #let rule = 0.5pt + luma(200)
 
-// A long run of characters with no space in it gets places to break.
-#show regex("[^\s]{30,}"): run => run.text.clusters().map(box).join(h(0pt))
+// A long run of characters with no space in it gets places to break, unless its script joins them or breaks by itself.
+#show regex("[^\s\p{Arabic}\p{Devanagari}\p{Hebrew}\p{Thai}\p{Han}\p{Hiragana}\p{Katakana}]{30,}"): run => run.text.clusters().map(box).join(h(0pt))
 
-#set document(title: "Invoice " + invoice.number)
-#set text(font: "Libertinus Serif", size: 11pt, number-width: "tabular")
+#set document(title: invoice.title + " " + invoice.number)
+#set text(font: fonts, size: 11pt, number-width: "tabular")
 #set page(paper: "a4", margin: 2.2cm, footer: context text(size: 9pt, fill: grey)[
   #invoice.number
   #if invoice.sandbox [· From a sandbox: no money has moved]
@@ -23,7 +24,7 @@
 #grid(
   columns: (1fr, auto),
   column-gutter: 1cm,
-  [#text(size: 22pt, weight: "bold")[Invoice] \ #text(size: 13pt, invoice.number)],
+  [#text(size: 22pt, weight: "bold", invoice.title) \ #text(size: 13pt, invoice.number)],
   grid(
     columns: 2,
     column-gutter: 1em,

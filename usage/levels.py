@@ -1,7 +1,7 @@
 """The quantity of a meter that carries over. It goes by the events' times, whichever period they arrived in."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from decimal import Decimal
 from fractions import Fraction
@@ -48,6 +48,8 @@ _QUERIES = {
 
 # An event that is not stored yet: its time, a number above every id, and its quantity.
 Unstored = tuple[datetime, int, Decimal]
+# Parts of a period. The last may run to its end.
+Spans = tuple[tuple[datetime, datetime | None], ...]
 
 
 @dataclass(frozen=True)
@@ -64,12 +66,36 @@ class Window:
     segment_ids: Iterable[int] | None = None
 
     @property
+    def seconds(self) -> int:
+        return (self.end - self.start) // SECOND
+
+    @property
     def share(self) -> tuple[int, int]:
         """Its seconds, and its cycle's."""
-        return ((self.end - self.start) // SECOND, self.cycle_seconds) if self.cycle_seconds else (1, 1)
+        return (self.seconds, self.cycle_seconds) if self.cycle_seconds else (1, 1)
+
+    def parts(self, spans: Spans) -> list["Window"]:
+        return [replace(self, start=start, end=end or self.end) for start, end in spans] or [self]
+
+    def share_of(self, spans: Spans) -> tuple[int, int]:
+        if not spans:
+            return self.share
+        return sum(part.seconds for part in self.parts(spans)), self.cycle_seconds or self.seconds
 
 
-def read_level(window: Window, name: str, aggregation: str, unstored: Sequence[Unstored] = ()) -> Decimal:
+def read_level(
+    window: Window, name: str, aggregation: str, unstored: Sequence[Unstored] = (), spans: Spans = ()
+) -> Decimal:
+    """A time-weighted one can be of some `spans` alone."""
+    if aggregation != "TIME_WEIGHTED":
+        return _read(window, name, aggregation, unstored)
+    parts = window.parts(spans)
+    area = sum(Fraction(_read(part, name, aggregation, unstored)) for part in parts)
+    mean = Fraction(area, sum(part.seconds for part in parts) or 1)
+    return Decimal(plain(EXACT.scaleb(Decimal(round_half_up(mean * 10**PLACES)), -PLACES)))
+
+
+def _read(window: Window, name: str, aggregation: str, unstored: Sequence[Unstored]) -> Decimal:
     weighted = aggregation == "TIME_WEIGHTED"
     where: dict[str, Any] = {
         "subscription": window.subscription_id,
@@ -84,7 +110,4 @@ def read_level(window: Window, name: str, aggregation: str, unstored: Sequence[U
     with connection.cursor() as cursor:
         cursor.execute(_QUERIES[aggregation], where)
         found: Decimal = cursor.fetchone()[0] or ZERO
-    if not weighted:
-        return found
-    mean = Fraction(found) / ((window.end - window.start) // SECOND or 1)
-    return Decimal(plain(EXACT.scaleb(Decimal(round_half_up(mean * 10**PLACES)), -PLACES)))
+    return found

@@ -1,5 +1,6 @@
 """A period's usage: which segments it has, at which rates, and what they come to."""
 
+from collections import defaultdict
 from collections.abc import Collection
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -14,7 +15,7 @@ from catalog.foundation.steps import next_step
 from catalog.models import Price
 from catalog.pricing import ZERO
 from subscriptions.models import Period, Subscription
-from usage.levels import Window, read_level
+from usage.levels import Spans, Window, read_level
 from usage.models import Segment, SegmentQuerySet, Voiding
 from usage.namesakes import join_tallies, offset_negative_sums, place_strays
 from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap, rated_values
@@ -112,9 +113,9 @@ def price_segments(
             join_tallies(rate, tallies, segment_ids)
     for at, rate in enumerate(rates):
         if rate.carries_over and window:
-            level = Tally(level=read_level(window, rate.event_name, rate.aggregation))
+            level = Tally(level=read_level(window, rate.event_name, rate.aggregation, spans=rate.spans))
             tallies[rate.meter_id][""] = tallies[rate.meter_id].get("", Tally()) + level
-            rates[at] = replace(rate, share=window.share) if rate.weighted else rate
+            rates[at] = replace(rate, share=window.share_of(rate.spans)) if rate.weighted else rate
     if is_trial:
         offset_negative_sums(rates, tallies)
     charges = hold_to_cap(charge_usage(rates, tallies), cap)
@@ -130,6 +131,25 @@ def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, D
         for charge in period_usage(subscription, part).charges:
             paid[charge.rate.event_name] = max(paid.get(charge.rate.event_name, ZERO), charge.flat_paid)
     return paid
+
+
+def _present_rates(subscription: Subscription, period: Period) -> list[Rate]:
+    """A trial is not cut in two by a change of plan, so each product's time-weighted meters get its part of it."""
+    rates = [rate_for(subscription, period.start, each) for each in metered_prices(subscription)]
+    if not period.products_left:
+        return rates
+    spans: dict[int, Spans] = defaultdict(tuple)
+    since = period.start
+    for product_id, text in period.products_left:
+        spans[product_id] += ((since, since := datetime.fromisoformat(text)),)
+    own = (*spans.pop(subscription.product_id, ()), (since, None))
+    rates = [replace(rate, spans=own) if rate.weighted else rate for rate in rates]
+    for product_id, its in spans.items():
+        former = (
+            rate_for(subscription, period.start, each) for each in metered_prices(subscription, product_id)
+        )
+        rates += [replace(rate, spans=its) for rate in former if rate.weighted]
+    return rates
 
 
 def period_usage(
@@ -158,7 +178,7 @@ def period_usage(
     )
     if period.rates is not None:
         return price(msgspec.convert(period.rates, list[Rate]))
-    usage = price([rate_for(subscription, period.start, each) for each in metered_prices(subscription)])
+    usage = price(_present_rates(subscription, period))
     if period.cycle_seconds and any(tier.flat_amount for rate in usage.rates for tier in rate.tariff.tiers):
         paid = _flat_fees_so_far(subscription, period)
         return price([replace(rate, flat_paid=paid.get(rate.event_name, ZERO)) for rate in usage.rates])
@@ -219,7 +239,9 @@ def refresh_rates(period: Period) -> None:
     period.rates = msgspec.to_builtins(
         [
             replace(
-                rate_for(period.subscription, period.start, prices[rate.price_id]), flat_paid=rate.flat_paid
+                rate_for(period.subscription, period.start, prices[rate.price_id]),
+                flat_paid=rate.flat_paid,
+                spans=rate.spans,
             )
             for rate in frozen
         ]

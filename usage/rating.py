@@ -12,6 +12,7 @@ from msgspec.structs import replace
 from catalog.models import Price
 from catalog.numbers import EXACT
 from catalog.pricing import ZERO, Tariff, cost, less_flat_fees, rounded, spread
+from usage.levels import Spans
 from usage.tallies import Aggregation, Tallies, Tally
 
 
@@ -35,6 +36,8 @@ class Rate(Struct, frozen=True):
     carries_over: bool = False
     # A time-weighted meter is billed for so many seconds, of so many.
     share: tuple[int, int] = (1, 1)
+    # In a trial that changed plan, only while it was on this meter's product.
+    spans: Spans = ()
 
     @classmethod
     def of(cls, price: Price) -> "Rate":

@@ -41,7 +41,18 @@ from subscriptions.offers import make_offer
 from subscriptions.parties import Address
 
 ADDRESS = ("line1", "line2", "city", "region", "postal_code", "country")
-DETAILS = ("email", "first_name", "last_name", "company", "billing_email", "tax_id", "external_id")
+DETAILS = (
+    "email",
+    "first_name",
+    "last_name",
+    "company",
+    "billing_email",
+    "invoice_emails",
+    "tax_id",
+    "tax_exempt",
+    "tax_exempt_reason",
+    "external_id",
+)
 
 
 class CustomerForm(RowForm):

@@ -10,7 +10,7 @@ from billing.admin.tables import charts_panel
 from billing.reports.charts import daily_chart
 from billing.reports.revenue import billed_by_day, projected_revenue
 from catalog.currencies import money
-from catalog.stores.admin.access import visible_stores
+from catalog.stores.admin.access import chosen_store, visible_stores
 from catalog.stores.models import Store
 from subscriptions.models import Subscription
 from subscriptions.states import ACCEPTS_USAGE
@@ -59,12 +59,8 @@ def _store_context(store: Store) -> dict[str, Any]:
 
 
 def dashboard(request: HttpRequest, context: dict[str, Any]) -> dict[str, Any]:
-    """Shows one store at a time, since each has its own clock. The choice is kept for the session."""
-    stores = list(visible_stores(request))
-    wanted = request.GET.get("store") or request.session.get("dashboard_store")
-    store = next((store for store in stores if str(store.pk) == wanted), stores[0] if stores else None)
-    if store and "store" in request.GET:
-        request.session["dashboard_store"] = str(store.pk)
+    """Shows one store at a time, since each has its own clock."""
+    stores, store = list(visible_stores(request)), chosen_store(request)
     return (
         context
         | {"title": "Dashboard", "stores": stores, "store": store}

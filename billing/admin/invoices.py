@@ -2,20 +2,22 @@ from collections.abc import Iterator, Sequence
 from functools import partial
 
 from django import forms
-from django.contrib import admin
+from django.contrib import admin, messages
 from django.db.models import QuerySet
-from django.http import HttpRequest, HttpResponse
+from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.defaultfilters import pluralize
 from django.urls import URLPattern
 
 from billing.admin.tables import attempts_table
 from billing.bill import CHARGES
 from billing.invoicing.credit_notes import credited_lines
+from billing.invoicing.numbering import invoices_numbered
 from billing.invoicing.plans import undo_deadline
 from billing.invoicing.quotes import project
 from billing.models import CreditNote, Invoice, InvoiceLine, Refund, WriteOff
-from billing.notices.pdf import pdf_response
-from billing.notices.statement import covered, line_row, standing, tables
+from billing.notices.e_invoices import why_no_e_invoice
+from billing.notices.pdf import pdf_response, xml_response
+from billing.notices.statement import covered, line_row, standing, tables, tax_remarks
 from billing.payments import unpaid
 from billing.payments.refunds import in_money, plan_refund, refund_invoice, refundable
 from catalog.currencies import money
@@ -50,7 +52,7 @@ class TransferForm(ActForm):
 
 class LinesField(forms.ModelMultipleChoiceField[InvoiceLine]):
     def label_from_instance(self, line: InvoiceLine) -> str:
-        return f"{line.description}: {money(line.amount, line.invoice.currency)} before discount and tax"
+        return f"{line.description}: {money(line.amount, line.invoice.currency)} as listed"
 
 
 class RefundForm(ActForm):
@@ -157,8 +159,30 @@ def _linked_row(line: InvoiceLine, currency: str) -> Row:
     )
 
 
+class DocumentAdmin(StoreAdmin):
+    def get_urls(self) -> list[URLPattern]:
+        pdf, xml = (
+            self.extra_url(f"<object_id>/{form}/", getattr(self, f"{form}_view"), form)
+            for form in ("pdf", "xml")
+        )
+        return [pdf, xml, *super().get_urls()]
+
+    def pdf_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
+        return pdf_response(self.row(request, object_id))
+
+    def xml_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
+        if why := why_no_e_invoice(row := self.row(request, object_id)):
+            messages.error(request, why)
+            return HttpResponseRedirect(url_of(row))
+        return xml_response(row)
+
+    def links(self, request: HttpRequest, row: Invoice | CreditNote) -> Iterator[tuple[str, str]]:
+        yield "PDF", url_of(row, "pdf")
+        yield "E-invoice", url_of(row, "xml")
+
+
 @admin.register(Invoice)
-class InvoiceAdmin(StoreAdmin):
+class InvoiceAdmin(DocumentAdmin):
     list_display = [
         column("Invoice", str, "number"),
         column("Customer", lambda invoice: link(invoice.customer)),
@@ -170,23 +194,18 @@ class InvoiceAdmin(StoreAdmin):
     ]
     list_select_related = ["customer", "store"]
     list_filter = ["status", "kind"]
-    search_fields = ["=public_id", "=number", "customer__email", "customer__company", "customer__last_name"]
+    search_fields = ["=public_id", "customer__email", "customer__company", "customer__last_name"]
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Invoice], search_term: str
     ) -> object:
         term = search_term.strip().replace("ord_", "inv_")
-        return super().get_search_results(
-            request, queryset, term[4:].lstrip("0") if term.upper().startswith("INV-") else term
-        )
-
-    def get_urls(self) -> list[URLPattern]:
-        return [self.extra_url("<object_id>/pdf/", self.pdf_view, "pdf"), *super().get_urls()]
-
-    def pdf_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
-        return pdf_response(self.row(request, object_id))
+        found, repeats = super().get_search_results(request, queryset, term)
+        return found | queryset.filter(invoices_numbered(term)), repeats
 
     def panels(self, request: HttpRequest, row: Invoice) -> Iterator[Panel]:
+        if row.store.e_invoices and (why := why_no_e_invoice(row)):
+            yield Notice(why)
         if row.status == Status.HELD:
             yield Notice(
                 (
@@ -204,6 +223,8 @@ class InvoiceAdmin(StoreAdmin):
         facts = {
             "Status": badge(row.status),
             "Standing": standing(row),
+            "Tax": " ".join(tax_remarks(row)) or None,
+            "Last reminder": row.reminded_at and when(row.reminded_at),
             "Next attempt": row.collect_at and when(row.collect_at),
             "Customer": link(row.customer),
             "Billed to": ", ".join(
@@ -226,15 +247,12 @@ class InvoiceAdmin(StoreAdmin):
         ]:
             yield Table("Credit notes", ["Credit note", "Reason", "Issued", "Amount"], notes)
 
-    def links(self, request: HttpRequest, row: Invoice) -> Iterator[tuple[str, str]]:
-        yield "PDF", url_of(row, "pdf")
-
     def acts(self, request: HttpRequest, row: Invoice) -> Iterator[Act]:
         return invoice_acts(row)
 
 
 @admin.register(CreditNote)
-class CreditNoteAdmin(StoreAdmin):
+class CreditNoteAdmin(DocumentAdmin):
     list_display = [
         column("Credit note", lambda note: str(note), "number"),
         column("Invoice", lambda note: link(note.invoice)),

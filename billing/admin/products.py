@@ -38,6 +38,7 @@ from subscriptions.states import ACCEPTS_USAGE
 TERMS = (
     "pricing_model",
     "base_amount",
+    "tax_inclusive",
     "interval",
     "interval_count",
     "usage_interval",

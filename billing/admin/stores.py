@@ -7,6 +7,7 @@ from django.contrib import admin
 from django.http import HttpRequest, HttpResponseBase
 from django.urls import URLPattern
 
+from billing.admin.reports import report_page
 from billing.gateways.selection import stripe_gateway
 from billing.gateways.stripe.keys import connect_stripe
 from billing.gateways.troubles import report_working, resume
@@ -37,17 +38,18 @@ from catalog.stores.admin.forms import ActForm, moment_field, show_refusal
 from catalog.stores.models import Store
 from catalog.stores.stores import create_store, update_store
 
-SETTINGS = (
-    "name",
-    "address",
-    "tax_id",
-    "support_email",
-    "transfer_instructions",
-    "retry_hours",
-    "final_base_fee",
-    "grace_hours",
-    "review_above",
-)
+SETTINGS = {
+    "Seller": ("name", "address", "country", "tax_id", "support_email"),
+    "Invoices": (
+        "invoice_prefix",
+        "reverse_charge",
+        "e_invoices",
+        "final_base_fee",
+        "grace_hours",
+        "review_above",
+    ),
+    "Collection": ("retry_hours", "transfer_instructions", "reminder_days"),
+}
 
 
 class ClockForm(ActForm):
@@ -69,9 +71,12 @@ class StripeForm(ActForm):
 
 
 class ExportForm(ActForm):
-    what = forms.ChoiceField(choices=[(name, name.capitalize()) for name in EXPORTS])
+    what = forms.ChoiceField(choices=[(name, name.replace("-", " ").capitalize()) for name in EXPORTS])
     start = moment_field("From", required=False, help_text="Included.")
     to = moment_field("To", required=False, help_text="Excluded.")
+    major = forms.BooleanField(
+        label="Amounts in major units", required=False, help_text="19.70 rather than 1970, for a spreadsheet."
+    )
 
 
 def _mode(store: Store) -> str:
@@ -92,14 +97,20 @@ class StoresAdmin(StoreAdmin):
     def has_add_permission(self, request: HttpRequest) -> bool:
         return is_superuser(request)
 
-    def get_fields(self, request: HttpRequest, obj: Store | None = None) -> list[str]:
-        return [*SETTINGS, *(() if obj else ("sandbox",))]
+    def get_fieldsets(self, request: HttpRequest, obj: Store | None = None) -> list[Any]:
+        unnumbered = obj is None or obj.next_invoice_number == obj.first_invoice_number
+        more = {"Seller": ["sandbox"] * (obj is None), "Invoices": ["first_invoice_number"] * unnumbered}
+        return [(title, {"fields": [*fields, *more.get(title, ())]}) for title, fields in SETTINGS.items()]
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
         return {"retry_hours": Store().retry_hours}
 
     def get_urls(self) -> list[URLPattern]:
-        return [self.extra_url("<object_id>/export/", self.export_view, "export"), *super().get_urls()]
+        return [
+            self.extra_url("reports/<name>/", report_page, "report"),
+            self.extra_url("<object_id>/export/", self.export_view, "export"),
+            *super().get_urls(),
+        ]
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Store:
         return create_store(**fields)
@@ -186,15 +197,12 @@ class StoresAdmin(StoreAdmin):
         if form.is_valid():
             what, start, end = (form.cleaned_data[name] for name in ("what", "start", "to"))
             try:
-                chunks = export_csv(what, store, start, end)
+                chunks = export_csv(what, store, start, end, major=form.cleaned_data["major"])
                 audit(request, store.pk, f"exported {what}", store)
                 return csv_response(what, chunks)
             except Refusal as refusal:
                 show_refusal(form, refusal)
-        explanation = (
-            "Amounts are in minor units. Invoices and their lines go by the date of issue, "
-            "and events by their time."
-        )
+        explanation = "Documents go by their date of issue, and payments and events by their time."
         context = {"form": form, "explanation": explanation, "submit": "Download", "back": url_of(store)}
         return page(request, "Export CSV", "admin/form.html", opts=self.opts, original=store, **context)
 

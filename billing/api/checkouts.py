@@ -7,6 +7,7 @@ from typing import Annotated
 from django.conf import settings
 from django.utils.text import slugify
 from msgspec import Meta
+from msgspec.structs import replace
 
 from billing.api.shapes import CouponCode, PaymentMethod, TaxId
 from billing.bill import Bill, Kind
@@ -197,6 +198,8 @@ class Checkouts(PublicView):
             self.require(Scope.CUSTOMERS_WRITE)
         customer = self.find(Customer.objects, body.customer_id) if body.customer_id else None
         buyer = customer.buyer if customer else None
+        if buyer and body.tax_id:
+            buyer = replace(buyer, tax_id=body.tax_id)
         if who := body.customer:
             buyer = Buyer(
                 who.name, who.email, who.billing.address if who.billing else Address(), body.tax_id or ""
@@ -244,7 +247,9 @@ class CheckoutEstimate(PublicView):
     def post(self, body: NewEstimate) -> EstimateAnswer:
         """Estimate a checkout's total"""
         address = Address(country=body.country, region=body.state or "")
-        estimate = estimate_checkout(*self.only_item(body), address, body.coupon_code, self.store.now())
+        estimate = estimate_checkout(
+            *self.only_item(body), address, body.coupon_code, self.store.now(), tax_id=body.tax_id or ""
+        )
         bill = estimate.bill
         return EstimateAnswer(
             merchant=self.merchant(),

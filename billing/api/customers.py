@@ -47,6 +47,9 @@ class CustomerChanges(CamelBody):
     last_name: ShortText | UnsetType = UNSET
     company: ShortText | UnsetType = UNSET
     tax_id: TaxId | UnsetType = UNSET
+    tax_exempt: bool | UnsetType = UNSET
+    tax_exempt_reason: ShortText | UnsetType = UNSET
+    invoice_emails: Annotated[list[types.Email], Meta(max_length=10)] | UnsetType = UNSET
     billing: AddressFields | UnsetType = UNSET
     metadata: types.Metadata | UnsetType = UNSET
 
@@ -107,6 +110,9 @@ class CustomerAnswer(CamelAnswer):
     external_id: str | None
     company: str
     tax_id: str
+    tax_exempt: bool = False
+    tax_exempt_reason: str = ""
+    invoice_emails: list[str] = []
     billing: AddressAnswer
     metadata: dict[str, str]
     erased_at: Timestamp | None = None
@@ -154,6 +160,9 @@ def present_customer(customer: Customer) -> CustomerAnswer:
         external_id=customer.external_id or None,
         company=customer.company,
         tax_id=customer.tax_id,
+        tax_exempt=customer.tax_exempt,
+        tax_exempt_reason=customer.tax_exempt_reason,
+        invoice_emails=customer.invoice_emails,
         billing=AddressAnswer(
             line1=at.line1,
             line2=at.line2,

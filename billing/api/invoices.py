@@ -3,11 +3,11 @@ from typing import Annotated
 from django.http import HttpResponse
 from msgspec import Meta
 
-from billing.bill import Line
+from billing.bill import Line, Treatment
 from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.listings import invoices_in_full
 from billing.models import CreditNote, Invoice
-from billing.notices.pdf import pdf_response
+from billing.notices.pdf import pdf_response, xml_response
 from billing.payments import unpaid
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
@@ -47,6 +47,7 @@ class CreditedLine(CamelAnswer):
 class CreditNoteAnswer(CamelAnswer):
     id: str
     number: int
+    reference: str = ""
     invoice_id: str
     reason: str
     amount: int
@@ -58,6 +59,7 @@ class CreditNoteAnswer(CamelAnswer):
 class InvoiceAnswer(CamelAnswer):
     id: str
     number: int
+    reference: Annotated[str, Meta(description="The prefix and the number, as printed.")] = ""
     status: str
     kind: str
     subscription_id: str
@@ -68,6 +70,11 @@ class InvoiceAnswer(CamelAnswer):
     period_end: Timestamp
     subtotal: int
     tax_rate: str
+    tax_treatment: Treatment = Treatment.NONE
+    tax_exempt_reason: str | None = None
+    tax_inclusive: Annotated[
+        bool, Meta(description="Whether the lines contain the tax. The subtotal never does.")
+    ] = False
     tax_amount: int
     carried_amount: int
     total: int
@@ -101,6 +108,7 @@ def present_credit_note(note: CreditNote) -> CreditNoteAnswer:
     return CreditNoteAnswer(
         id=note.public_id,
         number=note.number,
+        reference=str(note),
         invoice_id=note.invoice.public_id,
         reason=note.reason,
         amount=note.amount,
@@ -118,6 +126,7 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
     return InvoiceAnswer(
         id=invoice.public_id,
         number=invoice.number,
+        reference=str(invoice),
         status=invoice.status,
         kind=invoice.kind,
         subscription_id=invoice.subscription.public_id,
@@ -128,6 +137,9 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
         period_end=stamp(invoice.period_end),
         subtotal=invoice.subtotal,
         tax_rate=plain(bill.terms.tax_rate),
+        tax_treatment=bill.terms.treatment,
+        tax_exempt_reason=bill.terms.relief_reason or None,
+        tax_inclusive=bill.terms.inclusive,
         tax_amount=invoice.tax_amount,
         carried_amount=invoice.carried_amount,
         total=invoice.total,
@@ -183,6 +195,13 @@ class InvoicePdf(InvoiceView):
         return pdf_response(self.invoice(invoice_id))
 
 
+class InvoiceXml(InvoiceView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, invoice_id: str) -> HttpResponse:
+        """Download an invoice as an EN 16931 e-invoice, in CII"""
+        return xml_response(self.invoice(invoice_id))
+
+
 class RetryInvoice(InvoiceView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, invoice_id: str) -> InvoiceAnswer:
@@ -229,3 +248,24 @@ class CreditNotes(StoreApiView):
             query,
             present_credit_note,
         )
+
+
+class CreditNoteDetail(StoreApiView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, credit_note_id: str) -> CreditNoteAnswer:
+        """Read a credit note"""
+        return present_credit_note(self.find(CreditNote.objects, credit_note_id))
+
+
+class CreditNotePdf(StoreApiView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, credit_note_id: str) -> HttpResponse:
+        """Download a credit note as a PDF"""
+        return pdf_response(self.find(CreditNote.objects, credit_note_id))
+
+
+class CreditNoteXml(StoreApiView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, credit_note_id: str) -> HttpResponse:
+        """Download a credit note as an EN 16931 e-invoice, in CII"""
+        return xml_response(self.find(CreditNote.objects, credit_note_id))

@@ -5,6 +5,7 @@ from msgspec import Meta
 
 from billing.api.subscriptions import CustomerSummary
 from billing.bill import Kind
+from billing.invoicing.numbering import invoices_numbered
 from billing.invoicing.orders import orders
 from billing.models import Attempt, Invoice, Refund
 from billing.payments.by_hand import settle_payment, settle_refund
@@ -179,12 +180,10 @@ class Orders(StoreApiView):
         if query.status:
             rows = rows.filter(Q(order_status=query.status))
         if word := query.search:
-            digits = word.upper().removeprefix("INV-")
-            numbered = (
-                Q(number=int(digits)) if digits.isascii() and digits.isdigit() and len(digits) < 18 else Q()
-            )
             rows = rows.filter(
-                numbered | Q(customer__email__icontains=word) | Q(public_id=word.replace("ord_", "inv_"))
+                invoices_numbered(word)
+                | Q(customer__email__icontains=word)
+                | Q(public_id=word.replace("ord_", "inv_"))
             )
         return paginate(sort(rows, "number", query.sort), query, present_order)
 

@@ -6,7 +6,7 @@ from msgspec import UNSET, Meta, UnsetType
 
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionView
-from billing.bill import Kind
+from billing.bill import Kind, Treatment
 from billing.invoicing.lines import Bounds
 from billing.invoicing.listings import billed_periods
 from billing.invoicing.quotes import Projection, charges_on, project, upcoming
@@ -95,6 +95,7 @@ class UpcomingInvoice(CamelAnswer):
     usage_amount: int
     subtotal: int
     tax_amount: int
+    tax_treatment: Treatment = Treatment.NONE
     carried_amount: int
     total: int
     credit_applied: int
@@ -147,7 +148,7 @@ def _past_period(invoice: Invoice) -> PastPeriod:
     return PastPeriod(
         period_start=stamp(invoice.period_start),
         period_end=stamp(invoice.period_end),
-        total_charged=invoice.total + sum(part.net + part.tax for part in standing(invoice.period)),
+        total_charged=invoice.total + sum(part.gross for part in standing(invoice.period)),
         order_id=invoice.order_id,
         invoice_id=invoice.public_id,
         status=invoice.status,
@@ -219,6 +220,7 @@ class SubscriptionUpcomingInvoice(SubscriptionView):
             usage_amount=bill.amount_of(Kind.USAGE),
             subtotal=bill.subtotal,
             tax_amount=bill.tax_amount,
+            tax_treatment=bill.terms.treatment,
             carried_amount=projection.carried_amount,
             total=projection.total,
             credit_applied=projection.credit_applied,

@@ -45,6 +45,7 @@ class EmailAnswer(CamelAnswer):
     text: str
     html: str
     invoice_id: str | None
+    credit_note_ids: list[str] = []
     created_at: Timestamp
 
 
@@ -66,6 +67,7 @@ def present_email(email: Email, *, with_links: bool = True) -> EmailAnswer:
         text=shown(email.text),
         html=shown(email.html),
         invoice_id=email.attachment or None,
+        credit_note_ids=email.credit_notes,
         created_at=stamp(email.created_at),
     )
 

@@ -53,14 +53,14 @@ def correction_of(invoice: Invoice, repriced: Bill, voiding: Voiding) -> Repayme
             standing[line] -= counted
             tax -= round_half_up(Fraction(refunded.tax * counted, refunded.net))
     difference = sum(standing.values()) - sum(should.values())
-    if difference <= 0 or not left.amount:
+    tax = max(0, tax - sum(share.tax for share in due))
+    if difference < 0 or not bill.terms.listed(difference, tax) or not left.amount:
         return None
     falls = [max(0, net - should.get(_identity(bill.lines[line]), 0)) for line, net in standing.items()]
     kept = [left.shares[line] for line in standing]
     nets = [min(part, share.net) for part, share in zip(spread(difference, falls), kept, strict=True)]
 
     whole = sum(nets) == difference
-    tax = max(0, tax - sum(share.tax for share in due))
     tax = tax if whole else min(tax, tax_on(sum(nets), bill.terms.tax_rate))
     taxes = [min(part, share.tax) for part, share in zip(spread(tax, nets), kept, strict=True)]
     if whole:  # Rounding may have put a cent of this tax on another line.

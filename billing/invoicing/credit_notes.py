@@ -13,7 +13,7 @@ from fractions import Fraction
 import msgspec
 from django.db.models import F, QuerySet
 
-from billing.bill import Bill, nets_of, tax_on
+from billing.bill import Bill, line_revenues, line_taxes
 from billing.invoicing import ledger
 from billing.invoicing.numbering import next_number
 from billing.models import CreditNote, Invoice, LedgerEntry, Repayment, Share
@@ -44,9 +44,8 @@ class Left:
 
 def line_shares(bill: Bill) -> list[Share]:
     """What each line that charges came to, with its part of the discount and of the tax."""
-    nets = nets_of(bill.lines)
-    tax = bill.tax_amount if bill.terms.invoiced else tax_on(sum(nets.values()), bill.terms.tax_rate)
-    return [Share(*each) for each in zip(nets, nets.values(), spread(tax, list(nets.values())), strict=True)]
+    nets = line_revenues(bill)
+    return [Share(at, nets[at], tax) for at, tax in line_taxes(bill).items()]
 
 
 def shares_of(invoice: Invoice) -> list[Share]:
@@ -115,7 +114,12 @@ def complete_repayment(repayment: Repayment, now: datetime, odd: int = 0) -> Cre
     """
     issued_at = max(now, repayment.invoice.issued_at)  # Hosts' clocks differ.
     credit_note = _issue(
-        repayment.invoice, repayment.reason, repayment.amount, repayment.tax_amount, issued_at
+        repayment.invoice,
+        repayment.reason,
+        repayment.amount,
+        repayment.tax_amount,
+        issued_at,
+        mailed=not repayment.dispute_id,
     )
     in_money = repayment.from_payment - odd if repayment.reason in IN_MONEY else 0
     to_grants = dict(repayment.from_grants)
@@ -153,7 +157,14 @@ def reverse_repayment(repayment: Repayment, amount: int, now: datetime) -> Repay
         from_payment=-amount,
         from_grants=[],
         dispute_id=repayment.dispute_id,
-        credit_note=_issue(repayment.invoice, reason, -amount, tax, max(now, undone.issued_at)),
+        credit_note=_issue(
+            repayment.invoice,
+            reason,
+            -amount,
+            tax,
+            max(now, undone.issued_at),
+            mailed=not repayment.dispute_id,
+        ),
     )
 
 
@@ -162,7 +173,9 @@ def drop_repayments(repayments: QuerySet[Repayment]) -> None:
     repayments.update(state=State.DROPPED, dropped_step=NextStep())
 
 
-def _issue(invoice: Invoice, reason: str, amount: int, tax_amount: int, now: datetime) -> CreditNote:
+def _issue(
+    invoice: Invoice, reason: str, amount: int, tax_amount: int, now: datetime, *, mailed: bool
+) -> CreditNote:
     Invoice.objects.filter(pk=invoice.pk).update(audited=False)
     return CreditNote.objects.create(
         store_id=invoice.store_id,
@@ -172,13 +185,16 @@ def _issue(invoice: Invoice, reason: str, amount: int, tax_amount: int, now: dat
         amount=amount,
         tax_amount=tax_amount,
         issued_at=now,
+        mail_at=now if mailed else None,
     )
 
 
-def issue_credit_note(invoice: Invoice, reason: CreditNote.Reason, amount: int, now: datetime) -> CreditNote:
+def issue_credit_note(
+    invoice: Invoice, reason: CreditNote.Reason, amount: int, now: datetime, *, mailed: bool = True
+) -> CreditNote:
     """For an invoice that is being voided, where no money moves."""
     tax = round_half_up(Fraction(invoice.tax_amount * amount, invoice.total or 1))
-    return _issue(invoice, reason, amount, tax, now)
+    return _issue(invoice, reason, amount, tax, now, mailed=mailed)
 
 
 def credited_lines(credit_note: CreditNote) -> list[tuple[str, Share]]:

@@ -6,14 +6,15 @@ from typing import Any
 
 import msgspec
 
-from billing.bill import Bill, Kind, tax_on
+from billing.bill import Bill, Kind, Line, line_revenues, tax_on
 from billing.invoicing import ledger
 from billing.invoicing.credit_notes import drop_repayments, issue_credit_note
-from billing.invoicing.numbering import next_number
+from billing.invoicing.numbering import next_invoice_number
 from billing.models import CreditNote, Invoice, InvoiceLine, OneOff, Repayment
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from catalog.foundation.steps import NextStep
+from catalog.stores.models import Store
 from subscriptions.models import Period, Subscription
 from subscriptions.parties import Buyer, Seller
 from subscriptions.states import note
@@ -40,6 +41,26 @@ class PaymentInFlight(WrongState):
 
 def in_flight(invoice: Invoice) -> bool:
     return invoice.attempts.filter(check_at__isnull=False).exists()
+
+
+def next_reminder(store: Store, pay_by: datetime, after: datetime) -> datetime | None:
+    return next((at for days in store.reminder_days if (at := pay_by + timedelta(days=days)) > after), None)
+
+
+def _product_of(
+    line: Line, subscription: Subscription, kind: str, before: dict[str, Any] | None, replaces: Invoice | None
+) -> int | None:
+    """None for a line with a price, which says it. A base fee is for the plan to come, and the rest for the last."""
+    if line.price_id:
+        return None
+    if replaces and (earlier := replaces.lines.filter(price=None, kind=line.kind).first()):
+        return earlier.product_id
+    if line.kind != Kind.FEE:
+        return int(before["offer"]["product_id"]) if before else subscription.product_id
+    offer = (
+        subscription.offer_due if kind == Invoice.Kind.RENEWAL and not subscription.in_final_period else None
+    )
+    return (offer or subscription).product_id
 
 
 def issue_invoice(
@@ -76,6 +97,7 @@ def issue_invoice(
         )
         draws = ledger.draw(usable, total - applied)
 
+    products = [_product_of(line, subscription, kind, before, replaces) for line in bill.lines]
     invoice = Invoice(
         store=store,
         customer=subscription.customer,
@@ -87,7 +109,7 @@ def issue_invoice(
         period_start=replaces.period_start if replaces else period.start,
         period_end=replaces.period_end if replaces else period.end,
         seller_fields=msgspec.to_builtins(
-            Seller(store.name, store.support_email, store.address, store.tax_id)
+            Seller(store.name, store.support_email, store.address, store.tax_id, store.country)
         ),
         buyer_fields=msgspec.to_builtins(buyer or subscription.buyer),
         before_fields=before,
@@ -103,16 +125,18 @@ def issue_invoice(
     )
     if subscription.by_transfer:
         invoice.pay_by = now + timedelta(days=subscription.days_to_pay)
+        invoice.remind_at = next_reminder(store, invoice.pay_by, now)
         invoice.transfer_instructions = store.transfer_instructions
     if replaces:
         for field in KEPT_IN_A_REISSUE:
             setattr(invoice, field, getattr(replaces, field))
     elif bill.amount_of(Kind.DISCOUNT) and kind not in (*Invoice.CHANGES, Invoice.Kind.THRESHOLD):
         subscription.coupon_periods_used += 1
-    invoice.number = next_number(store.pk, "invoice")
+    invoice.number, invoice.prefix = next_invoice_number(store.pk)
     invoice.save()
     InvoiceLine.objects.bulk_create(
-        InvoiceLine(invoice=invoice, **msgspec.structs.asdict(line)) for line in bill.lines
+        InvoiceLine(invoice=invoice, net=net, product_id=product_id, **msgspec.structs.asdict(line))
+        for line, net, product_id in zip(bill.lines, line_revenues(bill), products, strict=True)
     )
     if one_offs := [line.basis["id"] for line in bill.lines if line.kind == Kind.ONE_OFF and line.basis]:
         OneOff.objects.filter(public_id__in=one_offs).update(status=OneOff.Status.INVOICED, invoice=invoice)
@@ -152,15 +176,16 @@ def _withdraw(invoice: Invoice, now: datetime) -> ledger.Draws:
         ledger.carry_invoice(invoice, now, -invoice.amount_due)
     invoice.status = Invoice.Status.VOID
     Invoice.objects.filter(pk=invoice.pk).update(
-        status=invoice.status, retry_at=None, collect_at=None, voided_step=NextStep()
+        status=invoice.status, retry_at=None, collect_at=None, remind_at=None, voided_step=NextStep()
     )
     return ledger.reverse_invoice(invoice, now)
 
 
 def void_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    sent = invoice.payable  # The customer has not been told of a held or a carried one.
     _withdraw(invoice, now)
     drop_repayments(Repayment.objects.filter(pays=invoice))
-    credit_note = issue_credit_note(invoice, CreditNote.Reason.VOID, invoice.total, now)
+    credit_note = issue_credit_note(invoice, CreditNote.Reason.VOID, invoice.total, now, mailed=sent)
     note(subscription, now, f"Invoice {invoice} voided by credit note {credit_note}")
 
 
@@ -178,6 +203,7 @@ def replace_invoice(
 
     An address and its tax belong together, so the old address stays unless the bill is taxed for today's.
     """
+    sent = old.payable
     moved, buyer = _withdraw(old, now), subscription.buyer
     if not readdressed:
         buyer = msgspec.structs.replace(buyer, address=old.buyer.address, tax_id=old.buyer.tax_id)
@@ -199,6 +225,6 @@ def replace_invoice(
     )
     if changes and not unused_time:
         Repayment.objects.filter(pays=old).update(pays=new)
-    credit_note = issue_credit_note(old, CreditNote.Reason.REISSUE, old.total, now)
+    credit_note = issue_credit_note(old, CreditNote.Reason.REISSUE, old.total, now, mailed=sent)
     note(subscription, now, f"Invoice {old} voided by credit note {credit_note}, and replaced by {new}")
     return new

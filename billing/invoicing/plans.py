@@ -46,6 +46,7 @@ def present_offer(subscription: Subscription) -> Offer | None:
         interval_count=subscription.interval_count,
         trial_days=0,
         usage_monthly=subscription.usage_monthly,
+        tax_inclusive=subscription.tax_inclusive,
     )
 
 

@@ -7,8 +7,8 @@ from fractions import Fraction
 
 from msgspec.structs import replace
 
-from billing.bill import DISCOUNTED, Bill, Discount, Kind, Line, add_up, tax_on
-from billing.invoicing.credit_notes import left_of, line_shares, repayment_of, take_from
+from billing.bill import DISCOUNTED, Bill, Discount, Kind, Line, Terms, add_up, nets_of
+from billing.invoicing.credit_notes import left_of, repayment_of, take_from
 from billing.invoicing.invoices import UNPAID
 from billing.invoicing.lines import (
     Bounds,
@@ -60,17 +60,17 @@ class Proration:
         if repayment is None or line is None:
             return self.bill
         fee, *rest = self.bill.lines
-        lines, subtotal = [fee, line, *rest], self.bill.subtotal + line.amount
-        total = self.bill.total - repayment.amount
+        lines, listed, terms = [fee, line, *rest], self.bill.listed + line.amount, self.bill.terms
+        total, tax = self.bill.total - repayment.amount, self.bill.tax_amount - repayment.tax_amount
         if total < 0:
             surplus = Line(
                 Kind.TO_BALANCE,
                 "Moved to your credit balance",
-                -subtotal,
-                detail=f"{money(-total, self.bill.terms.currency)} with tax",
+                -listed,
+                detail=f"{money(-total, terms.currency)} with tax",
             )
-            return Bill([*lines, surplus], self.bill.terms, 0, 0)
-        return Bill(lines, self.bill.terms, subtotal, total - subtotal)
+            return Bill([*lines, surplus], terms, 0, 0)
+        return Bill(lines, terms, total - tax, tax)
 
 
 def _current_fee(subscription: Subscription, at: datetime) -> InvoiceLine | None:
@@ -107,13 +107,21 @@ class _NewFee:
         return self.amount - worth if worth < self.amount <= listed else 0
 
 
+def _part_of(kept: Share, listed: int, terms: Terms) -> Share:
+    if listed >= terms.listed(kept.net, kept.tax):
+        return kept
+    tax = min(kept.tax, terms.tax_for(listed))
+    net = min(kept.net, terms.before_tax(listed, tax))
+    return Share(kept.line, net, listed - net if terms.inclusive else tax)
+
+
 def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee) -> Freed:
     fee = _current_fee(subscription, at)
     if fee is None or not (fee.amount and fee.period_start and fee.period_end):
         return Freed()
     invoice, bill = fee.invoice, fee.invoice.bill
     index, left = invoice.lines.filter(pk__lt=fee.pk).count(), left_of(invoice)
-    paid, kept = next(share for share in line_shares(bill) if share.line == index), left.shares[index]
+    paid, terms = nets_of(bill.lines)[index], bill.terms
     rest, coupon = (max(at, fee.period_start), fee.period_end), bill.terms.discount
     times = seconds_in(rest), seconds_in((fee.period_start, fee.period_end))
     unused = UnusedTime(_less_percentage(bill, index), 0, *times)
@@ -121,20 +129,17 @@ def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee
     if coupon:
         worth += new_fee.keeps(coupon.percent, UnusedTime(fee.amount, 0, *times).amount, worth)
 
-    discount = Discount(coupon.code, amount=worth - paid.net) if coupon and worth > paid.net else None
-    net = min(worth, kept.net)
-    tax = kept.tax if net == kept.net else min(kept.tax, tax_on(net, bill.terms.tax_rate))
-    shares = take_from([Share(index, net, tax)], min(net + tax, left.amount))
+    discount = Discount(coupon.code, amount=worth - paid) if coupon and worth > paid else None
+    most = _part_of(left.shares[index], worth, terms)
+    shares = take_from([most], min(most.gross, left.amount))
     if not shares:
         return Freed(discount=discount)
     line = unused_time_line(fee.description, unused, invoice.currency, rest)
-    if shares[0].net != unused.amount:
+    if (listed := terms.listed(shares[0].net, shares[0].tax)) != unused.amount:
         why = (
-            "with the coupon that it keeps"
-            if shares[0].net > unused.amount
-            else "up to what is left of the payment"
+            "with the coupon that it keeps" if listed > unused.amount else "up to what is left of the payment"
         )
-        line = replace(line, amount=-shares[0].net, detail=f"{line.detail}, {why}")
+        line = replace(line, amount=-listed, detail=f"{line.detail}, {why}")
     return Freed(repayment_of(invoice, left, CreditNote.Reason.UNUSED_TIME, shares), line, discount)
 
 

@@ -12,12 +12,13 @@ from billing.bill import DERIVED, Bill, Discount, Kind, Line, Terms, add_up
 from billing.invoicing.invoices import LARGEST_CHARGE
 from billing.invoicing.ledger import carried_balance, usable_credit
 from billing.invoicing.lines import item_lines, offer_line, one_off_lines, seconds_in, usage_lines
-from billing.invoicing.tax import tax_rate_for
+from billing.invoicing.tax import tax_of
 from billing.invoicing.thresholds import less_thresholds, repayment_for, standing, surplus_of
 from billing.models import CreditNote, Invoice
 from catalog.foundation.refusals import WrongState
+from catalog.foundation.times import whole_second
 from catalog.models import Coupon
-from catalog.pricing import Rounding, rounded
+from catalog.pricing import ZERO, Rounding, rounded
 from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
 from usage.periods import Usage, period_usage
@@ -45,14 +46,15 @@ def discount_in_force(subscription: Subscription) -> Discount | None:
 
 
 def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
-    tax_rate = tax_rate_for(subscription.store_id, subscription.buyer.address)
-    return Terms(
+    terms = Terms(
         subscription.currency,
-        tax_rate,
+        ZERO,
         commitment,
         discount_in_force(subscription),
         zone=subscription.timezone,
+        inclusive=subscription.tax_inclusive,
     )
+    return tax_of(subscription).applied_to(terms)
 
 
 def commitment_for(subscription: Subscription, period: Period) -> int:
@@ -103,8 +105,10 @@ def quote_renewal(subscription: Subscription) -> Quote:
 
 
 def quote_usage_so_far(subscription: Subscription) -> Quote:
-    """The open period's usage under its coupon, with nothing taken off for threshold invoices."""
-    usage = period_usage(subscription, subscription.period)
+    """The last period's usage under its coupon, with nothing taken off for threshold invoices."""
+    period, ended = subscription.period, subscription.cancelled_at
+    until = max(period.start, whole_second(ended)) if ended and ended < period.end else None
+    usage = period_usage(subscription, period, until=until)
     lines = usage_lines(usage.charges, subscription.currency, subscription.period)
     return Quote(add_up(lines, terms_for(subscription)), usage)
 
@@ -124,8 +128,8 @@ def requote(subscription: Subscription, invoice: Invoice, period: Period) -> Quo
 
 def replaces_held(issued: Bill, accrued: Bill) -> bool:
     """Whether a retry reissues a held period's invoice. Only a correction, which takes from a sum, can lower it."""
-    if accrued.subtotal >= issued.subtotal:
-        return accrued.subtotal > issued.subtotal
+    if accrued.listed >= issued.listed:
+        return accrued.listed > issued.listed
     was = {(charge.rate.price_id, charge.dimension): charge.quantity for charge in charges_on(issued)}
     sums = [charge for charge in charges_on(accrued) if charge.rate.aggregation == "SUM"]
     return any(charge.quantity < was.get((charge.rate.price_id, charge.dimension), 0) for charge in sums)
@@ -196,7 +200,7 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
         accrued, used = requote(subscription, invoice, period).bill, invoice.credit_applied
         if replaces_held(invoice.bill, accrued) and not runs_away(subscription, invoice, accrued):
             return Projection(accrued, invoice.carried_amount, used + credit, None, expiring)
-        bill = accrued if accrued.subtotal == invoice.subtotal else invoice.bill
+        bill = accrued if accrued.listed == invoice.bill.listed else invoice.bill
         return Projection(bill, invoice.carried_amount, used + credit, used, used + expiring)
     bill = quote_renewal(subscription).bill
     for surplus in surplus_of(standing(period), -bill.amount_of(Kind.INVOICED)):

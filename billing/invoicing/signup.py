@@ -51,6 +51,10 @@ class Signup:
     settings: dict[str, Any] = field(default_factory=dict)
 
 
+def _includes_tax(source: Offer | Price) -> bool:
+    return (source if isinstance(source, Offer) else source.product).tax_inclusive
+
+
 def _check_items(signup: Signup) -> Offer | Price:
     """Returns what sets the subscription's currency and interval."""
     prices = [price for price, _ in signup.items]
@@ -59,6 +63,8 @@ def _check_items(signup: Signup) -> Offer | Price:
         raise Invalid(f"must hold 1 to {MOST_ITEMS} prices", "items")
     if len({(source.currency, source.interval, source.interval_count) for source in sources}) > 1:
         raise Invalid("must all have the same currency and billing interval", "items")
+    if len({_includes_tax(source) for source in sources}) > 1:
+        raise Invalid("must all include tax, or all be before tax", "items")
     if len(set(prices)) < len(prices):
         raise Invalid("must not name a price twice", "items")
     for price, quantity in signup.items:
@@ -150,6 +156,7 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
         interval=source.interval,
         interval_count=source.interval_count,
         commitment=_commitment(source),
+        tax_inclusive=_includes_tax(source),
         anchor=trial_end or start,
         started_at=start,
         trial_end=trial_end,

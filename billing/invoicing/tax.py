@@ -1,14 +1,19 @@
 from decimal import Decimal
+from typing import NamedTuple
 
 from django.db import transaction
+from msgspec.structs import replace
 
+from billing.bill import Terms, Treatment
 from billing.models import TaxRate
+from catalog.foundation.places import country_code, region_code
 from catalog.foundation.refusals import Invalid, NotFound
+from catalog.foundation.vat import vat_number
 from catalog.numbers import exact_decimal
 from catalog.stores.models import Store
 from catalog.stores.terms import Kind, date_store_terms
+from subscriptions.models import Customer, Subscription
 from subscriptions.parties import Address
-from subscriptions.places import country_code, region_code
 
 
 @transaction.atomic
@@ -40,3 +45,27 @@ def tax_rate_for(store_id: int, address: Address) -> Decimal:
     # Most countries have no regional rate, and then ISO's long list of regions need not be loaded.
     region = region_code(country, address.region) if any(by_region) else ""
     return by_region.get(region, by_region.get("", Decimal(0)))
+
+
+class Tax(NamedTuple):
+    rate: Decimal
+    relief: Treatment | None = None
+    reason: str = ""
+
+    def applied_to(self, terms: Terms) -> Terms:
+        return replace(terms, tax_rate=self.rate, relief=self.relief, relief_reason=self.reason)
+
+
+def tax_for(store: Store, address: Address, tax_id: str, customer: Customer | None) -> Tax:
+    """`customer` is None where the buyer is not known to be one."""
+    if customer and customer.tax_exempt:
+        return Tax(Decimal(0), Treatment.EXEMPT, customer.tax_exempt_reason)
+    country = address.country.upper()
+    if store.reverse_charge and country != store.country and vat_number(tax_id, country):
+        return Tax(Decimal(0), Treatment.REVERSE_CHARGE)
+    return Tax(tax_rate_for(store.pk, address))
+
+
+def tax_of(subscription: Subscription) -> Tax:
+    buyer, customer = subscription.buyer, None if subscription.unproved else subscription.customer
+    return tax_for(subscription.store, buyer.address, buyer.tax_id, customer)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from msgspec.structs import replace
 
-from billing.bill import DERIVED, Bill, Invoiced, Kind, Line, add_up, metered_net, tax_on
+from billing.bill import DERIVED, Bill, Invoiced, Kind, Line, add_up, metered_net
 from billing.invoicing.credit_notes import left_of, repayment_of, take_from
 from billing.models import CreditNote, Invoice, Repayment, Share
 from catalog.pricing import spread
@@ -18,8 +18,16 @@ class Part:
     """So much of one threshold invoice."""
 
     invoice: Invoice
-    net: int
+    listed: int
     tax: int
+
+    @property
+    def net(self) -> int:
+        return self.invoice.terms.before_tax(self.listed, self.tax)
+
+    @property
+    def gross(self) -> int:
+        return self.net + self.tax
 
 
 def standing(period: Period) -> list[Part]:
@@ -28,22 +36,28 @@ def standing(period: Period) -> list[Part]:
         return []
     invoices = period.invoices.filter(kind=Invoice.Kind.THRESHOLD).exclude(status=Invoice.Status.VOID)
     parts = [
-        Part(each, each.subtotal - each.surplus, each.tax_amount - each.surplus_tax)
+        Part(
+            each,
+            each.terms.listed(each.subtotal, each.tax_amount) - each.surplus,
+            each.tax_amount - each.surplus_tax,
+        )
         for each in invoices.order_by("pk")
     ]
-    return [part for part in parts if part.net]
+    return [part for part in parts if part.listed]
 
 
 def surplus_of(parts: list[Part], owed: int) -> list[Part]:
     """What they have billed above `owed`, from the latest back. Those of one rate are left with that rate's tax."""
-    over, surplus, kept = sum(part.net for part in parts) - owed, [], list(parts)
+    over, surplus, kept = sum(part.listed for part in parts) - owed, [], list(parts)
     while over > 0:
         part = kept.pop()
-        net, rate = min(over, part.net), part.invoice.terms.tax_rate
-        alike = [part, *(each for each in kept if each.invoice.terms.tax_rate == rate)]
-        tax = sum(each.tax for each in alike) - tax_on(sum(each.net for each in alike) - net, rate)
-        surplus.append(Part(part.invoice, net, part.tax if net == part.net else max(0, min(part.tax, tax))))
-        over -= net
+        cut, terms = min(over, part.listed), part.invoice.terms
+        alike = [part, *(each for each in kept if each.invoice.terms.tax_rate == terms.tax_rate)]
+        tax = sum(each.tax for each in alike) - terms.tax_for(sum(each.listed for each in alike) - cut)
+        surplus.append(
+            Part(part.invoice, cut, part.tax if cut == part.listed else max(0, min(part.tax, tax)))
+        )
+        over -= cut
     return surplus
 
 
@@ -53,7 +67,7 @@ def _given(bill: Bill) -> list[Line]:
 
 def less_thresholds(bill: Bill, parts: list[Part]) -> Bill:
     """The bill for a whole period, less what these will have billed once any surplus has gone back."""
-    if not (amount := min(metered_net(bill.lines), sum(part.net for part in parts))):
+    if not (amount := min(metered_net(bill.lines), sum(part.listed for part in parts))):
         return bill
     tax = sum(part.tax for part in parts) - sum(part.tax for part in surplus_of(parts, amount))
     same_rate = all(part.invoice.terms.tax_rate == bill.terms.tax_rate for part in parts)
@@ -71,16 +85,16 @@ def as_deducted(bill: Bill) -> Bill:
     early, taken = bill.terms.invoiced, -bill.amount_of(Kind.INVOICED)
     if early is None or taken == early.amount:
         return bill
-    tax = None if early.tax is None else tax_on(taken, bill.terms.tax_rate)
+    tax = None if early.tax is None else bill.terms.tax_for(taken)
     return replace(bill, terms=replace(bill.terms, invoiced=Invoiced(early.label, taken, tax)))
 
 
 def lowered(surplus: Part) -> Bill:
     """An unpaid threshold invoice without its surplus."""
     bill = surplus.invoice.bill
-    whole = bill.subtotal + (bill.terms.invoiced.amount if bill.terms.invoiced else 0)
-    tax = tax_on(whole, bill.terms.tax_rate) - (bill.tax_amount - surplus.tax)
-    invoiced = Invoiced("Already invoiced, or no longer owed", whole - bill.subtotal + surplus.net, tax)
+    whole = bill.listed + (bill.terms.invoiced.amount if bill.terms.invoiced else 0)
+    tax = bill.terms.tax_for(whole) - (bill.tax_amount - surplus.tax)
+    invoiced = Invoiced("Already invoiced, or no longer owed", whole - bill.listed + surplus.listed, tax)
     return add_up(_given(bill), replace(bill.terms, invoiced=invoiced))
 
 
@@ -91,7 +105,7 @@ def repayment_for(surplus: Part, reason: CreditNote.Reason) -> Repayment | None:
     nets, taxes = [share.net for share in lines], [share.tax for share in lines]
     taken = zip(
         lines,
-        spread(min(surplus.net, sum(nets)), nets),
+        spread(min(max(0, surplus.net), sum(nets)), nets),
         spread(min(surplus.tax, sum(taxes)), taxes),
         strict=True,
     )

@@ -5,11 +5,20 @@ from django.db import models
 from billing import bill
 from catalog.foundation.fields import AmountField, ExactField, derived_id, public_id
 from catalog.foundation.steps import step_field
-from catalog.models import Meter, Price
-from catalog.stores.models import Store
+from catalog.models import Meter, Price, Product
+from catalog.stores.models import USUAL_PREFIX, Store
 from subscriptions.models import Customer, Period, Subscription
 from subscriptions.parties import Buyer, Seller
 from usage.rating import Charge
+
+
+def reference(prefix: str, number: int) -> str:
+    """An invoice's, as printed. A store's own prefix may go on from another system's, so it gets no zeros."""
+    return f"{prefix}{number:06}" if prefix == USUAL_PREFIX else f"{prefix}{number}"
+
+
+def note_reference(number: int) -> str:
+    return f"CN-{number:06}"
 
 
 class TaxRate(models.Model):
@@ -34,7 +43,7 @@ class TaxRate(models.Model):
 class Numbering(models.Model):
     """A row rather than a sequence, so that a rolled-back transaction leaves no gap."""
 
-    store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
+    store = models.ForeignKey(Store, models.CASCADE, related_name="numberings", db_index=False)
     series = models.CharField(max_length=16)
     last = models.PositiveBigIntegerField()
 
@@ -75,6 +84,7 @@ class Invoice(models.Model):
     subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="invoices")
     period = models.ForeignKey(Period, models.PROTECT, related_name="invoices")
     kind = models.CharField(max_length=16, choices=Kind)
+    prefix = models.CharField(max_length=20, blank=True, default=USUAL_PREFIX, db_default=USUAL_PREFIX)
     number = models.PositiveBigIntegerField()
     replaces = models.OneToOneField("self", models.PROTECT, null=True, related_name="replacement")
     issued_at = models.DateTimeField()
@@ -100,8 +110,13 @@ class Invoice(models.Model):
 
     status = models.CharField(max_length=16, choices=Status, default=Status.OPEN)
     paid_at = models.DateTimeField(null=True)
+    # When it became uncollectible.
+    given_up_at = models.DateTimeField(null=True)
+    # Of one that is paid by transfer: its next reminder, and its last.
+    remind_at = models.DateTimeField(null=True)
+    reminded_at = models.DateTimeField(null=True)
     voided_step = models.BigIntegerField(null=True)
-    # Of a settled threshold invoice: how much of its subtotal and of its tax the period turned out not to cost.
+    # Of a settled threshold invoice: how much of its lines and of its tax the period turned out not to cost.
     surplus = AmountField(default=0, db_default=0)
     surplus_tax = AmountField(default=0, db_default=0)
     # Of a paid one: the odd units that its gateway could not take, which join the next invoice.
@@ -127,6 +142,12 @@ class Invoice(models.Model):
                 name="invoice_due",
             ),
             models.Index(fields=["store", "issued_at"], name="invoice_by_date"),
+            models.Index(fields=["store", "paid_at"], name="invoice_by_payment"),
+            models.Index(
+                fields=["store", "remind_at"],
+                condition=models.Q(remind_at__isnull=False),
+                name="reminder_due",
+            ),
             models.Index(fields=["id"], condition=models.Q(audited=False), name="invoice_to_audit"),
         ]
         constraints = [
@@ -140,7 +161,7 @@ class Invoice(models.Model):
         ]
 
     def __str__(self) -> str:
-        return f"INV-{self.number:06}"
+        return reference(self.prefix, self.number)
 
     @property
     def bills_usage(self) -> bool:
@@ -205,6 +226,9 @@ class InvoiceLine(models.Model):
     price = models.ForeignKey(Price, models.PROTECT, null=True, related_name="+")
     meter = models.ForeignKey(Meter, models.PROTECT, null=True, related_name="+")
     basis = models.JSONField(null=True)
+    # For reports: its part of the invoice's subtotal, and the product that earned it if it has no price to say so.
+    net = AmountField(default=0, db_default=0)
+    product = models.ForeignKey(Product, models.PROTECT, null=True, related_name="+", db_index=False)
 
     class Meta:
         ordering = ["pk"]
@@ -240,6 +264,8 @@ class CreditNote(models.Model):
         # Its amounts are negative: a refund has failed, or a lost dispute has been won after all.
         REVERSAL = "REVERSAL"
 
+    # These cancel a whole invoice, and move no money.
+    VOIDING = (Reason.VOID, Reason.REISSUE)
     # These go to the customer's credits.
     TO_CREDITS = (Reason.UNUSED_TIME, Reason.VOIDED_EVENTS, Reason.SURPLUS)
 
@@ -252,12 +278,19 @@ class CreditNote(models.Model):
     # The part of the amount that is tax.
     tax_amount = AmountField()
     issued_at = models.DateTimeField()
+    # It goes with the mail that tells of its cause. If there has been none by this time, it gets its own.
+    mail_at = models.DateTimeField(null=True)
 
     class Meta:
+        indexes = [
+            models.Index(
+                fields=["store", "mail_at"], condition=models.Q(mail_at__isnull=False), name="credit_note_due"
+            )
+        ]
         constraints = [models.UniqueConstraint(fields=["store", "number"], name="credit_note_numbered_once")]
 
     def __str__(self) -> str:
-        return f"CN-{self.number:06}"
+        return note_reference(self.number)
 
 
 class WriteOff(models.Model):

@@ -210,6 +210,20 @@ class Dispute(models.Model):
         return self.reference
 
 
+class Loss(models.Model):
+    """Money that the gateway gave back beyond a payment, and so has no credit note. Negative where it returned."""
+
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="losses")
+    # The gateway's, for the refund or the dispute.
+    reference = models.CharField(max_length=255)
+    amount = AmountField()
+    at = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return self.reference
+
+
 class SandboxCharge(models.Model):
     """The sandbox gateway's own record, written apart from ours as a real gateway's would be."""
 

@@ -2,13 +2,48 @@
 
 from collections.abc import Sequence
 from datetime import datetime
+from typing import Any
 
 from billing.models import Attempt, CreditNote, Invoice, Refund
 from billing.notices.links import confirm_url, pay_url, sign_in_url
-from billing.notices.statement import covered, day, odd_units_remarks, tables
+from billing.notices.statement import covered, day, odd_units_remarks, purpose, tables, tax_remarks
 from catalog.currencies import money
 from subscriptions.models import Customer, Subscription
 from subscriptions.outbox import Button, queue_email
+
+
+def _take_credit_notes(invoice: Invoice) -> list[CreditNote]:
+    """Those of its subscription that no mail has carried yet."""
+    waiting = CreditNote.objects.filter(invoice__subscription=invoice.subscription_id, mail_at__isnull=False)
+    if notes := list(waiting.select_for_update(no_key=True, of=["self"]).order_by("number")):
+        CreditNote.objects.filter(pk__in=[note.pk for note in notes]).update(mail_at=None)
+    return notes
+
+
+def _about(
+    invoice: Invoice,
+    subject: str,
+    paragraphs: Sequence[str],
+    now: datetime,
+    *,
+    credited: bool = True,
+    **more: Any,
+) -> None:
+    """To its buyer, with copies. Without `credited`, no credit note is looked for."""
+    notes, customer = _take_credit_notes(invoice) if credited else [], invoice.customer
+    queue_email(
+        invoice.store,
+        invoice.buyer.email,
+        subject,
+        [*paragraphs, *(f"Credit note {note} is attached." for note in notes)],
+        now,
+        about=customer,
+        credit_notes=[note.public_id for note in notes],
+        copies=customer.invoice_emails
+        if customer.invoice_emails and not invoice.subscription.unproved
+        else (),
+        **more,
+    )
 
 
 def _with_invoice(
@@ -17,18 +52,15 @@ def _with_invoice(
     about = f"Invoice {invoice}, for {covered(invoice)}."
     if invoice.replaces:
         about += f" It replaces invoice {invoice.replaces}, which is void."
-    shown = tables(invoice)
-    queue_email(
-        invoice.store,
-        invoice.buyer.email,
+    _about(
+        invoice,
         subject,
-        [*paragraphs, about],
+        [*paragraphs, about, *tax_remarks(invoice)],
         now,
-        lines=shown["lines"],
-        totals=shown["totals"],
+        credited=bool(invoice.replaces) or invoice.kind in Invoice.CHANGES,
         button=Button(button, pay_url(invoice)),
         attachment=invoice.public_id,
-        about=invoice.customer,
+        **tables(invoice),
     )
 
 
@@ -49,6 +81,24 @@ def send_request_to_pay(invoice: Invoice, now: datetime) -> None:
     _with_invoice(invoice, f"Invoice {invoice} from {invoice.store} is due", paragraphs, "View invoice", now)
 
 
+def send_reminder(invoice: Invoice, now: datetime) -> None:
+    assert invoice.pay_by
+    paragraphs = [
+        f"We have not received the {money(invoice.amount_due, invoice.currency)} that was due on "
+        f"{day(invoice.pay_by, invoice.zone)}. Please transfer it, quoting {invoice}.",
+        *filter(None, [invoice.transfer_instructions]),
+        "If you have just paid, you need do nothing.",
+    ]
+    subject = f"Reminder: invoice {invoice} from {invoice.store} is overdue"
+    _with_invoice(invoice, subject, paragraphs, "View invoice", now)
+
+
+def send_credit_note(note: CreditNote, now: datetime) -> None:
+    """For one whose cause has no mail of its own."""
+    invoice = note.invoice
+    _about(invoice, f"Credit note {note} from {invoice.store}", [purpose(note)], now)
+
+
 def send_failure(invoice: Invoice, attempt: Attempt, now: datetime) -> None:
     paragraphs = [f"We could not collect {money(invoice.amount_due, invoice.currency)}. {attempt.message}"]
     if attempt.code == "authentication_required":
@@ -67,9 +117,7 @@ def send_change_undone(subscription: Subscription, invoice: Invoice, attempt: At
         f"Invoice {invoice} is void, and your subscription to {subscription.product} goes on as it was before.",
     ]
     subject = f"Your change of plan at {invoice.store} has been undone"
-    queue_email(
-        invoice.store, subscription.buyer.email, subject, paragraphs, now, about=subscription.customer
-    )
+    _about(invoice, subject, paragraphs, now)
 
 
 def send_cancellation(subscription: Subscription, why: str, now: datetime) -> None:
@@ -88,14 +136,7 @@ def send_refund(refund: Refund, now: datetime) -> None:
     paragraphs = [f"We have refunded {amount} of invoice {invoice}, under credit note {refund.credit_note}."]
     if refund.credit_amount:
         paragraphs.append(f"{money(refund.credit_amount, invoice.currency)} of it goes back to your credits.")
-    queue_email(
-        invoice.store,
-        invoice.buyer.email,
-        f"Your refund from {invoice.store}",
-        paragraphs,
-        now,
-        about=invoice.customer,
-    )
+    _about(invoice, f"Your refund from {invoice.store}", paragraphs, now)
 
 
 def send_correction(credit_note: CreditNote, now: datetime) -> None:
@@ -107,7 +148,7 @@ def send_correction(credit_note: CreditNote, now: datetime) -> None:
         f"{money(credit_note.amount, invoice.currency)} goes back to your credits, under credit note {credit_note}.",
     ]
     subject = f"We have corrected your invoice from {invoice.store}"
-    queue_email(invoice.store, invoice.buyer.email, subject, paragraphs, now, about=invoice.customer)
+    _about(invoice, subject, paragraphs, now)
 
 
 def send_refund_failed(refund: Refund, now: datetime) -> None:
@@ -117,14 +158,7 @@ def send_refund_failed(refund: Refund, now: datetime) -> None:
         f"Your bank did not take our refund of {money(refund.amount, invoice.currency)} for invoice {invoice}.",
         "The money has come back to us. Please get in touch if it does not reach you another way.",
     ]
-    queue_email(
-        invoice.store,
-        invoice.buyer.email,
-        f"Your refund from {invoice.store} failed",
-        paragraphs,
-        now,
-        about=invoice.customer,
-    )
+    _about(invoice, f"Your refund from {invoice.store} failed", paragraphs, now)
 
 
 def send_request_to_confirm(subscription: Subscription, now: datetime) -> None:

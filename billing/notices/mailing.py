@@ -10,8 +10,8 @@ from django.core.mail import EmailMultiAlternatives
 from django.db import DatabaseError, transaction
 from django.db.models import QuerySet
 
-from billing.models import Invoice
-from billing.notices.pdf import invoice_pdf
+from billing.models import CreditNote, Invoice
+from billing.notices.pdf import credit_note_pdf, file_name, invoice_pdf
 from subscriptions.models import Email
 from subscriptions.outbox import one_line
 
@@ -39,7 +39,9 @@ def _message(email: Email) -> EmailMultiAlternatives:
     message.attach_alternative(email.html, "text/html")
     if email.attachment:
         invoice = Invoice.objects.get(public_id=email.attachment)
-        message.attach(f"{invoice}.pdf", invoice_pdf(invoice), "application/pdf")
+        message.attach(file_name(invoice, "pdf"), invoice_pdf(invoice), "application/pdf")
+    for note in CreditNote.objects.filter(public_id__in=email.credit_notes).order_by("number"):
+        message.attach(file_name(note, "pdf"), credit_note_pdf(note), "application/pdf")
     return message
 
 

@@ -3,9 +3,10 @@
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
-from billing.bill import Bill, Kind, Line
+from billing.bill import Bill, Kind, Line, Terms, Treatment
+from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.quotes import Projection
-from billing.models import Invoice, Repayment
+from billing.models import CreditNote, Invoice, Repayment
 from catalog.currencies import money
 from catalog.numbers import plain
 from subscriptions.outbox import Row
@@ -38,12 +39,31 @@ def line_rows(bill: Bill) -> list[Row]:
     return [line_row(line, bill.terms.currency, bill.terms.zone) for line in bill.lines]
 
 
+def tax_label(terms: Terms) -> str:
+    if terms.relief:
+        return "Tax (exempt)" if terms.relief == Treatment.EXEMPT else "Tax (reverse charge)"
+    return f"Tax ({plain(terms.tax_rate * 100)}%{', included' * terms.inclusive})"
+
+
+def tax_remarks(invoice: Invoice) -> list[str]:
+    terms = invoice.terms
+    if terms.relief == Treatment.EXEMPT:
+        return [f"Exempt from tax: {terms.relief_reason}" if terms.relief_reason else "Exempt from tax."]
+    if terms.relief == Treatment.REVERSE_CHARGE:
+        numbers = {"Seller": invoice.seller.tax_id, "Buyer": invoice.buyer.tax_id}
+        return [
+            "Reverse charge: the buyer accounts for VAT (Article 196 of Directive 2006/112/EC).",
+            *(f"{whose}'s VAT number: {number}" for whose, number in numbers.items() if number),
+        ]
+    return []
+
+
 def total_rows(bill: Bill, carried: int = 0, credit: int = 0, unused_time: int = 0) -> list[Row]:
     """`unused_time` is a part of `credit`."""
     currency, total = bill.terms.currency, bill.total + carried
     rows = [
-        Row("Subtotal", money(bill.subtotal, currency)),
-        Row(f"Tax ({plain(bill.terms.tax_rate * 100)}%)", money(bill.tax_amount, currency)),
+        Row("Before tax" if bill.terms.inclusive else "Subtotal", money(bill.subtotal, currency)),
+        Row(tax_label(bill.terms), money(bill.tax_amount, currency)),
     ]
     if carried:
         rows.append(Row("Carried from earlier invoices", money(carried, currency)))
@@ -102,7 +122,9 @@ def odd_units_remarks(invoice: Invoice) -> list[str]:
 
 
 def remarks(invoice: Invoice) -> list[str]:
-    notes = [f"Replaces invoice {invoice.replaces}."] if invoice.replaces else []
+    notes = tax_remarks(invoice)
+    if invoice.replaces:
+        notes.append(f"Replaces invoice {invoice.replaces}.")
     if invoice.kind in Invoice.CHANGES and (unused := getattr(invoice, "unused_time", None)):
         notes += _unused_time_remarks(unused, invoice.currency)
     notes += odd_units_remarks(invoice)
@@ -116,3 +138,38 @@ def remarks(invoice: Invoice) -> list[str]:
         if invoice.payable and invoice.transfer_instructions
         else notes
     )
+
+
+_WHY = {
+    "REISSUE": "cancels invoice {}, which has been replaced",
+    "VOID": "cancels invoice {}, on which nothing is owed",
+    "REFUND": "is for a refund of invoice {}",
+    "UNUSED_TIME": "is for time on invoice {} that a change of plan left unused",
+    "CHARGEBACK": "is for a payment of invoice {} that the bank took back",
+    "VOIDED_EVENTS": "is for usage on invoice {} that should not have been billed",
+    "SURPLUS": "is for what invoice {} billed above its period's cost",
+    "REVERSAL": "takes back an earlier credit on invoice {}, whose money has returned to us",
+}
+
+
+def purpose(note: CreditNote) -> str:
+    amount = money(note.amount, note.invoice.currency)
+    return f"This credit note of {amount} {_WHY[note.reason].format(note.invoice)}."
+
+
+def credit_note_tables(note: CreditNote) -> dict[str, list[Row]]:
+    invoice, currency = note.invoice, note.invoice.currency
+    if note.reason in CreditNote.VOIDING:
+        return {"lines": line_rows(invoice.bill), "totals": total_rows(invoice.bill, invoice.carried_amount)}
+    terms = invoice.terms
+    lines = [
+        Row(text, money(terms.listed(share.net, share.tax), currency)) for text, share in credited_lines(note)
+    ]
+    credited = Bill([], terms, note.amount - note.tax_amount, note.tax_amount)
+    return {"lines": lines, "totals": total_rows(credited)}
+
+
+def credit_note_remarks(note: CreditNote) -> list[str]:
+    as_credit = sum(entry.amount for entry in note.ledger.all())
+    went = [f"{money(as_credit, note.invoice.currency)} of it has gone to your credits."] if as_credit else []
+    return [purpose(note), *went, *tax_remarks(note.invoice)]

@@ -14,13 +14,13 @@ from billing.pages.paying import page, payment_in_progress, take_payment
 from billing.selling.checkout import name_buyer, pay_checkout
 from catalog.arithmetic import show_rate
 from catalog.currencies import money
+from catalog.foundation.places import is_country
 from catalog.foundation.refusals import Refusal, WrongState
 from catalog.meters import product_meter_prices
 from catalog.stores.api.rate_limits import client_address, count_request
 from subscriptions.cycles import every
 from subscriptions.offers import Offer
 from subscriptions.parties import Address, Buyer
-from subscriptions.places import is_country
 from usage.rating import Rate
 
 KOSOVO = "XK"

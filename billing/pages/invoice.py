@@ -52,3 +52,8 @@ def invoice_page(request: HttpRequest, token: str) -> HttpResponse:
 @require_safe
 def invoice_pdf_page(request: HttpRequest, token: str) -> HttpResponse:
     return pdf_response(_invoice(token))
+
+
+@require_safe
+def credit_note_pdf_page(request: HttpRequest, token: str, note_id: str) -> HttpResponse:
+    return pdf_response(get_object_or_404(_invoice(token).credit_notes, public_id=note_id))

@@ -14,7 +14,7 @@ from django.views.decorators.http import require_http_methods, require_POST
 
 from billing.invoicing.ledger import credit_balances
 from billing.invoicing.quotes import project
-from billing.models import Invoice
+from billing.models import CreditNote, Invoice
 from billing.notices import emails
 from billing.notices.links import absolute, customer_id_in, pay_token
 from billing.notices.statement import tables
@@ -108,6 +108,10 @@ def home(request: HttpRequest, customer: Customer) -> HttpResponse:
     )
     invoices = customer.invoices.exclude(status=Invoice.Status.VOID).order_by("-number")
     listed = Paginator(invoices, INVOICES_A_PAGE).get_page(request.GET.get("page"))
+    theirs = (
+        CreditNote.objects.filter(invoice__customer=customer).select_related("invoice").order_by("-number")
+    )
+    notes = Paginator(theirs, INVOICES_A_PAGE).get_page(request.GET.get("notes"))
     return page(
         request,
         "portal",
@@ -119,6 +123,8 @@ def home(request: HttpRequest, customer: Customer) -> HttpResponse:
         unpaid=[_invoice_row(invoice) for invoice in invoices.filter(status=Invoice.Status.OPEN)],
         invoices=[_invoice_row(invoice) for invoice in listed],
         listed=listed,
+        credit_notes=notes,
+        note_rows=[(note, pay_token(note.invoice)) for note in notes],
         credits=[money(amount, currency) for currency, amount in credit_balances(customer, now).items()],
     )
 

@@ -6,6 +6,11 @@ urlpatterns = [
     path("pay/stores/<slug:store_id>/sids/<slug:checkout_id>", checkout.checkout_page, name="checkout"),
     path("pay/invoices/<token>", invoice.invoice_page, name="invoice"),
     path("pay/invoices/<token>/pdf", invoice.invoice_pdf_page, name="invoice-pdf"),
+    path(
+        "pay/invoices/<token>/credit-notes/<slug:note_id>/pdf",
+        invoice.credit_note_pdf_page,
+        name="credit-note-pdf",
+    ),
     path("pay/confirm/<token>", confirmation.confirmation_page, name="confirm-buyer"),
     path("portal/<slug:store_id>/", portal.home, name="portal"),
     path("portal/<slug:store_id>/sign-in", portal.sign_in, name="portal-sign-in"),

@@ -66,7 +66,9 @@ def end_subscription(subscription: Subscription, why: str, now: datetime, cause:
     write_off_what_is_carried(subscription, now)
 
     period.state = Period.State.CLOSED
-    period.rebillable, period.threshold_at = False, None
+    period.rebillable = False
+    # What threshold invoices have billed above its usage then goes back.
+    period.threshold_at = now if period.has_thresholds and period.rates is None else None
     period.closed_at = period.closed_at or now
     period.save()
     move(subscription, Status.CANCELLED)

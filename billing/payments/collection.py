@@ -35,7 +35,9 @@ def collect_again(subscription: Subscription, invoice: Invoice, status_before: s
     """For a correction of an invoice that had that status. It gets no more tries than that one had left."""
     collect(subscription, invoice, now, charge=invoice.failures == 0)
     if status_before == Invoice.Status.UNCOLLECTIBLE:
-        Invoice.objects.filter(pk=invoice.pk, status=Invoice.Status.OPEN).update(status=status_before)
+        Invoice.objects.filter(pk=invoice.pk, status=Invoice.Status.OPEN).update(
+            status=status_before, given_up_at=now
+        )
 
 
 def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None:

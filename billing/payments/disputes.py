@@ -6,7 +6,7 @@ from django.db import transaction
 from billing.invoicing.credit_notes import complete_repayment, reserve_money_gone, reverse_repayment
 from billing.models import Attempt, CreditNote, Dispute, Mismatch
 from billing.notices.announcements import announce
-from billing.payments.mismatches import beyond_the_payment, report_mismatches
+from billing.payments.mismatches import beyond_the_payment, record_loss, report_mismatches
 from catalog.currencies import money
 from subscriptions.locking import lock_subscription
 from subscriptions.states import note
@@ -35,6 +35,7 @@ def book_dispute(dispute: Dispute, now: datetime) -> None:
             complete_repayment(gone, now)
             dispute.uncovered -= gone.amount
     dispute.save()
+    record_loss(invoice, dispute.reference, dispute.uncovered, now)
     if dispute.uncovered:
         report_mismatches(invoice.store, [beyond_the_payment(dispute)], now)
     else:

@@ -84,11 +84,21 @@ def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attemp
             return
     gives_up = counts and invoice.retry_at is None
     if gives_up:
-        invoice.status, invoice.collect_at = Invoice.Status.UNCOLLECTIBLE, None
+        invoice.status, invoice.collect_at, invoice.given_up_at = Invoice.Status.UNCOLLECTIBLE, None, now
     else:
         # A card that came while this attempt was in flight has already asked for the next.
         invoice.collect_at = invoice.collect_at or invoice.retry_at
-    invoice.save(update_fields=["status", "blocks", "failures", "first_failed_at", "retry_at", "collect_at"])
+    invoice.save(
+        update_fields=[
+            "status",
+            "blocks",
+            "failures",
+            "first_failed_at",
+            "retry_at",
+            "collect_at",
+            "given_up_at",
+        ]
+    )
 
     ends_paused = subscription.status == Status.PAUSED and subscription.period.state == Period.State.HELD
     falls_behind = counts and (ends_paused or subscription.status in (Status.ACTIVE, Status.TRIALING))

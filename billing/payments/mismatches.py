@@ -4,13 +4,23 @@ from collections.abc import Sequence
 from datetime import datetime
 
 from django.db import transaction
+from django.db.models import Sum
 
-from billing.models import Dispute, Mismatch, Refund
+from billing.models import Dispute, Invoice, Loss, Mismatch, Refund
 from catalog.currencies import money
 from catalog.stores.models import Store
 from subscriptions.outbox import mail_operators
 
 MOST_IN_A_MAIL = 10
+
+
+def record_loss(invoice: Invoice, reference: str, amount: int, now: datetime) -> None:
+    """`amount` is what the refund or dispute now stands to have taken beyond the payment."""
+    before = invoice.losses.filter(reference=reference).aggregate(sum=Sum("amount", default=0))["sum"]
+    if amount != before:
+        Loss.objects.create(
+            store_id=invoice.store_id, invoice=invoice, reference=reference, amount=amount - before, at=now
+        )
 
 
 def beyond_the_payment(gone: Refund | Dispute) -> Mismatch:

@@ -19,7 +19,7 @@ from billing.notices import emails
 from billing.notices.announcements import announce
 from billing.payments.attempts import next_check
 from billing.payments.disputes import book_dispute
-from billing.payments.mismatches import beyond_the_payment, report_mismatches
+from billing.payments.mismatches import beyond_the_payment, record_loss, report_mismatches
 from catalog.currencies import money
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
@@ -49,14 +49,18 @@ def complete_refund(subscription: Subscription, refund: Refund, now: datetime) -
     note(subscription, now, f"{amount} of invoice {invoice} refunded{' in Stripe' * refund.made_outside}")
     _announce(EventType.PAYMENT_REFUNDED, subscription, refund, now)
     if refund.uncovered:
+        record_loss(invoice, refund.reference, refund.uncovered, now)
         report_mismatches(subscription.store, [beyond_the_payment(refund)], now)
-    if repayment and not (refund.made_outside and refund.created_at < now - OLD_NEWS):
+    if refund.made_outside and refund.created_at < now - OLD_NEWS:
+        CreditNote.objects.filter(refund=refund).update(mail_at=None)
+    elif repayment:
         emails.send_refund(refund, now)
 
 
 def _fail(subscription: Subscription, refund: Refund, now: datetime) -> None:
     """Credits that it gave back stay with the customer, who may have spent them."""
     invoice = refund.invoice
+    record_loss(invoice, refund.reference, 0, now)
     if refund.credit_note and refund.repayment:
         refund.reversal = reverse_repayment(refund.repayment, refund.amount - refund.uncovered, now)
     else:

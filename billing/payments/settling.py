@@ -53,10 +53,11 @@ def mark_held(subscription: Subscription, invoice: Invoice, now: datetime) -> No
 
 def _settle(subscription: Subscription, invoice: Invoice, status: Invoice.Status, now: datetime) -> None:
     invoice.status = status
-    invoice.retry_at = None
-    invoice.collect_at = None
+    invoice.retry_at = invoice.collect_at = invoice.remind_at = None
     invoice.audited = False
-    invoice.save(update_fields=["status", "paid_at", "carried_on", "retry_at", "collect_at", "audited"])
+    invoice.save(
+        update_fields=["status", "paid_at", "carried_on", "retry_at", "collect_at", "remind_at", "audited"]
+    )
     if invoice.kind in Invoice.CHANGES:
         for unused_time in Repayment.objects.filter(pays=invoice, state=Repayment.State.RESERVED):
             credit_note = complete_repayment(unused_time, now)

@@ -9,11 +9,13 @@ from billing.bill import Bill, Kind
 from billing.invoicing.credit_notes import complete_repayment
 from billing.invoicing.invoices import UNPAID, in_flight, replace_invoice
 from billing.invoicing.numbering import lock_numbering
+from billing.invoicing.quotes import quote_usage_so_far
 from billing.invoicing.thresholds import as_deducted, lowered, repayment_for, standing, surplus_of
 from billing.models import CreditNote, Invoice, Repayment
 from billing.notices import emails
 from billing.payments.collection import collect_again
 from subscriptions.models import Period, Subscription
+from subscriptions.terms import Cause, date_subscription
 
 
 def credit(repayment: Repayment, now: datetime) -> None:
@@ -41,7 +43,7 @@ def lower_thresholds(
             fallen.append((invoice, surplus.net))
             continue
         Invoice.objects.filter(pk=invoice.pk).update(
-            surplus=F("surplus") + surplus.net, surplus_tax=F("surplus_tax") + surplus.tax
+            surplus=F("surplus") + surplus.listed, surplus_tax=F("surplus_tax") + surplus.tax
         )
         if repayment := repayment_for(surplus, reason):
             give_back(repayment, now)
@@ -60,3 +62,20 @@ def waits_for_a_payment(period: Period, bill: Bill) -> bool:
     return any(
         in_flight(each.invoice) for each in surplus_of(standing(period), -bill.amount_of(Kind.INVOICED))
     )
+
+
+def lower_to_usage_so_far(subscription: Subscription, now: datetime) -> bool:
+    """For a period that has no invoice of its own. False if that must wait for a payment in flight."""
+    period = subscription.period
+    if not period.has_thresholds or period.rates is not None:
+        return True
+    quote = quote_usage_so_far(subscription)
+    surplus = surplus_of(standing(period), quote.bill.listed)
+    if any(in_flight(each.invoice) for each in surplus):
+        return False
+    if surplus:
+        date_subscription(subscription, now, Cause.SURPLUS)
+        period.threshold_mark = min(period.threshold_mark, quote.usage.amount)
+        period.save(update_fields=["threshold_mark"])
+        lower_thresholds(subscription, period, quote.bill.listed, now)
+    return True

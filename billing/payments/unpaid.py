@@ -10,8 +10,9 @@ from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, repla
 from billing.invoicing.periods import period_of
 from billing.invoicing.plans import undo_change, undo_deadline
 from billing.invoicing.quotes import requote
-from billing.invoicing.tax import tax_rate_for
+from billing.invoicing.tax import tax_of
 from billing.models import Attempt, Invoice
+from billing.notices import emails
 from billing.notices.announcements import announce
 from billing.payments.attempts import start_attempt
 from billing.payments.collection import collect
@@ -74,6 +75,8 @@ def void(invoice: Invoice, now: datetime) -> None:
     if undone:
         undo_change(subscription, invoice, now)
     release(subscription, invoice, now)
+    for note in invoice.credit_notes.filter(mail_at__isnull=False):
+        emails.send_credit_note(note, now)
     if undone:
         announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
 
@@ -89,7 +92,6 @@ def reissue_at_current_rates(invoice: Invoice, now: datetime) -> None:
         seal(period, quote.usage, repriced=True)
         period.save()
         bill, segment_ids = settle_thresholds(subscription, period, quote.bill, now), quote.usage.segment_ids
-    rate = tax_rate_for(subscription.store_id, subscription.buyer.address)
-    bill = retaxed(bill, rate)
+    bill = retaxed(bill, *tax_of(subscription))
     new = replace_invoice(subscription, invoice, period, bill, segment_ids, now, readdressed=True)
     collect(subscription, new, now, charge=new.failures == 0)

@@ -55,6 +55,11 @@ def _check_offer(subscription: Subscription, offer: Offer) -> None:
         )
     if offer.currency != subscription.currency:
         raise Invalid(f"must be a product in {subscription.currency}", "product_id")
+    if offer.tax_inclusive != subscription.tax_inclusive and offer.product_id != subscription.product_id:
+        how = "include tax" if subscription.tax_inclusive else "are before tax"
+        raise Invalid(
+            f"must be a product whose prices {how}, since one invoice will have both plans", "product_id"
+        )
     if subscription.calendar:
         try:
             check_calendar(offer.interval, offer.interval_count)
@@ -132,6 +137,9 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
     period, at = subscription.period, _moment(subscription, now)
     if period.is_trial:
         # Nothing has been paid. The usage so far stays on the old product's meters, at their rates.
+        if offer.product_id != subscription.product_id:
+            period.products_left = [*period.products_left, [subscription.product_id, at.isoformat()]]
+            period.save(update_fields=["products_left"])
         _switch_now(subscription, offer, period.end, now)
         return None
     if offer.product_id != subscription.product_id:

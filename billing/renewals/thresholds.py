@@ -1,6 +1,6 @@
 """Invoicing usage early, when it reaches the subscription's threshold."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.ledger import carried_balance
@@ -8,6 +8,7 @@ from billing.invoicing.quotes import quote_usage_so_far
 from billing.invoicing.thresholds import less_thresholds, standing
 from billing.models import Invoice
 from billing.payments.collection import collect
+from billing.payments.surplus import lower_to_usage_so_far
 from billing.renewals.renewal import prepare_to_close
 from catalog.currencies import money
 from subscriptions.models import Period, Subscription
@@ -40,9 +41,11 @@ def _stop(subscription: Subscription, total: int, now: datetime) -> None:
 
 
 def invoice_threshold(subscription: Subscription, due: Period, now: datetime) -> None:
-    """The caller holds the lock. A period that has ended is left to its renewal."""
+    """The caller holds the lock. An ended period is left to its renewal or, with none, gives back a surplus."""
     Period.objects.filter(pk=due.pk).update(threshold_at=None)
     period = subscription.period
+    if subscription.cancelled_at and not lower_to_usage_so_far(subscription, now):
+        Period.objects.filter(pk=due.pk).update(threshold_at=now + timedelta(minutes=5))
     if period.pk != due.pk or period.state != Period.State.OPEN or period.end <= now:
         return
     period.threshold_at = None

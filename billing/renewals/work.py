@@ -18,10 +18,13 @@ from django.db.models.functions import Coalesce
 from billing.invoicing.invoices import in_flight
 from billing.invoicing.plans import undo_deadline
 from billing.invoicing.quotes import live_invoice
-from billing.models import Attempt, Invoice, Refund
+from billing.models import Attempt, CreditNote, Invoice, Refund
+from billing.notices.emails import send_credit_note
 from billing.payments.attempts import check_attempt
 from billing.payments.refunds import check_refund
 from billing.payments.retries import rebill_period, retry_invoice
+from billing.payments.surplus import lower_to_usage_so_far
+from billing.renewals.reminders import remind
 from billing.renewals.renewal import tend_subscription, try_to_close
 from billing.renewals.thresholds import invoice_threshold
 from catalog.foundation.fast_sql import fetch
@@ -61,6 +64,10 @@ def _collect(subscription: Subscription, invoice: Invoice, now: datetime) -> Non
     invoice.refresh_from_db()
     if not invoice.collect_at or invoice.collect_at > now or in_flight(invoice):
         return
+    if invoice.kind == Invoice.Kind.THRESHOLD:  # Nobody is dunned for usage that has since fallen.
+        lower_to_usage_so_far(subscription, now)
+        if Invoice.objects.filter(replaces=invoice).exists():
+            return
     # A new card is tried at once, and its failure ends nothing.
     scheduled = invoice.retry_at is None or invoice.retry_at <= now
     if not (scheduled and _last_retry_waits(subscription, invoice, now)):
@@ -91,6 +98,10 @@ _SEGMENTS = Segment.objects.filter(
     ~Exists(_UNSETTLED.filter(subscription=OuterRef("subscription"), invoice__isnull=False)),
     subscription__parked_reason="",
 )
+# A payment's answer brings a mail that they can go with.
+_CREDIT_NOTES = CreditNote.objects.filter(
+    ~Exists(_UNSETTLED.filter(subscription=OuterRef("invoice__subscription"), on_session=False))
+)
 
 # At equal times they run in this order. A retry takes in late events itself, so it comes before their rebill.
 JOBS = (
@@ -112,6 +123,15 @@ JOBS = (
         "subscription__store",
         "subscription",
         invoice_threshold,
+    ),
+    Job(_INVOICES, "remind_at", "store", "subscription", remind),
+    Job(
+        _CREDIT_NOTES,
+        "mail_at",
+        "store",
+        "invoice__subscription",
+        send_credit_note,
+        claims_subscription=False,
     ),
     Job(Price.objects.all(), "next_rates_at", "store", "", start_pending_rates, claims_subscription=False),
 )

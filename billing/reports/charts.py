@@ -1,7 +1,7 @@
 """Bar charts as plain data. The template draws them with HTML and CSS alone."""
 
 from collections import defaultdict
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
 from decimal import Decimal
@@ -52,6 +52,21 @@ def percent_of(value: Decimal | int, peak: Decimal | int) -> int:
     return max(1, int(100 * value / peak)) if value > 0 else 0
 
 
+def bar_chart(
+    title: str,
+    caption: str,
+    values: Sequence[tuple[str, Decimal | int]],
+    show: Callable[[Decimal | int], str],
+) -> Chart:
+    peak = max((value for _, value in values), default=0)
+    return Chart(
+        title,
+        caption,
+        [Bar(label, show(value), percent_of(value, peak)) for label, value in values],
+        show(peak),
+    )
+
+
 def daily_chart(
     title: str,
     caption: str,
@@ -62,12 +77,7 @@ def daily_chart(
 ) -> Chart:
     first = max(first, last - timedelta(days=MOST_DAYS))
     days = [first + timedelta(days=offset) for offset in range((last - first).days + 1)]
-    peak = max((values.get(day, 0) for day in days), default=0)
-    bars = [
-        Bar(f"{day.day} {day:%b}", show(values.get(day, 0)), percent_of(values.get(day, 0), peak))
-        for day in days
-    ]
-    return Chart(title, caption, bars, show(peak))
+    return bar_chart(title, caption, [(f"{day.day} {day:%b}", values.get(day, 0)) for day in days], show)
 
 
 def usage_charts(usage: Usage, first: date, last: date, zone: str = "UTC") -> list[Chart]:

@@ -1,4 +1,4 @@
-"""Invoices, their lines and events as CSV, streamed in bounded memory."""
+"""Documents, payments, the journal and events as CSV, streamed in bounded memory."""
 
 import csv
 import io
@@ -9,14 +9,17 @@ from decimal import Decimal
 from itertools import chain, islice
 from typing import Any
 
-from django.db.models import F, Q, QuerySet
+from django.db.models import F, QuerySet
 from django.http import StreamingHttpResponse
 
-from billing.models import Invoice
+from billing.models import CreditNote, Invoice
+from billing.reports.cash import movements
+from billing.reports.journal import journal
+from billing.reports.paging import by_time
+from catalog.currencies import major_text
 from catalog.foundation.fields import derived_id
-from catalog.foundation.refusals import Invalid
 from catalog.foundation.spreadsheets import defuse
-from catalog.foundation.times import EARLIEST, LATEST, iso
+from catalog.foundation.times import check_range, iso
 from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.models import Store
@@ -29,7 +32,20 @@ ROWS_AT_A_TIME = 2000
 Rows = Iterator[Sequence[object]]
 
 
+# The columns that hold minor units of their row's currency.
+AMOUNTS = frozenset(
+    {"subtotal", "tax_amount", "carried_amount", "total", "credit_applied", "amount", "net", "tax"}
+    | {"debit", "credit", "invoiced", "earned", "deferred"}
+)
+
+
+class Major(str):
+    """An amount in major units. Its minus sign is no formula."""
+
+
 def cell(value: object) -> str:
+    if isinstance(value, Major):
+        return value
     if isinstance(value, datetime):
         return iso(value, "microseconds" if value.microsecond % 1000 else "milliseconds")
     if isinstance(value, Decimal | int):
@@ -59,17 +75,29 @@ def invoice_rows(store: Store, start: datetime, end: datetime) -> Rows:
         "currency",
         *amounts,
     )
-    yield ("id", "subscription_id", "customer_id", "name", "email", "country", "tax_id", "tax_rate", *facts)
+    yield (
+        "id",
+        "subscription_id",
+        "customer_id",
+        "name",
+        "email",
+        "country",
+        "tax_id",
+        "tax_rate",
+        *facts,
+        "reference",
+        "tax_treatment",
+    )
     for invoice in _invoices(store, start, end):
         buyer = invoice.buyer
         ids = (invoice.public_id, invoice.subscription.public_id, invoice.customer.public_id)
         who = (buyer.name, buyer.email, buyer.address.country, buyer.tax_id, invoice.terms.tax_rate)
-        yield (*ids, *who, *(getattr(invoice, name) for name in facts))
+        yield (*ids, *who, *(getattr(invoice, name) for name in facts), invoice, invoice.terms.treatment)
 
 
 def line_rows(store: Store, start: datetime, end: datetime) -> Rows:
     facts = ("kind", "description", "detail", "period_start", "period_end", "quantity", "amount")
-    yield ("invoice_id", "invoice_number", "invoice_status", "currency", *facts)
+    yield ("invoice_id", "invoice_number", "invoice_status", "currency", *facts, "invoice_reference", "net")
     for invoice in _invoices(store, start, end):
         for line in invoice.lines.all():
             yield (
@@ -78,34 +106,82 @@ def line_rows(store: Store, start: datetime, end: datetime) -> Rows:
                 invoice.status,
                 invoice.currency,
                 *(getattr(line, name) for name in facts),
+                invoice,
+                line.net,
             )
 
 
-def _in_order(events: QuerySet[Event]) -> Iterator[Any]:
-    columns = ("id", "event_at", "received_at", "meter_id", "quantity", "external_id", "external_customer_id")
+def credit_note_rows(store: Store, start: datetime, end: datetime) -> Rows:
+    facts = ("number", "reason", "issued_at")
+    who = ("customer_id", "name", "country", "tax_id", "tax_rate", "tax_treatment")
+    yield (
+        "id",
+        "reference",
+        *facts,
+        "invoice_id",
+        "invoice_reference",
+        *who,
+        "currency",
+        "subtotal",
+        "tax_amount",
+        "amount",
+    )
+    notes = CreditNote.objects.filter(store=store, issued_at__gte=start, issued_at__lt=end).order_by("number")
+    after = 0
+    while some := list(notes.select_related("invoice__customer").filter(number__gt=after)[:500]):
+        for note in some:
+            invoice, buyer, terms = note.invoice, note.invoice.buyer, note.invoice.terms
+            net = invoice.subtotal if note.reason in CreditNote.VOIDING else note.amount - note.tax_amount
+            yield (
+                *(note.public_id, note, *(getattr(note, name) for name in facts), invoice.public_id, invoice),
+                *(invoice.customer.public_id, buyer.name, buyer.address.country, buyer.tax_id),
+                *(terms.tax_rate, terms.treatment, invoice.currency, net, note.tax_amount, note.amount),
+            )
+        after = some[-1].number
+
+
+def payment_rows(store: Store, start: datetime, end: datetime) -> Rows:
+    documents = ("invoice_id", "invoice_reference", "credit_note_reference")
+    yield (
+        "date",
+        "id",
+        "type",
+        "amount",
+        "currency",
+        *documents,
+        "customer_id",
+        "gateway",
+        "gateway_reference",
+    )
+    yield from movements(store, start, end)
+
+
+def journal_rows(store: Store, start: datetime, end: datetime) -> Rows:
+    yield ("date", "document", "account", "debit", "credit", "currency")
+    for at, document, currency, amounts in journal(store, start, end):
+        for account, amount in sorted(amounts.items(), key=lambda posting: posting[1] < 0):
+            if amount:
+                yield (at.date(), document, account, max(amount, 0), max(-amount, 0), currency)
+
+
+def _in_order(events: QuerySet[Event], start: datetime, end: datetime) -> Iterator[Any]:
+    columns = ("received_at", "meter_id", "quantity", "external_id", "external_customer_id", "metadata")
     rows = events.annotate(
         subscription_id=F("segment__subscription__public_id"), voided_at=F("voided__voiding__at")
-    ).order_by("event_at", "pk")
-    named = rows.values_list(*columns, "subscription_id", "metadata", "voided_at", named=True)
-    some = list(named[:ROWS_AT_A_TIME])
-    yield from some
-    while len(some) == ROWS_AT_A_TIME:
-        last = some[-1]
-        rest = named.filter(Q(event_at__gt=last.event_at) | Q(pk__gt=last.id), event_at__gte=last.event_at)
-        some = list(rest[:ROWS_AT_A_TIME])
-        yield from some
+    )
+    return by_time(rows, "event_at", start, end, *columns, "subscription_id", "voided_at")
 
 
 def event_rows(store: Store, start: datetime, end: datetime) -> Rows:
     yield ("id", *COLUMNS, "received_at", "customer_id", "metadata", "voided_at")
     names = dict(Meter.objects.filter(store=store).values_list("pk", "event_name"))
-    events = Event.objects.filter(event_at__gte=start, event_at__lt=end)
+    events = Event.objects.all()
     customers = Customer.objects.filter(store=store).order_by("pk").values_list("pk", "public_id")
     erased = set(customers.filter(erased_at__isnull=False).values_list("public_id", flat=True))
     by_customer = ((events.filter(customer_id=pk), public_id) for pk, public_id in customers)
     of_nobody = events.filter(segment=None, customer=None, meter_id__in=names)
     for theirs, customer_id in chain(by_customer, [(of_nobody, "")]):
-        for event in _in_order(theirs):
+        for event in _in_order(theirs, start, end):
             yield (
                 derived_id("uev", event.id),
                 event.subscription_id,
@@ -125,19 +201,38 @@ def event_rows(store: Store, start: datetime, end: datetime) -> Rows:
 EXPORTS: dict[str, Callable[[Store, datetime, datetime], Rows]] = {
     "invoices": invoice_rows,
     "lines": line_rows,
+    "credit-notes": credit_note_rows,
+    "payments": payment_rows,
+    "journal": journal_rows,
     "events": event_rows,
 }
 
 
 def export_csv(
-    name: str, store: Store, start: datetime | None = None, end: datetime | None = None
+    name: str,
+    store: Store,
+    start: datetime | None = None,
+    end: datetime | None = None,
+    *,
+    major: bool = False,
 ) -> Iterator[str]:
-    if start and end and end < start:
-        raise Invalid("must not be before the start", "to")
-    return _as_csv(EXPORTS[name](store, start or EARLIEST, end or LATEST))
+    return as_csv(EXPORTS[name](store, *check_range(start, end)), major=major)
 
 
-def _as_csv(rows: Rows) -> Iterator[str]:
+def _in_major_units(rows: Rows) -> Rows:
+    yield (headings := next(rows))
+    amounts = {at for at, heading in enumerate(headings) if heading in AMOUNTS}
+    for row in rows:
+        currency = str(row[headings.index("currency")]) if amounts else ""
+        yield [
+            Major(major_text(value, currency)) if at in amounts and isinstance(value, int) else value
+            for at, value in enumerate(row)
+        ]
+
+
+def as_csv(rows: Rows, *, major: bool = False) -> Iterator[str]:
+    """The first row has the headings."""
+    rows = _in_major_units(rows) if major else rows
     while some := list(islice(rows, ROWS_AT_A_TIME)):
         text = io.StringIO()
         # Quoting every cell keeps a spreadsheet that splits on semicolons from finding a formula inside one.

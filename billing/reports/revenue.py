@@ -79,6 +79,7 @@ def projected_revenue(store: Store) -> Counter[str]:
         its_prices = [*own[subscription.product_id], *metered[pk]]
         if (
             subscription.period.has_thresholds
+            or subscription.tax_inclusive
             or subscription.next_amount is not None
             or levels.intersection(its_prices)
         ):

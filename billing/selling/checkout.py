@@ -17,7 +17,7 @@ from billing.invoicing.coupon_uses import check_uses
 from billing.invoicing.invoices import LARGEST_CHARGE, PaymentInFlight
 from billing.invoicing.lines import offer_line, trial_line
 from billing.invoicing.quotes import discount_of
-from billing.invoicing.tax import tax_rate_for
+from billing.invoicing.tax import tax_for
 from billing.models import Attempt, Checkout
 from billing.notices.announcements import announce_checkout
 from billing.notices.links import checkout_url
@@ -26,15 +26,19 @@ from billing.payments.checkout_payments import customer_behind, found_too_small
 from billing.selling.cards import see_through, visit
 from catalog.coupons import redeem_coupon, usable_coupon
 from catalog.currencies import money
+from catalog.foundation.places import country_code
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.steps import next_step
 from catalog.foundation.times import whole_second
 from catalog.models import Coupon, Product
+from catalog.stores.models import Store
 from catalog.stores.terms import hold_store_terms
+from subscriptions.customers import known_by_email
 from subscriptions.cycles import Cycle
+from subscriptions.locking import lock_customer
+from subscriptions.models import Customer
 from subscriptions.offers import Offer, make_offer
 from subscriptions.parties import Address, Buyer
-from subscriptions.places import country_code
 from subscriptions.webhooks.models import EventType
 
 LIFE = timedelta(hours=6)
@@ -62,20 +66,34 @@ def _line(offer: Offer, now: datetime) -> Line:
     return offer_line(offer, term.around(now) if term else None, term)
 
 
-def _bill(store_id: int, offer: Offer, address: Address, coupon: Coupon | None, now: datetime) -> Bill:
-    if address.country:
-        country_code(address.country)
+def _bill(
+    store_id: int, offer: Offer, buyer: Buyer, customer: Customer | None, coupon: Coupon | None, now: datetime
+) -> Bill:
+    if buyer.address.country:
+        country_code(buyer.address.country)
+    tax = tax_for(Store.objects.get(pk=store_id), buyer.address, buyer.tax_id, customer)
     terms = Terms(
-        offer.currency, tax_rate_for(store_id, address), discount=discount_of(coupon), zone=offer.timezone
+        offer.currency,
+        tax.rate,
+        discount=discount_of(coupon),
+        zone=offer.timezone,
+        inclusive=offer.tax_inclusive,
     )
-    bill = add_up([_line(offer, now)], terms)
+    bill = add_up([_line(offer, now)], tax.applied_to(terms))
     if bill.total > LARGEST_CHARGE:
         raise Invalid(f"a checkout's total can be at most {money(LARGEST_CHARGE, offer.currency)}")
     return bill
 
 
 def estimate_checkout(
-    product: Product, quantity: int, address: Address, coupon_code: str | None, now: datetime
+    product: Product,
+    quantity: int,
+    address: Address,
+    coupon_code: str | None,
+    now: datetime,
+    *,
+    tax_id: str = "",
+    customer: Customer | None = None,
 ) -> Estimate:
     offer = make_offer(product, quantity)
     least = max(LEAST_PRICE, minimum_charge(offer.currency))
@@ -85,7 +103,8 @@ def estimate_checkout(
             "to be checked out"
         )
     coupon = usable_coupon(product.store, coupon_code, offer.currency, now) if coupon_code else None
-    return Estimate(offer, coupon, _bill(product.store_id, offer, address, coupon, now))
+    buyer = Buyer("", "", address, tax_id)
+    return Estimate(offer, coupon, _bill(product.store_id, offer, buyer, customer, coupon, now))
 
 
 def _checked(buyer: Buyer) -> Buyer:
@@ -106,6 +125,16 @@ def _check_web_address(url: str, field: str) -> None:
         raise Invalid("must be an http or https address", field)
 
 
+def _vouched_for(store: Store, buyer: Buyer | None, details: dict[str, Any]) -> Customer | None:
+    """Locked, so that their exemption stays as it is while the bill is worked out."""
+    if not (buyer and details.get("vouched")):
+        return None
+    if customer := details.get("customer") or known_by_email(store, buyer.email):
+        lock_customer(customer.pk)
+        customer.refresh_from_db()
+    return customer
+
+
 @transaction.atomic
 def create_checkout(
     product: Product,
@@ -117,8 +146,12 @@ def create_checkout(
 ) -> Checkout:
     """Without a buyer, the hosted page asks who they are."""
     card_gateway(product.store)
+    customer = _vouched_for(product.store, buyer, details)
     hold_store_terms(product.store_id)
-    estimate = estimate_checkout(product, quantity, buyer.address if buyer else Address(), coupon_code, now)
+    address, tax_id = (buyer.address, buyer.tax_id) if buyer else (Address(), "")
+    estimate = estimate_checkout(
+        product, quantity, address, coupon_code, now, tax_id=tax_id, customer=customer
+    )
     for field in ("return_url", "cancel_url"):
         _check_web_address(details.get(field, ""), field)
     # Paid in the next calendar period, it would cost more than it showed.
@@ -156,7 +189,7 @@ def name_buyer(checkout: Checkout, buyer: Buyer, now: datetime) -> None:
     checkout.step = next_step()
     checkout.buyer_fields = msgspec.to_builtins(_checked(buyer))
     checkout.bill_fields = msgspec.to_builtins(
-        _bill(checkout.store_id, checkout.offer, buyer.address, checkout.coupon, now)
+        _bill(checkout.store_id, checkout.offer, buyer, None, checkout.coupon, now)
     )
     checkout.save()
 

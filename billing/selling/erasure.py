@@ -16,7 +16,17 @@ from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish
 from usage.erasure import strip_events
 
-_TEXTS = ("external_id", "email", "billing_email", "first_name", "last_name", "company", "phone", "tax_id")
+_TEXTS = (
+    "external_id",
+    "email",
+    "billing_email",
+    "first_name",
+    "last_name",
+    "company",
+    "phone",
+    "tax_id",
+    "tax_exempt_reason",
+)
 
 
 def _check(customer: Customer, attempts: QuerySet[Attempt]) -> None:
@@ -82,6 +92,7 @@ def erase_customer(customer: Customer, now: datetime) -> Customer:
     for name in _TEXTS:
         setattr(customer, name, "")
     customer.address_fields, customer.metadata, customer.default_card = {}, {}, None
+    customer.invoice_emails = []
     customer.link_version += 1
     customer.updated_at, customer.erased_at = now, customer.erased_at or now
     customer.save()

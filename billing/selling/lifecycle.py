@@ -21,6 +21,7 @@ from billing.payments.cancellation import (
     void_for_cancellation,
     write_off_what_is_carried,
 )
+from billing.payments.surplus import lower_to_usage_so_far
 from billing.renewals.renewal import (
     bill_ended_periods,
     close_period,
@@ -107,7 +108,7 @@ def cancel_now(
         if invoice not in doomed and unpaid != Invoice.Status.VOID:
             invoice.status = unpaid
             if unpaid != Invoice.Status.OPEN:
-                Invoice.objects.filter(pk=invoice.pk).update(collect_at=None)
+                Invoice.objects.filter(pk=invoice.pk).update(collect_at=None, given_up_at=now)
         elif in_flight(invoice):
             invoice.void_unless_paid = True
         else:
@@ -117,6 +118,7 @@ def cancel_now(
         write_off_what_is_carried(subscription, now)
     else:
         end_subscription(subscription, "the store cancelled it", now, cause)
+        lower_to_usage_so_far(subscription, now)
 
 
 def scheduled_end(subscription: Subscription, now: datetime) -> datetime:

@@ -122,7 +122,7 @@ class Correction:
             quote = quote_usage_so_far(self.subscription)
             period.threshold_mark = min(period.threshold_mark, quote.usage.amount)
             period.save(update_fields=["threshold_mark"])
-            self._lower_thresholds(period, quote.bill.subtotal)
+            self._lower_thresholds(period, quote.bill.listed)
 
     def _price_again(self, period: Period) -> None:
         subscription = self.subscription

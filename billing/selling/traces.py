@@ -48,6 +48,7 @@ class Traces:
         self.ids = set(_IDS(" ".join([*ids, *customer.subscriptions.values_list("order_id", flat=True)])))
 
         addresses = {customer.email, customer.billing_email, *attempts.values_list("email", flat=True)}
+        addresses |= set(customer.invoice_emails)
         addresses |= {invoice.buyer.email for invoice in customer.invoices.only("buyer_fields", "customer")}
         addresses |= {checkout.buyer.email for checkout in checkouts if checkout.buyer}
         self.addresses = {address.lower() for address in addresses if address}

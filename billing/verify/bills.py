@@ -139,7 +139,7 @@ class Bills:
         lines, versions = usage.so_far(glance), versions_of(glance.invoice) if glance.invoice else []
         terms = Terms(0, *self._discount(), Fraction(0))
         standing = Standing(self.parties, "THRESHOLD", (part.start, part.end), versions, [], terms)
-        if voiding:
+        if not glance.invoice:
             self.thresholds.marks[glance.part] = min(self.thresholds.marks[glance.part], subtotal(lines))
             self.thresholds.lower(glance.part, subtotal(standing.with_usage(lines)), glance.step, voiding)
         else:
@@ -167,9 +167,10 @@ class Bills:
         )
         standing = self.standings[due] = Standing(self.parties, due.kind, span, versions, fees, terms)
         checkout = next(iter(self.subscription.checkouts), None) if due.kind == "SIGNUP" else None
-        standing.tax_anew(due.step, checkout.step if checkout else None)
+        standing.tax_anew(due.step, checkout)
         if checkout and checkout.step is None and versions:
-            standing.terms = replace(terms, tax_rate=Terms.on(versions[0]).tax_rate)
+            stated = Terms.on(versions[0])
+            standing.terms = replace(terms, tax_rate=stated.tax_rate, treatment=stated.treatment)
         if due.kind in CLOSES:
             self.thresholds.deduct(standing, due.part, usage_lines, due.step)
             self.thresholds.lower(due.part, standing.terms.early, due.step)
@@ -235,7 +236,7 @@ class Bills:
             return
         standing.lines, terms = lines, standing.terms
         if taken < terms.early:
-            tax = None if terms.early_tax is None else nearest(taken * terms.tax_rate)
+            tax = None if terms.early_tax is None else terms.tax(taken)
             standing.terms = replace(terms, early=taken, early_tax=tax)
         if count.repriced:
             standing.tax_anew(count.step)

@@ -4,7 +4,7 @@ from fractions import Fraction
 
 from billing.verify.arithmetic import nearest, share_out
 from billing.verify.findings import Report
-from billing.verify.lines import Line, Terms, less_discount, stated_line, tax_of
+from billing.verify.lines import Line, Terms, net_and_tax, stated_line, tax_of
 from billing.verify.records import Row
 from billing.verify.repayments import SETTLED, Kept, amount_of, check_taken, on_repayment, take
 
@@ -21,12 +21,10 @@ def _named_refunds(invoice: Row, step: int) -> list[Row]:
 
 
 def _due(invoice: Row, lines: list[Line], voiding: Row, kept: Kept) -> list[list[int | None]]:
-    rate = Terms.on(invoice).tax_rate
-    costs = less_discount(lines)
-    now = {lines[index or 0].key: net for index, net in costs.items()}
-    billed = dict(kept.paid_for)
     terms = Terms.on(invoice)
-    tax_over = kept.tax_paid - (tax_of(lines, terms) if terms.early else nearest(sum(now.values()) * rate))
+    rate, (costs, their_tax) = terms.tax_rate, net_and_tax(lines, terms, tax_of(lines, terms))
+    now = {lines[index or 0].key: net for index, net in costs.items()}
+    billed, tax_over = dict(kept.paid_for), kept.tax_paid - sum(their_tax.values())
     for earlier in invoice.repayments:
         if earlier.voiding_id and earlier.step < voiding.step:
             for index, net, tax in earlier.share_fields:
@@ -38,7 +36,9 @@ def _due(invoice: Row, lines: list[Line], voiding: Row, kept: Kept) -> list[list
         early = min(net, max(0, billed[index] - now.get(stated_line(invoice.lines[index]).key, 0)))
         billed[index] -= early
         tax_over -= nearest(Fraction(tax * early, net or 1))
-    over = max(0, sum(billed.values()) - sum(now.values()))
+    over = sum(billed.values()) - sum(now.values())
+    if over < 0 or over + terms.inside(tax_over) <= 0:
+        return []
 
     fallen = [
         max(0, net - now.get(stated_line(invoice.lines[index]).key, 0)) for index, net in billed.items()
@@ -47,7 +47,7 @@ def _due(invoice: Row, lines: list[Line], voiding: Row, kept: Kept) -> list[list
         index: min(part, kept.net[index]) for index, part in zip(billed, share_out(over, fallen), strict=True)
     }
     cut = sum(nets.values()) < over
-    tax_back = max(0, min(tax_over, nearest(sum(nets.values()) * rate)) if cut else tax_over) if over else 0
+    tax_back = max(0, min(tax_over, nearest(sum(nets.values()) * rate)) if cut else tax_over)
     parts = share_out(tax_back, list(nets.values()))
     taxes = {index: min(part, kept.tax[index]) for index, part in zip(nets, parts, strict=True)}
     spare = [0 if cut else kept.tax[index] - taxes[index] for index in nets]

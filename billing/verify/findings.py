@@ -60,7 +60,8 @@ class Report:
         return replace(self, document=document, at=at)
 
     def on_invoice(self, invoice: Row, at: datetime | None = None) -> "Report":
-        return self.on(f"invoice INV-{invoice.number:06} ({invoice.public_id})", at or invoice.issued_at)
+        number = str(invoice.number).zfill(6 if invoice.prefix == "INV-" else 0)
+        return self.on(f"invoice {invoice.prefix}{number} ({invoice.public_id})", at or invoice.issued_at)
 
     def on_credit_note(self, note: Row, invoice: Row) -> "Report":
         return self.on(

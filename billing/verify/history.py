@@ -100,7 +100,8 @@ class History:
         )
 
     def settings(self, step: int) -> Facts:
-        unset = {"final_base_fee": False, "grace_hours": 0, "review_above": None}
+        unset: dict[str, object] = {"final_base_fee": False, "grace_hours": 0, "review_above": None}
+        unset |= {"country": "", "reverse_charge": False, "invoice_prefix": "INV-", "first_invoice_number": 1}
         return {**unset, **(held_at(self.rows["STORE"][self.store_id], step) or {})}
 
     def tax_rate(self, place: Sequence[str], step: int) -> Fraction:

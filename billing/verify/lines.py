@@ -42,6 +42,8 @@ class Terms:
     # What threshold invoices have billed, and their tax if it was at this rate.
     early: int = 0
     early_tax: int | None = None
+    inclusive: bool = False
+    treatment: str = "NONE"
 
     @classmethod
     def on(cls, invoice: Row) -> "Terms":
@@ -55,7 +57,17 @@ class Terms:
             Fraction(stated["tax_rate"]),
             (stated.get("invoiced") or {}).get("amount", 0),
             (stated.get("invoiced") or {}).get("tax"),
+            stated.get("inclusive", False),
+            stated.get("relief") or ("STANDARD" if Fraction(stated["tax_rate"]) else "NONE"),
         )
+
+    def tax(self, price: int) -> int:
+        """On a listed price, or in it."""
+        return nearest(price - price / (1 + self.tax_rate) if self.inclusive else price * self.tax_rate)
+
+    def inside(self, tax: int) -> int:
+        """How much of a tax the listed price already holds."""
+        return tax if self.inclusive else 0
 
 
 def with_commitment_and_discount(lines: list[Line], terms: Terms) -> list[Line]:
@@ -98,12 +110,23 @@ def taken_off(lines: Sequence[Any]) -> int:
 def tax_of(lines: list[Line], terms: Terms) -> int:
     net, taken = subtotal(lines), taken_off(lines)
     if terms.early_tax is None or not net:
-        return nearest(net * terms.tax_rate)
-    paid = terms.early_tax if taken == terms.early else nearest(taken * terms.tax_rate)
-    return max(0, nearest((net + taken) * terms.tax_rate) - paid)
+        return terms.tax(net)
+    paid = terms.early_tax if taken == terms.early else terms.tax(taken)
+    return max(0, terms.tax(net + taken) - paid)
+
+
+def net_and_tax(
+    lines: Sequence[Any], terms: Terms, tax_after_early: int
+) -> tuple[dict[int | None, int], dict[int | None, int]]:
+    """Of each charged line, by its index."""
+    prices = less_discount(lines)
+    tax = tax_after_early if terms.early else terms.tax(sum(prices.values()))
+    taxes = dict(zip(prices, share_out(tax, list(prices.values())), strict=True))
+    return {index: price - terms.inside(taxes[index]) for index, price in prices.items()}, taxes
 
 
 def subtotal(lines: list[Line]) -> int:
+    """At listed prices."""
     return sum(line.amount for line in lines)
 
 
@@ -152,8 +175,8 @@ def check_figures(invoice: Row, lines: list[Line], terms: Terms, report: Report)
             f"its {line.kind} line{f' for {line.name!r}' if line.name else ''}", "missing", line.amount
         )
 
-    stated, net = Terms.on(invoice), subtotal(lines)
-    tax = tax_of(lines, terms)
+    stated, tax = Terms.on(invoice), tax_of(lines, terms)
+    net = subtotal(lines) - terms.inside(tax)
     report.check("its commitment", stated.commitment, terms.commitment)
     if any(line.kind == "DISCOUNT" for line in lines):
         report.check(
@@ -162,6 +185,12 @@ def check_figures(invoice: Row, lines: list[Line], terms: Terms, report: Report)
             (terms.percent_off, terms.amount_off),
         )
     report.check("its tax rate", stated.tax_rate, terms.tax_rate)
+    report.check("its tax treatment", stated.treatment, terms.treatment)
+    report.check("having prices that include tax", stated.inclusive, terms.inclusive)
     report.check("its subtotal", invoice.subtotal, net)
     report.check("its tax", invoice.tax_amount, tax)
     report.check("its total", invoice.total, net + tax + invoice.carried_amount)
+    earned, _ = net_and_tax(invoice.lines, stated, invoice.tax_amount)
+    for index, row in enumerate(invoice.lines):
+        undated = row.amount if row.kind in ("UNUSED_TIME", "TO_BALANCE") else 0
+        report.check(f"the revenue of the line '{row.description}'", row.net, earned.get(index, undated))

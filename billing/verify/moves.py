@@ -29,6 +29,8 @@ class Part:
     # Whether the calendar made it short, and whether fees fall due at its end.
     short_first: bool = False
     ends_term: bool = True
+    # Of a trial: each plan that it left for another product, and when.
+    left: tuple[tuple[Facts, datetime], ...] = ()
 
     def __post_init__(self) -> None:
         # Where it would have ended had no change cut it short. Events stamped before this are its own.
@@ -94,7 +96,7 @@ class Keep:
 
 @dataclass(frozen=True)
 class Glance:
-    """A time when an open period's usage was priced: for a threshold invoice, or because events were voided."""
+    """A time when an open period's usage was priced: for a threshold invoice, or to look for a surplus."""
 
     step: int
     part: Part
@@ -102,6 +104,8 @@ class Glance:
     terms: Facts
     invoice: Row | None = None
     voiding: Row | None = None
+    # Where the subscription had ended before the period did.
+    until: datetime | None = None
 
 
 @dataclass(frozen=True)

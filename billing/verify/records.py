@@ -97,7 +97,7 @@ def read_customers(store_id: int, customer_ids: Collection[int]) -> list[Row]:
     _hang(
         subscriptions,
         "checkouts",
-        rows_of(Checkout.objects.filter(theirs), "subscription_id", "step"),
+        rows_of(Checkout.objects.filter(theirs), "subscription_id", "step", "vouched"),
         "subscription_id",
     )
     held = Coupon.objects.filter(pk__in={each.coupon_id for each in subscriptions} - {None})

@@ -7,7 +7,7 @@ from fractions import Fraction
 
 from billing.verify.arithmetic import nearest, seconds, share_out
 from billing.verify.findings import Report
-from billing.verify.lines import DISCOUNTED, Line, Terms, less_discount
+from billing.verify.lines import DISCOUNTED, Line, Terms, less_discount, net_and_tax
 from billing.verify.records import Row
 
 NEVER = datetime.max.replace(tzinfo=UTC)
@@ -27,11 +27,9 @@ class Kept:
     """What the store still had of a settled invoice just before a step, or has now."""
 
     def __init__(self, invoice: Row, customer: Row, step: int | None = None) -> None:
-        self.net = less_discount(invoice.lines)
+        self.net, self.tax = net_and_tax(invoice.lines, Terms.on(invoice), invoice.tax_amount)
         self.paid_for = dict(self.net)
-        tax = nearest(sum(self.net.values()) * Terms.on(invoice).tax_rate)
-        tax = self.tax_paid = invoice.tax_amount if invoice.terms_fields.get("invoiced") else tax
-        self.tax = dict(zip(self.net, share_out(tax, list(self.net.values())), strict=True))
+        tax = self.tax_paid = sum(self.tax.values())
         self.net[None], self.tax[None] = invoice.carried_amount, 0
 
         used: Counter[int] = Counter()
@@ -141,10 +139,11 @@ def check_unused_time(
     for invoice, index, fee in fees[-1:]:
         if fee.amount and fee.period_end and change.at < fee.period_end:
             kept, worth = Kept(invoice, customer, change.step), _worth(invoice, index, change)
-            moved, net = max(0, worth - kept.paid_for[index]), min(worth, kept.net[index])
-            tax = kept.tax[index]
-            if net < kept.net[index]:
-                tax = min(tax, nearest(net * Terms.on(invoice).tax_rate))
+            moved, terms = max(0, worth - less_discount(invoice.lines)[index]), Terms.on(invoice)
+            net, tax = kept.net[index], kept.tax[index]
+            if worth < net + terms.inside(tax):
+                tax = max(min(tax, terms.tax(worth)), terms.inside(worth - net))
+                net = worth - terms.inside(tax)
             amount = min(net + tax, kept.money)
             for repayment in stated:
                 on_it = on_repayment(repayment, invoice, report)

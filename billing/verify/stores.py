@@ -1,15 +1,17 @@
-"""Audits a store. It takes no lock, and reads a few customers at a time in a short snapshot."""
+"""Audits a store. It takes no lock, and reads its books, and then a few customers at a time, each in a snapshot."""
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from fractions import Fraction
 
+from django.db import DataError, transaction
 from django.db.models import Count, Exists, F, Max, OuterRef, QuerySet, Window
 from django.db.models.functions import Lag
 
 from billing.models import CreditNote, Invoice, Numbering, SandboxCharge, TaxRate
 from billing.verify.arithmetic import Tariff
+from billing.verify.books import check_books
 from billing.verify.customers import Audit, audit_customer
 from billing.verify.findings import Finding, Report
 from billing.verify.history import History
@@ -36,7 +38,8 @@ def _check_numbers(store: Store, report: Report) -> None:
     drawn = dict(Numbering.objects.filter(store=store).values_list("series", "last"))
     for series, rows in (("invoice", Invoice.objects), ("credit note", CreditNote.objects)):
         found = rows.filter(store=store).aggregate(count=Count("pk"), highest=Max("number", default=0))
-        report.check(f"the count of its {series}s", found["count"], drawn.get(series, 0))
+        skipped = store.first_invoice_number - 1 if series == "invoice" else 0
+        report.check(f"the count of its {series}s", found["count"], drawn.get(series, skipped) - skipped)
         report.check(f"its highest {series} number", found["highest"], drawn.get(series, 0))
         # A number is held until its document is stored, so ids rise with numbers.
         in_turn = rows.filter(store=store).annotate(before=Window(Lag("pk"), order_by="number"))
@@ -72,13 +75,26 @@ def _check_present_terms(store: Store, report: Report) -> None:
 def audit_store_itself(store: Store) -> list[Finding]:
     """What belongs to no customer: the numbering, today's rates, and money taken for no invoice."""
     report = Report(None, f"store {store.public_id}")
-    _check_numbers(store, report)
+    _check_numbers(Store.objects.get(pk=store.pk), report)
     _check_present_terms(store, report)
     charges = SandboxCharge.objects.filter(
         store=store, succeeded=True, attempt__invoice=None, attempt__check_at=None
     )
     for payment, amount in charges.values_list("attempt__public_id", "amount") if store.sandbox else ():
         report.differs(f"what the gateway took for payment {payment}, which has no invoice,", amount, None)
+    return report.findings
+
+
+@snapshot()
+def audit_books(store: Store) -> list[Finding]:
+    report = Report(None, f"the books of store {store.public_id}")
+    try:
+        with transaction.atomic():
+            check_books(store, report)
+    except (LookupError, TypeError, ValueError, ArithmeticError, DataError) as error:
+        report.differs(
+            "their shape", f"unreadable ({type(error).__name__}: {error})", "as Meterbook writes it"
+        )
     return report.findings
 
 
@@ -121,6 +137,7 @@ def audit_store(
             yield from (finding for finding in audit.findings if recent(finding.at))
             checked_one()
         after = some[-1]
+    yield from (finding for finding in audit_books(store) if recent(finding.at))
 
 
 def verify_store(store: Store, checked_one: Callable[[], object] = lambda: None) -> Iterator[str]:

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from fractions import Fraction
 
 from billing.verify.arithmetic import Facts, Tariff, nearest, seconds, share_out
@@ -25,6 +25,11 @@ class Rate:
     # Where it carries over: its quantity. Where it is time-weighted: the part of the cycle that is billed.
     level: Fraction | None = None
     share: Fraction | None = None
+    # The plans that a trial has left bill time-weighted levels for their own time. None runs to the end.
+    times: list[tuple[datetime, datetime | None]] = field(default_factory=list)
+
+    def spans(self, whole: Span) -> list[Span]:
+        return [(start, end or whole[1]) for start, end in self.times] or [whole]
 
 
 @dataclass
@@ -45,7 +50,15 @@ def stored_debts(period: Row | None) -> list[Debt]:
     ]
 
 
-def level_over(span: Span, readings: list[Cell], aggregation: str, *, cut: bool) -> Fraction:
+def level_over(spans: list[Span], readings: list[Cell], aggregation: str, *, cut: bool) -> Fraction:
+    found = sum(_held_in(span, readings, aggregation, cut) for span in spans)
+    if aggregation != "TIME_WEIGHTED":
+        return Fraction(found)
+    return Fraction(nearest(Fraction(found * 10**9, sum(seconds(*span) for span in spans) or 1)), 10**9)
+
+
+def _held_in(span: Span, readings: list[Cell], aggregation: str, cut: bool) -> Fraction:
+    """The level or, where it is time-weighted, its sum over the seconds."""
     start, end = span
     if cut and aggregation != "TIME_WEIGHTED":
         end += timedelta(seconds=1)
@@ -61,8 +74,7 @@ def level_over(span: Span, readings: list[Cell], aggregation: str, *, cut: bool)
             since = at
     if aggregation != "TIME_WEIGHTED":
         return max(held if aggregation == "MAX" else held[-1:], default=Fraction(0))
-    area += sum(held[-1:]) * seconds(since, end)
-    return Fraction(nearest(area * 10**9 / (seconds(start, end) or 1)), 10**9)
+    return area + sum(held[-1:]) * seconds(since, end)
 
 
 def offsets_in_trial(tab: Tab) -> list[Debt]:

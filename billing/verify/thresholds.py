@@ -3,7 +3,7 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from billing.verify.arithmetic import nearest, share_out
+from billing.verify.arithmetic import share_out
 from billing.verify.lines import Line, Terms, metered, subtotal, taken_off, tax_of
 from billing.verify.moves import Glance, Part, Undo
 from billing.verify.records import Row
@@ -15,14 +15,14 @@ from billing.verify.versions import Parties, Standing
 class Early:
     standing: Standing
     usage: list[Line]
-    # Its version of the moment, and what that still stands for.
+    # Its version of the moment, and what that still stands for at listed prices.
     invoice: Row
     net: int
     tax: int
 
     def take_next(self) -> None:
         self.invoice = self.standing.check_next()
-        self.net, self.tax = self.invoice.subtotal, self.invoice.tax_amount
+        self.net, self.tax = subtotal(self.invoice.lines), self.invoice.tax_amount
 
     def next_is_lowered(self) -> bool:
         return any(Terms.on(each).early > Terms.on(self.invoice).early for each in self.standing.versions[:1])
@@ -60,8 +60,8 @@ class Thresholds:
             early, rate = live[at], live[at].standing.terms.tax_rate
             if (net := min(early.net, sum(each.net for each in live[: at + 1]) - owed)) > 0:
                 alike = [each for each in live[: at + 1] if each.standing.terms.tax_rate == rate]
-                over = sum(each.tax for each in alike) - nearest(
-                    (sum(each.net for each in alike) - net) * rate
+                over = sum(each.tax for each in alike) - early.standing.terms.tax(
+                    sum(each.net for each in alike) - net
                 )
                 cuts.append((early, net, early.tax if net == early.net else min(max(over, 0), early.tax)))
         return cuts
@@ -96,7 +96,7 @@ class Thresholds:
         standing = early.standing
         whole = subtotal(standing.lines) + taken_off(standing.lines)
         left_tax = tax_of(standing.lines, standing.terms) - tax
-        off, off_tax = taken_off(standing.lines) + net, nearest(whole * standing.terms.tax_rate) - left_tax
+        off, off_tax = taken_off(standing.lines) + net, standing.terms.tax(whole) - left_tax
         standing.terms, standing.deducts = replace(standing.terms, early=off, early_tax=off_tax), True
         standing.lines = standing.with_usage(early.usage)
         early.take_next()
@@ -113,7 +113,7 @@ class Thresholds:
         ][:1]
         kept = Kept(invoice, self.parties.customer, stated[0].step if stated else step)
         most = []
-        for wanted, left in ((net, kept.net), (tax, kept.tax)):
+        for wanted, left in ((max(0, net - early.standing.terms.inside(tax)), kept.net), (tax, kept.tax)):
             lines = {index: amount for index, amount in left.items() if index is not None}
             parts = share_out(min(wanted, sum(lines.values())), list(lines.values()))
             most.append(dict[int | None, int](zip(lines, parts, strict=True)))
@@ -144,7 +144,7 @@ class Thresholds:
             invoice, report = early.invoice, self.report.on_invoice(early.invoice)
             for unexplained in early.standing.versions:
                 self.report.on_invoice(unexplained).differs("the reissue", "issued", None)
-            says = invoice.subtotal - invoice.surplus, invoice.tax_amount - invoice.surplus_tax
+            says = subtotal(invoice.lines) - invoice.surplus, invoice.tax_amount - invoice.surplus_tax
             report.check("what it still stands for, and its tax,", says, (early.net, early.tax))
             for each in invoice.repayments:
                 if (each.reason == "SURPLUS" or each.voiding_id) and each.id not in self.explained:

@@ -33,6 +33,7 @@ class Timeline:
         self.first_number = 1
         self.terms: Facts = {}
         self.paused = self.ended = False
+        self.ended_at: datetime | None = None
         self.change: tuple[Due, datetime] | None = None
 
         counts = [Row(**count, period=period) for period in subscription.periods for count in period.counts]
@@ -47,10 +48,7 @@ class Timeline:
             if hasattr(entry, "facts"):
                 self._take_terms(entry)
             elif hasattr(entry, "voids"):
-                for part in self.parts[-1:]:
-                    self.moves.append(
-                        Glance(entry.step, part, replace(part), self.terms, entry.invoice, entry.voids)
-                    )
+                self._glance(entry.step, entry.invoice, entry.voids)
             elif hasattr(entry, "invoice_now"):
                 self._take_one_off(entry)
             elif entry.period.number >= self.first_number:
@@ -59,6 +57,12 @@ class Timeline:
     @property
     def part(self) -> Part:
         return self.parts[-1]
+
+    def _glance(self, step: int, invoice: Row | None = None, voiding: Row | None = None) -> None:
+        for part in self.parts[-1:]:
+            until = self.ended_at and max(part.start, self.ended_at.replace(microsecond=0))
+            until = until if until and until < part.end else None
+            self.moves.append(Glance(step, part, replace(part), self.terms, invoice, voiding, until))
 
     def _is_final(self, end: datetime) -> bool:
         return bool(self.terms["ends_at"] and moment(self.terms["ends_at"]) <= end)
@@ -153,6 +157,8 @@ class Timeline:
             self._move_trial_end(row)
         elif row.cause == "CLOSE":
             self._close(row)
+        elif row.cause == "SURPLUS":
+            self._glance(row.step)
         if (
             row.cause == "RESUME"
             and self.parts
@@ -162,7 +168,7 @@ class Timeline:
             self.anchor = row.since.replace(microsecond=0)
         self.paused = {"PAUSE": True, "RESUME": False}.get(row.cause, self.paused)
         if row.cause in ("CANCEL", "END"):
-            self.ended = True
+            self.ended, self.ended_at = True, row.since
         for part in self.parts[-1:] if row.cause == "CANCEL" else ():
             if part.end <= row.since and not part.closing and part.number in self.stored:
                 self.report.on_period(self.subscription, part.number, part.end).differs(
@@ -226,6 +232,8 @@ class Timeline:
         if new_cycle:
             self.anchor = part.end if part.is_trial else at
         if part.is_trial:
+            if plan["product_id"] != before["plan"]["product_id"]:
+                part.left += ((before["plan"], at),)
             return
         cycle, term = self._cycle(at), self._term(at)
         rest = (at, cycle[1])

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from dataclasses import replace
-from datetime import timedelta
+from datetime import datetime, timedelta
 from fractions import Fraction
 
 from billing.verify.arithmetic import Facts, seconds
@@ -109,8 +109,20 @@ class Usage:
         return facts
 
     def _rates_of(self, plan: Facts, part: Part, step: int, terms: Facts) -> dict[int, Rate]:
-        prices = self.history.metered_prices(plan, self.timeline.subscription.currency, step)
-        return {price_id: Rate(self._price_for(price_id, part, step, terms) or {}) for price_id in prices}
+        def priced(of: Facts) -> list[int]:
+            return list(self.history.metered_prices(of, self.timeline.subscription.currency, step))
+
+        rates = {
+            price_id: Rate(self._price_for(price_id, part, step, terms) or {}) for price_id in priced(plan)
+        }
+        since: datetime | None = part.start
+        for held, until in (*part.left, (plan, None)) if part.left else ():
+            for price_id in priced(held):
+                facts = self._price_for(price_id, part, step, terms) or {}
+                if since and facts["aggregation"] == "TIME_WEIGHTED":
+                    rates.setdefault(price_id, Rate(facts)).times.append((since, until))
+            since = until
+        return rates
 
     def _place_meters(self, tab: Tab, debts: list[Debt], part: Part, step: int, terms: Facts) -> None:
         """Another plan's meter joins the rate of its name. Failing that, its events keep their own price."""
@@ -149,7 +161,7 @@ class Usage:
         known = [cell for cell in self.standing([*earlier, *tab.cells], step) if cell.reading]
         return {
             price_id: level_over(
-                span,
+                tab.rates[price_id].spans(span),
                 [
                     cell
                     for cell in known
@@ -166,7 +178,7 @@ class Usage:
             rate = tab.rates[price_id]
             rate.level = level
             if rate.facts["aggregation"] == "TIME_WEIGHTED":
-                rate.share = Fraction(seconds(*span), part.cycle_seconds)
+                rate.share = Fraction(sum(seconds(*each) for each in rate.spans(span)), part.cycle_seconds)
 
     def _debts_into(self, part: Part) -> list[Debt]:
         if part.number == self.timeline.first_number:
@@ -183,7 +195,7 @@ class Usage:
             self._debts_into(part),
         )
         self._place_meters(tab, debts, part, step, terms)
-        self._set_levels(tab, part, (part.start, part.end), step, cut=False)
+        self._set_levels(tab, part, (part.start, glance.until or part.end), step, cut=bool(glance.until))
         for rate in tab.rates.values():
             rate.flat_paid = self._flat_fees_before(part)[rate.facts["event_name"]]
         lines = price_usage(self.events, tab, offsets_in_trial(tab) if part.is_trial else debts)

@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from fractions import Fraction
 
 from billing.verify.findings import Report
 from billing.verify.history import History, held_at
 from billing.verify.lines import Line, Terms, check_figures, less_early, with_commitment_and_discount
 from billing.verify.moves import Span
 from billing.verify.records import Row
+from billing.verify.reliefs import is_reverse_charged
 
 
 def versions_of(invoice: Row) -> list[Row]:
@@ -49,15 +51,31 @@ class Standing:
         given = [*(line for line in self.fees if line.kind != "ONE_OFF"), *usage, *one_offs]
         return less_early(with_commitment_and_discount(given, self.terms), self.terms, shown=self.deducts)
 
-    def tax_anew(self, step: int, priced_at: int | None = None) -> None:
-        own, customers = (
-            held_at(self.parties.subscription.terms, step),
-            held_at(self.parties.customer.places, step),
+    def tax_anew(self, step: int, checkout: Row | None = None) -> None:
+        """A checkout's invoice is taxed as it was when it was priced."""
+        customer, history = self.parties.customer, self.parties.history
+        own, theirs = (
+            held_at(self.parties.subscription.terms, step) or {},
+            held_at(customer.places, step) or {},
         )
-        self.place = (own and own["place"]) or (customers and customers["place"]) or ["", ""]
-        rate = self.parties.history.tax_rate(self.place, priced_at or step)
-        if rate != self.terms.tax_rate:
-            self.terms = replace(self.terms, tax_rate=rate, early_tax=None)
+        self.place = own.get("place") or theirs.get("place") or ["", ""]
+        priced_at, proved = step, not own.get("unproved")
+        if checkout:
+            priced_at, proved = checkout.step or step, checkout.vouched
+        # Dated terms hold no tax id, so the printed one is taken.
+        tax_id = self.versions[0].buyer_fields.get("tax_id", "") if self.versions else ""
+        if proved and (held_at(customer.places, priced_at) or {}).get("exempt"):
+            rate, treatment = Fraction(0), "EXEMPT"
+        elif is_reverse_charged(history.settings(priced_at), self.place[0].upper(), tax_id):
+            rate, treatment = Fraction(0), "REVERSE_CHARGE"
+        else:
+            rate = history.tax_rate(self.place, priced_at)
+            treatment = "STANDARD" if rate else "NONE"
+        early_tax = self.terms.early_tax if rate == self.terms.tax_rate else None
+        inclusive = self.parties.subscription.terms[0].facts.get("tax_inclusive", False)
+        self.terms = replace(
+            self.terms, tax_rate=rate, early_tax=early_tax, treatment=treatment, inclusive=inclusive
+        )
 
     def check_next(self) -> Row:
         invoice, customer, subscription = (
@@ -70,6 +88,9 @@ class Standing:
         if self.span:
             report.check("its period", (invoice.period_start, invoice.period_end), self.span)
         report.check("being its subscription's customer's", invoice.customer_id == customer.id, True)
+        if invoice.step:
+            prefix = self.parties.history.settings(invoice.step)["invoice_prefix"]
+            report.check("its prefix", invoice.prefix, prefix)
         report.check("its currency", invoice.currency, subscription.currency)
         report.check("the currency of its terms", invoice.terms_fields["currency"], subscription.currency)
         report.check("its buyer's country", address.get("country") or None, self.place[0] or None)

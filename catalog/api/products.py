@@ -42,6 +42,7 @@ class ProductChanges(CamelBody):
     usage_interval: Literal["MONTHLY"] | UnsetType | None = UNSET
     anchor: Product.Anchor | UnsetType = UNSET
     timezone: Zone | UnsetType = UNSET
+    tax_inclusive: bool | UnsetType = UNSET
     trial_days: TrialDays | UnsetType | None = UNSET
     currency: Currency | UnsetType = UNSET
     minimum_commitment: Money | UnsetType = UNSET
@@ -90,6 +91,7 @@ class ProductAnswer(CamelAnswer):
     usage_interval: str | None = None
     anchor: str = "START"
     timezone: str = "UTC"
+    tax_inclusive: bool = False
     trial_days: int
     minimum_commitment: int
     metadata: dict[str, str]
@@ -113,6 +115,7 @@ def present_product(product: Product) -> ProductAnswer:
         usage_interval=product.usage_interval or None,
         anchor=product.anchor,
         timezone=product.timezone,
+        tax_inclusive=product.tax_inclusive,
         trial_days=product.trial_days,
         minimum_commitment=product.commitment,
         metadata=product.metadata,
@@ -159,7 +162,7 @@ class ProductDetail(ProductView):
     def patch(self, product_id: str, body: ProductChanges) -> ProductAnswer:
         """Change a product
 
-        Live subscriptions keep the base fee, commitment and interval that they signed up with.
+        Live subscriptions keep the base fee, commitment, interval and `taxInclusive` that they signed up with.
         """
         return present_product(update_product(self.find(listed_products(), product_id), **body.fields()))
 

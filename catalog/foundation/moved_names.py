@@ -74,4 +74,5 @@ MOVED = {
     "catalog.stores.snapshots": "catalog.foundation.snapshots",
     "catalog.stores.spreadsheets": "catalog.foundation.spreadsheets",
     "catalog.stores.times": "catalog.foundation.times",
+    "subscriptions.places": "catalog.foundation.places",
 }

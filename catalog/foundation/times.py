@@ -44,3 +44,10 @@ def iso(moment: datetime, timespec: str = "milliseconds") -> str:
 
 def whole_second(moment: datetime) -> datetime:
     return moment.replace(microsecond=0)
+
+
+def check_range(start: datetime | None, end: datetime | None) -> tuple[datetime, datetime]:
+    """An open end is as far as a time can be."""
+    if start and end and end < start:
+        raise Invalid("must not be before the start", "to")
+    return start or EARLIEST, end or LATEST

@@ -9,6 +9,8 @@ from django.utils import timezone
 from catalog.foundation.fields import AmountField, SecretField, public_id
 from catalog.foundation.steps import step_field
 
+USUAL_PREFIX = "INV-"
+
 
 def default_retry_hours() -> list[int]:
     return [24, 48, 72, 96]
@@ -24,6 +26,44 @@ class Store(models.Model):
     clock = models.DateTimeField(null=True, blank=True, help_text="Empty while the store follows real time.")
     address = models.TextField(blank=True, max_length=500, help_text="The seller's address on invoices.")
     tax_id = models.CharField(max_length=64, blank=True)
+    country = models.CharField(
+        max_length=2,
+        blank=True,
+        default="",
+        db_default="",
+        help_text="The seller's. Two letters, such as DE.",
+    )
+    reverse_charge = models.BooleanField(
+        default=False,
+        db_default=False,
+        help_text="A buyer in another EU country who gives a well-formed VAT number pays no tax.",
+    )
+    invoice_prefix = models.CharField(
+        max_length=20,
+        blank=True,
+        default=USUAL_PREFIX,
+        db_default=USUAL_PREFIX,
+        help_text="Printed before the number.",
+    )
+    first_invoice_number = models.PositiveBigIntegerField(
+        default=1,
+        db_default=1,
+        validators=[MinValueValidator(1), MaxValueValidator(10**15)],
+        help_text="To go on from another system's. It is fixed once an invoice has been issued.",
+    )
+    e_invoices = models.BooleanField(
+        "e-invoices",
+        default=False,
+        db_default=False,
+        help_text="PDFs carry their EN 16931 e-invoice, as Factur-X.",
+    )
+    reminder_days = ArrayField(
+        models.PositiveIntegerField(),
+        default=list,
+        db_default=[],
+        blank=True,
+        help_text="When an unpaid transfer invoice gets a reminder, in days after it was due. Such as 3, 14.",
+    )
     support_email = models.EmailField(
         blank=True, help_text="Customers' replies go here, and so does word of a failing webhook."
     )
@@ -71,6 +111,11 @@ class Store(models.Model):
     @property
     def grace(self) -> timedelta:
         return timedelta(hours=self.grace_hours)
+
+    @property
+    def next_invoice_number(self) -> int:
+        last = self.numberings.filter(series="invoice").values_list("last", flat=True).first()
+        return last + 1 if last else self.first_invoice_number
 
     def reviews(self, total: int) -> bool:
         return self.review_above is not None and total > self.review_above

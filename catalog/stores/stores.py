@@ -6,23 +6,49 @@ from django.db import transaction
 from django.dispatch import Signal
 
 from catalog.foundation.changes import apply_changes, validate
-from catalog.foundation.refusals import Invalid
+from catalog.foundation.places import country_code
+from catalog.foundation.refusals import Conflict, Invalid
 from catalog.foundation.times import whole_second
+from catalog.foundation.vat import MEMBER_STATES
 from catalog.stores.models import Store
 from catalog.stores.terms import Kind, date_store_terms
 
 LONGEST_DUNNING_HOURS = 90 * 24
-DATED = ("final_base_fee", "grace_hours", "review_above")
+LONGEST_REMINDING_DAYS = 365
+DATED = (
+    "final_base_fee",
+    "grace_hours",
+    "review_above",
+    "country",
+    "reverse_charge",
+    "invoice_prefix",
+    "first_invoice_number",
+)
 
-# Sent with the `store`, for the renewals that are already waiting.
-grace_changed = Signal()
+# Sent with the `store` and the names of what has `changed`, for the work that is already waiting.
+settings_changed = Signal()
+
+
+def _check_rising(numbers: list[int], most: int, field: str) -> None:
+    if any(earlier >= later for earlier, later in pairwise([0, *numbers, most + 1])):
+        raise Invalid(f"must rise, from 1 to at most {most}", field)
 
 
 def _check(store: Store) -> None:
+    store.country = store.country and country_code(store.country)
     validate(store)
-    hours = [0, *store.retry_hours]
-    if any(earlier >= later for earlier, later in pairwise(hours)) or hours[-1] > LONGEST_DUNNING_HOURS:
-        raise Invalid(f"must rise, from 1 to at most {LONGEST_DUNNING_HOURS}", "retry_hours")
+    _check_rising(store.retry_hours, LONGEST_DUNNING_HOURS, "retry_hours")
+    _check_rising(store.reminder_days, LONGEST_REMINDING_DAYS, "reminder_days")
+    if store.reverse_charge and store.country not in MEMBER_STATES:
+        raise Invalid("needs the store's country, which must be in the EU", "reverse_charge")
+    if store.e_invoices and not store.country:
+        raise Invalid("needs the store's country", "e_invoices")
+    prefix = store.invoice_prefix
+    if not prefix.isprintable() or prefix[-1:].isdigit() or prefix.upper() == "CN-":
+        raise Invalid(
+            "must be printable, must not end in a digit, and must not be CN-, which credit notes have",
+            "invoice_prefix",
+        )
 
 
 def _date(store: Store) -> None:
@@ -43,11 +69,18 @@ def create_store(name: str, *, sandbox: bool, clock: datetime | None = None, **d
 @transaction.atomic
 def update_store(store: Store, **changes: Any) -> Store:
     store = Store.objects.select_for_update(no_key=True).get(pk=store.pk)
+    if (number := changes.pop("next_invoice_number", None)) and number != store.next_invoice_number:
+        changes["first_invoice_number"] = number
     changed = apply_changes(store, changes)
     _check(store)
     store.save()
-    if "grace_hours" in changed:
-        grace_changed.send(Store, store=store)
+    settings_changed.send(Store, store=store, changed=changed)
     if changed.intersection(DATED):
-        _date(store)
+        _date(store)  # Which waits for any invoice that is being issued.
+    if ("first_invoice_number" in changed or number) and store.next_invoice_number != (
+        number or store.first_invoice_number
+    ):
+        raise Conflict(
+            "cannot change once an invoice has been issued, since numbers have no gaps", "next_invoice_number"
+        )
     return store

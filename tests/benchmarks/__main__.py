@@ -1,6 +1,6 @@
 """`make bench`: measures the product as it is deployed, and prints medians and ratios.
 
-Name suites to run only those: ingest, reads, renewals, importing, voiding. Run it alone on the machine.
+Name suites to run only those: ingest, reads, renewals, importing, voiding, books. Run it alone on the machine.
 """
 
 import argparse
@@ -19,7 +19,7 @@ from config.home import Home
 from config.services.embedded import own_services
 from tests.support.installation import PROJECT, Installation
 
-SUITES = ("ingest", "reads", "renewals", "importing", "voiding")
+SUITES = ("ingest", "reads", "renewals", "importing", "voiding", "books")
 
 
 def main():

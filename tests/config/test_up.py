@@ -52,7 +52,7 @@ def bash(running, script):
 def test_what_it_prints_works(running):
     output = running.process.log.read_text()
     assert json.loads(bash(running, re.search(r"curl .*?}'", output, re.DOTALL)[0]))["data"]["accepted"] == 1
-    assert re.search(r"input_tokens · [\d,]+ × \$3.00 / 1,000,000", output)
+    assert re.search(r"input_tokens \(model: any other\) · [\d,]+ × \$3.00 / 1,000,000", output)
     login = {"username": printed(running, "Username"), "password": printed(running, "Password")}
     assert "Demo Store" in Visitor().submit(f"{printed(running, 'Admin')}login/", login).text
     demo = Shop(running.site, printed(running, "Store"), printed(running, "Token"))

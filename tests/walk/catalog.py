@@ -75,10 +75,12 @@ COUPONS = {
 
 
 class Catalog:
-    def __init__(self, store):
+    def __init__(self, store, inclusive):
         self.plans, self.rates = {}, []
         for title, (fields, meters) in PLANS.items():
-            self.plans[title] = product = ProductFactory(store=store, title=title, **fields)
+            self.plans[title] = product = ProductFactory(
+                store=store, title=title, tax_inclusive=inclusive, **fields
+            )
             self.rates += [RateFactory(product=product, **meter) for meter in meters]
         calls = MeterFactory(store=store, event_name="calls", quantities="DECIMAL", window="ANY")
         item = {"product": self.plans["basic"], "interval": "WEEKLY"}

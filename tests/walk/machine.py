@@ -27,6 +27,7 @@ from billing.payments.refunds import refund_invoice
 from billing.renewals.clock import advance_clock
 from billing.renewals.plan_changes import change_plan, preview_change
 from billing.renewals.work import run_due
+from billing.reports.exports import export_csv
 from billing.selling import lifecycle
 from billing.selling.cards import pay_invoice, set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
@@ -98,14 +99,21 @@ class Walk(RuleBasedStateMachine):
         signups=st.lists(SIGNUP, min_size=2, max_size=3),
         hours=one_of([24, 48, 72, 96], [24], []),
         grace=one_of(0, 0, 30),
+        inclusive=st.booleans(),
     )
-    def open_store(self, signups, hours, grace):
-        self.store = StoreFactory(retry_hours=hours, grace_hours=grace)
-        self.catalog, self.serial = Catalog(self.store), count()
+    def open_store(self, signups, hours, grace, inclusive):
+        self.store = StoreFactory(
+            retry_hours=hours,
+            grace_hours=grace,
+            country="IE",
+            tax_id="IE6388047V",
+            first_invoice_number=1 + 40 * inclusive,
+        )
+        self.catalog, self.serial = Catalog(self.store, inclusive), count()
         self.customers = [CustomerFactory(store=self.store, address=place) for place in PLACES[:2]]
         for customer in self.customers:
             CardFactory(customer=customer)
-        self.sent, self.acknowledged = [], set()
+        self.sent, self.acknowledged, self.closed_books = [], set(), []
         for which, signup in enumerate(signups):
             self.subscribe(which, signup)
 
@@ -144,7 +152,15 @@ class Walk(RuleBasedStateMachine):
             return
         if way == "checkout":
             product = self.catalog.plans[signup["plan"]]
-            if checkout := self.act(create_checkout, product, 2, customer.buyer, signup["coupon"], self.now):
+            if checkout := self.act(
+                create_checkout,
+                product,
+                2,
+                customer.buyer,
+                signup["coupon"],
+                self.now,
+                vouched=signup["holds"],
+            ):
                 pay_checkout(checkout, "pm_card_ok", self.now)
             return
         items = [(price, 1) for price in self.catalog.items if way != "product"]
@@ -430,6 +446,36 @@ class Walk(RuleBasedStateMachine):
         else:
             self.act(remove_tax_rate, self.store, country, "")
 
+    @rule(
+        which=WHICH,
+        change=one_of(
+            {"tax_exempt": True, "tax_exempt_reason": "Charity"},
+            {"tax_exempt": False},
+            {"tax_id": "DE123456788"},
+            {"tax_id": "DE123456789", "invoice_emails": ["books@example.com"]},
+        ),
+    )
+    def edit_tax_status(self, which, change):
+        self.act(edit_customer, self.customer(which), **change)
+
+    @rule(
+        setting=one_of(
+            ("reverse_charge", True),
+            ("reverse_charge", True),
+            ("reverse_charge", False),
+            ("country", "DE"),
+            ("invoice_prefix", "AC/"),
+            ("reminder_days", [1, 5]),
+        )
+    )
+    def set_invoicing(self, setting):
+        self.store = self.act(update_store, self.store, **dict([setting]))
+
+    @rule()
+    def close_the_books(self):
+        today = self.now.replace(hour=0, minute=0, second=0, microsecond=0)
+        self.closed_books.append((today, "".join(export_csv("journal", self.store, None, today))))
+
     @rule(which=WHICH)
     def confirm_the_buyer(self, which):
         self.act(confirm_buyer, self.subscription(which), self.now)
@@ -505,6 +551,8 @@ class Walk(RuleBasedStateMachine):
         assert not (differences := list(verify_store(self.store))), "\n".join(differences)
         stored = Event.objects.filter(meter__store=self.store).values_list("external_id", flat=True)
         assert sorted(stored) == sorted(self.acknowledged)
+        for day, journal in self.closed_books:
+            assert "".join(export_csv("journal", self.store, None, day)) == journal
         for customer in self.customers:
             invariants.no_more_came_back_than_was_paid(customer)
             invariants.the_money_matches_the_documents(customer)

@@ -71,7 +71,10 @@ class _Budget:
 
         levels = [*self.levels.get(meter.event_name, ()), (row.event_at, UNDRAWN_ID + row.index, quantity)]
         if meter.carries_over and self.usage.window:
-            event += Tally(level=read_level(self.usage.window, meter.event_name, meter.aggregation, levels))
+            spans = next((rate.spans for rate in rates if rate.meter_id == meter.id), ())
+            event += Tally(
+                level=read_level(self.usage.window, meter.event_name, meter.aggregation, levels, spans)
+            )
         if not any(dimension in rate.dimension_rates for rate in (*rates, *added)):
             dimension = ""
         tallies = self.usage.tallies

@@ -9,7 +9,7 @@ from catalog.stores.commands import store_named
 
 
 class Command(BaseCommand):
-    help = "Writes a store's invoices, invoice lines or events to standard output, as CSV."
+    help = "Writes a store's documents, payments, journal or events to standard output, as CSV."
     requires_system_checks = []
 
     def add_arguments(self, parser: CommandParser) -> None:
@@ -17,11 +17,14 @@ class Command(BaseCommand):
         parser.add_argument("--store", metavar="ID", required=True)
         parser.add_argument("--from", metavar="ISO", help="included")
         parser.add_argument("--to", metavar="ISO", help="excluded")
+        parser.add_argument(
+            "--units", choices=("minor", "major"), default="minor", help="major writes 1970 cents as 19.70"
+        )
 
     def handle(self, *args: Any, what: str, store: str, **options: Any) -> None:
         try:
             start, end = (options[name] and read_time(options[name], f"--{name}") for name in ("from", "to"))
-            chunks = export_csv(what, store_named(store), start, end)
+            chunks = export_csv(what, store_named(store), start, end, major=options["units"] == "major")
         except Invalid as refusal:
             raise CommandError(refusal) from None
         for chunk in chunks:

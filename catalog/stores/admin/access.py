@@ -30,6 +30,16 @@ def visible_stores(request: HttpRequest) -> QuerySet[Store]:
     return stores if is_superuser(request) else stores.filter(pk__in=_roles(request))
 
 
+def chosen_store(request: HttpRequest) -> Store | None:
+    """The one named by `?store=`, which is then kept for the session."""
+    stores = list(visible_stores(request))
+    wanted = request.GET.get("store") or request.session.get("dashboard_store")
+    store = next((store for store in stores if str(store.pk) == wanted), stores[0] if stores else None)
+    if store and "store" in request.GET:
+        request.session["dashboard_store"] = str(store.pk)
+    return store
+
+
 def managed_stores(request: HttpRequest) -> QuerySet[Store]:
     managed = [store_id for store_id, role in _roles(request).items() if role == Operator.Role.MANAGER]
     return (

@@ -96,12 +96,17 @@ def _read_custom(kind: type[Exact | Moment | Unsupported], value: object) -> Exa
         raise ValueError(refusal.message) from None
 
 
+def _bare(info: Any) -> list[Any]:
+    """The types inside any unions and annotations."""
+    inner = [info.type] if isinstance(info, inspect.Metadata) else getattr(info, "types", ())
+    return [bare for each in inner for bare in _bare(each)] or [info]
+
+
 def _choices(kind: Any, path: str) -> str:
     """The values that the enumeration at `path` allows."""
     found = [inspect.type_info(kind)]
     for step in [*re.findall(r"\[[^]]*]|[^.[]+", path), None]:
-        found = [inner for info in found for inner in getattr(info, "types", [info])]
-        found = [getattr(info, "type", info) for info in found]
+        found = [bare for info in found for bare in _bare(info)]
         if step is not None and step.startswith("["):
             found = [info.item_type for info in found if isinstance(info, inspect.ListType)]
         elif step is not None:

@@ -5,9 +5,11 @@ from msgspec import UNSET, Meta, UnsetType
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.types import CamelAnswer, CamelBody, Email, Money, Timestamp, given, stamp
-from catalog.stores.models import Store
-from catalog.stores.stores import update_store
+from catalog.stores.models import USUAL_PREFIX, Store
+from catalog.stores.stores import LONGEST_REMINDING_DAYS, update_store
 from catalog.stores.tokens import Scope
+
+Days = Annotated[int, Meta(ge=1, le=LONGEST_REMINDING_DAYS, description="After an invoice was due.")]
 
 
 class StoreChanges(CamelBody):
@@ -20,6 +22,12 @@ class StoreChanges(CamelBody):
     final_base_fee: bool | UnsetType = UNSET
     grace_hours: Annotated[int, Meta(ge=0, le=168)] | UnsetType = UNSET
     review_above: Money | UnsetType | None = UNSET
+    country: Annotated[str, Meta(max_length=2)] | UnsetType = UNSET
+    reverse_charge: bool | UnsetType = UNSET
+    invoice_prefix: Annotated[str, Meta(max_length=20)] | UnsetType = UNSET
+    next_invoice_number: Annotated[int, Meta(ge=1, le=10**15)] | UnsetType = UNSET
+    e_invoices: bool | UnsetType = UNSET
+    reminder_days: Annotated[list[Days], Meta(max_length=20)] | Days | UnsetType | None = UNSET
 
 
 class StoreAnswer(CamelAnswer):
@@ -35,6 +43,12 @@ class StoreAnswer(CamelAnswer):
     final_base_fee: bool
     grace_hours: int = 0
     review_above: int | None = None
+    country: str = ""
+    reverse_charge: bool = False
+    invoice_prefix: str = USUAL_PREFIX
+    next_invoice_number: int = 1
+    e_invoices: bool = False
+    reminder_days: list[int] = []
 
 
 def present_store(store: Store) -> StoreAnswer:
@@ -51,4 +65,7 @@ class StoreDetail(StoreApiView):
     @endpoint(Scope.STORE_WRITE)
     def patch(self, body: StoreChanges) -> StoreAnswer:
         """Change the store's settings"""
-        return present_store(update_store(self.store, **given(body)))
+        changes = given(body)
+        if not isinstance(days := changes.get("reminder_days", []), list):
+            changes["reminder_days"] = [days] if days else []
+        return present_store(update_store(self.store, **changes))

@@ -36,7 +36,11 @@ def test_a_difference_names_the_customer_the_document_and_both_figures(shop, sub
     assert verify(shop) == (True, "Checked 1 customer in 1 store: 0 differences.\n")
     set_first_tax(sub, 7)
     document = f"invoice INV-000001 ({sub.invoices[0]['id']})"
-    assert verify(shop) == (False, f"customer {sub.customer_id}: {document}: its tax is 7, but should be 0\n")
+    assert verify(shop) == (
+        False,
+        f"customer {sub.customer_id}: {document}: its tax is 7, but should be 0\n"
+        f"the books of store {shop.id}: the journal's receivable for USD is 7, but should be 0\n",
+    )
     found = {
         "store": shop.id,
         "customer": sub.customer_id,
@@ -45,11 +49,16 @@ def test_a_difference_names_the_customer_the_document_and_both_figures(shop, sub
         "says": "7",
         "should": "0",
     }
+    in_the_books = {
+        "customer": None,
+        "document": f"the books of store {shop.id}",
+        "what": "the journal's receivable for USD",
+    }
     passed, output = verify(shop, "--json")
     assert (passed, json.loads(output)) == (
         False,
         {
-            "differences": [found],
+            "differences": [found, found | in_the_books],
             "stores": 1,
             "customers": 1,
             "invoices": 2,

@@ -10,6 +10,7 @@ import pytest
 from msgspec.structs import replace
 
 from billing.models import Share
+from billing.verify import books
 from billing.verify.stores import verify_store
 from tests.billing.verify.story import live_through_a_summer
 
@@ -53,8 +54,8 @@ BY_JULY = {
         "'units' is 100, but should be 955",
     ),
     "tripled tax": (
-        "billing.bill:tax_on",
-        lambda real, *given: 3 * real(*given),
+        "billing.bill:_taxed",
+        lambda real, lines, terms: real(lines, terms, 3 * real(lines, terms).tax_amount),
         "its tax is 1026, but should be 342",
     ),
     "tax at another rate": (
@@ -190,13 +191,24 @@ def test_verify_names_the_fault(monkeypatch, name):
     assert words in "\n".join(verify_store(subscription.store))
 
 
-def test_the_honest_history_passes_without_a_call_to_the_engine():
+def test_the_honest_history_passes_without_a_call_to_the_engine(monkeypatch):
+    """But for asking the journal and the reports what they say."""
     subscription, called = live_through_a_summer(), set()
     subtotals = subscription.invoices.order_by("number").values_list("subtotal", flat=True)
     assert list(subtotals) == [1800, 3500, 5000, 7400, 7100, 7700]
 
+    def record(frame, *_):
+        called.add(frame.f_globals.get("__name__", ""))
+
+    def ask_the_books(*given, real=books._stated):
+        sys.setprofile(None)
+        stated = real(*given)
+        sys.setprofile(record)
+        return stated
+
     store = subscription.store
-    sys.setprofile(lambda frame, *_: called.add(frame.f_globals.get("__name__", "")))
+    monkeypatch.setattr(books, "_stated", ask_the_books)
+    sys.setprofile(record)
     try:
         assert list(verify_store(store)) == []
     finally:

@@ -100,3 +100,8 @@ def test_what_does_not_fit_is_refused(shop):
         "not an IANA time zone"
         in shop.refused("POST", "/subscriptions", body | {"timezone": "Mars/Olympus"})[1]
     )
+
+
+def test_an_unknown_anchor_is_refused_with_the_choices(shop):
+    body = {"customerId": "cus_none", "productId": "prd_none", "anchor": "calendar"}
+    assert shop.refused("POST", "/subscriptions", body) == (400, "anchor must be one of START, CALENDAR")

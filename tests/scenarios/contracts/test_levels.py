@@ -116,3 +116,24 @@ def test_what_makes_no_sense_is_refused(shop):
     sub = shop.join(shop.plan(0, 1, {"aggregation": "LAST"}))
     sub.report(1)
     assert shop.refused("PATCH", sub.meter_path, {"carriesOver": True})[0] == 409
+
+
+@pytest.mark.parametrize(
+    ("name", "back", "usage"),
+    [("units", False, [1000, 500]), ("other", False, [0, 500]), ("units", True, [833, 333])],
+)
+def test_each_plan_of_a_trial_bills_its_share_of_a_time_weighted_level(shop, name, back, usage):
+    shop.advance_to("2027-04-01")
+    first, second = (
+        shop.plan(1000, meter={"aggregation": "TIME_WEIGHTED", "unitPrice": price, "eventName": event})
+        for price, event in ((10, "units"), (20, name))
+    )
+    sub = shop.join(first, trialDays=30)
+    sub.report(100)
+    shop.advance_to("2027-04-16")
+    sub.change(second)
+    shop.advance_to("2027-04-21")
+    if back:
+        sub.change(first)
+    shop.advance_to("2027-05-01")
+    assert [amount for _, amount in sub.last_lines] == [1000, *usage]

@@ -122,3 +122,39 @@ def test_it_keeps_to_the_limit_for_review(shop):
     assert (sub.charges, sub.read()["awaitingReview"]) == ([], True)
     assert sum("$80.00 was not invoiced" in email["subject"] for email in shop.emails) == 1
     assert "must be at least 50" in shop.refused("PATCH", sub.path, {"thresholdAmount": 49})[1]
+
+
+LEVEL = {"aggregation": "TIME_WEIGHTED", "unitPrice": 10}
+
+
+def test_cancelling_now_gives_back_the_time_that_a_level_never_ran(shop):
+    shop.advance_to("2027-04-01")
+    sub = shop.join(shop.plan(0, meter=LEVEL), thresholdAmount=5000)
+    sub.report(1000)
+    shop.advance_to("2027-04-02")
+    sub.do("cancel", immediate=True)
+    assert (sub.charges, sub.credit_notes, sub.balance) == ([10_000], [("SURPLUS", 9667)], 9667)
+
+
+def test_a_retry_asks_for_no_more_than_the_period_stands_at(shop):
+    shop.advance_to("2027-04-01")
+    sub = shop.join(shop.plan(0, meter=LEVEL), thresholdAmount=5000)
+    sub.card_declines()
+    sub.report(1000)
+    shop.advance_to("2027-04-01T01:00:00Z")
+    sub.report(0)
+    shop.advance_to("2027-04-10")
+    assert (sub.bills[1:], sub.status) == ([("VOID", 10_000), ("CARRIED", 13)], "ACTIVE")
+
+
+def test_a_threshold_invoice_loses_the_rates_of_a_change_that_is_undone(shop):
+    sub = shop.join(shop.plan(1000, 10), thresholdAmount=5000)
+    shop.advance_to("2027-03-16")
+    sub.card_declines()
+    sub.change(shop.plan(2000, 20))
+    shop.advance_to("2027-03-17")
+    sub.report(400)
+    shop.advance_to("2027-03-20T12:00:00Z")
+    sub.card_works()
+    shop.advance_to("2027-04-01")
+    assert (sub.charges, sub.status) == ([1000, 4000, 1000], "ACTIVE")

@@ -1,0 +1,143 @@
+"""The pages of the revenue, tax and receivables reports."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterable
+from dataclasses import dataclass
+from datetime import UTC, date, datetime, time
+from functools import partial
+from typing import Any
+
+from django import forms
+from django.http import Http404, HttpRequest, HttpResponseBase
+
+from billing.admin.tables import charts_panel
+from billing.reports.charts import Chart, bar_chart
+from billing.reports.earnings import Split, revenue_by_month
+from billing.reports.exports import Rows, as_csv, csv_response
+from billing.reports.receivables import receivables_by_age
+from billing.reports.tables import receivable_rows, revenue_rows, tax_rows
+from billing.reports.taxes import tax_by_place
+from catalog.currencies import money
+from catalog.foundation.refusals import Refusal
+from catalog.numbers import plain
+from catalog.stores.admin.access import audit, chosen_store
+from catalog.stores.admin.acts import page
+from catalog.stores.admin.display import Table, url_of
+from catalog.stores.admin.forms import ActForm, show_refusal
+from catalog.stores.models import Store
+
+AGES = {"NOT_DUE": "Not yet due", "OVER_90": "Over 90 days"}
+
+
+class Midnight(forms.DateField):
+    def __init__(self, label: str, help_text: str) -> None:
+        super().__init__(
+            label=label, required=False, help_text=help_text, widget=forms.TextInput({"type": "date"})
+        )
+
+    def clean(self, value: Any) -> datetime | None:
+        day: date | None = super().clean(value)
+        return datetime.combine(day, time(), UTC) if day else None
+
+
+class RangeForm(ActForm):
+    start = Midnight("From", "Included. Days are in UTC.")
+    to = Midnight("To", "Excluded.")
+
+
+class RevenueForm(RangeForm):
+    by = forms.ChoiceField(
+        label="Split by",
+        required=False,
+        choices=[("", "Nothing"), ("product", "Product"), ("meter", "Meter")],
+    )
+
+
+class AsOfForm(ActForm):
+    to = Midnight("As of the start of", "Empty means now.")
+
+
+@dataclass(frozen=True)
+class Worked:
+    csv: Rows
+    charts: list[Chart]
+    table: Table
+
+
+def _charts(caption: str, values: Iterable[tuple[str, str, int]]) -> list[Chart]:
+    """One for each currency, from amounts by currency and label."""
+    sums: dict[str, Counter[str]] = defaultdict(Counter)
+    for currency, label, amount in values:
+        sums[currency][label] += amount
+    return [
+        bar_chart(currency, caption, list(amounts.items()), partial(money, currency=currency))
+        for currency, amounts in sorted(sums.items())
+    ]
+
+
+def _revenue(store: Store, start: datetime | None, to: datetime | None, by: Split | None) -> Worked:
+    months = revenue_by_month(store, start, to, by or None)
+    columns = ["Month", *([by.capitalize()] if by else []), "Invoiced", "Earned", "Deferred"]
+    rows = [
+        [row.month, *([row.of or "—"] if by else []), *(money(amount, row.currency) for amount in row[2:5])]
+        for row in months
+    ]
+    charts = _charts("Earned per month", ((row.currency, row.month, row.earned) for row in months))
+    return Worked(
+        revenue_rows(months, by), charts, Table("Before tax, and net of credit notes", columns, rows)
+    )
+
+
+def _tax(store: Store, start: datetime | None, to: datetime | None) -> Worked:
+    taxed = tax_by_place(store, start, to)
+    rows = [
+        [
+            row.country or "—",
+            f"{plain(row.rate * 100)}%",
+            row.treatment.replace("_", " ").capitalize(),
+            money(row.net, row.currency),
+            money(row.tax, row.currency),
+        ]
+        for row in taxed
+    ]
+    charts = _charts("Tax per country", ((row.currency, row.country or "None", row.tax) for row in taxed))
+    columns = ["Country", "Rate", "Treatment", "Before tax", "Tax"]
+    return Worked(tax_rows(taxed), charts, Table("Net of credit notes", columns, rows))
+
+
+def _receivables(store: Store, to: datetime | None) -> Worked:
+    owed = receivables_by_age(store, to)
+    named = [(AGES.get(row.age, f"{row.age} days".replace("-", " to ")), row) for row in owed]
+    rows = [[age, row.invoices, money(row.amount, row.currency)] for age, row in named]
+    charts = _charts("Owed, by time overdue", ((row.currency, age, row.amount) for age, row in named))
+    table = Table(
+        "Without uncollectible invoices", ["Overdue", "Invoices", "Amount"], rows, "Nothing is owed."
+    )
+    return Worked(receivable_rows(owed), charts, table)
+
+
+REPORTS: dict[str, tuple[type[ActForm], Any]] = {
+    "revenue": (RevenueForm, _revenue),
+    "tax": (RangeForm, _tax),
+    "receivables": (AsOfForm, _receivables),
+}
+
+
+def report_page(request: HttpRequest, name: str) -> HttpResponseBase:
+    if name not in REPORTS or (store := chosen_store(request)) is None:
+        raise Http404
+    form_class, work_out = REPORTS[name]
+    form, panels = form_class(request.GET), []
+    try:
+        if form.is_valid():
+            worked = work_out(store, **form.cleaned_data)
+            if "csv" in request.GET:
+                audit(request, store.pk, f"exported the {name} report", store)
+                return csv_response(name, as_csv(worked.csv, major=True))
+            panels = [charts_panel(str(store), worked.charts, wide=True)] * bool(worked.charts) + [
+                worked.table
+            ]
+    except Refusal as refusal:
+        show_refusal(form, refusal)
+    context = {"form": form, "panels": panels, "exports": url_of(store, "export")}
+    return page(request, name.capitalize(), "admin/report.html", **context)

@@ -1,0 +1,36 @@
+"""Reminders of overdue transfer invoices."""
+
+from datetime import datetime
+
+from django.db.models import F
+
+from billing.invoicing.invoices import next_reminder
+from billing.models import Invoice
+from billing.notices import emails
+from billing.notices.announcements import announce
+from catalog.stores.models import Store
+from subscriptions.models import Subscription
+from subscriptions.states import note
+from subscriptions.webhooks.models import EventType
+
+
+def remind(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    """The caller holds the lock. Reminders that have fallen due together are sent as one."""
+    invoice.refresh_from_db()
+    store, invoice.remind_at = subscription.store, None
+    if invoice.pay_by and invoice.status == Invoice.Status.OPEN:
+        due = next_reminder(store, invoice.pay_by, invoice.reminded_at or invoice.issued_at)
+        if due and due <= now:
+            emails.send_reminder(invoice, now)
+            note(subscription, now, f"Reminded of invoice {invoice}")
+            announce(EventType.PAYMENT_OVERDUE, subscription, now, invoice)
+            invoice.reminded_at = now
+        invoice.remind_at = next_reminder(store, invoice.pay_by, now)
+    invoice.save(update_fields=["remind_at", "reminded_at"])
+
+
+def reconsider_reminders(store: Store, changed: set[str], **_: object) -> None:
+    """Each open invoice is looked at again once it is due."""
+    if "reminder_days" in changed:
+        waiting = Invoice.objects.filter(store=store, status=Invoice.Status.OPEN, pay_by__isnull=False)
+        waiting.update(remind_at=F("pay_by"))

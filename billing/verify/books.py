@@ -1,0 +1,196 @@
+"""Holds the journal and the reports against the documents, the payments and the ledger."""
+
+import re
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+from fractions import Fraction
+
+from django.db.models import F, Q, Sum
+from django.utils import timezone
+
+from billing.models import Attempt, CreditNote, Dispute, Invoice, InvoiceLine, LedgerEntry, Refund, Repayment
+from billing.reports.earnings import revenue_by_month
+from billing.reports.journal import journal
+from billing.reports.receivables import receivables_by_age
+from billing.reports.taxes import tax_by_place
+from billing.verify.arithmetic import nearest, seconds
+from billing.verify.findings import Report
+from billing.verify.records import Row, rows_of
+from catalog.stores.models import Store
+
+EVER = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
+INVOICES_AT_A_TIME = 2000
+
+# By a figure's name, its currency, and whatever else it is split by.
+Figures = Counter[tuple[str, ...]]
+
+
+def _month(moment: datetime) -> str:
+    return f"{moment:%Y-%m}"
+
+
+def _next_month(moment: datetime) -> datetime:
+    return datetime(moment.year + moment.month // 12, moment.month % 12 + 1, 1, tzinfo=UTC)
+
+
+def _invoices(store: Store) -> Iterator[Row]:
+    after, invoices = 0, Invoice.objects.filter(store=store).order_by("pk")
+    while ids := list(invoices.filter(pk__gt=after).values_list("pk", flat=True)[:INVOICES_AT_A_TIME]):
+        lines, notes = defaultdict(list), defaultdict(list)
+        for line in rows_of(
+            InvoiceLine.objects.filter(invoice__in=ids),
+            "invoice_id",
+            "kind",
+            "net",
+            "period_start",
+            "period_end",
+        ):
+            lines[line.invoice_id].append(line)
+        with_shares = CreditNote.objects.annotate(
+            shares=F("repayment__share_fields"), pays=F("repayment__pays")
+        )
+        for note in rows_of(with_shares.filter(invoice__in=ids)):
+            notes[note.invoice_id].append(note)
+        for invoice in rows_of(invoices.filter(pk__in=ids)):
+            invoice.lines, invoice.notes, after = lines[invoice.id], notes[invoice.id], invoice.id
+            yield invoice
+
+
+class Documents:
+    """What the documents alone say."""
+
+    def __init__(self, store: Store) -> None:
+        self.figures = Figures()
+        for invoice in _invoices(store):
+            self._read(invoice)
+
+    def _sale(self, invoice: Row, at: datetime, net: int, tax: int) -> None:
+        terms, currency = invoice.terms_fields, invoice.currency
+        rate = Fraction(terms["tax_rate"])
+        treatment = terms.get("relief") or ("STANDARD" if rate else "NONE")
+        place = invoice.buyer_fields.get("address", {}).get("country", ""), str(rate), treatment
+        for key, amount in {
+            ("the journal's revenue", currency, _month(at)): net,
+            ("the journal's tax", currency, _month(at)): tax,
+            ("the revenue report's invoiced", currency, _month(at)): net,
+            ("the tax report's net", currency, *place): net,
+            ("the tax report's tax", currency, *place): tax,
+        }.items():
+            self.figures[key] += amount
+
+    def _earn(
+        self, invoice: Row, at: datetime, net: int, line: Row | None, since: datetime | None = None
+    ) -> None:
+        timed = invoice if line and line.kind == "TRUE_UP" else line
+        start, end = (timed.period_start, timed.period_end) if timed and timed.period_start else (at, at)
+        start = max(start, since or start)
+        month, earned = min(at, start), 0
+        while net and (month <= max(at, start) or month < end):
+            ends = _next_month(month)
+            run = (
+                Fraction(seconds(start, min(ends, end)), seconds(start, end)) if start < end else Fraction(1)
+            )
+            so_far = nearest(abs(net) * run) * (1 if net > 0 else -1) if start < ends else 0
+            self.figures["the revenue report's earned", invoice.currency, _month(month)] += so_far - earned
+            self.figures["the revenue report's deferred", invoice.currency, _month(month)] += (
+                net - so_far
+            ) * (at < ends)
+            month, earned = ends, so_far
+
+    def _read(self, invoice: Row) -> None:
+        self._sale(invoice, invoice.issued_at, invoice.subtotal, invoice.tax_amount)
+        for line in invoice.lines:
+            self._earn(invoice, invoice.issued_at, line.net, line)
+        for note in invoice.notes:
+            if note.reason in ("VOID", "REISSUE"):
+                net, parts = invoice.subtotal, [(line, line.net) for line in invoice.lines]
+            else:
+                net = note.amount - note.tax_amount
+                parts = [
+                    (invoice.lines[index], part) for index, part, _ in note.shares or () if index is not None
+                ]
+            self._sale(invoice, note.issued_at, -net, -note.tax_amount)
+            new_fee = InvoiceLine.objects.filter(invoice=note.pays).order_by("pk") if note.pays else None
+            changed = new_fee.values_list("period_start", flat=True).first() if new_fee is not None else None
+            for line, part in parts:
+                self._earn(invoice, note.issued_at, -part, line, changed)
+            self._earn(invoice, note.issued_at, sum(part for _, part in parts) - net, None)
+        account = {"OPEN": "receivable", "HELD": "receivable", "UNCOLLECTIBLE": "bad_debt"}.get(
+            invoice.status
+        )
+        if account:
+            self.figures[f"the journal's {account}", invoice.currency] += (
+                invoice.total - invoice.credit_applied
+            )
+
+
+def _balances(store: Store, now: datetime) -> Figures:
+    """From the payments and the ledger."""
+    figures, ledger = Figures(), LedgerEntry.objects.filter(store=store)
+    lasting = ledger.filter(Q(expires_at=None) | Q(expires_at__gt=now), kind="GRANT").exclude(
+        movements__kind="REVOKE"
+    )
+    refunds = Refund.objects.filter(store=store, status="COMPLETED")
+    lost = Dispute.objects.filter(store=store, status="lost", uncovered__isnull=False)
+    reserved = Repayment.objects.filter(invoice__store=store, state="RESERVED")
+    for account, sign, rows, currency, amount in (
+        ("cash", 1, Attempt.objects.filter(store=store, status="SUCCEEDED"), "currency", "amount"),
+        ("cash", -1, refunds, "invoice__currency", "amount"),
+        ("cash", -1, lost, "attempt__currency", "amount"),
+        ("receivable", -1, ledger.filter(kind__in=("CARRY", "COLLECT", "WRITE_OFF")), "currency", "amount"),
+        ("bad_debt", 1, ledger.filter(kind="WRITE_OFF"), "currency", "amount"),
+        ("bad_debt", 1, refunds, "invoice__currency", "uncovered"),
+        ("bad_debt", 1, lost, "attempt__currency", "uncovered"),
+        ("customer_credit", -1, lasting, "currency", "amount"),
+        ("customer_credit", -1, ledger.filter(grant__in=lasting), "currency", "amount"),
+        ("customer_credit", 1, reserved, "invoice__currency", "applied"),
+    ):
+        for code, total in rows.values_list(currency).annotate(total=Sum(amount)):
+            figures[f"the journal's {account}", code] += sign * total
+    return figures
+
+
+def _stated(store: Store, until: datetime, report: Report) -> Figures:
+    figures = Figures()
+    for at, document, currency, amounts in journal(store, *EVER):
+        report.check(f"the journal's debits less its credits for {document}", sum(amounts.values()), 0)
+        for account, amount in amounts.items():
+            if account in ("revenue", "tax"):
+                figures[f"the journal's {account}", currency, _month(at)] -= amount
+            elif account != "promotions":  # All else being right, the balance of each entry proves this one.
+                figures[f"the journal's {account}", currency] += amount
+    for month in revenue_by_month(store, None, until):
+        for name in ("invoiced", "earned", "deferred"):
+            figures[f"the revenue report's {name}", month.currency, month.month] += getattr(month, name)
+    for taxed in tax_by_place(store):
+        place = taxed.country, str(Fraction(taxed.rate)), taxed.treatment
+        figures["the tax report's net", taxed.currency, *place] += taxed.net
+        figures["the tax report's tax", taxed.currency, *place] += taxed.tax
+    for owed in receivables_by_age(store):
+        figures["the receivables report's total", owed.currency] += owed.amount
+    return figures
+
+
+def check_books(store: Store, report: Report) -> None:
+    """Call it in a snapshot. The store's clock is stopped meanwhile, so that no grant expires half way."""
+    store = Store.objects.get(pk=store.pk)
+    store.clock = now = store.clock or timezone.now()
+    should = Documents(store).figures
+    should.update(_balances(store, now))
+    for (name, currency, *_), amount in list(should.items()):
+        if name == "the journal's receivable":
+            should["the receivables report's total", currency] = amount
+    until = _next_month(now.replace(year=now.year + 10, day=1))
+    says = _stated(store, until, report)
+    for key in sorted({*says, *should}):
+        month = next((part for part in key[2:] if re.fullmatch(r"\d{4}-\d\d", part)), None)
+        # A balance is of all time, and so as old as can be.
+        at = (
+            _next_month(datetime.fromisoformat(f"{month}-01T00:00Z")) - timedelta.resolution
+            if month
+            else EVER[0]
+        )
+        if at < until:
+            what = f"{key[0]} for {' '.join(filter(None, key[1:]))}"
+            report.on(report.document, at).check(what, says[key], should[key])

@@ -1,0 +1,16 @@
+"""Who pays no tax on account of where they and the store are."""
+
+from importlib import import_module
+
+from stdnum.eu.vat import MEMBER_STATES
+
+from billing.verify.arithmetic import Facts
+
+# The library counts Northern Ireland, which is in the EU's VAT area for goods alone.
+_UNION = {code.upper() for code in MEMBER_STATES} - {"XI"}
+
+
+def is_reverse_charged(settings: Facts, country: str, tax_id: str) -> bool:
+    if not settings["reverse_charge"] or country == settings["country"] or country not in _UNION:
+        return False
+    return bool(import_module(f"stdnum.{country.lower()}").vat.is_valid(tax_id.replace(" ", "")))
