@@ -17,13 +17,14 @@ from billing.renewals.plan_changes import change_plan
 from billing.selling import lifecycle
 from billing.selling.cards import set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
+from billing.selling.items import Edit, Proration, change_items
 from billing.selling.negotiation import negotiate_rates
 from billing.selling.one_offs import add_charge
 from billing.selling.voiding import void_events
 from catalog.foundation.times import iso, whole_second
 from catalog.meters import add_product_meter
 from catalog.models import Product
-from catalog.prices import update_price
+from catalog.prices import create_price, update_price
 from catalog.pricing import Tier
 from catalog.products import create_product
 from catalog.stores.models import Store
@@ -182,6 +183,11 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
                 joined[account] = _check_out(account, products[account.product], today)
         record_usage(store.pk, [r for a, s in joined.items() for r in _day_of_usage(a, s, day, today, dice)])
         record_usage(store.pk, [Reading("calls", 6000 + 25 * day, subscription_id=deal.public_id)])
+        if day == 30:
+            support = create_price(
+                deal.product, name="Priority support", unit_amount=60_000, interval="YEARLY"
+            )
+            change_items(deal, [Edit(price=support)], Proration.IMMEDIATELY, today)
         if day == 40:
             grant_credit(joined[ACCOUNTS[3]].customer, 2500, "USD", today, note="Welcome credit")
         if day == 45:

@@ -19,6 +19,10 @@ def zones() -> frozenset[str]:
     return frozenset({"UTC", *(name for name in named if "/" in name)})
 
 
+def zone_choices() -> list[tuple[str, str]]:
+    return [(name, name.replace("_", " ")) for name in ("UTC", *sorted(zones() - {"UTC"}))]
+
+
 def check_zone(name: str) -> None:
     if name != "UTC" and name not in zones():
         raise Invalid(f"'{name[:64]}' is not an IANA time zone, such as Europe/Berlin", "timezone")

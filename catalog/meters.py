@@ -5,6 +5,7 @@ from django.db import transaction
 from django.db.models import ProtectedError, QuerySet
 
 from catalog.entries import lock_entry, save_entry
+from catalog.filters import check_filters, slice_of
 from catalog.foundation.changes import apply_changes, unique
 from catalog.foundation.refusals import Conflict, Invalid, WrongState
 from catalog.models import Meter, Plan, Price, Product
@@ -15,7 +16,15 @@ from catalog.terms import date_removal
 MOST_METERS = 10
 
 # Changing one of these would reinterpret the events already stored. So would a price's settlement.
-LOCKED_FIELDS = ("event_name", "aggregation", "carries_over", "deduplication", "value_key", "dimension_key")
+LOCKED_FIELDS = (
+    "event_name",
+    "aggregation",
+    "carries_over",
+    "deduplication",
+    "value_key",
+    "dimension_key",
+    "filters",
+)
 LEVELS = (Meter.Aggregation.LAST, Meter.Aggregation.MAX, Meter.Aggregation.TIME_WEIGHTED)
 
 
@@ -51,6 +60,17 @@ def _save(meter: Meter) -> Meter:
         raise Invalid("needs the aggregation SUM or COUNT", "dimension_key")
     if meter.carries_over and meter.aggregation not in LEVELS:
         raise Invalid("needs the aggregation LAST, MAX or TIME_WEIGHTED", "carries_over")
+    if meter.filters:
+        check_filters(meter.filters)
+        if meter.dimension_key or meter.carries_over or meter.aggregation == Meter.Aggregation.UNIQUE_COUNT:
+            raise Invalid(
+                "cannot go with a dimension key, a level that carries over, or a unique count", "filters"
+            )
+    for field, value in meter.prices.values_list("filter_field", "filter_value") if meter.pk else ():
+        try:
+            slice_of(meter.filters, field, value)
+        except Invalid:
+            raise Conflict(f"must keep '{field}' and '{value}', which a price bills", "filters") from None
     meter.revision += 1
     with unique("event_name_in_use", Conflict(f"'{meter.event_name}' is already in use", "event_name")):
         return save_entry(meter)

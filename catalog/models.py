@@ -8,6 +8,7 @@ from django.core.validators import MaxValueValidator, MinValueValidator, RegexVa
 from django.db import models
 from django.db.models.functions import Upper
 
+from catalog.filters import Slice, slice_of
 from catalog.foundation.fields import AmountField, ExactField, public_id
 from catalog.pricing import ZERO, Model, Rounding, Tariff, Tier
 from catalog.stores.models import Store
@@ -157,7 +158,7 @@ class Meter(CatalogEntry):
     plan = models.ForeignKey(Plan, models.PROTECT, null=True, blank=True, related_name="meters")
     event_name = models.CharField(
         max_length=64,
-        validators=[RegexValidator(r"\A[a-zA-Z0-9_.-]+\Z", "Use only letters, digits, _, . and -.")],
+        validators=[RegexValidator(r"\A[^\x00-\x1f\x7f]+\Z", "Use no control characters.")],
         help_text="The name that your software reports events under.",
     )
     display_name = models.CharField(
@@ -192,6 +193,8 @@ class Meter(CatalogEntry):
     dimension_key = models.CharField(
         max_length=40, blank=True, help_text="The metadata key whose values can have rates of their own."
     )
+    # See catalog.filters.
+    filters = models.JSONField(default=list, db_default=[], blank=True)
     is_active = models.BooleanField("active", default=True, help_text="An inactive meter rejects new events.")
     used = models.BooleanField(default=False, editable=False)
     # Rises with each edit, so that a first event can tell that the meter changed under it.
@@ -259,6 +262,20 @@ class Price(CatalogEntry):
     plan = models.ForeignKey(Plan, models.PROTECT, null=True, blank=True, related_name="prices")
     meter = models.ForeignKey(Meter, models.PROTECT, null=True, blank=True, related_name="prices")
     name = models.CharField(max_length=256, blank=True)
+    filter_field = models.CharField(
+        max_length=40,
+        blank=True,
+        default="",
+        db_default="",
+        help_text="One of its meter's filters. Empty bills every event.",
+    )
+    filter_value = models.CharField(
+        max_length=100,
+        blank=True,
+        default="",
+        db_default="",
+        help_text="Empty bills the events with no declared value in that field.",
+    )
     currency = models.CharField(max_length=3)
     # Empty for the price of a product's own meter, which follows the subscription.
     interval = models.CharField("billing interval", max_length=8, choices=Interval, blank=True)
@@ -308,7 +325,18 @@ class Price(CatalogEntry):
         ]
 
     def __str__(self) -> str:
+        if self.filter_field and not self.name:
+            return f"{self.meter} ({self.slice})"
         return self.name or str(self.meter or self.plan or self.product)
+
+    @property
+    def slice(self) -> Slice | None:
+        return slice_of(self.meter.filters if self.meter else (), self.filter_field, self.filter_value)
+
+    @property
+    def billed_events(self) -> tuple[int | None, str, str]:
+        """The same for two prices that bill the same events."""
+        return self.meter_id, self.filter_field, self.filter_value
 
     @property
     def tiers(self) -> tuple[Tier, ...]:

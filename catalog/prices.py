@@ -10,6 +10,7 @@ from django.db.models import QuerySet
 
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
+from catalog.filters import slice_of
 from catalog.foundation.changes import apply_changes, validate
 from catalog.foundation.fields import new_id
 from catalog.foundation.refusals import Conflict, Invalid, NotFound
@@ -23,6 +24,9 @@ MOST_PENDING = 24
 MOST_DIMENSION_RATES = 100
 MOST_INTERVALS = {Interval.DAILY: 365, Interval.WEEKLY: 260, Interval.MONTHLY: 60, Interval.YEARLY: 5}
 _COLUMNS = {"tiers": "tier_table", "dimension_rates": "dimension_table"}
+FROZEN = frozenset(
+    {"currency", "interval", "interval_count", "meter", "plan", "filter_field", "filter_value"}
+)
 
 LOCK_REASON = "is locked, because events have been reported against this meter; create a new meter instead"
 
@@ -74,6 +78,7 @@ def _check_dimensions(price: Price) -> None:
 def check_price(price: Price) -> None:
     check_interval(price.interval, price.interval_count)
     _check_amount(price.unit_amount, "unit_amount")
+    slice_of(price.meter.filters if price.meter else (), price.filter_field, price.filter_value)
     if price.settlement == Price.Settlement.BASE_PLUS_OVERAGE:
         if price.included_units is None:
             raise Invalid("is required for BASE_PLUS_OVERAGE", "included_units")
@@ -224,8 +229,9 @@ def update_price(price: Price, *, effective_at: datetime | None = None, **change
             _schedule(price, rates, effective_at)
             return save_entry(price)
         _keep_until(price, effective_at)
-    if frozen := revise(price, changes) & {"currency", "interval", "interval_count"}:
+    if frozen := [name for name in FROZEN.intersection(changes) if changes[name] != getattr(price, name)]:
         raise Conflict("cannot change; create a new price instead", min(frozen))
+    revise(price, changes)
     _revise_former(price, rates, effective_at or EARLIEST)
     _set_pending(price, price.pending)
     return save_entry(price)

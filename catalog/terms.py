@@ -13,9 +13,11 @@ _OF_PRICE = (
     "interval",
     "late_events",
     "rebill_hours",
+    "filter_field",
+    "filter_value",
 )
 _OF_TARIFF = ("model", "unit_amount", "unit_quantity", "included_units", "rounding", "flat_fee_at_zero")
-_OF_METER = ("event_name", "aggregation", "carries_over", "dimension_key")
+_OF_METER = ("event_name", "aggregation", "carries_over", "dimension_key", "filters")
 
 
 def _rate_facts(price: Price) -> dict[str, Any]:

@@ -5,7 +5,8 @@ import re
 from collections.abc import Iterator
 from functools import cache
 from importlib.metadata import version
-from typing import Any
+from itertools import pairwise
+from typing import Any, get_args, get_origin
 
 import msgspec
 from django.conf import settings
@@ -15,8 +16,25 @@ from rest_framework.schemas.generators import EndpointEnumerator
 from catalog.stores.api.endpoints import Endpoint
 from catalog.stores.api.store_api import StoreApiView, Success
 from catalog.stores.api.views import ApiView
+from config.openapi_schemas import Schemas, singular
 
 FILES = {HttpResponse: "application/pdf", StreamingHttpResponse: "text/csv"}
+# Where the path does not read well.
+BETTER_NAMES = {
+    "clock_sandbox": "move_sandbox_clock",
+    "order_refunds": "refund_order",
+    "estimate_checkouts": "estimate_checkout",
+    "mark_paid_invoice": "mark_invoice_paid",
+    "confirm_buyer_subscription": "confirm_buyer",
+    "roll_secret_token": "roll_token_secret",
+    "list_orders_payments": "list_payments",
+    "get_orders_payment": "get_payment",
+    "get_gateways_stripe": "get_stripe_keys",
+    "set_gateways_stripe": "set_stripe_keys",
+    "paymentkit_set_customer": "paymentkit_update_customer",
+    "paymentkit_cancel_at_period_end_subscription": "paymentkit_cancel_at_period_end",
+    "getpaidhq_report_usage_ingest": "getpaidhq_report_usage",
+}
 ABOUT = """Four APIs over one engine. The same tokens and scopes serve all of them.
 
 Amounts are whole minor units unless a field says otherwise. Every path works with a final slash too."""
@@ -28,25 +46,36 @@ def operations() -> Iterator[tuple[str, str, type[ApiView], Endpoint]]:
             yield path, method.lower(), callback.cls, endpoint
 
 
-class Schemas:
-    """Hands out placeholders, and fills them in once every type is known."""
-
-    def __init__(self) -> None:
-        self.wanted: list[tuple[Any, dict[str, Any]]] = []
-
-    def of(self, kind: Any) -> dict[str, Any]:
-        self.wanted.append((kind, {}))
-        return self.wanted[-1][1]
-
-    def resolve(self) -> dict[str, Any]:
-        schemas, components = msgspec.json.schema_components(
-            [kind for kind, _ in self.wanted],
-            schema_hook=lambda kind: vars(kind)["schema"],
-            ref_template="#/components/schemas/{name}",
-        )
-        for (_, placeholder), schema in zip(self.wanted, schemas, strict=True):
-            placeholder.update(schema)
-        return components
+def _operation_id(path: str, method: str, view: type[ApiView], endpoint: Endpoint) -> str:
+    """Such as `list_invoices`, `cancel_subscription` and `paylera_create_plan`."""
+    parts = (
+        re.sub(r"^/(v2(/core)?/stores/{store_id}|v1|api(/{store_id})?)", "", path)
+        .replace("-", "_")
+        .split("/")[1:]
+    )
+    words = [
+        singular(word) if after.startswith("{") else word
+        for word, after in pairwise([*parts, ""])
+        if word[0] != "{"
+    ] or ["store"]
+    if words[0] == "exports":
+        verb = singular(words.pop(0))
+    elif words[0] == "reports":
+        verb, words = "get", [*words[1:], "report"]
+    elif method == "get":
+        many = getattr(get_origin(endpoint.answer), "__name__", "") in ("Page", "Listing", "Items", "list")
+        verb = "list" if many else "get"
+    elif endpoint.reports_usage:
+        verb = "report"
+    elif method == "post" and words[-1] != singular(words[-1]):
+        verb, words[-1] = "create", singular(words[-1])
+    elif (method == "post" and len(words) > 1) or words[-1] in ("pause", "resume", "cancel"):
+        verb = words.pop()
+    else:
+        verb = {"post": "create", "put": "set", "patch": "update", "delete": "delete"}[method]
+    name = "_".join([*(() if issubclass(view, StoreApiView) else [view.api_name.lower()]), verb, *words])
+    name = BETTER_NAMES.get(name, name.replace("payments_payment", "payment"))
+    return f"{name}_without_core" if path.startswith("/v2/stores/{store_id}/tokens") else name
 
 
 def _parameters(
@@ -70,12 +99,16 @@ def _operation(
     path: str, method: str, view: type[ApiView], endpoint: Endpoint, schemas: Schemas, example: dict[str, Any]
 ) -> dict[str, Any]:
     summary, _, description = (endpoint.handler.__doc__ or "").partition("\n")
-    if endpoint.answer in FILES:
-        answer = {
-            "application/xml" if path.endswith("/xml") else FILES[endpoint.answer]: {
-                "schema": {"type": "string", "format": "binary"}
-            }
-        }
+    answer: dict[str, Any]
+    if endpoint.answer is StreamingHttpResponse:
+        answer = {FILES[StreamingHttpResponse]: {"schema": {"type": "string"}}}
+    elif endpoint.answer is HttpResponse:
+        # Some generators know a file only by the second.
+        kinds = (
+            "application/xml" if path.endswith("/xml") else FILES[HttpResponse],
+            "application/octet-stream",
+        )
+        answer = {kind: {"schema": {"type": "string", "format": "binary"}} for kind in kinds}
     else:
         kind = Success[endpoint.answer] if issubclass(view, StoreApiView) else endpoint.answer  # type: ignore[name-defined]
         answer = {
@@ -88,9 +121,7 @@ def _operation(
     }
     keys = ["bearer", "apiKey"] if view.key_header else ["bearer"]
     operation = {
-        "operationId": "_".join(
-            [method, *re.findall(r"\w+", path.removeprefix("/v2/core/stores/{store_id}"))]
-        ),
+        "operationId": _operation_id(path, method, view, endpoint),
         "tags": [view.api_name],
         "summary": summary,
         "description": " ".join(
@@ -108,22 +139,11 @@ def _operation(
         body = {"schema": schemas.of(endpoint.body)} | (
             {"example": example["request"]} if "request" in example else {}
         )
-        required = any(field.required for field in msgspec.structs.fields(endpoint.body))
+        required = bool(get_args(endpoint.body)) or any(
+            field.required for field in msgspec.structs.fields(endpoint.body)
+        )
         operation["requestBody"] = {"required": required, "content": {"application/json": body}}
     return operation
-
-
-def _tidy(node: Any) -> Any:
-    """Short names for components, and decimals as the numbers that they are on the wire."""
-    if isinstance(node, dict) and node.get("format") == "decimal":
-        return {**node, "type": "number"}
-    if isinstance(node, dict):
-        return {_short(key): _short(value) if key == "$ref" else _tidy(value) for key, value in node.items()}
-    return [_tidy(item) for item in node] if isinstance(node, list) else node
-
-
-def _short(name: str) -> str:
-    return name.replace("billing.compat.", "")
 
 
 @cache
@@ -137,17 +157,13 @@ def document() -> dict[str, Any]:
         "bearer": {"type": "http", "scheme": "bearer"},
         "apiKey": {"type": "apiKey", "in": "header", "name": "x-api-key"},
     }
-    return dict(
-        _tidy(
-            {
-                "openapi": "3.1.0",
-                "info": {"title": "Meterbook", "version": version("meterbook"), "description": ABOUT},
-                "tags": [{"name": name} for name in ("Store API", "PaymentKit", "Paylera", "GetPaidHQ")],
-                "paths": dict(sorted(paths.items())),
-                "components": {"schemas": schemas.resolve(), "securitySchemes": keys},
-            }
-        )
-    )
+    return {
+        "openapi": "3.1.0",
+        "info": {"title": "Meterbook", "version": version("meterbook"), "description": ABOUT},
+        "tags": [{"name": name} for name in ("Store API", "PaymentKit", "Paylera", "GetPaidHQ")],
+        "paths": dict(sorted(paths.items())),
+        "components": {"schemas": schemas.resolve(), "securitySchemes": keys},
+    }
 
 
 def openapi_file(request: HttpRequest) -> HttpResponse:

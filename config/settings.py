@@ -185,3 +185,6 @@ LOGGING = {
         "meterbook.requests": {"level": "INFO" if setting("LOG_REQUESTS", flag, "true") else "WARNING"},
     },
 }
+
+# Each turns a delivery into a vendor's body and signature.
+WEBHOOK_FORMATS = {"GETPAIDHQ": "billing.compat.getpaidhq.webhooks.translate"}

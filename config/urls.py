@@ -10,7 +10,9 @@ from catalog.stores.api.tokens import RollSecret
 from catalog.stores.api.views import unknown_route
 from config.metrics import metrics
 from config.openapi import openapi_file
+from usage.api.cloudevents import CloudEvents
 from usage.api.events import Events, Usage
+from usage.api.series import UsageSeries
 
 STORE = "v2/core/stores/<store_id>"
 
@@ -20,6 +22,8 @@ urlpatterns = [
     # Patterns are tried in order, and reporting usage is by far the most frequent request.
     path(f"{STORE}/usage", Usage.as_view()),
     path(f"{STORE}/events", Events.as_view()),
+    path(f"{STORE}/cloudevents", CloudEvents.as_view()),
+    path(f"{STORE}/usage/series", UsageSeries.as_view()),
     path(STORE, StoreDetail.as_view()),
     path(f"{STORE}/", include("catalog.api.urls")),
     path(f"{STORE}/", include("subscriptions.webhooks.api")),

@@ -12,6 +12,7 @@ from catalog.foundation.steps import step_field
 from catalog.models import Coupon, Interval, Plan, Price, Product, Rates
 from catalog.pricing import Tariff, cost
 from catalog.stores.models import Store
+from subscriptions.covers import Cover
 from subscriptions.cycles import Cycle
 from subscriptions.offers import Offer
 from subscriptions.parties import Address, Buyer
@@ -51,7 +52,10 @@ class Customer(models.Model):
     erased_at = models.DateTimeField(null=True, blank=True, editable=False)
 
     class Meta:
-        indexes = [models.Index("store", Upper("email"), name="customer_by_email")]
+        indexes = [
+            models.Index("store", Upper("email"), name="customer_by_email"),
+            models.Index(fields=["store", "created_at", "id"], name="customer_by_date"),
+        ]
         constraints = [
             models.UniqueConstraint(
                 fields=["store", "external_id"],
@@ -100,6 +104,7 @@ class Card(models.Model):
     exp_year = models.PositiveSmallIntegerField()
     # Set when the issuer says never to try it again, or the gateway no longer has it.
     declined_for_good = models.BooleanField(default=False)
+    removed_at = models.DateTimeField(null=True)
     created_at = models.DateTimeField()
 
     class Meta:
@@ -180,6 +185,8 @@ class Subscription(models.Model):
     # Negotiated base fees, for each seat: the one that it started with, and one that waits for the next term.
     agreed_amount = AmountField[int | None](null=True)
     next_amount = AmountField[int | None](null=True)
+
+    cover_fields = models.JSONField(default=list, db_default=[])
 
     next_product = models.ForeignKey(Product, models.PROTECT, null=True, related_name="+")
     next_offer_fields = models.JSONField(null=True)
@@ -274,6 +281,15 @@ class Subscription(models.Model):
         self.next_offer_fields = msgspec.to_builtins(offer)
         self.next_product_id = offer.product_id if offer else None
 
+    @property
+    def covers(self) -> list[Cover]:
+        """Oldest first."""
+        return msgspec.convert(self.cover_fields, list[Cover])
+
+    @covers.setter
+    def covers(self, covers: list[Cover]) -> None:
+        self.cover_fields = msgspec.to_builtins(covers)
+
     def remember_product(self, product_id: int) -> None:
         """Events may have gone to its meters, and a repeat of one must still be known."""
         self.former_product_ids = sorted({*self.former_product_ids, product_id})
@@ -320,6 +336,8 @@ class Item(models.Model):
     description = models.TextField()
     quantity = models.PositiveIntegerField(default=1)
     tariff_fields = models.JSONField(null=True)
+    # Of one that was added later: the start of the period that it was added in.
+    since = models.DateTimeField(null=True)
 
     class Meta:
         ordering = ["pk"]
@@ -380,6 +398,8 @@ class Period(models.Model):
     ends_term = models.BooleanField(default=True, db_default=True)
     # Of a trial: the products that it has left, as [[id, when], ...].
     products_left = models.JSONField(default=list, db_default=[])
+    # Metered prices that were removed during it, and are still billed for it.
+    prices_left = ArrayField(models.BigIntegerField(), default=list, db_default=[])
     has_thresholds = models.BooleanField(default=False, db_default=False)
     # Its usage amount at its latest threshold invoice, and when the next fell due.
     threshold_mark = AmountField(default=0, db_default=0)

@@ -18,10 +18,16 @@ class Cause(StrEnum):
     START = "START"
     EDIT = "EDIT"
     CHANGE = "CHANGE"
+    # A change of items: prorated and invoiced, prorated for the next renewal, or not prorated.
+    ITEMS_NOW = "ITEMS_NOW"
+    ITEMS_LATER = "ITEMS_LATER"
+    ITEMS = "ITEMS"
     UNDO = "UNDO"
     RENEWAL = "RENEWAL"
     PAUSE = "PAUSE"
     RESUME = "RESUME"
+    # It is resumed with a new period, which cuts the running one short.
+    RESTART = "RESTART"
     TRIAL = "TRIAL"
     # Its running period is cut short, and gets a closing invoice.
     CLOSE = "CLOSE"
@@ -56,10 +62,10 @@ def date_customer(customer: Customer, now: datetime) -> None:
     date_terms(customer.store_id, Kind.CUSTOMER, customer.pk, facts, now)
 
 
-def date_subscription(subscription: Subscription, now: datetime, cause: Cause = Cause.EDIT) -> None:
-    """Its terms begin when it starts."""
+def date_subscription(subscription: Subscription, now: datetime, cause: Cause = Cause.EDIT) -> int:
+    """Its terms begin when it starts. Returns their step."""
     if not subscription.has_started:
-        return
+        return 0
     items = [
         {"price_id": price_id, "quantity": quantity, "tariff": tariff}
         for price_id, quantity, tariff in subscription.items.values_list("price", "quantity", "tariff_fields")
@@ -83,4 +89,4 @@ def date_subscription(subscription: Subscription, now: datetime, cause: Cause = 
         facts["calendar"] = subscription.timezone
     first = ("started_at", "billed_from", "trial_end") if cause in (Cause.START, Cause.TRIAL) else ()
     facts |= {name: getattr(subscription, name) for name in (*plain, *first)}
-    date_terms(subscription.store_id, Kind.SUBSCRIPTION, subscription.pk, facts, now, cause)
+    return date_terms(subscription.store_id, Kind.SUBSCRIPTION, subscription.pk, facts, now, cause)

@@ -1,5 +1,8 @@
 """Taking up unattributed events, once a subscription covers their time."""
 
+from functools import reduce
+from operator import or_
+
 from django.db.models import Min, Q
 
 from catalog.foundation.steps import next_step
@@ -14,21 +17,22 @@ def take_up_events(subscription: Subscription) -> None:
     customer = subscription.customer
     # Only a store-wide meter has unattributed events, and only an item can be priced on one.
     items = subscription.items.filter(tariff_fields__isnull=True)
-    policies = list(items.values_list("price__meter", "price__late_events"))
+    policies = list(items.values_list("price__meter", "price__late_events", "since"))
     if not policies:
         return
     theirs = Q(customer=customer, external_customer_id=None)
     if customer.external_id:
         theirs |= Q(external_customer_id=customer.external_id)
-    events = Event.objects.filter(
-        theirs, segment=None, voided=None, meter_id__in=[meter for meter, _ in policies]
+    priced = (
+        Q(meter_id=meter, event_at__gte=since or subscription.billed_from) for meter, _, since in policies
     )
+    events = Event.objects.filter(theirs, reduce(or_, priced), segment=None, voided=None)
     if subscription.ends_at:
         events = events.filter(event_at__lt=subscription.ends_at)
 
     period = subscription.period
     # An event from a period that has closed is a late one, and joins the current period if its price allows.
-    take_late = [meter for meter, policy in policies if policy != Price.LateEvents.REJECT]
+    take_late = [meter for meter, policy, _ in policies if policy != Price.LateEvents.REJECT]
     events = events.filter(Q(event_at__gte=period.start) | Q(meter_id__in=take_late))
     since = subscription.billed_from
     while first := events.filter(event_at__gte=since).aggregate(at=Min("event_at"))["at"]:

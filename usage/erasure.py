@@ -19,6 +19,11 @@ _STRIP = """
         WHEN event.metadata ->> dimension_key = ANY(%(kept)s::text[]) THEN jsonb_build_object(
             dimension_key, event.metadata ->> dimension_key
         )
+        ELSE (
+            SELECT jsonb_object_agg(filter ->> 'field', event.metadata -> (filter ->> 'field'))
+            FROM jsonb_array_elements(filters) filter
+            WHERE filter -> 'values' ? (event.metadata ->> (filter ->> 'field'))
+        )
     END
     FROM catalog_meter meter WHERE meter.id = event.meter_id AND customer_id = %(customer)s
       AND (event.metadata IS NOT NULL OR external_customer_id IS NOT NULL)
@@ -26,7 +31,10 @@ _STRIP = """
 
 
 def strip_events(customer: Customer, kept_values: Collection[str]) -> None:
-    """Only dimension values among `kept_values` stay. The caller holds the customer's lock."""
+    """Only dimension values among `kept_values` stay, and those that a filter declares.
+
+    The caller holds the customer's lock.
+    """
     if customer.external_id:
         named = Event.objects.filter(segment=None, customer=None, external_customer_id=customer.external_id)
         named.filter(meter__store=customer.store_id).update(customer=customer)

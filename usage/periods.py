@@ -42,11 +42,13 @@ class Usage:
         return [*carry_out(self.charges), *self.passed_on]
 
 
-def metered_prices(subscription: Subscription, product_id: int | None = None) -> list[Price]:
+def metered_prices(
+    subscription: Subscription, product_id: int | None = None, *, also: Collection[int] = ()
+) -> list[Price]:
     """Its product's own meters, or those of `product_id`, and its metered items."""
     own = Q(product_id=product_id or subscription.product_id, interval="", currency=subscription.currency)
     items = [item.price_id for item in subscription.items.all() if item.tariff_fields is None]
-    return list(Price.objects.filter(own | Q(pk__in=items)).select_related("meter").order_by("pk"))
+    return list(Price.objects.filter(own | Q(pk__in=[*items, *also])).select_related("meter").order_by("pk"))
 
 
 def rate_for(subscription: Subscription, start: datetime, price: Price) -> Rate:
@@ -135,7 +137,10 @@ def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, D
 
 def _present_rates(subscription: Subscription, period: Period) -> list[Rate]:
     """A trial is not cut in two by a change of plan, so each product's time-weighted meters get its part of it."""
-    rates = [rate_for(subscription, period.start, each) for each in metered_prices(subscription)]
+    rates = [
+        rate_for(subscription, period.start, each)
+        for each in metered_prices(subscription, also=period.prices_left)
+    ]
     if not period.products_left:
         return rates
     spans: dict[int, Spans] = defaultdict(tuple)
@@ -143,10 +148,19 @@ def _present_rates(subscription: Subscription, period: Period) -> list[Rate]:
     for product_id, text in period.products_left:
         spans[product_id] += ((since, since := datetime.fromisoformat(text)),)
     own = (*spans.pop(subscription.product_id, ()), (since, None))
-    rates = [replace(rate, spans=own) if rate.weighted else rate for rate in rates]
+    items = set(
+        Price.objects.filter(pk__in=[rate.price_id for rate in rates])
+        .exclude(interval="")
+        .values_list("pk", flat=True)
+    )
+    rates = [
+        replace(rate, spans=own) if rate.weighted and rate.price_id not in items else rate for rate in rates
+    ]
     for product_id, its in spans.items():
         former = (
-            rate_for(subscription, period.start, each) for each in metered_prices(subscription, product_id)
+            rate_for(subscription, period.start, each)
+            for each in metered_prices(subscription, product_id)
+            if not each.interval
         )
         rates += [replace(rate, spans=its) for rate in former if rate.weighted]
     return rates
@@ -225,6 +239,13 @@ def stop_rebilling(period: Period) -> None:
         waiting_to_rebill(period).update(sealed=True, rebill_at=None)
         period.rebillable = False
         period.save(update_fields=["rebillable"])
+
+
+def keep_reported(subscription: Subscription) -> None:
+    """Its period's end has moved. What has been reported stays with it, even if it is stamped after the new end."""
+    Segment.objects.waiting().filter(subscription=subscription).update(
+        sealed=True, starts_at=subscription.period.start
+    )
 
 
 def forgo_waiting(subscription: Subscription, reason: str) -> None:

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
+from catalog.filters import OWED, Slice
 from catalog.models import Price
 from catalog.numbers import EXACT
 from catalog.pricing import ZERO, Tariff, cost, less_flat_fees, rounded, spread
@@ -38,6 +39,7 @@ class Rate(Struct, frozen=True):
     share: tuple[int, int] = (1, 1)
     # In a trial that changed plan, only while it was on this meter's product.
     spans: Spans = ()
+    only: Slice | None = None
 
     @classmethod
     def of(cls, price: Price) -> "Rate":
@@ -48,13 +50,14 @@ class Rate(Struct, frozen=True):
             meter.pk,
             meter.public_id,
             meter.event_name,
-            price.name or str(meter),
+            str(price),
             meter.aggregation,
             price.tariff,
             meter.dimension_key,
             price.dimension_rates,
             price.late_events == Price.LateEvents.REBILL,
             carries_over=meter.carries_over,
+            only=price.slice,
         )
 
     @property
@@ -69,6 +72,9 @@ class Rate(Struct, frozen=True):
     @property
     def meter_ids(self) -> list[int]:
         return [self.meter_id, *dict(self.joined)]
+
+    def bills(self, dimension: str) -> bool:
+        return self.only.has(dimension) if self.only else not dimension.startswith(OWED)
 
     def reads_dimensions_of(self, meter_id: int) -> bool:
         return dict(self.joined).get(meter_id, self.dimension_key) == self.dimension_key
@@ -115,15 +121,22 @@ class Charge(Struct, frozen=True):
 Carry = tuple[int, str, Decimal]
 
 
-def rated_values(rates: Iterable[Rate]) -> set[str]:
-    return {value for rate in rates for value in rate.dimension_rates}
+def rated_values(rates: Iterable[Rate]) -> set[str] | None:
+    """The dimensions that must be told apart. None is all."""
+    rates = list(rates)
+    return (
+        None
+        if any(rate.only for rate in rates)
+        else {value for rate in rates for value in rate.dimension_rates}
+    )
 
 
 def charge_meter(rate: Rate, tallies: Mapping[str, Tally]) -> list[Charge]:
     lines = {"": Tally()}
     for dimension, tally in tallies.items():
-        line = dimension if dimension in rate.dimension_rates else ""
-        lines[line] = lines.get(line, Tally()) + tally
+        if rate.bills(dimension) or rate.dimension_key:
+            line = dimension if dimension in rate.dimension_rates else ""
+            lines[line] = lines.get(line, Tally()) + tally
     charges = []
     for dimension in sorted(lines, key=lambda name: (not name, name)):
         quantity = lines[dimension].quantity(rate.aggregation)
@@ -185,7 +198,11 @@ def carry_out(charges: Iterable[Charge]) -> list[Carry]:
     # Two prices on one meter see the same sum, which must carry only once.
     return sorted(
         {
-            (charge.rate.meter_id, charge.dimension, charge.quantity)
+            (
+                charge.rate.meter_id,
+                charge.rate.only.owed if charge.rate.only else charge.dimension,
+                charge.quantity,
+            )
             for charge in charges
             if charge.rate.aggregation == Aggregation.SUM and charge.quantity < ZERO
         }

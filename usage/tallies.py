@@ -63,7 +63,7 @@ class Tally:
 Tallies = dict[int, dict[str, Tally]]
 
 
-def _merged(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ...], Tally]]:
+def merged(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ...], Tally]]:
     merge = (Sum("events"), Sum("sum"), Max("max"), Max("last"), Sum("new_values"))
     for *key, events, total, peak, last, distinct in totals.values_list(*keys).annotate(*merge):
         yield tuple(key), Tally(events, total, peak, tuple(last), distinct)
@@ -87,7 +87,7 @@ def read_tallies(segment_ids: Collection[int], rated: Collection[str] | None = N
     """With `rated`, every other dimension counts as ""."""
     tallies: Tallies = defaultdict(dict)
     totals = _by_line(Total.objects.filter(segment_id__in=segment_ids), rated)
-    for (meter_id, dimension), tally in _merged(totals, "meter_id", "line"):
+    for (meter_id, dimension), tally in merged(totals, "meter_id", "line"):
         if tally.distinct and len(segment_ids) > 1:
             tally = replace(tally, distinct=count_distinct(segment_ids, [meter_id]))
         tallies[meter_id][dimension] = tally
@@ -96,7 +96,7 @@ def read_tallies(segment_ids: Collection[int], rated: Collection[str] | None = N
 
 def tallies_by_day(totals: QuerySet[Total]) -> dict[int, dict[date, Tally]]:
     days: dict[int, dict[date, Tally]] = defaultdict(dict)
-    for (meter_id, day), tally in _merged(totals, "meter_id", "day"):
+    for (meter_id, day), tally in merged(totals, "meter_id", "day"):
         days[meter_id][day] = tally
     return days
 
@@ -105,7 +105,7 @@ def tallies_by_subscription(
     totals: QuerySet[Total], rated: Collection[str] | None = None
 ) -> dict[int, Tallies]:
     tallies: dict[int, Tallies] = defaultdict(lambda: defaultdict(dict))
-    for (subscription_id, meter_id, dimension), tally in _merged(
+    for (subscription_id, meter_id, dimension), tally in merged(
         _by_line(totals, rated), "segment__subscription", "meter_id", "line"
     ):
         tallies[subscription_id][meter_id][dimension] = tally

@@ -22,6 +22,7 @@ from billing.models import (
 )
 from billing.notices.statement import day
 from catalog.foundation.heartbeat import stopped_queues
+from catalog.foundation.vat import vat_number
 from catalog.models import Meter
 from catalog.stores.admin.display import anchor, list_url, url_of, when
 from catalog.stores.models import Store
@@ -38,6 +39,10 @@ def _faults(store: Store) -> Iterator[str]:
         yield f"No worker has served the {queue} queue in the last minute. Start beat and a worker, and check Redis."
     if not store.sandbox and not StripeAccount.objects.filter(store=store).exists():
         yield anchor(url_of(store), "This store has no payment gateway, so it cannot charge cards")
+    if store.reverse_charge and not vat_number(store.tax_id, store.country):
+        yield anchor(
+            url_of(store), "Reverse-charge invoices must show this store's VAT number, and it has none"
+        )
     for trouble in Trouble.objects.filter(store=store).order_by("pk"):
         yield anchor(url_of(store), f"Since {when(trouble.since)}: {trouble}")
     if not store.sandbox and not settings.SEND_EMAIL:

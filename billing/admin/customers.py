@@ -1,5 +1,6 @@
 from collections.abc import Iterator
 from datetime import datetime
+from functools import partial
 from typing import Any
 
 from django import forms
@@ -14,7 +15,7 @@ from billing.invoicing.signup import Signup
 from billing.models import LedgerEntry
 from billing.notices.links import sign_in_url
 from billing.selling import lifecycle
-from billing.selling.cards import set_sandbox_card
+from billing.selling.cards import remove_card, set_sandbox_card
 from billing.selling.customers import edit_customer
 from billing.selling.erasure import erase_customer
 from catalog.currencies import money
@@ -36,7 +37,7 @@ from catalog.stores.admin.display import (
 )
 from catalog.stores.admin.forms import ActForm, RowForm, moment_field
 from subscriptions.customers import create_customer
-from subscriptions.models import Customer
+from subscriptions.models import Card, Customer
 from subscriptions.offers import make_offer
 from subscriptions.parties import Address
 
@@ -90,6 +91,10 @@ class GrantField(forms.ModelChoiceField[LedgerEntry]):
 class RevokeForm(ActForm):
     grant = GrantField(LedgerEntry.objects.none())
     note = forms.CharField(required=False, max_length=256)
+
+
+class CardForm(ActForm):
+    card = forms.ModelChoiceField(Card.objects.none())
 
 
 class SubscribeForm(ActForm):
@@ -245,6 +250,12 @@ class CustomerAdmin(StoreAdmin):
             left = "What is left of the grant is taken back. Invoices that it has paid stay as they are."
             grants = {"grant": row.ledger.filter(pk__in=usable).order_by("-pk")}
             yield Act("revoke", "Revoke credit", lambda: left, revoke, RevokeForm, choices=grants)
+        if (cards := row.cards.filter(removed_at=None)).exists():
+            never = "It is never charged again. Subscriptions that have it use the default card, if there still is one."
+            remove = partial(remove_card, now=now)
+            yield Act(
+                "remove-card", "Remove a card", lambda: never, remove, CardForm, choices={"card": cards}
+            )
         starts = "It starts now, and the base fee is collected at once unless the product has a trial."
         products = {"product": subscribable(row.store_id)}
         yield Act(

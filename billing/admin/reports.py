@@ -3,9 +3,10 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, time
+from datetime import date, datetime, time, tzinfo
 from functools import partial
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from django import forms
 from django.http import Http404, HttpRequest, HttpResponseBase
@@ -17,6 +18,7 @@ from billing.reports.exports import Rows, as_csv, csv_response
 from billing.reports.receivables import receivables_by_age
 from billing.reports.tables import receivable_rows, revenue_rows, tax_rows
 from billing.reports.taxes import tax_by_place
+from catalog.calendars import zone_choices
 from catalog.currencies import money
 from catalog.foundation.refusals import Refusal
 from catalog.numbers import plain
@@ -29,20 +31,30 @@ from catalog.stores.models import Store
 AGES = {"NOT_DUE": "Not yet due", "OVER_90": "Over 90 days"}
 
 
-class Midnight(forms.DateField):
-    def __init__(self, label: str, help_text: str) -> None:
-        super().__init__(
-            label=label, required=False, help_text=help_text, widget=forms.TextInput({"type": "date"})
-        )
-
-    def clean(self, value: Any) -> datetime | None:
-        day: date | None = super().clean(value)
-        return datetime.combine(day, time(), UTC) if day else None
+def _day(label: str, help_text: str) -> forms.DateField:
+    return forms.DateField(
+        label=label, required=False, help_text=help_text, widget=forms.TextInput({"type": "date"})
+    )
 
 
-class RangeForm(ActForm):
-    start = Midnight("From", "Included. Days are in UTC.")
-    to = Midnight("To", "Excluded.")
+class ZonedForm(ActForm):
+    """Its dates come out as their midnights in the chosen zone."""
+
+    field_order = ["start", "to"]
+    zone = forms.ChoiceField(label="Time zone", required=False, choices=zone_choices)
+
+    def clean(self) -> dict[str, Any]:
+        given = self.cleaned_data
+        zone = given["zone"] = ZoneInfo(given.get("zone") or "UTC")
+        return {
+            name: datetime.combine(value, time(), zone) if isinstance(value, date) else value
+            for name, value in given.items()
+        }
+
+
+class RangeForm(ZonedForm):
+    start = _day("From", "Included.")
+    to = _day("To", "Excluded.")
 
 
 class RevenueForm(RangeForm):
@@ -53,8 +65,8 @@ class RevenueForm(RangeForm):
     )
 
 
-class AsOfForm(ActForm):
-    to = Midnight("As of the start of", "Empty means now.")
+class AsOfForm(ZonedForm):
+    to = _day("As of the start of", "Empty means now.")
 
 
 @dataclass(frozen=True)
@@ -75,8 +87,10 @@ def _charts(caption: str, values: Iterable[tuple[str, str, int]]) -> list[Chart]
     ]
 
 
-def _revenue(store: Store, start: datetime | None, to: datetime | None, by: Split | None) -> Worked:
-    months = revenue_by_month(store, start, to, by or None)
+def _revenue(
+    store: Store, start: datetime | None, to: datetime | None, by: Split | None, zone: tzinfo
+) -> Worked:
+    months = revenue_by_month(store, start, to, by or None, zone)
     columns = ["Month", *([by.capitalize()] if by else []), "Invoiced", "Earned", "Deferred"]
     rows = [
         [row.month, *([row.of or "—"] if by else []), *(money(amount, row.currency) for amount in row[2:5])]
@@ -88,7 +102,7 @@ def _revenue(store: Store, start: datetime | None, to: datetime | None, by: Spli
     )
 
 
-def _tax(store: Store, start: datetime | None, to: datetime | None) -> Worked:
+def _tax(store: Store, start: datetime | None, to: datetime | None, zone: tzinfo) -> Worked:
     taxed = tax_by_place(store, start, to)
     rows = [
         [
@@ -105,7 +119,7 @@ def _tax(store: Store, start: datetime | None, to: datetime | None) -> Worked:
     return Worked(tax_rows(taxed), charts, Table("Net of credit notes", columns, rows))
 
 
-def _receivables(store: Store, to: datetime | None) -> Worked:
+def _receivables(store: Store, to: datetime | None, zone: tzinfo) -> Worked:
     owed = receivables_by_age(store, to)
     named = [(AGES.get(row.age, f"{row.age} days".replace("-", " to ")), row) for row in owed]
     rows = [[age, row.invoices, money(row.amount, row.currency)] for age, row in named]

@@ -7,7 +7,7 @@ from django.contrib import admin
 from django.http import HttpRequest, HttpResponseBase
 from django.urls import URLPattern
 
-from billing.admin.reports import report_page
+from billing.admin.reports import RangeForm, report_page
 from billing.gateways.selection import stripe_gateway
 from billing.gateways.stripe.keys import connect_stripe
 from billing.gateways.troubles import report_working, resume
@@ -70,10 +70,9 @@ class StripeForm(ActForm):
     )
 
 
-class ExportForm(ActForm):
+class ExportForm(RangeForm):
+    field_order = ["what", "start", "to"]
     what = forms.ChoiceField(choices=[(name, name.replace("-", " ").capitalize()) for name in EXPORTS])
-    start = moment_field("From", required=False, help_text="Included.")
-    to = moment_field("To", required=False, help_text="Excluded.")
     major = forms.BooleanField(
         label="Amounts in major units", required=False, help_text="19.70 rather than 1970, for a spreadsheet."
     )
@@ -197,7 +196,8 @@ class StoresAdmin(StoreAdmin):
         if form.is_valid():
             what, start, end = (form.cleaned_data[name] for name in ("what", "start", "to"))
             try:
-                chunks = export_csv(what, store, start, end, major=form.cleaned_data["major"])
+                options = {name: form.cleaned_data[name] for name in ("major", "zone")}
+                chunks = export_csv(what, store, start, end, **options)
                 audit(request, store.pk, f"exported {what}", store)
                 return csv_response(what, chunks)
             except Refusal as refusal:

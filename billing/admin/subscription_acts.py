@@ -11,6 +11,7 @@ from django.contrib.postgres.forms import SimpleArrayField
 from django.db import transaction
 
 from billing.admin.customers import subscribable
+from billing.admin.items import items_acts
 from billing.admin.mending_acts import mending_acts
 from billing.admin.negotiation import negotiating_acts
 from billing.admin.tables import bill_panel
@@ -45,6 +46,14 @@ class LimitsForm(ActForm):
     spend_cap = forms.IntegerField(required=False, help_text="In minor units. Empty means no cap.")
     alert_at = SimpleArrayField(
         forms.IntegerField(), required=False, help_text="Amounts in minor units, with commas between."
+    )
+
+
+class ResumeForm(ActForm):
+    new_period = forms.BooleanField(
+        label="Start a new period",
+        required=False,
+        help_text="The running one is then invoiced now. Its fee is not credited.",
     )
 
 
@@ -193,12 +202,14 @@ def subscription_acts(subscription: Subscription) -> Iterator[Act]:
         )
     yield from mending_acts(subscription, now)
     yield from _configuring(subscription, now)
+    yield from items_acts(subscription, now)
     yield from negotiating_acts(subscription, now)
     if status == Status.ACTIVE and not (subscription.usage_monthly or subscription.awaiting_review):
         waits = "It takes no events and does not renew. {} waits to be invoiced once it is resumed."
         yield act("pause", "Pause", lambda: waits.format(_so_far(subscription, now)), lifecycle.pause)
     if status == Status.PAUSED:
-        yield act("resume", "Resume", partial(_explain_resuming, subscription, now), lifecycle.resume)
+        resume = act("resume", "Resume", partial(_explain_resuming, subscription, now), lifecycle.resume)
+        yield replace(resume, form=ResumeForm) if now < subscription.period.end else resume
     if subscription.ends_early:
         yield act(
             "reactivate",

@@ -6,6 +6,7 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 
 from billing.admin.invoices import invoice_acts
+from billing.admin.items import items_panels
 from billing.admin.negotiation import negotiated_panels
 from billing.admin.subscription_acts import subscription_acts
 from billing.admin.tables import LATEST, attempts_table, bill_panel, charts_panel, invoices_table
@@ -149,6 +150,7 @@ class SubscriptionAdmin(StoreAdmin):
                 for c in charges
             ]
             yield Table("One-off charges", ["Description", "Invoice", "Amount"], rows)
+        yield from items_panels(row)
         yield from negotiated_panels(row)
         yield invoices_table(row.invoices.all(), subscription=row.pk)
         yield attempts_table(row.attempts.all())

@@ -106,6 +106,7 @@ class ItemAnswer(Answer):
 
 class CouponSummary(Answer):
     code: str
+    discount_amount: int = 0
 
 
 class CheckoutAnswer(Answer):
@@ -235,7 +236,9 @@ class Checkouts(PublicView):
             expires_at=int(checkout.expires_at.timestamp()) * 1000,
             title=body.title,
             description=body.description,
-            coupon=CouponSummary(code=checkout.coupon.code) if checkout.coupon else None,
+            coupon=CouponSummary(code=checkout.coupon.code, discount_amount=_discount(bill))
+            if checkout.coupon
+            else None,
             metadata=checkout.metadata,
             return_url=body.return_url,
             cancel_url=body.cancel_url,

@@ -4,17 +4,26 @@ from django.utils import timezone
 from msgspec import UNSET, Meta, UnsetType
 
 from billing.api.shapes import PaymentMethod, TaxId
-from billing.invoicing.ledger import credit_balance, grant_credit, revoke_credit
+from billing.invoicing.ledger import credit_balance, grant_credit, revoke_credit, set_credit_balance
 from billing.invoicing.listings import customers_with_spending
 from billing.models import LedgerEntry
 from billing.notices.links import SIGN_IN_LINK_LIFE, sign_in_url
-from billing.selling.cards import add_card
+from billing.selling.cards import add_card, remove_card
 from billing.selling.customers import edit_customer
 from billing.selling.erasure import erase_customer
 from catalog.currencies import currency_code
 from catalog.stores.api import types
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.store_api import Direction, Page, PageQuery, StoreApiView, paginate, sort
+from catalog.stores.api.store_api import (
+    DatedQuery,
+    Deleted,
+    Direction,
+    Page,
+    PageQuery,
+    StoreApiView,
+    paginate,
+    sort,
+)
 from catalog.stores.api.types import (
     CamelAnswer,
     CamelBody,
@@ -76,11 +85,16 @@ class NewCredit(CamelBody):
     note: ShortText = ""
 
 
+class Balance(CamelBody):
+    amount: types.Money
+    currency: Currency
+
+
 class Revocation(CamelBody):
     note: ShortText = ""
 
 
-class CustomerQuery(PageQuery, rename="camel"):
+class CustomerQuery(DatedQuery, rename="camel"):
     search: str = ""
     sort_by: Literal["email", "totalSpent", "orderCount", "createdAt"] = "createdAt"
     sort_order: Direction = "desc"
@@ -144,6 +158,11 @@ class LedgerAnswer(CamelAnswer):
     created_at: Timestamp
 
 
+class BalanceAnswer(CamelAnswer):
+    amount: int
+    currency: str
+
+
 class CreditPage(Page[LedgerAnswer]):
     balance: int
 
@@ -205,7 +224,9 @@ class Customers(StoreApiView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, query: CustomerQuery) -> Page[CustomerAnswer]:
         """List customers"""
-        customers = customers_with_spending().filter(matching(query.search), store=self.store)
+        customers = customers_with_spending().filter(
+            matching(query.search), query.within("created_at"), store=self.store
+        )
         column = {"totalSpent": "total_spent", "orderCount": "order_count", "createdAt": "created_at"}
         return paginate(
             sort(customers, column.get(query.sort_by, "email"), query.sort_order), query, present_customer
@@ -245,7 +266,9 @@ class Cards(StoreApiView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, customer_id: str, query: PageQuery) -> Page[CardAnswer]:
         """List a customer's payment methods"""
-        return paginate(self.find(Customer.objects, customer_id).cards.all(), query, present_card)
+        return paginate(
+            self.find(Customer.objects, customer_id).cards.filter(removed_at=None), query, present_card
+        )
 
     @endpoint(Scope.CUSTOMERS_WRITE, status=201, calls_gateway=True)
     def post(self, customer_id: str, body: NewCard) -> CardAnswer:
@@ -254,6 +277,19 @@ class Cards(StoreApiView):
         return present_card(
             add_card(customer, body.payment_method, self.store.now(), make_default=body.make_default)
         )
+
+
+class CardDetail(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_WRITE)
+    def delete(self, customer_id: str, payment_method_id: str) -> Deleted:
+        """Remove a payment method
+
+        It is never charged again. Subscriptions that had it use the customer's default.
+        """
+        remove_card(
+            self.find(self.find(Customer.objects, customer_id).cards, payment_method_id), self.store.now()
+        )
+        return Deleted()
 
 
 class PortalSessions(StoreApiView):
@@ -293,3 +329,16 @@ class RevokeCredit(StoreApiView):
         """Take back what is left of a grant"""
         grant = self.find(self.find(Customer.objects, customer_id).ledger.all(), grant_id)
         return present_entry(revoke_credit(grant, self.store.now(), body.note))
+
+
+class CreditBalance(StoreApiView):
+    @endpoint(Scope.CUSTOMERS_WRITE)
+    def put(self, customer_id: str, body: Balance) -> BalanceAnswer:
+        """Set a customer's credit balance
+
+        It grants what is missing, or revokes what is too much, from the grant that expires last.
+        """
+        set_credit_balance(
+            self.find(Customer.objects, customer_id), body.amount, body.currency, self.store.now()
+        )
+        return BalanceAnswer(amount=body.amount, currency=body.currency.upper())

@@ -1,19 +1,40 @@
+from datetime import datetime
 from typing import Annotated, Literal
+from zoneinfo import ZoneInfo
 
 import msgspec
 from django.http import StreamingHttpResponse
 from msgspec import Meta
 
 from billing.reports.exports import csv_response, export_csv
+from catalog.calendars import check_zone
+from catalog.foundation.times import read_bound
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
-from catalog.stores.api.types import Moment, Query
+from catalog.stores.api.types import Query
 from catalog.stores.tokens import Scope
 
 
-class Range(Query):
-    start: Moment | None = msgspec.field(name="from", default=None)
-    end: Moment | None = msgspec.field(name="to", default=None)
+class Zoned(Query):
+    timezone: Annotated[str, Meta(description="The IANA zone of dates and months.")] = "UTC"
+
+    @property
+    def zone(self) -> ZoneInfo:
+        check_zone(self.timezone)
+        return ZoneInfo(self.timezone)
+
+
+class Range(Zoned):
+    start: Annotated[str, Meta(description="A time, a date, or a month such as `2027-03`.")] | None = (
+        msgspec.field(name="from", default=None)
+    )
+    end: Annotated[str, Meta(description="A time or a date is excluded. A month is included.")] | None = (
+        msgspec.field(name="to", default=None)
+    )
+
+    @property
+    def bounds(self) -> tuple[datetime | None, datetime | None]:
+        return read_bound(self.start, "from", self.zone), read_bound(self.end, "to", self.zone)
 
 
 class ExportQuery(Range):
@@ -25,7 +46,7 @@ class ExportQuery(Range):
 class ExportView(StoreApiView):
     def export(self, name: str, query: Range) -> StreamingHttpResponse:
         major = isinstance(query, ExportQuery) and query.units == "major"
-        return csv_response(name, export_csv(name, self.store, query.start, query.end, major=major))
+        return csv_response(name, export_csv(name, self.store, *query.bounds, major=major, zone=query.zone))
 
 
 class InvoiceExport(ExportView):

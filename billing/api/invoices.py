@@ -11,7 +11,7 @@ from billing.notices.pdf import pdf_response, xml_response
 from billing.payments import unpaid
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
+from catalog.stores.api.store_api import DatedQuery, Page, StoreApiView, paginate
 from catalog.stores.api.types import CamelAnswer, CamelBody, Id, Number, Timestamp, number, stamp, text
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription
@@ -21,7 +21,7 @@ class Transfer(CamelBody):
     reference: Annotated[str, text(255)] = ""
 
 
-class InvoiceQuery(PageQuery):
+class InvoiceQuery(DatedQuery):
     subscription_id: Id | None = None
     customer_id: Id | None = None
     status: Invoice.Status | None = None
@@ -160,7 +160,7 @@ class Invoices(StoreApiView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: InvoiceQuery) -> Page[InvoiceAnswer]:
         """List invoices"""
-        invoices = invoices_in_full().filter(store=self.store)
+        invoices = invoices_in_full().filter(query.within("issued_at"), store=self.store)
         if query.subscription_id:
             invoices = invoices.filter(subscription=self.find(Subscription.objects, query.subscription_id))
         if query.customer_id:
@@ -239,10 +239,11 @@ class ReissueInvoice(InvoiceView):
 
 class CreditNotes(StoreApiView):
     @endpoint(Scope.ORDERS_READ)
-    def get(self, query: PageQuery) -> Page[CreditNoteAnswer]:
+    def get(self, query: DatedQuery) -> Page[CreditNoteAnswer]:
         """List credit notes"""
         return paginate(
-            CreditNote.objects.filter(store=self.store)
+            CreditNote.objects.filter(query.within("issued_at"), store=self.store)
+            .order_by("-number")
             .select_related("invoice", "repayment")
             .prefetch_related("invoice__lines"),
             query,

@@ -1,36 +1,27 @@
-import re
-from datetime import datetime
 from typing import Annotated
 
 import msgspec
-from dateutil.relativedelta import relativedelta
 from msgspec import UNSET, Meta, UnsetType
 
-from billing.api.exports import Range
+from billing.api.exports import Range, Zoned
 from billing.bill import Treatment
 from billing.reports.earnings import Month, Split, revenue_by_month
 from billing.reports.receivables import receivables_by_age
 from billing.reports.taxes import Taxed, tax_by_place
-from catalog.foundation.times import read_time
+from catalog.foundation.times import read_bound
 from catalog.numbers import plain
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
-from catalog.stores.api.types import CamelAnswer, Moment, Query
+from catalog.stores.api.types import CamelAnswer
 from catalog.stores.tokens import Scope
 
 
-class RevenueQuery(Query):
-    start: Annotated[str, Meta(description="A time, a date, or a month such as `2027-03`.")] | None = (
-        msgspec.field(name="from", default=None)
-    )
-    end: Annotated[str, Meta(description="A time or a date is excluded. A month is included.")] | None = (
-        msgspec.field(name="to", default=None)
-    )
+class RevenueQuery(Range):
     by: Split | None = None
 
 
-class AsOf(Query):
-    end: Annotated[Moment, Meta(description="As it stood just before this. Now by default.")] | None = (
+class AsOf(Zoned):
+    end: Annotated[str, Meta(description="As it stood just before this. Now by default.")] | None = (
         msgspec.field(name="to", default=None)
     )
 
@@ -74,12 +65,6 @@ class ReceivablesReport(CamelAnswer):
     items: list[OwedAnswer]
 
 
-def _bound(text: str | None, field: str) -> datetime | None:
-    if text and re.fullmatch(r"\d{4}-\d\d", text):
-        return read_time(f"{text}-01", field) + relativedelta(months=int(field == "to"))
-    return read_time(text, field) if text else None
-
-
 def _present(row: Month, by: Split | None) -> MonthAnswer:
     fields = row._asdict()
     of = fields.pop("of")
@@ -103,9 +88,9 @@ class Revenue(StoreApiView):
     def get(self, query: RevenueQuery) -> RevenueReport:
         """Report revenue by month
 
-        Before tax, and net of credit notes. It has the whole months, in UTC, that the range touches.
+        Before tax, and net of credit notes. It has the whole months that the range touches.
         """
-        months = revenue_by_month(self.store, _bound(query.start, "from"), _bound(query.end, "to"), query.by)
+        months = revenue_by_month(self.store, *query.bounds, query.by, query.zone)
         return RevenueReport(items=[_present(row, query.by) for row in months])
 
 
@@ -113,14 +98,12 @@ class Tax(StoreApiView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: Range) -> TaxReport:
         """Report tax by country, rate and treatment, net of credit notes"""
-        return TaxReport(
-            items=[_present_tax(row) for row in tax_by_place(self.store, query.start, query.end)]
-        )
+        return TaxReport(items=[_present_tax(row) for row in tax_by_place(self.store, *query.bounds)])
 
 
 class Receivables(StoreApiView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: AsOf) -> ReceivablesReport:
         """Report what is owed, by age"""
-        owed = receivables_by_age(self.store, query.end)
+        owed = receivables_by_age(self.store, read_bound(query.end, "to", query.zone))
         return ReceivablesReport(items=[OwedAnswer(**row._asdict()) for row in owed])

@@ -14,7 +14,7 @@ from catalog.api.shapes import TrialDays, Zone
 from catalog.models import Price, Product
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
+from catalog.stores.api.store_api import DatedQuery, Page, StoreApiView, paginate
 from catalog.stores.api.types import (
     CamelAnswer,
     CamelBody,
@@ -98,11 +98,15 @@ class Cancellation(CamelBody):
     bill_usage: Annotated[bool, Meta(description="With `immediate`: issue a closing invoice.")] = False
 
 
+class Resumption(CamelBody):
+    new_period: Annotated[bool, Meta(description="Bill the running period now, and start another.")] = False
+
+
 class CardChange(CamelBody):
     payment_method: PaymentMethod
 
 
-class SubscriptionQuery(PageQuery):
+class SubscriptionQuery(DatedQuery):
     status: Subscription.Status | None = None
     awaiting_review: bool = False
     product_id: Id | None = None
@@ -121,6 +125,7 @@ class CustomerSummary(CamelAnswer):
 
 
 class ItemAnswer(CamelAnswer):
+    id: str = ""
     price_id: str | None
     description: str
     quantity: int
@@ -164,6 +169,7 @@ class SubscriptionAnswer(CamelAnswer):
         int | None, Meta(description="A negotiated base fee that waits for the renewal.")
     ] = None
     threshold_amount: int | None = None
+    forgone_amount: Annotated[int, Meta(description="What its end left unbilled.")] = 0
     metadata: dict[str, str]
     created_at: Timestamp
 
@@ -195,6 +201,7 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         payment_method=present_card(card) if card else None,
         items=[
             ItemAnswer(
+                id=item.public_id,
                 price_id=item.price.public_id if item.price else None,
                 description=item.description,
                 quantity=item.quantity,
@@ -219,6 +226,7 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         ),
         next_amount=subscription.next_amount,
         threshold_amount=subscription.threshold_amount,
+        forgone_amount=getattr(subscription, "forgone", 0),
         buyer_unproved=subscription.unproved,
         metadata=subscription.metadata,
         created_at=stamp(subscription.created_at),
@@ -245,7 +253,9 @@ class Subscriptions(SubscriptionView):
             "customer__public_id": query.customer_id,
         }
         rows = subscriptions_in_full().filter(
-            store=self.store, **{name: value for name, value in wanted.items() if value}
+            query.within("created_at"),
+            store=self.store,
+            **{name: value for name, value in wanted.items() if value},
         )
         if query.awaiting_review:
             rows &= awaiting_review()
@@ -342,12 +352,12 @@ class Pause(SubscriptionView):
 
 class Resume(SubscriptionView):
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
-    def post(self, subscription_id: str) -> SubscriptionAnswer:
+    def post(self, subscription_id: str, body: Resumption) -> SubscriptionAnswer:
         """Resume
 
         If the period has ended meanwhile, it is billed now and a new one starts.
         """
-        lifecycle.resume(self.subscription(subscription_id), self.store.now())
+        lifecycle.resume(self.subscription(subscription_id), self.store.now(), new_period=body.new_period)
         return self.answer(subscription_id)
 
 

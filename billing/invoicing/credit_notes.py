@@ -13,7 +13,7 @@ from fractions import Fraction
 import msgspec
 from django.db.models import F, QuerySet
 
-from billing.bill import Bill, line_revenues, line_taxes
+from billing.bill import Bill, Terms, line_revenues, line_taxes
 from billing.invoicing import ledger
 from billing.invoicing.numbering import next_number
 from billing.models import CreditNote, Invoice, LedgerEntry, Repayment, Share
@@ -74,6 +74,15 @@ def left_of(invoice: Invoice) -> Left:
         grants.subtract(from_grants)
         netted -= repayment.amount - repayment.from_payment - sum(from_grants.values())
     return Left(shares, payment, dict(+grants), netted)
+
+
+def part_of(kept: Share, listed: int, terms: Terms) -> Share:
+    """So much of a line at its listed price, with its tax, and no more than is kept of it."""
+    if listed >= terms.listed(kept.net, kept.tax):
+        return kept
+    tax = min(kept.tax, terms.tax_for(listed))
+    net = min(kept.net, terms.before_tax(listed, tax))
+    return Share(kept.line, net, listed - net if terms.inclusive else tax)
 
 
 def take_from(shares: Sequence[Share], amount: int) -> list[Share]:

@@ -130,7 +130,11 @@ def issue_invoice(
     if replaces:
         for field in KEPT_IN_A_REISSUE:
             setattr(invoice, field, getattr(replaces, field))
-    elif bill.amount_of(Kind.DISCOUNT) and kind not in (*Invoice.CHANGES, Invoice.Kind.THRESHOLD):
+    elif bill.amount_of(Kind.DISCOUNT) and kind not in (
+        *Invoice.CHANGES,
+        Invoice.Kind.ITEM_CHANGE,
+        Invoice.Kind.THRESHOLD,
+    ):
         subscription.coupon_periods_used += 1
     invoice.number, invoice.prefix = next_invoice_number(store.pk)
     invoice.save()

@@ -121,6 +121,20 @@ def credit_balance(customer_id: int, currency: str, now: datetime) -> int:
     return sum(usable_credit(customer_id, currency, now).values())
 
 
+@transaction.atomic
+def set_credit_balance(customer: Customer, amount: int, currency: str, now: datetime) -> None:
+    """It grants what is missing, or revokes grants from the last to expire. What is to stay of one is granted anew."""
+    lock_living(customer)
+    usable, note = usable_credit(customer.pk, currency_code(currency), now), "The balance was set"
+    expires_at = None
+    while sum(usable.values()) > amount:
+        grant = LedgerEntry.objects.get(pk=usable.popitem()[0])
+        revoke_credit(grant, now, note)
+        expires_at = grant.expires_at
+    if missing := amount - sum(usable.values()):
+        grant_credit(customer, missing, currency, now, expires_at=expires_at, note=note)
+
+
 def credit_balances(customer: Customer, now: datetime) -> dict[str, int]:
     """In each currency that they have ever been granted credit in."""
     currencies = customer.ledger.filter(kind=Kind.GRANT).values_list("currency", flat=True).distinct()

@@ -13,6 +13,7 @@ from billing.models import OneOff
 from catalog.arithmetic import show_cost
 from catalog.currencies import money
 from catalog.pricing import Model, Rounding, Tariff, cost, rounded
+from subscriptions.covers import Cover
 from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer, base_tariff
@@ -127,6 +128,18 @@ def item_lines(
             fee = _fee_for(tariff, item.quantity, bounds, term)
             lines.append(fee_line(item.description, fee, subscription.currency, bounds, item.price_id))
     return lines
+
+
+def cover_line(cover: Cover, currency: str) -> Line:
+    bounds = cover.start, cover.end
+    fee = Fee(Tariff(Model.FLAT, Decimal(cover.level)), 1, seconds_in(bounds), cover.term_seconds)
+    line = fee_line(cover.description, fee, currency, bounds, cover.price_id)
+    return msgspec.structs.replace(line, basis={**(line.basis or {}), "id": cover.id})
+
+
+def waiting_cover_lines(subscription: Subscription) -> list[Line]:
+    """Of the changes of items that wait for its next renewal."""
+    return [cover_line(cover, subscription.currency) for cover in subscription.covers if cover.waiting]
 
 
 def one_off_line(charge: OneOff) -> Line:

@@ -13,7 +13,7 @@ from django.db.models import (
 )
 from django.db.models.functions import Coalesce
 
-from billing.models import CreditNote, Invoice
+from billing.models import CreditNote, Invoice, WriteOff
 from catalog.foundation.fields import AmountField
 from catalog.prices import item_prices
 from subscriptions.locking import with_relations
@@ -21,8 +21,13 @@ from subscriptions.models import Customer, Period, Subscription
 
 
 def subscriptions_in_full() -> QuerySet[Subscription]:
-    """Each with the `failures` and `retry_at` of its oldest failing invoice."""
+    """Each with the `failures` and `retry_at` of its oldest failing invoice, and what its end has `forgone`."""
     dunned = Invoice.objects.filter(subscription=OuterRef("pk"), status=Invoice.Status.OPEN, failures__gt=0)
+    written_off = (
+        WriteOff.objects.filter(subscription=OuterRef("pk"))
+        .values("subscription")
+        .annotate(sum=Sum("amount"))
+    )
     oldest = dunned.order_by("pk")[:1]
     return (
         with_relations()
@@ -31,6 +36,7 @@ def subscriptions_in_full() -> QuerySet[Subscription]:
         .annotate(
             failures=Coalesce(Subquery(oldest.values("failures")), 0, output_field=IntegerField()),
             retry_at=Subquery(oldest.values("retry_at")),
+            forgone=Coalesce(Subquery(written_off.values("sum")), 0, output_field=AmountField()),
         )
     )
 

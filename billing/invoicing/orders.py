@@ -1,6 +1,6 @@
 """An order is an invoice seen from the side of its payment."""
 
-from django.db.models import Case, CharField, Exists, OuterRef, QuerySet, Value, When
+from django.db.models import Case, CharField, Exists, OuterRef, Q, QuerySet, Value, When
 
 from billing.models import Attempt, Dispute, Invoice, Refund
 
@@ -24,3 +24,19 @@ def orders() -> QuerySet[Invoice]:
         output_field=CharField(),
     )
     return Invoice.objects.annotate(order_status=status)
+
+
+def payments() -> QuerySet[Attempt]:
+    """Tries at paying an invoice, each with its `payment_status`."""
+    refunds = Refund.objects.filter(attempt=OuterRef("pk"), status=Refund.Status.COMPLETED, amount__gt=0)
+    disputes = Dispute.objects.filter(Q(is_open=True) | Q(status="lost"), attempt=OuterRef("pk"))
+    status = Case(
+        When(Exists(disputes), then=Value("DISPUTED")),
+        When(Exists(refunds), then=Value("REFUNDED")),
+        When(status=Attempt.Status.SUCCEEDED, then=Value("COMPLETED")),
+        When(status=Attempt.Status.WAITING, then=Value("PENDING")),
+        When(check_at__isnull=False, then=Value("PROCESSING")),
+        default=Value("FAILED"),
+        output_field=CharField(),
+    )
+    return Attempt.objects.filter(invoice__isnull=False).annotate(payment_status=status)

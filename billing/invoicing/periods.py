@@ -3,6 +3,8 @@
 from datetime import datetime
 from typing import Any
 
+from msgspec.structs import replace
+
 from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.quotes import Quote
 from billing.models import Invoice
@@ -25,6 +27,9 @@ def invoice_period(
     period.state, period.closed_at = Period.State.HELD, now
     period.rebillable = any(rate.rebills for rate in quote.usage.rates)
     period.save()
+    if kind != Invoice.Kind.PLAN_CHANGE:
+        kept = [] if period.ends_term else subscription.covers
+        subscription.covers = [replace(cover, waiting=False) for cover in kept if cover.end > period.end]
     return issue_invoice(
         subscription, period, kind, quote.bill, now, segment_ids=quote.usage.segment_ids, **more
     )

@@ -7,8 +7,8 @@ from fractions import Fraction
 
 from msgspec.structs import replace
 
-from billing.bill import DISCOUNTED, Bill, Discount, Kind, Line, Terms, add_up, nets_of
-from billing.invoicing.credit_notes import left_of, repayment_of, take_from
+from billing.bill import DISCOUNTED, Bill, Discount, Kind, Line, add_up, nets_of
+from billing.invoicing.credit_notes import left_of, part_of, repayment_of, take_from
 from billing.invoicing.invoices import UNPAID
 from billing.invoicing.lines import (
     Bounds,
@@ -21,7 +21,7 @@ from billing.invoicing.lines import (
 )
 from billing.invoicing.quotes import commitment_for, terms_for
 from billing.invoicing.thresholds import less_thresholds, standing
-from billing.models import CreditNote, Invoice, InvoiceLine, Repayment, Share
+from billing.models import CreditNote, Invoice, InvoiceLine, Repayment
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from catalog.pricing import round_half_up, spread
@@ -74,7 +74,9 @@ class Proration:
 
 
 def _current_fee(subscription: Subscription, at: datetime) -> InvoiceLine | None:
-    fees = InvoiceLine.objects.filter(invoice__subscription=subscription, kind=Kind.FEE)
+    fees = InvoiceLine.objects.filter(invoice__subscription=subscription, kind=Kind.FEE, price=None).exclude(
+        basis__has_key="id"
+    )
     fee = fees.exclude(invoice__status=Invoice.Status.VOID).select_related("invoice").last()
     if fee is None or fee.period_end is None or fee.period_end <= at:
         return None
@@ -107,14 +109,6 @@ class _NewFee:
         return self.amount - worth if worth < self.amount <= listed else 0
 
 
-def _part_of(kept: Share, listed: int, terms: Terms) -> Share:
-    if listed >= terms.listed(kept.net, kept.tax):
-        return kept
-    tax = min(kept.tax, terms.tax_for(listed))
-    net = min(kept.net, terms.before_tax(listed, tax))
-    return Share(kept.line, net, listed - net if terms.inclusive else tax)
-
-
 def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee) -> Freed:
     fee = _current_fee(subscription, at)
     if fee is None or not (fee.amount and fee.period_start and fee.period_end):
@@ -130,7 +124,7 @@ def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee
         worth += new_fee.keeps(coupon.percent, UnusedTime(fee.amount, 0, *times).amount, worth)
 
     discount = Discount(coupon.code, amount=worth - paid) if coupon and worth > paid else None
-    most = _part_of(left.shares[index], worth, terms)
+    most = part_of(left.shares[index], worth, terms)
     shares = take_from([most], min(most.gross, left.amount))
     if not shares:
         return Freed(discount=discount)

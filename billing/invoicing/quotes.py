@@ -11,7 +11,14 @@ from msgspec.structs import replace
 from billing.bill import DERIVED, Bill, Discount, Kind, Line, Terms, add_up
 from billing.invoicing.invoices import LARGEST_CHARGE
 from billing.invoicing.ledger import carried_balance, usable_credit
-from billing.invoicing.lines import item_lines, offer_line, one_off_lines, seconds_in, usage_lines
+from billing.invoicing.lines import (
+    item_lines,
+    offer_line,
+    one_off_lines,
+    seconds_in,
+    usage_lines,
+    waiting_cover_lines,
+)
 from billing.invoicing.tax import tax_of
 from billing.invoicing.thresholds import less_thresholds, repayment_for, standing, surplus_of
 from billing.models import CreditNote, Invoice
@@ -97,7 +104,11 @@ def quote_renewal(subscription: Subscription) -> Quote:
     """The open period's usage, with the fixed fees of the period after it."""
     period = subscription.period
     usage = period_usage(subscription, period)
-    lines = [*_fees_at_renewal(subscription), *usage_lines(usage.charges, subscription.currency, period)]
+    lines = [
+        *_fees_at_renewal(subscription),
+        *waiting_cover_lines(subscription),
+        *usage_lines(usage.charges, subscription.currency, period),
+    ]
     terms = terms_for(subscription, commitment=commitment_for(subscription, period))
     return Quote(
         less_thresholds(add_up([*lines, *one_off_lines(subscription)], terms), standing(period)), usage

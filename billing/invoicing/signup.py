@@ -55,6 +55,32 @@ def _includes_tax(source: Offer | Price) -> bool:
     return (source if isinstance(source, Offer) else source.product).tax_inclusive
 
 
+def check_item(price: Price, quantity: int) -> None:
+    if not price.interval or not price.product.on_sale:
+        raise Invalid(f"cannot include '{price.public_id}', which is not on sale", "items")
+    if price.meter_id and quantity != 1:
+        raise Invalid(f"must give the metered price '{price.public_id}' the quantity 1", "items")
+
+
+def check_meter_names(subscription: Subscription) -> None:
+    names = Counter(
+        meter.event_name for meter in {price.meter for price in metered_prices(subscription)} if meter
+    )
+    if clashes := [name for name, count in names.items() if count > 1]:
+        raise Invalid(f"would give the subscription two meters named '{clashes[0]}'", "items")
+
+
+def price_item(subscription: Subscription, price: Price, quantity: int, at: datetime) -> Item:
+    tariff = None if price.meter_id else msgspec.to_builtins(price.as_of(at).tariff)
+    return Item(
+        subscription=subscription,
+        price=price,
+        description=str(price),
+        quantity=quantity,
+        tariff_fields=tariff,
+    )
+
+
 def _check_items(signup: Signup) -> Offer | Price:
     """Returns what sets the subscription's currency and interval."""
     prices = [price for price, _ in signup.items]
@@ -68,10 +94,7 @@ def _check_items(signup: Signup) -> Offer | Price:
     if len(set(prices)) < len(prices):
         raise Invalid("must not name a price twice", "items")
     for price, quantity in signup.items:
-        if not price.interval or not price.product.on_sale:
-            raise Invalid(f"cannot include '{price.public_id}', which is not on sale", "items")
-        if price.meter_id and quantity != 1:
-            raise Invalid(f"must give the metered price '{price.public_id}' the quantity 1", "items")
+        check_item(price, quantity)
     return sources[0]
 
 
@@ -188,23 +211,9 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
     open_period(subscription, *first, is_trial=first[1] == trial_end)
 
     items = [base_item(subscription, signup.offer)] if signup.offer else []
-    for price, quantity in signup.items:
-        tariff = None if price.meter_id else msgspec.to_builtins(price.as_of(start).tariff)
-        items.append(
-            Item(
-                subscription=subscription,
-                price=price,
-                description=str(price),
-                quantity=quantity,
-                tariff_fields=tariff,
-            )
-        )
+    items += [price_item(subscription, price, quantity, start) for price, quantity in signup.items]
     Item.objects.bulk_create(items)
-    names = Counter(
-        meter.event_name for meter in {price.meter for price in metered_prices(subscription)} if meter
-    )
-    if clashes := [name for name, count in names.items() if count > 1]:
-        raise Invalid(f"would give the subscription two meters named '{clashes[0]}'", "items")
+    check_meter_names(subscription)
     save_subscription(subscription, now)
     return subscription
 

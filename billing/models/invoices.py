@@ -62,12 +62,13 @@ class Invoice(models.Model):
         RENEWAL = "RENEWAL"
         PLAN_CHANGE = "PLAN_CHANGE"
         QUANTITY_CHANGE = "QUANTITY_CHANGE"
+        ITEM_CHANGE = "ITEM_CHANGE"
         CLOSING = "CLOSING"
         ONE_OFF = "ONE_OFF", "One-off"
         THRESHOLD = "THRESHOLD"
 
     # These are issued inside a period. The others close one, and bill its usage.
-    FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE, Kind.ONE_OFF, Kind.THRESHOLD)
+    FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE, Kind.ITEM_CHANGE, Kind.ONE_OFF, Kind.THRESHOLD)
     CHANGES = (Kind.PLAN_CHANGE, Kind.QUANTITY_CHANGE)
 
     class Status(models.TextChoices):
@@ -155,7 +156,7 @@ class Invoice(models.Model):
             models.UniqueConstraint(
                 fields=["period", "kind"],
                 condition=~models.Q(status="VOID")
-                & ~models.Q(kind__in=("QUANTITY_CHANGE", "ONE_OFF", "THRESHOLD")),
+                & ~models.Q(kind__in=("QUANTITY_CHANGE", "ITEM_CHANGE", "ONE_OFF", "THRESHOLD")),
                 name="one_live_invoice",
             ),
         ]

@@ -45,7 +45,9 @@ def announce(
     """Call it after saving, since the payload is read from what is stored. Its order is the latest by default."""
 
     def data() -> dict[str, Any]:
-        return {"order": _order(subscription, invoice), **subscription_data(subscription), **extra}
+        tried = invoice.attempts.order_by("pk").last() if invoice and event.startswith("PAYMENT_") else None
+        payment = {"payment": {"id": tried.public_id, "amount": tried.amount}} if tried else {}
+        return {"order": _order(subscription, invoice), **subscription_data(subscription), **payment, **extra}
 
     publish(subscription.store_id, event, now, data)
 

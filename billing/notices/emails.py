@@ -57,7 +57,7 @@ def _with_invoice(
         subject,
         [*paragraphs, about, *tax_remarks(invoice)],
         now,
-        credited=bool(invoice.replaces) or invoice.kind in Invoice.CHANGES,
+        credited=bool(invoice.replaces) or invoice.kind in (*Invoice.CHANGES, Invoice.Kind.ITEM_CHANGE),
         button=Button(button, pay_url(invoice)),
         attachment=invoice.public_id,
         **tables(invoice),

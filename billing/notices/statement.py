@@ -8,6 +8,7 @@ from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.quotes import Projection
 from billing.models import CreditNote, Invoice, Repayment
 from catalog.currencies import money
+from catalog.foundation.vat import vat_number
 from catalog.numbers import plain
 from subscriptions.outbox import Row
 
@@ -50,10 +51,13 @@ def tax_remarks(invoice: Invoice) -> list[str]:
     if terms.relief == Treatment.EXEMPT:
         return [f"Exempt from tax: {terms.relief_reason}" if terms.relief_reason else "Exempt from tax."]
     if terms.relief == Treatment.REVERSE_CHARGE:
-        numbers = {"Seller": invoice.seller.tax_id, "Buyer": invoice.buyer.tax_id}
+        seller, store = invoice.seller, invoice.store
+        sellers = seller.tax_id or store.tax_id
+        kind = "VAT" if vat_number(sellers, seller.country or store.country) else "tax"
         return [
             "Reverse charge: the buyer accounts for VAT (Article 196 of Directive 2006/112/EC).",
-            *(f"{whose}'s VAT number: {number}" for whose, number in numbers.items() if number),
+            *([f"Seller's {kind} number: {sellers}"] if sellers else []),
+            f"Buyer's VAT number: {invoice.buyer.tax_id}",
         ]
     return []
 
@@ -144,7 +148,7 @@ _WHY = {
     "REISSUE": "cancels invoice {}, which has been replaced",
     "VOID": "cancels invoice {}, on which nothing is owed",
     "REFUND": "is for a refund of invoice {}",
-    "UNUSED_TIME": "is for time on invoice {} that a change of plan left unused",
+    "UNUSED_TIME": "is for time on invoice {} that a change left unused",
     "CHARGEBACK": "is for a payment of invoice {} that the bank took back",
     "VOIDED_EVENTS": "is for usage on invoice {} that should not have been billed",
     "SURPLUS": "is for what invoice {} billed above its period's cost",
@@ -161,12 +165,15 @@ def credit_note_tables(note: CreditNote) -> dict[str, list[Row]]:
     invoice, currency = note.invoice, note.invoice.currency
     if note.reason in CreditNote.VOIDING:
         return {"lines": line_rows(invoice.bill), "totals": total_rows(invoice.bill, invoice.carried_amount)}
-    terms = invoice.terms
+    terms, shares = invoice.terms, credited_lines(note)
+    carried = sum(share.net for _, share in shares if share.line is None)
     lines = [
-        Row(text, money(terms.listed(share.net, share.tax), currency)) for text, share in credited_lines(note)
+        Row(text, money(terms.listed(share.net, share.tax), currency))
+        for text, share in shares
+        if share.line is not None
     ]
-    credited = Bill([], terms, note.amount - note.tax_amount, note.tax_amount)
-    return {"lines": lines, "totals": total_rows(credited)}
+    credited = Bill([], terms, note.amount - note.tax_amount - carried, note.tax_amount)
+    return {"lines": lines, "totals": total_rows(credited, carried)}
 
 
 def credit_note_remarks(note: CreditNote) -> list[str]:

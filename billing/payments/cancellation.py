@@ -7,6 +7,7 @@ from django.db.models import Sum
 from billing.bill import Kind
 from billing.invoicing.invoices import void_invoice
 from billing.invoicing.ledger import write_off_carried
+from billing.invoicing.lines import waiting_cover_lines
 from billing.models import Invoice, OneOff, Repayment, WriteOff
 from billing.notices import emails
 from billing.notices.announcements import announce
@@ -61,7 +62,11 @@ def end_subscription(subscription: Subscription, why: str, now: datetime, cause:
     write_off(subscription, uninvoiced_usage(subscription), "usage that no invoice followed", now)
     forgo_waiting(subscription, f"the subscription ended: {why}")
     one_offs = subscription.one_offs.filter(status=OneOff.Status.WAITING)
-    write_off(subscription, sum(each.amount for each in one_offs), "charges that no invoice followed", now)
+    unbilled = sum(each.amount for each in one_offs) + sum(
+        line.amount for line in waiting_cover_lines(subscription)
+    )
+    write_off(subscription, unbilled, "charges that no invoice followed", now)
+    subscription.covers = []
     one_offs.update(status=OneOff.Status.FORGONE)
     write_off_what_is_carried(subscription, now)
 

@@ -53,6 +53,10 @@ def _check_offer(subscription: Subscription, offer: Offer) -> None:
         raise WrongState(
             "only a subscription to a product alone can change plan, not one with prices as items"
         )
+    if any(cover.price_id is None for cover in subscription.covers):
+        raise WrongState(
+            "its seats were changed as an item in this term, so its plan can change after the renewal"
+        )
     if offer.currency != subscription.currency:
         raise Invalid(f"must be a product in {subscription.currency}", "product_id")
     if offer.tax_inclusive != subscription.tax_inclusive and offer.product_id != subscription.product_id:

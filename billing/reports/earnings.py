@@ -1,7 +1,7 @@
 """Revenue by month: what was invoiced, what was earned, and what is deferred. Before tax, net of credit notes."""
 
 from collections import Counter, defaultdict
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Literal, NamedTuple
 
 from django.db import connection
@@ -23,8 +23,10 @@ MOST_MONTHS = 1200
 _PARTS = """
     WITH note AS (
         SELECT note.*, invoice.currency, invoice.period_start, invoice.period_end, repayment.share_fields,
-            (SELECT period_start FROM billing_invoiceline WHERE invoice_id = repayment.pays_id ORDER BY id LIMIT 1)
-                AS changed_at
+            CASE WHEN note.reason = 'UNUSED_TIME' THEN coalesce(
+                (SELECT period_start FROM billing_invoiceline WHERE invoice_id = repayment.pays_id ORDER BY id LIMIT 1),
+                date_trunc('second', note.issued_at)
+            ) END AS changed_at
         FROM billing_creditnote note
         JOIN billing_invoice invoice ON invoice.id = note.invoice_id
         LEFT JOIN billing_repayment repayment ON repayment.credit_note_id = note.id
@@ -80,7 +82,7 @@ class Month(NamedTuple):
     of: Product | Meter | None = None
 
 
-def _month_starts(store: Store, start: datetime | None, end: datetime | None) -> list[datetime]:
+def _month_starts(store: Store, start: datetime | None, end: datetime | None, zone: tzinfo) -> list[datetime]:
     """Of the months that the range touches, and of the one after them."""
     check_range(start, end)
     now = store.now()
@@ -89,18 +91,23 @@ def _month_starts(store: Store, start: datetime | None, end: datetime | None) ->
             Invoice.objects.filter(store=store).aggregate(at=Min(Least("issued_at", "period_start")))["at"]
             or now
         )
-    last = end - timedelta.resolution if end else max(now, start)
+    last = (end - timedelta.resolution if end else max(now, start)).astimezone(zone)
+    start = start.astimezone(zone)
     numbers = range(start.year * 12 + start.month - 1, last.year * 12 + last.month + 1)
     if len(numbers) > MOST_MONTHS + 1:
         raise Invalid(f"must be within {MOST_MONTHS // 12} years of the start", "to")
-    return [datetime(number // 12, number % 12 + 1, 1, tzinfo=UTC) for number in numbers]
+    return [datetime(number // 12, number % 12 + 1, 1, tzinfo=zone) for number in numbers]
 
 
 def revenue_by_month(
-    store: Store, start: datetime | None = None, end: datetime | None = None, by: Split | None = None
+    store: Store,
+    start: datetime | None = None,
+    end: datetime | None = None,
+    by: Split | None = None,
+    zone: tzinfo = UTC,
 ) -> list[Month]:
     """A month in which there is nothing is left out."""
-    starts = _month_starts(store, start, end)
+    starts = _month_starts(store, start, end, zone)
     if len(starts) < 2:
         return []
     with connection.cursor() as cursor:

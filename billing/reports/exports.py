@@ -4,8 +4,9 @@ import csv
 import io
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from datetime import datetime
+from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
+from functools import partial
 from itertools import chain, islice
 from typing import Any
 
@@ -156,12 +157,19 @@ def payment_rows(store: Store, start: datetime, end: datetime) -> Rows:
     yield from movements(store, start, end)
 
 
-def journal_rows(store: Store, start: datetime, end: datetime) -> Rows:
+def journal_rows(store: Store, start: datetime, end: datetime, zone: tzinfo = UTC) -> Rows:
     yield ("date", "document", "account", "debit", "credit", "currency")
     for at, document, currency, amounts in journal(store, start, end):
         for account, amount in sorted(amounts.items(), key=lambda posting: posting[1] < 0):
             if amount:
-                yield (at.date(), document, account, max(amount, 0), max(-amount, 0), currency)
+                yield (
+                    at.astimezone(zone).date(),
+                    document,
+                    account,
+                    max(amount, 0),
+                    max(-amount, 0),
+                    currency,
+                )
 
 
 def _in_order(events: QuerySet[Event], start: datetime, end: datetime) -> Iterator[Any]:
@@ -215,8 +223,11 @@ def export_csv(
     end: datetime | None = None,
     *,
     major: bool = False,
+    zone: tzinfo = UTC,
 ) -> Iterator[str]:
-    return as_csv(EXPORTS[name](store, *check_range(start, end)), major=major)
+    """`zone` is that of the journal's dates."""
+    rows_of = partial(journal_rows, zone=zone) if name == "journal" else EXPORTS[name]
+    return as_csv(rows_of(store, *check_range(start, end)), major=major)
 
 
 def _in_major_units(rows: Rows) -> Rows:

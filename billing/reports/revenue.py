@@ -80,6 +80,9 @@ def projected_revenue(store: Store) -> Counter[str]:
         if (
             subscription.period.has_thresholds
             or subscription.tax_inclusive
+            or subscription.cover_fields
+            or subscription.period.prices_left
+            or subscription.period.products_left
             or subscription.next_amount is not None
             or levels.intersection(its_prices)
         ):

@@ -2,11 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import reduce
+from operator import or_
 
 from django.db.models import Q, QuerySet
 
 from billing.models import Invoice, InvoiceLine
 from billing.notices.statement import covered, day
+from catalog.filters import dimension_of
+from catalog.models import Meter
 from usage.models import Event
 from usage.queries import segment_events
 
@@ -22,6 +26,10 @@ class Trace:
 def line_of(event: Event, invoice: Invoice) -> InvoiceLine | None:
     for line in invoice.lines.all():
         if (charge := line.charge) and event.meter_id in charge.rate.meter_ids:
+            if charge.rate.only and not charge.rate.bills(
+                dimension_of(event.meter.filters, event.metadata or {})
+            ):
+                continue
             keyed = charge.rate.reads_dimensions_of(event.meter_id)
             value = (event.metadata or {}).get(charge.rate.dimension_key, "") if keyed else ""
             if charge.dimension == (value if value in charge.rate.dimension_rates else ""):
@@ -37,6 +45,13 @@ def line_events(line: InvoiceLine) -> QuerySet[Event]:
         meter_id__in=rate.meter_ids
     )
     keyed = Q(meter_id__in=list(filter(rate.reads_dimensions_of, rate.meter_ids)), metadata__isnull=False)
+    if only := rate.only:
+        declared = Meter.objects.get(pk=rate.meter_id).filters[only.index]["values"]
+        having = [
+            keyed & Q(metadata__contains={only.field: value})
+            for value in ([only.value] if only.value else declared)
+        ]
+        return events.filter(having[0]) if only.value else events.exclude(reduce(or_, having))
     if charge.dimension:
         return events.filter(keyed, metadata__contains={rate.dimension_key: charge.dimension})
     for named in rate.dimension_rates:
@@ -68,6 +83,8 @@ def _trace(event: Event, invoice: Invoice | None) -> Trace:
     line = line_of(event, invoice)
     if invoice.status == Invoice.Status.VOID:
         return Trace(event, False, "Not billed: its invoice was voided.", line)
+    if line is None and event.meter.filters:
+        return Trace(event, False, "Not billed: no price of its subscription has its filter value.")
     if segment.pk not in invoice.segment_ids:
         return Trace(
             event,

@@ -8,6 +8,7 @@ from billing.gateways.base import CardDetails, chargeable
 from billing.gateways.sandbox import SandboxGateway
 from billing.gateways.selection import card_gateway
 from billing.models import Attempt, Invoice
+from billing.notices.announcements import announce
 from billing.payments.attempts import settle_now, start_attempt
 from billing.payments.saved_cards import retry_failed_invoices, save_card, use_card
 from billing.payments.unpaid import lock_unpaid
@@ -15,9 +16,10 @@ from billing.selling.lifecycle import RUNNING, catch_up
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import Store
 from subscriptions.customers import lock_living
-from subscriptions.locking import lock_subscription
+from subscriptions.locking import lock_customer, lock_subscription, with_relations
 from subscriptions.models import Card, Customer, Subscription
-from subscriptions.states import Status, require
+from subscriptions.states import Status, note, require
+from subscriptions.webhooks.models import EventType
 
 # A retry waits while the customer is on the gateway's page, so the page is closed after this long.
 PAGE_LIFE = timedelta(minutes=30)
@@ -107,11 +109,28 @@ def add_card(customer: Customer, reference: str, now: datetime, *, make_default:
     return card
 
 
+@transaction.atomic
+def remove_card(card: Card, now: datetime) -> None:
+    """It is never charged again. Subscriptions that had it use the customer's default, if they still have one."""
+    # In the lock order, subscriptions' rows come before their customer.
+    list(card.customer.subscriptions.select_for_update(no_key=True).order_by("pk").values_list("pk"))
+    lock_customer(card.customer_id)
+    card.refresh_from_db()
+    card.declined_for_good, card.removed_at = True, card.removed_at or now
+    card.save()
+    Customer.objects.filter(default_card=card).update(default_card=None)
+    for subscription in with_relations().filter(card=card):
+        subscription.card = None
+        subscription.save(update_fields=["card"])
+        note(subscription, now, f"{card} removed")
+        announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+
+
 def card_named(customer: Customer, name: str, now: datetime) -> Card:
     """One of the customer's saved cards by its id, or else a card that the gateway holds."""
     if not name.startswith("pmm_"):
         return add_card(customer, name, now)
-    if card := customer.cards.filter(public_id=name).first():
+    if card := customer.cards.filter(public_id=name, removed_at=None).first():
         return card
     raise Invalid("is not one of this customer's payment methods", "payment_method")
 
@@ -121,6 +140,6 @@ def set_sandbox_card(customer: Customer, reference: str, now: datetime) -> CardD
     """Changes how the customer's saved cards behave, and triggers nothing."""
     details = SandboxGateway().describe_card(reference)
     lock_living(customer)
-    if not customer.cards.update(reference=reference, last_four=details.last_four):
+    if not customer.cards.filter(removed_at=None).update(reference=reference, last_four=details.last_four):
         save_card(customer, details, now)
     return details

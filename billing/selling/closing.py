@@ -6,7 +6,7 @@ from django.db import transaction
 
 from billing.bill import add_up
 from billing.invoicing.invoices import PaymentInFlight
-from billing.invoicing.lines import one_off_lines, usage_lines
+from billing.invoicing.lines import one_off_lines, usage_lines, waiting_cover_lines
 from billing.invoicing.periods import advance_period, invoice_period
 from billing.invoicing.proration import cut_short
 from billing.invoicing.quotes import Quote, commitment_for, terms_for
@@ -32,7 +32,11 @@ def quote_closing(subscription: Subscription, now: datetime) -> Quote:
     at = min(period.end, max(whole_second(now), period.start))
     usage = period_usage(subscription, period, until=at)
     cut_short(period, at)
-    lines = [*usage_lines(usage.charges, subscription.currency, period), *one_off_lines(subscription)]
+    lines = [
+        *waiting_cover_lines(subscription),
+        *usage_lines(usage.charges, subscription.currency, period),
+        *one_off_lines(subscription),
+    ]
     bill = add_up(lines, terms_for(subscription, commitment=commitment_for(subscription, period)))
     return Quote(less_thresholds(bill, standing(period)), usage)
 

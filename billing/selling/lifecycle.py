@@ -10,6 +10,7 @@ from billing.invoicing.coupon_uses import redeem_for
 from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, void_invoice
 from billing.invoicing.numbering import lock_numbering
 from billing.invoicing.plans import undo_change, undo_deadline
+from billing.invoicing.proration import cut_short
 from billing.invoicing.quotes import live_invoice
 from billing.invoicing.signup import Signup, add_subscription
 from billing.models import Invoice
@@ -26,6 +27,7 @@ from billing.renewals.renewal import (
     bill_ended_periods,
     close_period,
     end_grace,
+    prepare_to_close,
     refuse_under_review,
     start_and_collect,
 )
@@ -42,6 +44,7 @@ from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
 from usage.attribution import take_up_events
 from usage.limits import watch_again
+from usage.periods import keep_reported
 
 RUNNING = ACCEPTS_USAGE | {Status.PAUSED}
 # A long backlog of past periods is left to the workers, so that the request still answers soon.
@@ -191,19 +194,26 @@ def _pause(subscription: Subscription, now: datetime) -> None:
 
 
 @transaction.atomic
-def resume(subscription: Subscription, now: datetime) -> None:
+def resume(subscription: Subscription, now: datetime, *, new_period: bool = False) -> None:
+    """With `new_period`, a period that has not ended is cut short and billed too."""
     subscription = lock_subscription(subscription.pk)
     require(subscription, {Status.PAUSED}, "resume")
     move(subscription, Status.ACTIVE)
     subscription.paused_at = None
-    if now > subscription.period.end and not subscription.in_final_period:
-        subscription.anchor = whole_second(now)
+    period, at, goes_on = subscription.period, whole_second(now), not subscription.in_final_period
+    restarts = new_period and goes_on and period.start < at < period.end
+    if restarts:
+        prepare_to_close(subscription, now)
+        cut_short(period, at).save()
+        keep_reported(subscription)
+    if goes_on and (restarts or now > period.end):
+        subscription.anchor = at
         subscription.ends_at, subscription.term_ends_at = (
             end and subscription.cycle.around(end)[1]
             for end in (subscription.ends_at, subscription.term_ends_at)
         )
     save_subscription(subscription, now)
-    date_subscription(subscription, now, Cause.RESUME)
+    date_subscription(subscription, now, Cause.RESTART if restarts else Cause.RESUME)
     note(subscription, now, "Resumed")
     announce(EventType.SUBSCRIPTION_RESUMED, subscription, now)
     catch_up(subscription, now)

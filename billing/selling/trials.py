@@ -12,7 +12,7 @@ from subscriptions.models import Period, Subscription
 from subscriptions.states import REMINDER_NOTICE, note, save_subscription
 from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
-from usage.models import Segment
+from usage.periods import keep_reported
 
 LONGEST = timedelta(days=730)
 # A request for "now" is a little old when it arrives.
@@ -47,8 +47,7 @@ def move_trial_end(subscription: Subscription, end: datetime, now: datetime) -> 
     period.reminded = period.reminded and end - REMINDER_NOTICE <= now
     period.review_at, period.alerts_ahead = None, {}
     period.save()
-    # What has been reported so far stays with the trial, even if it is stamped after the new end.
-    Segment.objects.waiting().filter(subscription=subscription).update(sealed=True, starts_at=period.start)
+    keep_reported(subscription)
     save_subscription(subscription, now)
     date_subscription(subscription, now, Cause.TRIAL)
     note(subscription, now, f"The trial now ends on {day(end, subscription.timezone)}")

@@ -9,6 +9,7 @@ from billing.verify.copies import check_against_copies, lines_from_copies
 from billing.verify.corrections import check_correction
 from billing.verify.extras import check_one_offs
 from billing.verify.findings import Report
+from billing.verify.items import check_releases
 from billing.verify.lines import Line, Terms, subtotal, taken_off
 from billing.verify.moves import CLOSES, Count, Due, Fee, Glance, Keep, Undo
 from billing.verify.records import Row
@@ -24,7 +25,7 @@ def _fee_line(fee: Fee) -> Line:
     if fee.covers and fee.cycle_seconds:
         share = Fraction(amount * seconds(*fee.covers), fee.cycle_seconds)
         amount = nearest(share) if fee.half_up else share // 1
-    return Line("FEE", amount, quantity, fee.item["price_id"], covers=fee.covers, tariff=tariff)
+    return Line("FEE", amount, quantity, fee.item["price_id"], fee.name, covers=fee.covers, tariff=tariff)
 
 
 class Bills:
@@ -75,6 +76,7 @@ class Bills:
                     standing.tax_anew(invoice.step)
                     standing.check_next()
         self.thresholds.check_the_rest()
+        check_releases(self.subscription, timeline.layers.releases, self.customer, self.report)
         for invoice in self.unmatched:
             self.report.on_invoice(invoice).differs("the invoice", "issued", "none: nothing was due")
         for invoice in self.subscription.invoices:
@@ -117,7 +119,8 @@ class Bills:
     def _find(self, due: Due) -> list[Row]:
         for invoice in self.unmatched:
             in_its_period = (
-                due.kind == "ONE_OFF" or self.usage.numbers.get(invoice.period_id) == due.part.number
+                due.kind in ("ONE_OFF", "ITEM_CHANGE")
+                or self.usage.numbers.get(invoice.period_id) == due.part.number
             )
             if invoice.kind == due.kind and in_its_period:
                 self.unmatched = [other for other in self.unmatched if other is not invoice]
@@ -152,6 +155,7 @@ class Bills:
             [_fee_line(fee) for fee in due.fees],
             self._discount(),
         )
+        fixed *= due.kind != "ITEM_CHANGE"
         if due.at:
             self.coupon_before = self.coupon, self.coupon_uses
             change = Change(due.at, due.step, subtotal(fees), due.kind == "QUANTITY_CHANGE", bool(percent))
@@ -176,7 +180,7 @@ class Bills:
             self.thresholds.lower(due.part, standing.terms.early, due.step)
         lines = standing.lines = standing.with_usage(usage_lines)
 
-        if any(line.kind == "DISCOUNT" and line.amount for line in lines):
+        if due.kind != "ITEM_CHANGE" and any(line.kind == "DISCOUNT" and line.amount for line in lines):
             self.coupon_uses += not due.at or bool(percent and (not self.coupon_uses or due.new_cycle))
         if not versions:
             self._on_period(due).differs(

@@ -111,8 +111,11 @@ class Documents:
                     (invoice.lines[index], part) for index, part, _ in note.shares or () if index is not None
                 ]
             self._sale(invoice, note.issued_at, -net, -note.tax_amount)
-            new_fee = InvoiceLine.objects.filter(invoice=note.pays).order_by("pk") if note.pays else None
-            changed = new_fee.values_list("period_start", flat=True).first() if new_fee is not None else None
+            changed = note.issued_at.replace(microsecond=0) if note.reason == "UNUSED_TIME" else None
+            if note.pays:
+                changed = rows_of(InvoiceLine.objects.filter(invoice=note.pays), "period_start")[
+                    0
+                ].period_start
             for line, part in parts:
                 self._earn(invoice, note.issued_at, -part, line, changed)
             self._earn(invoice, note.issued_at, sum(part for _, part in parts) - net, None)

@@ -67,7 +67,7 @@ def _check_causes(invoice: Row, customer: Row, report: Report) -> None:
             undone = standing[repayment.dispute_id].pop()
             check_reversal(repayment, undone, amount_of(undone), on_it)
         elif not {
-            "UNUSED_TIME": repayment.pays_id,
+            "UNUSED_TIME": True,  # The change that it is for checks it.
             "VOIDED_EVENTS": repayment.voiding_id,
             "SURPLUS": invoice.kind == "THRESHOLD",
         }.get(repayment.reason):

@@ -26,7 +26,13 @@ _EVENTS = """
 """
 _CELLS = f"""
     SELECT {_KEYS},
-           CASE WHEN dimension_key <> '' THEN coalesce(event.metadata ->> dimension_key, '') ELSE '' END COLLATE "C",
+           CASE WHEN dimension_key <> '' THEN coalesce(event.metadata ->> dimension_key, '') WHEN filters = '[]' THEN ''
+           ELSE array_to_string(ARRAY(
+               SELECT concat((
+                   SELECT declared FROM jsonb_array_elements_text(filters -> place -> 'values') declared
+                   WHERE declared = event.metadata ->> (filters -> place ->> 'field')
+               ), chr(31)) FROM generate_series(0, jsonb_array_length(filters) - 1) place ORDER BY place
+           ), '') END COLLATE "C",
            (event_at AT TIME ZONE coalesce(%(zones)s::jsonb ->> segment_id::text, 'UTC'))::date,
            CASE WHEN carries_over THEN event.id ELSE 0 END,
            min(event.id), min(event_at), max(event_at), min(received_at), count(*), sum(quantity), max(quantity),

@@ -29,6 +29,9 @@ class Part:
     # Whether the calendar made it short, and whether fees fall due at its end.
     short_first: bool = False
     ends_term: bool = True
+    restarted: bool = False
+    # The ids of metered prices that were removed during it.
+    removed: tuple[int, ...] = ()
     # Of a trial: each plan that it left for another product, and when.
     left: tuple[tuple[Facts, datetime], ...] = ()
 
@@ -44,6 +47,8 @@ class Fee:
     # Of the cycle, where it covers only a part.
     cycle_seconds: int | None = None
     half_up: bool = False
+    # Of a part of a fee that a change of items made.
+    name: str = ""
 
 
 @dataclass(eq=False)
@@ -88,7 +93,7 @@ class Count:
 
 @dataclass(frozen=True)
 class Keep:
-    """A trial's end has moved. It keeps whatever had been reported."""
+    """A period's end has moved. It keeps whatever had been reported."""
 
     step: int
     part: Part

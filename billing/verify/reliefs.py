@@ -1,8 +1,7 @@
 """Who pays no tax on account of where they and the store are."""
 
-from importlib import import_module
-
 from stdnum.eu.vat import MEMBER_STATES
+from stdnum.util import get_cc_module
 
 from billing.verify.arithmetic import Facts
 
@@ -13,4 +12,5 @@ _UNION = {code.upper() for code in MEMBER_STATES} - {"XI"}
 def is_reverse_charged(settings: Facts, country: str, tax_id: str) -> bool:
     if not settings["reverse_charge"] or country == settings["country"] or country not in _UNION:
         return False
-    return bool(import_module(f"stdnum.{country.lower()}").vat.is_valid(tax_id.replace(" ", "")))
+    rules = get_cc_module(country, "vat")
+    return bool(rules and rules.is_valid(tax_id.replace(" ", "")))

@@ -63,6 +63,14 @@ class Kept:
     def money(self) -> int:
         return self.payment + sum(self.grants.values()) + self.netted
 
+    def part(self, index: int, worth: int, terms: Terms) -> tuple[int, int]:
+        """The net and the tax of so much of a line, at its listed price."""
+        net, tax = self.net[index], self.tax[index]
+        if worth >= net + terms.inside(tax):
+            return net, tax
+        tax = max(min(tax, terms.tax(worth)), terms.inside(worth - net))
+        return worth - terms.inside(tax), tax
+
     def sources(self, amount: int, *, payment_first: bool) -> tuple[int, list[list[int]]]:
         first = min(amount, self.payment) if payment_first else 0
         weights = [0 if payment_first else self.payment, *self.grants.values(), self.netted]
@@ -133,17 +141,17 @@ def check_unused_time(
         each for each in subscription.invoices if (each.step or 0) < change.step and each.status != "VOID"
     ]
     fees = [
-        (each, index, line) for each in live for index, line in enumerate(each.lines) if line.kind == "FEE"
+        (each, index, line)
+        for each in live
+        for index, line in enumerate(each.lines)
+        if line.kind == "FEE" and not (line.price_id or "id" in line.basis)
     ]
     moved, amount, stated = 0, 0, versions[-1].unused_time if versions else []
     for invoice, index, fee in fees[-1:]:
         if fee.amount and fee.period_end and change.at < fee.period_end:
             kept, worth = Kept(invoice, customer, change.step), _worth(invoice, index, change)
-            moved, terms = max(0, worth - less_discount(invoice.lines)[index]), Terms.on(invoice)
-            net, tax = kept.net[index], kept.tax[index]
-            if worth < net + terms.inside(tax):
-                tax = max(min(tax, terms.tax(worth)), terms.inside(worth - net))
-                net = worth - terms.inside(tax)
+            moved = max(0, worth - less_discount(invoice.lines)[index])
+            net, tax = kept.part(index, worth, Terms.on(invoice))
             amount = min(net + tax, kept.money)
             for repayment in stated:
                 on_it = on_repayment(repayment, invoice, report)

@@ -28,6 +28,21 @@ class Rate:
     # The plans that a trial has left bill time-weighted levels for their own time. None runs to the end.
     times: list[tuple[datetime, datetime | None]] = field(default_factory=list)
 
+    @property
+    def place(self) -> int:
+        """Of the field that it filters on, among its meter's."""
+        return [each["field"] for each in self.facts["filters"]].index(self.facts["filter_field"])
+
+    @property
+    def debtor(self) -> str:
+        """What its negative sum is kept under, if it has a filter."""
+        return f"\x1e{self.place}\x1e{self.facts['filter_value']}" if self.facts.get("filter_field") else ""
+
+    def takes(self, cell: Cell) -> bool:
+        if cell.meter_id not in self.meters:
+            return False
+        return not self.debtor or cell.dimension.split("\x1f")[self.place] == self.facts["filter_value"]
+
     def spans(self, whole: Span) -> list[Span]:
         return [(start, end or whole[1]) for start, end in self.times] or [whole]
 
@@ -107,12 +122,12 @@ def price_usage(events: Events, tab: Tab, debts: list[Debt]) -> list[Line]:
         cells: dict[str, list[Cell]] = defaultdict(list)
         owed: dict[str, Fraction] = defaultdict(Fraction)
         for cell in tab.cells:
-            if cell.meter_id in rate.meters:
+            if rate.takes(cell):
                 cells[
                     cell.dimension if rate.meters[cell.meter_id] and cell.dimension in named else ""
                 ].append(cell)
         for meter_id, dimension, quantity in debts:
-            if meter_id in rate.meters:
+            if meter_id in rate.meters and (dimension == rate.debtor or not facts.get("filters")):
                 owed[dimension if rate.meters[meter_id] and dimension in named else ""] += quantity
 
         namesakes = reached[facts["event_name"]]

@@ -7,6 +7,7 @@ from fractions import Fraction
 from billing.verify.arithmetic import Facts, Interval, calendar_at, cycle_at, nearest, seconds
 from billing.verify.findings import Report
 from billing.verify.history import History
+from billing.verify.items import Layers
 from billing.verify.moves import CLOSES, Count, Due, Fee, Glance, Keep, Part, Span, Undo, moment
 from billing.verify.records import Row
 
@@ -29,6 +30,7 @@ class Timeline:
         # In order: rows of terms, invoices due with no usage, counts, and changes undone.
         self.moves: list[Row | Due | Count | Undo | Keep | Glance] = []
         self.dues: list[Due] = []
+        self.layers = Layers()
         # Periods before this one were closed before terms were dated.
         self.first_number = 1
         self.terms: Facts = {}
@@ -107,6 +109,7 @@ class Timeline:
         else:
             self.moves.append(due)
         if kind in ("RENEWAL", "CLOSING"):
+            due.fees = [*fees, *self.layers.bill(term_ends=part.ends_term)]
             due.one_offs = [each for each in self.one_offs if (each.deleted_step or step) >= step]
             self.one_offs = []
         return due
@@ -134,6 +137,31 @@ class Timeline:
         part.cycle_seconds = seconds(part.start, end)
         self.moves.append(Keep(row.step, part))
 
+    def _restart(self, row: Row) -> None:
+        part = self.part
+        self.anchor = part.end = part.reach = row.since.replace(microsecond=0)
+        part.restarted, part.short_first = True, False
+        self.moves.append(Keep(row.step, part))
+
+    def _change_items(self, row: Row, before: Facts) -> None:
+        part, plan = self.part, self.terms["plan"]
+        self.report.check("its plan, but for the items,", {**plan, "items": []}, {**before, "items": []})
+
+        def billing(price_id: int) -> tuple[object, ...]:
+            price = self.history.price(price_id, row.step) or {}
+            return price["meter_id"], price.get("filter_field", ""), price.get("filter_value", "")
+
+        was, now = (
+            {item["price_id"] for item in each["items"] if not item["tariff"]} for each in (before, plan)
+        )
+        succeeded = {billing(price_id) for price_id in now - was}
+        part.removed = tuple(each for each in {*part.removed, *(was - now)} if billing(each) not in succeeded)
+        if not part.is_trial:
+            at = max(row.since.replace(microsecond=0), part.start)
+            term = self._term(at)
+            if fees := self.layers.change(row, before, (at, term[1]), seconds(*term)):
+                self._owe("ITEM_CHANGE", row.step, self.terms, fees).date = row.since
+
     def _close(self, row: Row) -> None:
         part = self.part
         part.end = min(part.end, max(part.start, row.since.replace(microsecond=0)))
@@ -151,12 +179,16 @@ class Timeline:
             self._change(row, before)
         elif row.cause == "UNDO":
             self._undo(row)
+        elif row.cause.startswith("ITEMS"):
+            self._change_items(row, before["plan"])
         else:
             self.report.check(f"its plan from {row.since:%Y-%m-%d}", self.terms["plan"], before["plan"])
         if row.cause == "TRIAL":
             self._move_trial_end(row)
         elif row.cause == "CLOSE":
             self._close(row)
+        elif row.cause == "RESTART":
+            self._restart(row)
         elif row.cause == "SURPLUS":
             self._glance(row.step)
         if (
@@ -166,7 +198,7 @@ class Timeline:
             and not self._is_final(self.part.end)
         ):
             self.anchor = row.since.replace(microsecond=0)
-        self.paused = {"PAUSE": True, "RESUME": False}.get(row.cause, self.paused)
+        self.paused = {"PAUSE": True, "RESUME": False, "RESTART": False}.get(row.cause, self.paused)
         if row.cause in ("CANCEL", "END"):
             self.ended, self.ended_at = True, row.since
         for part in self.parts[-1:] if row.cause == "CANCEL" else ():

@@ -10,8 +10,13 @@ from billing.verify.usage import Usage
 def _was_due_at_a_close(cell: Cell, usage: Usage) -> bool:
     """Before a period closes, it takes up what lies in its time and on the meters of its items."""
     for part in usage.timeline.parts:
-        counts, rates = part.closing.counts if part.closing else [], usage.tabs[part.number].rates.values()
-        priced = any(rate.facts["meter_id"] == cell.meter_id and rate.facts["interval"] for rate in rates)
+        counts, rates = part.closing.counts if part.closing else [], usage.tabs[part.number].rates.items()
+        priced = any(
+            rate.facts["meter_id"] == cell.meter_id
+            and rate.facts["interval"]
+            and price_id not in part.removed
+            for price_id, rate in rates
+        )
         if counts and priced and cell.step < counts[0].step and part.start <= cell.at < part.end:
             return True
     return False

@@ -8,7 +8,7 @@ from fractions import Fraction
 from billing.verify.arithmetic import Facts, seconds
 from billing.verify.events import Cell, Events
 from billing.verify.findings import Report
-from billing.verify.history import History
+from billing.verify.history import History, held_at
 from billing.verify.lines import Line
 from billing.verify.moves import CLOSES, Count, Glance, Keep, Part, Span, Undo, moment
 from billing.verify.records import Row
@@ -53,7 +53,8 @@ class Usage:
         """The price that said, as the events arrived, what becomes of late ones."""
         if self.segments[cell.segment_id].taken_up:
             return None
-        items = {item.price_id for item in self.timeline.subscription.items}
+        rows = self.timeline.subscription.terms
+        items = {item["price_id"] for item in (held_at(rows, cell.step) or rows[0].facts)["plan"]["items"]}
         for price_id in sorted(self.history.of_meter[cell.meter_id]):
             if (price := self.history.price(price_id, cell.step)) and (
                 price_id in items or not price["interval"]
@@ -113,13 +114,14 @@ class Usage:
             return list(self.history.metered_prices(of, self.timeline.subscription.currency, step))
 
         rates = {
-            price_id: Rate(self._price_for(price_id, part, step, terms) or {}) for price_id in priced(plan)
+            price_id: Rate(self._price_for(price_id, part, step, terms) or {})
+            for price_id in sorted({*priced(plan), *part.removed})
         }
         since: datetime | None = part.start
         for held, until in (*part.left, (plan, None)) if part.left else ():
             for price_id in priced(held):
                 facts = self._price_for(price_id, part, step, terms) or {}
-                if since and facts["aggregation"] == "TIME_WEIGHTED":
+                if since and facts["aggregation"] == "TIME_WEIGHTED" and not facts["interval"]:
                     rates.setdefault(price_id, Rate(facts)).times.append((since, until))
             since = until
         return rates
@@ -228,7 +230,7 @@ class Usage:
             tab.cap = count.terms["spend_cap"]
         debts = self._debts_into(part)
         self._place_meters(tab, debts, part, count.step, count.terms)
-        self._set_levels(tab, part, due.span, count.step, cut=due.kind != "RENEWAL")
+        self._set_levels(tab, part, due.span, count.step, cut=due.kind != "RENEWAL" or part.restarted)
         for rate in tab.rates.values() if first else ():
             rate.flat_paid = self._flat_fees_before(part)[rate.facts["event_name"]]
 
@@ -240,7 +242,7 @@ class Usage:
         lines = price_usage(self.events, tab, offsets_in_trial(tab) if part.is_trial else debts)
         if count.took != "NONE" or (count.voiding and not count.overtaken):
             sums = {
-                (rate.facts["meter_id"], line.dimension, line.quantity)
+                (rate.facts["meter_id"], rate.debtor or line.dimension, line.quantity)
                 for line in lines
                 if (rate := tab.rates[line.price_id or 0]).facts["aggregation"] == "SUM" and line.quantity < 0
             }
@@ -283,7 +285,7 @@ class Usage:
             if (due := part.closing) and due.counts and not self._was_forgiven(part):
                 tab = self.tabs[part.number]
                 for price_id, level in self._levels(
-                    tab, part, due.span, last + 1, cut=due.kind != "RENEWAL"
+                    tab, part, due.span, last + 1, cut=due.kind != "RENEWAL" or part.restarted
                 ).items():
                     on_period = report.on_period(subscription, part.number, part.end)
                     on_period.check("its level, without voided events,", tab.rates[price_id].level, level)

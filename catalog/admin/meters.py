@@ -1,6 +1,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from django import forms
 from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
@@ -32,7 +33,7 @@ from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Notice, Panel, Table, badge, column, link, list_url, url_of
 
 COUNTING = ("event_name", "display_name", "aggregation", "carries_over", "is_active")
-EVENTS = ("deduplication", "quantities", "window", "value_key", "customer_key", "dimension_key")
+EVENTS = ("deduplication", "quantities", "window", "value_key", "customer_key", "dimension_key", "filters")
 LOCK_REASON = "Locked, because events have been reported against this meter."
 
 
@@ -41,7 +42,35 @@ def own_price(meter: Meter | None) -> Price | None:
     return meter.prices.first() if meter and meter.pk and meter.product_id and not meter.plan_id else None
 
 
+class FiltersField(forms.CharField):
+    widget = forms.Textarea
+
+    def prepare_value(self, value: Any) -> str:
+        return (
+            "\n".join(f"{each['field']}: {', '.join(each['values'])}" for each in value)
+            if isinstance(value, list)
+            else value
+        )
+
+    def to_python(self, value: Any) -> Any:
+        rows = (
+            line.partition(":") for line in (self.prepare_value(value) or "").splitlines() if line.strip()
+        )
+        return [
+            {"field": field.strip(), "values": [each.strip() for each in values.split(",")]}
+            for field, _, values in rows
+        ]
+
+    def has_changed(self, initial: Any, data: Any) -> bool:
+        return not self.disabled and bool(self.to_python(initial) != self.to_python(data))
+
+
 class MeterForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
+    filters = FiltersField(
+        required=False,
+        help_text="Each price can then bill one value. A line for each field, such as: model: small, large",
+    )
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         meter = self.instance

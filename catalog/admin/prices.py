@@ -64,7 +64,19 @@ class PriceAdmin(StoreAdmin):
         return listed_products() if model is Product else store_meters()
 
     def get_fieldsets(self, request: HttpRequest, obj: Price | None = None) -> list[Any]:
-        fixed_for_good = () if obj else ("product", "meter", "currency", "interval", "interval_count")
+        fixed_for_good = (
+            ()
+            if obj
+            else (
+                "product",
+                "meter",
+                "filter_field",
+                "filter_value",
+                "currency",
+                "interval",
+                "interval_count",
+            )
+        )
         if obj and not self.has_change_permission(request, obj):
             return [(None, {"fields": ["name", "trial_days", "rounding", "late_events"]})]
         return [
@@ -82,6 +94,7 @@ class PriceAdmin(StoreAdmin):
             "Product": link(row.product),
             "Plan": row.plan,
             "Meter": row.meter and link(row.meter),
+            "Only events with": row.slice,
         }
         yield Facts(
             "Price",

@@ -44,6 +44,13 @@ class CouponAnswer(CamelAnswer):
     expires_at: Timestamp | None
     enabled: bool
     created_at: Timestamp
+    # Pandabase's, for conditions that our coupons do not have.
+    display_name: str | None = None
+    description: str | None = None
+    first_purchase_only: bool = False
+    minimum_purchase: int | None = None
+    product_ids: list[str] = []
+    starts_at: Timestamp | None = None
 
 
 def present_coupon(coupon: Coupon) -> CouponAnswer:

@@ -15,6 +15,7 @@ from catalog.api.shapes import (
     present_pending,
     rate_answer_fields,
 )
+from catalog.filters import Filter
 from catalog.meters import (
     add_product_meter,
     create_meter,
@@ -44,6 +45,7 @@ class MeterChanges(CamelBody):
     value_key: MetadataKey | UnsetType = UNSET
     customer_key: MetadataKey | UnsetType = UNSET
     dimension_key: MetadataKey | UnsetType = UNSET
+    filters: list[Filter] | UnsetType = UNSET
     is_active: bool | UnsetType = UNSET
 
 
@@ -65,6 +67,7 @@ class MeterAnswer(CamelAnswer):
     value_key: str
     customer_key: str
     dimension_key: str
+    filters: list[Filter] = []
     is_active: bool
     created_at: Timestamp
     updated_at: Timestamp

@@ -1,4 +1,6 @@
-from msgspec import UNSET, UnsetType
+from typing import Annotated
+
+from msgspec import UNSET, Meta, UnsetType
 
 from catalog.api.shapes import (
     FIELD_NAMES,
@@ -16,7 +18,7 @@ from catalog.prices import create_price, item_prices, update_price, withdraw_rat
 from catalog.products import listed_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Items, Page, PageQuery, StoreApiView, paginate
-from catalog.stores.api.types import Currency, Id, ShortText, Timestamp, stamp
+from catalog.stores.api.types import Currency, Id, ShortText, Timestamp, stamp, text
 from catalog.stores.tokens import Scope
 
 
@@ -28,6 +30,10 @@ class NewPrice(RateFields):
     billing_interval: Interval | None = None
     interval_count: IntervalCount | None = None
     trial_days: TrialDays = 0
+    filter_field: Annotated[str, text(40), Meta(description="One of the meter's filters.")] = ""
+    filter_value: Annotated[
+        str, text(100), Meta(description="Empty bills the events with no declared value.")
+    ] = ""
 
 
 class PriceChanges(RateFields):
@@ -48,6 +54,8 @@ class PriceAnswer(RateAnswer):
     billing_interval: str
     interval_count: int
     trial_days: int
+    filter_field: str = ""
+    filter_value: str = ""
     created_at: Timestamp
 
 
@@ -61,6 +69,8 @@ def present_price(price: Price) -> PriceAnswer:
         billing_interval=price.interval,
         interval_count=price.interval_count,
         trial_days=price.trial_days,
+        filter_field=price.filter_field,
+        filter_value=price.filter_value,
         created_at=stamp(price.created_at),
         **rate_answer_fields(price),
     )
@@ -93,6 +103,8 @@ class Prices(StoreApiView):
             interval=body.billing_interval or product.interval,
             interval_count=body.interval_count or (1 if body.billing_interval else product.interval_count),
             trial_days=body.trial_days,
+            filter_field=body.filter_field,
+            filter_value=body.filter_value,
             **body.new_price_fields(),
         )
         return present_price(price)

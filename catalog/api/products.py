@@ -95,6 +95,18 @@ class ProductAnswer(CamelAnswer):
     trial_days: int
     minimum_commitment: int
     metadata: dict[str, str]
+    # Pandabase's, for things that a subscription does not have.
+    compare_at_price: int | None = None
+    images: list[str] = []
+    in_stock: bool = True
+    minimum_price: int | None = None
+    max_per_customer: int | None = None
+    available_from: Timestamp | None = None
+    available_until: Timestamp | None = None
+    revoke_on_refund: bool = False
+    options: list[str] = []
+    variants: list[str] = []
+    categories: list[str] = []
     created_at: Timestamp
     updated_at: Timestamp
 

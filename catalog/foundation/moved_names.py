@@ -2,6 +2,8 @@
 
 MOVED = {
     "billing.announcements": "billing.notices.announcements",
+    "billing.api.orders:OrderSummary": "billing.api.order_answers",
+    "billing.api.orders:PAYMENT_STATUSES": "billing.api.order_answers",
     "billing.attempts": "billing.payments.attempts",
     "billing.cards": "billing.selling.cards",
     "billing.charts": "billing.reports.charts",

@@ -1,7 +1,9 @@
 """Times as text, in and out."""
 
 import re
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
+
+from dateutil.relativedelta import relativedelta
 
 from catalog.foundation.refusals import Invalid
 
@@ -36,6 +38,17 @@ def read_time(text: str, field: str | None = None) -> datetime:
     if not EARLIEST <= moment < LATEST:
         raise Invalid(f"must be between the years {EARLIEST.year} and {LATEST.year - 1}", field)
     return moment
+
+
+def read_bound(text: str | None, field: str, zone: tzinfo = UTC) -> datetime | None:
+    """An end of a report's range. A date begins at midnight in the zone, and a month as `to` is included."""
+    if not text:
+        return None
+    if re.fullmatch(r"\d{4}-\d\d", text):
+        first = read_time(f"{text}-01", field) + relativedelta(months=int(field.endswith("to")))
+        return first.replace(tzinfo=zone).astimezone(UTC)
+    moment = read_time(text, field)
+    return moment.replace(tzinfo=zone).astimezone(UTC) if _DATE(text) else moment
 
 
 def iso(moment: datetime, timespec: str = "milliseconds") -> str:

@@ -21,9 +21,9 @@ def as_json(facts: object) -> Any:
 
 def date_terms(
     store_id: int, kind: Kind, subject: int, facts: Mapping[str, Any] | None, now: datetime, cause: str = ""
-) -> None:
-    """Call it in the transaction that makes the facts true."""
-    DatedTerms.objects.create(
+) -> int:
+    """Call it in the transaction that makes the facts true. Returns their step."""
+    row = DatedTerms.objects.create(
         store_id=store_id,
         kind=kind,
         subject=subject,
@@ -31,6 +31,7 @@ def date_terms(
         since=now,
         cause=cause,
     )
+    return row.step or 0
 
 
 def date_store_terms(store: Store, kind: Kind, subject: int, facts: Mapping[str, Any] | None) -> None:

@@ -49,6 +49,7 @@ class EndpointAnswer(CamelAnswer):
     is_enabled: bool
     event_types: list[str]
     signature_version: str = "V2"
+    format: Annotated[str | None, Meta(description="`GETPAIDHQ` for one made through that API.")] = None
     secret: str | UnsetType = UNSET
     created_at: Timestamp
     updated_at: Timestamp
@@ -79,6 +80,7 @@ def present_endpoint(row: Endpoint) -> EndpointAnswer:
         note=row.note or None,
         is_enabled=row.is_enabled,
         event_types=row.event_types,
+        format=row.format or None,
         created_at=stamp(row.created_at),
         updated_at=stamp(row.updated_at),
     )

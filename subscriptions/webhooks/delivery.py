@@ -7,9 +7,11 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from datetime import datetime, timedelta
 
+from django.conf import settings
 from django.db import transaction
 from django.db.models import Q, QuerySet
 from django.utils import timezone
+from django.utils.module_loading import import_string
 from standardwebhooks import Webhook
 
 from catalog.foundation.lanes import lane
@@ -38,17 +40,24 @@ def due_deliveries(now: datetime) -> QuerySet[Delivery]:
 
 def _send(delivery: Delivery, now: datetime) -> DeliveryAttempt:
     endpoint = delivery.endpoint
+    if endpoint.format:
+        body, signed = import_string(settings.WEBHOOK_FORMATS[endpoint.format])(delivery)
+    else:
+        body = delivery.payload.encode()
+        signed = {
+            "Webhook-Signature": Webhook(endpoint.secret).sign(delivery.event_id, now, delivery.payload)
+        }
     headers = {
         "Content-Type": "application/json",
         "User-Agent": "Meterbook",
         "Webhook-Id": delivery.event_id,
         "Webhook-Timestamp": str(int(now.timestamp())),
-        "Webhook-Signature": Webhook(endpoint.secret).sign(delivery.event_id, now, delivery.payload),
+        **signed,
     }
     attempt = DeliveryAttempt(delivery=delivery, at=now)
     started = time.monotonic()
     try:
-        attempt.response_status = transport.post(endpoint.url, headers, delivery.payload.encode())
+        attempt.response_status = transport.post(endpoint.url, headers, body)
         if not 200 <= attempt.response_status < 300:
             attempt.error = f"the endpoint answered {attempt.response_status}"
     except (OSError, http.client.HTTPException, UnicodeError, Invalid) as error:

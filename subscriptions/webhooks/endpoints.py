@@ -20,10 +20,10 @@ def _save(endpoint: Endpoint) -> Endpoint:
     return endpoint
 
 
-def create_endpoint(store: Store, **fields: Any) -> Endpoint:
+def create_endpoint(store: Store, *, secret: str | None = None, **fields: Any) -> Endpoint:
     if store.endpoints.count() >= MOST_ENDPOINTS:
         raise WrongState(f"a store can have at most {MOST_ENDPOINTS} webhook endpoints")
-    secret = f"whsec_{base64.b64encode(secrets.token_bytes(33)).decode()}"
+    secret = secret or f"whsec_{base64.b64encode(secrets.token_bytes(33)).decode()}"
     return _save(Endpoint(store=store, secret=secret, **fields))
 
 

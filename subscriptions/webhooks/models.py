@@ -40,6 +40,8 @@ class Endpoint(models.Model):
     note = models.CharField(max_length=256, blank=True)
     event_types = ArrayField(models.CharField(max_length=32, choices=EventType))
     is_enabled = models.BooleanField("enabled", default=True)
+    # Empty for our own. Otherwise a key of the setting WEBHOOK_FORMATS.
+    format = models.CharField(max_length=16, blank=True, default="", db_default="", editable=False)
     secret = SecretField(editable=False)
     failing = models.BooleanField(default=False, editable=False)
     owner_told_at = models.DateTimeField(null=True, editable=False)

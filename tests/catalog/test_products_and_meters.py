@@ -1,4 +1,5 @@
 import re
+from unittest.mock import ANY
 
 import pytest
 
@@ -143,7 +144,7 @@ def test_products(shop):
     page = shop.get("/products", sortBy="price", sortOrder="asc", limit=1)
     assert (page["items"], page["pagination"]) == (
         [cheap],
-        {"page": 1, "limit": 1, "total": 2, "totalPages": 2},
+        {"page": 1, "limit": 1, "total": 2, "totalPages": 2, "nextCursor": ANY},
     )
     assert shop.get("/products", search="che")["items"] == [cheap]
     assert shop.refused("GET", "/products", limit=101) == (400, "limit must be an integer <= 100")

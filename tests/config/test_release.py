@@ -30,7 +30,9 @@ def fields(schema, components, path="", seen=()):
         *(schema[key] for key in ("items", "additionalProperties") if isinstance(schema.get(key), dict)),
     ):
         yield from fields(inner, components, path, seen)
-    yield from (f"{path}={value}" for value in schema.get("enum", ()))
+    yield from (
+        f"{path}={value}" for value in schema.get("enum", [schema["const"]] if "const" in schema else ())
+    )
     for key, inner in schema.get("properties", {}).items():
         yield f"{path}.{key}"
         if key in schema.get("required", ()):
@@ -58,8 +60,9 @@ def surface(openapi):
 
 def breaks(released, current):
     (offered, demanded), (now_offered, now_demanded) = surface(released), surface(current)
+    objects = {re.sub(r" ?[.?]\w+$", "", each) for each in offered if not each.endswith(" is required")}
     on_known_objects = {
-        each for each in now_demanded - demanded if re.sub(r" ?[.?]\w+ is required", "", each) in offered
+        each for each in now_demanded - demanded if re.sub(r" ?[.?]\w+ is required", "", each) in objects
     }
     return sorted((offered - now_offered) | on_known_objects)
 
@@ -79,7 +82,7 @@ def test_that_check_notices_a_lost_route_a_lost_field_and_a_new_demand():
     changed = json.loads(json.dumps(document()))
     del changed["paths"]["/v1/usage"]
     del changed["components"]["schemas"]["CurrentPeriod"]["properties"]["usageAmount"]
-    changed["components"]["schemas"]["Limits"]["required"] = ["spendCap"]
+    changed["components"]["schemas"]["LimitsRequest"]["required"] = ["spendCap"]
     found = " | ".join(breaks(document(), changed))
     assert [
         words in found

@@ -89,6 +89,22 @@ class Catalog:
             PriceFactory(name="Support", model="FLAT", unit_amount=450, **item),
         ]
         self.rates.append(self.items[0])
+        by_model = [{"field": "user", "values": ["small7"]}, {"field": "model", "values": ["large"]}]
+        jobs = MeterFactory(
+            store=store, event_name="jobs", quantities="DECIMAL", window="ANY", filters=by_model
+        )
+        filtered = {"meter": jobs, "filter_field": "model", "late_events": "NEXT_PERIOD", **item}
+        self.extras = [
+            PriceFactory(
+                name="Desks",
+                model="VOLUME",
+                tiers=(Tier(Decimal(3), Decimal(333)), Tier(None, Decimal(201))),
+                **item,
+            ),
+            PriceFactory(filter_value="large", unit_amount=6, **filtered),
+            PriceFactory(model="GRADUATED", tiers=TIERS, **filtered),
+            *self.items,
+        ]
         for code, fields in COUPONS.items():
             CouponFactory(store=store, code=code, **fields)
         TaxRateFactory(store=store, country="DE", rate=Decimal("0.19"))

@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 from billing.models import Attempt, Dispute, Refund, SandboxCharge, SandboxRefund
-from billing.reports.tracing import trace_events
+from billing.reports.tracing import line_of, trace_events
 from usage.models import Event
 
 
@@ -65,7 +65,9 @@ def each_event_is_billed_once_or_says_why_not(customer, acknowledged):
     on_lines = sum(line.charge.events for invoice in live for line in invoice.lines.all() if line.charge)
     billed = sum(trace.verdict.startswith("Billed") and trace.line is not None for trace in traces)
     voided_since = sum(
-        event.segment_id in invoice.segment_ids and invoice.step < event.voiding.step
+        event.segment_id in invoice.segment_ids
+        and invoice.step < event.voiding.step
+        and bool(line_of(event, invoice))
         for event in events
         if event.voiding
         for invoice in live

@@ -13,7 +13,7 @@ from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
 from billing.gateways.base import RefundResult, Result, TheirRefund
 from billing.gateways.sandbox import SandboxGateway
-from billing.invoicing.ledger import revoke_credit
+from billing.invoicing.ledger import revoke_credit, set_credit_balance
 from billing.invoicing.plans import offer_for
 from billing.invoicing.quotes import project
 from billing.invoicing.signup import Signup
@@ -34,6 +34,7 @@ from billing.selling.checkout import create_checkout, pay_checkout
 from billing.selling.closing import cancel_and_bill
 from billing.selling.customers import confirm_buyer, edit_customer
 from billing.selling.erasure import erase_customer
+from billing.selling.items import Edit, Proration, change_items
 from billing.selling.negotiation import end_negotiated_rates, negotiable_prices, negotiate_rates
 from billing.selling.one_offs import add_charge, delete_charge
 from billing.selling.voiding import void_events
@@ -67,7 +68,7 @@ WHICH, PLAN, COUPON = st.integers(0, 11), one_of(*PLANS), one_of(None, *COUPONS)
 CARD = one_of("pm_card_declined", "pm_card_ok", "pm_card_ok", "pm_card_declined", "pm_card_lost_reply")
 PLACES = (Address(country="DE"), Address(country="US", region="California"), Address(country="IE"), Address())
 EVENT = st.tuples(
-    one_of("units", "units", "units", "peak", "users", "calls"),
+    one_of("units", "units", "units", "peak", "users", "calls", "jobs"),
     one_of(7, 120, 333, 0, Decimal("12.5"), -90, -400),
     one_of(None, None, None, 50, -90, -1500, -6000),  # Minutes from now.
     one_of("large", "small"),
@@ -279,6 +280,42 @@ class Walk(RuleBasedStateMachine):
     def change_with_a_failing_card(self, which, plan, seats):
         set_sandbox_card(self.subscription(which).customer, "pm_card_declined", self.now)
         self.change(which, plan, seats, immediately=True)
+
+    @rule(
+        which=WHICH,
+        how=one_of(*Proration),
+        edits=st.lists(
+            st.tuples(one_of(0, 0, 0, 1, 2, 3, 4, None), one_of(0, 1, 2, 3, 5)), min_size=1, max_size=3
+        ),
+        wait=one_of(0, 30, 7_777),
+    )
+    def edit_items(self, which, how, edits, wait):
+        for extra, quantity in edits:
+            subscription, price = (
+                self.subscription(which),
+                None if extra is None else self.catalog.extras[extra],
+            )
+            item = subscription.items.filter(price=price).first()
+            size = 1 if price and price.meter else quantity
+            edit = Edit(item and item.public_id, price, size or None, bool(item and not quantity))
+            self.act(change_items, subscription, [edit], how, self.now)
+            if price and price.meter:
+                self.report(
+                    which,
+                    [(price.meter.event_name, 130, None, model) for model in ("large", "small")],
+                    "subscription",
+                )
+            self.wait(wait)
+
+    @rule(which=WHICH, wait=one_of(30, 86_400))
+    def restart(self, which, wait):
+        self.act(lifecycle.pause, self.subscription(which), self.now)
+        self.wait(wait)
+        self.act(lifecycle.resume, self.subscription(which), self.now, new_period=True)
+
+    @rule(which=WHICH, amount=one_of(0, 700, 5000))
+    def set_the_balance(self, which, amount):
+        self.act(set_credit_balance, self.customer(which), amount, "USD", self.now)
 
     @rule(which=WHICH, card=CARD)
     def set_card(self, which, card):

@@ -82,11 +82,15 @@ class EventAnswer(CamelAnswer):
     void_reason: str | None = None
 
 
-def _receipt(outcome: Outcome) -> dict[str, Any]:
+def receipt_of(outcome: Outcome) -> dict[str, Any]:
     rejected = [
         RejectedEvent(index=index, reason=why.reason) for index, why in sorted(outcome.rejected.items())
     ]
     return {"accepted": outcome.accepted, "duplicates": len(outcome.duplicates), "rejected": rejected}
+
+
+def as_reading(event: AddressedEvent | Rejected) -> Reading | Rejected:
+    return event if isinstance(event, Rejected) else Reading(*msgspec.structs.astuple(event))
 
 
 class Usage(SnakeCaseView):
@@ -108,7 +112,7 @@ class Usage(SnakeCaseView):
         outcome = record_usage(self.store.pk, readings)
         if not outcome.accepted and not outcome.duplicates:
             self.find(Subscription.objects, to)
-        return UsageReceipt(subscription_id=to, **_receipt(outcome))
+        return UsageReceipt(subscription_id=to, **receipt_of(outcome))
 
     @endpoint(Scope.USAGE_READ)
     def get(self, query: UsageQuery) -> Page[EventAnswer]:
@@ -147,7 +151,6 @@ class Events(SnakeCaseView):
         An event that names only a customer goes to their earliest live subscription priced on its meter.
         With none, one for a store-wide meter is kept as unattributed until a subscription covers its time.
         """
-        readings = [
-            e if isinstance(e, Rejected) else Reading(*msgspec.structs.astuple(e)) for e in body.events
-        ]
-        return Receipt(**_receipt(record_usage(self.store.pk, readings)))
+        return Receipt(
+            **receipt_of(record_usage(self.store.pk, [as_reading(event) for event in body.events]))
+        )

@@ -105,17 +105,32 @@ def _rated_form(value: str, rated: frozenset[str], key: str) -> str:
     return value
 
 
+def _values(price: Price) -> Iterable[str]:
+    """Those that decide what it bills."""
+    if price.meter and price.slice:
+        return price.meter.filters[price.slice.index]["values"]  # type: ignore[no-any-return]
+    return price.dimension_rates
+
+
+def _dimensions(meter: Meter) -> list[str]:
+    return [meter.dimension_key, *(each["field"] for each in meter.filters)]
+
+
 class MeterKeys:
     def __init__(self, store_id: int) -> None:
         self.store_id = store_id
         self.meters: dict[str, list[Meter]] = defaultdict(list)
         for meter in Meter.objects.filter(store=store_id).order_by("pk"):
             self.meters[meter.event_name].append(meter)
-        # By event name and dimension key: each price that has rates by dimension.
+        # By event name and metadata key: each price that has rates by it, or filters on it.
         self.prices: dict[tuple[str, str], list[Price]] = defaultdict(list)
-        for price in Price.objects.filter(store=store_id).exclude(dimension_table={}).select_related("meter"):
+        for price in (
+            Price.objects.filter(store=store_id)
+            .exclude(dimension_table={}, filter_field="")
+            .select_related("meter")
+        ):
             assert price.meter
-            self.prices[price.meter.event_name, price.meter.dimension_key].append(price)
+            self.prices[price.meter.event_name, price.filter_field or price.meter.dimension_key].append(price)
         self._matters: Callable[[str, str, str], bool] = lru_cache(10_000)(self._find_matters)
         self._rated: Callable[..., frozenset[str]] = lru_cache(10_000)(self._find_rated)
         self._near: Callable[[str, str], bool] = lru_cache(10_000)(
@@ -130,20 +145,18 @@ class MeterKeys:
     def names(self) -> set[str]:
         meters = [meter for namesakes in self.meters.values() for meter in namesakes]
         return {
-            key for meter in meters for key in (meter.value_key, meter.dimension_key, meter.customer_key)
+            key for meter in meters for key in (meter.value_key, *_dimensions(meter), meter.customer_key)
         } - {""}
 
     @property
     def expected(self) -> set[str]:
         """The texts that a bill can rest on."""
-        rated = {
-            value for prices in self.prices.values() for price in prices for value in price.dimension_rates
-        }
+        rated = {value for prices in self.prices.values() for price in prices for value in _values(price)}
         return rated | self.names | set(self.meters)
 
     def _find_words(self, name: str, key: str) -> frozenset[str]:
         """The rated values that no column would hold by chance, as it might a number or a truth."""
-        rated = {each for price in self.prices[name, key] for each in price.dimension_rates}
+        rated = {each for price in self.prices[name, key] for each in _values(price)}
         return frozenset(each for each in rated if not (_NUMBER(each) or each.lower() in TRUTHS))
 
     def _holds(self, name: str, key: str, cell: str) -> bool:
@@ -154,7 +167,7 @@ class MeterKeys:
         return key in cell and bool(re.search(rf"(?<!\w){re.escape(key)}[\\\"']*\s*[:=]", cell))
 
     def _find_matters(self, name: str, key: str, value: str) -> bool:
-        rated = {each for price in self.prices[name, key] for each in price.dimension_rates}
+        rated = {each for price in self.prices[name, key] for each in _values(price)}
         return any(_is_damaged(value, each) for each in rated - {value})
 
     def _find_rated(
@@ -171,7 +184,7 @@ class MeterKeys:
         own = [
             each for each in prices if each.pk in items or (each.product_id in products and not each.interval)
         ]
-        return frozenset(value for price in (own if products else prices) for value in price.dimension_rates)
+        return frozenset(value for price in (own if products else prices) for value in _values(price))
 
     def _settle_dimension(
         self, reading: Reading, metadata: dict[str, str], key: str, settled: Iterable[str]
@@ -189,7 +202,7 @@ class MeterKeys:
     def settle(self, reading: Reading, decimal_mark: str, settled: Iterable[str]) -> None:
         """Gives each value that a meter reads its clean form. Raises Invalid where that cannot be known."""
         metadata, namesakes = reading.metadata or {}, self.meters.get(reading.event_name, ())
-        for key in {meter.dimension_key for meter in namesakes}:
+        for key in {key for meter in namesakes for key in _dimensions(meter)}:
             if (reading.event_name, key) in self.prices:
                 self._settle_dimension(reading, metadata, key, settled)
         for key, aggregation in {(meter.value_key, meter.aggregation) for meter in namesakes}:

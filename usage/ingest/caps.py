@@ -6,6 +6,7 @@ Ingest has a limited customer's lock exclusively, so what is read here stays tru
 from datetime import datetime
 from decimal import Decimal
 
+from catalog.filters import dimension_of
 from catalog.foundation.times import EARLIEST
 from subscriptions.locking import with_relations
 from subscriptions.models import Subscription
@@ -76,7 +77,7 @@ class _Budget:
                 level=read_level(self.usage.window, meter.event_name, meter.aggregation, levels, spans)
             )
         if not any(dimension in rate.dimension_rates for rate in (*rates, *added)):
-            dimension = ""
+            dimension = dimension_of(meter.filters, metadata)
         tallies = self.usage.tallies
         before = tallies.get(meter.id, {})
         after = {**before, dimension: before.get(dimension, Tally()) + event}

@@ -36,6 +36,8 @@ EventMetadata = Annotated[
 TIME_FIELDS = ("event_at", "timestamp")
 METADATA_FIELDS = ("metadata", "payload")
 
+_encode = msgspec.json.Encoder(decimal_format="number").encode
+
 
 def _as_text(value: object, key: str, field: str) -> str:
     if isinstance(value, bool):
@@ -60,6 +62,23 @@ def tidy_metadata(metadata: dict[str, Any], field: str = "metadata") -> dict[str
     return tidied
 
 
+def flattened(values: dict[str, Any]) -> dict[str, Any]:
+    """For senders whose events may hold anything: a null is left out, and an object or a list becomes JSON text."""
+    return {
+        key: _encode(value).decode() if isinstance(value, dict | list) else value
+        for key, value in values.items()
+        if value is not None
+    }
+
+
+def _what_fits(payload: dict[str, Any]) -> dict[str, str]:
+    """Only the keys that its meter reads must be valid, and they are missed if they are not."""
+    texts = {key: _as_text(value, key, "payload") for key, value in flattened(payload).items()}
+    return {
+        key: text for key, text in texts.items() if 0 < len(key) <= LONGEST_KEY and len(text) <= LONGEST_VALUE
+    }
+
+
 def legible(event: object) -> Reading:
     """The names in a malformed event, for the log of rejections."""
     fields = event if isinstance(event, dict) else {}
@@ -81,7 +100,7 @@ def decode_event(event: object, kind: type[E]) -> E | Rejected:
         if isinstance(event, dict):
             for field in METADATA_FIELDS:
                 if isinstance(event.get(field), dict):
-                    event[field] = tidy_metadata(event[field], field)
+                    event[field] = (_what_fits if field == "payload" else tidy_metadata)(event[field])
             for field in TIME_FIELDS:
                 if field in kind.__struct_fields__ and not isinstance(event.get(field), str | None):
                     raise Invalid("is not a valid ISO timestamp", field)

@@ -9,6 +9,7 @@ from django.db import connection
 from django.db.models import QuerySet
 from msgspec import Struct
 
+from catalog.filters import END
 from catalog.foundation.fast_sql import fetch
 from catalog.foundation.fields import derived_id
 from catalog.models import Meter
@@ -34,7 +35,14 @@ class Row(Struct, gc=False):
 # Users' text travels as JSON. The other columns go as arrays, which PostgreSQL reads faster.
 _TEXT_COLUMNS = ("external_id", "metadata", "external_customer_id")
 
-DIMENSION = "coalesce(event.metadata ->> nullif(meter.dimension_key, ''), '')"
+DIMENSION = f"""(CASE WHEN meter.filters = '[]'
+THEN coalesce(event.metadata ->> nullif(meter.dimension_key, ''), '') ELSE (
+    SELECT string_agg(
+        CASE WHEN filter -> 'values' ? found THEN found ELSE '' END || chr({ord(END)}), '' ORDER BY place
+    )
+    FROM jsonb_array_elements(meter.filters) WITH ORDINALITY AS filters (filter, place),
+         jsonb_extract_path_text(event.metadata, filter ->> 'field') AS found
+) END)"""
 DISTINCT_VALUE = """CASE WHEN meter.aggregation = 'UNIQUE_COUNT' THEN
     CASE meter.value_key WHEN '' THEN event.external_id ELSE event.metadata ->> meter.value_key END END"""
 LAST = "max(ARRAY[extract(epoch FROM event_at), id, quantity])"
@@ -140,7 +148,7 @@ _OPEN_SEGMENT = """
 
 
 def is_keyed(meter: MeterFacts) -> bool:
-    return bool(meter.dimension_key) or meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
+    return bool(meter.dimension_key or meter.filters) or meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
 
 
 def _columns(rows: Sequence[Row]) -> dict[str, str]:

@@ -7,6 +7,7 @@ from datetime import datetime
 import msgspec
 from msgspec import Struct
 
+from catalog.filters import Filter
 from catalog.foundation.fast_sql import fetch
 from catalog.foundation.locks import Lock
 from subscriptions.cycles import Cycle
@@ -30,6 +31,7 @@ class MeterFacts(Struct, array_like=True, frozen=True):
     late_events: str = "NEXT_PERIOD"
     rebill_hours: int = 0
     carries_over: bool = False
+    filters: list[Filter] = []
 
 
 class OpenSegment(Struct, array_like=True):
@@ -98,7 +100,7 @@ class StartOver(Exception):
     """Something changed between reading it and locking it."""
 
 
-_METER = ", ".join(f"meter.{name}" for name in MeterFacts.__struct_fields__[:-3])
+_METER = ", ".join(f"meter.{name}" for name in MeterFacts.__struct_fields__[:-4])
 _LIMITED = "(sub.spend_cap IS NOT NULL OR cardinality(sub.alert_at) > 0 OR sub.threshold_amount IS NOT NULL)"
 
 _SUBSCRIPTIONS = "sub.store_id = %(store)s AND sub.public_id = ANY(%(subscriptions)s::text[])"
@@ -153,7 +155,7 @@ _READ = f"""
             (SELECT json_agg(json_build_array(id, starts_at, rebill_at)) FROM usage_segment
              WHERE subscription_id = sub.id AND NOT sealed),
             (SELECT json_agg(json_build_array(
-                 {_METER}, price.late_events, price.rebill_hours, meter.carries_over
+                 {_METER}, price.late_events, price.rebill_hours, meter.carries_over, meter.filters
              ) ORDER BY price.id)
              FROM (
                  SELECT price.* FROM subscriptions_item item JOIN catalog_price price ON price.id = item.price_id

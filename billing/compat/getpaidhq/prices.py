@@ -9,7 +9,7 @@ from catalog.api.shapes import IntervalCount, TrialDays
 from catalog.foundation.refusals import Invalid
 from catalog.models import Meter, Plan, Price
 from catalog.numbers import exact_decimal, plain
-from catalog.prices import create_price, item_prices
+from catalog.prices import create_price, item_prices, update_price
 from catalog.pricing import ZERO, Model, Rounding, Tier
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
@@ -64,8 +64,8 @@ class PriceFields(Body):
     cycles: Unsupported | None = None
     min_price: Unsupported | None = None
     tax_code: Unsupported | None = None
-    filter_field: Unsupported | None = None
-    filter_value: Unsupported | None = None
+    filter_field: Annotated[str, text(40)] | None = None
+    filter_value: Annotated[str, text(100)] | None = None
     prorate_on_increase: Unsupported | None = None
     credit_on_decrease: Unsupported | None = None
 
@@ -103,6 +103,8 @@ class PriceFields(Body):
             "flat_fee_at_zero": model != Model.GRADUATED,
             "rounding": Rounding.HALF_UP,
             "late_events": Price.LateEvents.NEXT_PERIOD,
+            "filter_field": self.filter_field or "",
+            "filter_value": self.filter_value or "",
             "metadata": self.metadata,
         }
 
@@ -129,6 +131,8 @@ class PriceAnswer(Answer):
     unit_count: int
     tiers: list[TierAnswer]
     billable_metric_id: str | None
+    filter_field: str = ""
+    filter_value: str = ""
     billing_interval: str
     billing_interval_qty: int
     trial_interval: str
@@ -158,6 +162,8 @@ def present_price(price: Price) -> PriceAnswer:
             for lower, t in zip(lower_bounds, price.tiers, strict=False)
         ],
         billable_metric_id=price.meter.public_id if price.meter else None,
+        filter_field=price.filter_field,
+        filter_value=price.filter_value,
         billing_interval=INTERVAL_WORDS[price.interval],
         billing_interval_qty=price.interval_count,
         trial_interval="day" if price.trial_days else "none",
@@ -171,6 +177,8 @@ def present_price(price: Price) -> PriceAnswer:
 class PricingView(GetPaidHqView):
     field_names = {
         "meter": "billable_metric_id",
+        "plan": "variant_id",
+        "interval": "billing_interval",
         "interval_count": "billing_interval_qty",
         "trial_days": "trial_interval_qty",
     }
@@ -190,8 +198,23 @@ class Prices(PricingView):
         return present_price(self.add_price(self.find(Plan.objects, body.variant_id), body))
 
 
-class PriceDetail(GetPaidHqView):
+class PriceDetail(PricingView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, price_id: str) -> PriceAnswer:
         """Read a price"""
         return present_price(self.find(item_prices(), price_id))
+
+    @endpoint(Scope.PRODUCTS_WRITE)
+    def patch(self, price_id: str, body: NewPrice) -> PriceAnswer:
+        """Change a price
+
+        Send all of it. A metered one's new rate reaches the running period, and a fixed one's new subscriptions.
+        Its variant, meter, filter, currency and interval cannot change.
+        """
+        price, fields = self.find(item_prices(), price_id), body.fields()
+        del fields["late_events"]
+        fields["currency"], fields["plan"] = body.currency.upper(), self.find(Plan.objects, body.variant_id)
+        fields["meter"] = (
+            self.find(Meter.objects, body.billable_metric_id) if body.billable_metric_id else None
+        )
+        return present_price(update_price(price, **fields))

@@ -1,5 +1,6 @@
 from typing import Annotated, Literal
 
+from django.db import transaction
 from msgspec import Meta
 
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
@@ -8,9 +9,10 @@ from billing.compat.translation import INTERVAL_WORDS, stamp
 from billing.invoicing.listings import subscriptions_in_full
 from billing.models import Invoice
 from billing.selling import lifecycle
+from billing.selling.cards import card_named, change_card
 from catalog.foundation.refusals import Invalid
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Answer, Body, Ignored, Timestamp, Unsupported
+from catalog.stores.api.types import Answer, Body, Ignored, Metadata, Timestamp, text
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 
@@ -30,7 +32,20 @@ class Cancellation(Body):
 
 
 class Resumption(Body):
-    resume_behavior: Unsupported | None = None
+    resume_behavior: Literal["", "continue_existing_billing_period", "start_new_billing_period"] | None = None
+
+
+class Pausing(Body):
+    reason: Ignored = None
+
+
+class SubscriptionChanges(Body):
+    default_payment_method: Annotated[str, text(255)] | None = None
+    metadata: Metadata | None = None
+    id: Ignored = None
+    status: (
+        Annotated[str, Meta(description="Only the one that it has. Use /pause, /resume or /cancel.")] | None
+    ) = None
 
 
 class SubscriptionAnswer(Answer):
@@ -51,6 +66,7 @@ class SubscriptionAnswer(Answer):
     cancelled_at: Timestamp | None
     retries: int
     next_retry: Timestamp | None
+    forgone_amount: Annotated[int, Meta(description="Meterbook's own: what its end left unbilled.")] = 0
     metadata: dict[str, str]
     created_at: Timestamp
     updated_at: Timestamp
@@ -77,6 +93,7 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         cancelled_at=stamp(subscription.cancelled_at),
         retries=vars(subscription)["failures"],
         next_retry=stamp(vars(subscription)["retry_at"]),
+        forgone_amount=getattr(subscription, "forgone", 0),
         metadata=subscription.metadata,
         created_at=stamp(subscription.created_at),
         updated_at=stamp(subscription.updated_at),
@@ -84,6 +101,8 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
 
 
 class SubscriptionView(GetPaidHqView):
+    field_names = {"payment_method": "default_payment_method"}
+
     def subscription(self, subscription_id: str) -> Subscription:
         return self.find(subscriptions_in_full(), subscription_id)
 
@@ -99,6 +118,24 @@ class SubscriptionDetail(SubscriptionView):
     @endpoint(Scope.SUBSCRIPTIONS_READ)
     def get(self, subscription_id: str) -> SubscriptionAnswer:
         """Read a subscription"""
+        return present_subscription(self.subscription(subscription_id))
+
+    @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
+    def patch(self, subscription_id: str, body: SubscriptionChanges) -> SubscriptionAnswer:
+        """Change a subscription's card or metadata"""
+        subscription, now, named = (
+            self.subscription(subscription_id),
+            self.store.now(),
+            body.default_payment_method,
+        )
+        if body.status and body.status != present_subscription(subscription).status:
+            raise Invalid("cannot be set; use /pause, /resume or /cancel", "status")
+        card = card_named(subscription.customer, named, now) if named else None
+        with transaction.atomic():
+            if body.metadata is not None:
+                lifecycle.update_subscription(subscription, now, metadata=body.metadata)
+            if card:
+                change_card(subscription, card, now)
         return present_subscription(self.subscription(subscription_id))
 
 
@@ -122,7 +159,7 @@ class Cancel(SubscriptionView):
 
 class Pause(SubscriptionView):
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
-    def put(self, subscription_id: str) -> SubscriptionAnswer:
+    def put(self, subscription_id: str, body: Pausing) -> SubscriptionAnswer:
         """Pause"""
         lifecycle.pause(self.subscription(subscription_id), self.store.now())
         return present_subscription(self.subscription(subscription_id))
@@ -132,5 +169,6 @@ class Resume(SubscriptionView):
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def put(self, subscription_id: str, body: Resumption) -> SubscriptionAnswer:
         """Resume"""
-        lifecycle.resume(self.subscription(subscription_id), self.store.now())
+        anew = body.resume_behavior == "start_new_billing_period"
+        lifecycle.resume(self.subscription(subscription_id), self.store.now(), new_period=anew)
         return present_subscription(self.subscription(subscription_id))

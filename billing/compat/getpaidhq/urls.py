@@ -1,6 +1,17 @@
 from django.urls import path
 
-from billing.compat.getpaidhq import customers, invoices, orders, prices, products, subscriptions, usage
+from billing.compat.getpaidhq import (
+    customers,
+    health,
+    invoices,
+    orders,
+    payments,
+    prices,
+    products,
+    subscriptions,
+    usage,
+    webhooks,
+)
 
 urlpatterns = [
     path("usage/ingest", usage.Ingest.as_view()),
@@ -28,6 +39,11 @@ urlpatterns = [
     path("subscriptions/<subscription_id>/resume", subscriptions.Resume.as_view()),
     path("subscriptions/<subscription_id>/usage", usage.SubscriptionUsage.as_view()),
     path("subscriptions/<subscription_id>/invoices", invoices.SubscriptionInvoices.as_view()),
+    path("subscriptions/<subscription_id>/payments", payments.SubscriptionPayments.as_view()),
+    path("payments", payments.Payments.as_view()),
+    path("payments/<payment_id>", payments.PaymentDetail.as_view()),
+    path("webhooks", webhooks.Webhooks.as_view()),
+    path("health", health.Health.as_view()),
     path("invoices", invoices.Invoices.as_view()),
     path("invoices/<invoice_id>", invoices.InvoiceDetail.as_view()),
 ]

@@ -3,8 +3,9 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
-from billing.compat.translation import current_charges, reword, stamp
+from billing.compat.translation import reword, stamp
 from catalog.api import shapes
+from catalog.filters import Filter
 from catalog.foundation.refusals import Invalid
 from catalog.meters import create_meter, store_meters
 from catalog.models import Meter
@@ -16,19 +17,22 @@ from subscriptions.locking import with_relations
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch
 from usage.ingest.readings import Cause, Outcome, Reading, Rejected
 from usage.ingest.record import record_usage
+from usage.periods import period_usage
+from usage.tallies import Tally
 
 NAMES = {"event_at": "timestamp", "event_name": "metric_code", "this product": "this subscription"}
+WORDS = {"LAST": "latest", "TIME_WEIGHTED": "weighted_sum"}
 OptionalId = Annotated[str, text(48)] | None
 
 
 class NewMeter(Body):
     code: shapes.EventName
     name: Name
-    aggregation: Literal["count", "sum", "max", "latest", "unique_count"]
+    aggregation: Literal["count", "sum", "max", "latest", "unique_count", "weighted_sum"]
     field_name: shapes.MetadataKey = ""
     metadata: Metadata = {}
-    carry_over: Unsupported | None = None
-    filters: Unsupported | None = None
+    carry_over: bool | None = None
+    filters: list[Filter] | None = None
     group_by: Unsupported | None = None
     rounding_mode: Unsupported | None = None
     rounding_scale: Unsupported | None = None
@@ -54,6 +58,8 @@ class MeterAnswer(Answer):
     name: str
     aggregation: str
     field_name: str
+    carry_over: bool = False
+    filters: list[Filter] = []
     metadata: dict[str, str]
     created_at: Timestamp
     updated_at: Timestamp
@@ -84,7 +90,7 @@ class UsageAnswer(Answer):
 
 
 def _word(aggregation: str) -> str:
-    return aggregation.lower().replace("last", "latest")
+    return WORDS.get(aggregation, aggregation.lower())
 
 
 def present_meter(meter: Meter) -> MeterAnswer:
@@ -94,6 +100,8 @@ def present_meter(meter: Meter) -> MeterAnswer:
         name=str(meter),
         aggregation=_word(meter.aggregation),
         field_name=meter.value_key,
+        carry_over=meter.carries_over,
+        filters=meter.filters,
         metadata=meter.metadata,
         created_at=stamp(meter.created_at),
         updated_at=stamp(meter.updated_at),
@@ -129,7 +137,7 @@ def _result(index: int, outcome: Outcome) -> EventResult:
 
 
 class Meters(GetPaidHqView):
-    field_names = {"event_name": "code"}
+    field_names = {"event_name": "code", "carries_over": "carry_over"}
 
     @endpoint(Scope.METERS_READ)
     def get(self, query: ListQuery) -> Listing[MeterAnswer]:
@@ -146,7 +154,9 @@ class Meters(GetPaidHqView):
             self.store,
             event_name=body.code,
             display_name=body.name,
-            aggregation=body.aggregation.replace("latest", "last").upper(),
+            aggregation=next(each for each in Meter.Aggregation if _word(each) == body.aggregation),
+            carries_over=bool(body.carry_over),
+            filters=body.filters or [],
             value_key="" if counts else body.field_name,
             deduplication=Meter.Deduplication.STORE,
             quantities=Meter.Quantities.DECIMAL,
@@ -181,17 +191,21 @@ class SubscriptionUsage(GetPaidHqView):
     def get(self, subscription_id: str) -> UsageAnswer:
         """Read the current period's usage"""
         subscription = self.find(with_relations(), subscription_id)
-        by_meter = {charge.rate.meter_id: charge for charge in current_charges(subscription)}
+        usage = period_usage(subscription, subscription.period)
+        quantities = {
+            rate.event_name: (rate, sum(usage.tallies.get(rate.meter_id, {}).values(), Tally()))
+            for rate in usage.rates
+        }
         return UsageAnswer(
             subscription_id=subscription.public_id,
             current_period_start=stamp(subscription.period.start),
             current_period_end=stamp(subscription.period.end),
             meters=[
                 MeterTotal(
-                    metric_code=c.rate.event_name,
-                    aggregation=_word(c.rate.aggregation),
-                    quantity=plain(c.quantity),
+                    metric_code=name,
+                    aggregation=_word(rate.aggregation),
+                    quantity=plain(tally.quantity(rate.aggregation)),
                 )
-                for c in by_meter.values()
+                for name, (rate, tally) in quantities.items()
             ],
         )

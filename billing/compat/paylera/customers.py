@@ -124,7 +124,9 @@ class PaymentMethods(PayleraView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, customer_id: str, query: ListQuery) -> Listing[PaymentMethodAnswer]:
         """List a customer's payment methods"""
-        return listing(self.find(Customer.objects, customer_id).cards.all(), query, present_card)
+        return listing(
+            self.find(Customer.objects, customer_id).cards.filter(removed_at=None), query, present_card
+        )
 
     @endpoint(Scope.CUSTOMERS_WRITE, status=201, calls_gateway=True)
     def post(self, customer_id: str, body: NewPaymentMethod) -> PaymentMethodAnswer:

@@ -5,12 +5,12 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from catalog.api.shapes import EventName
 from catalog.currencies import major_text, to_minor
 from catalog.foundation.refusals import Invalid
 from catalog.models import Meter, Price
 from catalog.pricing import Model, Rounding, Tier
 from catalog.stores.api.types import Answer, Body, Exact, Ignored, given, number
+from usage.ingest import decoding
 
 Code = Annotated[str, Meta(min_length=1, max_length=64, pattern=r"^[A-Za-z0-9_.-]+$")]
 AGGREGATIONS = {"sum": "SUM", "max": "MAX", "last_during_period": "LAST", "unique_count": "UNIQUE_COUNT"}
@@ -44,7 +44,7 @@ class Pricing(Body):
     tiers: list[TierFields] | None = None
     package_size: Annotated[int, Meta(ge=1, le=1_000_000_000)] | None = None
     package_price: Exact | None = None
-    meter: EventName | None = None
+    meter: decoding.EventName | None = None
     aggregation: Literal["sum", "max", "last_during_period", "unique_count"] | None = None
 
     def check(self) -> None:

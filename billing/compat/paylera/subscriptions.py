@@ -12,6 +12,7 @@ from billing.invoicing.signup import Signup
 from billing.selling import lifecycle
 from billing.selling.cards import card_named
 from catalog.api.shapes import TrialDays
+from catalog.currencies import major_text
 from catalog.foundation.refusals import Invalid
 from catalog.models import Plan, Price
 from catalog.pricing import Model
@@ -68,6 +69,7 @@ class SubscriptionAnswer(Answer):
     trial_end: Timestamp | None
     cancel_at: Timestamp | None
     cancelled_at: Timestamp | None
+    forgone_amount: Annotated[str, Meta(description="Meterbook's own: what its end left unbilled.")] = "0"
     metadata: dict[str, str]
     created_at: Timestamp
 
@@ -87,6 +89,7 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         trial_end=stamp(subscription.trial_end),
         cancel_at=stamp(subscription.ends_at),
         cancelled_at=stamp(subscription.cancelled_at),
+        forgone_amount=major_text(getattr(subscription, "forgone", 0), subscription.currency),
         metadata=subscription.metadata,
         created_at=stamp(subscription.created_at),
     )

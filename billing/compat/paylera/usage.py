@@ -17,6 +17,7 @@ from subscriptions.models import Period, Subscription
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch, decode_single
 from usage.ingest.readings import Reading, Rejected
 from usage.ingest.record import record_usage
+from usage.periods import period_usage
 from usage.rating import one_per_price
 
 NAMES = {"event_at": "timestamp", "on this product matches event_name": "on this plan is named"}
@@ -140,7 +141,10 @@ class SubscriptionUsage(PayleraView):
             invoice = _closed_on(subscription, query.closed_at.date() if query.closed_at else None)
             start = invoice.period_start
             end = invoice.period_end
-            charges = one_per_price(charges_on(invoice.bill))
+            growing = invoice.period.rebillable  # Late events show before they have reissued its invoice.
+            charges = one_per_price(
+                period_usage(subscription, invoice.period).charges if growing else charges_on(invoice.bill)
+            )
         elif query.closed_at:
             raise Invalid("goes only with period=closed", "closed_at")
         else:

@@ -4,14 +4,18 @@ from msgspec import UNSET, Meta, UnsetType
 
 from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
 from billing.compat.translation import stamp
+from billing.invoicing.ledger import credit_balance, set_credit_balance
+from billing.models import LedgerEntry
 from billing.selling.customers import edit_customer
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
     Answer,
     Body,
     Country,
+    Currency,
     Email,
     Ignored,
+    Money,
     ShortText,
     Timestamp,
     Unsupported,
@@ -78,6 +82,16 @@ class CustomerQuery(ListQuery):
     search: str = ""
 
 
+class NewBalance(Body):
+    amount_atom: Money
+    currency: Currency
+
+
+class BalanceAnswer(Answer):
+    amount_atom: int
+    currency: str
+
+
 class AddressAnswer(Answer):
     id: str
     line1: str
@@ -100,9 +114,18 @@ class CustomerAnswer(Answer):
     business_name: str | None
     address: AddressAnswer | None
     tax_ids: list[str]
+    credit_balance: BalanceAnswer | None = None
     metadata: dict[str, str]
     created_at: Timestamp
     updated_at: Timestamp
+
+
+def _balance(customer: Customer) -> BalanceAnswer:
+    """In the currency of their latest grant."""
+    grants = customer.ledger.filter(kind=LedgerEntry.Kind.GRANT).order_by("pk")
+    currency = grants.values_list("currency", flat=True).last()
+    amount = credit_balance(customer.pk, currency, customer.store.now()) if currency else 0
+    return BalanceAnswer(amount_atom=amount, currency=(currency or "USD").lower())
 
 
 def present_customer(customer: Customer) -> CustomerAnswer:
@@ -128,6 +151,7 @@ def present_customer(customer: Customer) -> CustomerAnswer:
         business_name=customer.company or None,
         address=address if at.lines() else None,
         tax_ids=customer.tax_id.split(", ") if customer.tax_id else [],
+        credit_balance=_balance(customer),
         metadata=customer.metadata,
         created_at=stamp(customer.created_at),
         updated_at=stamp(customer.updated_at),
@@ -158,3 +182,13 @@ class CustomerDetail(PaymentKitView):
     def put(self, customer_id: str, body: CustomerChanges) -> CustomerAnswer:
         """Change a customer"""
         return present_customer(edit_customer(self.find(Customer.objects, customer_id), **body.fields()))
+
+
+class CreditBalance(PaymentKitView):
+    @endpoint(Scope.CUSTOMERS_WRITE)
+    def patch(self, customer_id: str, body: NewBalance) -> BalanceAnswer:
+        """Set a customer's credit balance"""
+        set_credit_balance(
+            self.find(Customer.objects, customer_id), body.amount_atom, body.currency, self.store.now()
+        )
+        return BalanceAnswer(amount_atom=body.amount_atom, currency=body.currency.lower())

@@ -16,7 +16,6 @@ from subscriptions.models import Customer
 from usage.ingest.decoding import (
     LONGEST_KEY,
     LONGEST_VALUE,
-    MOST_KEYS,
     EventName,
     EventTime,
     ExternalId,
@@ -27,6 +26,7 @@ from usage.ingest.readings import Cause, Reading, Rejected
 from usage.ingest.record import record_usage
 from usage.queries import usage_between
 
+MOST_PAYLOAD_KEYS = 200
 PayloadKey = Annotated[str, text(LONGEST_KEY, 1)]
 
 
@@ -41,7 +41,8 @@ class NewMeter(Body):
 class MeterEvent(Body, gc=False):
     event_name: EventName
     payload: Annotated[
-        dict[PayloadKey, Annotated[str, text(LONGEST_VALUE)] | int], Meta(max_length=MOST_KEYS)
+        dict[PayloadKey, Annotated[str, text(LONGEST_VALUE)] | int],
+        Meta(max_length=MOST_PAYLOAD_KEYS, extra_json_schema={"additionalProperties": True}),
     ]
     timestamp: EventTime | None = None
     external_id: ExternalId | None = None

@@ -1,7 +1,9 @@
+from datetime import datetime, timedelta
 from decimal import Decimal
 from typing import Annotated, Any, Literal
 
 from django.db import transaction
+from django.db.models import QuerySet
 from msgspec import Meta
 
 from billing.api.shapes import CouponCode, DaysToPay, PaymentMethod
@@ -90,6 +92,11 @@ class SubscriptionChanges(Body):
     cancel_at_period_end: bool | None = None
     default_payment_method_id: PaymentMethod | None = None
     promotion_code: CouponCode | None = None
+    trial_end: Moment | None = None
+    trial_period_days: (
+        Annotated[int, Meta(ge=0, le=730, description="From the subscription's start.")] | None
+    ) = None
+    coupon_id: Unsupported | None = None
     description: Ignored = None
     custom_fields: Ignored = None
 
@@ -104,6 +111,10 @@ class CancelQuery(Query):
 
 class SubscriptionQuery(ListQuery):
     customer_external_id: Id | None = None
+    state: State | None = None
+
+
+class StateQuery(Query):
     state: State | None = None
 
 
@@ -131,6 +142,7 @@ class SubscriptionAnswer(Answer):
     customer_id: str
     customer: CustomerAnswer
     items: list[ItemAnswer]
+    forgone_amount_atom: Annotated[int, Meta(description="Meterbook's own: what its end left unbilled.")] = 0
     metadata: dict[str, str]
     created_at: Timestamp
     updated_at: Timestamp
@@ -183,10 +195,15 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
             for item in subscription.items.all()
             if item.price
         ],
+        forgone_amount_atom=getattr(subscription, "forgone", 0),
         metadata=subscription.metadata,
         created_at=stamp(subscription.created_at),
         updated_at=stamp(subscription.updated_at),
     )
+
+
+def _in_state(rows: QuerySet[Subscription], state: State | None) -> QuerySet[Subscription]:
+    return rows.filter(status=state.replace("scheduled", "pending").upper()) if state else rows
 
 
 class SubscriptionView(PaymentKitView):
@@ -220,9 +237,7 @@ class Subscriptions(SubscriptionView):
         rows = subscriptions_in_full().filter(store=self.store)
         if query.customer_external_id:
             rows = rows.filter(customer__public_id=query.customer_external_id)
-        if query.state:
-            rows = rows.filter(status=query.state.replace("scheduled", "pending").upper())
-        return listing(rows, query, present_subscription)
+        return listing(_in_state(rows, query.state), query, present_subscription)
 
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def post(self, body: NewSubscription) -> SubscriptionAnswer:
@@ -254,6 +269,14 @@ class Subscriptions(SubscriptionView):
         return self.answer(lifecycle.subscribe(customer, signup, now, body.promotion_code).public_id)
 
 
+class CustomerSubscriptions(SubscriptionView):
+    @endpoint(Scope.SUBSCRIPTIONS_READ)
+    def get(self, customer_id: str, query: StateQuery) -> list[SubscriptionAnswer]:
+        """List a customer's subscriptions"""
+        theirs = subscriptions_in_full().filter(customer=self.find(Customer.objects, customer_id))
+        return [present_subscription(each) for each in _in_state(theirs, query.state).order_by("-pk")]
+
+
 class SubscriptionDetail(SubscriptionView):
     @endpoint(Scope.SUBSCRIPTIONS_READ)
     def get(self, subscription_id: str) -> SubscriptionAnswer:
@@ -262,18 +285,29 @@ class SubscriptionDetail(SubscriptionView):
 
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def patch(self, subscription_id: str, body: SubscriptionChanges) -> Updated:
-        """Change a subscription's card, coupon or scheduled end"""
+        """Change a subscription's card, coupon, trial or scheduled end"""
         subscription, now = self.subscription(subscription_id), self.store.now()
         named = body.default_payment_method_id
         card = card_named(subscription.customer, named, now) if named else None
+        trial_end: datetime | None = body.trial_end
+        if body.trial_period_days is not None:
+            if trial_end:
+                raise Invalid("cannot go with trial_end", "trial_period_days")
+            trial_end = max(now, subscription.started_at + timedelta(days=body.trial_period_days))
         with transaction.atomic():
-            if body.promotion_code:
-                lifecycle.update_subscription(subscription, now, body.promotion_code)
+            if body.promotion_code or trial_end:
+                lifecycle.update_subscription(subscription, now, body.promotion_code, trial_end=trial_end)
             if body.cancel_at_period_end is not None:
                 self.end_with_period(subscription, body.cancel_at_period_end)
             if card:
                 change_card(subscription, card, now)
-        changeable = ("cancel_at_period_end", "default_payment_method_id", "promotion_code")
+        changeable = (
+            "cancel_at_period_end",
+            "default_payment_method_id",
+            "promotion_code",
+            "trial_end",
+            "trial_period_days",
+        )
         return Updated(
             subscription_id=subscription_id,
             updated_fields=[name for name in changeable if getattr(body, name) is not None],

@@ -1,10 +1,12 @@
 from typing import Any
+from zoneinfo import ZoneInfo
 
 from django.core.management import BaseCommand, CommandError, CommandParser
 
 from billing.reports.exports import EXPORTS, export_csv
+from catalog.calendars import check_zone
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import read_time
+from catalog.foundation.times import read_bound
 from catalog.stores.commands import store_named
 
 
@@ -17,14 +19,17 @@ class Command(BaseCommand):
         parser.add_argument("--store", metavar="ID", required=True)
         parser.add_argument("--from", metavar="ISO", help="included")
         parser.add_argument("--to", metavar="ISO", help="excluded")
+        parser.add_argument("--timezone", default="UTC", help="of dates and months, such as Europe/Berlin")
         parser.add_argument(
             "--units", choices=("minor", "major"), default="minor", help="major writes 1970 cents as 19.70"
         )
 
     def handle(self, *args: Any, what: str, store: str, **options: Any) -> None:
         try:
-            start, end = (options[name] and read_time(options[name], f"--{name}") for name in ("from", "to"))
-            chunks = export_csv(what, store_named(store), start, end, major=options["units"] == "major")
+            check_zone(options["timezone"])
+            zone, major = ZoneInfo(options["timezone"]), options["units"] == "major"
+            start, end = (read_bound(options[name], f"--{name}", zone) for name in ("from", "to"))
+            chunks = export_csv(what, store_named(store), start, end, major=major, zone=zone)
         except Invalid as refusal:
             raise CommandError(refusal) from None
         for chunk in chunks:

@@ -1,5 +1,6 @@
 from typing import Annotated
 
+from django.utils.text import slugify
 from msgspec import UNSET, Meta, UnsetType
 
 from catalog.stores.api.endpoints import endpoint
@@ -49,10 +50,14 @@ class StoreAnswer(CamelAnswer):
     next_invoice_number: int = 1
     e_invoices: bool = False
     reminder_days: list[int] = []
+    # Pandabase's names.
+    title: str = ""
+    handle: str = ""
 
 
 def present_store(store: Store) -> StoreAnswer:
     settings = {name: getattr(store, name) for name in StoreChanges.__struct_fields__}
+    settings |= {"title": store.name, "handle": slugify(store.name)}
     return StoreAnswer(id=store.public_id, sandbox=store.sandbox, now=stamp(store.now()), **settings)
 
 

@@ -4,12 +4,15 @@ import re
 from collections.abc import Callable
 from typing import Annotated, Any, Generic, Literal, TypeVar
 
+import msgspec
 from django.db import models
 from msgspec import Meta
 
 from catalog.foundation.refusals import Refusal
+from catalog.foundation.times import check_range
+from catalog.stores.api.cursors import after_cursor, cursor_at
 from catalog.stores.api.errors import Unprocessable
-from catalog.stores.api.types import Answer, CamelAnswer, Query
+from catalog.stores.api.types import Answer, CamelAnswer, Moment, Query
 from catalog.stores.api.views import STATUSES, ApiView
 
 T = TypeVar("T")
@@ -41,6 +44,7 @@ class Pagination(CamelAnswer):
     limit: int
     total: int
     total_pages: int
+    next_cursor: Annotated[str | None, Meta(description="Send it as `cursor`. Null on the last page.")] = None
 
 
 class Page(Answer, Generic[T]):
@@ -51,6 +55,17 @@ class Page(Answer, Generic[T]):
 class PageQuery(Query):
     page: Annotated[int, Meta(ge=1, le=1_000_000_000)] = 1
     limit: Annotated[int, Meta(ge=1, le=100)] = 25
+    cursor: Annotated[str, Meta(max_length=4000, description="A `nextCursor`, instead of `page`.")] = ""
+
+
+class DatedQuery(PageQuery):
+    start: Annotated[Moment, Meta(description="Included.")] | None = msgspec.field(name="from", default=None)
+    end: Annotated[Moment, Meta(description="Excluded.")] | None = msgspec.field(name="to", default=None)
+
+    def within(self, column: str) -> models.Q:
+        check_range(self.start, self.end)
+        bounds = {f"{column}__gte": self.start, f"{column}__lt": self.end}
+        return models.Q(**{lookup: moment for lookup, moment in bounds.items() if moment})
 
 
 Direction = Literal["asc", "desc"]
@@ -60,14 +75,20 @@ def paginate(
     rows: models.QuerySet[M], query: PageQuery, present: Callable[[M], T], total: int | None = None
 ) -> Page[T]:
     total = rows.count() if total is None else total
-    start = (query.page - 1) * query.limit
     rows = rows if rows.ordered else rows.order_by("-pk")
-    return Page(
-        items=[present(row) for row in rows[start : start + query.limit]],
-        pagination=Pagination(
-            page=query.page, limit=query.limit, total=total, total_pages=-(-total // query.limit)
-        ),
+    start = 0 if query.cursor else (query.page - 1) * query.limit
+    found = list(
+        (after_cursor(rows, query.cursor) if query.cursor else rows)[start : start + query.limit + 1]
     )
+    shown = found[: query.limit]
+    pagination = Pagination(
+        page=query.page,
+        limit=query.limit,
+        total=total,
+        total_pages=-(-total // query.limit),
+        next_cursor=cursor_at(rows, shown[-1]) if found[query.limit :] else None,
+    )
+    return Page(items=[present(row) for row in shown], pagination=pagination)
 
 
 def sort(rows: models.QuerySet[M], column: str, direction: Direction) -> models.QuerySet[M]:

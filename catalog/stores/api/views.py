@@ -142,7 +142,7 @@ class ApiView(APIView):
         check_storable(path)
         self.admit(endpoint, path.pop("store_id", None))
         arguments = path | self.parse(endpoint)
-        if endpoint.only_reads:
+        if endpoint.only_reads or self.request.method == "GET":
             return self.read(endpoint, arguments)
         key = self.idempotency_key(arguments.get("body"))
         if key is None:

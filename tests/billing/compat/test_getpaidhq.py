@@ -1,4 +1,9 @@
+import hmac
+
 import pytest
+import requests
+
+from tests.subscriptions.test_webhooks import deliver
 
 METER = {"code": "ai_tokens", "name": "AI tokens", "aggregation": "sum", "field_name": "tokens"}
 MONTHLY = {
@@ -234,3 +239,85 @@ def test_a_gap_between_graduated_tiers_is_refused(api):
         Walkthrough(
             api, {"scheme": "graduated", "tiers": [TWO_TIERS[0], TWO_TIERS[1] | {"from_value": "101"}]}
         )
+
+
+PER_TOKEN = {"scheme": "fixed", "unit_price": 3}
+
+
+@pytest.mark.parametrize(
+    ("behaviour", "start", "totals"),
+    [
+        ("continue_existing_billing_period", "2027-03-01", []),
+        ("start_new_billing_period", "2027-03-11", [("paid", 120)]),
+    ],
+)
+def test_pausing_and_resuming(shop, api, behaviour, start, totals):
+    walk = Walkthrough(api, PER_TOKEN).subscribe()
+    walk.ingest(walk.event("40"))
+    assert api.put(f"{walk.path}/pause", {"reason": "A holiday"})["status"] == "paused"
+    shop.advance_to("2027-03-11")
+    resumed = api.put(f"{walk.path}/resume", {"resume_behavior": behaviour})
+    assert (resumed["current_period_start"][:10], walk.totals) == (start, totals)
+
+
+def test_a_changed_price_and_card_and_the_payments_that_follow(shop, api):
+    walk = Walkthrough(api, PER_TOKEN).subscribe()
+    walk.ingest(walk.event("40"))
+    whole = walk.on_variant | PER_TOKEN | {"billable_metric_id": walk.meter["id"], "unit_price": 5}
+    assert api.patch(f"/prices/{walk.price['id']}", whole)["id"] == walk.price["id"]
+    assert api.send("PATCH", f"/prices/{walk.price['id']}", whole | {"currency": "EUR"}).status_code == 409
+    changed = api.patch(walk.path, {"default_payment_method": "pm_card_declined", "metadata": {"a": "b"}})
+    assert changed["metadata"] == {"a": "b"}
+    shop.advance_to("2027-04-01")
+    api.patch(walk.path, {"default_payment_method": "pm_card_ok"})
+    paid, _ = payments = api.get(f"{walk.path}/payments")["data"]
+    assert [(each["status"], each["amount"]) for each in payments] == [("succeeded", 200), ("failed", 200)]
+    shop.post(f"/refunds/orders/{paid['invoice_id']}")
+    assert (
+        api.get(f"/payments/{paid['id']}")["status"]
+        == api.get("/payments")["data"][0]["status"]
+        == "refunded"
+    )
+
+
+def test_filtered_prices_share_a_meter(shop, api):
+    small = PER_TOKEN | {"filter_field": "model", "filter_value": "small"}
+    walk = Walkthrough(api, small, METER | {"filters": [{"field": "model", "values": ["small", "large"]}]})
+    rest = small | {"billable_metric_id": walk.meter["id"], "filter_value": "", "unit_price": 100}
+    walk.complete(walk.order(walk.price, api.post("/prices", walk.on_variant | rest)))
+    for tokens, model in (("10", "small"), ("500", "large"), ("2", "other")):
+        walk.ingest(walk.event(tokens) | {"metadata": {"tokens": tokens, "model": model}})
+    shop.advance_to("2027-04-01")
+    assert [invoice["total"] for invoice in api.get("/invoices")["data"]] == [230]
+
+
+def test_a_weighted_sum_bills_the_mean_level(shop, api):
+    meter = METER | {"aggregation": "weighted_sum", "carry_over": True}
+    walk = Walkthrough(api, PER_TOKEN | {"unit_price": 100}, meter).subscribe()
+    walk.ingest(walk.event("2"))
+    shop.advance_to("2027-03-16T12:00")
+    walk.ingest(walk.event("8"))
+    shop.advance_to("2027-05-01")
+    assert sorted(walk.totals) == [("paid", 500), ("paid", 800)]
+
+
+def test_health_needs_no_key(site):
+    assert requests.get(f"{site}/api/health").json() == {"status": "ok"}
+
+
+def test_webhooks_come_in_its_own_format(shop, api, receiver):
+    topics = ["subscription.created", "payment.charge.success", "subscription.cancelled"]
+    endpoint = api.post("/webhooks", {"url": receiver.url, "events": topics, "secret": "a secret"})
+    assert [each["events"] for each in api.get("/webhooks")["data"]] == [topics]
+    walk = Walkthrough(api, PER_TOKEN).subscribe()
+    walk.ingest(walk.event("40"))
+    shop.advance_to("2027-04-01")
+    walk.ingest(walk.event("50"))
+    assert api.put(f"{walk.path}/cancel", {})["forgone_amount"] == 150
+    deliver(endpoint)
+    assert [(each["topic"], each["data"]["status"]) for each in receiver.payloads] == list(
+        zip(topics, ["active", "succeeded", "cancelled"], strict=True)
+    )
+    sent = receiver.requests[1]
+    assert sent.headers["X-Signature"] == hmac.new(b"a secret", sent.body, "sha256").hexdigest()
+    assert receiver.payloads[1]["data"]["amount"] == 120

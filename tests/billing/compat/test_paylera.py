@@ -233,3 +233,19 @@ def test_a_voided_periods_totals_stay_readable(shop, api):
     assert [note["amount"] for note in api.get(f"{invoice}/credit-notes")["data"]] == ["5.00"]
     assert sub.usage(period="closed")["meters"][0]["quantity"] == "50"
     assert api.get("/invoices", status="partially_paid")["data"] == []
+
+
+@pytest.mark.parametrize("name", ["gpu seconds", "llm/tokens"])
+def test_a_meter_may_have_any_name(api, name):
+    sub = Subscriber(api, usage(name, code="gpu"))
+    sub.report("12", meter=name)
+    assert api.post(f"/subscriptions/{sub.id}/cancel", {"at_period_end": False})["forgone_amount"] == "1.20"
+
+
+def test_a_closed_period_shows_late_events_before_its_reissue(shop, api):
+    sub = unpaid_march(shop, api)
+    sub.report("4", LATE)
+    assert [sub.usage(period=period)["meters"][0]["quantity"] for period in ("closed", "current")] == [
+        "54",
+        "0",
+    ]

@@ -313,3 +313,65 @@ def test_reading_changing_and_collecting(shop, api):
     assert api.post(f"/invoices/{walk.invoices[0]['id']}/collect")["payment_status"] == "succeeded"
     api.call("DELETE", product)
     assert api.get("/products")["items"] == []
+
+
+def test_a_payload_may_hold_anything_beside_its_customer_and_value(api):
+    walk = Walkthrough(api)
+    event = walk.event(5)
+    event["payload"] |= {"user": None, "trace": {"a": 1}, "tags": ["x"], "prompt": "x" * 5000}
+    api.post("/meter-events", event)
+    assert api.post("/meter-events/batch", {"events": [event]}) == {"received": 1, "errors": []}
+    assert api.get(f"{walk.path}/usage")["items"][0]["aggregated_value"] == 10
+
+
+def test_the_real_client_changes_items_a_balance_and_cards(shop, api):
+    client, walk = PaymentKit(token=shop.token, base_url=shop.site), Walkthrough(api, fixed=3100)
+    (sub,) = client.subscriptions.list_subscriptions_by_customer(shop.id, walk.customer["id"], state="active")
+    assert (
+        client.subscriptions.list_subscriptions_by_customer(shop.id, walk.customer["id"], state="paused")
+        == []
+    )
+    shop.advance_to("2027-03-22")
+    for quantity, behaviour in ((2, "always_invoice"), (4, "create_prorations"), (5, "none")):
+        items = [{"id": sub.items[1].id, "quantity": quantity}]
+        answer = client.subscriptions.update_subscription_items(
+            shop.id, sub.id, items=items, proration_behavior=behaviour
+        )
+        assert answer.subscription_id == sub.id
+    client.customers.update_customer_credit_balance(
+        shop.id, walk.customer["id"], amount_atom=700, currency="usd"
+    )
+    assert client.customers.get_customer(shop.id, walk.customer["id"]).credit_balance.amount_atom == 700
+    shop.advance_to("2027-04-01")
+    assert [charge["amount"] for charge in shop.listed("/sandbox/charges")] == [
+        3100,
+        1000,
+        15_500 + 2000 - 700,
+    ]
+
+    (card,) = client.payment_methods.list_payment_methods_by_customer(shop.id, walk.customer["id"])
+    client.payment_methods.delete_payment_method(shop.id, card.id)
+    assert client.payment_methods.get_payment_method(shop.id, card.id).is_active is False
+    assert client.payment_methods.list_payment_methods_by_customer(shop.id, walk.customer["id"]) == []
+
+
+@pytest.mark.parametrize(
+    "change", [{"trial_end": datetime(2027, 3, 21, tzinfo=UTC)}, {"trial_period_days": 20}]
+)
+def test_the_real_client_moves_a_trials_end(shop, api, change):
+    client, walk = (
+        PaymentKit(token=shop.token, base_url=shop.site),
+        Walkthrough(api, fixed=3100, trial_end="2027-03-08T00:00:00Z"),
+    )
+    shop.advance_to("2027-03-03")
+    client.subscriptions.update_subscription(shop.id, walk.path.split("/")[-1], **change)
+    shop.advance_to("2027-03-25")
+    assert [(each["createdAt"][:10], each["amount"]) for each in shop.listed("/sandbox/charges")] == [
+        ("2027-03-21", 3100)
+    ]
+
+
+def test_cancelling_now_says_what_is_forgone(api):
+    walk = Walkthrough(api, {"unit_amount_atom": 3})
+    api.post("/meter-events", walk.event(40))
+    assert api.post(f"{walk.path}/cancel")["forgone_amount_atom"] == 120

@@ -165,3 +165,17 @@ def test_the_auditor_notices_a_journal_that_leaves_something_out(shop, monkeypat
     with monkeypatch.context() as broken:
         broken.setattr(journal, source, lambda *_: iter(()))
         assert f"the journal's {found} for USD" in "\n".join(verify_store(shop.store))
+
+
+def test_the_books_follow_the_zone_that_invoices_are_dated_in(shop):
+    shop.advance_to("2027-03-31T22:00:00Z")
+    shop.join(shop.plan(10_000), shop.buyer(), anchor="CALENDAR", timezone="Europe/Berlin")
+    april, berlin = {"from": "2027-04", "to": "2027-04"}, {"timezone": "Europe/Berlin"}
+    assert shop.report("tax", "net", "tax", **april) == []
+    assert shop.report("tax", "net", "tax", **april, **berlin) == [(10_000, 1900)]
+    assert shop.report("revenue", *REVENUE, **berlin) == [("2027-04", 10_000, 10_000, 0)]
+    assert {row["date"] for row in shop.export("journal", **{"from": "2027-04-01"}, **berlin)} == {
+        "2027-04-01"
+    }
+    assert {row["date"] for row in shop.export("journal", **{"from": "", "to": ""})} == {"2027-03-31"}
+    assert shop.send("GET", "/reports/tax", timezone="Berlin").status_code == 400

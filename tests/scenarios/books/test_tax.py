@@ -1,5 +1,11 @@
+import subprocess
+import sys
+
 import pytest
 
+from billing.admin.attention import needs_attention
+from billing.models import CreditNote
+from billing.notices.statement import credit_note_tables
 from tests.billing.notices.test_documents import pdf_text
 from tests.scenarios.books.conftest import FRENCH_VAT
 
@@ -128,3 +134,37 @@ def test_plans_with_and_without_tax_do_not_share_an_invoice(shop):
         "POST", f"{sub.path}/change", {"product_id": shop.plan(2000, taxInclusive=True)["id"]}
     )
     assert (status, "prices are before tax" in why) == (400, True)
+
+
+def test_the_auditor_knows_vat_numbers_in_a_process_that_has_billed_none():
+    numbers = "DE136695976 IE6433435F SE123456789701 EL094259216 BG175074752 CY10259033P MT11679112"
+    program = f"""
+from billing.verify.reliefs import is_reverse_charged
+austria = {{"reverse_charge": True, "country": "AT"}}
+print(sum(is_reverse_charged(austria, each[:2].replace("EL", "GR"), each) for each in "{numbers}".split()))
+"""
+    assert subprocess.check_output([sys.executable, "-c", program], text=True) == "7\n"
+
+
+def test_a_store_that_lacks_its_vat_number_is_told_and_can_add_it(shop):
+    shop.patch("", {"taxId": ""})
+    sub = shop.join(shop.plan(10_000), shop.buyer("FR", taxId=FRENCH_VAT))
+    assert any("VAT number" in line for line in needs_attention(shop.store, shop.store.now()))
+    for tax_id, words in (("30/123/45678", "tax number: 30/123"), ("DE123456788", "VAT number: DE123456788")):
+        shop.patch("", {"taxId": tax_id})
+        assert words in pdf_text(shop.file(f"/invoices/{sub.invoices[0]['id']}/pdf"))
+    assert not any("VAT number" in line for line in needs_attention(shop.store, shop.store.now()))
+
+
+def test_a_refunded_carried_amount_stands_outside_the_credit_notes_subtotal(shop):
+    sub = shop.join(shop.plan(0, 1), shop.buyer())
+    for units, renewal in ((30, "2027-04-01"), (1000, "2027-05-01")):
+        sub.report(units)
+        shop.advance_to(renewal)
+    note = CreditNote.objects.get(public_id=sub.refund(-1)["creditNoteId"])
+    assert [row.amount for row in credit_note_tables(note)["totals"]] == [
+        "$10.00",
+        "$1.90",
+        "$0.36",
+        "$12.26",
+    ]

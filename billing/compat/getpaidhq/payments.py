@@ -1,0 +1,76 @@
+from django.db.models import QuerySet
+
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.translation import stamp
+from billing.invoicing.orders import payments
+from billing.models import Attempt
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.types import Answer, Timestamp
+from catalog.stores.tokens import Scope
+from subscriptions.models import Subscription
+
+STATUSES = {"COMPLETED": "succeeded", "DISPUTED": "succeeded", "REFUNDED": "refunded", "FAILED": "failed"}
+
+
+class PaymentAnswer(Answer):
+    id: str
+    status: str
+    amount: int
+    currency: str
+    invoice_id: str
+    subscription_id: str
+    order_id: str
+    psp_id: str
+    reference: str
+    psp_fee: int = 0
+    platform_fee: int = 0
+    net_amount: int
+    metadata: dict[str, str] = {}
+    created_at: Timestamp
+    updated_at: Timestamp
+
+
+def _payments() -> QuerySet[Attempt]:
+    return payments().select_related("invoice__subscription")
+
+
+def present_payment(attempt: Attempt) -> PaymentAnswer:
+    invoice = attempt.invoice
+    assert invoice
+    paid_at = invoice.paid_at if attempt.status == Attempt.Status.SUCCEEDED else None
+    return PaymentAnswer(
+        id=attempt.public_id,
+        status=STATUSES.get(vars(attempt)["payment_status"], "pending"),
+        amount=attempt.amount,
+        currency=attempt.currency,
+        invoice_id=invoice.public_id,
+        subscription_id=invoice.subscription.public_id,
+        order_id=invoice.subscription.order_id,
+        psp_id=attempt.gateway,
+        reference=attempt.reference,
+        net_amount=attempt.amount,
+        created_at=stamp(attempt.created_at),
+        updated_at=stamp(paid_at or attempt.created_at),
+    )
+
+
+class Payments(GetPaidHqView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, query: ListQuery) -> Listing[PaymentAnswer]:
+        """List payments"""
+        return listing(_payments().filter(store=self.store), query, present_payment)
+
+
+class PaymentDetail(GetPaidHqView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, payment_id: str) -> PaymentAnswer:
+        """Read a payment"""
+        return present_payment(self.find(_payments(), payment_id))
+
+
+class SubscriptionPayments(GetPaidHqView):
+    @endpoint(Scope.ORDERS_READ)
+    def get(self, subscription_id: str, query: ListQuery) -> Listing[PaymentAnswer]:
+        """List a subscription's payments"""
+        subscription = self.find(Subscription.objects, subscription_id)
+        return listing(_payments().filter(subscription=subscription), query, present_payment)

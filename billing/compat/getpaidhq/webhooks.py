@@ -1,0 +1,125 @@
+import hashlib
+import hmac
+from typing import Annotated, Any, Literal
+
+import msgspec
+from msgspec import UNSET, Meta, UnsetType
+
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.translation import INTERVAL_WORDS, stamp
+from catalog.stores.api.endpoints import endpoint
+from catalog.stores.api.types import Answer, Body, Timestamp, text
+from catalog.stores.tokens import Scope
+from subscriptions.webhooks.endpoints import create_endpoint
+from subscriptions.webhooks.models import Delivery, Endpoint, EventType
+
+FORMAT = "GETPAIDHQ"
+
+Topic = Literal[
+    "subscription.created",
+    "subscription.paused",
+    "subscription.resumed",
+    "subscription.cancelled",
+    "subscription.past_due",
+    "payment.charge.success",
+    "payment.failed",
+]
+EVENTS: dict[Topic, EventType] = {
+    "subscription.created": EventType.SUBSCRIPTION_CREATED,
+    "subscription.paused": EventType.SUBSCRIPTION_PAUSED,
+    "subscription.resumed": EventType.SUBSCRIPTION_RESUMED,
+    "subscription.cancelled": EventType.SUBSCRIPTION_CANCELLED,
+    "subscription.past_due": EventType.SUBSCRIPTION_PAST_DUE,
+    "payment.charge.success": EventType.PAYMENT_COMPLETED,
+    "payment.failed": EventType.PAYMENT_FAILED,
+}
+TOPICS = {event.value: topic for topic, event in EVENTS.items()}
+
+
+class NewWebhook(Body):
+    url: Annotated[str, text(512, 1)]
+    events: Annotated[list[Topic], Meta(min_length=1, max_length=50)]
+    secret: Annotated[str, text(256), Meta(description="Without one, one is made.")] | None = None
+
+
+class WebhookAnswer(Answer):
+    id: str
+    url: str
+    events: list[str]
+    secret: str | UnsetType = UNSET
+    created_at: Timestamp
+    updated_at: Timestamp
+
+
+def present_webhook(row: Endpoint) -> WebhookAnswer:
+    return WebhookAnswer(
+        id=row.public_id,
+        url=row.url,
+        events=[TOPICS.get(event, event) for event in row.event_types],
+        created_at=stamp(row.created_at),
+        updated_at=stamp(row.updated_at),
+    )
+
+
+def _data(event: str, ours: dict[str, Any]) -> dict[str, Any]:
+    """After an erasure, only ids are left of ours."""
+    subscription, order, payment, customer = (
+        ours.get(part) or {} for part in ("subscription", "order", "payment", "customer")
+    )
+    if event.startswith("PAYMENT_"):
+        return {
+            "id": payment.get("id"),
+            "status": "succeeded" if event == EventType.PAYMENT_COMPLETED else "failed",
+            "amount": payment.get("amount", 0),
+            "currency": order.get("currency"),
+            "invoice_id": order.get("invoiceId"),
+            "subscription_id": subscription.get("id"),
+            "customer_id": customer.get("id"),
+        }
+    return {
+        "id": subscription.get("id"),
+        "status": subscription.get("status", "").lower().replace("trialing", "trial"),
+        "customer_id": customer.get("id"),
+        "currency": subscription.get("currency"),
+        "amount": subscription.get("amount"),
+        "billing_interval": INTERVAL_WORDS.get(subscription.get("billingInterval", "")),
+        "current_period_start": subscription.get("currentPeriodStart"),
+        "current_period_end": subscription.get("currentPeriodEnd"),
+        "renews_at": subscription.get("nextChargeAt"),
+        "cancelled_at": subscription.get("cancelledAt"),
+        "metadata": order.get("metadata", {}),
+    }
+
+
+def translate(delivery: Delivery) -> tuple[bytes, dict[str, str]]:
+    """The body, and the headers that sign it."""
+    ours, event = msgspec.json.decode(delivery.payload), delivery.event_type
+    theirs = {
+        "id": delivery.event_id,
+        "org_id": delivery.store.public_id,
+        "topic": TOPICS.get(event, event),
+        "data": _data(event, ours["data"]),
+        "created_at": ours["timestamp"],
+    }
+    body = msgspec.json.encode(theirs)
+    signature = hmac.new(delivery.endpoint.secret.encode(), body, hashlib.sha256).hexdigest()
+    return body, {"X-Signature": signature, "X-Timestamp": ours["timestamp"]}
+
+
+class Webhooks(GetPaidHqView):
+    @endpoint(Scope.WEBHOOKS_READ)
+    def get(self, query: ListQuery) -> Listing[WebhookAnswer]:
+        """List webhooks"""
+        return listing(self.store.endpoints.filter(format=FORMAT), query, present_webhook)
+
+    @endpoint(Scope.WEBHOOKS_WRITE)
+    def post(self, body: NewWebhook) -> WebhookAnswer:
+        """Create a webhook
+
+        `X-Signature` is the body's HMAC-SHA256 under the secret, in hex.
+        """
+        events = [EVENTS[topic] for topic in dict.fromkeys(body.events)]
+        made = create_endpoint(
+            self.store, url=body.url, event_types=events, format=FORMAT, secret=body.secret
+        )
+        return msgspec.structs.replace(present_webhook(made), secret=made.secret)

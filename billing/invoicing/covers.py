@@ -1,0 +1,106 @@
+"""What a change of items does to the money: only the difference in each fee is prorated."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from datetime import datetime
+from decimal import Decimal
+
+import msgspec
+from msgspec.structs import replace
+
+from billing.bill import Kind, nets_of
+from billing.invoicing.credit_notes import left_of, part_of, repayment_of, take_from
+from billing.invoicing.invoices import UNPAID
+from billing.invoicing.lines import Fee, seconds_in
+from billing.models import CreditNote, Invoice, InvoiceLine, Repayment
+from catalog.foundation.refusals import WrongState
+from catalog.pricing import cost
+from subscriptions.covers import Cover
+from subscriptions.models import Subscription
+
+
+@dataclass
+class Prorating:
+    """Of one change, whose `step` names the covers that it makes."""
+
+    subscription: Subscription
+    at: datetime
+    step: int
+    # At listed prices, by invoice and by the index of its line.
+    freed: dict[Invoice, Counter[int]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        self.covers, self.end = self.subscription.covers, self.subscription.term_end
+        self.term_seconds = self.subscription.term.seconds_around(self.at)
+
+    def _running(self, price_id: int | None) -> list[Cover]:
+        return [cover for cover in self.covers if (cover.price_id, cover.end) == (price_id, self.end)]
+
+    def remember(self, price_id: int | None, fee: int) -> None:
+        """The term's own line covers the fee as it is before its first change."""
+        if not self._running(price_id):
+            self.covers.append(Cover("", price_id, fee, self.at, self.end, self.term_seconds))
+
+    def _covered(self, price_id: int | None) -> int:
+        return sum(cover.level for cover in self._running(price_id))
+
+    def add(
+        self, price_id: int | None, old: int, new: int, description: str, *, waiting: bool
+    ) -> Cover | None:
+        """What was paid for, and then given up without a credit, is not charged again."""
+        if (level := new - max(old, self._covered(price_id))) <= 0:
+            return None
+        name = f"{self.step}:{price_id or 0}"
+        self.covers.append(
+            Cover(name, price_id, level, self.at, self.end, self.term_seconds, description, waiting)
+        )
+        return self.covers[-1]
+
+    def take(self, price_id: int | None, old: int, new: int) -> None:
+        """From the latest cover back. What was added without a charge is not credited."""
+        rest = min(old, self._covered(price_id)) - new
+        for cover in reversed(self._running(price_id)):
+            if (level := min(rest, cover.level)) <= 0:
+                continue
+            rest, index = rest - level, self.covers.index(cover)
+            self.covers[index] = replace(
+                cover, level=cover.level - level, waiting=cover.waiting and level < cover.level
+            )
+            if not cover.waiting:
+                self._free(cover, level)
+            elif cover.start < self.at:
+                self.covers.append(replace(cover, id=f"{cover.id}/{self.step}", level=level, end=self.at))
+
+    def _free(self, cover: Cover, level: int) -> None:
+        lines = InvoiceLine.objects.filter(
+            invoice__subscription=self.subscription, kind=Kind.FEE, price=cover.price_id, period_end=self.end
+        ).exclude(invoice__status=Invoice.Status.VOID)
+        lines = lines.filter(basis__id=cover.id) if cover.id else lines.exclude(basis__has_key="id")
+        if (line := lines.select_related("invoice").last()) is None or not (
+            line.amount and line.period_start
+        ):
+            return
+        invoice, fee = line.invoice, msgspec.convert(line.basis, Fee)
+        if invoice.status in UNPAID:
+            raise WrongState(
+                f"invoice {invoice} must be paid before any of it can be credited; or do not prorate"
+            )
+        index = invoice.lines.filter(pk__lt=line.pk).count()
+        whole = cost(fee.tariff, Decimal(fee.quantity)).amount * seconds_in((line.period_start, self.end))
+        unused = level * seconds_in((max(self.at, line.period_start), self.end))
+        self.freed.setdefault(invoice, Counter())[index] += (
+            nets_of(invoice.bill.lines)[index] * unused // whole
+        )
+
+    def repayments(self) -> list[Repayment]:
+        """One for each invoice that has unused time, oldest first. They are not saved."""
+        repayments = []
+        for invoice in sorted(self.freed, key=lambda invoice: invoice.pk):
+            left = left_of(invoice)
+            most = [
+                part_of(left.shares[index], listed, invoice.terms)
+                for index, listed in sorted(self.freed[invoice].items())
+            ]
+            if shares := take_from(most, min(sum(share.gross for share in most), left.amount)):
+                repayments.append(repayment_of(invoice, left, CreditNote.Reason.UNUSED_TIME, shares))
+        return repayments

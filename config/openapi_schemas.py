@@ -1,0 +1,146 @@
+"""The OpenAPI file's schemas, under names and in forms that client generators take."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any, get_args, get_origin, is_typeddict
+
+import msgspec
+from msgspec import inspect
+
+from catalog.stores.api.types import Answer
+
+REFERENCE = "#/components/schemas/"
+VENDORS = {"paymentkit": "PaymentKit", "paylera": "Paylera", "getpaidhq": "GetPaidHq"}
+WRAPPERS = {
+    "Success": "{}Response",
+    "Page": "{}Page",
+    "Listing": "{}List",
+    "Items": "{}Items",
+    "list": "{}Array",
+}
+
+
+def singular(word: str) -> str:
+    return word if word == "series" else re.sub("(?<=[^s])s$", "", re.sub("ies$", "y", word))
+
+
+def _classes(info: Any, seen: set[int]) -> Iterator[Any]:
+    """Those under a type that get a schema of their own."""
+    if id(info) in seen:
+        return
+    seen.add(id(info))
+    if isinstance(info, inspect.StructType | inspect.EnumType | inspect.TypedDictType):
+        yield info.cls
+    inner = [getattr(info, name, None) for name in ("type", "item_type", "value_type")]
+    for each in (*inner, *getattr(info, "types", ()), *getattr(info, "fields", ())):
+        yield from _classes(each, seen) if each is not None else ()
+
+
+def _title(kind: Any) -> str:
+    """As msgspec writes it."""
+    inside = ", ".join(each.__name__ if isinstance(each, type) else repr(each) for each in get_args(kind))
+    return f"{get_origin(kind).__name__}[{inside}]" if inside else str(kind.__name__)
+
+
+def _always_written(answer: type[Answer]) -> list[str]:
+    omits = answer.__struct_config__.omit_defaults
+    fields = msgspec.structs.fields(answer)
+    return [
+        each.encode_name for each in fields if each.required or not (omits or each.default is msgspec.UNSET)
+    ]
+
+
+def _vendor(kind: Any) -> str:
+    return next((name for package, name in VENDORS.items() if package in kind.__module__), "")
+
+
+def _with_module(kind: Any, name: str) -> str:
+    module = singular(kind.__module__.rpartition(".")[2]).title().replace("_", "")
+    return name if name.startswith(module) else module + name
+
+
+def _with_request(kind: Any, name: str) -> str:
+    return name if issubclass(kind, Answer) else f"{name}Request"
+
+
+def _names(kinds: set[Any]) -> dict[Any, str]:
+    """Each class's own, made longer only where two of one API would share it."""
+    names = {kind: kind.__qualname__.replace(".", "").removesuffix("Answer") for kind in kinds}
+    for lengthen in (_with_request, _with_module, _with_request):
+        uses = Counter((_vendor(kind), name) for kind, name in names.items())
+        names = {
+            kind: lengthen(kind, name) if uses[_vendor(kind), name] > 1 else name
+            for kind, name in names.items()
+        }
+    return {kind: _vendor(kind) + name for kind, name in names.items()}
+
+
+class Schemas:
+    """Hands out placeholders, and fills them in once every type is known."""
+
+    def __init__(self) -> None:
+        self.wanted: list[tuple[Any, dict[str, Any]]] = []
+        self.names: dict[Any, str] = {}
+
+    def of(self, kind: Any) -> dict[str, Any]:
+        self.wanted.append((kind, {}))
+        return self.wanted[-1][1]
+
+    def _name(self, kind: Any) -> str:
+        if origin := get_origin(kind):
+            return WRAPPERS[origin.__name__].format(self._name(get_args(kind)[0]))
+        return self.names[kind]
+
+    def resolve(self) -> dict[str, Any]:
+        inside = {kind: list(_classes(inspect.type_info(kind), set())) for kind, _ in self.wanted}
+        self.names = _names({each for classes in inside.values() for each in classes if not get_origin(each)})
+        components: dict[str, Any] = {}
+        for kind, placeholder in self.wanted:
+            (schema,), own = msgspec.json.schema_components(
+                [kind], schema_hook=lambda kind: vars(kind)["schema"], ref_template="{name}"
+            )
+            titled = {_title(each): each for each in inside[kind]}
+            assert len(titled) == len(own), f"two types under {kind} have one name"
+            names = {key: self._name(titled[each["title"]]) for key, each in own.items()}
+            placeholder.update(_tidy(schema, names, sent=True))
+            for key, each in own.items():
+                cls = get_origin(titled[each["title"]]) or titled[each["title"]]
+                tidied = _tidy(each, names, sent=is_typeddict(cls) or not issubclass(cls, Answer)) | {
+                    "title": names[key]
+                }
+                if issubclass(cls, Answer):
+                    tidied["required"] = _always_written(cls)
+                assert components.setdefault(names[key], tidied) == tidied, (
+                    f"two types are named {names[key]}"
+                )
+        return dict(sorted(components.items()))
+
+
+def _tidy(schema: Any, names: dict[str, str], *, sent: bool) -> Any:
+    """A generator takes a field with a default to be always there, which in a request is wrong."""
+    if isinstance(schema, list):
+        return [_tidy(each, names, sent=sent) for each in schema]
+    if not isinstance(schema, dict):
+        return schema
+    tidied = dict(schema)
+    for key in {"anyOf", "items", "additionalProperties"} & tidied.keys():
+        tidied[key] = _tidy(tidied[key], names, sent=sent)
+    if "properties" in tidied:
+        tidied["properties"] = {
+            name: _tidy(each, names, sent=sent) for name, each in tidied["properties"].items()
+        }
+    if "$ref" in tidied:
+        tidied["$ref"] = REFERENCE + names[tidied["$ref"]]
+    if "default" in tidied:
+        default = tidied.pop("default")
+        if sent and default not in (None, "", [], {}):
+            words = f"By default `{msgspec.json.encode(default).decode()}`."
+            tidied["description"] = f"{tidied.get('description', '')} {words}".strip()
+    if tidied.get("format") == "decimal":
+        tidied["type"] = "number"
+    if tidied.get("enum") == [True]:
+        return {"type": "boolean", "const": True}
+    if (values := tidied.get("enum")) and all(isinstance(value, str) for value in values):
+        tidied["type"] = "string"
+    return tidied
