@@ -4,6 +4,7 @@ import random
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from decimal import Decimal
+from typing import Any
 
 from dateutil.relativedelta import relativedelta
 
@@ -27,7 +28,7 @@ from catalog.models import Product
 from catalog.prices import create_price, update_price
 from catalog.pricing import Tier
 from catalog.products import create_product
-from catalog.stores.models import Store
+from catalog.stores.models import Allowed, Store
 from catalog.stores.stores import create_store, update_store
 from subscriptions.customers import create_customer
 from subscriptions.models import Subscription
@@ -77,7 +78,7 @@ ACCOUNTS = (
 
 
 def _products(store: Store) -> dict[str, Product]:
-    usage_based = {"pricing_model": "USAGE_BASED", "interval": "MONTHLY"}
+    usage_based: dict[str, Any] = {"pricing_model": "USAGE_BASED", "interval": "MONTHLY", "in_portal": True}
     api = create_product(store, title="AI Inference API", base_amount=1000, **usage_based)
     for name, cents in (("input_tokens", 300), ("output_tokens", 1500)):
         rates = {
@@ -166,7 +167,11 @@ def _day_of_usage(
 def create_demo(now: datetime) -> tuple[Store, Subscription]:
     """Returns the store, which then follows real time, and a subscription to report usage to."""
     start = whole_second(now) - relativedelta(months=3, days=12)
-    details = {"address": "1 Example Square\nExample City", "support_email": "billing@example.com"}
+    details = {
+        "address": "1 Example Square\nExample City",
+        "support_email": "billing@example.com",
+        "color": "#0f766e",
+    }
     in_europe = {"country": "DE", "tax_id": "DE123456788", "reverse_charge": True, "e_invoices": True}
     store = create_store("Demo Store", sandbox=True, clock=start, **details, **in_europe)
     for country, rate in (("DE", "0.19"), ("FR", "0.2"), ("GB", "0.2")):
@@ -185,7 +190,7 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
         record_usage(store.pk, [Reading("calls", 6000 + 25 * day, subscription_id=deal.public_id)])
         if day == 30:
             support = create_price(
-                deal.product, name="Priority support", unit_amount=60_000, interval="YEARLY"
+                deal.product, name="Priority support", unit_amount=60_000, currency="USD", interval="YEARLY"
             )
             change_items(deal, [Edit(price=support)], Proration.IMMEDIATELY, today)
         if day == 40:
@@ -210,7 +215,7 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
             lifecycle.cancel_at_period_end(joined[ACCOUNTS[4]], today)
     next_month = store.now() + relativedelta(months=1, day=1, hour=0, minute=0, second=0)
     update_price(products["api"].prices.latest("pk"), unit_amount=1200, effective_at=next_month)
-    update_store(store, review_above=500_000)
+    update_store(store, review_above=500_000, portal_allows=Allowed.values)
     Store.objects.filter(pk=store.pk).update(clock=None)
     store.clock = None
     return store, joined[ACCOUNTS[0]]

@@ -3,8 +3,9 @@
 from decimal import Decimal
 from functools import cache
 
-from babel.numbers import get_currency_symbol, list_currencies
+from babel.numbers import get_currency_name, get_currency_symbol, get_territory_currencies, list_currencies
 
+from catalog.foundation.places import country_choices
 from catalog.foundation.refusals import Invalid
 from catalog.numbers import EXACT, plain
 
@@ -27,6 +28,13 @@ def currency_code(text: str) -> str:
     if text.upper() not in _known():
         raise Invalid(f"'{text}' is not an ISO 4217 code", "currency")
     return text.upper()
+
+
+@cache
+def currency_choices() -> list[tuple[str, str]]:
+    """Those that some country uses today."""
+    used = {code for country, _ in country_choices() for code in get_territory_currencies(country)}
+    return [(code, f"{code}: {get_currency_name(code, locale='en')}") for code in sorted(used & _known())]
 
 
 def decimals(currency: str) -> int:

@@ -45,6 +45,11 @@ def dimension_of(filters: Sequence[Filter], metadata: Mapping[str, str]) -> str:
     )
 
 
+def dimension_in_words(filters: Sequence[Filter], dimension: str) -> str:
+    values = zip(filters, dimension.split(END), strict=False)
+    return ", ".join(str(Slice(index, each["field"], value)) for index, (each, value) in enumerate(values))
+
+
 def slice_of(filters: Sequence[Filter], field: str, value: str) -> Slice | None:
     if not field:
         if value:

@@ -59,13 +59,13 @@ class Product(CatalogEntry):
     pricing_model = models.CharField(max_length=16, choices=PricingModel, default=PricingModel.STANDARD)
     currency = models.CharField(max_length=3, default="USD")
     base_amount = AmountField(
-        "base fee", default=0, validators=NOT_NEGATIVE, help_text="In minor units. Frozen at signup."
+        "base fee", default=0, validators=NOT_NEGATIVE, help_text="For each seat. Frozen at signup."
     )
     commitment = AmountField(
         "minimum commitment",
         default=0,
         validators=NOT_NEGATIVE,
-        help_text="The least that a period's usage costs, in minor units. Frozen at signup.",
+        help_text="The least that a period's usage costs. Frozen at signup.",
     )
     interval = models.CharField("billing interval", max_length=8, choices=Interval, blank=True)
     interval_count = models.PositiveSmallIntegerField(default=1, validators=INTERVAL_COUNT)
@@ -82,10 +82,16 @@ class Product(CatalogEntry):
         "periods run", max_length=8, choices=Anchor, default=Anchor.START, db_default="START"
     )
     timezone = models.CharField(
-        "time zone", max_length=64, default="UTC", db_default="UTC", help_text="Such as Europe/Berlin."
+        "time zone", max_length=64, default="UTC", db_default="UTC", help_text="Of the calendar."
     )
     tax_inclusive = models.BooleanField(
         "prices include tax", default=False, db_default=False, help_text="Frozen at signup."
+    )
+    in_portal = models.BooleanField(
+        "offered in the portal",
+        default=False,
+        db_default=False,
+        help_text="Customers can change to it themselves, where the store allows changes of plan.",
     )
     deleted_at = models.DateTimeField(null=True, blank=True, editable=False)
 
@@ -212,6 +218,10 @@ class Meter(CatalogEntry):
     def __str__(self) -> str:
         return self.display_name or self.event_name
 
+    @property
+    def currency(self) -> str:
+        return (self.product or self.store).currency
+
 
 # The columns of a price that can be changed on a date, and their values as JSON.
 RATE_COLUMNS = (
@@ -333,10 +343,14 @@ class Price(CatalogEntry):
     def slice(self) -> Slice | None:
         return slice_of(self.meter.filters if self.meter else (), self.filter_field, self.filter_value)
 
-    @property
-    def billed_events(self) -> tuple[int | None, str, str]:
-        """The same for two prices that bill the same events."""
-        return self.meter_id, self.filter_field, self.filter_value
+    def overlaps(self, other: "Price") -> bool:
+        """Whether one event could be billed by both."""
+        apart = self.filter_field == other.filter_field and self.filter_value != other.filter_value
+        return self.meter_id == other.meter_id and not apart
+
+    def takes(self, dimension: str) -> bool:
+        """Of one of its meter's totals."""
+        return (part := self.slice) is None or part.has(dimension)
 
     @property
     def tiers(self) -> tuple[Tier, ...]:

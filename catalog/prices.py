@@ -8,6 +8,7 @@ import msgspec
 from django.db import transaction
 from django.db.models import QuerySet
 
+from catalog.arithmetic import show_rate, unit_of
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
 from catalog.filters import slice_of
@@ -235,3 +236,14 @@ def update_price(price: Price, *, effective_at: datetime | None = None, **change
     _revise_former(price, rates, effective_at or EARLIEST)
     _set_pending(price, price.pending)
     return save_entry(price)
+
+
+def rate_in_words(price: Price) -> str:
+    """With its rates by dimension."""
+    unit = unit_of(price.meter.event_name if price.meter else "")
+    usual = show_rate(price.tariff, price.currency, unit)
+    special = [
+        f"{value}: {show_rate(msgspec.structs.replace(price.tariff, unit_amount=rate), price.currency, unit)}"
+        for value, rate in sorted(price.dimension_rates.items())
+    ]
+    return "; ".join([*special, f"any other: {usual}"]) if special else usual

@@ -1,7 +1,9 @@
 from typing import Any
 
+from django.conf import settings
 from django.db import transaction
 from django.db.models import QuerySet
+from django.urls import reverse
 
 from catalog.calendars import check_calendar, check_zone
 from catalog.currencies import currency_code
@@ -57,3 +59,9 @@ def create_plan(product: Product, **fields: Any) -> Plan:
     plan = Plan(store=product.store, product=product, **fields)
     with unique("plan_code_in_use", Conflict(f"'{plan.code}' is already in use", "code")):
         return save_entry(plan)
+
+
+def lasting_link(product: Product) -> str | None:
+    """Each buyer who follows it gets a checkout of their own."""
+    path = reverse("product-checkout", args=[product.public_id])
+    return f"{settings.PUBLIC_URL}{path}" if product.on_sale and product.interval else None

@@ -41,12 +41,13 @@ SIDEBAR = {
         _item("Tax rates", "account_balance", "billing_taxrate"),
     ],
     "Reports": [
-        {
-            "title": name.capitalize(),
-            "icon": icon,
-            "link": reverse_lazy("admin:stores_store_report", args=[name]),
-        }
-        for name, icon in (("revenue", "monitoring"), ("tax", "public"), ("receivables", "hourglass_top"))
+        {"title": title, "icon": icon, "link": reverse_lazy("admin:stores_store_report", args=[name])}
+        for name, title, icon in (
+            ("month", "Close a month", "event_available"),
+            ("revenue", "Revenue", "monitoring"),
+            ("tax", "Tax", "public"),
+            ("receivables", "Receivables", "hourglass_top"),
+        )
     ],
     "Developers": [
         _item("Tokens", "key", "stores_token"),
@@ -71,8 +72,9 @@ THEME = {
     "SITE_FAVICONS": [{"rel": "icon", "type": "image/svg+xml", "href": "/static/meterbook/icon.svg"}],
     "SHOW_VIEW_ON_SITE": False,
     "COLORS": {"primary": dict(zip(map(str, SHADES), INDIGO.split(), strict=True))},
-    "STYLES": ["/static/meterbook/parts.css", "/static/meterbook/admin.css"],
-    "SCRIPTS": ["/static/meterbook/admin.js"],
+    "STYLES": ["/static/meterbook/parts.css", "/static/meterbook/admin.css", "/static/meterbook/shell.css"],
+    "SCRIPTS": [f"/static/meterbook/{name}.js" for name in ("admin", "charts", "places")],
+    "GLOBAL_CALLBACK": "catalog.stores.admin.access.store_picker",
     "DASHBOARD_CALLBACK": "billing.admin.dashboard.dashboard",
     "SIDEBAR": {"navigation": [{"title": title, "items": items} for title, items in SIDEBAR.items()]},
 }

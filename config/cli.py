@@ -22,6 +22,7 @@ USAGE = """usage: meterbook COMMAND [--help]
   web, worker, beat  Run one role, for production
   migrate            Create or upgrade the database's tables
   createsuperuser    Make a login for the admin
+  reset-two-factor   Let in someone who has lost their authenticator app
   store create       Make a store, and print its token
   usage import       Import events from a file
   export             Write invoices, their lines or events as CSV

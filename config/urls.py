@@ -34,6 +34,7 @@ urlpatterns = [
     re_path(r"^v2/", unknown_route(StoreApiView)),
     path("", include("billing.compat.urls")),
     path("", include("billing.pages.urls")),
+    path("admin/", include("billing.admin.urls")),
     path("admin/", admin.site.urls),
     path("openapi.json", openapi_file, name="openapi"),
     path("docs/", TemplateView.as_view(template_name="api_reference.html")),

@@ -11,7 +11,7 @@ from subscriptions.models import Email
 def standing(email: Email) -> str:
     if email.sent_at:
         return badge("SENT")
-    if email.store.sandbox:
+    if email.store and email.store.sandbox:
         return badge("SANDBOX", "Kept in the sandbox")
     return badge("PENDING", "Waiting") if email.due_at else badge("FAILED", "Refused")
 
@@ -23,7 +23,6 @@ class EmailAdmin(StoreAdmin):
         "to",
         column("Status", standing),
         time_column("Written", "created_at"),
-        "store",
     ]
     list_select_related = ["store"]
     search_fields = ["to", "subject"]

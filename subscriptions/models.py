@@ -173,12 +173,19 @@ class Subscription(models.Model):
     commitment = AmountField("minimum commitment", default=0)
     coupon = models.ForeignKey(Coupon, models.PROTECT, null=True, related_name="+")
     coupon_periods_used = models.PositiveIntegerField(default=0)
+    # The cap in force: the lower of the store's and the customer's.
     spend_cap = AmountField[int | None](null=True, blank=True)
     alert_at = ArrayField(models.BigIntegerField(), default=list, blank=True)
+    # What the customer has set in the portal, and while they have a cap, the store's.
+    customer_cap = AmountField[int | None]("customer's cap", null=True)
+    customer_alert_at = ArrayField(
+        models.BigIntegerField(), verbose_name="customer's alerts", default=list, db_default=[]
+    )
+    kept_store_cap = AmountField[int | None](null=True)
     threshold_amount = AmountField[int | None](
         null=True,
         blank=True,
-        help_text="Usage is invoiced early each time that it reaches this. In minor units.",
+        help_text="Usage is invoiced early each time that it reaches this.",
     )
     # By price id, oldest first: [[from which period start, its rates or null for the product's], ...].
     own_rates = models.JSONField(default=dict, db_default={})
@@ -207,6 +214,14 @@ class Subscription(models.Model):
     def period(self) -> "Period":
         assert self.current_period
         return self.current_period
+
+    @property
+    def store_cap(self) -> int | None:
+        return self.spend_cap if self.customer_cap is None else self.kept_store_cap
+
+    @property
+    def alerts(self) -> list[int]:
+        return sorted({*self.alert_at, *self.customer_alert_at})
 
     @property
     def term(self) -> Cycle:
@@ -467,7 +482,8 @@ class Activity(models.Model):
 class Email(models.Model):
     """The mail outbox. A sandbox's mail is kept here and never due."""
 
-    store = models.ForeignKey(Store, models.CASCADE, related_name="+")
+    # Empty for mail about a login, which no store's operators may read.
+    store = models.ForeignKey(Store, models.CASCADE, null=True, related_name="+")
     # Whom it is to or about, so that it can be erased with them.
     customer = models.ForeignKey(Customer, models.CASCADE, null=True, related_name="+", db_constraint=False)
     to = models.EmailField()

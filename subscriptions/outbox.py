@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from django.conf import settings
 from django.contrib.auth.models import User
@@ -15,6 +15,7 @@ from django.urls import reverse
 from django.utils import timezone
 
 from catalog.foundation.hurry import hurry
+from catalog.stores.brand import Brand
 from catalog.stores.models import Operator, Store
 from subscriptions.models import Customer, Email
 
@@ -31,11 +32,26 @@ class Row(NamedTuple):
     note: str = ""
     strong: bool = False
     link: Button | None = None
+    # One for each tier that it reached.
+    parts: tuple["Row", ...] = ()
 
 
 def one_line(text: str) -> str:
     """A line break in a name must not start a new header."""
     return " ".join(text.split())
+
+
+def _render(context: dict[str, Any]) -> tuple[str, str]:
+    text = render_to_string("emails/message.txt", context).strip() + "\n"
+    return text, render_to_string("emails/message.html", context)
+
+
+def mail_login(to: str, subject: str, paragraphs: Sequence[str], button: Button) -> None:
+    """From the installation itself."""
+    subject, now = one_line(subject), timezone.now()
+    text, html = _render({"subject": subject, "paragraphs": paragraphs, "button": button, "brand": Brand()})
+    Email.objects.create(to=to, subject=subject, text=text, html=html, created_at=now, due_at=now)
+    hurry("billing.tasks.send_emails", queue="delivery")
 
 
 def queue_email(
@@ -57,9 +73,8 @@ def queue_email(
         return
     subject = one_line(subject)
     context = {"store": store, "subject": subject, "paragraphs": paragraphs, "button": button}
-    context |= {"lines": lines, "totals": totals}
-    text = render_to_string("emails/message.txt", context).strip() + "\n"
-    html = render_to_string("emails/message.html", context)
+    context |= {"lines": lines, "totals": totals, "brand": Brand.of(store)}
+    text, html = _render(context)
     for address in {address.lower(): address for address in (to, *copies, to)}.values():
         Email.objects.create(
             store=store,

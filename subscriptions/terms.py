@@ -81,6 +81,8 @@ def date_subscription(subscription: Subscription, now: datetime, cause: Cause = 
     plain = ("commitment", "spend_cap", "ends_at", "holds_failed_period", "final_base_fee")
     # These are left out where they are not in use.
     facts |= {name: value for name in _OPTIONAL if (value := getattr(subscription, name))}
+    if subscription.customer_cap is not None:
+        facts["caps"] = [subscription.store_cap, subscription.customer_cap]
     if subscription.next_amount is not None:
         facts["next_amount"] = subscription.next_amount
     if cause == Cause.START and subscription.agreed_amount is not None:

@@ -21,10 +21,13 @@
   #for line in who.lines [ \ #line ]
 ]
 
+#if invoice.logo.len() > 0 {
+  block(below: 0.8cm, box(width: 6cm, height: 1.6cm, align(left, image(bytes(invoice.logo), height: 100%, fit: "contain"))))
+}
 #grid(
   columns: (1fr, auto),
   column-gutter: 1cm,
-  [#text(size: 22pt, weight: "bold", invoice.title) \ #text(size: 13pt, invoice.number)],
+  [#text(size: 22pt, weight: "bold", fill: rgb(invoice.color), invoice.title) \ #text(size: 13pt, invoice.number)],
   grid(
     columns: 2,
     column-gutter: 1em,
@@ -48,6 +51,15 @@
     pad(right: 1cm)[
       #line.label
       #for small in (line.detail, line.note).filter(small => small != "") [ \ #text(size: 9.5pt, fill: grey, small) ]
+      #if line.parts.len() > 0 {
+        pad(left: 1em, text(size: 9.5pt, fill: grey, grid(
+          columns: (auto, 1fr, auto),
+          align: (left, left, right),
+          column-gutter: 1em,
+          row-gutter: 0.6em,
+          ..line.parts.map(part => (part.label, part.detail, part.amount)).flatten(),
+        )))
+      }
     ],
     line.amount,
   )).flatten(),

@@ -7,6 +7,7 @@ from datetime import datetime
 from django.db import transaction
 
 from catalog.currencies import money
+from catalog.foundation.changes import apply_changes
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import iso
 from subscriptions.locking import lock_subscription
@@ -16,6 +17,7 @@ from subscriptions.states import ACCEPTS_USAGE, note, save_subscription
 from subscriptions.terms import date_subscription
 from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish, subscription_data
+from usage.models import Segment
 from usage.periods import Usage, horizon, period_usage, usage_joined_by
 
 MOST_ALERTS = 20
@@ -41,20 +43,64 @@ def allowance(subscription: Subscription, now: datetime) -> Allowance:
     return Allowance(running and left != 0, left, usage)
 
 
-@transaction.atomic
-def set_limits(
-    subscription: Subscription, spend_cap: int | None, alert_at: Sequence[int], now: datetime
-) -> Subscription:
-    if spend_cap is not None and spend_cap < 0:
+def _check_limits(cap: int | None, alert_at: Sequence[int]) -> None:
+    if cap is not None and cap < 0:
         raise Invalid("must not be negative", "spend_cap")
     if len(alert_at) > MOST_ALERTS or not all(0 < amount < 2**63 for amount in alert_at):
         raise Invalid(f"must be at most {MOST_ALERTS} amounts, each above 0", "alert_at")
-    subscription = lock_subscription(subscription.pk)
-    subscription.spend_cap, subscription.alert_at = spend_cap, sorted(set(alert_at))
+
+
+def _set(
+    subscription: Subscription,
+    store_cap: int | None,
+    customer_cap: int | None,
+    now: datetime,
+    **alerts: list[int],
+) -> Subscription:
+    lowest = min((cap for cap in (store_cap, customer_cap) if cap is not None), default=None)
+    subscription.kept_store_cap = None if customer_cap is None else store_cap
+    apply_changes(subscription, {"spend_cap": lowest, "customer_cap": customer_cap, **alerts})
     save_subscription(subscription, now)
     date_subscription(subscription, now)
     fire_alerts(subscription, now)
     return subscription
+
+
+@transaction.atomic
+def set_limits(
+    subscription: Subscription, spend_cap: int | None, alert_at: Sequence[int], now: datetime
+) -> Subscription:
+    """The store's. A lower cap of the customer's stays in force."""
+    _check_limits(spend_cap, alert_at)
+    subscription = lock_subscription(subscription.pk)
+    return _set(subscription, spend_cap, subscription.customer_cap, now, alert_at=sorted(set(alert_at)))
+
+
+def _check_customer_cap(subscription: Subscription, cap: int) -> None:
+    """A bill is held to the cap, so theirs must leave room for all that they have used."""
+    currency, highest = subscription.currency, subscription.store_cap
+    if highest is not None and cap > highest:
+        raise Invalid(f"cannot be above the {money(highest, currency)} that the store has set", "spend_cap")
+    ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at__gte=horizon(subscription))
+    starts = {subscription.period.start, *ahead.values_list("starts_at", flat=True)}
+    usages = [usage_joined_by(subscription, start, None) for start in starts]
+    if any(rate.weighted for usage in usages for rate in usage.rates):
+        raise Invalid("cannot be set on a plan that bills a level for the time that it is held", "spend_cap")
+    if cap < (used := max(usage.amount for usage in usages)):
+        raise Invalid(f"cannot be below the {money(used, currency)} that has been used so far", "spend_cap")
+
+
+@transaction.atomic
+def set_customer_limits(
+    subscription: Subscription, spend_cap: int | None, alert_at: Sequence[int], now: datetime
+) -> Subscription:
+    """The customer's own, beside the store's."""
+    _check_limits(spend_cap, alert_at)
+    subscription = lock_subscription(subscription.pk)
+    if spend_cap is not None and spend_cap != subscription.customer_cap:
+        _check_customer_cap(subscription, spend_cap)
+    alerts = sorted(set(alert_at))
+    return _set(subscription, subscription.store_cap, spend_cap, now, customer_alert_at=alerts)
 
 
 def _alerted(subscription: Subscription, now: datetime) -> Iterator[tuple[datetime, list[int]]]:
@@ -86,10 +132,10 @@ def fire_alerts(subscription: Subscription, now: datetime) -> None:
     """Also makes a threshold invoice fall due."""
     if subscription.threshold_amount is not None and subscription.status in ACCEPTS_USAGE:
         _watch_threshold(subscription, now)
-    if not subscription.alert_at or subscription.status not in ACCEPTS_USAGE:
+    if not subscription.alerts or subscription.status not in ACCEPTS_USAGE:
         return
     for start, fired in _alerted(subscription, now):
-        pending = [threshold for threshold in subscription.alert_at if threshold not in fired]
+        pending = [threshold for threshold in subscription.alerts if threshold not in fired]
         amount = usage_joined_by(subscription, start, None).amount if pending else 0
         for threshold in (threshold for threshold in pending if amount >= threshold):
             fired.append(threshold)

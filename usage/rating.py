@@ -9,6 +9,7 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
+from catalog.arithmetic import show_rate, unit_of
 from catalog.filters import OWED, Slice
 from catalog.models import Price
 from catalog.numbers import EXACT
@@ -83,6 +84,13 @@ class Rate(Struct, frozen=True):
         if not self.dimension_rates:
             return self.label
         return f"{self.label} ({self.dimension_key}: {dimension or 'any other'})"
+
+    def in_words(self, currency: str) -> list[tuple[str, str]]:
+        """The label and the rate of each line that it can bill."""
+        return [
+            (self.label_for(value), show_rate(self.tariff_for(value), currency, unit_of(self.event_name)))
+            for value in (*sorted(self.dimension_rates), "")
+        ]
 
     def tariff_for(self, dimension: str) -> Tariff:
         if not dimension:

@@ -12,7 +12,7 @@ from dateutil.relativedelta import relativedelta
 from django.db.models import F, Max, QuerySet, Value
 from django.db.models.functions import TruncMonth
 
-from catalog.filters import END
+from catalog.filters import dimension_in_words
 from catalog.foundation.refusals import Invalid
 from catalog.models import Meter
 from catalog.numbers import EXACT
@@ -93,7 +93,7 @@ def usage_series(
     points = {} if split else {(start, ""): Point(start, "") for start in starts}
     by_subscription: dict[int, dict[date, Tally]] = defaultdict(dict)
     for (start, part, whose), tally in merged(within, "start", "part", "whose"):
-        named = ", ".join(part.split(END)[:-1]) if meter.filters else part
+        named = dimension_in_words(meter.filters, part) if meter.filters and split else part
         point = points.setdefault((start, part), Point(start, named))
         point.quantity, point.events = (
             EXACT.add(point.quantity, tally.quantity(meter.aggregation)),

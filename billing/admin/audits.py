@@ -8,7 +8,7 @@ from billing.models import Difference
 from billing.verify.watch import accept_differences
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Notice, Panel, column, link, time_column, when
+from catalog.stores.admin.display import Facts, Notice, Panel, column, link, time_column, when, yes_column
 
 
 @admin.register(Difference)
@@ -18,8 +18,7 @@ class DifferenceAdmin(StoreAdmin):
         column("Customer", lambda row: link(row.customer)),
         "document",
         column("Difference", lambda row: row.text),
-        "accepted",
-        "store",
+        yes_column("Accepted", "accepted"),
     ]
     list_select_related = ["customer", "store"]
     list_filter = ["accepted"]

@@ -19,6 +19,8 @@ from billing.selling.cards import remove_card, set_sandbox_card
 from billing.selling.customers import edit_customer
 from billing.selling.erasure import erase_customer
 from catalog.currencies import money
+from catalog.forms.amounts import CurrencyField, MoneyField
+from catalog.forms.places import CountryField, RegionField
 from catalog.products import listed_products
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
@@ -41,7 +43,7 @@ from subscriptions.models import Card, Customer
 from subscriptions.offers import make_offer
 from subscriptions.parties import Address
 
-ADDRESS = ("line1", "line2", "city", "region", "postal_code", "country")
+ADDRESS = ("line1", "line2", "city", "postal_code", "country", "region")
 DETAILS = (
     "email",
     "first_name",
@@ -60,15 +62,12 @@ class CustomerForm(RowForm):
     line1 = forms.CharField(label="Address", required=False, max_length=256)
     line2 = forms.CharField(label="Address, line 2", required=False, max_length=256)
     city = forms.CharField(required=False, max_length=256)
-    region = forms.CharField(label="State or region", required=False, max_length=256)
     postal_code = forms.CharField(required=False, max_length=256)
-    country = forms.RegexField(
-        r"^[A-Za-z]{2}$", required=False, help_text="Two letters, such as DE. It sets the tax."
-    )
+    country = CountryField(required=False, help_text="It sets the tax.")
+    region = RegionField(label="State or region")
 
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__(*args, **kwargs)
-        self.initial |= self.instance.address_fields
+    def stored_values(self) -> dict[str, Any]:
+        return dict(self.instance.address_fields)
 
 
 def _with_address(fields: dict[str, Any], before: dict[str, str]) -> dict[str, Any]:
@@ -77,8 +76,8 @@ def _with_address(fields: dict[str, Any], before: dict[str, str]) -> dict[str, A
 
 
 class CreditForm(ActForm):
-    amount = forms.IntegerField(help_text="In minor units: 2500 is $25.00.")
-    currency = forms.CharField(max_length=3, initial="USD")
+    amount = MoneyField()
+    currency = CurrencyField()
     expires_at = moment_field("Expires", required=False, help_text="Empty means never.")
     note = forms.CharField(required=False, max_length=256)
 
@@ -100,11 +99,8 @@ class CardForm(ActForm):
 class SubscribeForm(ActForm):
     product = forms.ModelChoiceField(listed_products().none())
     quantity = forms.IntegerField(initial=1, min_value=1, max_value=100_000)
-    amount = forms.IntegerField(
-        label="Negotiated fee",
-        required=False,
-        min_value=0,
-        help_text="In minor units. Empty means the product's.",
+    amount = MoneyField(
+        label="Negotiated fee", required=False, help_text="For each seat. Empty means the product's."
     )
     by_transfer = forms.BooleanField(label="Paid by transfer", required=False)
     coupon_code = forms.CharField(required=False)
@@ -128,7 +124,6 @@ class CustomerAdmin(StoreAdmin):
         "email",
         column("Country", lambda customer: customer.address.country or "—"),
         time_column("Since", "created_at"),
-        "store",
     ]
     list_select_related = ["store"]
     search_fields = ["email", "first_name", "last_name", "company", "=public_id", "=external_id"]
@@ -243,8 +238,9 @@ class CustomerAdmin(StoreAdmin):
         def set_card(payment_method: str) -> None:
             set_sandbox_card(row, payment_method, now)
 
+        theirs = {"currency": (row.subscriptions.last() or row.store).currency}
         spent = "Credit pays invoices before the card is charged. What is left of it can be revoked."
-        yield Act("credit", "Grant credit", lambda: spent, grant, CreditForm, preview=preview_grant)
+        yield Act("credit", "Grant credit", lambda: spent, grant, CreditForm, theirs, preview=preview_grant)
         currencies = credit_balances(row, now)
         if usable := [pk for currency in currencies for pk in usable_credit(row.pk, currency, now)]:
             left = "What is left of the grant is taken back. Invoices that it has paid stay as they are."

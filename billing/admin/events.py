@@ -13,10 +13,11 @@ from billing.admin.voiding import SearchForm, void_one
 from billing.models import InvoiceLine
 from billing.reports.tracing import Trace, line_events, trace_events
 from catalog.currencies import money
+from catalog.foundation.names import name_of
 from catalog.foundation.times import iso
 from catalog.models import Meter
 from catalog.numbers import plain
-from catalog.stores.admin.access import visible_stores
+from catalog.stores.admin.access import chosen_store, visible_stores
 from catalog.stores.admin.acts import Act, page
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Panel, Table, anchor, badge, code, link, url_of, when
@@ -79,7 +80,7 @@ class EventAdmin(StoreAdmin):
             return f"Events of “{line.description}” on {line.invoice}", line_events(line)
         if pk := _number(request, "subscription"):
             subscription = _one(Subscription.objects.filter(store__in=stores), pk)
-            return f"Events of {subscription}", list_events(subscription, None, None, None)[0]
+            return f"Events of {name_of(subscription)}", list_events(subscription, None, None, None)[0]
         if pk := _number(request, "customer"):
             customer = _one(Customer.objects.filter(store__in=stores), pk)
             return f"Events of {customer}", Event.objects.filter(customer=customer)
@@ -92,8 +93,8 @@ class EventAdmin(StoreAdmin):
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
         if not self.has_view_permission(request):
             raise PermissionDenied
-        stores = visible_stores(request)
-        stores = stores.filter(pk=pk) if (pk := _number(request, "store")) else stores
+        store = chosen_store(request)
+        stores = visible_stores(request).filter(pk=store.pk if store else 0)
         wanted = request.GET.get("q", "").replace("\0", "").strip()
         title, events = self._selection(request, stores, wanted)
         whose = next((name for name in ("subscription", "customer") if _number(request, name)), "")
@@ -140,6 +141,8 @@ class EventAdmin(StoreAdmin):
             owner = segment.subscription if segment and whose == "subscription" else found[0].customer
             assert owner
             context |= {"void_url": f"{url_of(owner, 'act', 'void')}?{request.GET.urlencode()}"}
+        elif store and not whose and self.may_write(request):
+            context |= {"void_all_url": url_of(store, "act", "void")}
         return page(
             request,
             "Events",

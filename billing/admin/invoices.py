@@ -8,7 +8,8 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.defaultfilters import pluralize
 from django.urls import URLPattern
 
-from billing.admin.tables import attempts_table
+from billing.admin.tables import attempts_table, refunded, with_refunded
+from billing.admin.usage_panels import invoice_usage_panels
 from billing.bill import CHARGES
 from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.numbering import invoices_numbered
@@ -21,6 +22,7 @@ from billing.notices.statement import covered, line_row, standing, tables, tax_r
 from billing.payments import unpaid
 from billing.payments.refunds import in_money, plan_refund, refund_invoice, refundable
 from catalog.currencies import money
+from catalog.forms.amounts import MoneyField
 from catalog.foundation.refusals import WrongState
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
@@ -56,9 +58,7 @@ class LinesField(forms.ModelMultipleChoiceField[InvoiceLine]):
 
 
 class RefundForm(ActForm):
-    amount = forms.IntegerField(
-        required=False, help_text="In minor units, with tax. Empty means all that is left."
-    )
+    amount = MoneyField(required=False, help_text="With tax. Empty means all that is left.")
     lines = LinesField(
         InvoiceLine.objects.none(),
         required=False,
@@ -188,13 +188,21 @@ class InvoiceAdmin(DocumentAdmin):
         column("Customer", lambda invoice: link(invoice.customer)),
         status_column(),
         column("Total", lambda invoice: money(invoice.total, invoice.currency), "total"),
+        column("Refunded", refunded),
         column("Period", lambda invoice: covered(invoice)),
         time_column("Issued", "issued_at"),
-        "store",
     ]
     list_select_related = ["customer", "store"]
     list_filter = ["status", "kind"]
-    search_fields = ["=public_id", "customer__email", "customer__company", "customer__last_name"]
+    search_fields = [
+        "=public_id",
+        "customer__email",
+        *(f"customer__{name}" for name in ("company", "first_name", "last_name")),
+        "buyer_fields__name",
+    ]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Invoice]:
+        return with_refunded(super().get_queryset(request))
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Invoice], search_term: str
@@ -223,6 +231,7 @@ class InvoiceAdmin(DocumentAdmin):
         facts = {
             "Status": badge(row.status),
             "Standing": standing(row),
+            "Refunded": refunded(row) or None,
             "Tax": " ".join(tax_remarks(row)) or None,
             "Last reminder": row.reminded_at and when(row.reminded_at),
             "Next attempt": row.collect_at and when(row.collect_at),
@@ -240,6 +249,7 @@ class InvoiceAdmin(DocumentAdmin):
         yield Facts(f"Invoice {row}", facts)
         lines = [_linked_row(line, row.currency) for line in row.lines.all()]
         yield Shown("Lines", "admin/panels/bill.html", tables(row) | {"lines": lines})
+        yield from invoice_usage_panels(row)
         yield attempts_table(row.attempts.all())
         if notes := [
             (link(n), n.get_reason_display(), when(n.issued_at), money(n.amount, row.currency))
@@ -256,11 +266,12 @@ class CreditNoteAdmin(DocumentAdmin):
     list_display = [
         column("Credit note", lambda note: str(note), "number"),
         column("Invoice", lambda note: link(note.invoice)),
+        column("Customer", lambda note: link(note.invoice.customer)),
         "reason",
         column("Amount", lambda note: money(note.amount, note.invoice.currency), "amount"),
         time_column("Issued", "issued_at"),
     ]
-    list_select_related = ["invoice"]
+    list_select_related = ["invoice__customer"]
     list_filter = ["reason"]
 
     def panels(self, request: HttpRequest, row: CreditNote) -> Iterator[Panel]:
@@ -296,7 +307,7 @@ class WriteOffAdmin(StoreAdmin):
         "reason",
         column("Amount", lambda row: money(row.amount, row.subscription.currency), "amount"),
     ]
-    list_select_related = ["subscription"]
+    list_select_related = ["subscription__customer", "subscription__product"]
 
     def panels(self, request: HttpRequest, row: WriteOff) -> Iterator[Panel]:
         amount = money(row.amount, row.subscription.currency)

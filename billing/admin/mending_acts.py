@@ -12,6 +12,7 @@ from billing.models import OneOff
 from billing.selling import lifecycle
 from billing.selling.one_offs import add_charge, delete_charge
 from catalog.currencies import money
+from catalog.forms.amounts import MoneyField
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.display import Facts, Panel
 from catalog.stores.admin.forms import ActForm, moment_field
@@ -24,7 +25,7 @@ class TrialForm(ActForm):
 
 class ChargeForm(ActForm):
     description = forms.CharField(max_length=256, help_text="As the invoice prints it.")
-    amount = forms.IntegerField(help_text="In minor units, before tax: 2500 is $25.00.")
+    amount = MoneyField(help_text="Before tax.")
     invoice_now = forms.BooleanField(required=False, help_text="Otherwise it joins the next renewal.")
 
 

@@ -5,14 +5,14 @@ from datetime import datetime
 from functools import partial
 from typing import Any
 
-from django import forms
-
+from billing.admin.rate_edits import effect_panels
 from billing.selling import lifecycle
 from billing.selling.negotiation import end_negotiated_rates, negotiable_prices, negotiate_rates
 from catalog.admin.rates import RateForm, offer_metered_models, rate_values
-from catalog.arithmetic import show_rate
+from catalog.forms.amounts import MoneyField
 from catalog.foundation.times import EARLIEST
 from catalog.models import Price
+from catalog.prices import rate_in_words
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.display import Panel, Table, when
 from catalog.stores.admin.forms import ActForm, moment_field
@@ -22,7 +22,7 @@ FROM_WHEN = "Empty means the running period too, for all its usage so far."
 
 
 class FeeForm(ActForm):
-    amount = forms.IntegerField(label="Base fee", help_text="In minor units, for each seat.")
+    amount = MoneyField(label="Base fee", help_text="For each seat.")
 
 
 class GoingBackForm(ActForm):
@@ -42,7 +42,7 @@ def negotiated_panels(subscription: Subscription) -> Iterator[Panel]:
         (
             price,
             "Any time" if (since := datetime.fromisoformat(text)) == EARLIEST else when(since),
-            show_rate(price.with_rates(rates).tariff, price.currency) if rates else "The product's",
+            rate_in_words(price.with_rates(rates)) if rates else "The product's",
         )
         for price in (negotiable_prices(subscription) if subscription.own_rates else ())
         for text, rates in subscription.own_rates.get(str(price.pk), ())
@@ -58,10 +58,24 @@ def _rate_acts(subscription: Subscription, price: Price, now: datetime) -> Itera
     def negotiate(effective_at: datetime | None, **rates: Any) -> None:
         negotiate_rates(subscription, meter, rates, now, effective_at)
 
+    def preview(effective_at: datetime | None, **rates: Any) -> list[Panel]:
+        only_it = Subscription.objects.filter(pk=subscription.pk)
+        return effect_panels(
+            subscription.store, only_it, partial(negotiate, None, **rates), subscription.currency
+        )
+
     own, next_period = subscription.own_rates_at(price.pk, start), {"effective_at": subscription.period.end}
     initial = rate_values(price.with_rates(own) if own else price.as_of(start)) | next_period
     alone = "These rates are for this subscription alone. Later edits of the product do not touch them."
-    yield Act(f"rates-{price.pk}", f"Negotiate {price}", lambda: alone, negotiate, OwnRatesForm, initial)
+    yield Act(
+        f"rates-{price.pk}",
+        f"Negotiate {price}",
+        lambda: alone,
+        negotiate,
+        OwnRatesForm,
+        initial,
+        preview=preview,
+    )
     if str(price.pk) in subscription.own_rates:
         back = partial(end_negotiated_rates, subscription, meter, now)
         follows = "It follows the product's rates again."

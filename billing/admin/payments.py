@@ -3,6 +3,7 @@ from functools import partial
 
 from django import forms
 from django.contrib import admin
+from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.utils.html import format_html_join
 
@@ -24,6 +25,7 @@ from catalog.stores.admin.display import (
     status_column,
     time_column,
     when,
+    yes_column,
 )
 from catalog.stores.admin.forms import ActForm
 
@@ -48,6 +50,13 @@ def _verdicts(settle: Callable[[bool, str], object], *, paid: str, not_paid: str
     )
 
 
+def _refunded(attempt: Attempt) -> str:
+    amount = sum(
+        refund.amount for refund in attempt.refunds.all() if refund.status == Refund.Status.COMPLETED
+    )
+    return money(amount, attempt.currency) if amount else ""
+
+
 @admin.register(Attempt)
 class AttemptAdmin(StoreAdmin):
     list_display = [
@@ -61,11 +70,15 @@ class AttemptAdmin(StoreAdmin):
             "Customer",
             lambda attempt: link(attempt.subscription.customer) if attempt.subscription else attempt.email,
         ),
+        column("Refunded", _refunded),
         column("Note", lambda attempt: attempt.message),
     ]
     list_select_related = ["invoice", "subscription__customer"]
     list_filter = ["status", "purpose"]
     search_fields = ["=public_id", "=reference"]
+
+    def get_queryset(self, request: HttpRequest) -> QuerySet[Attempt]:
+        return super().get_queryset(request).prefetch_related("refunds")
 
     def panels(self, request: HttpRequest, row: Attempt) -> Iterator[Panel]:
         facts = {
@@ -108,9 +121,10 @@ class RefundAdmin(StoreAdmin):
         column("Amount", lambda refund: money(refund.amount, refund.invoice.currency), "amount"),
         status_column(),
         column("Invoice", lambda refund: link(refund.invoice)),
+        column("Customer", lambda refund: link(refund.invoice.customer)),
         "reason",
     ]
-    list_select_related = ["invoice"]
+    list_select_related = ["invoice__customer"]
     list_filter = ["status"]
 
     def panels(self, request: HttpRequest, row: Refund) -> Iterator[Panel]:
@@ -188,7 +202,11 @@ class DisputeAdmin(StoreAdmin):
 
 @admin.register(Mismatch)
 class MismatchAdmin(StoreAdmin):
-    list_display = [time_column("When", "at"), column("Mismatch", lambda row: row.text), "accepted", "store"]
+    list_display = [
+        time_column("When", "at"),
+        column("Mismatch", lambda row: row.text),
+        yes_column("Accepted", "accepted"),
+    ]
     list_select_related = ["store"]
     list_filter = ["accepted"]
     search_fields = ["text"]

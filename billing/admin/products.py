@@ -8,15 +8,16 @@ from django.http import HttpRequest, HttpResponse
 from django.urls import URLPattern
 
 from billing.admin.simulation import simulation_page
+from billing.gateways.selection import card_gateway
 from billing.notices.links import checkout_url
-from billing.selling.checkout import create_checkout
+from billing.selling.checkout import create_checkout, estimate_checkout
 from catalog.admin.prices import cadence
-from catalog.arithmetic import show_rate
 from catalog.currencies import money
+from catalog.foundation.refusals import Refusal
 from catalog.meters import product_meter_prices
 from catalog.models import Product
-from catalog.prices import item_prices
-from catalog.products import create_product, delete_product, update_product
+from catalog.prices import item_prices, rate_in_words
+from catalog.products import create_product, delete_product, lasting_link, update_product
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
@@ -33,6 +34,7 @@ from catalog.stores.admin.display import (
     when,
 )
 from catalog.stores.admin.forms import ActForm
+from subscriptions.parties import Address
 from subscriptions.states import ACCEPTS_USAGE
 
 TERMS = (
@@ -54,6 +56,17 @@ class CheckoutForm(ActForm):
     coupon_code = forms.CharField(required=False)
 
 
+def _selling(product: Product) -> Panel:
+    try:
+        card_gateway(product.store)
+        estimate_checkout(product, 1, Address(), None, product.store.now())
+    except Refusal as refusal:
+        return Notice(f"It has no checkout link yet. {refusal.sentence()}", "info")
+    url = lasting_link(product) or ""
+    how = "Put it on a pricing page. It lasts, and any number of buyers can use it. Add ?quantity=5 or ?coupon=CODE."
+    return Facts("Checkout link", {"Link": anchor(url, url), "Use": how})
+
+
 @admin.register(Product)
 class ProductAdmin(StoreAdmin):
     list_display = [
@@ -64,7 +77,6 @@ class ProductAdmin(StoreAdmin):
         column("Base fee", lambda p: money(p.base_amount, p.currency) if p.interval else "—", "base_amount"),
         column("Billed", cadence),
         column("Subscriptions", lambda product: product.running, "running"),
-        "store",
     ]
     list_select_related = ["store"]
     list_filter = ["status", "pricing_model"]
@@ -78,7 +90,10 @@ class ProductAdmin(StoreAdmin):
 
     def get_fieldsets(self, request: HttpRequest, obj: Product | None = None) -> list[Any]:
         return [
-            ("Product", {"fields": [*(() if obj else ("store",)), "title", "description", "status"]}),
+            (
+                "Product",
+                {"fields": [*(() if obj else ("store",)), "title", "description", "status", "in_portal"]},
+            ),
             ("Terms for new subscriptions", {"fields": [*(() if obj else ("currency",)), *TERMS]}),
         ]
 
@@ -103,13 +118,15 @@ class ProductAdmin(StoreAdmin):
     def panels(self, request: HttpRequest, row: Product) -> Iterator[Panel]:
         if row.deleted_at:
             yield Notice(f"It was taken off sale on {when(row.deleted_at)}. Its subscriptions go on.")
+        elif row.interval:
+            yield _selling(row)
         editable = self.may_write(request, row) and not row.deleted_at
         if row.pricing_model == Product.PricingModel.USAGE_BASED:
             rows = [
                 (
                     link(p.meter),
                     p.meter.get_aggregation_display(),
-                    show_rate(p.tariff, p.currency),
+                    rate_in_words(p),
                     "Locked: it has events" if p.meter.used else "",
                 )
                 for p in product_meter_prices().filter(product=row).order_by("pk")
@@ -128,7 +145,7 @@ class ProductAdmin(StoreAdmin):
                 add,
             )
         prices = [
-            (link(p), p.plan or "—", link(p.meter), show_rate(p.tariff, p.currency), cadence(p))
+            (link(p), p.plan or "—", link(p.meter), rate_in_words(p), cadence(p))
             for p in item_prices().filter(product=row)
         ]
         if prices or not row.interval:
@@ -151,7 +168,7 @@ class ProductAdmin(StoreAdmin):
 
         if row.interval and not row.deleted_at:
             about = "The link lasts 6 hours and can be paid once. The customer enters their own details."
-            yield Act("checkout", "Create a checkout link", lambda: about, make_link, CheckoutForm)
+            yield Act("checkout", "Create a one-time link", lambda: about, make_link, CheckoutForm)
 
     def simulate_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
         return simulation_page(request, self.row(request, object_id))

@@ -2,32 +2,41 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import date, datetime, time, tzinfo
-from functools import partial
 from typing import Any
+from urllib.parse import urlencode
 from zoneinfo import ZoneInfo
 
+from dateutil.relativedelta import relativedelta
 from django import forms
 from django.http import Http404, HttpRequest, HttpResponseBase
+from django.urls import reverse
 
 from billing.admin.tables import charts_panel
+from billing.models import Difference, Mismatch
 from billing.reports.charts import Chart, bar_chart
 from billing.reports.earnings import Split, revenue_by_month
 from billing.reports.exports import Rows, as_csv, csv_response
 from billing.reports.receivables import receivables_by_age
 from billing.reports.tables import receivable_rows, revenue_rows, tax_rows
 from billing.reports.taxes import tax_by_place
-from catalog.calendars import zone_choices
 from catalog.currencies import money
 from catalog.foundation.refusals import Refusal
 from catalog.numbers import plain
 from catalog.stores.admin.access import audit, chosen_store
 from catalog.stores.admin.acts import page
-from catalog.stores.admin.display import Table, url_of
-from catalog.stores.admin.forms import ActForm, show_refusal
+from catalog.stores.admin.display import Notice, Panel, Table, anchor, url_of
+from catalog.stores.admin.forms import ActForm, ZoneField, show_refusal
 from catalog.stores.models import Store
 
+MONTHS_OFFERED = 36
+MONTH_FILES = {
+    "journal": "Every entry, by double entry",
+    "invoices": "Each invoice, with its buyer and its tax",
+    "credit-notes": "Each refund and correction",
+    "payments": "Money in and out, to match with the bank",
+}
 AGES = {"NOT_DUE": "Not yet due", "OVER_90": "Over 90 days"}
 
 
@@ -41,7 +50,7 @@ class ZonedForm(ActForm):
     """Its dates come out as their midnights in the chosen zone."""
 
     field_order = ["start", "to"]
-    zone = forms.ChoiceField(label="Time zone", required=False, choices=zone_choices)
+    zone = ZoneField(label="Time zone", required=False)
 
     def clean(self) -> dict[str, Any]:
         given = self.cleaned_data
@@ -82,7 +91,7 @@ def _charts(caption: str, values: Iterable[tuple[str, str, int]]) -> list[Chart]
     for currency, label, amount in values:
         sums[currency][label] += amount
     return [
-        bar_chart(currency, caption, list(amounts.items()), partial(money, currency=currency))
+        bar_chart(currency, caption, list(amounts.items()), currency=currency)
         for currency, amounts in sorted(sums.items())
     ]
 
@@ -137,9 +146,66 @@ REPORTS: dict[str, tuple[type[ActForm], Any]] = {
 }
 
 
+class MonthForm(ZonedForm):
+    field_order = ["start"]
+    start = forms.TypedChoiceField(label="Month", coerce=date.fromisoformat)
+
+
+def _month_panels(store: Store, start: datetime, zone: tzinfo) -> list[Panel]:
+    end = start + relativedelta(months=1)
+    query = urlencode({"start": start.date(), "to": end.date(), "zone": zone})
+    files = [
+        (
+            anchor(
+                f"{url_of(store, 'export')}?what={name}&major=on&{query}", name.replace("-", " ").capitalize()
+            ),
+            what,
+        )
+        for name, what in MONTH_FILES.items()
+    ]
+    files += [
+        (
+            anchor(f"{reverse('admin:stores_store_report', args=[name])}?csv=1&{query}", name.capitalize()),
+            "The table below",
+        )
+        for name in REPORTS
+    ]
+    worries = {
+        "The month has not ended, so its figures will still change.": store.now() < end,
+        "The auditor has found differences. See Audit differences first.": Difference.objects.filter(
+            store=store, accepted=False
+        ).exists(),
+        "There are mismatches with Stripe. See Stripe mismatches first.": Mismatch.objects.filter(
+            store=store, accepted=False
+        ).exists(),
+    }
+    tables = {
+        "Revenue": _revenue(store, start, end, None, zone),
+        "Tax": _tax(store, start, end, zone),
+        "Receivables at its end": _receivables(store, min(end, store.now()), zone),
+    }
+    return [
+        *(Notice(words) for words, true in worries.items() if true),
+        Table("Files for the accountant", ["CSV", "What it holds"], files),
+        *(replace(each.table, title=f"{name}: {each.table.title.lower()}") for name, each in tables.items()),
+    ]
+
+
+def _month_page(request: HttpRequest, store: Store) -> HttpResponseBase:
+    months = [
+        store.now().date().replace(day=1) - relativedelta(months=back) for back in range(MONTHS_OFFERED)
+    ]
+    form = MonthForm({"start": months[1].isoformat(), "zone": "UTC"} | request.GET.dict())
+    form.fields["start"].choices = [(each.isoformat(), f"{each:%B %Y}") for each in months]  # type: ignore[attr-defined]
+    panels = _month_panels(store, **form.cleaned_data) if form.is_valid() else []
+    return page(request, "Close a month", "admin/report.html", form=form, panels=panels)
+
+
 def report_page(request: HttpRequest, name: str) -> HttpResponseBase:
-    if name not in REPORTS or (store := chosen_store(request)) is None:
+    if name not in (*REPORTS, "month") or (store := chosen_store(request)) is None:
         raise Http404
+    if name == "month":
+        return _month_page(request, store)
     form_class, work_out = REPORTS[name]
     form, panels = form_class(request.GET), []
     try:

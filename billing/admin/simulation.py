@@ -4,10 +4,12 @@ from datetime import timedelta
 
 from django.http import HttpRequest, HttpResponse
 
+from billing.admin.rate_edits import signed
 from billing.reports.charts import percent_of
 from billing.reports.simulation import Simulation, simulate
 from catalog.admin.rates import PRICING, RateForm, offer_metered_models, rate_values
 from catalog.currencies import money
+from catalog.forms.amounts import denominate
 from catalog.foundation.refusals import Refusal
 from catalog.foundation.times import whole_second
 from catalog.models import Product
@@ -21,10 +23,6 @@ CHARTED, LISTED = 12, 200
 class RangeForm(ActForm):
     start = moment_field("From")
     to = moment_field("To")
-
-
-def _signed(amount: int, currency: str) -> str:
-    return ("+" if amount > 0 else "") + money(amount, currency)
 
 
 def _results(simulation: Simulation, currency: str) -> list[Panel]:
@@ -48,14 +46,14 @@ def _results(simulation: Simulation, currency: str) -> list[Panel]:
             c.periods,
             money(c.paid, currency),
             money(c.would_have_paid, currency),
-            _signed(c.difference, currency),
+            signed(c.difference, currency),
         )
         for customer, c in ranked[:LISTED]
     ]
     summary: dict[str, object] = {
         "Paid": money(total.paid, currency),
         "Would have paid": money(total.would_have_paid, currency),
-        "Difference": _signed(total.difference, currency),
+        "Difference": signed(total.difference, currency),
         "Periods": f"{total.periods:,}, of {len(ranked):,} customers",
     }
     return [
@@ -79,6 +77,7 @@ def simulation_page(request: HttpRequest, product: Product) -> HttpResponse:
     for meter, price in reversed(prices.items()):
         form = rates[meter] = RateForm(data, initial=rate_values(price), prefix=f"meter{meter.pk}")
         offer_metered_models(form)
+        denominate(form, price.currency)
         shown = (*PRICING, "dimension_rates") if meter.dimension_key else PRICING
         form.fields = {name: form.fields[name] for name in shown}
 

@@ -5,9 +5,11 @@ from typing import Any
 from django import forms
 from django.contrib import admin
 from django.http import HttpRequest, HttpResponseBase
-from django.urls import URLPattern
+from django.urls import URLPattern, reverse
+from django.utils.html import format_html
 
 from billing.admin.reports import RangeForm, report_page
+from billing.admin.voiding import void_everyones
 from billing.gateways.selection import stripe_gateway
 from billing.gateways.stripe.keys import connect_stripe
 from billing.gateways.troubles import report_working, resume
@@ -16,6 +18,8 @@ from billing.models import StripeAccount, TaxRate, Trouble
 from billing.notices.links import absolute
 from billing.renewals.clock import advance_clock
 from billing.reports.exports import EXPORTS, csv_response, export_csv
+from catalog.forms.amounts import PercentField
+from catalog.foundation.places import country_choices
 from catalog.foundation.refusals import Refusal, WrongState
 from catalog.foundation.times import whole_second
 from catalog.numbers import plain
@@ -34,8 +38,9 @@ from catalog.stores.admin.display import (
     url_of,
     when,
 )
-from catalog.stores.admin.forms import ActForm, moment_field, show_refusal
-from catalog.stores.models import Store
+from catalog.stores.admin.forms import ActForm, RowForm, moment_field, show_refusal
+from catalog.stores.brand import LARGEST_LOGO, USUAL_COLOR, Brand
+from catalog.stores.models import Allowed, Store, default_portal_allows
 from catalog.stores.stores import create_store, update_store
 
 SETTINGS = {
@@ -49,7 +54,34 @@ SETTINGS = {
         "review_above",
     ),
     "Collection": ("retry_hours", "transfer_instructions", "reminder_days"),
+    "Brand and portal": ("color", "portal_allows"),
 }
+
+
+class StoreForm(RowForm):
+    portal_allows = forms.MultipleChoiceField(
+        label="In the portal, customers can",
+        required=False,
+        choices=Allowed.choices,
+        initial=default_portal_allows,
+        widget=forms.CheckboxSelectMultiple,
+    )
+    color = forms.CharField(
+        label="Colour",
+        required=False,
+        max_length=7,
+        widget=forms.TextInput({"placeholder": USUAL_COLOR}),
+        help_text="On the checkout, the portal, emails and PDFs. Such as #0f766e.",
+    )
+    logo = forms.FileField(
+        required=False,
+        widget=forms.FileInput({"accept": "image/png,image/jpeg,image/webp"}),
+        help_text=f"A PNG, JPEG or WebP of up to {LARGEST_LOGO >> 20} MiB.",
+    )
+
+
+class TaxRateForm(RowForm):
+    rate = PercentField()
 
 
 class ClockForm(ActForm):
@@ -85,6 +117,7 @@ def _mode(store: Store) -> str:
 @admin.register(Store)
 class StoresAdmin(StoreAdmin):
     store_path = "pk"
+    form = StoreForm
     list_display = [
         "name",
         column("Mode", _mode),
@@ -99,6 +132,9 @@ class StoresAdmin(StoreAdmin):
     def get_fieldsets(self, request: HttpRequest, obj: Store | None = None) -> list[Any]:
         unnumbered = obj is None or obj.next_invoice_number == obj.first_invoice_number
         more = {"Seller": ["sandbox"] * (obj is None), "Invoices": ["first_invoice_number"] * unnumbered}
+        if obj and not self.has_change_permission(request, obj):
+            return [(title, {"fields": fields}) for title, fields in SETTINGS.items()]
+        more["Brand and portal"] = ["logo"]
         return [(title, {"fields": [*fields, *more.get(title, ())]}) for title, fields in SETTINGS.items()]
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
@@ -112,17 +148,34 @@ class StoresAdmin(StoreAdmin):
         ]
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Store:
-        return create_store(**fields)
+        logo = fields.pop("logo")
+        store = create_store(**fields)
+        return self.update(request, store, {"logo": logo}) if logo else store
+
+    def after_adding(self, row: Store) -> str:
+        return f"{reverse('admin:index')}?store={row.pk}"
 
     def update(self, request: HttpRequest, store: Store, changes: dict[str, Any]) -> Store:
-        return update_store(store, **changes)
+        logo = {"logo": changes["logo"].read(LARGEST_LOGO + 1)} if "logo" in changes else {}
+        return update_store(store, **changes | logo)
 
     def panels(self, request: HttpRequest, row: Store) -> Iterator[Panel]:
         clock = f"{when(row.now())} UTC, {'standing still' if row.clock else 'following real time'}"
+        logo = (
+            format_html('<img class="mb-logo" src="{}" alt="The logo">', path)
+            if (path := Brand.of(row).logo_path)
+            else None
+        )
         portal = code(absolute("portal", row.public_id))
         yield Facts(
             "Store",
-            {"Id": code(row.public_id), "Mode": _mode(row), "Clock": clock, "Customer portal": portal},
+            {
+                "Id": code(row.public_id),
+                "Mode": _mode(row),
+                "Clock": clock,
+                "Customer portal": portal,
+                "Logo": logo,
+            },
         )
         for trouble in Trouble.objects.filter(store=row).order_by("pk"):
             yield Notice(f"Since {when(trouble.since)}: {trouble}", "bad")
@@ -169,6 +222,17 @@ class StoresAdmin(StoreAdmin):
                 )
             return words
 
+        def remove_logo() -> None:
+            update_store(row, logo=None)
+
+        yield void_everyones(row)
+        if row.logo_digest:
+            yield Act(
+                "logo",
+                "Remove the logo",
+                lambda: "Pages, emails and PDFs then show the name alone.",
+                remove_logo,
+            )
         if row.sandbox:
             why = (
                 f"It is {when(row.now())} here. Whatever falls due on the way is billed, "
@@ -192,7 +256,8 @@ class StoresAdmin(StoreAdmin):
             )
 
     def export_view(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
-        store, form = self.row(request, object_id), ExportForm(request.POST or None)
+        store = self.row(request, object_id)
+        form = ExportForm(request.POST or (request.GET if "what" in request.GET else None))
         if form.is_valid():
             what, start, end = (form.cleaned_data[name] for name in ("what", "start", "to"))
             try:
@@ -209,11 +274,11 @@ class StoresAdmin(StoreAdmin):
 
 @admin.register(TaxRate)
 class TaxRateAdmin(StoreAdmin):
+    form = TaxRateForm
     list_display = [
-        "country",
+        column("Country", lambda row: dict(country_choices()).get(row.country, row.country), "country"),
         "region",
         column("Rate", lambda row: f"{plain(row.rate * 100)}%", "rate"),
-        "store",
     ]
     list_select_related = ["store"]
     ordering = ("country", "region")

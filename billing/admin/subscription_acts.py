@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from django import forms
-from django.contrib.postgres.forms import SimpleArrayField
 from django.db import transaction
 
 from billing.admin.customers import subscribable
@@ -19,18 +18,19 @@ from billing.invoicing.plans import offer_for
 from billing.invoicing.quotes import live_invoice, project
 from billing.notices.statement import covered, day
 from billing.payments.cancellation import uninvoiced_usage
-from billing.renewals.plan_changes import change_plan, preview_change
+from billing.renewals.plan_changes import change_plan, dropped_meters, preview_change
 from billing.selling import lifecycle
 from billing.selling.closing import cancel_and_bill
 from billing.selling.customers import confirm_buyer
 from catalog.currencies import money
+from catalog.forms.amounts import AmountsField, MoneyField
 from catalog.models import Product
 from catalog.stores.admin.acts import Act
-from catalog.stores.admin.display import Facts, Panel
-from catalog.stores.admin.forms import ActForm
+from catalog.stores.admin.display import Facts, Notice, Panel
+from catalog.stores.admin.forms import ActForm, form_field
 from subscriptions.models import Period, Subscription
 from subscriptions.states import Status
-from usage.limits import set_limits
+from usage.limits import set_customer_limits, set_limits
 
 SETTINGS = (
     "by_transfer",
@@ -43,10 +43,8 @@ SETTINGS = (
 
 
 class LimitsForm(ActForm):
-    spend_cap = forms.IntegerField(required=False, help_text="In minor units. Empty means no cap.")
-    alert_at = SimpleArrayField(
-        forms.IntegerField(), required=False, help_text="Amounts in minor units, with commas between."
-    )
+    spend_cap = MoneyField(required=False, help_text="Empty means no cap.")
+    alert_at = AmountsField(required=False, help_text="One amount on each line.")
 
 
 class ResumeForm(ActForm):
@@ -67,7 +65,7 @@ SettingsForm: Any = type(
     "SettingsForm",
     (ActForm,),
     {
-        **forms.fields_for_model(Subscription, SETTINGS),
+        **forms.fields_for_model(Subscription, SETTINGS, formfield_callback=form_field),
         "coupon_code": forms.CharField(required=False, help_text="Replaces its coupon."),
         "remove_coupon": forms.BooleanField(required=False),
     },
@@ -126,23 +124,33 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
     def limit(spend_cap: int | None, alert_at: list[int]) -> None:
         set_limits(subscription, spend_cap, alert_at, now)
 
+    def uncap() -> None:
+        set_customer_limits(subscription, None, subscription.customer_alert_at, now)
+
     def change(product: Product, quantity: int, immediately: bool) -> None:
         change_plan(subscription, offer_for(subscription, product, quantity), now, immediately=immediately)
 
     def preview(product: Product, quantity: int, immediately: bool) -> list[Panel]:
-        coming = preview_change(
-            subscription, offer_for(subscription, product, quantity), now, immediately=immediately
-        )
+        offer = offer_for(subscription, product, quantity)
+        coming = preview_change(subscription, offer, now, immediately=immediately)
+        warnings = [
+            Notice(
+                f"{meter} is in use, and {product} has no meter named {meter.event_name}. Its events will be rejected.",
+                "bad",
+            )
+            for meter in dropped_meters(subscription, offer)
+        ]
         bill = coming.invoice or coming.bill
         invoice = bill_panel(f"To be invoiced on {day(coming.effective_at, subscription.timezone)}", bill)
         if not coming.unused_time:
-            return [invoice]
+            return [*warnings, invoice]
         rest = bill.total - coming.unused_time
         amounts = {
             "Credited, with its tax": coming.unused_time,
             "Left to pay" if rest >= 0 else "Left as credit": abs(rest),
         }
         return [
+            *warnings,
             invoice,
             Facts(
                 "Unused time",
@@ -166,7 +174,11 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
         }
         yield Act("plan", "Change plan", lambda: how, change, PlanForm, initial, products, preview)
     capped = "Both are on each period's usage amount. An event that would pass the cap is rejected."
-    yield Act("limits", "Cap and alerts", lambda: capped, limit, LimitsForm, current("spend_cap", "alert_at"))
+    limits = {"spend_cap": subscription.store_cap, "alert_at": subscription.alert_at}
+    yield Act("limits", "Cap and alerts", lambda: capped, limit, LimitsForm, limits)
+    if subscription.customer_cap is not None:
+        words = f"They have capped their usage at {money(subscription.customer_cap, subscription.currency)}."
+        yield Act("uncap", "Remove the customer's cap", lambda: words, uncap)
     update = partial(lifecycle.update_subscription, subscription, now)
     yield Act(
         "settings",

@@ -10,10 +10,11 @@ from billing.admin.items import items_panels
 from billing.admin.negotiation import negotiated_panels
 from billing.admin.subscription_acts import subscription_acts
 from billing.admin.tables import LATEST, attempts_table, bill_panel, charts_panel, invoices_table
+from billing.admin.usage_panels import period_panels, rates_panels, rejection_panels
 from billing.admin.voiding import void_search
 from billing.models import Invoice
 from billing.notices.statement import day, span
-from billing.reports.overview import overview
+from billing.reports.overview import overview, past_period
 from catalog.currencies import money
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
@@ -22,17 +23,19 @@ from catalog.stores.admin.display import (
     Notice,
     Panel,
     Table,
+    anchor,
     badge,
     code,
     column,
     link,
     list_url,
+    pager,
     time_column,
     url_of,
     when,
 )
 from subscriptions.cycles import every
-from subscriptions.models import Subscription
+from subscriptions.models import Period, Subscription
 from subscriptions.states import awaiting_review
 
 
@@ -63,6 +66,13 @@ def _running(subscription: Subscription) -> str:
     return "—" if subscription.cancelled_at else span(*subscription.running_bounds, subscription.timezone)
 
 
+def _other_periods(row: Subscription, shown: Period) -> str:
+    near = {"Earlier": shown.number - 1, "Later": shown.number + 1}
+    return pager(
+        {label: f"?period={number}" for label, number in near.items() if 1 <= number <= row.period.number}
+    )
+
+
 def _facts(row: Subscription) -> dict[str, object]:
     currency, offer = row.currency, row.next_offer
     return {
@@ -88,7 +98,10 @@ def _facts(row: Subscription) -> dict[str, object]:
         "Ended" if row.cancelled_at else "Ends": row.ends_at and when(row.ends_at),
         "Coupon": row.coupon and link(row.coupon),
         "Commitment": money(row.commitment, currency) if row.commitment else None,
-        "Spend cap": None if row.spend_cap is None else money(row.spend_cap, currency),
+        "Spend cap": None if row.store_cap is None else money(row.store_cap, currency),
+        "The customer's cap": None if row.customer_cap is None else money(row.customer_cap, currency),
+        "The customer's alerts": ", ".join(money(amount, currency) for amount in row.customer_alert_at)
+        or None,
         "Alerts at": ", ".join(money(amount, currency) for amount in row.alert_at) or None,
         "Forgone": "; ".join(f"{money(off.amount, currency)}: {off.reason}" for off in row.write_offs.all())
         or None,
@@ -99,8 +112,7 @@ def _facts(row: Subscription) -> dict[str, object]:
 @admin.register(Subscription)
 class SubscriptionAdmin(StoreAdmin):
     list_display = [
-        column("Subscription", lambda row: row.public_id),
-        column("Customer", lambda row: link(row.customer)),
+        column("Subscription of", lambda row: row.customer),
         column("Product", lambda row: row.product, "product__title"),
         column("Status", _status, "status"),
         column("Current period", _running),
@@ -131,13 +143,19 @@ class SubscriptionAdmin(StoreAdmin):
                 "Its renewal is above the store's limit, and has not been issued or charged. "
                 "Look at the draft, void any false events, and approve it. Usage is still taken."
             )
+        yield from rejection_panels(row)
         yield Facts("Subscription", _facts(row))
-        current = overview(row, row.store.now())
+        current, past = overview(row, row.store.now()), past_period(row, request.GET.get("period", ""))
         for shown in filter(None, [current and current.waiting, current]):
             draft = row.invoice_waits(row.store.now()) and shown.waiting is None
             yield bill_panel(f"{'Draft' if draft else 'Projected'} for {shown.period}", shown.projection)
-            if shown.charts:
-                yield charts_panel(f"Usage, {shown.period}", shown.charts, wide=True)
+            if shown.charts and not past:
+                yield charts_panel(
+                    f"Usage, {shown.period}", shown.charts, wide=True, more=_other_periods(row, row.period)
+                )
+        if past:
+            yield from period_panels(row, past, _other_periods(row, past))
+        yield from rates_panels(row)
         if charges := list(
             row.one_offs.exclude(status="DELETED").select_related("invoice").order_by("-pk")[:LATEST]
         ):
@@ -156,7 +174,7 @@ class SubscriptionAdmin(StoreAdmin):
         yield attempts_table(row.attempts.all())
         periods = [
             (
-                span(p.start, p.end, row.timezone) + (" (trial)" if p.is_trial else ""),
+                anchor(f"?period={p.number}", span(p.start, p.end, row.timezone) + " (trial)" * p.is_trial),
                 badge(p.state),
                 when(p.closed_at),
             )

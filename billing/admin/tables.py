@@ -1,12 +1,13 @@
 """Panels that several pages show."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from django.db.models import QuerySet
+from django.db.models import OuterRef, QuerySet, Subquery, Sum
 
 from billing.bill import Bill
 from billing.invoicing.quotes import Projection
-from billing.models import Attempt, Invoice
+from billing.models import Attempt, CreditNote, Invoice, Refund
 from billing.notices.statement import covered, tables
 from billing.reports.charts import Chart
 from catalog.currencies import money
@@ -19,8 +20,20 @@ def bill_panel(title: str, source: Invoice | Projection | Bill) -> Panel:
     return Shown(title, "admin/panels/bill.html", tables(source))
 
 
-def charts_panel(title: str, charts: Sequence[Chart], *, wide: bool = False) -> Panel:
-    return Shown(title, "admin/panels/charts.html", charts, wide)
+def charts_panel(title: str, charts: Sequence[Chart], *, wide: bool = False, more: str = "") -> Panel:
+    return Shown(title, "admin/panels/charts.html", charts, wide, more)
+
+
+def with_refunded(invoices: QuerySet[Invoice]) -> QuerySet[Any]:
+    notes = CreditNote.objects.filter(invoice=OuterRef("pk"), refund__status=Refund.Status.COMPLETED)
+    return invoices.annotate(
+        refunded=Subquery(notes.values("invoice").annotate(sum=Sum("amount")).values("sum"))
+    )
+
+
+def refunded(invoice: Any) -> str:
+    """Of one of `with_refunded`."""
+    return money(invoice.refunded, invoice.currency) if invoice.refunded else ""
 
 
 def invoices_table(invoices: QuerySet[Invoice], **all_of: object) -> Panel:
@@ -31,12 +44,13 @@ def invoices_table(invoices: QuerySet[Invoice], **all_of: object) -> Panel:
             covered(i),
             badge(i.status),
             money(i.total, i.currency),
+            refunded(i),
         )
-        for i in invoices.order_by("-pk")[:LATEST]
+        for i in with_refunded(invoices).order_by("-pk")[:LATEST]
     ]
     return Table(
         "Invoices",
-        ["Invoice", "Kind", "Period", "Status", "Total"],
+        ["Invoice", "Kind", "Period", "Status", "Total", "Refunded"],
         rows,
         more=anchor(list_url("billing_invoice", **all_of), "All"),
     )

@@ -10,11 +10,12 @@ from django import forms
 from django.contrib import admin
 from django.http import HttpRequest
 
-from billing.selling.voiding import Voided, undo_import, void_events
+from billing.selling.voiding import Voided, undo_import, void_events, void_stretch
 from catalog.currencies import money
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.display import Facts, Notice, Panel, Table, link
 from catalog.stores.admin.forms import ActForm, moment_field
+from catalog.stores.models import Store
 from subscriptions.models import Customer, Subscription
 from usage.admin.imports import UploadAdmin
 from usage.models import Event, Upload
@@ -48,6 +49,11 @@ class VoidForm(ReasonForm, SearchForm):
         help_text="One on each line. Empty means all that fit the rest.",
     )
     field_order = ["event_name", "start", "to", "external_ids"]
+
+
+class StretchForm(ReasonForm, SearchForm):
+    start = moment_field("From", help_text="Included.")
+    to = moment_field("To", help_text="Excluded.")
 
 
 def _panels(voided: Voided, title: str) -> list[Panel]:
@@ -99,6 +105,14 @@ def void_search(request: HttpRequest, customer: Customer, subscription: Subscrip
 
     initial = {name: request.GET.get(name, "") for name in SearchForm.base_fields}
     return _act("Void events", "", void, VoidForm, initial)
+
+
+def void_everyones(store: Store) -> Act:
+    def void(event_name: str, start: datetime, to: datetime, **how: Any) -> Voided:
+        return void_stretch(store, event_name, start, to, **how)
+
+    words = "This takes in every customer. For one, open their Events."
+    return _act("Void a stretch of time", words, void, StretchForm, {})
 
 
 def void_one(event: Event, customer: Customer) -> Act:

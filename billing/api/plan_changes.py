@@ -4,8 +4,7 @@ from msgspec import Meta
 
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionAnswer, SubscriptionView
-from billing.invoicing.plans import offer_for
-from billing.renewals.plan_changes import change_plan, preview_change
+from billing.renewals.plan_changes import change_plan, dropped_meters, offer_asked_for, preview_change
 from catalog.foundation.refusals import Invalid
 from catalog.models import Interval, Product
 from catalog.products import listed_products
@@ -38,24 +37,19 @@ class ChangePreview(CamelAnswer):
         int, Meta(description="What the credit note for unused time comes to, with tax.")
     ] = 0
     lines: list[LineAnswer]
+    dropped_meters: Annotated[
+        list[str], Meta(description="The event names in use that the other product would reject.")
+    ] = []
 
 
 class PlanChangeView(SubscriptionView):
     field_names = {"product_id": "product_id", "billing_interval": "billing_interval"}
 
     def offer(self, subscription: Subscription, body: PlanChange) -> Offer:
-        seats = subscription.items.all()[0].quantity
-        quantity, product = body.quantity or seats, subscription.product
-        if body.product_id:
-            theirs = Product.objects.filter(
-                pk__in=[subscription.product_id, subscription.next_product_id or 0]
-            )
-            product = self.find(listed_products() | theirs, body.product_id)
-        elif subscription.next_product and not body.immediately and quantity != seats:
-            product = (
-                subscription.next_product
-            )  # Seats for the next period are seats on the plan scheduled for it.
-        offer = offer_for(subscription, product, quantity)
+        theirs = Product.objects.filter(pk__in=[subscription.product_id, subscription.next_product_id or 0])
+        named = self.find(listed_products() | theirs, body.product_id) if body.product_id else None
+        offer = offer_asked_for(subscription, named, body.quantity, immediately=body.immediately)
+        product = Product.objects.get(pk=offer.product_id)
         if body.billing_interval not in (None, product.interval, offer.interval):
             raise Invalid("must be the product's own; make a product for each interval", "billing_interval")
         return offer
@@ -81,9 +75,8 @@ class PreviewChange(PlanChangeView):
     def post(self, subscription_id: str, body: PlanChange) -> ChangePreview:
         """Preview what a change of plan would invoice"""
         subscription = self.subscription(subscription_id)
-        preview = preview_change(
-            subscription, self.offer(subscription, body), self.store.now(), immediately=body.immediately
-        )
+        offer = self.offer(subscription, body)
+        preview = preview_change(subscription, offer, self.store.now(), immediately=body.immediately)
         bill = preview.bill
         return ChangePreview(
             effective_at=stamp(preview.effective_at),
@@ -93,4 +86,5 @@ class PreviewChange(PlanChangeView):
             total=bill.total,
             unused_time=preview.unused_time,
             lines=[present_line(line) for line in bill.lines],
+            dropped_meters=[meter.event_name for meter in dropped_meters(subscription, offer)],
         )

@@ -104,7 +104,7 @@ class UpcomingInvoice(CamelAnswer):
 
 
 class LimitsAnswer(CamelAnswer):
-    spend_cap: int | None
+    spend_cap: Annotated[int | None, Meta(description="The store's. The customer may have set a lower one.")]
     alert_at: list[int]
 
 
@@ -239,7 +239,7 @@ class SubscriptionLimits(SubscriptionView):
         subscription = set_limits(
             self.subscription(subscription_id), body.spend_cap, body.alert_at, self.store.now()
         )
-        return LimitsAnswer(spend_cap=subscription.spend_cap, alert_at=subscription.alert_at)
+        return LimitsAnswer(spend_cap=subscription.store_cap, alert_at=subscription.alert_at)
 
 
 class SubscriptionAllowance(SubscriptionView):

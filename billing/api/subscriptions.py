@@ -156,8 +156,11 @@ class SubscriptionAnswer(CamelAnswer):
     collection: Collection
     minimum_commitment: int
     coupon_code: str | None
-    spend_cap: int | None
+    spend_cap: Annotated[int | None, Meta(description="In force: the lower of the next two.")]
+    store_spend_cap: int | None = None
+    customer_spend_cap: int | None = None
     alert_at: list[int]
+    customer_alert_at: list[int] = []
     parked_reason: str | None
     buyer_unproved: bool = False
     awaiting_review: bool = False
@@ -213,7 +216,10 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         minimum_commitment=subscription.commitment,
         coupon_code=subscription.coupon.code if subscription.coupon else None,
         spend_cap=subscription.spend_cap,
+        store_spend_cap=subscription.store_cap,
+        customer_spend_cap=subscription.customer_cap,
         alert_at=subscription.alert_at,
+        customer_alert_at=subscription.customer_alert_at,
         parked_reason=subscription.parked_reason or None,
         awaiting_review=subscription.awaiting_review,
         anchor=Product.Anchor.CALENDAR if subscription.calendar else Product.Anchor.START,

@@ -6,6 +6,7 @@ from msgspec.structs import replace
 
 from billing.bill import Terms, Treatment
 from billing.models import TaxRate
+from catalog.foundation.changes import apply_changes
 from catalog.foundation.places import country_code, region_code
 from catalog.foundation.refusals import Invalid, NotFound
 from catalog.foundation.vat import vat_number
@@ -22,7 +23,11 @@ def set_tax_rate(store: Store, country: str, region: str, rate: Decimal) -> TaxR
     if not 0 <= exact_decimal(rate, "rate") <= 1:
         raise Invalid('must be a fraction from 0 to 1, such as "0.19" for 19%', "rate")
     region = region_code(country, region)
-    row, _ = store.tax_rates.update_or_create(country=country, region=region, defaults={"rate": rate})
+    row, _ = TaxRate.objects.select_for_update().get_or_create(
+        store=store, country=country, region=region, defaults={"rate": rate}
+    )
+    if apply_changes(row, {"rate": rate}):
+        row.save()
     date_store_terms(store, Kind.TAX, row.pk, {"place": [country, region], "rate": rate})
     return row
 

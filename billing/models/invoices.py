@@ -23,13 +23,13 @@ def note_reference(number: int) -> str:
 
 class TaxRate(models.Model):
     store = models.ForeignKey(Store, models.CASCADE, related_name="tax_rates")
-    country = models.CharField(max_length=2, help_text="Two letters, such as DE.")
+    country = models.CharField(max_length=2)
     region = models.CharField(
         max_length=128,
         blank=True,
-        help_text="A state or province, by its ISO code or name: CA or California.",
+        help_text="Empty means the whole country.",
     )
-    rate = ExactField(help_text="A fraction: 0.19 is 19%.")
+    rate = ExactField()  # A fraction: 0.19 is 19%.
 
     class Meta:
         constraints = [

@@ -56,6 +56,11 @@ class Checkout(models.Model):
         return msgspec.convert(self.buyer_fields, Buyer) if self.buyer_fields else None
 
     @property
+    def contact(self) -> str:
+        """The person's name, where the buyer's is a company's."""
+        return str((self.buyer_fields or {}).get("contact", ""))
+
+    @property
     def bill(self) -> Bill:
         return msgspec.convert(self.bill_fields, Bill)
 

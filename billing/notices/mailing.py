@@ -30,11 +30,13 @@ def _message(email: Email) -> EmailMultiAlternatives:
     message = EmailMultiAlternatives(
         email.subject,
         email.text,
-        formataddr((one_line(store.name), sender)),
+        formataddr((one_line(store.name) if store else "Meterbook", sender)),
         [email.to],
-        reply_to=[store.support_email] if store.support_email else None,
+        reply_to=[store.support_email] if store and store.support_email else None,
         # The same on every try, so that a mail client can drop the repeat that a crash may cause.
-        headers={"Message-ID": f"<{email.pk}.{store.public_id}@{sender.rpartition('@')[2]}>"},
+        headers={
+            "Message-ID": f"<{email.pk}.{store.public_id if store else 'login'}@{sender.rpartition('@')[2]}>"
+        },
     )
     message.attach_alternative(email.html, "text/html")
     if email.attachment:

@@ -23,6 +23,7 @@ from billing.notices.statement import (
     standing,
     tables,
 )
+from catalog.stores.brand import Brand, logo_png
 
 FONT_PACKAGES = (
     "fontpkg_noto_sans_arabic",
@@ -65,12 +66,16 @@ def _pdf(document: Invoice | CreditNote, invoice: Invoice, facts: list[list[str]
     data = {
         "number": str(document),
         "sandbox": invoice.store.sandbox,
+        "color": Brand.of(invoice.store).on_light if invoice.store.color else "#000000",
+        "logo": list(logo_png(invoice.store)),
         "facts": [["Issued", day(document.issued_at, invoice.zone)], *facts, ["Currency", invoice.currency]],
         "seller": _party(
             seller.name, [*seller.address.splitlines(), seller.country], seller.email, seller.tax_id
         ),
         "buyer": _party(buyer.name, buyer.address.lines(), buyer.email, buyer.tax_id),
-        "lines": [row._asdict() for row in shown["lines"]],
+        "lines": [
+            row._asdict() | {"parts": [part._asdict() for part in row.parts]} for row in shown["lines"]
+        ],
         "totals": [row._asdict() for row in shown["totals"]],
         **said,
     }

@@ -3,14 +3,19 @@
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+import msgspec
+
 from billing.bill import Bill, Kind, Line, Terms, Treatment
 from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.quotes import Projection
 from billing.models import CreditNote, Invoice, Repayment
+from catalog.arithmetic import show_cost, show_quantity, show_tiers, unit_of
 from catalog.currencies import money
 from catalog.foundation.vat import vat_number
 from catalog.numbers import plain
+from catalog.pricing import Tariff
 from subscriptions.outbox import Row
+from usage.rating import Charge
 
 
 def day(moment: datetime, zone: str = "UTC") -> str:
@@ -26,6 +31,31 @@ def covered(invoice: Invoice) -> str:
     return span(invoice.period_start, invoice.period_end, invoice.zone)
 
 
+def _priced_by(line: Line) -> tuple[Tariff, str] | None:
+    """Its tariff, and the name of its units."""
+    if line.basis and line.kind == Kind.USAGE:
+        charge = msgspec.convert(line.basis, Charge)
+        return charge.rate.tariff_for(charge.dimension), unit_of(charge.rate.event_name)
+    if line.basis and line.kind == Kind.FEE:
+        return msgspec.convert(line.basis["tariff"], Tariff), unit_of("")
+    return None
+
+
+def _explained(line: Line, currency: str) -> tuple[str, tuple[Row, ...]]:
+    """Its stored arithmetic, with each tier on a row of its own, and no rate below one minor unit."""
+    tariff, unit = _priced_by(line) or (None, "")
+    if not tariff or not (tariff.tiers or 0 < tariff.unit_amount < 1):
+        return line.detail, ()
+    rest = line.detail.removeprefix(show_cost(tariff, line.quantity, currency))
+    if rest == line.detail:
+        return line.detail, ()
+    if not tariff.tiers:
+        return show_cost(tariff, line.quantity, currency, unit) + rest, ()
+    tiers = show_tiers(tariff, line.quantity, currency, unit)
+    parts = tuple(Row(tier.label, money(tier.amount, currency), tier.detail) for tier in tiers)
+    return show_quantity(tariff, line.quantity) + rest, parts
+
+
 def line_row(line: Line, currency: str, zone: str = "UTC") -> Row:
     covers = (
         line.kind == Kind.FEE
@@ -33,7 +63,8 @@ def line_row(line: Line, currency: str, zone: str = "UTC") -> Row:
         and line.period_end
         and span(line.period_start, line.period_end, zone)
     )
-    return Row(line.description, money(line.amount, currency), line.detail, covers or "")
+    detail, parts = _explained(line, currency)
+    return Row(line.description, money(line.amount, currency), detail, covers or "", parts=parts)
 
 
 def line_rows(bill: Bill) -> list[Row]:

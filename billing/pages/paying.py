@@ -15,10 +15,14 @@ from billing.models import Attempt
 from billing.payments.attempts import settle_now
 from billing.selling.cards import see_through
 from catalog.foundation.refusals import Refusal
+from catalog.stores.brand import Brand
 from catalog.stores.models import Store
 
-# Nothing but our own stylesheet, and the inline heights of chart bars.
-POLICY = "default-src 'none'; style-src 'self' 'unsafe-inline'; img-src 'self' data:; base-uri 'none'"
+# Nothing but our own files, and the store's colour inline.
+POLICY = (
+    "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'self' 'unsafe-inline'; "
+    "img-src 'self' data:; base-uri 'none'"
+)
 # The gateway's own reason is for the operator.
 WORDS = {
     Attempt.Status.BLOCKED: "The payment provider could not open its page. The store has been told.",
@@ -32,7 +36,10 @@ def page(
 ) -> HttpResponse:
     cards = {name: what for name, (_, what) in CARDS.items()} if store.sandbox else {}
     response = render(
-        request, f"pages/{template}.html", {"store": store, "cards": cards, **context}, status=status
+        request,
+        f"pages/{template}.html",
+        {"store": store, "brand": Brand.of(store), "cards": cards, **context},
+        status=status,
     )
     response["Content-Security-Policy"] = POLICY
     add_never_cache_headers(response)

@@ -1,9 +1,10 @@
 from django.urls import path
 
-from billing.pages import checkout, confirmation, invoice, portal
+from billing.pages import assets, checkout, confirmation, invoice, portal, self_service
 
 urlpatterns = [
     path("pay/stores/<slug:store_id>/sids/<slug:checkout_id>", checkout.checkout_page, name="checkout"),
+    path("buy/<slug:product_id>", checkout.product_page, name="product-checkout"),
     path("pay/invoices/<token>", invoice.invoice_page, name="invoice"),
     path("pay/invoices/<token>/pdf", invoice.invoice_pdf_page, name="invoice-pdf"),
     path(
@@ -19,4 +20,10 @@ urlpatterns = [
     path("portal/<slug:store_id>/<slug:subscription_id>/cancel", portal.cancel, name="portal-cancel"),
     path("portal/<slug:store_id>/<slug:subscription_id>/keep", portal.keep, name="portal-keep"),
     path("portal/<slug:store_id>/<slug:subscription_id>/card", portal.card, name="portal-card"),
+    path("portal/<slug:store_id>/details", self_service.details, name="portal-details"),
+    path("portal/<slug:store_id>/<slug:subscription_id>/limits", self_service.limits, name="portal-limits"),
+    path("portal/<slug:store_id>/<slug:subscription_id>/plan", self_service.plan, name="portal-plan"),
+    path("portal/<slug:store_id>/<slug:subscription_id>/usage.csv", self_service.usage, name="portal-usage"),
+    path("logos/<slug:store_id>/<slug:digest>.png", assets.logo, name="logo"),
+    path("regions", assets.regions, name="regions"),
 ]

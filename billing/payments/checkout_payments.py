@@ -38,8 +38,9 @@ def _complete_checkout(
     buyer = checkout.buyer
     assert buyer
     known = customer_behind(checkout, buyer.email)
+    names = {"name": checkout.contact, "company": buyer.name} if checkout.contact else {"name": buyer.name}
     customer = known or create_customer(
-        checkout.store, email=buyer.email, name=buyer.name, address=buyer.address, tax_id=buyer.tax_id
+        checkout.store, email=buyer.email, **names, address=buyer.address, tax_id=buyer.tax_id
     )
     unproved = known is not None and not checkout.vouched
     lock_customer(customer.pk)

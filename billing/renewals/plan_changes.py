@@ -6,6 +6,7 @@ from datetime import datetime
 
 import msgspec
 from django.db import transaction
+from django.db.models import Q
 
 from billing.bill import Bill, add_up
 from billing.invoicing.invoices import issue_invoice
@@ -21,6 +22,7 @@ from billing.renewals.renewal import end_grace, prepare_to_close, refuse_under_r
 from catalog.calendars import check_calendar
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import whole_second
+from catalog.models import Meter, Product
 from subscriptions.locking import lock_subscription, with_relations
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer
@@ -28,6 +30,8 @@ from subscriptions.states import Status, note, open_period, require, save_subscr
 from subscriptions.terms import Cause, date_subscription
 from subscriptions.webhooks.models import EventType
 from usage.limits import fire_alerts
+from usage.models import Total
+from usage.periods import metered_prices
 
 
 @dataclass(frozen=True)
@@ -122,6 +126,25 @@ def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, i
         proposed, subscription.term.changed_to(offer.interval, offer.interval_count, end), end
     )
     return Preview(end, add_up(fees, terms_for(subscription)))
+
+
+def dropped_meters(subscription: Subscription, offer: Offer) -> list[Meter]:
+    """Those in use, in this period or the last, whose events the other product would reject."""
+    kept = {price.meter.event_name for price in metered_prices(subscription, offer.product_id) if price.meter}
+    since = subscription.periods.filter(number__gte=subscription.period.number - 1).earliest("start").start
+    lately = Q(segment__starts_at__gte=since) | Q(meter__carries_over=True)
+    used = Total.objects.filter(lately, segment__subscription=subscription).values("meter")
+    present = Meter.objects.filter(pk__in=[price.meter_id or 0 for price in metered_prices(subscription)])
+    return list(present.filter(pk__in=used).exclude(event_name__in=kept).order_by("pk"))
+
+
+def offer_asked_for(
+    subscription: Subscription, product: Product | None, quantity: int | None, *, immediately: bool
+) -> Offer:
+    """What is left out stays. Seats for the next period are seats on the plan that is scheduled for it."""
+    seats = subscription.items.all()[0].quantity
+    later = subscription.next_product if not immediately and (quantity or seats) != seats else None
+    return offer_for(subscription, product or later or subscription.product, quantity or seats)
 
 
 def _switch_now(subscription: Subscription, offer: Offer, start: datetime, now: datetime) -> None:

@@ -1,18 +1,26 @@
-"""Bar charts as plain data. The template draws them with HTML and CSS alone."""
+"""Bar charts as plain data. A page shows each as a table, and a script draws it."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from datetime import date, timedelta
 from decimal import Decimal
+from functools import partial
+from typing import Any
 
+from django.db.models import Case, QuerySet, Sum, TextField, Value, When
+
+from catalog.currencies import money, to_major
+from catalog.filters import END
 from catalog.numbers import plain
 from usage.levels import read_level
 from usage.models import Total
 from usage.periods import Usage
-from usage.tallies import Aggregation, Tally, tallies_by_day
+from usage.rating import Rate
+from usage.tallies import Aggregation, Tally, merged, tallies_by_day
 
 MOST_DAYS = 366
+MOST_SERIES = 6
 DAILY = {
     Aggregation.SUM: "Sum",
     Aggregation.MAX: "Peak",
@@ -29,6 +37,7 @@ class Bar:
     value: str
     # In percent of the tallest.
     height: int
+    number: Decimal | int = 0
 
 
 @dataclass(frozen=True)
@@ -37,10 +46,38 @@ class Chart:
     caption: str
     bars: list[Bar]
     peak: str
+    # Where its numbers are minor units.
+    currency: str = ""
+    # The bars again, split by dimension.
+    series: dict[str, list[Bar]] = field(default_factory=dict)
+    # False where the parts do not add up to the whole, as peaks do not.
+    stacked: bool = True
 
     @property
     def empty(self) -> bool:
-        return not any(bar.height for bar in self.bars)
+        return not any(bar.number for bar in self.bars)
+
+    @property
+    def rows(self) -> list[tuple[Bar, ...]]:
+        return [
+            row for row in zip(self.bars, *self.series.values(), strict=True) if any(b.number for b in row)
+        ]
+
+    @property
+    def drawing(self) -> dict[str, Any]:
+        """For the script. Floats only place the bars: every figure that is shown is text."""
+        series = [
+            {
+                "label": name,
+                "data": [
+                    float(to_major(b.number, self.currency) if self.currency else b.number) for b in bars
+                ],
+                "texts": [bar.value for bar in bars],
+            }
+            for name, bars in (self.series or {self.title: self.bars}).items()
+        ]
+        labels = [bar.label for bar in self.bars]
+        return {"labels": labels, "series": series, "currency": self.currency, "stacked": self.stacked}
 
 
 def grouped(value: Decimal | int) -> str:
@@ -56,15 +93,13 @@ def bar_chart(
     title: str,
     caption: str,
     values: Sequence[tuple[str, Decimal | int]],
-    show: Callable[[Decimal | int], str],
+    show: Callable[[Decimal | int], str] = grouped,
+    currency: str = "",
 ) -> Chart:
+    show = partial(money, currency=currency) if currency else show
     peak = max((value for _, value in values), default=0)
-    return Chart(
-        title,
-        caption,
-        [Bar(label, show(value), percent_of(value, peak)) for label, value in values],
-        show(peak),
-    )
+    bars = [Bar(label, show(value), percent_of(value, peak), value) for label, value in values]
+    return Chart(title, caption, bars, show(peak), currency)
 
 
 def daily_chart(
@@ -74,16 +109,41 @@ def daily_chart(
     first: date,
     last: date,
     show: Callable[[Decimal | int], str] = grouped,
+    currency: str = "",
 ) -> Chart:
     first = max(first, last - timedelta(days=MOST_DAYS))
     days = [first + timedelta(days=offset) for offset in range((last - first).days + 1)]
-    return bar_chart(title, caption, [(f"{day.day} {day:%b}", values.get(day, 0)) for day in days], show)
+    return bar_chart(
+        title, caption, [(f"{day.day} {day:%b}", values.get(day, 0)) for day in days], show, currency
+    )
+
+
+def _by_dimension(totals: QuerySet[Total], rate: Rate) -> dict[str, dict[date, Decimal]]:
+    """The largest values, and the rest as one."""
+    size = Sum("sum" if rate.aggregation == Aggregation.SUM else "events")
+    ranked = (
+        totals.exclude(dimension="")
+        .values_list("dimension")
+        .annotate(size=size)
+        .order_by("-size", "dimension")
+    )
+    if not (largest := [value for value, _ in ranked[:MOST_SERIES]]):
+        return {}
+    part = Case(When(dimension__in=largest, then="dimension"), default=Value(""), output_field=TextField())
+    days: dict[str, dict[date, Decimal]] = {value: {} for value in (*largest, "")}
+    for (value, day), tally in merged(totals.annotate(part=part), "part", "day"):
+        days[value][day] = tally.quantity(rate.aggregation)
+    return {
+        (value if rate.dimension_key else ", ".join(filter(None, value.split(END)))) or "(any other)": its
+        for value, its in days.items()
+        if its
+    }
 
 
 def usage_charts(usage: Usage, first: date, last: date, zone: str = "UTC") -> list[Chart]:
     """One for each meter. Late and accrued events stretch the days beyond the period's own."""
-    by_meter = tallies_by_day(Total.objects.filter(segment_id__in=usage.segment_ids))
-    charts = []
+    totals = Total.objects.filter(segment_id__in=usage.segment_ids)
+    by_meter, charts = tallies_by_day(totals), []
     for rate in {rate.meter_id: rate for rate in usage.rates}.values():
         days: dict[date, Tally] = defaultdict(Tally)
         for day, tally in (each for meter_id in rate.meter_ids for each in by_meter[meter_id].items()):
@@ -98,5 +158,13 @@ def usage_charts(usage: Usage, first: date, last: date, zone: str = "UTC") -> li
                 level = days[day].quantity(Aggregation.LAST) if day in days else level
                 values[day] = peak if rate.aggregation == Aggregation.MAX else level
         caption = f"{DAILY[Aggregation(rate.aggregation)]} per day ({zone})"
-        charts.append(daily_chart(rate.label, caption, values, min([first, *values]), max([last, *values])))
+        bounds = min([first, *values]), max([last, *values])
+        chart = daily_chart(rate.event_name if rate.only else rate.label, caption, values, *bounds)
+        if rate.dimension_key or rate.only:
+            split = _by_dimension(totals.filter(meter_id__in=rate.meter_ids), rate)
+            series = {name: daily_chart("", "", its, *bounds).bars for name, its in split.items()}
+            chart = replace(
+                chart, series=series, stacked=rate.aggregation not in (Aggregation.MAX, Aggregation.LAST)
+            )
+        charts.append(chart)
     return charts

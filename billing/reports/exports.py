@@ -24,9 +24,11 @@ from catalog.foundation.times import check_range, iso
 from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.models import Store
-from subscriptions.models import Customer
+from subscriptions.models import Customer, Period, Subscription
 from usage.importing.headings import COLUMNS
 from usage.models import Event
+from usage.periods import period_usage
+from usage.queries import segment_events
 
 ROWS_AT_A_TIME = 2000
 
@@ -204,6 +206,24 @@ def event_rows(store: Store, start: datetime, end: datetime) -> Rows:
                 else "",
                 event.voided_at,
             )
+
+
+def customers_event_rows(subscription: Subscription, period: Period) -> Rows:
+    """For the customer, so of the metadata it has only what their rates go by."""
+    yield ("time", "meter", "dimension", "quantity", "external_id", "voided_at")
+    meters = Meter.objects.filter(store=subscription.store_id).in_bulk()
+    segment_ids = period_usage(subscription, period).segment_ids
+    if period == subscription.period:  # With what waits for later periods.
+        segment_ids = [
+            *segment_ids,
+            *subscription.segments.filter(period=None, sealed=False).values_list("pk", flat=True),
+        ]
+    events = segment_events(subscription.customer_id, segment_ids)
+    for event in _in_order(events, *check_range(None, None)):
+        meter = meters[event.meter_id]
+        keys = [meter.dimension_key, *(each["field"] for each in meter.filters)]
+        values = [str(event.metadata[key]) for key in keys if key in (event.metadata or {})]
+        yield (event.event_at, meter, ", ".join(values), event.quantity, event.external_id, event.voided_at)
 
 
 EXPORTS: dict[str, Callable[[Store, datetime, datetime], Rows]] = {

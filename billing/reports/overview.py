@@ -4,6 +4,8 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from zoneinfo import ZoneInfo
 
+from django.db.models import QuerySet
+
 from billing.invoicing.lines import Bounds
 from billing.invoicing.quotes import Projection, project
 from billing.invoicing.running import project_ahead
@@ -11,7 +13,7 @@ from billing.notices.statement import span, tables
 from billing.reports.charts import Chart, usage_charts
 from catalog.foundation.snapshots import snapshot
 from subscriptions.locking import with_relations
-from subscriptions.models import Subscription
+from subscriptions.models import Period, Subscription
 from subscriptions.outbox import Row
 from usage.periods import Usage, period_usage
 
@@ -26,15 +28,38 @@ class Overview:
     waiting: "Overview | None" = None
 
 
+def _charts(bounds: Bounds, usage: Usage, zone: str) -> list[Chart]:
+    first, last = (
+        moment.astimezone(ZoneInfo(zone)).date() for moment in (bounds[0], bounds[1] - timedelta(seconds=1))
+    )
+    return usage_charts(usage, first, last, zone)
+
+
 def _overview(
     bounds: Bounds, projection: Projection, usage: Usage, waiting: Overview | None = None
 ) -> Overview:
     zone = projection.bill.terms.zone
-    first, last = (
-        moment.astimezone(ZoneInfo(zone)).date() for moment in (bounds[0], bounds[1] - timedelta(seconds=1))
+    return Overview(
+        span(*bounds, zone), projection, tables(projection), _charts(bounds, usage, zone), waiting
     )
-    charts = usage_charts(usage, first, last, zone)
-    return Overview(span(*bounds, zone), projection, tables(projection), charts, waiting)
+
+
+def past_periods(subscription: Subscription) -> QuerySet[Period]:
+    """The latest first."""
+    return subscription.periods.filter(state=Period.State.CLOSED).order_by("-number")
+
+
+def past_period(subscription: Subscription, number: str) -> Period | None:
+    return (
+        past_periods(subscription).filter(number=number).first()
+        if number.isdecimal() and len(number) < 9
+        else None
+    )
+
+
+def period_charts(subscription: Subscription, period: Period) -> list[Chart]:
+    usage = period_usage(subscription, period, as_sealed=period.rates is not None)
+    return _charts((period.start, period.end), usage, subscription.timezone)
 
 
 @snapshot()

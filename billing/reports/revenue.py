@@ -1,17 +1,19 @@
 """A store's revenue, billed and projected, before tax. Few subscriptions need queries of their own."""
 
 from collections import Counter, defaultdict
+from collections.abc import Iterator
 from datetime import date, datetime
 from functools import cache
 
 import msgspec
-from django.db.models import F, Sum
+from django.db.models import F, QuerySet, Sum
 from django.db.models.functions import TruncDate
 
 from billing.bill import Kind, Line, Terms, add_up
 from billing.invoicing.lines import Fee
 from billing.invoicing.quotes import commitment_for, discount_in_force, owes_fees_at_renewal, quote_renewal
-from billing.models import CreditNote, Invoice, OneOff
+from billing.models import CreditNote, Invoice, OneOff, Refund
+from catalog.foundation.times import LATEST
 from catalog.models import Price
 from catalog.pricing import ZERO, Tariff
 from catalog.stores.models import Store
@@ -23,15 +25,19 @@ from usage.rating import Rate, charge_usage, hold_to_cap, rated_values
 from usage.tallies import tallies_by_subscription
 
 
-def billed_by_day(store: Store, since: datetime) -> dict[str, dict[date, int]]:
+def billed_by_day(store: Store, since: datetime, until: datetime = LATEST) -> dict[str, dict[date, int]]:
     """By currency, less what went back as credit. A held invoice is left out until an operator has looked at it."""
-    invoices = Invoice.objects.filter(store=store, issued_at__gte=since).exclude(status__in=["VOID", "HELD"])
+    invoices = Invoice.objects.filter(store=store, issued_at__gte=since, issued_at__lt=until).exclude(
+        status__in=["VOID", "HELD"]
+    )
     billed: dict[str, dict[date, int]] = defaultdict(dict)
     for currency, day, amount in invoices.values_list("currency", TruncDate("issued_at")).annotate(
         Sum("subtotal")
     ):
         billed[currency][day] = amount
-    unused = CreditNote.objects.filter(store=store, issued_at__gte=since, reason__in=CreditNote.TO_CREDITS)
+    unused = CreditNote.objects.filter(
+        store=store, issued_at__gte=since, issued_at__lt=until, reason__in=CreditNote.TO_CREDITS
+    )
     for currency, day, amount, tax in unused.values_list(
         "invoice__currency", TruncDate("issued_at")
     ).annotate(Sum("amount"), Sum("tax_amount")):
@@ -39,9 +45,27 @@ def billed_by_day(store: Store, since: datetime) -> dict[str, dict[date, int]]:
     return billed
 
 
+def refunded_since(store: Store, since: datetime, until: datetime) -> dict[str, int]:
+    """By currency, with tax, and less refunds that failed afterwards."""
+    notes = CreditNote.objects.filter(
+        store=store, issued_at__gte=since, issued_at__lt=until, refund__status=Refund.Status.COMPLETED
+    )
+    return dict(notes.values_list("invoice__currency").annotate(Sum("amount")))
+
+
 def projected_revenue(store: Store) -> Counter[str]:
     """By currency: what the open periods' renewals come to so far."""
-    running = Subscription.objects.filter(
+    projected: Counter[str] = Counter()
+    for subscription, amount in projected_subtotals(store, Subscription.objects.all()):
+        projected[subscription.currency] += amount
+    return projected
+
+
+def projected_subtotals(
+    store: Store, subscriptions: QuerySet[Subscription]
+) -> Iterator[tuple[Subscription, int]]:
+    """Of those among them that have an open period."""
+    running = subscriptions.filter(
         store=store, status__in=ACCEPTS_USAGE, current_period__state=Period.State.OPEN
     )
     waiting = Total.objects.filter(
@@ -71,7 +95,6 @@ def projected_revenue(store: Store) -> Counter[str]:
         else:
             metered[subscription_id].append(prices[price_id])
 
-    projected: Counter[str] = Counter()
     # Parsing times is the larger part of loading a subscription.
     unused = ("anchor", "started_at", "billed_from", "due_at", "created_at", "updated_at")
     for subscription in running.select_related("current_period", "coupon").defer(*unused):
@@ -86,7 +109,7 @@ def projected_revenue(store: Store) -> Counter[str]:
             or subscription.next_amount is not None
             or levels.intersection(its_prices)
         ):
-            projected[subscription.currency] += quote_renewal(subscription).bill.subtotal
+            yield subscription, quote_renewal(subscription).bill.subtotal
             continue
         its_rates = [
             rate_for(subscription, subscription.period.start, price)
@@ -104,5 +127,4 @@ def projected_revenue(store: Store) -> Counter[str]:
         lines = [Line(Kind.FEE, "", fee), Line(Kind.USAGE, "", sum(charge.amount for charge in charges))]
         commitment = subscription.commitment and commitment_for(subscription, subscription.period)
         terms = Terms(subscription.currency, ZERO, commitment, discount_in_force(subscription))
-        projected[subscription.currency] += add_up(lines, terms).subtotal + charged.get(pk, 0)
-    return projected
+        yield subscription, add_up(lines, terms).subtotal + charged.get(pk, 0)

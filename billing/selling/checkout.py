@@ -181,35 +181,71 @@ def _lock_open(checkout: Checkout, now: datetime) -> Checkout:
     return checkout
 
 
-@transaction.atomic
-def name_buyer(checkout: Checkout, buyer: Buyer, now: datetime) -> None:
-    """Their address sets the tax, so the total is worked out again."""
-    checkout = _lock_open(checkout, now)
+def _leave_payment_page(checkout: Checkout, now: datetime) -> None:
+    """They have come back from the gateway's page, which would still take the old total."""
+    for attempt in checkout.attempts.filter(status=Attempt.Status.WAITING):
+        Attempt.objects.filter(pk=attempt.pk).update(abandon_at=now)
+        settle_now(attempt, now)
+
+
+def _work_out_again(checkout: Checkout, now: datetime) -> None:
+    buyer = checkout.buyer or Buyer("", "")
+    customer = _vouched_for(
+        checkout.store, buyer, {"vouched": checkout.vouched, "customer": checkout.customer}
+    )
     hold_store_terms(checkout.store_id)
     checkout.step = next_step()
-    checkout.buyer_fields = msgspec.to_builtins(_checked(buyer))
     checkout.bill_fields = msgspec.to_builtins(
-        _bill(checkout.store_id, checkout.offer, buyer, None, checkout.coupon, now)
+        _bill(checkout.store_id, checkout.offer, buyer, customer, checkout.coupon, now)
     )
     checkout.save()
 
 
-def pay_checkout(checkout: Checkout, choice: str, now: datetime) -> Attempt:
+def name_buyer(checkout: Checkout, buyer: Buyer, now: datetime, contact: str = "") -> None:
+    """Their address sets the tax, so the total is worked out again. With a `contact`, the buyer is a company."""
+    _leave_payment_page(checkout, now)
+    with transaction.atomic():
+        checkout = _lock_open(checkout, now)
+        if checkout.vouched and checkout.buyer and buyer.email.lower() != checkout.buyer.email.lower():
+            raise Invalid("was given by the store, and cannot be changed here", "email")
+        checkout.buyer_fields = msgspec.to_builtins(_checked(buyer)) | (
+            {"contact": contact} if contact else {}
+        )
+        _work_out_again(checkout, now)
+
+
+def enter_coupon(checkout: Checkout, code: str, now: datetime) -> None:
+    """It replaces any that the checkout has. An empty code only removes that."""
+    _leave_payment_page(checkout, now)
+    with transaction.atomic():
+        checkout = _lock_open(checkout, now)
+        checkout.coupon = usable_coupon(checkout.store, code, checkout.offer.currency, now) if code else None
+        _work_out_again(checkout, now)
+
+
+def pay_checkout(checkout: Checkout, choice: str, now: datetime, seen_at_step: int | None = None) -> Attempt:
+    """`seen_at_step` is the checkout's step when the buyer was shown its total."""
     for earlier in checkout.attempts.filter(check_at__isnull=False):
         if settle_now(earlier, now).status != Attempt.Status.ABANDONED:
             return earlier
-    attempt = _try_to_pay(checkout, choice, now)
+    attempt = _try_to_pay(checkout, choice, now, seen_at_step)
     # The second try only saves the card.
-    return _try_to_pay(checkout, choice, now) if attempt.status == Attempt.Status.TOO_SMALL else attempt
+    return (
+        _try_to_pay(checkout, choice, now, seen_at_step)
+        if attempt.status == Attempt.Status.TOO_SMALL
+        else attempt
+    )
 
 
-def _try_to_pay(checkout: Checkout, choice: str, now: datetime) -> Attempt:
+def _try_to_pay(checkout: Checkout, choice: str, now: datetime, seen_at_step: int | None) -> Attempt:
     with transaction.atomic():
         checkout = _lock_open(checkout, now)
         if checkout.buyer is None:
             raise WrongState(
                 "this checkout has no customer; name one when creating it, or use its hosted page"
             )
+        if seen_at_step not in (None, checkout.step):
+            raise WrongState("this checkout has been changed meanwhile; check its total, and pay again")
         attempt = visit(checkout.store, choice, checkout.buyer.email, checkout_url(checkout), now)
         if term := _first_term(checkout.offer, now):
             checkout.starts_at = term.anchor

@@ -133,8 +133,23 @@ def _items(subscription: Subscription) -> dict[int | None, Item]:
     return by_price
 
 
+def _check_handed_over(subscription: Subscription, price: Price, billing: Sequence[Price]) -> None:
+    """Refuses to leave unbilled what the price has taken in this period."""
+    running = Segment.objects.waiting().filter(
+        subscription=subscription, starts_at__lt=subscription.period.end
+    )
+    totals = Total.objects.filter(segment__in=running, meter=price.meter_id)
+    others = [other for other in billing if other.meter_id == price.meter_id]
+    for dimension in totals.values_list("dimension", flat=True).distinct():
+        if price.takes(dimension) and not any(other.takes(dimension) for other in others):
+            raise WrongState(
+                f"the added prices take only some of the events that {price.public_id} bills in this period; "
+                "add prices for all of them, or make the change in the next period"
+            )
+
+
 def _follow_meters(subscription: Subscription, before: Sequence[Price], after: Sequence[Price]) -> None:
-    """A removed price still bills the running period, unless an added one bills the same events."""
+    """A removed price still bills the running period, unless an added one could bill any of its events."""
     period, removed = subscription.period, [price for price in before if price not in after]
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at__gte=period.end)
     unpriced = {price.meter_id for price in removed} - {price.meter_id for price in after}
@@ -142,9 +157,13 @@ def _follow_meters(subscription: Subscription, before: Sequence[Price], after: S
         raise WrongState(
             "a meter to be removed has events for the next period; remove it once that has begun"
         )
-    taken_over = {price.billed_events for price in after if price not in before}
+    added = [price for price in after if price not in before]
     left = [*Price.objects.filter(pk__in=period.prices_left), *removed]
-    period.prices_left = sorted(price.pk for price in left if price.billed_events not in taken_over)
+    replaced = [price for price in left if any(price.overlaps(new) for new in added)]
+    left = [price for price in left if price not in replaced]
+    for price in replaced:
+        _check_handed_over(subscription, price, [*after, *left])
+    period.prices_left = sorted(price.pk for price in left)
     period.save(update_fields=["prices_left"])
 
 

@@ -59,13 +59,16 @@ class Traces:
 
     def _clear_audit_log(self) -> None:
         """It also tells of addresses that they had before."""
-        for entry in _in_pages(AuditEntry.objects.filter(store=self.store_id).exclude(details={})):
-            if self._in(f"{entry.action} {entry.target} {json.dumps(entry.details, ensure_ascii=False)}"):
+        for entry in _in_pages(
+            AuditEntry.objects.filter(store=self.store_id).exclude(details={}, changes=[])
+        ):
+            said = json.dumps([entry.details, entry.changes], ensure_ascii=False)
+            if self._in(f"{entry.action} {entry.target} {said}"):
                 if entry.target == self.customer.public_id:
-                    self.addresses |= {
-                        entry.details[name].lower() for name in entry.details if name.endswith("email")
-                    } - {""}
-                AuditEntry.objects.filter(pk=entry.pk).update(details={})
+                    emails = [entry.details[name] for name in entry.details if name.endswith("email")]
+                    emails += [before for what, before, _ in entry.changes if what.lower().endswith("email")]
+                    self.addresses |= {email.lower() for email in emails} - {""}
+                AuditEntry.objects.filter(pk=entry.pk).update(details={}, changes=[])
 
     def _clear_mail(self) -> None:
         """Mail from before it was filed under its customer goes by its address."""

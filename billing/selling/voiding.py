@@ -1,17 +1,21 @@
-"""Voiding a customer's events, or an import's."""
+"""Voiding a customer's events, an import's, or a whole store's for a stretch of time."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from datetime import datetime
 
 from django.db import transaction
+from django.db.models import Exists, OuterRef, QuerySet
 
 from billing.selling.repricing import Correction, Effect
 from catalog.foundation.locks import Lock, lock_until_commit
 from catalog.foundation.refusals import Invalid, Refusal, WrongState
 from catalog.foundation.steps import next_step
+from catalog.models import Meter
+from catalog.stores.models import Store
 from subscriptions.locking import lock_customer, with_relations
 from subscriptions.models import Customer
-from usage.models import Segment, Upload, Voiding
+from usage.models import Event, Segment, Upload, Voiding
 from usage.totals import Stretch, count_again
 from usage.voiding import Selection, imported_by, mark
 
@@ -20,7 +24,7 @@ from usage.voiding import Selection, imported_by, mark
 class Voided:
     events: int = 0
     effects: list[Effect] = field(default_factory=list)
-    # In undoing an import: the customers whose events could not be voided yet, and why.
+    # Where there are several: the customers whose events could not be voided yet, and why.
     refused: list[tuple[Customer, Refusal]] = field(default_factory=list)
 
     @property
@@ -74,36 +78,79 @@ def void_events(
 
 
 @transaction.atomic
-def _void_of_nobody(upload: Upload, reason: str, now: datetime, *, dry_run: bool) -> int:
+def _void_of_nobody(
+    store_id: int, events: QuerySet[Event], reason: str, now: datetime, *, dry_run: bool
+) -> int:
     """Events whose external customer id no customer has. The lock keeps one from taking them up meanwhile."""
-    events = imported_by(upload).filter(customer=None)
-    if not events.exists():
+    if not (events := events.filter(customer=None)).exists():
         return 0
-    lock_until_commit(Lock.TERMS, upload.store_id)
-    voiding = Voiding.objects.create(store_id=upload.store_id, reason=reason, refund=False, at=now)
+    lock_until_commit(Lock.TERMS, store_id)
+    voiding = Voiding.objects.create(store_id=store_id, reason=reason, refund=False, at=now)
     mark(events, voiding)
     voiding.save()
     transaction.set_rollback(dry_run)
     return voiding.events
 
 
-def undo_import(
-    upload: Upload, reason: str, now: datetime, *, refund: bool = False, dry_run: bool = False
+def _void_each(
+    whole: Voided, selections: Iterable[Selection], reason: str, now: datetime, **how: bool
 ) -> Voided:
-    """Voids what it stored, one customer at a time. It can be run again for those who were refused."""
-    if not upload.finished:
-        raise WrongState("this file is still being imported")
-    customer_ids = imported_by(upload).values_list("customer", flat=True).distinct()
-    whole = Voided(_void_of_nobody(upload, _reason(reason), now, dry_run=dry_run))
-    for customer in Customer.objects.filter(pk__in=list(customer_ids)).order_by("pk"):
-        selection = Selection(customer, upload=upload)
+    """One customer at a time. It can be run again for those who were refused."""
+    for selection in selections:
         try:
-            voided = void_events(selection, reason, now, refund=refund, dry_run=dry_run)
+            voided = void_events(selection, reason, now, **how)
         except WrongState as refusal:
-            whole.refused.append((customer, refusal))
+            whole.refused.append((selection.customer, refusal))
             continue
         whole.events += voided.events
         whole.effects += voided.effects
+    return whole
+
+
+def undo_import(
+    upload: Upload, reason: str, now: datetime, *, refund: bool = False, dry_run: bool = False
+) -> Voided:
+    """Voids what it stored."""
+    if not upload.finished:
+        raise WrongState("this file is still being imported")
+    customer_ids = list(imported_by(upload).values_list("customer", flat=True).distinct())
+    whole = Voided(
+        _void_of_nobody(upload.store_id, imported_by(upload), _reason(reason), now, dry_run=dry_run)
+    )
+    selections = (
+        Selection(each, upload=upload) for each in Customer.objects.filter(pk__in=customer_ids).order_by("pk")
+    )
+    _void_each(whole, selections, reason, now, refund=refund, dry_run=dry_run)
     if not (dry_run or whole.refused):
         Upload.objects.filter(pk=upload.pk).update(undone_at=now)
     return whole
+
+
+def void_stretch(
+    store: Store,
+    event_name: str,
+    start: datetime,
+    end: datetime,
+    reason: str,
+    *,
+    refund: bool = False,
+    dry_run: bool = False,
+) -> Voided:
+    """Every customer's events in that time, under one name or under all."""
+    if end <= start:
+        raise Invalid("must be after the start", "to")
+    meters = Meter.objects.filter(store=store, **({"event_name": event_name} if event_name else {}))
+    events = Event.objects.filter(
+        meter_id__in=list(meters.values_list("pk", flat=True)),
+        event_at__gte=start,
+        event_at__lt=end,
+        voided=None,
+    )
+    whole = Voided(
+        _void_of_nobody(store.pk, events.filter(segment=None), _reason(reason), store.now(), dry_run=dry_run)
+    )
+    customers = Customer.objects.filter(Exists(events.filter(customer=OuterRef("pk"))), store=store).order_by(
+        "pk"
+    )
+    selections = (Selection(each, None, event_name or None, None, start, end) for each in customers)
+    return _void_each(whole, selections, reason, store.now(), refund=refund, dry_run=dry_run)

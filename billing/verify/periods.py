@@ -47,6 +47,11 @@ def _check_present_terms(subscription: Row, timeline: Timeline, report: Report) 
         ("billing usage monthly", subscription.usage_monthly, plan.get("monthly", False)),
         ("including tax", subscription.tax_inclusive, terms.get("tax_inclusive", False)),
         ("its cap", subscription.spend_cap, terms["spend_cap"]),
+        (
+            "the lower of its store's and its customer's cap",
+            subscription.spend_cap,
+            min((cap for cap in terms.get("caps", ()) if cap is not None), default=terms["spend_cap"]),
+        ),
         ("its coupon", subscription.coupon, terms["coupon"]),
         ("its end", subscription.ends_at, terms["ends_at"] and moment(terms["ends_at"])),
     ):

@@ -147,15 +147,19 @@ class Timeline:
         part, plan = self.part, self.terms["plan"]
         self.report.check("its plan, but for the items,", {**plan, "items": []}, {**before, "items": []})
 
-        def billing(price_id: int) -> tuple[object, ...]:
-            price = self.history.price(price_id, row.step) or {}
-            return price["meter_id"], price.get("filter_field", ""), price.get("filter_value", "")
+        def rivals(one: int, other: int) -> bool:
+            prices = [self.history.price(price_id, row.step) or {} for price_id in (one, other)]
+            meters, fields, values = (
+                len({price.get(name, "") for price in prices})
+                for name in ("meter_id", "filter_field", "filter_value")
+            )
+            return meters == 1 and (fields, values) != (1, 2)
 
         was, now = (
             {item["price_id"] for item in each["items"] if not item["tariff"]} for each in (before, plan)
         )
-        succeeded = {billing(price_id) for price_id in now - was}
-        part.removed = tuple(each for each in {*part.removed, *(was - now)} if billing(each) not in succeeded)
+        gone = {*part.removed, *(was - now)}
+        part.removed = tuple(old for old in gone if not any(rivals(old, new) for new in now - was))
         if not part.is_trial:
             at = max(row.since.replace(microsecond=0), part.start)
             term = self._term(at)

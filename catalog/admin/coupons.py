@@ -6,9 +6,11 @@ from django.http import HttpRequest
 
 from catalog.coupons import TERMS, create_coupon, update_coupon
 from catalog.currencies import money
+from catalog.forms.amounts import CountField, MoneyField
 from catalog.models import Coupon
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Panel, badge, column, time_column
+from catalog.stores.admin.forms import RowForm
 
 
 def terms(coupon: Coupon) -> str:
@@ -19,15 +21,37 @@ def terms(coupon: Coupon) -> str:
     return f"{off} off, {how_long}"
 
 
+class OffField(MoneyField):
+    """A whole percentage or an amount, by the coupon's kind."""
+
+    percent = False
+
+    def read(self, text: str) -> Any:
+        return CountField().read(text.removesuffix("%").strip()) if self.percent else super().read(text)
+
+
+class CouponForm(RowForm):
+    value = OffField(label="Off")
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        off = self.fields["value"]
+        assert isinstance(off, OffField)
+        if self.instance.pk:
+            del self.fields["value"]
+        elif self.data.get("kind") != Coupon.Kind.FIXED:
+            off.percent, off.currency, off.widget.unit = True, "", "%"
+
+
 @admin.register(Coupon)
 class CouponAdmin(StoreAdmin):
+    form = CouponForm
     list_display = [
         "code",
         column("Terms", terms),
         "times_used",
         time_column("Expires", "expires_at"),
         column("Status", lambda coupon: badge("ACTIVE" if coupon.enabled else "DISABLED")),
-        "store",
     ]
     list_select_related = ["store"]
     search_fields = ["code"]

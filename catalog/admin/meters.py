@@ -2,7 +2,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from django import forms
-from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import URLPattern
@@ -12,12 +11,12 @@ from catalog.admin.rates import (
     FINE_POINTS,
     PRICING,
     RATE_FIELDS,
+    calculator,
     offer_metered_models,
     preview_cost,
     rate_values,
     with_rate_fields,
 )
-from catalog.arithmetic import show_rate
 from catalog.foundation.refusals import Invalid
 from catalog.meters import (
     LOCKED_FIELDS,
@@ -27,6 +26,7 @@ from catalog.meters import (
     update_meter,
 )
 from catalog.models import Meter, Price, Product
+from catalog.prices import rate_in_words
 from catalog.products import listed_products
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
@@ -95,8 +95,9 @@ class MeterForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
                 self.add_error(name, LOCK_REASON)
 
 
-@admin.register(Meter)
 class MeterAdmin(StoreAdmin):
+    """Billing registers it, with what an edit of a rate does to bills."""
+
     form = MeterForm
     change_form_after_template = "admin/widgets/preview.html"
     list_display = [
@@ -107,7 +108,6 @@ class MeterAdmin(StoreAdmin):
         column("Aggregation", lambda meter: meter.get_aggregation_display(), "aggregation"),
         column("Status", lambda meter: badge("ACTIVE" if meter.is_active else "INACTIVE")),
         column("Locked", lambda meter: "Yes: it has events" if meter.used else "No"),
-        "store",
     ]
     list_select_related = ["product", "store"]
     list_filter = ["aggregation", "is_active"]
@@ -151,13 +151,12 @@ class MeterAdmin(StoreAdmin):
                 "info",
             )
         prices = row.prices.select_related("product", "meter").order_by("pk")
-        rows = [
-            (link(p.product), show_rate(p.tariff, p.currency), link(p, "Edit") if p.interval else "")
-            for p in prices
-        ]
+        rows = [(link(p.product), rate_in_words(p), link(p, "Edit") if p.interval else "") for p in prices]
         yield Table("Prices", ["Product", "Rate", ""], rows, "No price charges for it yet.")
         if price := own_price(row):
             yield from pending_panels(price)
+            if not self.has_change_permission(request, row):
+                yield calculator(price)
 
     def links(self, request: HttpRequest, row: Meter) -> Iterator[tuple[str, str]]:
         if self.may_write(request, row) and not row.plan_id:

@@ -1,17 +1,15 @@
 from collections.abc import Iterator
 from typing import Any
 
-from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
 
 from catalog.admin.dating import DATING, DatingForm, edit_price, pending_acts, pending_panels
-from catalog.admin.rates import FINE_POINTS, PRICING, rate_values, with_rate_fields
-from catalog.arithmetic import show_rate
+from catalog.admin.rates import FINE_POINTS, PRICING, calculator, rate_values, with_rate_fields
 from catalog.foundation.refusals import Invalid
 from catalog.meters import store_meters
 from catalog.models import Price, Product
-from catalog.prices import create_price
+from catalog.prices import create_price, rate_in_words
 from catalog.products import listed_products
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
@@ -41,9 +39,11 @@ class PriceForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
             ].help_text = "Locked, because events have been reported against its meter."
 
 
-@admin.register(Price)
 class PriceAdmin(StoreAdmin):
-    """The prices that subscriptions take as items. A product's own meters carry theirs on the meter's page."""
+    """The prices that subscriptions take as items. A product's own meters carry theirs on the meter's page.
+
+    Billing registers it, with what an edit of a rate does to bills.
+    """
 
     form = PriceForm
     change_form_after_template = "admin/widgets/preview.html"
@@ -51,7 +51,7 @@ class PriceAdmin(StoreAdmin):
         column("Price", str),
         column("Product", lambda price: link(price.product), "product__title"),
         column("Meter", lambda price: link(price.meter)),
-        column("Rate", lambda price: show_rate(price.tariff, price.currency)),
+        column("Rate", lambda price: rate_in_words(price)),
         column("Billed", cadence),
     ]
     list_select_related = ["product", "meter", "plan"]
@@ -86,7 +86,7 @@ class PriceAdmin(StoreAdmin):
         ]
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
-        return {"currency": "USD", "interval": "MONTHLY", "product": request.GET.get("product")}
+        return {"interval": "MONTHLY", "product": request.GET.get("product")}
 
     def panels(self, request: HttpRequest, row: Price) -> Iterator[Panel]:
         facts = {
@@ -98,10 +98,11 @@ class PriceAdmin(StoreAdmin):
         }
         yield Facts(
             "Price",
-            facts
-            | {"Billed": f"{cadence(row)}, in {row.currency}", "Rate": show_rate(row.tariff, row.currency)},
+            facts | {"Billed": f"{cadence(row)}, in {row.currency}", "Rate": rate_in_words(row)},
         )
         yield from pending_panels(row)
+        if not self.has_change_permission(request, row):
+            yield calculator(row)
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Price:
         if fields["meter"] and fields["meter"].store_id != fields["product"].store_id:

@@ -2,21 +2,34 @@
 
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
+from functools import partial
 from typing import Any, ClassVar
 
 from django import forms
 from django.core.exceptions import ValidationError
 from django.http import HttpRequest, JsonResponse
+from django.shortcuts import get_object_or_404
 from django.utils.datastructures import MultiValueDict
 
 from catalog.arithmetic import show_cost
-from catalog.currencies import currency_code, money
+from catalog.currencies import currency_code, major_text, money
+from catalog.forms.amounts import (
+    CountField,
+    InCurrency,
+    NumberField,
+    RateField,
+    denominate,
+    read_number,
+    read_rate,
+)
 from catalog.foundation.refusals import Invalid, Refusal
 from catalog.foundation.times import EARLIEST
 from catalog.models import Price
 from catalog.numbers import exact_decimal, plain
 from catalog.prices import revise
 from catalog.pricing import Model, Tier, cost
+from catalog.stores.admin.access import visible_stores
+from catalog.stores.admin.display import Panel, Shown
 from catalog.stores.admin.forms import ActForm
 
 
@@ -24,6 +37,9 @@ class Grid(forms.Widget):
     """Rows of text inputs. There are always spare rows, and a script adds more."""
 
     template_name = "admin/widgets/grid.html"
+    use_fieldset = True
+    # The currency of every column but the first.
+    unit = ""
 
     def __init__(self, columns: Sequence[str]) -> None:
         super().__init__()
@@ -34,6 +50,7 @@ class Grid(forms.Widget):
         return {
             "name": name,
             "columns": self.columns,
+            "unit": self.unit,
             "rows": [zip(self.columns, row, strict=False) for row in rows],
         }
 
@@ -47,7 +64,7 @@ class Grid(forms.Widget):
         ]
 
 
-class GridField(forms.Field):
+class GridField(InCurrency):
     columns: ClassVar[Sequence[str]]
 
     def __init__(self, **kwargs: Any) -> None:
@@ -69,9 +86,9 @@ class TiersField(GridField):
     def parse(self, rows: list[list[str]]) -> tuple[Tier, ...]:
         return tuple(
             Tier(
-                exact_decimal(bound, "an upper bound") if bound else None,
-                exact_decimal(rate or 0, "a unit price"),
-                exact_decimal(flat or 0, "a flat fee"),
+                read_number(bound) if bound else None,
+                read_rate(rate or "0", self.currency),
+                read_rate(flat or "0", self.currency),
             )
             for bound, rate, flat in rows
         )
@@ -83,7 +100,7 @@ class DimensionRatesField(GridField):
     def parse(self, rows: list[list[str]]) -> dict[str, Decimal]:
         if len({value for value, _ in rows}) < len(rows) or any("\0" in value for value, _ in rows):
             raise Invalid("each value must be plain text, and stand only once")
-        return {value: exact_decimal(rate, "a unit price") for value, rate in rows}
+        return {value: read_rate(rate, self.currency) for value, rate in rows}
 
 
 PRICING = ("model", "unit_amount", "unit_quantity", "tiers", "settlement", "included_units")
@@ -92,25 +109,45 @@ RATE_FIELDS = (*PRICING, *FINE_POINTS)
 
 
 def rate_fields() -> dict[str, forms.Field]:
-    grids: dict[str, Any] = {
-        "tiers": TiersField(
-            help_text="For a graduated or volume price, in minor units. Leave the last tier's bound empty."
+    ours: dict[str, Any] = {
+        "unit_amount": RateField(
+            label="Unit price", initial=0, help_text="For as many units as the next field says."
         ),
+        "unit_quantity": CountField(
+            label="Per how many units",
+            initial=1,
+            help_text="For 3.00 per million, put 3.00 above and 1,000,000 here.",
+        ),
+        "tiers": TiersField(help_text="For a graduated or volume price. Leave the last tier's bound empty."),
+        "settlement": forms.ChoiceField(
+            label="Allowance",
+            initial=Price.Settlement.ARREARS,
+            choices=[
+                (Price.Settlement.ARREARS, "None: every unit is billed"),
+                (Price.Settlement.BASE_PLUS_OVERAGE, "Some units are included"),
+            ],
+        ),
+        "included_units": NumberField(required=False, help_text="In each period, with an allowance."),
         "dimension_rates": DimensionRatesField(
             label="Rates by dimension",
             help_text="For a meter with a dimension key. Any other value has the unit price.",
         ),
     }
-    return forms.fields_for_model(Price, [name for name in RATE_FIELDS if name not in grids]) | grids
+    return forms.fields_for_model(Price, [name for name in RATE_FIELDS if name not in ours]) | ours
 
 
 def rate_values(price: Price) -> dict[str, Any]:
+    major = partial(major_text, currency=price.currency, grouped=True)
     return {name: getattr(price, name) for name in RATE_FIELDS} | {
         "tiers": [
-            ["" if t.up_to is None else plain(t.up_to), plain(t.unit_amount), plain(t.flat_amount)]
+            [
+                "" if t.up_to is None else plain(t.up_to, grouped=True),
+                major(t.unit_amount),
+                major(t.flat_amount),
+            ]
             for t in price.tiers
         ],
-        "dimension_rates": [[value, plain(rate)] for value, rate in price.dimension_rates.items()],
+        "dimension_rates": [[value, major(rate)] for value, rate in price.dimension_rates.items()],
     }
 
 
@@ -128,24 +165,37 @@ def with_rate_fields(base: type[forms.BaseForm]) -> Any:
 RateForm = with_rate_fields(ActForm)
 
 
-def preview_cost(request: HttpRequest) -> JsonResponse:
-    """Prices a quantity under the values that a form has now. Nothing is read or saved."""
-    form = RateForm(request.POST)
+def _typed_price(request: HttpRequest) -> Price:
+    form, currency = RateForm(request.POST), currency_code(request.POST.get("currency") or "USD")
+    denominate(form, currency)
     for name in ("dimension_rates", "late_events", "rebill_hours"):
         del form.fields[name]
     form.fields["settlement"].required = False  # It is not sent once it is locked.
     if not form.is_valid():
         name, (problem, *_) = next(iter(form.errors.items()))
-        return JsonResponse({"text": f"{form[name].label}: {problem}"})
-    rate = form.cleaned_data | {
-        "settlement": "ARREARS" if form.cleaned_data["included_units"] is None else "BASE_PLUS_OVERAGE"
-    }
-    price = Price(currency="USD", created_at=EARLIEST, updated_at=EARLIEST)
+        raise ValidationError(f"{form[name].label}: {problem}")
+    settlement = "ARREARS" if form.cleaned_data["included_units"] is None else "BASE_PLUS_OVERAGE"
+    price = Price(currency=currency, created_at=EARLIEST, updated_at=EARLIEST)
+    revise(price, form.cleaned_data | {"settlement": settlement})
+    return price
+
+
+def preview_cost(request: HttpRequest) -> JsonResponse:
+    """Prices a quantity under the values that a form has now or, for a viewer, under a saved `price`."""
     try:
-        currency = currency_code(request.POST.get("currency") or "USD")
-        quantity = exact_decimal(request.POST.get("quantity", "").replace(",", "").strip(), "the quantity")
-        revise(price, rate)
+        if saved := request.POST.get("price", "").replace("\0", ""):
+            price = get_object_or_404(Price, public_id=saved, store__in=visible_stores(request))
+        else:
+            price = _typed_price(request)
+        quantity = exact_decimal(read_number(request.POST.get("quantity", "").strip()), "the quantity")
     except Refusal as refusal:
         return JsonResponse({"text": refusal.sentence()})
-    amount = money(cost(price.tariff, quantity).amount, currency)
-    return JsonResponse({"text": f"{show_cost(price.tariff, quantity, currency)} = {amount}"})
+    except ValidationError as error:
+        return JsonResponse({"text": error.messages[0]})
+    amount = money(cost(price.tariff, quantity).amount, price.currency)
+    return JsonResponse({"text": f"{show_cost(price.tariff, quantity, price.currency, 'units')} = {amount}"})
+
+
+def calculator(price: Price) -> Panel:
+    """For someone who has no form of rates to type in."""
+    return Shown("What would a quantity cost?", "admin/panels/calculator.html", price)

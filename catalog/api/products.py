@@ -1,12 +1,12 @@
 from typing import Annotated, Any, Literal
 
 from django.utils.text import slugify
-from msgspec import UNSET, UnsetType
+from msgspec import UNSET, Meta, UnsetType
 
 from catalog.api.shapes import IntervalCount, TrialDays, Zone
 from catalog.foundation.refusals import Invalid
 from catalog.models import Interval, Product
-from catalog.products import create_product, delete_product, listed_products, update_product
+from catalog.products import create_product, delete_product, lasting_link, listed_products, update_product
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Direction, Page, PageQuery, StoreApiView, paginate, sort
 from catalog.stores.api.types import (
@@ -43,6 +43,7 @@ class ProductChanges(CamelBody):
     anchor: Product.Anchor | UnsetType = UNSET
     timezone: Zone | UnsetType = UNSET
     tax_inclusive: bool | UnsetType = UNSET
+    in_portal: bool | UnsetType = UNSET
     trial_days: TrialDays | UnsetType | None = UNSET
     currency: Currency | UnsetType = UNSET
     minimum_commitment: Money | UnsetType = UNSET
@@ -92,6 +93,8 @@ class ProductAnswer(CamelAnswer):
     anchor: str = "START"
     timezone: str = "UTC"
     tax_inclusive: bool = False
+    in_portal: bool = False
+    checkout_url: Annotated[str | None, Meta(description="A lasting link, for a pricing page.")] = None
     trial_days: int
     minimum_commitment: int
     metadata: dict[str, str]
@@ -128,6 +131,8 @@ def present_product(product: Product) -> ProductAnswer:
         anchor=product.anchor,
         timezone=product.timezone,
         tax_inclusive=product.tax_inclusive,
+        in_portal=product.in_portal,
+        checkout_url=lasting_link(product),
         trial_days=product.trial_days,
         minimum_commitment=product.commitment,
         metadata=product.metadata,

@@ -2,7 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 from django.core.exceptions import ValidationError
 from django.db import IntegrityError, models, transaction
@@ -10,12 +11,37 @@ from django.db import IntegrityError, models, transaction
 from catalog.foundation.refusals import Conflict, Invalid
 
 
+class Change(NamedTuple):
+    row: models.Model
+    field: str
+    before: object
+    after: object
+
+
+_watched: ContextVar[list[Change] | None] = ContextVar("changes", default=None)
+
+
+@contextmanager
+def watching() -> Iterator[list[Change]]:
+    """Gathers what `apply_changes` does to stored rows meanwhile, for the audit log."""
+    changes: list[Change] = []
+    token = _watched.set(changes)
+    try:
+        yield changes
+    finally:
+        _watched.reset(token)
+
+
 def apply_changes(row: models.Model, changes: Mapping[str, Any]) -> set[str]:
     """Sets the fields, and returns the names of those whose value is now different."""
-    changed = {name for name, value in changes.items() if getattr(row, name) != value}
-    for name in changed:
-        setattr(row, name, changes[name])
-    return changed
+    changed = [
+        Change(row, name, old, new) for name, new in changes.items() if (old := getattr(row, name)) != new
+    ]
+    for change in changed:
+        setattr(row, change.field, change.after)
+    if row.pk and (watched := _watched.get()) is not None:
+        watched += changed
+    return {change.field for change in changed}
 
 
 def validate(row: models.Model) -> None:

@@ -3,6 +3,7 @@
 import hashlib
 import secrets
 import string
+from collections.abc import Iterable
 from decimal import Decimal
 from functools import partial
 from typing import Any
@@ -28,6 +29,11 @@ def new_id(prefix: str) -> str:
 def derived_id(prefix: str, pk: int) -> str:
     """For rows that are never looked up by id, which saves them a column and an index."""
     return _spell(prefix, hashlib.blake2s(b"%d" % pk, person=prefix.encode()).digest())
+
+
+def pk_behind(derived: str, among: Iterable[int]) -> int | None:
+    prefix = derived.partition("_")[0]
+    return next((pk for pk in among if derived_id(prefix, pk) == derived), None)
 
 
 def public_id(prefix: str) -> models.CharField[str, str]:

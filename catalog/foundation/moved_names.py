@@ -1,6 +1,9 @@
 """Where what a release offered is now: by old module, or by `module:name` for a name that went its own way."""
 
 MOVED = {
+    "catalog.stores.admin.access_pages:AuditAdmin": "catalog.stores.admin.audit_log",
+    "billing.pages.checkout:KOSOVO": "catalog.foundation.places",
+    "billing.pages.checkout:countries": "catalog.forms.places",
     "billing.announcements": "billing.notices.announcements",
     "billing.api.orders:OrderSummary": "billing.api.order_answers",
     "billing.api.orders:PAYMENT_STATUSES": "billing.api.order_answers",

@@ -1,14 +1,18 @@
 """Countries and regions, as ISO 3166 names them. Tax goes by these, so one place must have one spelling."""
 
 import re
-from functools import lru_cache
+import unicodedata
+from functools import cache, lru_cache
 
 import pycountry
+from babel import Locale
 
 from catalog.foundation.refusals import Invalid
 
 # ISO leaves these to users. XK is in use for Kosovo, and XI for Northern Ireland's VAT.
 _USER_ASSIGNED = re.compile("AA|Q[M-Z]|X[A-Z]|ZZ").fullmatch
+KOSOVO = "XK"
+_WRITE_CODES = ("AU", "BR", "CA", "US")
 
 
 def is_country(code: str) -> bool:
@@ -28,3 +32,25 @@ def region_code(country: str, region: str) -> str:
     known = [place for place in pycountry.subdivisions if place.country_code == country]
     codes = [place.code for place in known if written in (place.code, place.name.upper())]
     return min(codes).partition("-")[2] if codes else written
+
+
+@cache
+def country_choices() -> list[tuple[str, str]]:
+    known = [
+        (code, name) for code, name in Locale("en").territories.items() if is_country(code) or code == KOSOVO
+    ]
+    return sorted(known, key=lambda country: _sorted_as(country[1]))
+
+
+def _sorted_as(name: str) -> str:
+    return unicodedata.normalize("NFD", name).casefold()
+
+
+@lru_cache(maxsize=300)
+def region_choices(country: str) -> list[tuple[str, str]]:
+    """Each as an address there writes it, and its name."""
+    places = [
+        place for place in pycountry.subdivisions if place.country_code == country and not place.parent_code
+    ]
+    choices = {(place.code[3:] if country in _WRITE_CODES else place.name, place.name) for place in places}
+    return sorted(choices, key=lambda region: _sorted_as(region[1]))

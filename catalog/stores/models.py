@@ -2,9 +2,10 @@ from datetime import datetime, timedelta
 
 from django.conf import settings
 from django.contrib.postgres.fields import ArrayField
-from django.core.validators import MaxValueValidator, MinValueValidator
+from django.core.validators import MaxValueValidator, MinValueValidator, RegexValidator
 from django.db import models
 from django.utils import timezone
+from django_otp.models import Device, ThrottlingMixin
 
 from catalog.foundation.fields import AmountField, SecretField, public_id
 from catalog.foundation.steps import step_field
@@ -14,6 +15,22 @@ USUAL_PREFIX = "INV-"
 
 def default_retry_hours() -> list[int]:
     return [24, 48, 72, 96]
+
+
+class Allowed(models.TextChoices):
+    """What a store can let its customers do in the portal."""
+
+    DETAILS = "DETAILS", "Edit their name, address and tax id"
+    LIMITS = "LIMITS", "Set their own alerts and cap"
+    PLAN = "PLAN", "Change to another product that is offered in the portal"
+    SEATS = "SEATS", "Change their seats"
+    CANCEL = "CANCEL", "Cancel at period end"
+    REACTIVATE = "REACTIVATE", "Undo a cancellation"
+    USAGE = "USAGE", "Download their usage"
+
+
+def default_portal_allows() -> list[str]:
+    return [Allowed.CANCEL.value, Allowed.REACTIVATE.value]
 
 
 class Store(models.Model):
@@ -31,7 +48,7 @@ class Store(models.Model):
         blank=True,
         default="",
         db_default="",
-        help_text="The seller's. Two letters, such as DE.",
+        help_text="The seller's.",
     )
     reverse_charge = models.BooleanField(
         default=False,
@@ -91,8 +108,24 @@ class Store(models.Model):
         null=True,
         blank=True,
         validators=[MinValueValidator(0)],
-        help_text="A renewal whose total is above this waits for your approval. In minor units. Empty means never.",
+        help_text="A renewal whose total is above this waits for your approval. Empty means never.",
     )
+    portal_allows = ArrayField(
+        models.CharField(max_length=16, choices=Allowed),
+        default=default_portal_allows,
+        db_default=default_portal_allows(),
+        blank=True,
+    )
+    color = models.CharField(
+        "colour",
+        max_length=7,
+        blank=True,
+        default="",
+        db_default="",
+        validators=[RegexValidator(r"\A#[0-9a-fA-F]{6}\Z", "Write it as # and six digits, such as #0f766e.")],
+    )
+    # Empty if it has no `Logo`.
+    logo_digest = models.CharField(max_length=16, blank=True, default="", db_default="", editable=False)
     created_at = models.DateTimeField(default=timezone.now, editable=False)
 
     class Meta:
@@ -109,6 +142,11 @@ class Store(models.Model):
         return self.clock or timezone.now()
 
     @property
+    def currency(self) -> str:
+        """That of its first product. Only what is shown goes by it."""
+        return self.product_set.order_by("pk").values_list("currency", flat=True).first() or "USD"
+
+    @property
     def grace(self) -> timedelta:
         return timedelta(hours=self.grace_hours)
 
@@ -119,6 +157,16 @@ class Store(models.Model):
 
     def reviews(self, total: int) -> bool:
         return self.review_above is not None and total > self.review_above
+
+
+class Logo(models.Model):
+    """Apart from its store's row, which every request reads."""
+
+    store = models.OneToOneField(Store, models.CASCADE, primary_key=True, related_name="+")
+    png = models.BinaryField()
+
+    def __str__(self) -> str:
+        return f"logo of {self.store}"
 
 
 class DatedTerms(models.Model):
@@ -171,6 +219,24 @@ class Operator(models.Model):
         return f"{self.user} at {self.store}"
 
 
+class SecondFactor(ThrottlingMixin, Device):  # type: ignore[misc]
+    """A login's authenticator app. django-otp's own models would keep the key and the codes in the clear."""
+
+    user = models.OneToOneField(settings.AUTH_USER_MODEL, models.CASCADE, related_name="second_factor")
+    name = confirmed = None
+    key = SecretField()
+    # Of the last code that was taken, so that none is taken twice.
+    last_step = models.BigIntegerField(default=-1)
+    recovery_digests = ArrayField(models.CharField(max_length=64), default=list)
+
+    def __str__(self) -> str:
+        return f"second factor of {self.user}"
+
+    def get_throttle_factor(self) -> int:
+        """The wait after a wrong code, in seconds. It doubles with each."""
+        return 1
+
+
 class Token(models.Model):
     class Mode(models.TextChoices):
         BEARER = "BEARER"
@@ -200,6 +266,8 @@ class AuditEntry(models.Model):
     action = models.TextField()
     target = models.TextField(blank=True)
     details = models.JSONField(default=dict, blank=True)
+    # [[what, before, after], ...], in words.
+    changes = models.JSONField(default=list, db_default=[], blank=True)
 
     class Meta:
         verbose_name_plural = "audit log"

@@ -3,7 +3,7 @@ from django.contrib.auth.password_validation import validate_password
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
-from catalog.foundation.changes import unique, validate
+from catalog.foundation.changes import apply_changes, unique, validate
 from catalog.foundation.refusals import Conflict, Invalid
 from catalog.stores.models import Operator, Store
 
@@ -30,8 +30,28 @@ def add_operator(store: Store, username: str, password: str, role: str) -> Opera
         return Operator.objects.create(store=store, user=user or _new_user(username, password), role=role)
 
 
+@transaction.atomic
+def invite_operator(store: Store, email: str, role: str, *, by_mail: bool) -> tuple[Operator, bool]:
+    """Gives the login with that address access, or makes one with no password. True if it is new.
+
+    Unless its link goes `by_mail`, nothing will show that the address is its owner's, so it is only its name.
+    """
+    user, new = User.objects.filter(email__iexact=email, is_active=True).order_by("pk").first(), False
+    if user is None:
+        if User.objects.filter(username__iexact=email).exists():
+            raise Conflict(
+                "is the name of a login that does not have that address; add it by its username", "email"
+            )
+        user, new = User(username=email.lower(), email=email if by_mail else "", is_staff=True), True
+        user.set_unusable_password()
+        validate(user)
+        user.save()
+    with unique("one_role_per_store", Conflict("is already an operator of this store", "email")):
+        return Operator.objects.create(store=store, user=user, role=role), new
+
+
 def set_role(operator: Operator, role: str) -> Operator:
-    operator.role = role
+    apply_changes(operator, {"role": role})
     operator.save(update_fields=["role"])
     return operator
 

@@ -10,6 +10,7 @@ from catalog.foundation.places import country_code
 from catalog.foundation.refusals import Conflict, Invalid
 from catalog.foundation.times import whole_second
 from catalog.foundation.vat import MEMBER_STATES
+from catalog.stores.brand import keep_logo
 from catalog.stores.models import Store
 from catalog.stores.terms import Kind, date_store_terms
 
@@ -71,6 +72,8 @@ def update_store(store: Store, **changes: Any) -> Store:
     store = Store.objects.select_for_update(no_key=True).get(pk=store.pk)
     if (number := changes.pop("next_invoice_number", None)) and number != store.next_invoice_number:
         changes["first_invoice_number"] = number
+    if "logo" in changes:
+        keep_logo(store, changes.pop("logo"))
     changed = apply_changes(store, changes)
     _check(store)
     store.save()

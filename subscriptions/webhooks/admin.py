@@ -48,7 +48,6 @@ class EndpointAdmin(StoreAdmin):
             "Status",
             lambda row: badge("DISABLED" if not row.is_enabled else "FAILING" if row.failing else "ACTIVE"),
         ),
-        "store",
     ]
     list_select_related = ["store"]
     list_filter = ["failing", "is_enabled"]

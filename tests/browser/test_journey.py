@@ -1,3 +1,4 @@
+import pytest
 from playwright.sync_api import expect
 
 from tests.factories import PASSWORD
@@ -12,6 +13,56 @@ def fits(page):
     return page.evaluate("document.documentElement.scrollWidth <= innerWidth")
 
 
+def reach(page, name):
+    """Tabs to the link, button or field of that name."""
+    named = """name => { const on = document.activeElement;
+        return [on.lastChild?.textContent, on.ariaLabel, on.labels?.[0]?.textContent, on.value]
+            .some(text => text?.trim().replace(/\\s*\\*$/, "") === name) }"""
+    page.wait_for_load_state()
+    for _ in range(150):
+        page.keyboard.press("Tab")
+        if page.evaluate(named, name):
+            return
+    pytest.fail(f"the keyboard does not reach '{name}' on {page.url}")
+
+
+def press(page, name):
+    reach(page, name)
+    with page.expect_navigation():
+        page.keyboard.press("Enter")
+
+
+def fill(page, name, text):
+    reach(page, name)
+    page.keyboard.type(text)
+
+
+def test_an_operator_needs_no_mouse(shop, open_page):
+    sub = shop.ready_made(customer__company="Acme Rockets")
+    sub.report(500)
+    page = open_page(f"{shop.site}/admin/")
+    page.get_by_label("Username").focus()
+    page.keyboard.type(make_operator(shop).username)
+    fill(page, "Password", PASSWORD)
+    press(page, "Log in")
+
+    press(page, "Meters")
+    press(page, "units")
+    fill(page, "Unit price", "0.03")
+    press(page, "Save")
+    expect(page.get_by_text("1 of 1 subscriptions")).to_be_visible()
+    press(page, "Save the change")
+
+    fill(page, "Search everything", "INV-000001")
+    with page.expect_navigation():
+        page.keyboard.press("Enter")
+    press(page, "Refund")
+    fill(page, "Amount", "2.50")
+    press(page, "Preview")
+    press(page, "Refund")
+    assert (sub.credit_notes, shop.get(sub.meter_path)["unitPrice"]) == ([("REFUND", 250)], 3)
+
+
 def test_from_a_new_product_to_a_cancellation_in_the_portal(shop, open_page):
     operator = open_page(f"{shop.site}/admin/")
     operator.get_by_label("Username").fill(make_operator(shop).username)
@@ -19,36 +70,45 @@ def test_from_a_new_product_to_a_cancellation_in_the_portal(shop, open_page):
     operator.get_by_role("button", name="Log in").click()
 
     # An operator sets up a product and a meter.
-    operator.get_by_role("link", name="adding a product").click()
+    operator.get_by_role("link", name="Add a product").click()
     operator.get_by_label("Title").fill(NAME)
-    operator.get_by_label("Base fee").fill("1000")
+    operator.get_by_label("Base fee").fill("10")
     operator.get_by_role("button", name="Save", exact=True).click()
     operator.get_by_role("link", name="Add a meter").click()
     operator.get_by_label("Event name").fill("units")
     operator.get_by_label("Model").select_option("GRADUATED")
     operator.get_by_role("button", name="Add a row").first.click()
     for cell, text in zip(
-        operator.locator("[name=tiers]").all(), ["100", "0", "", "200", "5", "", "", "2.5", ""], strict=True
+        operator.locator("[name=tiers]").all(),
+        ["100", "0", "", "200", "0.05", "", "", "0.025", ""],
+        strict=True,
     ):
         cell.fill(text)
     operator.get_by_label("What would a quantity cost?").fill("300")
-    expect(operator.locator("output")).to_contain_text("100 × $0.025 / unit = $7.50")
+    expect(operator.locator("output")).to_contain_text("100 at $0.025 per unit = $7.50")
     operator.get_by_role("button", name="Save", exact=True).click()
-    operator.get_by_role("link", name="Create a checkout link").click()
-    operator.get_by_role("button", name="Create a checkout link").click()
 
     # A customer checks out, on a phone and by keyboard.
-    customer = open_page(operator.locator("dd a").inner_text(), PHONE)
+    customer = open_page(operator.get_by_text("/buy/prd_").inner_text(), PHONE)
     expect(customer.get_by_role("heading", level=1)).to_have_text(NAME)
-    expect(customer.locator(".rates")).to_contain_text("$0.05 / unit up to 200, then $0.025 / unit")
-    for text in ("Sample Buyer", "buyer@example.com", "1 Sample St", "Berlin", "", "10115", "Germany", ""):
+    expect(customer.locator(".rates")).to_contain_text("$0.05 per unit up to 200, then $0.025 per unit")
+    for text in (
+        "Sample Buyer",
+        "buyer@example.com",
+        "",
+        "1 Sample St",
+        "Berlin",
+        "10115",
+        "Germany",
+        "",
+        "",
+    ):
         customer.keyboard.press("Tab")
         customer.keyboard.type(text)
     customer.keyboard.press("Enter")
     expect(customer.get_by_role("button", name="Pay $10.00 and subscribe")).to_be_visible()
     assert fits(customer)
-    for key in ("Tab", "Tab", "Enter"):
-        customer.keyboard.press(key)
+    press(customer, "Pay $10.00 and subscribe")
     expect(customer.get_by_text("You are subscribed")).to_be_visible()
 
     # Usage locks the meter.

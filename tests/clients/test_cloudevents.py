@@ -65,3 +65,11 @@ def test_a_bad_event_is_rejected_by_its_index(shop, sub):
         (4, "id"),
     ]
     assert (sub.quantity, batch(shop)["accepted"]) == (2, 0)
+
+
+def test_a_header_that_is_not_percent_encoded_is_read_as_utf_8_or_refused(shop, sub):
+    message = to_binary_event(event({"quantity": 7}))
+    raw = {**message.headers, "ce-subject": "Müller & Söhne".encode()}
+    assert send(shop, message.body, raw)["accepted"] == 1
+    latin = shop.send("POST", "/cloudevents", message.body, {**raw, "ce-subject": "Müller".encode("latin-1")})
+    assert (latin.status_code, "ce-subject must be UTF-8" in latin.text) == (400, True)

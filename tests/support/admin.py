@@ -85,8 +85,8 @@ class Desk:
         self.user = make_operator(shop)
         self.client = logged_in(self.user)
 
-    def read(self, address):
-        return html.unescape(self.client.get(f"/admin/{address}").text)
+    def read(self, address, follow=False):
+        return html.unescape(self.client.get(f"/admin/{address}", follow=follow).text)
 
     def post(self, address, **fields):
         return html.unescape(self.client.post(f"/admin/{address}", fields, follow=True).text)

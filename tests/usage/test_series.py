@@ -59,3 +59,11 @@ def test_what_cannot_be_drawn_is_refused(shop, open_shop):
         ({"event_name": "units", "subscription_id": open_shop().subscribe().id}, 404),
     ):
         assert shop.refused("GET", "/usage/series", **query)[0] == status, query
+
+
+def test_a_filtered_meters_parts_are_named_by_field(shop):
+    filters = [{"field": "model", "values": ["small"]}, {"field": "region", "values": ["eu"]}]
+    meter = shop.post("/meters", {"eventName": "units", "aggregation": "SUM", "filters": filters})
+    price = shop.post("/prices", {"productId": shop.product(0)["id"], "meterId": meter["id"], "unitPrice": 1})
+    shop.sign_up(prices=[price]).report(4, metadata={"model": "small", "region": "mars"})
+    assert series(shop, by="dimension") == [("03-01", "model: small, region: any other", 4)]

@@ -37,7 +37,8 @@ from billing.selling.erasure import erase_customer
 from billing.selling.items import Edit, Proration, change_items
 from billing.selling.negotiation import end_negotiated_rates, negotiable_prices, negotiate_rates
 from billing.selling.one_offs import add_charge, delete_charge
-from billing.selling.voiding import void_events
+from billing.selling.self_service import set_own_limits
+from billing.selling.voiding import void_events, void_stretch
 from billing.verify.stores import verify_store
 from catalog.foundation.fields import new_id
 from catalog.foundation.refusals import Refusal
@@ -349,6 +350,10 @@ class Walk(RuleBasedStateMachine):
     def set_cap(self, which, cap):
         self.act(set_limits, self.subscription(which), cap, [], self.now)
 
+    @rule(which=WHICH, cap=one_of(None, 600, 1200, 5000))
+    def set_own_cap(self, which, cap):
+        self.act(set_own_limits, self.subscription(which), cap, [], self.now)
+
     @rule(which=WHICH, amount=one_of(1990, 500, 9000), days=one_of(None, 1, 10, "period"))
     def grant(self, which, amount, days):
         subscription = self.subscription(which)
@@ -430,6 +435,12 @@ class Walk(RuleBasedStateMachine):
             done = void()
             assert (done.events, done.amount_change) == (tried.events, tried.amount_change)
             assert void().events == 0
+
+    @rule(name=one_of("", "units"), days=one_of(1, 20), refund=st.booleans())
+    def void_a_day(self, name, days, refund):
+        start = self.now - timedelta(days=days)
+        self.store.refresh_from_db()
+        self.act(void_stretch, self.store, name, start, start + timedelta(days=1), "false", refund=refund)
 
     @rule(
         which=WHICH, events=st.lists(EVENT, min_size=2, max_size=4), fails=st.booleans(), refund=st.booleans()

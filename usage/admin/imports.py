@@ -9,7 +9,7 @@ from django.http import HttpRequest
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Notice, Panel, Shown, Table, badge, column, time_column
-from catalog.stores.admin.forms import ActForm, RowForm
+from catalog.stores.admin.forms import ActForm, RowForm, ZoneField
 from usage.importing.headings import OURS, column_name
 from usage.importing.uploads import LARGEST_UPLOAD, can_run_again, queue_upload, run_again
 from usage.importing.values import Conventions
@@ -27,12 +27,7 @@ class Options(forms.Form):
         required=False,
         choices=[NO_GUESS, ("dmy", "Day first: 31/03/2027"), ("mdy", "Month first: 03/31/2027")],
     )
-    timezone = forms.CharField(
-        label="Time zone",
-        initial="UTC",
-        max_length=64,
-        help_text="Of times that give no offset, such as Europe/Berlin.",
-    )
+    timezone = ZoneField(label="Time zone", initial="UTC", help_text="Of times that give no offset.")
     encoding = forms.CharField(
         required=False,
         max_length=32,
@@ -119,7 +114,6 @@ class UploadAdmin(StoreAdmin):
         "duplicates",
         "rejected",
         time_column("Uploaded", "created_at"),
-        "store",
     ]
     list_select_related = ["store"]
 

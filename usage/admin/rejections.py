@@ -16,7 +16,6 @@ class RejectionAdmin(StoreAdmin):
         "event_name",
         "external_id",
         "addressed_to",
-        "store",
     ]
     list_select_related = ["store"]
     search_fields = ["=external_id", "=addressed_to", "event_name", "reason"]

@@ -5,7 +5,7 @@ import binascii
 import hashlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
-from urllib.parse import unquote
+from urllib.parse import unquote_to_bytes
 
 from msgspec import Meta
 
@@ -68,11 +68,19 @@ def _reading(attributes: Any) -> Reading | Rejected:
     return as_reading(decode_event(ours, AddressedEvent))
 
 
+def _header_text(name: str, value: str) -> str:
+    """It should be percent-encoded UTF-8, but some senders leave out the percent-encoding."""
+    try:
+        return unquote_to_bytes(value.encode("latin-1")).decode()
+    except UnicodeError:
+        raise Invalid("must be UTF-8, percent-encoded", name.lower()) from None
+
+
 def _from_headers(headers: Mapping[str, str], body: bytes) -> dict[str, Any]:
-    attributes = {
-        name.lower()[3:]: unquote(value) for name, value in headers.items() if name.lower().startswith("ce-")
+    ours = {name: value for name, value in headers.items() if name.lower().startswith("ce-")}
+    return {name.lower()[3:]: _header_text(name, value) for name, value in ours.items()} | {
+        "data": parse_json(body)
     }
-    return {**attributes, "data": parse_json(body)}
 
 
 class CloudEvents(SnakeCaseView):

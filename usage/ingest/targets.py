@@ -101,7 +101,10 @@ class StartOver(Exception):
 
 
 _METER = ", ".join(f"meter.{name}" for name in MeterFacts.__struct_fields__[:-4])
-_LIMITED = "(sub.spend_cap IS NOT NULL OR cardinality(sub.alert_at) > 0 OR sub.threshold_amount IS NOT NULL)"
+_LIMITED = """(
+    sub.spend_cap IS NOT NULL OR sub.threshold_amount IS NOT NULL
+    OR cardinality(sub.alert_at || sub.customer_alert_at) > 0
+)"""
 
 _SUBSCRIPTIONS = "sub.store_id = %(store)s AND sub.public_id = ANY(%(subscriptions)s::text[])"
 _CUSTOMERS = """

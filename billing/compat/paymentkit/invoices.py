@@ -40,6 +40,7 @@ REASONS = {
     "RENEWAL": "subscription_cycle",
     "PLAN_CHANGE": "subscription_update",
     "QUANTITY_CHANGE": "subscription_update",
+    "ITEM_CHANGE": "subscription_update",
     "CLOSING": "subscription_update",
     "ONE_OFF": "manual",
     "THRESHOLD": "subscription_threshold",

@@ -1,5 +1,6 @@
-// The tier editor's extra rows, the price preview, and reloading while an import runs.
+// The menu on a phone, the tier editor's extra rows, amounts' currency, the price calculator, and an import's progress.
 document.addEventListener("click", ({ target }) => {
+  if (target.matches(".mb-menu")) target.ariaExpanded = target.ariaExpanded === "false";
   if (!target.matches("[data-add-row]")) return;
   const row = target.previousElementSibling.cloneNode(true);
   row.querySelectorAll("input").forEach((input) => (input.value = ""));
@@ -7,22 +8,36 @@ document.addEventListener("click", ({ target }) => {
   row.querySelector("input").focus();
 });
 
-document.addEventListener("DOMContentLoaded", () => {
-  if (document.querySelector("[data-reload]")) setTimeout(() => location.reload(), 1500);
+function unitOf({ kind, currency, product }) {
+  if (kind) return kind.value === "FIXED" ? currency.value : "%";
+  return currency?.value ?? JSON.parse(product?.dataset.currencies ?? "{}")[product?.value];
+}
 
-  const preview = document.querySelector("[data-preview]");
-  if (!preview) return;
-  const form = preview.closest("form");
-  const quantity = preview.querySelector("input");
+function showUnit({ target: { form, name } }) {
+  const unit = ["kind", "currency", "product"].includes(name) && unitOf(form.elements);
+  if (unit) form.querySelectorAll("[data-unit]").forEach((label) => (label.textContent = unit));
+}
+
+function startCalculator(box) {
+  const form = box.closest("form");
+  const quantity = box.querySelector("#preview-quantity");
   let latest = 0;
   quantity.addEventListener("keydown", (event) => event.key === "Enter" && event.preventDefault());
-  form.addEventListener("input", async () => {
+  form.addEventListener("input", async (event) => {
+    showUnit(event);
     if (!quantity.value) return;
     const asked = ++latest;
     const body = new FormData(form);
     body.set("quantity", quantity.value);
-    if (preview.dataset.currency) body.set("currency", preview.dataset.currency);
-    const { text } = await (await fetch(preview.dataset.preview, { method: "POST", body })).json();
-    if (asked === latest) preview.querySelector("output").textContent = text;
+    body.set("currency", form.querySelector("[data-unit]")?.textContent ?? "");
+    const { text } = await (await fetch(box.dataset.preview, { method: "POST", body })).json();
+    if (asked === latest) box.querySelector("output").textContent = text;
   });
+}
+
+document.addEventListener("change", showUnit);
+document.addEventListener("DOMContentLoaded", () => {
+  if (document.querySelector("[data-reload]")) setTimeout(() => location.reload(), 1500);
+  document.querySelectorAll("[data-preview]").forEach(startCalculator);
+  document.querySelectorAll("div .material-symbols-outlined").forEach((icon) => (icon.ariaHidden = true));
 });

@@ -1,1 +1,1 @@
-from catalog.stores.admin import access_pages  # noqa: F401
+from catalog.stores.admin import access_pages, audit_log  # noqa: F401

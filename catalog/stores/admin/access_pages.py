@@ -1,6 +1,7 @@
-"""Who can get in: operators, users and tokens, and the log of what they did."""
+"""Who can get in: operators, users and tokens."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 from django import forms
@@ -11,12 +12,23 @@ from django.http import HttpRequest
 from unfold import forms as themed
 from unfold.admin import ModelAdmin
 
+from catalog.foundation.moved import forward
 from catalog.stores.admin.access import is_superuser
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Notice, Panel, badge, code, column, time_column, when
+from catalog.stores.admin.display import (
+    Facts,
+    Notice,
+    Panel,
+    badge,
+    code,
+    column,
+    time_column,
+    when,
+    yes_column,
+)
 from catalog.stores.admin.forms import RowForm
-from catalog.stores.models import AuditEntry, Operator, Token
+from catalog.stores.models import Operator, Token
 from catalog.stores.operators import add_operator, remove_operator, set_role
 from catalog.stores.tokens import Scope, create_token, revoke_token, roll_secret
 
@@ -31,7 +43,13 @@ class UserAdmin(DjangoUserAdmin[User], ModelAdmin):  # type: ignore[misc]
     fieldsets = [
         (None, {"fields": ["username", "password", "email", "is_active", "is_staff", "is_superuser"]})
     ]
-    list_display = ["username", "email", "is_active", "is_superuser"]
+    list_display = [
+        "username",
+        "email",
+        yes_column("Active", "is_active"),
+        yes_column("Superuser", "is_superuser"),
+    ]
+    actions = None
     list_filter = ["is_superuser", "is_active"]
 
     def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
@@ -43,6 +61,9 @@ class UserAdmin(DjangoUserAdmin[User], ModelAdmin):  # type: ignore[misc]
 
 
 class OperatorForm(RowForm):
+    email = forms.EmailField(
+        max_length=150, required=False, help_text="They get a link to choose a password."
+    )
     username = forms.CharField(max_length=150, required=False)
     password = forms.CharField(
         required=False,
@@ -52,11 +73,16 @@ class OperatorForm(RowForm):
     )
 
 
-@admin.register(Operator)
 class OperatorAdmin(StoreAdmin):
+    """Billing registers it, with the invitation by email."""
+
     form = OperatorForm
-    list_display = ["user", "store", "role"]
-    list_select_related = ["user", "store"]
+    list_display = [
+        "user",
+        "role",
+        column("Two-factor", lambda row: "On" if hasattr(row.user, "second_factor") else "Off"),
+    ]
+    list_select_related = ["user__second_factor", "store"]
     search_fields = ["user__username"]
 
     def get_fields(self, request: HttpRequest, obj: Operator | None = None) -> list[str]:
@@ -101,7 +127,6 @@ class TokenAdmin(StoreAdmin):
     fields = ["store", "name", "mode", "scopes"]
     list_display = [
         "name",
-        "store",
         "mode",
         column("Scopes", lambda token: "All" if len(token.scopes) == len(Scope) else ", ".join(token.scopes)),
         column("Status", lambda token: badge("REVOKED" if token.revoked_at else "ACTIVE")),
@@ -134,22 +159,4 @@ class TokenAdmin(StoreAdmin):
             yield Act("revoke", "Revoke", lambda: stops, lambda: revoke_token(row), danger=True)
 
 
-@admin.register(AuditEntry)
-class AuditAdmin(StoreAdmin):
-    list_display = [time_column("When", "at"), "actor", "action", "target", "store"]
-    list_select_related = ["store"]
-    search_fields = ["actor", "action", "target"]
-
-    def panels(self, request: HttpRequest, row: AuditEntry) -> Iterator[Panel]:
-        yield Facts(
-            "Entry",
-            {
-                "When": when(row.at),
-                "Who": row.actor,
-                "Did": row.action,
-                "To": row.target or None,
-                "Store": row.store,
-            },
-        )
-        if row.details:
-            yield Facts("With these values", row.details)
+__getattr__ = partial(forward, __name__)

@@ -9,10 +9,11 @@ from django.db import models
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.response import TemplateResponse
 
+from catalog.foundation.changes import watching
 from catalog.foundation.refusals import Refusal
 from catalog.stores.admin.access import audit
 from catalog.stores.admin.display import Panel, url_of
-from catalog.stores.admin.forms import ActForm, show_refusal
+from catalog.stores.admin.forms import ActForm, as_typed, give_currency, show_refusal
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,7 @@ def confirm(request: HttpRequest, row: models.Model, store_id: int, act: Act, th
     form = act.form(request.POST if request.method == "POST" else None, initial=act.initial)
     for name, choices in act.choices.items():
         form.fields[name].queryset = choices  # type: ignore[attr-defined]
+    give_currency(form, row)
     context: dict[str, Any] = {"opts": row._meta, "original": row}
     target, previewed = getattr(row, "public_id", str(row)), ""
     try:
@@ -53,14 +55,10 @@ def confirm(request: HttpRequest, row: models.Model, store_id: int, act: Act, th
         ):
             context["panels"] = act.preview(**form.cleaned_data)
         elif form.is_valid():
-            result = act.run(**form.cleaned_data)
-            audit(
-                request,
-                store_id,
-                f"{act.label.lower()} ({row._meta.verbose_name})",
-                target,
-                form.cleaned_data,
-            )
+            with watching() as changes:
+                result = act.run(**form.cleaned_data)
+            action = f"{act.label.lower()} ({row._meta.verbose_name})"
+            audit(request, store_id, action, target, as_typed(form, form.cleaned_data), changes)
             if result and not isinstance(result, str):
                 return page(request, act.label, panels=result, buttons=[("Done", then, False)], **context)
             messages.success(request, str(result or f"{act.label}: done."))

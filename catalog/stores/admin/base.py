@@ -11,25 +11,44 @@ from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import URLPattern, path
 from unfold.admin import ModelAdmin
 
+from catalog.foundation.changes import watching
+from catalog.foundation.names import name_of
 from catalog.foundation.refusals import Refusal
-from catalog.stores.admin.access import audit, is_superuser, managed_stores, manages, sees_any, visible_stores
+from catalog.stores.admin.access import (
+    audit,
+    choose_store,
+    chosen_store,
+    managed_stores,
+    manages,
+    sees_any,
+    visible_stores,
+)
 from catalog.stores.admin.acts import Act, confirm, page
 from catalog.stores.admin.display import Panel, list_url, url_of
-from catalog.stores.admin.forms import RowForm
+from catalog.stores.admin.forms import RowForm, as_typed, form_field
 from catalog.stores.models import Store
 
 
 class StoreFilter(admin.SimpleListFilter):
+    """Keeps a list to the chosen store. It shows nothing itself: the picker is in every page's header."""
+
     title = "store"
     parameter_name = "store"
+    template = "admin/no_filter.html"
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
         self.path = model_admin.store_path
-        return [(str(store.pk), store.name) for store in visible_stores(request)]
+        return [(str(store.pk), store.name) for store in filter(None, [chosen_store(request)])]
 
     def queryset(self, request: HttpRequest, queryset: models.QuerySet[Any]) -> models.QuerySet[Any]:
-        value = self.value() or ""
-        return queryset.filter(**{self.path: value}) if value.isdecimal() else queryset
+        return queryset.filter(**{self.path: chosen_store(request)})
+
+
+class Unconfirmed(Exception):
+    """A change has consequences that the operator must see before it is saved."""
+
+    def __init__(self, form: RowForm, panels: Sequence[Panel]) -> None:
+        self.form, self.panels = form, panels
 
 
 class StoreAdmin(ModelAdmin):  # type: ignore[misc]
@@ -58,6 +77,10 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         """Buttons that only lead somewhere: label and address."""
         return ()
 
+    def consequences(self, row: Any, changes: dict[str, Any]) -> Sequence[Panel]:
+        """Of an edit. If there are any, they are shown and confirmed first."""
+        return ()
+
     # Who may see and change what
 
     def store_id_of(self, row: models.Model) -> int:
@@ -68,11 +91,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
 
     def get_queryset(self, request: HttpRequest) -> models.QuerySet[Any]:
         rows: models.QuerySet[Any] = super().get_queryset(request)
-        return (
-            rows
-            if is_superuser(request)
-            else rows.filter(**{f"{self.store_path}__in": visible_stores(request)})
-        )
+        return rows.filter(**{f"{self.store_path}__in": visible_stores(request)})
 
     def has_module_permission(self, request: HttpRequest) -> bool:
         return sees_any(request)
@@ -81,7 +100,9 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         return sees_any(request)
 
     def may_write(self, request: HttpRequest, row: Any = None) -> bool:
-        return manages(request, self.store_id_of(row) if row else None)
+        if row:
+            return manages(request, self.store_id_of(row))
+        return (store := chosen_store(request)) is not None and manages(request, store.pk)
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return self.create is not None and self.may_write(request)
@@ -98,15 +119,16 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
     def formfield_for_dbfield(
         self, db_field: models.Field[Any, Any], request: HttpRequest, **kwargs: Any
     ) -> Any:
-        """Plain fields, whose choices are limited to the stores that the operator manages."""
+        """Their choices are limited to the chosen store."""
         if isinstance(db_field, models.ForeignKey):
-            stores, related = managed_stores(request), db_field.related_model
-            kwargs["queryset"] = (
-                stores if related is Store else self.choices_for(related).filter(store__in=stores)
+            store, related = chosen_store(request), db_field.related_model
+            stores = managed_stores(request).filter(pk=store.pk if store else 0)
+            kwargs |= (
+                {"queryset": stores, "empty_label": None}
+                if related is Store
+                else {"queryset": self.choices_for(related).filter(store__in=stores)}
             )
-            if related is Store and len(stores) == 1:
-                kwargs["initial"] = stores[0].pk
-        return db_field.formfield(**kwargs)
+        return form_field(db_field, **kwargs)
 
     def choices_for(self, model: Any) -> Any:
         return model.objects.all()
@@ -127,28 +149,63 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
             if self.update is None:
                 if request.method == "POST":
                     raise PermissionDenied
-                return page(request, str(row), opts=self.opts, original=row, **context)
+                return page(request, name_of(row), opts=self.opts, original=row, **context)
         try:
             return super().changeform_view(request, object_id, form_url, context)
+        except Unconfirmed as asked:
+            return self.ask_to_confirm(request, asked)
         except Refusal as refusal:
             # The transaction has rolled back. The same request now shows the form again, with the refusal.
             vars(request)["meterbook_refusal"] = refusal
             return super().changeform_view(request, object_id, form_url, context)
 
+    def ask_to_confirm(self, request: HttpRequest, asked: Unconfirmed) -> HttpResponse:
+        """The same request is sent again. How to make the change can still be chosen."""
+        form, row = asked.form, asked.form.instance
+        left_out = {"csrfmiddlewaretoken", *form.always_given}
+        kept = [
+            (name, value) for name, values in request.POST.lists() if name not in left_out for value in values
+        ]
+        context = {"kept": kept, "form": [form[name] for name in form.always_given], "panels": asked.panels}
+        return page(
+            request,
+            "Confirm",
+            "admin/confirm.html",
+            opts=self.opts,
+            original=row,
+            back=url_of(row),
+            **context,
+        )
+
     def get_form(self, request: HttpRequest, obj: Any = None, change: bool = False, **kwargs: Any) -> Any:
         form = super().get_form(request, obj, change=change, **kwargs)
         form.refusal = vars(request).get("meterbook_refusal")
+        form.store = chosen_store(request)
         return form
 
     def save_form(self, request: HttpRequest, form: RowForm, change: bool) -> models.Model:
         changes = {name: form.cleaned_data[name] for name in (*form.changed_data, *form.always_given)}
-        row: models.Model = (
-            self.update(request, form.instance, changes)
-            if change
-            else self.create(request, dict(form.cleaned_data))
-        )
+        if (
+            change
+            and "confirmed" not in request.POST
+            and (panels := self.consequences(form.instance, changes))
+        ):
+            raise Unconfirmed(form, panels)
+        with watching() as made:
+            row: models.Model = (
+                self.update(request, form.instance, changes)
+                if change
+                else self.create(request, dict(form.cleaned_data))
+            )
         verb = "changed" if change else "added"
-        audit(request, self.store_id_of(row), f"{verb} {self.opts.verbose_name}", row, changes)
+        audit(
+            request,
+            self.store_id_of(row),
+            f"{verb} {self.opts.verbose_name}",
+            row,
+            as_typed(form, changes),
+            made,
+        )
         return row
 
     def save_model(self, *args: Any) -> None:
@@ -173,6 +230,10 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
             return HttpResponseRedirect(self.after_adding(obj))
         response: HttpResponse = super().response_add(request, obj, post_url_continue)
         return response
+
+    def response_change(self, request: HttpRequest, obj: Any) -> HttpResponse:
+        messages.success(request, f"The {self.opts.verbose_name} “{obj}” has been changed.")
+        return HttpResponseRedirect(url_of(obj))
 
     def after_adding(self, row: Any) -> str:
         return url_of(row)
@@ -208,6 +269,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
     def row(self, request: HttpRequest, object_id: str) -> Any:
         if (row := self.get_object(request, object_id)) is None:
             raise Http404
+        choose_store(request, self.store_id_of(row))
         return row
 
     def buttons(self, request: HttpRequest, row: Any) -> list[tuple[str, str, bool]]:

@@ -9,7 +9,9 @@ from urllib.parse import urlencode
 from django.contrib import admin
 from django.db import models
 from django.urls import reverse
-from django.utils.html import format_html
+from django.utils.html import format_html, format_html_join
+
+from catalog.foundation.names import name_of
 
 
 def when(moment: datetime | None) -> str:
@@ -29,8 +31,16 @@ def anchor(url: str, label: object) -> str:
     return format_html('<a class="mb-link" href="{}">{}</a>', url, label)
 
 
+def pager(urls: Mapping[str, str]) -> str:
+    """A link under each label."""
+    return format_html(
+        "<span>{}</span>",
+        format_html_join(" · ", "{}", ([anchor(url, label)] for label, url in urls.items())),
+    )
+
+
 def link(row: models.Model | None, label: object = None) -> str:
-    return anchor(url_of(row), label or row) if row else "—"
+    return anchor(url_of(row), label or name_of(row)) if row else "—"
 
 
 def badge(status: str, label: str = "") -> str:
@@ -58,6 +68,10 @@ def column(title: str, show: Callable[[Any], object], order: str | None = None) 
 
 def time_column(title: str, field: str) -> Any:
     return column(title, lambda row: when(getattr(row, field)), field)
+
+
+def yes_column(title: str, field: str) -> Any:
+    return column(title, lambda row: "Yes" if getattr(row, field) else "No", field)
 
 
 def status_column() -> Any:
@@ -109,3 +123,4 @@ class Shown(Panel):
     template: str
     data: Any
     wide: bool = False
+    more: str = ""

@@ -6,7 +6,8 @@ from msgspec import UNSET, Meta, UnsetType
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.types import CamelAnswer, CamelBody, Email, Money, Timestamp, given, stamp
-from catalog.stores.models import USUAL_PREFIX, Store
+from catalog.stores.brand import Brand
+from catalog.stores.models import USUAL_PREFIX, Allowed, Store
 from catalog.stores.stores import LONGEST_REMINDING_DAYS, update_store
 from catalog.stores.tokens import Scope
 
@@ -29,6 +30,9 @@ class StoreChanges(CamelBody):
     next_invoice_number: Annotated[int, Meta(ge=1, le=10**15)] | UnsetType = UNSET
     e_invoices: bool | UnsetType = UNSET
     reminder_days: Annotated[list[Days], Meta(max_length=20)] | Days | UnsetType | None = UNSET
+    portal_allows: Annotated[list[Allowed], Meta(max_length=20)] | UnsetType = UNSET
+    color: Annotated[str, Meta(max_length=7, description="Such as #0f766e.")] | UnsetType = UNSET
+    logo: Annotated[bytes, Meta(description="A PNG, JPEG or WebP of up to 1 MiB.")] | UnsetType | None = UNSET
 
 
 class StoreAnswer(CamelAnswer):
@@ -50,14 +54,21 @@ class StoreAnswer(CamelAnswer):
     next_invoice_number: int = 1
     e_invoices: bool = False
     reminder_days: list[int] = []
+    portal_allows: list[str] = []
+    color: str = ""
+    logo_url: str | None = None
     # Pandabase's names.
     title: str = ""
     handle: str = ""
 
 
 def present_store(store: Store) -> StoreAnswer:
-    settings = {name: getattr(store, name) for name in StoreChanges.__struct_fields__}
-    settings |= {"title": store.name, "handle": slugify(store.name)}
+    settings = {name: getattr(store, name) for name in StoreChanges.__struct_fields__ if name != "logo"}
+    settings |= {
+        "title": store.name,
+        "handle": slugify(store.name),
+        "logo_url": Brand.of(store).logo_url or None,
+    }
     return StoreAnswer(id=store.public_id, sandbox=store.sandbox, now=stamp(store.now()), **settings)
 
 

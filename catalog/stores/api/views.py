@@ -1,7 +1,7 @@
 """The base view of all four APIs. A subclass for each gives its envelope, its errors and its field names."""
 
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
@@ -15,6 +15,7 @@ from rest_framework import exceptions
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
+from catalog.foundation.changes import Change, watching
 from catalog.foundation.refusals import Conflict, Forbidden, NotFound, Refusal
 from catalog.foundation.snapshots import snapshot
 from catalog.stores.api import errors
@@ -169,9 +170,9 @@ class ApiView(APIView):
     def write(self, endpoint: Endpoint, arguments: dict[str, Any]) -> Reply:
         own_transactions = endpoint.calls_gateway or endpoint.reports_usage
         try:
-            with nullcontext() if own_transactions else transaction.atomic():
+            with nullcontext() if own_transactions else transaction.atomic(), watching() as changes:
                 answer = self.call(endpoint, arguments)
-                self.audit(endpoint, arguments.get("body"), answer)
+                self.audit(endpoint, arguments.get("body"), answer, changes)
         except Refusal as refusal:
             return self.refuse(refusal)
         return Reply(endpoint.status, encode(self.envelope(answer)), needs=self.used_scopes)
@@ -194,7 +195,9 @@ class ApiView(APIView):
             refusal.field = refusal.field and self.wire_name(refusal.field)
             raise
 
-    def audit(self, endpoint: Endpoint, body: msgspec.Struct | None, answer: Any) -> None:
+    def audit(
+        self, endpoint: Endpoint, body: msgspec.Struct | None, answer: Any, changes: Sequence[Change] = ()
+    ) -> None:
         if endpoint.scope and not endpoint.reports_usage:
             record_change(
                 self.store.pk,
@@ -202,6 +205,7 @@ class ApiView(APIView):
                 action=f"{self.request.method} {self.request.path_info.split(self.store.public_id)[-1]}",
                 target=getattr(answer, "id", ""),
                 details=given(body) if body else {},
+                changes=changes,
             )
 
     def refuse(self, refusal: Refusal) -> Reply:

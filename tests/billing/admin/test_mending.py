@@ -65,9 +65,9 @@ def test_a_draft_is_shown_and_approved(shop, desk):
     shop.advance_to("2027-04-02")
     address = f"subscriptions/subscription/{sub.row.pk}"
     assert "Renewals that await review: 1" in desk.read(f"?store={shop.store.pk}")
-    assert sub.id in desk.read("subscriptions/subscription/?review=1")
+    assert address in desk.read("subscriptions/subscription/?review=1")
     assert "Draft for 1 Mar 2027 to 1 Apr 2027" in desk.read(f"{address}/change/")
-    desk.preview_and_confirm(f"{address}/do/charge/", description="Set-up", amount=70)
+    desk.preview_and_confirm(f"{address}/do/charge/", description="Set-up", amount="0.70")
     assert "$15.70" in desk.preview_and_confirm(f"{address}/do/approve/")
     assert sub.charges == [1000, 1570]
 
@@ -77,8 +77,8 @@ def test_a_rate_is_changed_from_the_next_period_or_a_date(shop, desk):
     sub.report(100)
     shop.advance_to("2027-03-20")
     address = f"catalog/meter/{sub.row.product.meters.get().pk}"
-    desk.post(f"{address}/change/", **METER | {"unit_amount": "2", "applies_to": "NEXT"})
-    dated = {"unit_amount": "3", "applies_to": "DATE", "effective_at": "2027-05-01"}
+    desk.post(f"{address}/change/", **METER | {"unit_amount": "0.02", "applies_to": "NEXT", "confirmed": ""})
+    dated = {"unit_amount": "0.03", "confirmed": "", "applies_to": "DATE", "effective_at": "2027-05-01"}
     assert "From 1 May 2027, 00:00 (pending)" in desk.post(f"{address}/change/", **METER | dated) + desk.read(
         f"{address}/change/"
     )
@@ -103,8 +103,10 @@ def test_a_customers_grant_is_revoked_and_they_are_erased(shop, desk):
 def test_terms_are_negotiated(shop, desk):
     sub = shop.subscribe()
     address = f"subscriptions/subscription/{sub.row.pk}"
-    desk.post(f"{address}/do/fee/", amount=700)
-    desk.post(f"{address}/do/rates-{sub.row.product.prices.get().pk}/", **METER | {"unit_amount": "4"})
+    desk.post(f"{address}/do/fee/", amount=7)
+    desk.preview_and_confirm(
+        f"{address}/do/rates-{sub.row.product.prices.get().pk}/", **METER | {"unit_amount": "0.04"}
+    )
     assert "Negotiated rates" in desk.read(f"{address}/change/")
     sub.report(100)
     shop.advance_to("2027-04-01")

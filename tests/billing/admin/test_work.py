@@ -21,7 +21,7 @@ METER = {
     "quantities": "WHOLE",
     "window": "SUBSCRIPTION",
     "model": "PER_UNIT",
-    "unit_amount": "1",
+    "unit_amount": "0.01",
     "unit_quantity": "1",
     "settlement": "ARREARS",
     "rounding": "DOWN",
@@ -42,17 +42,14 @@ def test_a_used_meters_locks_hold_and_say_why(shop, desk):
 
     assert re.search(r'name="event_name"[^>]*disabled', desk.read(f"{address}/change/"))
     assert "Please correct the error" in desk.post(
-        f"{address}/change/", **METER | {"aggregation": "MAX", "unit_amount": "5"}
+        f"{address}/change/", **METER | {"aggregation": "MAX", "unit_amount": "0.05", "confirmed": ""}
     )
     assert "cannot be deleted, because usage events refer to it" in desk.post(f"{address}/delete/")
-    desk.post(f"{address}/change/", **METER | {"unit_amount": "7"})
+    desk.post(f"{address}/change/", **METER | {"unit_amount": "0.07", "confirmed": ""})
     assert (shop.get(sub.meter_path)["aggregation"], shop.get(sub.meter_path)["unitPrice"]) == ("SUM", 7)
     entry = AuditEntry.objects.filter(store=shop.store).latest("pk")
-    assert (entry.actor, entry.action, entry.details["unit_amount"]) == (
-        f"operator {desk.user}",
-        "changed meter",
-        "7",
-    )
+    assert (entry.actor, entry.action) == (f"operator {desk.user}", "changed meter")
+    assert "$0.01 → $0.07" in desk.read("stores/auditentry/")
 
 
 def test_the_eleventh_meter_and_bad_tiers_are_refused_on_the_form(shop, desk):
@@ -100,7 +97,7 @@ def test_retrying_marking_paid_and_refunding(shop, desk):
     assert "is charged $10.00 now" in desk.read(f"{address}/do/retry/")
     assert "The payment failed: The card was declined" in desk.post(f"{address}/do/retry/")
     desk.post(f"{address}/do/paid/", reference="wire")
-    assert "$2.50" in desk.preview_and_confirm(f"{address}/do/refund/", amount=250, reason="DUPLICATE")
+    assert "$2.50" in desk.preview_and_confirm(f"{address}/do/refund/", amount="2.50", reason="DUPLICATE")
     assert (sub.status, [note["amount"] for note in sub.invoices[-1]["creditNotes"]]) == ("ACTIVE", [250])
 
 
@@ -108,13 +105,13 @@ def test_credit_limits_settings_and_a_change_of_plan(shop, desk):
     sub, pro = shop.ready_made(), ProductFactory(store=shop.store, base_amount=5000)
     address = f"subscriptions/subscription/{sub.row.pk}/do"
     desk.preview_and_confirm(
-        f"subscriptions/customer/{sub.row.customer_id}/do/credit/", amount=1500, currency="usd"
+        f"subscriptions/customer/{sub.row.customer_id}/do/credit/", amount=15, currency="usd"
     )
-    desk.post(f"{address}/limits/", spend_cap=900, alert_at="500,100")
+    desk.post(f"{address}/limits/", spend_cap=9, alert_at="5\n1")
     assert "Left to pay" in desk.preview_and_confirm(
         f"{address}/plan/", product=pro.pk, quantity=1, immediately="on"
     )
-    desk.post(f"{address}/settings/", by_transfer="on", days_to_pay=7, commitment=300)
+    desk.post(f"{address}/settings/", by_transfer="on", days_to_pay=7, commitment=3)
     read = sub.read()
     assert (
         sub.charges,
@@ -153,7 +150,7 @@ def test_the_dashboards_figures(shop, desk):
     subs = [shop.ready_made(), shop.ready_made(coupon_code=ten.code, product__commitment=500)]
     subs[0].report(234)
     assert [sub.current["projectedTotal"] for sub in subs] == [1234, 1350]
-    assert re.findall("<strong>(.*?)</strong><small>", desk.read("")) == ["$19.00", "$25.84", "2", "1"]
+    assert re.findall("<strong>(.*?)</strong><small>", desk.read("")) == ["$19.00", "—", "$25.84", "2", "1"]
 
 
 def test_a_token_is_shown_once_and_works(shop, desk):
@@ -181,7 +178,7 @@ def test_adding_an_operator_never_changes_a_password(shop, desk, open_shop):
 
 def test_the_other_forms(shop, desk):
     store = shop.store.pk
-    desk.post("billing/taxrate/add/", store=store, country="de", rate="0.19")
+    desk.post("billing/taxrate/add/", store=store, country="de", rate="19")
     desk.post(
         "catalog/coupon/add/",
         store=store,
@@ -279,7 +276,7 @@ def test_simulation(shop, desk):
     sub.report(500)
     shop.advance_to("2027-04-01")
     prefix = f"meter{sub.row.product.meters.get().pk}"
-    proposal = {f"{prefix}-{name}": value for name, value in (METER | {"unit_amount": "3"}).items()}
+    proposal = {f"{prefix}-{name}": value for name, value in (METER | {"unit_amount": "0.03"}).items()}
     page = desk.post(
         f"catalog/product/{sub.row.product_id}/simulate/", start="2027-03-01", to="2027-04-01", **proposal
     )

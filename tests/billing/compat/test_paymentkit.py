@@ -5,6 +5,8 @@ import pytest
 from payment_kit import PaymentKit
 from payment_kit.errors import UnprocessableEntityError
 
+from billing.compat.paymentkit.invoices import REASONS
+from billing.models import Invoice
 from tests.support.visitor import Visitor
 
 METER = {"display_name": "Tokens Processed", "event_name": "tokens_processed", "aggregation_formula": "sum"}
@@ -348,6 +350,11 @@ def test_the_real_client_changes_items_a_balance_and_cards(shop, api):
         1000,
         15_500 + 2000 - 700,
     ]
+    assert [invoice["billing_reason"] for invoice in walk.invoices] == [
+        "subscription_create",
+        "subscription_update",
+        "subscription_cycle",
+    ]
 
     (card,) = client.payment_methods.list_payment_methods_by_customer(shop.id, walk.customer["id"])
     client.payment_methods.delete_payment_method(shop.id, card.id)
@@ -375,3 +382,7 @@ def test_cancelling_now_says_what_is_forgone(api):
     walk = Walkthrough(api, {"unit_amount_atom": 3})
     api.post("/meter-events", walk.event(40))
     assert api.post(f"{walk.path}/cancel")["forgone_amount_atom"] == 120
+
+
+def test_every_kind_of_invoice_has_a_billing_reason():
+    assert set(REASONS) == set(Invoice.Kind.values)

@@ -4,6 +4,7 @@ import pytest
 
 from tests.scenarios.together.conftest import JuneShop
 from tests.support.admin import Desk
+from usage.models import Event
 
 
 class ItemShop(JuneShop):
@@ -197,11 +198,48 @@ def test_each_filtered_price_bills_its_own_events_under_one_cap(shop):
     assert [amount for _, amount in sub.last_lines] == [100, 200, 6]
     sub.do("cancel", immediate=True)
     shop.post(f"/customers/{sub.customer_id}/erase")
-    assert [each["metadata"] for each in shop.listed("/usage", subscription_id=sub.id)][:3] == [
+    stored = Event.objects.filter(customer=sub.row.customer).order_by("pk")
+    assert [each.metadata for each in stored[:3]] == [
         {"model": "small"},
         {"model": "large"},
         None,
     ]
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "billed"),
+    [
+        (["small", "large"], ["all"], [360]),
+        (["all"], ["small", "large"], [100, 200]),
+        (["small", "large"], ["eu", "elsewhere"], [500, 140]),
+        (["small"], ["large"], [100, 200]),
+        (["all"], ["large"], None),
+        (["small", "large"], ["eu"], None),
+    ],
+)
+def test_a_replaced_price_leaves_no_event_billed_twice_or_not_at_all(shop, old, new, billed):
+    meter = shop.meter(
+        filters=[{"field": "region", "values": ["eu"]}, {"field": "model", "values": ["small", "large"]}]
+    )
+    kinds = {"small": (1, "model", "small"), "large": (10, "model", "large"), "all": (3, "", "")}
+    kinds |= {"eu": (5, "region", "eu"), "elsewhere": (7, "region", "")}
+    prices = {
+        name: shop.price(cents, meter, **({"filterField": field, "filterValue": value} if field else {}))
+        for name, (cents, field, value) in kinds.items()
+    }
+    sub = shop.sign_up(prices=[prices[name] for name in old], finalBaseFee=False)
+    sub.report(100, metadata={"model": "small", "region": "eu"})
+    sub.report(20, metadata={"model": "large"})
+    edits = [item(sub, index, deleted=True) for index in range(len(old))]
+    edits += [{"priceId": prices[name]["id"]} for name in new]
+    if billed is None:
+        assert (
+            "take only some of the events" in shop.refused("PATCH", f"{sub.path}/items", {"items": edits})[1]
+        )
+        return
+    edit(sub, *edits)
+    shop.advance_to("2027-07-01")
+    assert sorted(amount for _, amount in sub.last_lines) == sorted(billed)
 
 
 def test_a_price_can_filter_only_by_what_its_meter_declares(shop):

@@ -365,3 +365,17 @@ def test_a_formula_that_was_never_calculated_is_refused(sub, run):
     book.active.append([sub.id, "units", 6, AT, '="gp"&"u"'])
     book.save(saved)
     assert "the formula in cell E2 has never been calculated" in run(saved.getvalue())[0]
+
+
+def test_a_filters_field_is_read_whatever_its_heading_and_its_cell_type(sub, run):
+    shop, filters = sub.shop, [{"field": "gpuCount", "values": ["8"]}]
+    meter = shop.post("/meters", {"eventName": "jobs", "aggregation": "SUM", "filters": filters})
+    rate = {"productId": shop.product(0)["id"], "meterId": meter["id"], "filterField": "gpuCount"}
+    prices = [
+        shop.post("/prices", rate | {"filterValue": v, "unitPrice": c}) for v, c in (("8", 25), ("", 2))
+    ]
+    theirs, book, saved = shop.sign_up(prices=prices), openpyxl.Workbook(), io.BytesIO()
+    book.active.append(["subscription_id", "event_name", "quantity", "external_id", "GPU count"])
+    book.active.append([theirs.id, "jobs", 6, "a", 8.0])
+    book.save(saved)
+    assert (run(saved.getvalue()), billed(theirs)) == (counts(1), 150)

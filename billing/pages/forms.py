@@ -1,0 +1,78 @@
+"""The forms that customers fill in."""
+
+from functools import wraps
+from typing import Any
+
+from django import forms
+
+from catalog.forms.amounts import AmountsField, MoneyField
+from catalog.forms.places import CountryField, RegionField, offer_places
+from catalog.foundation.vat import MEMBER_STATES, vat_number
+from catalog.models import Product
+from catalog.stores.models import Store
+from subscriptions.parties import Address, Buyer
+
+ADDRESS = ("line1", "city", "region", "postal_code", "country")
+
+
+def _text(label: str, autocomplete: str, *, required: bool = True, longest: int = 256) -> forms.CharField:
+    widget = forms.TextInput({"autocomplete": autocomplete})
+    return forms.CharField(label=label, max_length=longest, required=required, widget=widget)
+
+
+class BuyerForm(forms.Form):
+    name = _text("Name", "name")
+    email = forms.EmailField(max_length=254, widget=forms.EmailInput({"autocomplete": "email"}))
+    company = _text("Company (optional)", "organization", required=False)
+    line1 = _text("Address", "address-line1")
+    city = _text("City", "address-level2")
+    postal_code = _text("Postal code", "postal-code", required=False)
+    country = CountryField(widget=forms.Select({"autocomplete": "country"}))
+    region = RegionField(
+        label="State or region (optional)", widget=forms.Select({"autocomplete": "address-level1"})
+    )
+    tax_id = _text("VAT number or tax ID (optional)", "off", required=False, longest=128)
+
+    @wraps(forms.Form.__init__)
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        offer_places(self)
+
+    def address(self, before: Address = Address()) -> Address:  # noqa: B008
+        """The lines that it does not ask for stay, unless the first has changed."""
+        given = {name: self.cleaned_data[name] for name in ADDRESS}
+        kept = {"line2": before.line2, "line3": before.line3} if given["line1"] == before.line1 else {}
+        return Address(**given, **kept)
+
+    def buyer(self, before: Address = Address()) -> Buyer:  # noqa: B008
+        given = self.cleaned_data
+        return Buyer(given["company"] or given["name"], given["email"], self.address(before), given["tax_id"])
+
+
+def vat_remark(store: Store, buyer: Buyer) -> str:
+    """Why tax is charged to someone who may expect none."""
+    country = buyer.address.country
+    abroad = store.reverse_charge and country in MEMBER_STATES and country != store.country
+    if abroad and buyer.tax_id and not vat_number(buyer.tax_id, country):
+        return f"{buyer.tax_id} is not a well-formed VAT number of your country, so tax is charged."
+    return ""
+
+
+class LimitsForm(forms.Form):
+    spend_cap = MoneyField(
+        label="Cap",
+        required=False,
+        help_text="Usage beyond it is refused until the next period. Empty means none.",
+    )
+    alert_at = AmountsField(
+        label="Alerts",
+        required=False,
+        help_text="We email you when your usage reaches each. One amount on each line.",
+    )
+
+
+class PlanForm(forms.Form):
+    product = forms.ModelChoiceField(
+        Product.objects.none(), label="Plan", to_field_name="public_id", empty_label=None
+    )
+    quantity = forms.IntegerField(label="Seats", min_value=1, max_value=100_000)

@@ -1,0 +1,146 @@
+"""The portal's pages that a store can allow: details, limits, the plan, and the download of usage."""
+
+from datetime import datetime
+from typing import Any
+
+from django import forms
+from django.contrib import messages
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
+from django.shortcuts import redirect
+
+from billing.notices.statement import day, tables
+from billing.pages.checkout import terms_of
+from billing.pages.forms import BuyerForm, LimitsForm, PlanForm, vat_remark
+from billing.pages.paying import page
+from billing.pages.portal import back_to, logged, own_subscription, signed_in
+from billing.renewals.plan_changes import change_plan, dropped_meters, offer_asked_for, preview_change
+from billing.reports.exports import as_csv, csv_response, customers_event_rows
+from billing.reports.overview import past_period
+from billing.selling import self_service
+from billing.selling.customers import edit_customer
+from billing.selling.self_service import require_allowed
+from catalog.forms.amounts import denominate
+from catalog.foundation.refusals import Forbidden, Refusal
+from catalog.stores.admin.forms import show_refusal
+from catalog.stores.models import Allowed
+from subscriptions.models import Customer, Subscription
+from subscriptions.offers import Offer
+
+
+@signed_in
+def details(request: HttpRequest, customer: Customer) -> HttpResponse:
+    require_allowed(store := customer.store, Allowed.DETAILS)
+    initial = {name: getattr(customer, name) for name in ("name", "company", "tax_id")}
+    form = BuyerForm(request.POST or None, initial=initial | customer.address_fields)
+    del form.fields["email"]  # It is what signs them in.
+    form.fields["name"].required = not customer.company
+    try:
+        if form.is_valid():
+            given = {name: form.cleaned_data[name] for name in initial}
+            with logged(customer, "changed their details", customer):
+                customer = edit_customer(customer, **given, address=form.address(customer.address))
+            messages.success(request, "Your details are saved. They apply from your next invoice.")
+            if remark := vat_remark(store, customer.buyer):
+                messages.warning(request, remark)
+            return redirect("portal", store.public_id)
+    except Refusal as refusal:
+        show_refusal(form, refusal)
+    return page(request, "details", store, customer=customer, form=form)
+
+
+@signed_in
+def limits(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    subscription, store = own_subscription(customer, subscription_id), customer.store
+    require_allowed(store, Allowed.LIMITS)
+    initial = {"spend_cap": subscription.customer_cap, "alert_at": subscription.customer_alert_at}
+    form = LimitsForm(request.POST or None, initial=initial)
+    denominate(form, subscription.currency)
+    try:
+        if form.is_valid():
+            with logged(customer, "set their cap and alerts", subscription):
+                self_service.set_own_limits(subscription, now=store.now(), **form.cleaned_data)
+            messages.success(request, "Your cap and alerts are saved.")
+            return back_to(subscription)
+    except Refusal as refusal:
+        show_refusal(form, refusal)
+    return page(request, "limits", store, customer=customer, subscription=subscription, form=form)
+
+
+def _plan_form(request: HttpRequest, subscription: Subscription) -> PlanForm:
+    allowed = subscription.store.portal_allows
+    require_allowed(subscription.store, Allowed.SEATS if Allowed.SEATS in allowed else Allowed.PLAN)
+    if not self_service.can_change_plan(subscription):
+        raise Forbidden("this subscription cannot be changed here at present")
+    initial = {"product": subscription.product.public_id, "quantity": subscription.items.all()[0].quantity}
+    form = PlanForm(request.POST or None, initial=initial)
+    products = form.fields["product"]
+    assert isinstance(products, forms.ModelChoiceField)
+    products.queryset = self_service.products_open_to(subscription)
+    products.disabled, form.fields["quantity"].disabled = (
+        Allowed.PLAN not in allowed,
+        Allowed.SEATS not in allowed,
+    )
+    return form
+
+
+def _chosen(subscription: Subscription, form: PlanForm) -> tuple[Offer, bool]:
+    """The offer, and whether it starts at once."""
+    product, quantity = form.cleaned_data["product"], form.cleaned_data["quantity"]
+    named = None if form.fields["product"].disabled else product
+    at_once = self_service.starts_at_once(
+        subscription, offer_asked_for(subscription, product, quantity, immediately=True)
+    )
+    return offer_asked_for(subscription, named, quantity, immediately=at_once), at_once
+
+
+def _preview(subscription: Subscription, offer: Offer, at_once: bool, now: datetime) -> dict[str, Any]:
+    coming = preview_change(subscription, offer, now, immediately=at_once)
+    bill = coming.invoice or coming.bill
+    return terms_of(offer) | {
+        "at_once": at_once,
+        "starts": day(coming.effective_at, subscription.timezone),
+        "bill": bill.lines and tables(bill),
+        "unused_time": coming.unused_time,
+        "left_to_pay": max(0, bill.total - coming.unused_time),
+        "dropped": dropped_meters(subscription, offer),
+    }
+
+
+@signed_in
+def plan(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    subscription, now = own_subscription(customer, subscription_id), customer.store.now()
+    form = _plan_form(request, subscription)
+    context: dict[str, Any] = {}
+    try:
+        if form.is_valid():
+            offer, at_once = _chosen(subscription, form)
+            # What is confirmed must be what was previewed.
+            previewed = f"{offer.product_id} {offer.quantity} {offer.base_amount} {at_once}"
+            if request.POST.get("previewed") == previewed:
+                with logged(
+                    customer,
+                    "changed plan",
+                    subscription,
+                    product=offer.title,
+                    seats=offer.quantity,
+                    now=at_once,
+                ):
+                    change_plan(subscription, offer, now, immediately=at_once)
+                messages.success(
+                    request, "Your plan has been changed." if at_once else "Your choice is saved."
+                )
+                return back_to(subscription)
+            context = _preview(subscription, offer, at_once, now) | {"previewed": previewed}
+    except Refusal as refusal:
+        show_refusal(form, refusal)
+    return page(
+        request, "plan", customer.store, customer=customer, subscription=subscription, form=form, **context
+    )
+
+
+@signed_in
+def usage(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponseBase:
+    subscription = own_subscription(customer, subscription_id)
+    require_allowed(customer.store, Allowed.USAGE)
+    period = past_period(subscription, request.GET.get("period", "")) or subscription.period
+    return csv_response(f"usage-{period.start:%Y-%m-%d}", as_csv(customers_event_rows(subscription, period)))

@@ -1,0 +1,10 @@
+// Lists a country's regions once it is chosen.
+document.addEventListener("change", async ({ target }) => {
+  const regions = target.name === "country" && target.form.querySelector("[data-regions]");
+  if (!regions) return;
+  const country = target.value;
+  regions.replaceChildren(new Option("None", ""));
+  const answer = await fetch(`${regions.dataset.regions}?${new URLSearchParams({ country })}`);
+  const listed = (await answer.json()).regions.map(([value, name]) => new Option(name, value));
+  if (target.value === country) regions.replaceChildren(new Option("None", ""), ...listed);
+});
