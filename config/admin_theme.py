@@ -2,10 +2,16 @@
 
 from typing import Any
 
+from django.http import HttpRequest
 from django.urls import reverse_lazy
 
 INDIGO = "#eef2ff #e0e7ff #c7d2fe #a5b4fc #818cf8 #6366f1 #4f46e5 #4338ca #3730a3 #312e81 #1e1b4b"
 SHADES = (50, *range(100, 1000, 100), 950)
+
+
+def _on_a_store(request: HttpRequest) -> bool:
+    """The reports' addresses are under the stores'."""
+    return "/stores/store/" in request.path and "/reports/" not in request.path
 
 
 def _item(title: str, icon: str, model: str, **more: Any) -> dict[str, Any]:
@@ -57,7 +63,7 @@ SIDEBAR = {
         {"title": "API reference", "icon": "menu_book", "link": "/docs/"},
     ],
     "Settings": [
-        _item("Stores", "storefront", "stores_store"),
+        _item("Stores", "storefront", "stores_store", active=_on_a_store),
         _item("Operators", "badge", "stores_operator"),
         _item("Logins", "person", "auth_user", permission="catalog.stores.admin.access.is_superuser"),
         _item("Audit log", "history", "stores_auditentry"),

@@ -1,10 +1,10 @@
 // Draws each chart that templates/parts/chart.html describes, with Chart.js.
-const MORE_COLORS = ["#0d9488", "#d97706", "#db2777", "#0284c7", "#65a30d", "#94a3b8"];
+const COLORS = ["#6366f1", "#0d9488", "#d97706", "#db2777", "#0284c7", "#65a30d", "#94a3b8"];
 
 function drawChart(box) {
   const { labels, series, currency, stacked } = JSON.parse(box.querySelector("script").textContent);
   const { color, borderTopColor: line, outlineColor: accent, fontFamily } = getComputedStyle(box);
-  const colors = [accent, ...MORE_COLORS];
+  const colors = series.length > 1 ? COLORS : [accent];
   const short = new Intl.NumberFormat("en-US", {
     notation: "compact",
     minimumFractionDigits: 0,
