@@ -1,6 +1,6 @@
 """The forms that customers fill in."""
 
-from functools import wraps
+from functools import update_wrapper
 from typing import Any
 
 from django import forms
@@ -33,10 +33,11 @@ class BuyerForm(forms.Form):
     )
     tax_id = _text("VAT number or tax ID (optional)", "off", required=False, longest=128)
 
-    @wraps(forms.Form.__init__)
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         offer_places(self)
+
+    update_wrapper(__init__, forms.Form.__init__)
 
     def address(self, before: Address = Address()) -> Address:  # noqa: B008
         """The lines that it does not ask for stay, unless the first has changed."""
