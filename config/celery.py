@@ -22,6 +22,7 @@ SWEEPS = {
     "billing.tasks.reconcile_stores": 300,
     "catalog.stores.tasks.forget_what_has_expired": 3600,
     "usage.tasks.forget_uploaded_files": 3600,
+    "usage.tasks.archive_old_events": 60 * settings.SWEEP_SECONDS,
 }
 
 
@@ -53,6 +54,7 @@ app.conf.update(
             "*.sweep_emails",
             "*.sweep_webhooks",
             "*.import_uploads",
+            "*.archive_old_events",
             "*.audit_new_invoices",
             "*.reconcile_stores",
         )

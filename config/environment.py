@@ -35,6 +35,18 @@ def positive(text: str) -> int:
     return int(text)
 
 
+def archive_days(text: str) -> int:
+    if not 90 <= count(text) <= 36_500:
+        raise ValueError("it must be from 90 to 36500")
+    return int(text)
+
+
+def archive_place(text: str) -> str:
+    if text and not text.startswith(("/", "s3://")):
+        raise ValueError("expected a folder's whole path, or s3://bucket/prefix")
+    return text
+
+
 def flag(text: str) -> bool:
     if text.lower() not in {*environ.Env.BOOLEAN_TRUE_STRINGS, "false", "off", "no", "n", "0"}:
         raise ValueError(f"expected true or false, got {text!r}")

@@ -9,6 +9,8 @@ import django_stubs_ext
 
 from config.admin_theme import THEME
 from config.environment import (
+    archive_days,
+    archive_place,
     count,
     database,
     flag,
@@ -71,6 +73,9 @@ DEFAULT_FROM_EMAIL = setting("EMAIL_FROM", sender, "") or f"billing@{urlsplit(PU
 WEBHOOK_ALLOW_PRIVATE = setting("WEBHOOK_ALLOW_PRIVATE", flag, "false")
 STRIPE_API_BASE = setting("STRIPE_API_BASE", origin, "https://api.stripe.com")
 SANDBOX_DELAY_MS = setting("SANDBOX_DELAY_MS", count, "0")
+
+ARCHIVE_TO = setting("ARCHIVE_TO", archive_place, "")
+ARCHIVE_AFTER_DAYS = setting("ARCHIVE_AFTER_DAYS", archive_days, "90")
 
 # Limits and sizes
 

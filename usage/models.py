@@ -29,6 +29,8 @@ class Segment(models.Model):
     unbilled_reason = models.TextField(blank=True)
     # For events that were unattributed: the step at which the subscription took them up.
     taken_up = models.BigIntegerField(null=True)
+    # Its events are in the archive. Its totals, levels and distinct values stay.
+    archived = models.BooleanField(default=False, db_default=False)
 
     objects = SegmentQuerySet.as_manager()
 
@@ -249,3 +251,54 @@ class Upload(models.Model):
 
     def __str__(self) -> str:
         return self.name
+
+
+class ArchiveFile(models.Model):
+    """Its row is written first, so that a file which a killed run left behind can be found and removed."""
+
+    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
+    # A folder or an S3 address, and the path under it.
+    place = models.TextField()
+    path = models.TextField()
+    month = models.DateField()
+    sha256 = models.CharField(max_length=64)
+    # Whether it holds events that the database no longer does.
+    kept = models.BooleanField(default=False)
+
+    def __str__(self) -> str:
+        return f"{self.place.partition('?')[0].rstrip('/')}/{self.path}"
+
+
+class ArchivePart(models.Model):
+    """One customer's rows in a file."""
+
+    file = models.ForeignKey(ArchiveFile, models.CASCADE, related_name="parts")
+    customer = models.ForeignKey(Customer, models.PROTECT, related_name="archive_parts")
+    first_row = models.BigIntegerField()
+    events = models.BigIntegerField()
+    # Of the rows' values, so that they can be checked without reading the whole file.
+    sha256 = models.CharField(max_length=64)
+    upload_ids = ArrayField(models.BigIntegerField())
+
+    def __str__(self) -> str:
+        return f"{self.events} events in {self.file}"
+
+
+class ArchivedTime(models.Model):
+    """Ids of this customer's events from before it are forgotten, so an event stamped there could be a repeat."""
+
+    customer = models.OneToOneField(Customer, models.PROTECT, primary_key=True, related_name="+")
+    before = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return f"before {self.before}"
+
+
+class ArchiveSweep(models.Model):
+    """How far beat has archived a store."""
+
+    store = models.OneToOneField(Store, models.CASCADE, primary_key=True, related_name="+")
+    before = models.DateTimeField()
+
+    def __str__(self) -> str:
+        return f"before {self.before}"

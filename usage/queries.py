@@ -12,6 +12,7 @@ from catalog.models import Meter
 from catalog.numbers import EXACT
 from catalog.pricing import ZERO
 from subscriptions.models import Customer, Subscription
+from usage.archive.reach import refuse_if_archived
 from usage.ingest.storage import DISTINCT_VALUE, LAST, STANDS
 from usage.levels import Window, read_level
 from usage.models import Event, Segment, Total, Voiding
@@ -40,7 +41,9 @@ def list_events(
     subscription: Subscription, meter: Meter | None, start: datetime | None, end: datetime | None
 ) -> tuple[QuerySet[Event], int]:
     """Most recent first, voided ones too, with their number."""
-    segment_ids = list(Segment.objects.filter(subscription=subscription).values_list("pk", flat=True))
+    segment_ids = list(
+        Segment.objects.filter(subscription=subscription, archived=False).values_list("pk", flat=True)
+    )
     on_meter = {"meter": meter} if meter else {}
     events = segment_events(subscription.customer_id, segment_ids).filter(**on_meter)
     if start:
@@ -71,6 +74,7 @@ def usage_between(customer: Customer, meter: Meter, start: datetime, end: dateti
         return reduce(
             EXACT.add, (read_level(each, meter.event_name, meter.aggregation) for each in windows), ZERO
         )
+    refuse_if_archived(customer, start, or_else="begin no earlier than that")
     with connection.cursor() as cursor:
         cursor.execute(_BETWEEN, [customer.pk, meter.pk, start, end])
         events, total, peak, last, distinct = cursor.fetchone()

@@ -56,7 +56,7 @@ class Recount:
         """Where the running totals differ from the events: segment id, meter id, and how."""
         stored: dict[Key, Tally] = {}
         new_values: dict[tuple[int, int], int] = defaultdict(int)
-        for total in Total.objects.filter(segment_id__in=segment_ids).iterator():
+        for total in Total.objects.filter(segment_id__in=segment_ids, segment__archived=False).iterator():
             key = (total.segment_id, total.meter_id, total.dimension, total.day)
             stored[key] = Tally(total.events, total.sum, total.max, tuple(total.last))
             new_values[total.segment_id, total.meter_id] += total.new_values

@@ -1,5 +1,11 @@
-from celery import shared_task
+from contextlib import nullcontext
 
+from celery import shared_task
+from django.conf import settings
+
+from catalog.foundation.leases import holding
+from catalog.foundation.locks import Lock
+from usage.archive.archiving import archive_what_is_due
 from usage.importing.uploads import forget_old_files, import_next_upload
 
 
@@ -11,3 +17,10 @@ def import_uploads() -> None:
 @shared_task
 def forget_uploaded_files() -> None:
     forget_old_files()
+
+
+@shared_task
+def archive_old_events() -> None:
+    with holding(Lock.ARCHIVE, 0, wait=False) if settings.ARCHIVE_TO else nullcontext(False) as ours:
+        if ours:
+            archive_what_is_due()

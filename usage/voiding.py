@@ -11,6 +11,7 @@ from django.db.models import Q, QuerySet
 from catalog.foundation.refusals import Invalid
 from catalog.models import Meter
 from subscriptions.models import Customer, Subscription
+from usage.archive.reach import archived_before, refuse_if_archived
 from usage.ingest.storage import DAY
 from usage.models import Event, Upload, Voiding
 from usage.totals import Stretch
@@ -56,6 +57,27 @@ class Selection:
             "pk": self.event and self.event.pk,
         }
         return events.filter(**{name: value for name, value in wanted.items() if value is not None})
+
+    def refuse_if_archived(self) -> None:
+        """Unless it is certain that none of those that it names is in the archive."""
+        ids, mine = set(self.external_ids or ()), self.subscription
+        if self.event or (mine and not mine.segments.filter(archived=True).exists()):
+            return
+        if (
+            self.upload
+            and not self.customer.archive_parts.filter(upload_ids__contains=[self.upload.pk]).exists()
+        ):
+            return
+        if self.external_ids is not None and archived_before(self.customer):
+            found = (
+                events.values_list("external_id", flat=True)
+                for events in (self.attributed(), self.unattributed())
+            )
+            if not ids.difference(*found):
+                return
+        refuse_if_archived(
+            self.customer, self.start, or_else="" if self.upload else "begin no earlier than that"
+        )
 
     def attributed(self) -> QuerySet[Event]:
         return self._narrowed(Event.objects.filter(customer=self.customer, segment__isnull=False))

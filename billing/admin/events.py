@@ -6,7 +6,7 @@ from typing import Any
 
 from django.contrib import admin
 from django.core.exceptions import PermissionDenied
-from django.db.models import Q, QuerySet
+from django.db.models import Max, Q, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse
 
 from billing.admin.voiding import SearchForm, void_one
@@ -20,9 +20,9 @@ from catalog.numbers import plain
 from catalog.stores.admin.access import chosen_store, visible_stores
 from catalog.stores.admin.acts import Act, page
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Panel, Table, anchor, badge, code, link, url_of, when
+from catalog.stores.admin.display import Facts, Notice, Panel, Table, anchor, badge, code, link, url_of, when
 from subscriptions.models import Customer, Subscription
-from usage.models import Event, Rejection
+from usage.models import ArchiveFile, Event, Rejection
 from usage.queries import latest_events, list_events
 
 PAGE = 50
@@ -61,6 +61,15 @@ def _narrowed(
 ) -> QuerySet[Event]:
     wanted = {"meter__event_name": event_name, "event_at__gte": start, "event_at__lt": to}
     return events.filter(**{name: value for name, value in wanted.items() if value})
+
+
+def _archive_notices(stores: QuerySet[Any]) -> list[Panel]:
+    if not (
+        month := ArchiveFile.objects.filter(store__in=stores, kept=True).aggregate(last=Max("month"))["last"]
+    ):
+        return []
+    words = f"Events of settled periods, up to {month:%B %Y}, are archived. Only the store's export has them."
+    return [Notice(words, "info")]
 
 
 @admin.register(Event)
@@ -135,7 +144,12 @@ class EventAdmin(StoreAdmin):
                     never,
                 )
             )
-        context = {"panels": panels, "wanted": wanted, "search": search, "whose": whose}
+        context = {
+            "panels": [*_archive_notices(stores), *panels],
+            "wanted": wanted,
+            "search": search,
+            "whose": whose,
+        }
         if search and found and search.is_valid() and self.may_write(request, found[0]):
             segment = found[0].segment
             owner = segment.subscription if segment and whose == "subscription" else found[0].customer

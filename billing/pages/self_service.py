@@ -8,6 +8,7 @@ from django.contrib import messages
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.shortcuts import redirect
 
+from billing.invoicing.ledger import credit_balance
 from billing.notices.statement import day, tables
 from billing.pages.checkout import terms_of
 from billing.pages.forms import BuyerForm, LimitsForm, PlanForm, vat_remark
@@ -102,6 +103,7 @@ def _preview(subscription: Subscription, offer: Offer, at_once: bool, now: datet
         "bill": bill.lines and tables(bill),
         "unused_time": coming.unused_time,
         "left_to_pay": max(0, bill.total - coming.unused_time),
+        "credit": credit_balance(subscription.customer_id, subscription.currency, now),
         "dropped": dropped_meters(subscription, offer),
     }
 

@@ -8,8 +8,10 @@ from datetime import UTC, datetime, tzinfo
 from decimal import Decimal
 from functools import partial
 from itertools import chain, islice
+from types import SimpleNamespace
 from typing import Any
 
+import msgspec
 from django.db.models import F, QuerySet
 from django.http import StreamingHttpResponse
 
@@ -25,8 +27,9 @@ from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
+from usage.archive.files import archived_rows
 from usage.importing.headings import COLUMNS
-from usage.models import Event
+from usage.models import ArchivePart, Event
 from usage.periods import period_usage
 from usage.queries import segment_events
 
@@ -182,16 +185,34 @@ def _in_order(events: QuerySet[Event], start: datetime, end: datetime) -> Iterat
     return by_time(rows, "event_at", start, end, *columns, "subscription_id", "voided_at")
 
 
+def _archived(customer_id: int, start: datetime, end: datetime) -> Iterator[Any]:
+    """In the shape of `_in_order`'s."""
+    for rows in archived_rows(customer_id, start.astimezone(UTC).date(), end.astimezone(UTC).date()):
+        for row in rows:
+            if start <= row.event_at < end:
+                same = {
+                    "id": row.sequence,
+                    "meter_id": row.meter_key,
+                    "metadata": json.loads(row.metadata or "null"),
+                }
+                yield SimpleNamespace(**msgspec.structs.asdict(row) | same)
+
+
 def event_rows(store: Store, start: datetime, end: datetime) -> Rows:
     yield ("id", *COLUMNS, "received_at", "customer_id", "metadata", "voided_at")
     names = dict(Meter.objects.filter(store=store).values_list("pk", "event_name"))
     events = Event.objects.all()
     customers = Customer.objects.filter(store=store).order_by("pk").values_list("pk", "public_id")
     erased = set(customers.filter(erased_at__isnull=False).values_list("public_id", flat=True))
-    by_customer = ((events.filter(customer_id=pk), public_id) for pk, public_id in customers)
+    in_archive = set(
+        ArchivePart.objects.filter(file__store=store).values_list("customer", flat=True).distinct()
+    )
+    by_customer = ((events.filter(customer_id=pk), pk, public_id) for pk, public_id in customers)
     of_nobody = events.filter(segment=None, customer=None, meter_id__in=names)
-    for theirs, customer_id in chain(by_customer, [(of_nobody, "")]):
-        for event in _in_order(theirs, start, end):
+    for theirs, pk, customer_id in chain(by_customer, [(of_nobody, 0, "")]):
+        for event in chain(
+            _archived(pk, start, end) if pk in in_archive else (), _in_order(theirs, start, end)
+        ):
             yield (
                 derived_id("uev", event.id),
                 event.subscription_id,
@@ -219,7 +240,11 @@ def customers_event_rows(subscription: Subscription, period: Period) -> Rows:
             *subscription.segments.filter(period=None, sealed=False).values_list("pk", flat=True),
         ]
     events = segment_events(subscription.customer_id, segment_ids)
-    for event in _in_order(events, *check_range(None, None)):
+    always, in_archive = check_range(None, None), period.segments.filter(archived=True).exists()
+    archived = _archived(subscription.customer_id, *always) if in_archive else ()
+    for event in chain(
+        (each for each in archived if each.segment_key in segment_ids), _in_order(events, *always)
+    ):
         meter = meters[event.meter_id]
         keys = [meter.dimension_key, *(each["field"] for each in meter.filters)]
         values = [str(event.metadata[key]) for key in keys if key in (event.metadata or {})]

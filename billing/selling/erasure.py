@@ -14,6 +14,7 @@ from subscriptions.locking import lock_customer
 from subscriptions.models import Activity, Customer, Period, Subscription
 from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish
+from usage.archive.reach import refuse_if_archived
 from usage.erasure import strip_events
 
 _TEXTS = (
@@ -73,6 +74,7 @@ def erase_customer(customer: Customer, now: datetime) -> Customer:
         ]
     )
     _check(customer, attempts)
+    refuse_if_archived(customer)
 
     Traces(customer, checkouts, attempts).clear()
     strip_events(customer, _values_on_invoices(customer))

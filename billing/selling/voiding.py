@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
 
 from django.db import transaction
 from django.db.models import Exists, OuterRef, QuerySet
@@ -15,7 +15,7 @@ from catalog.models import Meter
 from catalog.stores.models import Store
 from subscriptions.locking import lock_customer, with_relations
 from subscriptions.models import Customer
-from usage.models import Event, Segment, Upload, Voiding
+from usage.models import ArchivePart, Event, Segment, Upload, Voiding
 from usage.totals import Stretch, count_again
 from usage.voiding import Selection, imported_by, mark
 
@@ -61,6 +61,7 @@ def void_events(
     """All or nothing. A dry run does the same, and then rolls back."""
     customer = selection.customer
     lock_until_commit(Lock.VOIDING, customer.pk)
+    selection.refuse_if_archived()
     voiding = Voiding.objects.create(
         store_id=customer.store_id, customer=customer, reason=_reason(reason), refund=refund, at=now
     )
@@ -114,6 +115,8 @@ def undo_import(
     if not upload.finished:
         raise WrongState("this file is still being imported")
     customer_ids = list(imported_by(upload).values_list("customer", flat=True).distinct())
+    archived = ArchivePart.objects.filter(file__store=upload.store_id, upload_ids__contains=[upload.pk])
+    customer_ids += archived.values_list("customer", flat=True)
     whole = Voided(
         _void_of_nobody(upload.store_id, imported_by(upload), _reason(reason), now, dry_run=dry_run)
     )
@@ -149,8 +152,9 @@ def void_stretch(
     whole = Voided(
         _void_of_nobody(store.pk, events.filter(segment=None), _reason(reason), store.now(), dry_run=dry_run)
     )
-    customers = Customer.objects.filter(Exists(events.filter(customer=OuterRef("pk"))), store=store).order_by(
-        "pk"
-    )
+    months = (start.astimezone(UTC).date().replace(day=1), end.astimezone(UTC).date())
+    archived = ArchivePart.objects.filter(customer=OuterRef("pk"), file__month__range=months)
+    concerned = Exists(events.filter(customer=OuterRef("pk"))) | Exists(archived)
+    customers = Customer.objects.filter(concerned, store=store).order_by("pk")
     selections = (Selection(each, None, event_name or None, None, start, end) for each in customers)
     return _void_each(whole, selections, reason, store.now(), refund=refund, dry_run=dry_run)

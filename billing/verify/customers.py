@@ -21,6 +21,7 @@ from billing.verify.unattributed import check_unattributed
 from billing.verify.usage import Usage
 from catalog.models import Meter
 from subscriptions.models import Customer
+from usage.archive.files import BadFile, archived_rows
 
 
 @dataclass
@@ -57,7 +58,11 @@ def _read_events(customer: Row, timelines: list[Timeline], history: History) -> 
                     deadlines |= {move.due.date + timedelta(hours=each) for each in hours}
     abroad = [each for each in customer.subscriptions if each.timezone != "UTC"]
     zones = {segment.id: each.timezone for each in abroad for segment in each.segments}
-    return Events(customer.id, history, steps, times, deadlines, zones)
+    events = Events(customer.id, history, steps, times, deadlines, zones)
+    if any(segment.archived for each in customer.subscriptions for segment in each.segments):
+        for rows in archived_rows(customer.id):
+            events.add_archived(rows)
+    return events
 
 
 def _check(audit: Audit, history: History, report: Report) -> None:
@@ -103,6 +108,10 @@ def audit_customer(customer: Row, history: History) -> Audit:
     audit = Audit(customer, report.findings, [])
     try:
         _check(audit, history, report)
+    except BadFile as bad:
+        report.on(f"archive file {bad.file}").differs(
+            "the file, without which their bills cannot be checked,", bad.state, "as written"
+        )
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         # Rows that no history could have left behind must not stop the audit of everyone else.
         report.differs(

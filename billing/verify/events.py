@@ -4,6 +4,7 @@ The database adds each cell up in one pass, so memory grows with days and meters
 """
 
 import json
+from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date, datetime
@@ -11,6 +12,7 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any
 
+import msgspec
 from django.db import connection
 
 from billing.verify.history import History
@@ -20,10 +22,20 @@ _KEYS = """
     width_bucket(event_at, %(times)s::timestamptz[]), width_bucket(received_at, %(deadlines)s::timestamptz[]),
     coalesce(voiding_id, 0)
 """
-_EVENTS = """
+_STORED = """
     usage_event event JOIN catalog_meter meter ON meter.id = meter_id
     LEFT JOIN usage_voidedevent ON event_id = event.id WHERE customer_id = %(customer)s
 """
+_ARCHIVED = """(
+    SELECT sequence AS id, segment_key AS segment_id, meter_key AS meter_id, voiding_key AS voiding_id, event_at,
+           received_at, trim_scale(quantity) AS quantity, external_id, metadata::jsonb
+    FROM jsonb_to_recordset(%(rows)s::jsonb) AS archived (
+        sequence bigint, segment_key bigint, meter_key int, voiding_key bigint, event_at timestamptz,
+        received_at timestamptz, quantity numeric, external_id text, metadata text
+    )
+) event JOIN catalog_meter meter ON meter.id = meter_id"""
+_VALUE = """CASE value_key WHEN '' THEN external_id ELSE event.metadata ->> value_key END COLLATE "C" """
+_ARCHIVED_VALUES = f"SELECT DISTINCT {_KEYS}, {_VALUE} FROM {_ARCHIVED} WHERE aggregation = 'UNIQUE_COUNT'"
 _CELLS = f"""
     SELECT {_KEYS},
            CASE WHEN dimension_key <> '' THEN coalesce(event.metadata ->> dimension_key, '') WHEN filters = '[]' THEN ''
@@ -37,11 +49,11 @@ _CELLS = f"""
            CASE WHEN carries_over THEN event.id ELSE 0 END,
            min(event.id), min(event_at), max(event_at), min(received_at), count(*), sum(quantity), max(quantity),
            max(ARRAY[extract(epoch FROM event_at), event.id, quantity]) FILTER (WHERE aggregation = 'LAST')
-    FROM {_EVENTS} GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9
+    FROM {{}} GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9
 """
-_DISTINCT = f"""
-    SELECT count(DISTINCT CASE value_key WHEN '' THEN external_id ELSE event.metadata ->> value_key END COLLATE "C")
-    FROM {_EVENTS} AND event_at BETWEEN %(first)s AND %(last)s AND ({_KEYS}) IN (
+_STORED_VALUES = f"""
+    SELECT DISTINCT {_VALUE} AS value
+    FROM {_STORED} AND event_at BETWEEN %(first)s AND %(last)s AND ({_KEYS}) IN (
         SELECT (key ->> 0)::bigint, (key ->> 1)::int, (key ->> 2)::int, (key ->> 3)::int, (key ->> 4)::int,
                (key ->> 5)::bigint
         FROM jsonb_array_elements(%(keys)s::jsonb) AS key
@@ -95,8 +107,20 @@ class Events:
             "deadlines": sorted(deadlines),
         }
         with connection.cursor() as cursor:
-            cursor.execute(_CELLS, self.cuts)
+            cursor.execute(_CELLS.format(_STORED), self.cuts)
             self.cells = [Cell(*row) for row in cursor.fetchall()]
+        self.archived_values: dict[tuple[int, ...], set[str | None]] = defaultdict(set)
+
+    def add_archived(self, rows: Sequence[object]) -> None:
+        """They get cells of their own, however alike others are."""
+        given = self.cuts | {"rows": msgspec.json.encode(rows).decode()}
+        with connection.cursor() as cursor:
+            cursor.execute(_CELLS.format(_ARCHIVED), given)
+            self.cells += (cells := [Cell(*row) for row in cursor.fetchall()])
+            if any(self.meters[cell.meter_id].aggregation == "UNIQUE_COUNT" for cell in cells):
+                cursor.execute(_ARCHIVED_VALUES, given)
+                for *key, value in cursor.fetchall():
+                    self.archived_values[tuple(key)].add(value)
 
     def distinct(self, cells: Sequence[Cell]) -> int:
         if not cells:
@@ -105,8 +129,13 @@ class Events:
             (cell.segment_id, cell.meter_id, cell.era, cell.band, cell.wait, cell.voiding) for cell in cells
         }
         span = {"first": min(cell.at for cell in cells), "last": max(cell.last_at for cell in cells)}
+        asked = {**self.cuts, **span, "keys": json.dumps(list(keys))}
+        archived = {value for key in keys for value in self.archived_values.get(key, ())}
         with connection.cursor() as cursor:
-            cursor.execute(_DISTINCT, {**self.cuts, **span, "keys": json.dumps(list(keys))})
+            if archived:
+                cursor.execute(_STORED_VALUES, asked)
+                return len(archived.union(value for (value,) in cursor.fetchall()) - {None})
+            cursor.execute(f"SELECT count(value) FROM ({_STORED_VALUES}) stored", asked)
             return int(cursor.fetchone()[0])
 
     def quantity(self, aggregation: str, cells: Sequence[Cell]) -> Fraction:

@@ -20,6 +20,8 @@ from catalog.foundation.snapshots import snapshot
 from catalog.models import Price
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period
+from usage.archive.files import BadFile, checksum
+from usage.models import ArchiveFile
 
 CUSTOMERS_AT_A_TIME = 25
 MOST_NAMED = 100
@@ -104,6 +106,18 @@ def audit_customers(history: History, customer_ids: Collection[int]) -> list[Aud
     return [audit_customer(customer, history) for customer in read_customers(history.store_id, customer_ids)]
 
 
+def audit_archive(store: Store) -> list[Finding]:
+    """Each file as a whole. Its rows are checked with their customers."""
+    report = Report(None, "")
+    for file in ArchiveFile.objects.filter(store=store, kept=True).order_by("pk"):
+        try:
+            state = "as written" if checksum(file) == file.sha256 else "altered"
+        except BadFile as bad:
+            state = bad.state
+        report.on(f"archive file {file}").check("the file", state, "as written")
+    return report.findings
+
+
 def customers_to_audit(store: Store, since: datetime | None = None) -> QuerySet[Customer]:
     customers = Customer.objects.filter(store=store)
     if since is None:
@@ -127,6 +141,7 @@ def audit_store(
         return since is None or at is None or at >= since
 
     yield from audit_store_itself(store)
+    yield from audit_archive(store)
     history, after = History(store.pk), 0
     ids = customers_to_audit(store, since).order_by("pk").values_list("pk", flat=True)
     while some := list(ids.filter(pk__gt=after)[:CUSTOMERS_AT_A_TIME]):

@@ -24,6 +24,7 @@ class Lock(IntEnum):
     AUDIT = 10
     TROUBLE = 11
     VOIDING = 12
+    ARCHIVE = 13
 
 
 def number_of(key: int | str) -> int:

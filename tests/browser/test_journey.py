@@ -1,6 +1,8 @@
 import pytest
+from PIL import Image
 from playwright.sync_api import expect
 
+from tests.browser.test_accessibility import log_in
 from tests.factories import PASSWORD
 from tests.support.admin import make_operator
 from tests.support.shop import Sub
@@ -140,6 +142,17 @@ def test_from_a_new_product_to_a_cancellation_in_the_portal(shop, open_page):
     customer.get_by_role("button", name="Cancel at period end").click()
     expect(customer.get_by_text("Ends on 1 May 2027")).to_be_visible()
     assert (sub.status, sub.charges) == ("ACTIVE", [1000, 1750])
+
+
+def test_choosing_a_logo_changes_nothing_else(shop, open_page, tmp_path):
+    shop.patch("", {"address": "1 Sample St\nBerlin"})
+    Image.new("RGB", (40, 40)).save(logo := tmp_path / "logo.png")
+    page = open_page(f"{shop.site}/admin/stores/store/{shop.store.pk}/change/")
+    log_in(page, make_operator(shop))
+    page.get_by_label("Logo").set_input_files(logo)
+    press(page, "Save")
+    assert (shop.store.name, shop.store.address) == ("Test Store", "1 Sample St\nBerlin")
+    assert shop.get("")["logoUrl"]
 
 
 def test_the_api_reference_works_offline(site, open_page):

@@ -10,6 +10,7 @@ from catalog.stores.api.store_api import Page, PageQuery, SnakeCaseView, paginat
 from catalog.stores.api.types import Body, CamelAnswer, Id, Moment, Number, Timestamp, number, stamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
+from usage.archive.reach import archived_before
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch
 from usage.ingest.readings import Outcome, Reading, Rejected
 from usage.ingest.record import record_usage
@@ -82,6 +83,12 @@ class EventAnswer(CamelAnswer):
     void_reason: str | None = None
 
 
+class EventPage(Page[EventAnswer], rename="camel"):
+    archived_before: Annotated[
+        Timestamp | None, Meta(description="Earlier events may be archived, and so not listed.")
+    ] = None
+
+
 def receipt_of(outcome: Outcome) -> dict[str, Any]:
     rejected = [
         RejectedEvent(index=index, reason=why.reason) for index, why in sorted(outcome.rejected.items())
@@ -115,7 +122,7 @@ class Usage(SnakeCaseView):
         return UsageReceipt(subscription_id=to, **receipt_of(outcome))
 
     @endpoint(Scope.USAGE_READ)
-    def get(self, query: UsageQuery) -> Page[EventAnswer]:
+    def get(self, query: UsageQuery) -> EventPage:
         """List a subscription's events, most recent first"""
         subscription = self.find(Subscription.objects.select_related("customer"), query.subscription_id)
         meter = self.find(Meter.objects, query.meter_id) if query.meter_id else None
@@ -138,7 +145,11 @@ class Usage(SnakeCaseView):
                 void_reason=voiding.reason if voiding else None,
             )
 
-        return paginate(events.prefetch_related("meter", "voided__voiding"), query, present, count)
+        page = paginate(events.prefetch_related("meter", "voided__voiding"), query, present, count)
+        before = archived_before(subscription.customer)
+        return EventPage(
+            items=page.items, pagination=page.pagination, archived_before=stamp(before) if before else None
+        )
 
 
 class Events(SnakeCaseView):

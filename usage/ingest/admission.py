@@ -4,7 +4,7 @@ from datetime import datetime, timedelta
 from decimal import Decimal
 
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import EARLIEST
+from catalog.foundation.times import EARLIEST, iso
 from catalog.models import Meter, Price
 from catalog.numbers import exact_decimal
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
@@ -62,7 +62,14 @@ def accepted_times(meter: MeterFacts, now: datetime) -> tuple[datetime, datetime
 def usual_times(meter: MeterFacts, target: Target, now: datetime) -> tuple[datetime, datetime]:
     """Within these, both included, `find_slot` gives the current period. Most events need no more."""
     earliest, latest = accepted_times(meter, now)
-    return max(earliest, target.period_start), min(latest, target.period_end - timedelta.resolution)
+    return max(earliest, target.period_start, target.archived_before or earliest), min(
+        latest, target.period_end - timedelta.resolution
+    )
+
+
+def refuse_archived_time(at: datetime, archived_before: datetime | None) -> None:
+    if archived_before and at < archived_before:
+        raise Rejected(Cause.TIME, f"event_at is in archived time, before {iso(archived_before)}")
 
 
 def rebill_window(meter: MeterFacts, target: Target, now: datetime) -> datetime | None:

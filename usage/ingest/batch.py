@@ -7,7 +7,7 @@ from catalog.foundation.fields import derived_id
 from catalog.foundation.times import parse_timestamp
 from catalog.models import Meter
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
-from usage.ingest.admission import Slot, find_slot, read_quantity
+from usage.ingest.admission import Slot, find_slot, read_quantity, refuse_archived_time
 from usage.ingest.caps import LimitGuard
 from usage.ingest.readings import Cause, Outcome, Reading, Rejected
 from usage.ingest.routing import Route, Router
@@ -99,8 +99,10 @@ class Batch:
                     quantity = read_quantity(r, meter)
                 if (usual := route.usual) and usual[0] <= at <= usual[1]:
                     slots[index] = usual[2]
-                elif slot := find_slot(at, meter, route.target, now):
-                    slots[index] = slot
+                else:
+                    refuse_archived_time(at, router.archived_before(route))
+                    if slot := find_slot(at, meter, route.target, now):
+                        slots[index] = slot
             except Rejected as rejection:
                 self.outcome.rejected[index] = rejection
                 continue

@@ -100,6 +100,10 @@ class Router:
             return self._refused(reading, Cause.NO_SUBSCRIPTION, reason)
         return self._to_subscription(target, reading.event_name)
 
+    def archived_before(self, route: Route) -> datetime | None:
+        theirs = self.by_customer.get(route.customer_id or 0)
+        return theirs[0].archived_before if theirs else None
+
     def _refused(self, reading: Reading, cause: Cause, reason: str) -> Route:
         meter = self.store_meters.get(reading.event_name)
         scope = dedup_scope(self.store_id, meter, 0) if meter else 0

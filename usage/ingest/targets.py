@@ -78,6 +78,8 @@ class Target(Struct, array_like=True):
     usage_monthly: bool = False
     calendar: bool = False
     timezone: str = "UTC"
+    # Its customer's.
+    archived_before: datetime | None = None
 
     @property
     def cycle_ahead(self) -> Cycle:
@@ -171,7 +173,7 @@ _READ = f"""
             sub.next_offer_fields -> 'interval', sub.next_offer_fields -> 'interval_count',
             CASE WHEN period.ends_term AND sub.next_product_id IS NOT NULL
                  THEN sub.next_offer_fields @> '{{{{"usage_monthly": true}}}}' ELSE sub.usage_monthly END,
-            sub.calendar, sub.timezone
+            sub.calendar, sub.timezone, (SELECT before FROM usage_archivedtime WHERE customer_id = sub.customer_id)
         ) ORDER BY sub.started_at, sub.id)::text
         FROM subscriptions_subscription sub JOIN subscriptions_period period ON period.id = sub.current_period_id
         WHERE {{}}

@@ -41,3 +41,6 @@ document.addEventListener("DOMContentLoaded", () => {
   document.querySelectorAll("[data-preview]").forEach(startCalculator);
   document.querySelectorAll("div .material-symbols-outlined").forEach((icon) => (icon.ariaHidden = true));
 });
+
+// The theme's script would write a chosen file's name into the nearest text field.
+addEventListener("change", (event) => event.target.matches(".mb-input[type=file]") && event.stopPropagation(), true);

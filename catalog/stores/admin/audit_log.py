@@ -18,6 +18,8 @@ from catalog.stores.models import AuditEntry
 
 _IDS = re.compile(r"[a-z]+_[0-9a-v]{24}")
 LISTED = 4
+# What was given with a change, and shows in no field's before and after.
+BESIDE_CHANGES = ("Applies to", "Effective at", "Logo")
 
 
 def _put_in_names(request: HttpRequest, entries: Sequence[Any]) -> None:
@@ -39,7 +41,11 @@ def _put_in_names(request: HttpRequest, entries: Sequence[Any]) -> None:
 
 def _summary(entry: AuditEntry) -> str:
     said = [f"{what}: {before or 'none'} → {after or 'none'}" for what, before, after in entry.changes]
-    said = said or [f"{what}: {value}" for what, value in _given(entry).items()]
+    said += [
+        f"{what}: {value}"
+        for what, value in _given(entry).items()
+        if not entry.changes or what in BESIDE_CHANGES
+    ]
     more = [f"and {len(said) - LISTED} more"] * (len(said) > LISTED)
     return format_html_join(mark_safe("<br>"), "{}", ([line] for line in (*said[:LISTED], *more)))
 

@@ -47,6 +47,13 @@ class ZoneField(forms.ChoiceField):
         super().__init__(choices=zone_choices, **kwargs)
 
 
+class LinesField(forms.CharField):
+    """A browser sends each line's end as two characters, which would count as a change."""
+
+    def to_python(self, value: Any) -> str | None:
+        return (text := super().to_python(value)) and text.replace("\r\n", "\n")
+
+
 class MomentInput(forms.DateTimeInput):
     input_type = "datetime-local"
 
@@ -81,6 +88,8 @@ def form_field(column: models.Field[Any, Any], **kwargs: Any) -> Any:
         return moment_field(**said)
     if isinstance(column, AmountField):
         kwargs["form_class"] = MoneyField
+    elif type(column) is models.TextField:
+        kwargs.setdefault("form_class", LinesField)
     return column.formfield(**kwargs)
 
 

@@ -95,6 +95,7 @@ def test_an_edit_of_a_rate_shows_its_effect_and_waits_for_the_next_period(shop, 
     assert (shop.get(used.meter_path)["unitPrice"], used.current["usageAmount"]) == (1, 500)
 
     desk.post(address, **edit, confirmed="")
+    assert "Applies to: Each subscription's next period" in desk.read("stores/auditentry/")
     shop.advance_to("2027-04-01")
     used.report(500)
     shop.advance_to("2027-05-01")

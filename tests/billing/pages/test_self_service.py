@@ -104,3 +104,15 @@ def test_usage_downloads_by_period(shop):
     visitor = signed_in(sub)
     now, then = (visitor.get(f"{visitor.home}{sub.id}/usage.csv?period={n}").text for n in ("", 1))
     assert ("july" in now, "june" in now, "july" in then, "'=june" in then) == (True, False, False, True)
+
+
+def test_a_change_that_is_declined_shows_what_is_left_to_pay(shop):
+    sub = shop.subscribe()
+    sub.grant(300)
+    sub.card_declines()
+    assert "credit balance of $3.00" in change_plan(sub, sub.product, 2)
+    visitor = signed_in(sub)
+    assert (
+        "$7.00 of invoice INV-000002 is unpaid. The payment failed, and your change"
+        in visitor.get(visitor.home).text
+    )

@@ -1,12 +1,18 @@
 from argparse import ArgumentTypeError
 from collections import Counter
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 from django.core.management import BaseCommand, CommandError, CommandParser
+from django.template.defaultfilters import pluralize
 
-from catalog.foundation.refusals import Invalid
+from catalog.foundation.refusals import Invalid, Refusal
+from catalog.foundation.times import iso, read_time
 from catalog.stores.commands import progress_bar, store_named
+from subscriptions.models import Customer
+from usage.archive.archiving import YOUNGEST, archive_usage
+from usage.archive.restoring import restore_usage
 from usage.importing.importer import import_usage
 from usage.importing.uploads import import_and_list
 from usage.importing.values import Conventions
@@ -20,11 +26,24 @@ def _pair(text: str) -> tuple[str, str]:
 
 
 class Command(BaseCommand):
-    help = "Imports usage from CSV, JSON Lines, xlsx or Parquet, also as .gz. Importing a file twice adds nothing."
+    help = "Imports usage from a file, moves old usage into the archive, or brings a customer's back."
     requires_system_checks = []
 
     def add_arguments(self, parser: CommandParser) -> None:
-        command = parser.add_subparsers(required=True, dest="action").add_parser("import", help=self.help)
+        actions = parser.add_subparsers(required=True, dest="action")
+        archive = actions.add_parser("archive", help="move the events of settled periods into Parquet files")
+        archive.add_argument("--store", metavar="ID", required=True)
+        archive.add_argument(
+            "--before", metavar="DATE", required=True, help="take periods that had ended by then"
+        )
+        archive.add_argument("--to", metavar="FOLDER-or-s3-URL", required=True)
+        restore = actions.add_parser("restore", help="bring a customer's archived events back")
+        restore.add_argument("--store", metavar="ID", required=True)
+        restore.add_argument("--customer", metavar="ID", required=True)
+
+        command = actions.add_parser(
+            "import", help="read CSV, JSON Lines, xlsx or Parquet, also as .gz. A repeat adds nothing"
+        )
         command.add_argument("file", type=Path)
         command.add_argument("--store", metavar="ID", required=True)
         command.add_argument(
@@ -50,7 +69,36 @@ class Command(BaseCommand):
             help="take values that look changed by a spreadsheet as they stand",
         )
 
-    def handle(self, *args: Any, file: Path, store: str, dry_run: bool, **options: Any) -> None:
+    def handle(
+        self, *args: Any, file: Path | None = None, store: str, dry_run: bool = False, **options: Any
+    ) -> None:
+        actions: dict[str, Callable[..., None]] = {
+            "import": self._import,
+            "archive": self._archive,
+            "restore": self._restore,
+        }
+        try:
+            actions[options.get("action", "import")](file=file, store=store, dry_run=dry_run, **options)
+        except Refusal as refusal:
+            raise CommandError(refusal) from None
+
+    def _archive(self, store: str, before: str, to: str, **options: Any) -> None:
+        done = archive_usage(store_named(store), asked := read_time(before, "--before"), to)
+        if done.before < asked:
+            self.stdout.write(
+                f"Nothing younger than {YOUNGEST.days} days is taken, so it stops at {iso(done.before)}."
+            )
+        self.stdout.write(
+            f"Archived {done.events} event{pluralize(done.events)} in {done.files} file{pluralize(done.files)}."
+        )
+
+    def _restore(self, store: str, customer: str, **options: Any) -> None:
+        if not (found := Customer.objects.filter(store=store_named(store), public_id=customer).first()):
+            raise CommandError(f"customer '{customer}' not found")
+        count = restore_usage(found)
+        self.stdout.write(f"Restored {count} event{pluralize(count)}.")
+
+    def _import(self, file: Path, store: str, dry_run: bool, **options: Any) -> None:
         counts: Counter[str] = Counter()
         try:
             options["columns"] = dict(pairs := options.get("column") or [])

@@ -1,0 +1,112 @@
+"""An event as the archive holds it, and its way out of the database and back."""
+
+from collections.abc import Collection, Iterator, Sequence
+from datetime import datetime
+from decimal import Decimal
+from typing import Any
+
+import msgspec
+from django.db import connection
+
+from catalog.foundation.fields import derived_id
+
+AT_A_TIME = 10_000
+
+
+class Row(msgspec.Struct, gc=False):
+    """The columns of the events export, and then the database's own keys."""
+
+    id: str
+    subscription_id: str
+    event_name: str
+    quantity: Decimal
+    event_at: datetime
+    external_id: str | None
+    received_at: datetime
+    customer_id: str
+    metadata: str | None
+    voided_at: datetime | None
+    sequence: int
+    segment_key: int
+    meter_key: int
+    scope_key: int
+    upload_key: int | None
+    voiding_key: int | None
+
+
+_READ = f"""
+    SELECT sub.public_id, meter.event_name, quantity::numeric(38, 9), event_at, event.external_id, received_at,
+           customer.public_id, event.metadata::text, voiding.at,
+           event.id, segment_id, meter_id, scope, upload_id, voiding_id
+    FROM (
+        SELECT * FROM usage_event WHERE customer_id = %(customer)s AND segment_id = ANY(%(segments)s)
+          AND event_at >= %(at)s AND event_at < %(end)s AND (event_at, id) > (%(at)s, %(id)s)
+        ORDER BY event_at, id LIMIT {AT_A_TIME}
+    ) event
+    JOIN usage_segment segment ON segment.id = segment_id
+    JOIN subscriptions_subscription sub ON sub.id = subscription_id
+    JOIN subscriptions_customer customer ON customer.id = %(customer)s
+    JOIN catalog_meter meter ON meter.id = meter_id
+    LEFT JOIN usage_voidedevent ON event_id = event.id LEFT JOIN usage_voiding voiding ON voiding.id = voiding_id
+    ORDER BY event_at, event.id
+"""
+_DELETE = """
+    WITH gone AS (
+        DELETE FROM usage_event WHERE customer_id = %(customer)s AND segment_id = ANY(%(segments)s)
+          AND event_at < %(end)s RETURNING id
+    ), unmarked AS (DELETE FROM usage_voidedevent WHERE event_id IN (SELECT id FROM gone))
+    SELECT count(*) FROM gone
+"""
+# An id that was forgotten may have been used again. The old event then gets a scope that no other can have.
+_PUT_BACK = """
+    WITH given AS (
+        SELECT * FROM jsonb_to_recordset(%(rows)s::jsonb) AS given (
+            sequence bigint, event_at timestamptz, received_at timestamptz, scope_key bigint, segment_key bigint,
+            meter_key int, upload_key bigint, quantity numeric, external_id text, metadata text, voiding_key bigint
+        )
+    ), marked AS (
+        INSERT INTO usage_voidedevent (event_id, voiding_id)
+        SELECT sequence, voiding_key FROM given WHERE voiding_key IS NOT NULL
+    )
+    INSERT INTO usage_event (
+        id, event_at, received_at, scope, segment_id, meter_id, customer_id, upload_id, quantity, external_id, metadata
+    )
+    SELECT sequence, event_at, received_at,
+           CASE WHEN row_number() OVER (PARTITION BY external_id, scope_key) > 1 OR EXISTS (
+               SELECT FROM usage_event WHERE external_id = given.external_id COLLATE "C" AND scope = scope_key
+           ) THEN -(1::bigint << 32) - sequence ELSE scope_key END,
+           segment_key, meter_key, %(customer)s, upload_key, trim_scale(quantity), external_id, metadata::jsonb
+    FROM given
+"""
+
+
+def stored_rows(
+    customer_id: int, segment_ids: Collection[int], start: datetime, end: datetime
+) -> Iterator[list[Row]]:
+    where: dict[str, Any] = {
+        "customer": customer_id,
+        "segments": list(segment_ids),
+        "at": start,
+        "id": 0,
+        "end": end,
+    }
+    while True:
+        with connection.cursor() as cursor:
+            cursor.execute(_READ, where)
+            rows = [Row(derived_id("uev", values[9]), *values) for values in cursor.fetchall()]
+        if rows:
+            yield rows
+        if len(rows) < AT_A_TIME:
+            return
+        where |= {"at": rows[-1].event_at, "id": rows[-1].sequence}
+
+
+def delete_rows(customer_id: int, segment_ids: Collection[int], end: datetime) -> int:
+    with connection.cursor() as cursor:
+        cursor.execute(_DELETE, {"customer": customer_id, "segments": list(segment_ids), "end": end})
+        return int(cursor.fetchone()[0])
+
+
+def put_back(customer_id: int, rows: Sequence[Row]) -> None:
+    with connection.cursor() as cursor:
+        cursor.execute(_PUT_BACK, {"customer": customer_id, "rows": msgspec.json.encode(rows).decode()})
