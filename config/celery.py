@@ -9,7 +9,8 @@ from celery import Celery
 from celery.exceptions import SecurityWarning
 from celery.signals import task_prerun
 from django.conf import settings
-from django.db import connection
+
+from catalog.foundation.connections import drop_if_lost
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
 
@@ -76,5 +77,4 @@ app.autodiscover_tasks()
 
 @task_prerun.connect
 def drop_a_lost_connection(**_: object) -> None:
-    if connection.connection and not connection.is_usable():
-        connection.close()
+    drop_if_lost()

@@ -1,5 +1,5 @@
 import logging
-import secrets
+import random
 import time
 from collections.abc import Callable
 
@@ -45,14 +45,19 @@ class DatabaseOutage(MiddlewareMixin):
 
 def identify_request(get_response: Handler) -> Handler:
     def middleware(request: HttpRequest) -> HttpResponseBase:
-        identifier = request.META["REQUEST_ID"] = f"req_{secrets.token_hex(12)}"
+        identifier = request.META["REQUEST_ID"] = f"req_{random.getrandbits(96):024x}"
         request_id.set(identifier)
         started = time.perf_counter()
         response = get_response(request)
         response["X-Request-ID"] = identifier
         if requests_log.isEnabledFor(logging.INFO):
             facts = {"status": response.status_code, "ms": round((time.perf_counter() - started) * 1000, 1)}
-            requests_log.info("%s %s", request.method, request.path, extra={"facts": facts})
+            # `info` would first search the stack for its caller, which we do not log.
+            record = logging.LogRecord(
+                requests_log.name, logging.INFO, "", 0, f"{request.method} {request.path}", (), None
+            )
+            record.facts = facts
+            requests_log.handle(record)
         return response
 
     return middleware

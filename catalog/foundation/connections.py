@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from django.db import connection as database
+
 # Only the busiest paths prepare statements, and planning them anew would cost more than running them.
 _TUNE = """
     SELECT set_config('plan_cache_mode', 'force_generic_plan', false), set_config('jit', 'off', false)
@@ -16,3 +18,9 @@ def set_up_connection(connection: Any, **_: object) -> None:
     if not direct:
         raw.prepare_threshold = None
     connection.settings_dict["DISABLE_SERVER_SIDE_CURSORS"] = not direct
+
+
+def drop_if_lost() -> None:
+    """So that the next query opens a new one, after the database has restarted."""
+    if database.connection and not database.in_atomic_block and not database.is_usable():
+        database.close()

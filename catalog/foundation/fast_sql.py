@@ -1,7 +1,7 @@
 """Prepared statements, for the few queries that run on every usage report or step of billing."""
 
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import psycopg
@@ -30,3 +30,9 @@ def fetch(statement: str, parameters: Mapping[str, Any]) -> list[tuple[Any, ...]
         if cursor is None or cursor.connection is not database.connection:
             cursor = _cursors.by_statement[statement] = psycopg.Cursor(database.connection)
         return cursor.execute(statement, parameters, prepare=True).fetchall()
+
+
+def text_array(texts: Iterable[str]) -> str:
+    """For a parameter that is cast to `text[]`. psycopg takes several times as long over a list."""
+    quoted = ('"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"' for text in texts)
+    return f"{{{','.join(quoted)}}}"

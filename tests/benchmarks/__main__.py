@@ -1,6 +1,6 @@
 """`make bench`: measures the product as it is deployed, and prints medians and ratios.
 
-Name suites to run only those: ingest, reads, renewals, importing, voiding, books. Run it alone on the machine.
+Name suites to run only those. Run it alone on the machine.
 """
 
 import argparse
@@ -19,12 +19,12 @@ from config.home import Home
 from config.services.embedded import own_services
 from tests.support.installation import PROJECT, Installation
 
-SUITES = ("ingest", "reads", "renewals", "importing", "voiding", "books")
+SUITES = ("release", "ingest", "reads", "renewals", "importing", "voiding", "books", "archive")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=SUITES)
+    parser.add_argument("suites", nargs="*", default=SUITES, help=", ".join(SUITES))
     parser.add_argument("--seconds", type=int, default=8, help="the length of each run of load")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument(

@@ -36,10 +36,25 @@ VENDOR_METERS = {
 
 
 @dataclass
+class Seeded:
+    """A store by its ids alone, in whichever database it is."""
+
+    id: str
+    token: str
+    subscriptions: list[str]
+    customers: list[str] = ()
+
+
+@dataclass
 class Fixture:
     store: Store
     token: str
     subscriptions: list[Subscription]
+
+    @property
+    def seeded(self):
+        ids = zip(*((each.public_id, each.customer.public_id) for each in self.subscriptions), strict=True)
+        return Seeded(self.store.public_id, self.token, *ids)
 
 
 def sql(statement, parameters=None):

@@ -47,12 +47,3 @@ class PeakMemory:
 
     def __exit__(self, *error):
         self.done.set()
-
-
-def processor_seconds(pid):
-    """What a process and all its descendants, living or ended, have used so far."""
-    seconds, head = 0, psutil.Process(pid)
-    for member in (head, *head.children(recursive=True)):
-        with suppress(psutil.NoSuchProcess):
-            seconds += sum(member.cpu_times()[:4])
-    return seconds

@@ -8,28 +8,34 @@ from tests.benchmarks.data import make_store, sql
 from tests.benchmarks.figures import PeakMemory, against, median_of
 
 
-def import_once(installation, fixture, file, rows):
-    sql("TRUNCATE usage_event, usage_total")
+def write_rows(folder, store, rows):
+    file, start = folder / f"{rows}.csv", read_time("2027-03-01")
+    with file.open("w") as out:
+        out.write("subscription_id,event_name,quantity,event_at,model,region\n")
+        for n in range(rows):
+            out.write(
+                f"{store.subscriptions[n % 100]},tokens,{n},{iso(start + timedelta(seconds=n))},small,eu\n"
+            )
+    return file
+
+
+def import_once(installation, store, file, rows):
+    installation.sql("TRUNCATE usage_event, usage_total")
     started = time.monotonic()
-    process = installation.start("usage", "import", file, "--store", fixture.store.public_id)
+    process = installation.start("usage", "import", file, "--store", store.id)
     with PeakMemory(process) as memory:
         assert process.wait() == 0, process.log.read_text()
     seconds = time.monotonic() - started
-    assert sql("SELECT count(*) FROM usage_event") == (rows,)
+    assert installation.sql("SELECT count(*) FROM usage_event") == [(rows,)]
     return seconds, memory.megabytes
 
 
 def measure(installation, options):
-    fixture, start, results = make_store(100), read_time("2027-03-01"), {}
+    store, results = make_store(100).seeded, {}
     few, many = int(100_000 * options.scale), int(1_000_000 * options.scale)
     for rows in (few, many):
-        file = installation.folder / f"{rows}.csv"
-        with file.open("w") as out:
-            out.write("subscription_id,event_name,quantity,event_at,model,region\n")
-            for n in range(rows):
-                to, at = fixture.subscriptions[n % 100].public_id, iso(start + timedelta(seconds=n))
-                out.write(f"{to},tokens,{n},{at},small,eu\n")
-        runs = [import_once(installation, fixture, file, rows) for _ in range(options.runs)]
+        file = write_rows(installation.folder, store, rows)
+        runs = [import_once(installation, store, file, rows) for _ in range(options.runs)]
         results[rows] = (
             median_of(f"{rows:,} rows", [seconds for seconds, _ in runs], "s"),
             max(peak for _, peak in runs),

@@ -55,10 +55,8 @@ class Cluster(Installation):
         server.start()
         server.wait_until(lambda: service.is_ready(Home(self.home)))
 
-    def sql(self, statement, *parameters):
-        with psycopg.connect(self.database_url, autocommit=True) as connection:
-            cursor = connection.execute(statement, parameters)
-            return cursor.fetchall() if cursor.description else None
+    def connect(self):
+        return psycopg.connect(self.database_url, autocommit=True)
 
     def __exit__(self, *error):
         self.receiver.__exit__()

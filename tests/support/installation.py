@@ -125,3 +125,8 @@ class Installation:
 
     def connect(self):
         return psycopg.connect(self.urls["DATABASE_URL"], autocommit=True)
+
+    def sql(self, statement, *parameters):
+        with self.connect() as connection:
+            cursor = connection.execute(statement, parameters)
+            return cursor.fetchall() if cursor.description else None

@@ -17,9 +17,9 @@ from catalog.stores.api.store_api import SnakeCaseView
 from catalog.stores.api.types import Shape, text
 from catalog.stores.tokens import Scope
 from usage.api.events import AddressedEvent, Receipt, as_reading, receipt_of
+from usage.api.reporting import report
 from usage.ingest.decoding import EventName, EventTime, decode_event, flattened
 from usage.ingest.readings import Cause, Outcome, Reading, Rejected
-from usage.ingest.record import record_usage
 
 MOST_EVENTS, LONGEST_ID = 1000, 128
 
@@ -101,4 +101,4 @@ class CloudEvents(SnakeCaseView):
         The answer is 201 even if some events were rejected, so check `rejected`.
         """
         readings = [_reading(event) for event in (body if isinstance(body, list) else [body])]
-        return Receipt(**receipt_of(record_usage(self.store.pk, readings) if readings else Outcome()))
+        return Receipt(**receipt_of(report(self, readings) if readings else Outcome()))

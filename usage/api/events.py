@@ -10,10 +10,10 @@ from catalog.stores.api.store_api import Page, PageQuery, SnakeCaseView, paginat
 from catalog.stores.api.types import Body, CamelAnswer, Id, Moment, Number, Timestamp, number, stamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
+from usage.api.reporting import report
 from usage.archive.reach import archived_before
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch
 from usage.ingest.readings import Outcome, Reading, Rejected
-from usage.ingest.record import record_usage
 from usage.models import Event
 from usage.queries import list_events
 
@@ -116,7 +116,7 @@ class Usage(SnakeCaseView):
             else Reading(e.event_name, e.quantity, e.event_at, e.external_id, e.metadata, to)
             for e in body.events
         ]
-        outcome = record_usage(self.store.pk, readings)
+        outcome = report(self, readings)
         if not outcome.accepted and not outcome.duplicates:
             self.find(Subscription.objects, to)
         return UsageReceipt(subscription_id=to, **receipt_of(outcome))
@@ -162,6 +162,4 @@ class Events(SnakeCaseView):
         An event that names only a customer goes to their earliest live subscription priced on its meter.
         With none, one for a store-wide meter is kept as unattributed until a subscription covers its time.
         """
-        return Receipt(
-            **receipt_of(record_usage(self.store.pk, [as_reading(event) for event in body.events]))
-        )
+        return Receipt(**receipt_of(report(self, [as_reading(event) for event in body.events])))

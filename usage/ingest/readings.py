@@ -1,5 +1,6 @@
 """What goes into the ingest path and what comes out, whichever API or file it came from."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from decimal import Decimal
 from enum import Enum, auto
@@ -38,6 +39,14 @@ class Rejected(Exception):
         self.reason = reason
         # Whatever could be read of an event that has the wrong shape.
         self.reading = reading
+
+
+def addresses(readings: Sequence[Reading | Rejected]) -> set[str]:
+    """The subscription or the customer that each names first."""
+    names = {
+        r.subscription_id or r.customer_id or r.external_customer_id for r in readings if type(r) is Reading
+    }
+    return set(filter(None, names))
 
 
 @dataclass

@@ -167,6 +167,8 @@ class Router:
         return links[0]
 
     def _to_subscription(self, target: Target, name: str) -> Route:
+        if len(_namesakes(target, name)) == 1 and not any(_turns(target)):
+            return self._on_meter(target, self._meter_at(target, name, _ALWAYS), name)
         return self._chain(
             [target], name, lambda at: self._on_meter(target, self._meter_at(target, name, at), name)
         )

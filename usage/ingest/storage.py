@@ -3,6 +3,9 @@
 from collections.abc import Collection, Sequence
 from datetime import datetime
 from decimal import Decimal
+from functools import cache
+from itertools import accumulate, compress
+from operator import attrgetter, ne
 
 import msgspec
 from django.db import connection
@@ -32,9 +35,6 @@ class Row(Struct, gc=False):
     segment_id: int | None = None
 
 
-# Users' text travels as JSON. The other columns go as arrays, which PostgreSQL reads faster.
-_TEXT_COLUMNS = ("external_id", "metadata", "external_customer_id")
-
 DIMENSION = f"""(CASE WHEN meter.filters = '[]'
 THEN coalesce(event.metadata ->> nullif(meter.dimension_key, ''), '') ELSE (
     SELECT string_agg(
@@ -54,32 +54,31 @@ WITH_SUBSCRIPTION = """
     JOIN subscriptions_subscription sub ON sub.id = segment.subscription_id
 """
 
-# Ids are drawn in order of arrival, which settles LAST between equal times. Rows then go in by their
-# unique key, so that two batches with the same ids cannot deadlock. Totals follow, in their own order.
+# A time or metadata that rows repeat is sent, and parsed, once. Users' text travels as JSON, and the rest as arrays.
+# Ids are drawn in order of arrival, which settles LAST between equal times.
 _INSERT = """
-    batch AS MATERIALIZED (
-        SELECT nextval('usage_event_id_seq') AS id, * FROM (
-            SELECT unnest(%(index)s::int[]) AS index,
-                   unnest(%(meter_id)s::int[]) AS meter_id,
-                   unnest(%(scope)s::bigint[]) AS scope,
-                   unnest(%(event_at)s::timestamptz[]) AS event_at,
-                   unnest(%(quantity)s::numeric[]) AS quantity,
-                   jsonb_array_elements_text(%(external_id)s::jsonb) AS external_id,
-                   jsonb_array_elements(%(metadata)s::jsonb) AS metadata,
-                   unnest(%(customer_id)s::int[]) AS customer_id,
-                   jsonb_array_elements_text(%(external_customer_id)s::jsonb) AS external_customer_id,
-                   unnest(%(segment_id)s::bigint[]) AS segment_id
-        ) given
-    ), stored AS (
+    stored AS (
         INSERT INTO usage_event (
             id, event_at, received_at, scope, segment_id, meter_id, customer_id, quantity, external_id,
             external_customer_id, metadata, upload_id
         )
-        SELECT id, event_at, %(now)s, scope, segment_id, meter_id, customer_id, quantity, external_id,
-               external_customer_id, nullif(metadata, 'null'), %(upload)s::bigint
-        FROM batch ORDER BY external_id COLLATE "C", scope
+        SELECT id, (%(event_at)s::timestamptz[])[time], %(now)s, scope, segment_id, meter_id, customer_id, quantity,
+               external_id, %(external_customer_id)s::jsonb ->> (named - 1),
+               nullif(%(metadata)s::jsonb -> (data - 1), 'null'), %(upload)s::bigint
+        FROM (
+            SELECT nextval('usage_event_id_seq') AS id,
+                   unnest(%(event_at_of_each)s::int[]) AS time,
+                   unnest(%(scope)s::bigint[]) AS scope,
+                   unnest(%(segment_id)s::bigint[]) AS segment_id,
+                   unnest(%(meter_id)s::int[]) AS meter_id,
+                   unnest(%(customer_id)s::int[]) AS customer_id,
+                   unnest(%(quantity)s::numeric[]) AS quantity,
+                   json_array_elements_text(%(external_id)s::json) COLLATE "C" AS external_id,
+                   unnest(%(external_customer_id_of_each)s::int[]) AS named,
+                   unnest(%(metadata_of_each)s::int[]) AS data
+        ) given {order}
         ON CONFLICT (external_id, scope) WHERE external_id IS NOT NULL DO NOTHING
-        RETURNING {columns}
+        RETURNING id, segment_id, meter_id, event_at, quantity, external_id, scope {more}
     )
 """
 _ADD_TO_TOTALS = f"""
@@ -122,16 +121,18 @@ _FULL_TOTALS = (
 )"""
 )
 _ANSWER = """
-    SELECT CASE WHEN (SELECT count(*) FROM stored) < %(count)s THEN
-               (SELECT array_agg(index) FROM batch WHERE id NOT IN (SELECT id FROM stored)) END,
-           CASE WHEN %(want_ids)s THEN (SELECT json_agg(id ORDER BY index) FROM batch) END
+    SELECT CASE WHEN %(want_ids)s OR (SELECT count(*) FROM stored) < %(count)s THEN (
+        SELECT coalesce(json_agg(json_build_array(id, external_id, scope) ORDER BY id), '[]') FROM stored
+    ) END
 """
-_COUNTED = "id, segment_id, meter_id, event_at, quantity"
-_STORE_PLAIN = f"WITH {_INSERT.format(columns=_COUNTED)}, {_PLAIN_TOTALS} {_ANSWER}"
-_STORE_KEYED, _STORE_FULL = (
-    f"WITH {_INSERT.format(columns=f'{_COUNTED}, external_id, metadata')}, {totals} {_ANSWER}"
-    for totals in (_KEYED_TOTALS, _FULL_TOTALS)
-)
+
+
+@cache
+def _statement(totals: str, *, in_order: bool) -> str:
+    """Rows that go in by their unique key cannot deadlock with another batch's. Totals have their own order."""
+    order, more = "ORDER BY external_id, scope" * in_order, ", metadata" * (totals != _PLAIN_TOTALS)
+    return f"WITH {_INSERT.format(order=order, more=more)}, {totals} {_ANSWER}"
+
 
 _FIND = """
     SELECT event.external_id, event.scope, event.id
@@ -151,11 +152,20 @@ def is_keyed(meter: MeterFacts) -> bool:
     return bool(meter.dimension_key or meter.filters) or meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
 
 
+_REPEATED = ("event_at", "external_customer_id", "metadata")
+_AS_JSON = ("external_id", "external_customer_id", "metadata")
+
+
 def _columns(rows: Sequence[Row]) -> dict[str, str]:
-    columns = zip(Row.__struct_fields__, zip(*map(msgspec.structs.astuple, rows), strict=True), strict=True)
-    as_json = {name: msgspec.json.encode(values).decode() for name, values in columns}
+    """Written so that no step runs Python, or makes an object, for each row."""
+    columns = {name: list(map(attrgetter(name), rows)) for name in Row.__struct_fields__[1:]}
+    for name in _REPEATED:
+        values = columns[name]
+        is_new = [1, *map(ne, values[1:], values)]
+        columns[name], columns[f"{name}_of_each"] = list(compress(values, is_new)), list(accumulate(is_new))
+    as_json = {name: msgspec.json.encode(values).decode() for name, values in columns.items()}
     # A JSON array of numbers or times is an SQL array but for its brackets.
-    return {name: text if name in _TEXT_COLUMNS else f"{{{text[1:-1]}}}" for name, text in as_json.items()}
+    return {name: text if name in _AS_JSON else f"{{{text[1:-1]}}}" for name, text in as_json.items()}
 
 
 def store_rows(
@@ -166,11 +176,25 @@ def store_rows(
     want_ids: bool,
     upload_id: int | None = None,
     full: bool = False,
+    in_order: bool = True,
 ) -> tuple[list[int], list[int]]:
-    """The indexes of the rows that were duplicates and, if wanted, the id drawn for each row."""
+    """The indexes of the rows that were duplicates and, if wanted, each row's id, which for those is 0.
+
+    Without `in_order` it is faster, and the caller must be ready for a deadlock.
+    """
+    statement = _statement(
+        _FULL_TOTALS if full else _KEYED_TOTALS if keyed else _PLAIN_TOTALS, in_order=in_order
+    )
     parameters = {**_columns(rows), "now": now, "count": len(rows), "want_ids": want_ids, "upload": upload_id}
-    ((duplicates, ids),) = fetch(_STORE_FULL if full else _STORE_KEYED if keyed else _STORE_PLAIN, parameters)
-    return duplicates or [], ids or []
+    ((stored,),) = fetch(statement, parameters)
+    if stored is None:
+        return [], []
+    ids = []
+    stored.reverse()
+    for row in rows:
+        is_next = stored and stored[-1][1:] == [row.external_id, row.scope]
+        ids.append(stored.pop()[0] if is_next else 0)
+    return [row.index for row, pk in zip(rows, ids, strict=True) if not pk], ids if want_ids else []
 
 
 def find_stored(keys: Collection[tuple[str, int]]) -> dict[tuple[str, int], str]:

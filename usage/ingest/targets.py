@@ -8,7 +8,7 @@ import msgspec
 from msgspec import Struct
 
 from catalog.filters import Filter
-from catalog.foundation.fast_sql import fetch
+from catalog.foundation.fast_sql import fetch, text_array
 from catalog.foundation.locks import Lock
 from subscriptions.cycles import Cycle
 
@@ -102,6 +102,17 @@ class StartOver(Exception):
     """Something changed between reading it and locking it."""
 
 
+class Busy(Exception):
+    """Others hold the customers that these ids lead to. With no ids, it could be any."""
+
+    def __init__(self, names: set[str]) -> None:
+        self.names = names
+
+
+class TokenGone(Exception):
+    """It has been revoked, or has another secret, since it was last looked up."""
+
+
 _METER = ", ".join(f"meter.{name}" for name in MeterFacts.__struct_fields__[:-4])
 _LIMITED = """(
     sub.spend_cap IS NOT NULL OR sub.threshold_amount IS NOT NULL
@@ -128,8 +139,11 @@ _NAMED_DIRECTLY = f"""
 # Batches lock customers in one order, so two of them cannot deadlock.
 _LOCK = f"""
     SELECT id, public_id, external_id, limited,
-           CASE WHEN limited THEN pg_advisory_xact_lock({Lock.CUSTOMER:d}, id)
-                ELSE pg_advisory_xact_lock_shared({Lock.CUSTOMER:d}, id) END
+           CASE WHEN %(wait)s THEN (
+               CASE WHEN limited THEN pg_advisory_xact_lock({Lock.CUSTOMER:d}, id)
+                    ELSE pg_advisory_xact_lock_shared({Lock.CUSTOMER:d}, id) END
+           ) IS NOT NULL WHEN limited THEN pg_try_advisory_xact_lock({Lock.CUSTOMER:d}, id)
+           ELSE pg_try_advisory_xact_lock_shared({Lock.CUSTOMER:d}, id) END
     FROM (
         SELECT id, max(public_id) AS public_id, max(external_id) AS external_id, bool_or(limited) AS limited
         FROM ({{}}) named GROUP BY id ORDER BY id
@@ -138,16 +152,21 @@ _LOCK = f"""
 # Advisory locks share one small table with every other query. Above this many names, a batch locks rows instead.
 MOST_ADVISORY_LOCKS = 32
 _LOCK_ROWS = """
-    SELECT customer.id, named.public_id, named.external_id, true FROM subscriptions_customer customer JOIN (
+    SELECT customer.id, named.public_id, named.external_id, true, true FROM subscriptions_customer customer JOIN (
         SELECT id, max(public_id) AS public_id, max(external_id) AS external_id FROM ({}) named GROUP BY id
     ) named USING (id) ORDER BY customer.id FOR NO KEY UPDATE OF customer
 """
 _LOCK_WIDE = _LOCK_ROWS.format(f"{_NAMED_BY_SUBSCRIPTION} UNION ALL {_NAMED_DIRECTLY}")
 _LOCK_LIMITED = (
-    "SELECT FROM subscriptions_customer WHERE id = ANY(%(ids)s::int[]) ORDER BY id FOR NO KEY UPDATE"
+    "SELECT id FROM subscriptions_customer WHERE id = ANY(%(ids)s::int[]) ORDER BY id FOR NO KEY UPDATE"
 )
+# For every other lock that a batch which must not wait can meet, such as another batch's on a total.
+PATIENCE = "250ms"
 _READ = f"""
     SELECT coalesce(store.clock, clock_timestamp()), (
+        SELECT count(*) FROM stores_token WHERE store_id = store.id AND secret_hash = ANY(%(hashes)s::text[])
+          AND revoked_at IS NULL AND 'USAGE_WRITE' = ANY(scopes)
+    ), CASE WHEN NOT %(wait)s THEN set_config('lock_timeout', '{PATIENCE}', true) END, (
         SELECT json_agg(json_build_array(
             sub.id, sub.public_id, sub.customer_id, sub.status, {_LIMITED}, sub.product_id,
             CASE WHEN period.ends_term THEN sub.next_product_id END,
@@ -192,28 +211,46 @@ _decode_targets = msgspec.json.Decoder(list[Target]).decode
 
 
 def read_store_meters(store_id: int, names: Collection[str]) -> dict[str, MeterFacts]:
-    rows = fetch(_STORE_METERS, {"store": store_id, "names": list(names)})
+    rows = fetch(_STORE_METERS, {"store": store_id, "names": text_array(names)})
     return {meter.event_name: meter for meter in (MeterFacts(*row) for row in rows)}
 
 
 def lock_addressees(
-    store_id: int, subscriptions: Collection[str], customers: Collection[str], external: Collection[str]
+    store_id: int,
+    subscriptions: Collection[str],
+    customers: Collection[str],
+    external: Collection[str],
+    *,
+    secret_hashes: Collection[str] = (),
+    wait: bool = True,
 ) -> Addressees:
     """Shared, or exclusive for a customer with a cap, an alert or a threshold to check."""
     lock, read = _BY_CUSTOMER if customers or external else _BY_SUBSCRIPTION
     named = {
         "store": store_id,
-        "subscriptions": list(subscriptions),
-        "customers": list(customers),
-        "external": list(external),
+        "subscriptions": text_array(subscriptions),
+        "customers": text_array(customers),
+        "external": text_array(external),
+        "hashes": text_array(secret_hashes),
+        "wait": wait,
     }
     wide = len(subscriptions) + len(customers) + len(external) > MOST_ADVISORY_LOCKS
+    if wide and not wait:
+        raise Busy(set())
     locked = fetch(_LOCK_WIDE if wide else lock, named)
-    if not wide and (limited := [row[0] for row in locked if row[3]]):
-        fetch(_LOCK_LIMITED, {"ids": limited})  # A wide batch must not pass the same cap meanwhile.
+    busy = {row[0] for row in locked if not row[4]}
+    # A wide batch must not pass the same cap meanwhile.
+    if not wide and (limited := {row[0] for row in locked if row[3]} - busy):
+        had = fetch(_LOCK_LIMITED if wait else f"{_LOCK_LIMITED} SKIP LOCKED", {"ids": list(limited)})
+        busy |= limited - {row[0] for row in had}
     # A statement sees what was committed when it began, so reading must be a second one, after the wait.
-    ((now, encoded),) = fetch(read, named | {"locked": [row[0] for row in locked]})
+    ((now, tokens, _, encoded),) = fetch(read, named | {"locked": [row[0] for row in locked]})
+    if tokens < len(secret_hashes):
+        raise TokenGone
     targets = _decode_targets(encoded or "[]")
+    if busy:
+        theirs = {name for row in locked if row[0] in busy for name in row[1:3] if name}
+        raise Busy(theirs | {target.public_id for target in targets if target.customer_id in busy})
 
     exclusive = {row[0]: row[3] for row in locked}
     directly = {row[0] for row in locked if row[1]}

@@ -14,9 +14,9 @@ from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Metadata, Name, Timestamp, Unsupported, text
 from catalog.stores.tokens import Scope
 from subscriptions.locking import with_relations
+from usage.api.reporting import report
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch
 from usage.ingest.readings import Cause, Outcome, Reading, Rejected
-from usage.ingest.record import record_usage
 from usage.periods import period_usage
 from usage.tallies import Tally
 
@@ -182,7 +182,7 @@ class Ingest(GetPaidHqView):
 
         They are stored before the answer. A duplicate's result has the original's id.
         """
-        outcome = record_usage(self.store.pk, [_reading(event) for event in body.events], want_ids=True)
+        outcome = report(self, [_reading(event) for event in body.events], want_ids=True)
         return Results(results=[_result(index, outcome) for index in range(len(body.events))])
 
 

@@ -14,9 +14,9 @@ from catalog.stores.api.types import Answer, Body, Id, Moment, Query, Timestamp
 from catalog.stores.tokens import Scope
 from subscriptions.locking import with_relations
 from subscriptions.models import Period, Subscription
+from usage.api.reporting import report
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch, decode_single
 from usage.ingest.readings import Reading, Rejected
-from usage.ingest.record import record_usage
 from usage.periods import period_usage
 from usage.rating import one_per_price
 
@@ -104,7 +104,7 @@ class OneEvent(PayleraView):
 
         It is stored before the answer. A repeat gets the same answer as the first.
         """
-        outcome = record_usage(self.store.pk, [_reading(body)], want_ids=True)
+        outcome = report(self, [_reading(body)], want_ids=True)
         if rejected := outcome.rejected.get(0):
             raise as_refusal(rejected, reword(rejected, NAMES))
         return EventAnswer(
@@ -124,7 +124,7 @@ class EventBatch(PayleraView):
 
         A bad event is rejected by its index and the others are stored, so check `rejected`.
         """
-        outcome = record_usage(self.store.pk, [_reading(event) for event in body.events])
+        outcome = report(self, [_reading(event) for event in body.events])
         rejected = [
             RejectedEvent(index=index, detail=reword(why, NAMES))
             for index, why in sorted(outcome.rejected.items())

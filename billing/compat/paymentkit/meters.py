@@ -13,6 +13,7 @@ from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Id, Moment, Name, Query, Timestamp, text
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer
+from usage.api.reporting import report
 from usage.ingest.decoding import (
     LONGEST_KEY,
     LONGEST_VALUE,
@@ -23,7 +24,6 @@ from usage.ingest.decoding import (
     decode_single,
 )
 from usage.ingest.readings import Cause, Reading, Rejected
-from usage.ingest.record import record_usage
 from usage.queries import usage_between
 
 MOST_PAYLOAD_KEYS = 200
@@ -196,7 +196,7 @@ class OneEvent(PaymentKitView):
     @endpoint(Scope.USAGE_WRITE)
     def post(self, body: MeterEvent) -> EventAnswer:
         """Report one event"""
-        outcome = record_usage(self.store.pk, [_reading(body)], want_ids=True)
+        outcome = report(self, [_reading(body)], want_ids=True)
         if rejected := outcome.rejected.get(0):
             raise as_refusal(rejected, _error(rejected))
         return EventAnswer(
@@ -210,7 +210,7 @@ class EventBatch(PaymentKitView):
     @endpoint(Scope.USAGE_WRITE)
     def post(self, body: MeterEvents) -> BatchAnswer:
         """Report up to 100 events"""
-        outcome = record_usage(self.store.pk, [_reading(event) for event in body.events])
+        outcome = report(self, [_reading(event) for event in body.events])
         errors = [
             EventError(index=index, error=_error(why)) for index, why in sorted(outcome.rejected.items())
         ]

@@ -2,6 +2,7 @@ import hashlib
 import hmac
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import lru_cache
 
 from django.db import OperationalError, connection
 from django.http import HttpRequest
@@ -30,6 +31,17 @@ class Caller:
     store: Store
 
 
+MOST_REMEMBERED = 1000
+_remembered: dict[str, tuple[str, str, list[str], int, str]] = {}
+
+
+def _credential(request: HttpRequest, key_header: str | None) -> str:
+    scheme, _, credential = request.META.get("HTTP_AUTHORIZATION", "").strip().partition(" ")
+    if scheme.lower() != "bearer":
+        credential = request.headers.get(key_header, "") if key_header else ""
+    return str(credential.strip())
+
+
 def _check_signature(request: HttpRequest, key: str, forms: Iterable[bytes]) -> None:
     given = request.headers.get("X-Signature", "").lower().encode()
     if len(given) != 64 or not any(
@@ -43,11 +55,7 @@ def authenticate(
     request: HttpRequest, body: bytes | Iterable[bytes], key_header: str | None = None
 ) -> Caller:
     """`body` can be the forms of it that may have been signed. They are read only for an HMAC token."""
-    scheme, _, credential = request.META.get("HTTP_AUTHORIZATION", "").strip().partition(" ")
-    if scheme.lower() != "bearer":
-        credential = request.headers.get(key_header, "") if key_header else ""
-    credential = credential.strip()
-    if not credential:
+    if not (credential := _credential(request, key_header)):
         raise Unauthenticated("send a token in the Authorization header, as: Bearer sk_…")
 
     by_id = credential.startswith("stk_") and credential.isprintable()
@@ -59,6 +67,7 @@ def authenticate(
         connection.close()
         rows = fetch(*query)
     if not rows:
+        forget(query[1]["key"])
         raise Unauthenticated("the token is not valid")
 
     token_id, name, scopes, mode, signing_key, *store = rows[0]
@@ -66,4 +75,28 @@ def authenticate(
         if mode != Token.Mode.HMAC:
             raise Unauthenticated("the token is not valid")
         _check_signature(request, decrypt(signing_key), [body] if isinstance(body, bytes) else body)
-    return Caller(token_id, name, scopes, Store.from_db("default", _STORE_COLUMNS, store))
+    caller = Caller(token_id, name, scopes, Store.from_db("default", _STORE_COLUMNS, store))
+    if not by_id:
+        if len(_remembered) >= MOST_REMEMBERED:
+            _remembered.clear()
+        _remembered[query[1]["key"]] = caller.token_id, name, scopes, caller.store.pk, caller.store.public_id
+    return caller
+
+
+def recall(request: HttpRequest, key_header: str | None = None) -> tuple[Caller, str] | None:
+    """Who this token was when it was last seen, and its hash, by which whoever acts on it must check it."""
+    secret_hash = digest(_credential(request, key_header))
+    if (known := _remembered.get(secret_hash)) is None:
+        return None
+    return Caller(*known[:3], _named(*known[3:])), secret_hash
+
+
+@lru_cache(MOST_REMEMBERED)
+def _named(pk: int, public_id: str) -> Store:
+    """It has only its ids, which never change."""
+    return Store.from_db("default", ["id", "public_id"], [pk, public_id])
+
+
+def forget(*secret_hashes: str) -> None:
+    for each in secret_hashes:
+        _remembered.pop(each, None)

@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable, Collection, Sequence
 from contextlib import nullcontext
-from functools import cached_property, partial
+from functools import partial
 from typing import Any, ClassVar, TypeVar
 
 import msgspec
@@ -11,6 +11,7 @@ from django.conf import settings
 from django.core.exceptions import TooManyFieldsSent
 from django.db import InterfaceError, OperationalError, models, transaction
 from django.http import HttpResponse, HttpResponseBase
+from django.utils.functional import cached_property
 from rest_framework import exceptions
 from rest_framework.request import Request
 from rest_framework.views import APIView
@@ -19,8 +20,8 @@ from catalog.foundation.changes import Change, watching
 from catalog.foundation.refusals import Conflict, Forbidden, NotFound, Refusal
 from catalog.foundation.snapshots import snapshot
 from catalog.stores.api import errors
-from catalog.stores.api.authentication import Caller, authenticate
-from catalog.stores.api.bodies import read_as_sent, unpack
+from catalog.stores.api.authentication import Caller, authenticate, recall
+from catalog.stores.api.bodies import read_as_sent, stated_length, unpack
 from catalog.stores.api.endpoints import Endpoint
 from catalog.stores.api.idempotency import Reply, run_once
 from catalog.stores.api.parsing import check_storable, decode_body, decode_query
@@ -33,6 +34,8 @@ from catalog.stores.tokens import Scope
 logger = logging.getLogger(__name__)
 
 M = TypeVar("M", bound=models.Model)
+
+SMALL_BODY = 64 * 1024
 
 # A decimal goes out as a JSON number only where a vendor's shape has one, and then with its exact digits.
 encode = msgspec.json.Encoder(decimal_format="number").encode
@@ -56,6 +59,7 @@ STATUSES: dict[type[Refusal], int] = {
 class ApiView(APIView):
     authentication_classes = ()
     permission_classes = ()
+    parser_classes = renderer_classes = ()
     http_method_names = ["get", "post", "put", "patch", "delete"]
 
     api_name: ClassVar[str]
@@ -74,7 +78,10 @@ class ApiView(APIView):
     store: Store
     # What this request has needed beyond its route's scope, and so what a replay of its answer needs.
     used_scopes: Collection[str] = ()
+    # The hash of a token that was taken from memory, until it has been checked. No answer leaves before then.
+    unchecked: Sequence[str] = ()
 
+    # Not the standard library's, under which one slow sender would hold up every other thread.
     @cached_property
     def sent_body(self) -> bytes:
         return read_as_sent(self.request._request, self.largest_body)
@@ -95,7 +102,7 @@ class ApiView(APIView):
         return self.field_names.get(field, field)
 
     def idempotency_key(self, body: Any) -> str | None:
-        return self.request.headers.get("Idempotency-Key")
+        return self.request._request.META.get("HTTP_IDEMPOTENCY_KEY")
 
     # For handlers
 
@@ -122,10 +129,26 @@ class ApiView(APIView):
         forms = (getattr(self, form) for form in ("sent_body", "raw_body"))
         return authenticate(self.request._request, forms, self.key_header)
 
+    def _recall(self) -> Caller | None:
+        """A small report's token is checked with its events, which saves it a query. Any other's comes first."""
+        request = self.request._request
+        plain = "HTTP_CONTENT_ENCODING" not in request.META and "HTTP_IDEMPOTENCY_KEY" not in request.META
+        if not (
+            plain and 0 < stated_length(request) <= SMALL_BODY and (known := recall(request, self.key_header))
+        ):
+            return None
+        self.unchecked = known[1:]
+        return known[0]
+
+    def _check_recalled(self) -> None:
+        if self.unchecked:
+            self.unchecked = ()
+            self.identify()
+
     def admit(self, endpoint: Endpoint, store_id: str | None) -> None:
-        self.caller = self.identify()
-        self.store = self.caller.store
         usage = endpoint.reports_usage
+        self.caller = (usage and self._recall()) or self.identify()
+        self.store = self.caller.store
         limit = settings.RATE_LIMIT_USAGE if usage else settings.RATE_LIMIT_API
         self.limit(f"{self.caller.token_id}:{usage:d}", limit, seconds=1)
         if store_id not in (None, self.store.public_id):
@@ -147,7 +170,9 @@ class ApiView(APIView):
             return self.read(endpoint, arguments)
         key = self.idempotency_key(arguments.get("body"))
         if key is None:
-            return self.respond(self.write(endpoint, arguments))
+            reply = self.write(endpoint, arguments)
+            self._check_recalled()
+            return self.respond(reply)
         return self.respond(self.write_once(endpoint, arguments, key))
 
     def parse(self, endpoint: Endpoint) -> dict[str, Any]:
@@ -168,11 +193,13 @@ class ApiView(APIView):
         return self.respond(Reply(endpoint.status, encode(self.envelope(answer))))
 
     def write(self, endpoint: Endpoint, arguments: dict[str, Any]) -> Reply:
-        own_transactions = endpoint.calls_gateway or endpoint.reports_usage
         try:
-            with nullcontext() if own_transactions else transaction.atomic(), watching() as changes:
+            if endpoint.reports_usage:
                 answer = self.call(endpoint, arguments)
-                self.audit(endpoint, arguments.get("body"), answer, changes)
+            else:
+                with nullcontext() if endpoint.calls_gateway else transaction.atomic(), watching() as changes:
+                    answer = self.call(endpoint, arguments)
+                    self.audit(endpoint, arguments.get("body"), answer, changes)
         except Refusal as refusal:
             return self.refuse(refusal)
         return Reply(endpoint.status, encode(self.envelope(answer)), needs=self.used_scopes)
@@ -220,6 +247,11 @@ class ApiView(APIView):
         return response
 
     def handle_exception(self, exc: Exception) -> Any:
+        try:
+            if isinstance(exc, Refusal):
+                self._check_recalled()
+        except (errors.Unauthenticated, OperationalError, InterfaceError) as first:
+            exc = first
         if isinstance(exc, errors.Unauthenticated):
             self.headers["WWW-Authenticate"] = "Bearer"
         elif isinstance(exc, exceptions.MethodNotAllowed):
