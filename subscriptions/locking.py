@@ -10,6 +10,7 @@ from django.db.models import QuerySet
 
 from catalog.foundation.fast_sql import fetch
 from catalog.foundation.locks import Lock
+from catalog.foundation.prepared import Prepared, given
 from subscriptions.models import Subscription
 
 _LOCK = f"""
@@ -25,6 +26,16 @@ def with_relations() -> QuerySet[Subscription]:
     return Subscription.objects.select_related("store", "customer", "product", "current_period", "card")
 
 
+_READ = Prepared(lambda: with_relations().filter(pk=given("id")))
+_LOCK_ROW = Prepared(
+    lambda: Subscription.objects.filter(pk=given("id")).select_for_update(no_key=True).only("customer")
+)
+
+
+def read_subscription(subscription_id: int) -> Subscription:
+    return _READ.get(id=subscription_id)
+
+
 def lock_customer(customer_id: int) -> None:
     assert connection.in_atomic_block
     fetch(_LOCK, {"customer": customer_id})
@@ -32,6 +43,5 @@ def lock_customer(customer_id: int) -> None:
 
 def lock_subscription(subscription_id: int) -> Subscription:
     """Locks it until commit, and reads it again."""
-    rows = Subscription.objects.filter(pk=subscription_id).select_for_update(no_key=True)
-    lock_customer(rows.values_list("customer_id", flat=True).get())
-    return with_relations().get(pk=subscription_id)
+    lock_customer(_LOCK_ROW.get(id=subscription_id).customer_id)
+    return read_subscription(subscription_id)

@@ -1,5 +1,6 @@
 from datetime import datetime, timedelta
 from decimal import Decimal
+from typing import Any, Self
 
 import msgspec
 from django.contrib.postgres.fields import ArrayField
@@ -8,12 +9,15 @@ from django.db import models
 from django.db.models.functions import Upper
 
 from catalog.foundation.fields import AmountField, public_id
+from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.saving import OftenSaved
 from catalog.foundation.steps import step_field
 from catalog.models import Coupon, Interval, Plan, Price, Product, Rates
 from catalog.pricing import Tariff, cost
 from catalog.stores.models import Store
 from subscriptions.covers import Cover
 from subscriptions.cycles import Cycle
+from subscriptions.letters import Letter
 from subscriptions.offers import Offer
 from subscriptions.parties import Address, Buyer
 
@@ -114,7 +118,10 @@ class Card(models.Model):
         return f"{self.brand.title()} ending in {self.last_four}"
 
 
-class Subscription(models.Model):
+_CARD = Prepared(lambda: Card.objects.filter(pk=given("id")))
+
+
+class Subscription(OftenSaved):
     class Status(models.TextChoices):
         PENDING = "PENDING"
         TRIALING = "TRIALING"
@@ -283,7 +290,12 @@ class Subscription(models.Model):
 
     @property
     def card_to_charge(self) -> Card | None:
-        return self.card or (None if self.unproved else self.customer.default_card)
+        if self.card or self.unproved:
+            return self.card
+        customer = self.customer
+        if customer.default_card_id and not Customer.default_card.is_cached(customer):
+            customer.default_card = _CARD.get(id=customer.default_card_id)
+        return customer.default_card
 
     @property
     def next_offer(self) -> Offer | None:
@@ -308,6 +320,9 @@ class Subscription(models.Model):
     def remember_product(self, product_id: int) -> None:
         """Events may have gone to its meters, and a repeat of one must still be known."""
         self.former_product_ids = sorted({*self.former_product_ids, product_id})
+
+    def read_items(self) -> list["Item"]:
+        return _ITEMS.objects(subscription=self.pk)
 
     @property
     def fixed_amount(self) -> int:
@@ -370,7 +385,10 @@ class Item(models.Model):
         return cost(self.tariff, Decimal(self.quantity)).amount if self.tariff else 0
 
 
-class Period(models.Model):
+_ITEMS = Prepared(lambda: Item.objects.filter(subscription=given("subscription")))
+
+
+class Period(OftenSaved):
     """From `start`, included, to `end`, excluded."""
 
     class State(models.TextChoices):
@@ -468,7 +486,7 @@ class Redemption(models.Model):
         return f"{self.coupon} on {self.subscription}"
 
 
-class Activity(models.Model):
+class Activity(OftenSaved):
     """One line of a subscription's timeline."""
 
     subscription = models.ForeignKey(Subscription, models.CASCADE, related_name="timeline")
@@ -479,7 +497,7 @@ class Activity(models.Model):
         return self.text
 
 
-class Email(models.Model):
+class Email(OftenSaved):
     """The mail outbox. A sandbox's mail is kept here and never due."""
 
     # Empty for mail about a login, which no store's operators may read.
@@ -490,6 +508,8 @@ class Email(models.Model):
     subject = models.TextField()
     text = models.TextField()
     html = models.TextField()
+    # Stands in for those two until the row is first read, so that no renewal waits for a template.
+    letter = models.JSONField(null=True)
     # The id of the invoice whose PDF goes with it.
     attachment = models.CharField(max_length=48, blank=True)
     # The ids of credit notes whose PDFs go with it.
@@ -507,3 +527,11 @@ class Email(models.Model):
 
     def __str__(self) -> str:
         return self.subject
+
+    @classmethod
+    def from_db(cls, *arguments: Any, **options: Any) -> Self:
+        email = super().from_db(*arguments, **options)
+        if vars(email).get("letter"):
+            email.text, email.html = msgspec.convert(email.letter, Letter).render()
+            email.letter = None
+        return email

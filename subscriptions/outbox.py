@@ -3,37 +3,23 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from datetime import datetime
-from typing import Any, NamedTuple
 
+import msgspec
 from django.conf import settings
 from django.contrib.auth.models import User
 from django.core.exceptions import ValidationError
 from django.core.validators import validate_email
 from django.db.models import QuerySet
-from django.template.loader import render_to_string
 from django.urls import reverse
 from django.utils import timezone
 
 from catalog.foundation.hurry import hurry
 from catalog.stores.brand import Brand
 from catalog.stores.models import Operator, Store
+from subscriptions.letters import Button as Button
+from subscriptions.letters import Letter, Sender
+from subscriptions.letters import Row as Row
 from subscriptions.models import Customer, Email
-
-
-class Button(NamedTuple):
-    label: str
-    url: str
-
-
-class Row(NamedTuple):
-    label: str
-    amount: str
-    detail: str = ""
-    note: str = ""
-    strong: bool = False
-    link: Button | None = None
-    # One for each tier that it reached.
-    parts: tuple["Row", ...] = ()
 
 
 def one_line(text: str) -> str:
@@ -41,15 +27,10 @@ def one_line(text: str) -> str:
     return " ".join(text.split())
 
 
-def _render(context: dict[str, Any]) -> tuple[str, str]:
-    text = render_to_string("emails/message.txt", context).strip() + "\n"
-    return text, render_to_string("emails/message.html", context)
-
-
 def mail_login(to: str, subject: str, paragraphs: Sequence[str], button: Button) -> None:
     """From the installation itself."""
     subject, now = one_line(subject), timezone.now()
-    text, html = _render({"subject": subject, "paragraphs": paragraphs, "button": button, "brand": Brand()})
+    text, html = Letter(subject, paragraphs, Brand(), button=button).render()
     Email.objects.create(to=to, subject=subject, text=text, html=html, created_at=now, due_at=now)
     hurry("billing.tasks.send_emails", queue="delivery")
 
@@ -72,22 +53,24 @@ def queue_email(
     if about and about.erased_at:
         return
     subject = one_line(subject)
-    context = {"store": store, "subject": subject, "paragraphs": paragraphs, "button": button}
-    context |= {"lines": lines, "totals": totals, "brand": Brand.of(store)}
-    text, html = _render(context)
+    sender = Sender(store.name, store.support_email)
+    letter = Letter(subject, paragraphs, Brand.of(store), sender, button, lines, totals)
+    # Erasure searches the text of mail that is filed under nobody.
+    text, html = ("", "") if about else letter.render()
     for address in {address.lower(): address for address in (to, *copies, to)}.values():
-        Email.objects.create(
+        Email(
             store=store,
             customer=about,
             to=address,
             subject=subject,
             text=text,
             html=html,
+            letter=msgspec.to_builtins(letter) if about else None,
             attachment=attachment,
             credit_notes=list(credit_notes),
             created_at=now,
             due_at=None if store.sandbox else timezone.now(),
-        )
+        ).save()
     if not store.sandbox:
         hurry("billing.tasks.send_emails", queue="delivery")
 

@@ -100,4 +100,4 @@ def open_period(
 
 
 def note(subscription: Subscription, now: datetime, text: str) -> None:
-    Activity.objects.create(subscription=subscription, at=now, text=text)
+    Activity(subscription_id=subscription.pk, at=now, text=text).save()

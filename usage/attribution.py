@@ -5,19 +5,25 @@ from operator import or_
 
 from django.db.models import Min, Q
 
+from catalog.foundation.prepared import Prepared, given
 from catalog.foundation.steps import next_step
 from catalog.models import Price
-from subscriptions.models import Subscription
+from subscriptions.models import Item, Subscription
 from usage.ingest.storage import attribute_events
 from usage.models import Event
+
+# Only a store-wide meter has unattributed events, and only an item can be priced on one.
+_POLICIES = Prepared(
+    lambda: Item.objects.filter(subscription=given("subscription"), tariff_fields__isnull=True).values_list(
+        "price__meter", "price__late_events", "since"
+    )
+)
 
 
 def take_up_events(subscription: Subscription) -> None:
     """The caller holds the subscription's lock."""
     customer = subscription.customer
-    # Only a store-wide meter has unattributed events, and only an item can be priced on one.
-    items = subscription.items.filter(tariff_fields__isnull=True)
-    policies = list(items.values_list("price__meter", "price__late_events", "since"))
+    policies = _POLICIES.rows(subscription=subscription.pk)
     if not policies:
         return
     theirs = Q(customer=customer, external_customer_id=None)

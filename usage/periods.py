@@ -11,6 +11,8 @@ import msgspec
 from django.db.models import Q
 from msgspec.structs import replace
 
+from catalog.foundation.fast_sql import fetch
+from catalog.foundation.prepared import Prepared, among, given, numbers
 from catalog.foundation.steps import next_step
 from catalog.models import Price
 from catalog.pricing import ZERO
@@ -20,6 +22,31 @@ from usage.models import Segment, SegmentQuerySet, Voiding
 from usage.namesakes import join_tallies, offset_negative_sums, place_strays
 from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap, rated_values
 from usage.tallies import Tallies, Tally, read_tallies
+
+_PRICES = Prepared(
+    lambda: (
+        Price.objects.filter(
+            Q(product=given("product"), interval="", currency=given("currency", "text")) | among("pk", "more")
+        )
+        .select_related("meter")
+        .order_by("pk")
+    )
+)
+_CARRIED_OUT = Prepared(
+    lambda: Period.objects.filter(subscription=given("subscription"), number=given("number")).values_list(
+        "carried_out"
+    )
+)
+_WITH_WAITING = Prepared(
+    lambda: (
+        Segment.objects.filter(subscription=given("subscription"), period=given("period"))
+        | _waiting_before(given("subscription"), given("horizon", "timestamptz"))
+    ).values_list("pk")
+)
+_SEAL = """
+    UPDATE usage_segment SET sealed = true, period_id = %(period)s::bigint, rebill_at = NULL
+    WHERE id = ANY(%(ids)s::bigint[]) RETURNING id
+"""
 
 
 @dataclass(frozen=True)
@@ -46,9 +73,12 @@ def metered_prices(
     subscription: Subscription, product_id: int | None = None, *, also: Collection[int] = ()
 ) -> list[Price]:
     """Its product's own meters, or those of `product_id`, and its metered items."""
-    own = Q(product_id=product_id or subscription.product_id, interval="", currency=subscription.currency)
-    items = [item.price_id for item in subscription.items.all() if item.tariff_fields is None]
-    return list(Price.objects.filter(own | Q(pk__in=[*items, *also])).select_related("meter").order_by("pk"))
+    items = [item.price_id for item in subscription.read_items() if item.price_id and not item.tariff_fields]
+    return _PRICES.objects(
+        product=product_id or subscription.product_id,
+        currency=subscription.currency,
+        more=numbers([*items, *also]),
+    )
 
 
 def rate_for(subscription: Subscription, start: datetime, price: Price) -> Rate:
@@ -75,9 +105,12 @@ def horizon(subscription: Subscription) -> datetime:
     return subscription.next_bounds[1] if held else subscription.period.end
 
 
+def _waiting_before(subscription_id: int, start: datetime) -> SegmentQuerySet:
+    return Segment.objects.waiting().filter(subscription=subscription_id, rebill_at=None, starts_at__lt=start)
+
+
 def waiting_for_current_period(subscription: Subscription) -> SegmentQuerySet:
-    waiting = Segment.objects.waiting().filter(subscription=subscription)
-    return waiting.filter(rebill_at=None, starts_at__lt=horizon(subscription))
+    return _waiting_before(subscription.pk, horizon(subscription))
 
 
 def waiting_to_rebill(period: Period) -> SegmentQuerySet:
@@ -87,8 +120,8 @@ def waiting_to_rebill(period: Period) -> SegmentQuerySet:
 
 
 def carried_into(period: Period) -> list[Carry]:
-    before = Period.objects.filter(subscription_id=period.subscription_id, number=period.number - 1)
-    return msgspec.convert(before.values_list("carried_out", flat=True).first() or [], list[Carry])
+    before = _CARRIED_OUT.rows(subscription=period.subscription_id, number=period.number - 1)
+    return msgspec.convert(before[0][0] if before else [], list[Carry])
 
 
 def price_segments(
@@ -175,12 +208,18 @@ def period_usage(
     """
     is_open = period.state != Period.State.CLOSED and not as_sealed
     is_current = is_open and period.pk == subscription.current_period_id
-    waiting = waiting_for_current_period(subscription) if is_current else waiting_to_rebill(period)
-    waiting = waiting.none() if as_sealed else waiting
-    if forgone := period.state == Period.State.CLOSED and period.rates is None:
-        waiting = Segment.objects.filter(period=None, starts_at__lt=period.end)
-    segments = Segment.objects.filter(Q(period=period) | Q(pk__in=waiting), subscription=subscription)
-    segment_ids = list(segments.values_list("pk", flat=True))
+    forgone = period.state == Period.State.CLOSED and period.rates is None
+    if is_current:
+        found = _WITH_WAITING.rows(
+            subscription=subscription.pk, period=period.pk, horizon=horizon(subscription)
+        )
+    else:
+        waiting = Segment.objects.none() if as_sealed else waiting_to_rebill(period)
+        if forgone:
+            waiting = Segment.objects.filter(period=None, starts_at__lt=period.end)
+        segments = Segment.objects.filter(Q(period=period) | Q(pk__in=waiting), subscription=subscription)
+        found = list(segments.values_list("pk"))
+    segment_ids = [pk for (pk,) in found]
     price = partial(
         price_segments,
         subscription,
@@ -208,7 +247,7 @@ def _taking(period: Period) -> Period.Took:
 def seal(period: Period, usage: Usage, *, repriced: bool = False) -> None:
     """Gives the usage to the period for good, and freezes its rates. The caller holds the lock and saves."""
     if usage.segment_ids:
-        Segment.objects.filter(pk__in=usage.segment_ids).update(sealed=True, period=period, rebill_at=None)
+        fetch(_SEAL, {"period": period.pk, "ids": numbers(usage.segment_ids)})
     took = _taking(period)
     period.rates = msgspec.to_builtins(usage.rates)
     period.spend_cap = usage.cap

@@ -1,14 +1,16 @@
 """Counting: what each meter adds up to over some segments, read from totals and never from events."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
 from datetime import date
 from decimal import Decimal
 from typing import Any
 
-from django.db.models import Case, Count, F, Max, QuerySet, Sum, TextField, Value, When
+from django.db.models import Case, Count, F, Func, Max, Q, QuerySet, Sum, TextField, Value, When
 
+from catalog.foundation.fast_sql import text_array
+from catalog.foundation.prepared import Prepared, among, numbers
 from catalog.models import Meter
 from catalog.numbers import EXACT, plain
 from catalog.pricing import ZERO
@@ -63,10 +65,19 @@ class Tally:
 Tallies = dict[int, dict[str, Tally]]
 
 
-def merged(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ...], Tally]]:
-    merge = (Sum("events"), Sum("sum"), Max("max"), Max("last"), Sum("new_values"))
-    for *key, events, total, peak, last, distinct in totals.values_list(*keys).annotate(*merge):
+def _merging(totals: QuerySet[Total], *keys: str) -> QuerySet[Total, Any]:
+    return totals.values_list(*keys).annotate(
+        Sum("events"), Sum("sum"), Max("max"), Max("last"), Sum("new_values")
+    )
+
+
+def _tallied(rows: Iterable[Any]) -> Iterator[tuple[tuple[Any, ...], Tally]]:
+    for *key, events, total, peak, last, distinct in rows:
         yield tuple(key), Tally(events, total, peak, tuple(last), distinct)
+
+
+def merged(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ...], Tally]]:
+    return _tallied(_merging(totals, *keys))
 
 
 def count_distinct(segment_ids: Collection[int], meter_ids: Collection[int]) -> int:
@@ -74,20 +85,33 @@ def count_distinct(segment_ids: Collection[int], meter_ids: Collection[int]) -> 
     return int(values.aggregate(count=Count("value", distinct=True))["count"])
 
 
-def _by_line(totals: QuerySet[Total], rated: Collection[str] | None) -> QuerySet[Total]:
+def _by_line(totals: QuerySet[Total], is_rated: Q | Func | None) -> QuerySet[Total]:
     """Values with no rate of their own share one price, so the database adds them up, however many they are."""
-    if rated is None:
+    if is_rated is None:
         return totals.annotate(line=F("dimension"))
     return totals.annotate(
-        line=Case(When(dimension__in=rated, then="dimension"), default=Value(""), output_field=TextField())
+        line=Case(When(is_rated, then="dimension"), default=Value(""), output_field=TextField())
     )
+
+
+def _of_segments(is_rated: Func | None) -> Prepared[Total]:
+    return Prepared(
+        lambda: _merging(
+            _by_line(Total.objects.filter(among("segment", "ids")), is_rated), "meter_id", "line"
+        )
+    )
+
+
+_BY_DIMENSION, _BY_RATED_VALUE = _of_segments(None), _of_segments(among("dimension", "rated", "text"))
 
 
 def read_tallies(segment_ids: Collection[int], rated: Collection[str] | None = None) -> Tallies:
     """With `rated`, every other dimension counts as ""."""
     tallies: Tallies = defaultdict(dict)
-    totals = _by_line(Total.objects.filter(segment_id__in=segment_ids), rated)
-    for (meter_id, dimension), tally in merged(totals, "meter_id", "line"):
+    query = _BY_DIMENSION if rated is None else _BY_RATED_VALUE
+    for (meter_id, dimension), tally in _tallied(
+        query.rows(ids=numbers(segment_ids), rated=text_array(rated or ()))
+    ):
         if tally.distinct and len(segment_ids) > 1:
             tally = replace(tally, distinct=count_distinct(segment_ids, [meter_id]))
         tallies[meter_id][dimension] = tally
@@ -106,7 +130,10 @@ def tallies_by_subscription(
 ) -> dict[int, Tallies]:
     tallies: dict[int, Tallies] = defaultdict(lambda: defaultdict(dict))
     for (subscription_id, meter_id, dimension), tally in merged(
-        _by_line(totals, rated), "segment__subscription", "meter_id", "line"
+        _by_line(totals, None if rated is None else Q(dimension__in=rated)),
+        "segment__subscription",
+        "meter_id",
+        "line",
     ):
         tallies[subscription_id][meter_id][dimension] = tally
     return tallies

@@ -2,6 +2,7 @@ import time
 from datetime import datetime
 
 from django.conf import settings
+from django.db import IntegrityError
 
 from billing.gateways.base import CardDetails, RefundResult, Result
 from billing.models import Attempt, Refund, SandboxCharge, SandboxRefund
@@ -22,6 +23,24 @@ DECLINES = {
 }
 
 
+def _charge_once(attempt: Attempt, card: str, now: datetime) -> tuple[SandboxCharge, bool]:
+    """And whether it is new. No transaction is open, so a repeat's refusal spoils none."""
+    charge = SandboxCharge(
+        store_id=attempt.store_id,
+        attempt_id=attempt.pk,
+        card=card,
+        amount=attempt.amount,
+        currency=attempt.currency,
+        succeeded=card not in DECLINES,
+        created_at=now,
+    )
+    try:
+        charge.save()
+    except IntegrityError:
+        return SandboxCharge.objects.get(attempt=attempt.pk), False
+    return charge, True
+
+
 class SandboxGateway:
     name = "sandbox"
 
@@ -29,17 +48,7 @@ class SandboxGateway:
         card = attempt.card.reference if attempt.card else attempt.choice
         reference, first_time = "", False
         if attempt.amount:
-            charge, first_time = SandboxCharge.objects.get_or_create(
-                attempt_id=attempt.pk,
-                defaults={
-                    "store_id": attempt.store_id,
-                    "card": card,
-                    "amount": attempt.amount,
-                    "currency": attempt.currency,
-                    "succeeded": card not in DECLINES,
-                    "created_at": now,
-                },
-            )
+            charge, first_time = _charge_once(attempt, card, now)
             card, reference = charge.card, charge.public_id
         time.sleep(settings.SANDBOX_DELAY_MS / 1000)
         if card in DECLINES:

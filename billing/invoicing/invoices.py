@@ -13,6 +13,7 @@ from billing.invoicing.numbering import next_invoice_number
 from billing.models import CreditNote, Invoice, InvoiceLine, OneOff, Repayment
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
+from catalog.foundation.saving import insert_all
 from catalog.foundation.steps import NextStep
 from catalog.stores.models import Store
 from subscriptions.models import Period, Subscription
@@ -136,12 +137,16 @@ def issue_invoice(
         Invoice.Kind.THRESHOLD,
     ):
         subscription.coupon_periods_used += 1
+    lines = [
+        InvoiceLine(net=net, product_id=product_id, **msgspec.structs.asdict(line))
+        for line, net, product_id in zip(bill.lines, line_revenues(bill), products, strict=True)
+    ]
+    # The store's other invoices wait from here until we commit.
     invoice.number, invoice.prefix = next_invoice_number(store.pk)
     invoice.save()
-    InvoiceLine.objects.bulk_create(
-        InvoiceLine(invoice=invoice, net=net, product_id=product_id, **msgspec.structs.asdict(line))
-        for line, net, product_id in zip(bill.lines, line_revenues(bill), products, strict=True)
-    )
+    for row in lines:
+        row.invoice_id = invoice.pk
+    insert_all(lines)
     if one_offs := [line.basis["id"] for line in bill.lines if line.kind == Kind.ONE_OFF and line.basis]:
         OneOff.objects.filter(public_id__in=one_offs).update(status=OneOff.Status.INVOICED, invoice=invoice)
 

@@ -12,6 +12,7 @@ from django.db.models import Count, F, Q, Sum
 
 from billing.models import CreditNote, Invoice, LedgerEntry
 from catalog.currencies import currency_code
+from catalog.foundation.prepared import Prepared, given
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import DatedTerms
 from catalog.stores.terms import date_terms
@@ -23,6 +24,17 @@ Kind = LedgerEntry.Kind
 
 # Amounts by the id of the grant that they come from.
 Draws = Mapping[int, int]
+
+_ANY_GRANT = Prepared(
+    lambda: LedgerEntry.objects.filter(customer=given("customer"), kind=Kind.GRANT).values_list("pk")[:1]
+)
+_OWED = Prepared(
+    lambda: (
+        LedgerEntry.objects.filter(subscription=given("subscription"))
+        .values_list("subscription")
+        .annotate(Sum("amount"))
+    )
+)
 
 
 @transaction.atomic
@@ -97,6 +109,8 @@ def usable_credit(
     Any other expired one, or a revoked one, gives only what is `moved`.
     A subscription whose buyer is unproved has only the credit that came back from its own invoices, and keeps it.
     """
+    if not _ANY_GRANT.rows(customer=customer_id):
+        return {}
     grants = LedgerEntry.objects.filter(customer_id=customer_id, currency=currency, kind=Kind.GRANT)
     if paying and paying.unproved:
         grants = grants.filter(invoice__subscription=paying)
@@ -151,8 +165,7 @@ def draw(usable: Draws, amount: int) -> dict[int, int]:
 
 
 def carried_balance(subscription: Subscription) -> int:
-    entries = LedgerEntry.objects.filter(subscription=subscription)
-    return -int(entries.aggregate(total=Sum("amount"))["total"] or 0)
+    return -sum(amount for _, amount in _OWED.rows(subscription=subscription.pk))
 
 
 def _post(

@@ -12,6 +12,7 @@ from billing.bill import Kind, Line
 from billing.models import OneOff
 from catalog.arithmetic import show_cost
 from catalog.currencies import money
+from catalog.foundation.prepared import Prepared, given
 from catalog.pricing import Model, Rounding, Tariff, cost, rounded
 from subscriptions.covers import Cover
 from subscriptions.cycles import Cycle
@@ -22,6 +23,12 @@ from usage.rating import Charge
 Bounds = tuple[datetime, datetime]
 
 UNITS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
+
+_WAITING = Prepared(
+    lambda: OneOff.objects.filter(subscription=given("subscription"), status=OneOff.Status.WAITING).order_by(
+        "pk"
+    )
+)
 
 
 class Fee(Struct, frozen=True):
@@ -122,7 +129,7 @@ def item_lines(
     base_amount: int | None = None,
 ) -> list[Line]:
     lines = []
-    for item in subscription.items.all():
+    for item in subscription.read_items():
         if tariff := item.tariff:
             tariff = tariff if item.price_id or base_amount is None else base_tariff(base_amount)
             fee = _fee_for(tariff, item.quantity, bounds, term)
@@ -148,10 +155,7 @@ def one_off_line(charge: OneOff) -> Line:
 
 def one_off_lines(subscription: Subscription) -> list[Line]:
     """Of the charges that wait for its next invoice."""
-    return [
-        one_off_line(each)
-        for each in subscription.one_offs.filter(status=OneOff.Status.WAITING).order_by("pk")
-    ]
+    return [one_off_line(each) for each in _WAITING.objects(subscription=subscription.pk)]
 
 
 def _arithmetic(charge: Charge, currency: str) -> str:

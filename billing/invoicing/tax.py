@@ -8,6 +8,7 @@ from billing.bill import Terms, Treatment
 from billing.models import TaxRate
 from catalog.foundation.changes import apply_changes
 from catalog.foundation.places import country_code, region_code
+from catalog.foundation.prepared import Prepared, given
 from catalog.foundation.refusals import Invalid, NotFound
 from catalog.foundation.vat import vat_number
 from catalog.numbers import exact_decimal
@@ -15,6 +16,12 @@ from catalog.stores.models import Store
 from catalog.stores.terms import Kind, date_store_terms
 from subscriptions.models import Customer, Subscription
 from subscriptions.parties import Address
+
+_RATES = Prepared(
+    lambda: TaxRate.objects.filter(store=given("store"), country=given("country", "text")).values_list(
+        "region", "rate"
+    )
+)
 
 
 @transaction.atomic
@@ -46,10 +53,10 @@ def tax_rate_for(store_id: int, address: Address) -> Decimal:
     if not address.country:
         return Decimal(0)
     country = address.country.upper()
-    by_region = dict(TaxRate.objects.filter(store_id=store_id, country=country).values_list("region", "rate"))
+    by_region = dict(_RATES.rows(store=store_id, country=country))
     # Most countries have no regional rate, and then ISO's long list of regions need not be loaded.
     region = region_code(country, address.region) if any(by_region) else ""
-    return by_region.get(region, by_region.get("", Decimal(0)))
+    return Decimal(by_region.get(region, by_region.get("", 0)))
 
 
 class Tax(NamedTuple):

@@ -4,6 +4,8 @@ from django.db import models
 
 from billing import bill
 from catalog.foundation.fields import AmountField, ExactField, derived_id, public_id
+from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.saving import OftenSaved
 from catalog.foundation.steps import step_field
 from catalog.models import Meter, Price, Product
 from catalog.stores.models import USUAL_PREFIX, Store
@@ -54,7 +56,7 @@ class Numbering(models.Model):
         return f"{self.series} {self.last}"
 
 
-class Invoice(models.Model):
+class Invoice(OftenSaved):
     """Once issued, only its status and how it is being collected ever change."""
 
     class Kind(models.TextChoices):
@@ -210,10 +212,12 @@ class Invoice(models.Model):
 
     @property
     def bill(self) -> bill.Bill:
-        return bill.Bill([line.line for line in self.lines.all()], self.terms, self.subtotal, self.tax_amount)
+        prefetched = "lines" in getattr(self, "_prefetched_objects_cache", ())
+        lines = self.lines.all() if prefetched else _LINES.objects(invoice=self.pk)
+        return bill.Bill([line.line for line in lines], self.terms, self.subtotal, self.tax_amount)
 
 
-class InvoiceLine(models.Model):
+class InvoiceLine(OftenSaved):
     """The stored form of `bill.Line`."""
 
     invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="lines")
@@ -250,6 +254,9 @@ class InvoiceLine(models.Model):
     @property
     def charge(self) -> Charge | None:
         return msgspec.convert(self.basis, Charge) if self.kind == bill.Kind.USAGE else None
+
+
+_LINES = Prepared(lambda: InvoiceLine.objects.filter(invoice=given("invoice")))
 
 
 class CreditNote(models.Model):

@@ -8,6 +8,7 @@ from billing.models.invoices import CreditNote, Invoice
 from billing.models.repayments import Repayment
 from catalog.foundation.fields import AmountField, public_id
 from catalog.foundation.moved import forward
+from catalog.foundation.saving import OftenSaved
 from catalog.foundation.steps import step_field
 from catalog.models import Coupon
 from catalog.stores.models import Store
@@ -65,7 +66,7 @@ class Checkout(models.Model):
         return msgspec.convert(self.bill_fields, Bill)
 
 
-class Attempt(models.Model):
+class Attempt(OftenSaved):
     """One try at taking money or saving a card. It is committed before the gateway hears of it."""
 
     class Purpose(models.TextChoices):
@@ -229,7 +230,7 @@ class Loss(models.Model):
         return self.reference
 
 
-class SandboxCharge(models.Model):
+class SandboxCharge(OftenSaved):
     """The sandbox gateway's own record, written apart from ours as a real gateway's would be."""
 
     public_id = public_id("chg")

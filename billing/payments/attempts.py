@@ -15,6 +15,7 @@ from billing.payments.checkout_payments import follow_checkout
 from billing.payments.dunning import record_failure
 from billing.payments.saved_cards import retire_cards, save_card, use_card
 from billing.payments.settling import mark_carried, mark_held, mark_paid
+from catalog.foundation.prepared import Prepared, given
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Card, Subscription
 from subscriptions.webhooks.models import EventType
@@ -25,6 +26,14 @@ Status = Attempt.Status
 
 # How long an attempt is left to the process that is working on it. After a crash, the sweep then takes over.
 LEASE = timedelta(minutes=1)
+
+_LOCKED = Prepared(
+    lambda: (
+        Attempt.objects.select_for_update(no_key=True, of=["self"])
+        .select_related("invoice")
+        .filter(pk=given("id"))
+    )
+)
 
 
 def start_attempt(attempt: Attempt, now: datetime) -> Attempt:
@@ -64,11 +73,7 @@ def lock_owner(attempt: Attempt) -> Checkout | Subscription:
 def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
     """Whoever brings a settled result first records it. Any later result changes nothing."""
     owner = lock_owner(attempt)
-    attempt = (
-        Attempt.objects.select_for_update(no_key=True, of=["self"])
-        .select_related("invoice")
-        .get(pk=attempt.pk)
-    )
+    attempt = _LOCKED.get(id=attempt.pk)
     if attempt.check_at is None:
         return
 

@@ -79,8 +79,10 @@ def release(subscription: Subscription, invoice: Invoice, now: datetime) -> None
     ends = holding and subscription.in_final_period
     if holding and not ends:
         advance_period(subscription, now)
-    failing = subscription.invoices.filter(status=Invoice.Status.OPEN, failures__gt=0)
-    if subscription.status == Status.PAST_DUE and not failing.exists():
+    if (
+        subscription.status == Status.PAST_DUE
+        and not subscription.invoices.filter(status=Invoice.Status.OPEN, failures__gt=0).exists()
+    ):
         in_trial = subscription.period.is_trial and subscription.period.state == Period.State.OPEN
         move(subscription, Status.TRIALING if in_trial else Status.ACTIVE)
     save_subscription(subscription, now)

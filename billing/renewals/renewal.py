@@ -17,6 +17,7 @@ from billing.payments.collection import collect
 from billing.payments.retries import rebill_period
 from billing.payments.surplus import settle_thresholds
 from catalog.currencies import money
+from catalog.foundation.prepared import Prepared, given
 from catalog.foundation.refusals import WrongState
 from subscriptions.locking import lock_subscription, with_relations
 from subscriptions.models import Period, Subscription
@@ -29,6 +30,8 @@ from usage.periods import stop_rebilling
 
 TRY_AGAIN = timedelta(minutes=10)
 
+_REBILLABLE = Prepared(lambda: Period.objects.filter(subscription=given("subscription"), rebillable=True))
+
 
 def start_and_collect(subscription: Subscription, now: datetime) -> None:
     invoice = begin_subscription(subscription, now)
@@ -40,7 +43,8 @@ def start_and_collect(subscription: Subscription, now: datetime) -> None:
 def prepare_to_close(subscription: Subscription, now: datetime) -> None:
     """Only the latest closed period can be rebilled, since each period starts from the one before."""
     if subscription.period.number > 1:
-        for earlier in subscription.periods.filter(rebillable=True):
+        for earlier in _REBILLABLE.objects(subscription=subscription.pk):
+            earlier.subscription = subscription
             rebill_period(subscription, earlier, live_invoice(earlier), now)
             stop_rebilling(earlier)
     take_up_events(subscription)

@@ -3,6 +3,7 @@
 Workers and the sandbox's clock both go through `run_next`, so they cannot bill differently.
 """
 
+from catalog.foundation.lanes import turn
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -12,7 +13,6 @@ from typing import Any
 
 from django.db import InterfaceError, OperationalError, connection, transaction
 from django.db.models import Exists, OuterRef, QuerySet
-from django.db.models.expressions import RawSQL
 from django.db.models.functions import Coalesce
 
 from billing.invoicing.invoices import in_flight
@@ -28,15 +28,20 @@ from billing.renewals.reminders import remind
 from billing.renewals.renewal import tend_subscription, try_to_close
 from billing.renewals.thresholds import invoice_threshold
 from catalog.foundation.fast_sql import fetch
+from catalog.foundation.prepared import Prepared, given
 from catalog.models import Price
 from catalog.prices import start_pending_rates
 from catalog.stores.models import Store
-from subscriptions.locking import lock_customer, with_relations
+from subscriptions.locking import lock_customer, read_subscription
 from subscriptions.models import Period, Subscription
 from subscriptions.states import note
 from usage.models import Segment
 
 logger = logging.getLogger(__name__)
+
+# A process's threads take turns at a store's work. Together they would only queue for its next invoice number, which
+# costs far more. One that waits for a customer holds up the others for no longer than this, in seconds.
+PATIENCE = 1
 
 
 @dataclass(frozen=True)
@@ -154,7 +159,7 @@ def _first_due_query() -> str:
     """Written once, since it is asked between any two steps and Django takes longer to write it than to run it."""
     firsts = []
     for job in JOBS:
-        rows = job.rows.filter(**{job.store: RawSQL("%%(store)s", ()), f"{job.due}__isnull": False})
+        rows = job.rows.filter(**{job.store: given("store"), f"{job.due}__isnull": False})
         statement, parameters = rows.order_by(job.due).values(job.due)[:1].query.sql_with_params()
         firsts.append(f"({connection.ops.compose_sql(statement, parameters)})")  # type: ignore[attr-defined]
     return f"SELECT {', '.join(firsts)}"
@@ -181,7 +186,7 @@ def _act_on_subscription(job: Job, row: Any, now: datetime) -> None:
     lock_customer(claimed.customer_id)
     try:
         with transaction.atomic():
-            job.action(with_relations().get(pk=claimed.pk), row, now)
+            job.action(read_subscription(claimed.pk), row, now)
     except (OperationalError, InterfaceError):
         raise  # The database's trouble rather than this subscription's. The next sweep tries again.
     except Exception as error:
@@ -189,22 +194,30 @@ def _act_on_subscription(job: Job, row: Any, now: datetime) -> None:
         park(claimed, f"it raised {type(error).__name__}: {error}".replace("\0", "")[:1000], now)
 
 
-def run_next(
-    job: Job, store_id: int, now: datetime, *, only: Subscription | None = None, wait: bool = False
-) -> bool:
-    """Claims one due row and acts on it, in one transaction. False if there was none to claim."""
-    due = job.rows.filter(**{job.store: store_id, f"{job.due}__lte": now}).order_by(job.due, "pk")
-    if only and not job.subscription:
-        return False
-    if only:
-        due = due.filter(**{job.subscription: only.pk})
+@cache
+def _claiming(job: Job, *, of_one: bool, wait: bool) -> Prepared[Any]:
+    due = job.rows.filter(**{job.store: given("store"), f"{job.due}__lte": given("now", "timestamptz")})
+    if of_one:
+        due = due.filter(**{job.subscription: given("subscription")})
     through = job.claims_subscription and job.subscription != "pk"
     if through:
         due = due.select_related("subscription")
     due = due.select_for_update(no_key=True, skip_locked=not wait, of=["subscription" if through else "self"])
-    with transaction.atomic():
-        if (row := due.first()) is None:
+    return Prepared(lambda: due.order_by(job.due, "pk")[:1])
+
+
+def run_next(
+    job: Job, store_id: int, now: datetime, *, only: Subscription | None = None, wait: bool = False
+) -> bool:
+    """Claims one due row and acts on it, in one transaction. False if there was none to claim."""
+    if only and not job.subscription:
+        return False
+    claiming = _claiming(job, of_one=only is not None, wait=wait)
+    with turn(("billing", store_id), PATIENCE) as end_turn, transaction.atomic():
+        transaction.on_commit(end_turn)  # Before any gateway is called.
+        if not (rows := claiming.objects(store=store_id, now=now, subscription=only and only.pk)):
             return False
+        (row,) = rows
         if job.claims_subscription:
             _act_on_subscription(job, row, now)
         else:

@@ -2,11 +2,13 @@
 
 import threading
 from collections import Counter
-from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import ExitStack, contextmanager
+from weakref import WeakValueDictionary
 
 _guard = threading.Lock()
 _taken: Counter[Hashable] = Counter()
+_turns: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
 
 
 @contextmanager
@@ -22,3 +24,14 @@ def lane(name: Hashable, most: int) -> Iterator[bool]:
             _taken[name] -= free
             if not _taken[name]:
                 del _taken[name]
+
+
+@contextmanager
+def turn(name: Hashable, patience: float) -> Iterator[Callable[[], None]]:
+    """One thread at a time, but none waits for longer than `patience` seconds. Yields a way to end it early."""
+    with _guard:
+        gate = _turns.setdefault(name, threading.Semaphore())
+    with ExitStack() as stack:
+        if gate.acquire(timeout=patience):
+            stack.callback(gate.release)
+        yield stack.close

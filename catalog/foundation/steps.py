@@ -5,7 +5,9 @@ documents and ledger entries each draw a step from the sequence that gives event
 drawn under their lock, which makes the order of the steps the order in which things happened.
 """
 
-from django.db import connection, models
+from django.db import models
+
+from catalog.foundation.fast_sql import fetch
 
 _NEXT = "nextval('usage_event_id_seq')"
 
@@ -21,6 +23,4 @@ def step_field() -> "models.BigIntegerField[int | None, int | None]":
 
 
 def next_step() -> int:
-    with connection.cursor() as cursor:
-        cursor.execute(f"SELECT {_NEXT}")
-        return int(cursor.fetchone()[0])
+    return int(fetch(f"SELECT {_NEXT}", {})[0][0])

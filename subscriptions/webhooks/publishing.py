@@ -5,9 +5,9 @@ from datetime import datetime
 from typing import Any
 
 import msgspec
-from django.db import connection
 from django.utils import timezone
 
+from catalog.foundation.fast_sql import fetch
 from catalog.foundation.fields import new_id
 from catalog.foundation.hurry import hurry
 from catalog.stores.api.types import stamp
@@ -16,7 +16,8 @@ from subscriptions.webhooks.models import Delivery, EventType
 
 # KEY SHARE keeps an endpoint from being deleted before we commit, and blocks nothing else.
 _LISTENERS = """
-    SELECT id FROM webhooks_endpoint WHERE store_id = %s AND is_enabled AND %s = ANY(event_types)
+    SELECT id FROM webhooks_endpoint
+    WHERE store_id = %(store)s::bigint AND is_enabled AND %(event)s::text = ANY(event_types)
     ORDER BY id FOR KEY SHARE
 """
 
@@ -28,9 +29,7 @@ def hurry_deliveries(endpoint_ids: Sequence[int]) -> None:
 
 def publish(store_id: int, event: EventType, now: datetime, data: Callable[[], dict[str, Any]]) -> None:
     """`data` is called only if an endpoint listens."""
-    with connection.cursor() as cursor:
-        cursor.execute(_LISTENERS, [store_id, event.value])
-        endpoint_ids = [row[0] for row in cursor.fetchall()]
+    endpoint_ids = [row[0] for row in fetch(_LISTENERS, {"store": store_id, "event": event.value})]
     if not endpoint_ids:
         return
     event_id = new_id("evt")

@@ -1,0 +1,81 @@
+"""Querysets that Django writes as SQL once, and PostgreSQL plans once. Both take longer than running them."""
+
+from collections.abc import Callable, Iterable
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
+
+from django.db import DEFAULT_DB_ALIAS, connection
+from django.db.models import BooleanField, F, Func, Model, QuerySet
+from django.db.models.expressions import RawSQL
+from django.db.models.query import get_related_populators  # type: ignore[attr-defined]
+
+from catalog.foundation.fast_sql import fetch
+
+M = TypeVar("M", bound=Model)
+
+
+def given(name: str, kind: str = "bigint") -> Any:
+    """Stands for a value that each run gives by name. `kind` is its type in SQL."""
+    return RawSQL(f"%%({name})s::{kind}", ())
+
+
+def among(field: str, name: str, kind: str = "bigint") -> Func:
+    """As `field__in`, for a list that each run gives."""
+    return Func(
+        F(field),
+        given(name, f"{kind}[]"),
+        template="%(expressions)s",
+        arg_joiner=" = ANY",
+        output_field=BooleanField(),
+    )
+
+
+def numbers(values: Iterable[int]) -> str:
+    """For `among`. psycopg takes several times as long over a list."""
+    return f"{{{','.join(map(str, values))}}}"
+
+
+class _Compiled(NamedTuple):
+    statement: str
+    compiler: Any
+    converters: dict[int, Any]
+
+
+class Prepared(Generic[M]):
+    """`build` is called at the first run. Each value that varies is `given` in it."""
+
+    def __init__(self, build: Callable[[], QuerySet[M, Any]]) -> None:
+        self.build = build
+
+    @cached_property
+    def _compiled(self) -> _Compiled:
+        compiler: Any = self.build().query.get_compiler(DEFAULT_DB_ALIAS)
+        statement = connection.ops.compose_sql(*compiler.as_sql())  # type: ignore[attr-defined]
+        return _Compiled(statement, compiler, compiler.get_converters([each[0] for each in compiler.select]))
+
+    @cached_property
+    def _shape(self) -> tuple[type[M], list[str], list[Any]]:
+        compiler = self._compiled.compiler
+        names = [compiler.select[at][0].target.attname for at in compiler.klass_info["select_fields"]]
+        related = get_related_populators(compiler.klass_info, compiler.select, DEFAULT_DB_ALIAS)
+        return compiler.klass_info["model"], names, related
+
+    def rows(self, **values: Any) -> list[Any]:
+        """Of a `values_list`."""
+        statement, compiler, converters = self._compiled
+        rows = fetch(statement, values)
+        return list(compiler.apply_converters(rows, converters)) if converters else rows
+
+    def objects(self, **values: Any) -> list[M]:
+        """With what `select_related` names. The queryset has no annotations."""
+        (model, names, related), found = self._shape, []
+        for row in self.rows(**values):
+            found.append(model.from_db(DEFAULT_DB_ALIAS, names, row[: len(names)]))
+            for each in related:
+                each.populate(row, found[-1])
+        return found
+
+    def get(self, **values: Any) -> M:
+        if not (found := self.objects(**values)):
+            raise self._shape[0].DoesNotExist  # type: ignore[attr-defined]
+        return found[0]
