@@ -10,6 +10,7 @@ from django.utils import timezone
 from billing.notices.mailing import due_emails, send_next_email
 from billing.payments.reconciliation import reconcile_next_store
 from billing.renewals.work import JOBS, due_by_store, run_next
+from billing.reports.figures import refresh_large_stores
 from billing.verify.watch import audit_some_new_invoices, audit_stores_themselves, look_again
 from catalog.foundation.heartbeat import note_heartbeat
 from catalog.foundation.hurry import hurry
@@ -89,3 +90,10 @@ def reconcile_stores() -> None:
     with lane("reconciling", RECONCILING_THREADS) as ours:
         while ours and reconcile_next_store(timezone.now()):
             pass
+
+
+@shared_task
+def refresh_dashboards() -> None:
+    with lane("dashboards", 1) as ours:
+        if ours:
+            refresh_large_stores()

@@ -34,5 +34,7 @@ def exact_decimal(value: object, field: str | None = None) -> Decimal:
 
 def plain(number: Decimal | int, *, grouped: bool = False) -> str:
     """Every digit, with no exponent and no trailing zeros."""
+    if type(number) is int and not grouped:
+        return str(number)
     written = format(Decimal(number) if number else Decimal(0), ",f" if grouped else "f")
     return written.rstrip("0").rstrip(".") if "." in written else written

@@ -21,6 +21,7 @@ SWEEPS = {
     "usage.tasks.import_uploads": settings.SWEEP_SECONDS,
     "billing.tasks.audit_new_invoices": 300,
     "billing.tasks.reconcile_stores": 300,
+    "billing.tasks.refresh_dashboards": 300,
     "catalog.stores.tasks.forget_what_has_expired": 3600,
     "usage.tasks.forget_uploaded_files": 3600,
     "usage.tasks.archive_old_events": 60 * settings.SWEEP_SECONDS,
@@ -58,6 +59,7 @@ app.conf.update(
             "*.archive_old_events",
             "*.audit_new_invoices",
             "*.reconcile_stores",
+            "*.refresh_dashboards",
         )
     },
     worker_prefetch_multiplier=1,

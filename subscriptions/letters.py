@@ -6,6 +6,7 @@ from typing import NamedTuple
 from django.template.loader import render_to_string
 from msgspec import Struct
 
+from catalog.foundation.saving import as_base_type
 from catalog.stores.brand import Brand
 
 
@@ -44,4 +45,4 @@ class Letter(Struct, omit_defaults=True):
     def render(self) -> tuple[str, str]:
         context = {name: getattr(self, name) for name in self.__struct_fields__}
         text = render_to_string("emails/message.txt", context).strip() + "\n"
-        return text, render_to_string("emails/message.html", context)
+        return text, as_base_type(render_to_string("emails/message.html", context))

@@ -14,6 +14,7 @@ from django.urls import reverse
 from django.utils import timezone
 
 from catalog.foundation.hurry import hurry
+from catalog.foundation.saving import as_base_type
 from catalog.stores.brand import Brand
 from catalog.stores.models import Operator, Store
 from subscriptions.letters import Button as Button
@@ -65,7 +66,7 @@ def queue_email(
             subject=subject,
             text=text,
             html=html,
-            letter=msgspec.to_builtins(letter) if about else None,
+            letter=msgspec.to_builtins(letter, enc_hook=as_base_type) if about else None,
             attachment=attachment,
             credit_notes=list(credit_notes),
             created_at=now,

@@ -6,6 +6,7 @@ from hypothesis import settings as hypothesis_settings
 
 from billing.verify.stores import verify_store
 from config.wsgi import application
+from subscriptions.models import Email
 from tests.support.receivers import MailServer, Receiver
 from tests.support.shop import Shop
 from tests.support.site import Site
@@ -41,6 +42,7 @@ def open_shop(site):
     yield open_one
     for shop in shops:
         shop.close()
+        assert all(email.text for email in Email.objects.filter(store=shop.store).exclude(letter=None))
         if not shop.tampered_with:
             assert not (differences := list(verify_store(shop.store))), "\n".join(differences)
 

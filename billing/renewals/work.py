@@ -3,7 +3,6 @@
 Workers and the sandbox's clock both go through `run_next`, so they cannot bill differently.
 """
 
-from catalog.foundation.lanes import turn
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -28,6 +27,7 @@ from billing.renewals.reminders import remind
 from billing.renewals.renewal import tend_subscription, try_to_close
 from billing.renewals.thresholds import invoice_threshold
 from catalog.foundation.fast_sql import fetch
+from catalog.foundation.lanes import turn
 from catalog.foundation.prepared import Prepared, given
 from catalog.models import Price
 from catalog.prices import start_pending_rates

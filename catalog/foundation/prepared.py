@@ -7,7 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 from django.db import DEFAULT_DB_ALIAS, connection
 from django.db.models import BooleanField, F, Func, Model, QuerySet
 from django.db.models.expressions import RawSQL
-from django.db.models.query import get_related_populators  # type: ignore[attr-defined]
+from django.db.models.query import get_related_populators
 
 from catalog.foundation.fast_sql import fetch
 
@@ -57,7 +57,7 @@ class Prepared(Generic[M]):
     def _shape(self) -> tuple[type[M], list[str], list[Any]]:
         compiler = self._compiled.compiler
         names = [compiler.select[at][0].target.attname for at in compiler.klass_info["select_fields"]]
-        related = get_related_populators(compiler.klass_info, compiler.select, DEFAULT_DB_ALIAS)
+        related = get_related_populators(compiler.klass_info, compiler.select, DEFAULT_DB_ALIAS)  # type: ignore[call-arg]
         return compiler.klass_info["model"], names, related
 
     def rows(self, **values: Any) -> list[Any]:

@@ -1,6 +1,8 @@
 """Saving the rows that every renewal writes: by prepared statements, with all the values in one JSON parameter."""
 
 from collections.abc import Collection, Sequence
+from datetime import datetime
+from decimal import Decimal
 from functools import cache
 from typing import Any
 
@@ -11,7 +13,19 @@ from django.db.models.expressions import DatabaseDefault
 
 from catalog.foundation.fast_sql import fetch
 
-_encode = msgspec.json.Encoder().encode
+
+def as_base_type(value: object) -> str:
+    """For msgspec, which takes no subclass."""
+    if isinstance(value, datetime):
+        return value.isoformat()
+    if isinstance(value, str):
+        return "".join(value)
+    if isinstance(value, Decimal):
+        return str(value)
+    raise TypeError(f"a {type(value).__name__} cannot be stored as it is")
+
+
+_encode = msgspec.json.Encoder(enc_hook=as_base_type).encode
 
 
 def _listed(columns: Collection[str]) -> str:
@@ -55,7 +69,7 @@ def _run(statement: str, parameters: dict[str, Any]) -> list[tuple[Any, ...]]:
 
 def _new_values(row: Model) -> dict[str, Any]:
     values = {column: getattr(row, column) for column in _columns(type(row)).values()}
-    fields: Any = row._meta.db_returning_fields  # type: ignore[attr-defined]
+    fields: Any = row._meta.db_returning_fields
     for field in fields:
         if isinstance(values.get(field.attname), DatabaseDefault):
             if hasattr(field.db_default, "resolve_expression"):
@@ -86,11 +100,8 @@ class OftenSaved(Model):
     def save(self, *arguments: Any, **options: Any) -> None:
         try:
             saved = not arguments and self._save_quickly(options.get("update_fields"), options)
-        except (
-            TypeError,
-            KeyError,
-        ):  # An expression, a deferred field or a wrong name, which Django sees to.
-            saved = False
+        except (TypeError, KeyError):
+            saved = False  # An expression, a deferred field or a wrong name, which Django sees to.
         if not saved:
             super().save(*arguments, **options)
 

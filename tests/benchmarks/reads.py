@@ -62,5 +62,19 @@ def measure(installation, options):
         against(f"{name}, ms", took, at_most=300)
     took = milliseconds(partial(installation.run, "verify", "--store", fixture.store.public_id)) / 1000
     median_of(f"verify, {total:,} events of 1,000 customers", [took], "s")
+
+    stores = [make_store(int(count * options.scale), base=1000) for count in (1000, 10_000)]
+    for each in stores:
+        fill(each, 100 * len(each.subscriptions))
+    for label, query, repeats in (("worked out afresh", "&afresh", 3), ("as beat keeps it", "", REPEATS)):
+        times = [
+            [milliseconds(partial(load, f"?store={s.store.pk}{query}")) for s in stores]
+            for _ in range(repeats)
+        ]
+        few, lots = (
+            median_of(f"dashboard, {len(each.subscriptions):,} subscriptions, {label}", its, "ms")
+            for each, its in zip(stores, zip(*times, strict=True), strict=True)
+        )
+    against("dashboard: 10,000 / 1,000", lots / few, at_most=1.5)
     installation.stop(web)
     sql("TRUNCATE usage_event, usage_total")

@@ -3,6 +3,7 @@
 import signal
 import time
 
+import duckdb
 import psutil
 import pytest
 import redis
@@ -11,9 +12,10 @@ import requests
 from config.home import Home
 from config.services import postgres, valkey
 from config.services.processes import stop
-from tests.drills.cluster import Cluster, Traffic
+from tests.drills.cluster import START, Cluster, Traffic
 from tests.support.installation import kill_family
 from tests.support.receivers import eventually
+from tests.support.shop import Shop
 
 pytestmark = pytest.mark.xdist_group("drills")
 
@@ -23,6 +25,51 @@ OUTAGE_SECONDS = 4
 def kill_a_web_process(cluster, traffic):
     kill_family(cluster.webs[0])
     cluster.webs[0] = cluster.web(cluster.ports[0])
+
+
+# Each report has 100 events. A lone one dawdles, so that the others gather, and a group then stays in flight.
+LINGER = """
+    CREATE FUNCTION linger() RETURNS trigger LANGUAGE plpgsql AS $$ BEGIN
+        PERFORM pg_sleep(CASE WHEN (SELECT count(*) FROM added) > 100 THEN 2 ELSE 0.05 END);
+        RETURN NULL;
+    END $$
+"""
+ON_INSERT = """CREATE TRIGGER linger AFTER INSERT ON usage_event REFERENCING NEW TABLE AS added
+    FOR EACH STATEMENT EXECUTE FUNCTION linger()"""
+LINGERING = """SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'
+    AND clock_timestamp() - query_start BETWEEN '0.5 s' AND '1.5 s'"""
+
+
+def kill_the_web_with_a_group_in_flight(cluster, traffic):
+    cluster.sql(LINGER)
+    cluster.sql(ON_INSERT)
+    eventually(lambda: cluster.sql(LINGERING))
+    for web in cluster.webs:
+        kill_family(web)
+    cluster.sql("DROP FUNCTION linger CASCADE")
+    cluster.webs = [cluster.web(port) for port in cluster.ports]
+
+
+def kill_the_archiver_between_writing_and_deleting(cluster, traffic):
+    shop = Shop(cluster.site, *cluster.create_store("--sandbox", "--clock", START))
+    sub, folder = shop.subscribe(), cluster.folder / shop.id
+    sub.send(*({"quantity": 3, "event_name": "units", "external_id": f"old-{n}"} for n in range(100)))
+    shop.advance_to("2027-08-01")
+    archive = ("usage", "archive", "--store", shop.id, "--before", "2027-04-01", "--to", folder)
+    old = "SELECT id FROM usage_event WHERE external_id LIKE 'old-%%'"
+    with cluster.connect() as connection, connection.transaction():
+        connection.execute(f"{old} ORDER BY id DESC LIMIT 1 FOR UPDATE", [])
+        archiver = cluster.start(*archive)
+        blocked = "SELECT 1 FROM pg_stat_activity WHERE %s = ANY(pg_blocking_pids(pid))"
+        cluster.wait_for(archiver, lambda: cluster.sql(blocked, connection.info.backend_pid))
+        kill_family(archiver)
+    assert (len(list(folder.rglob("*.parquet"))), len(cluster.sql(old))) == (1, 100)
+    cluster.run("verify", "--store", shop.id)
+
+    assert cluster.run(*archive).stdout == "Archived 100 events in 1 file.\n"
+    in_files = duckdb.sql(f"SELECT count(*), sum(quantity) FROM '{folder}/*/*/*.parquet'").fetchall()
+    assert (in_files, cluster.sql(old), sub.charges[1]) == ([(100, 300)], [], 1300)
+    cluster.run("verify", "--store", shop.id)
 
 
 def kill_the_workers_in_mid_charge(cluster, traffic):
@@ -79,6 +126,8 @@ FAULTS = [
     empty_and_stop_redis,
     stop_the_mail_server,
     hang_the_webhook_receiver,
+    kill_the_web_with_a_group_in_flight,
+    kill_the_archiver_between_writing_and_deleting,
 ]
 
 

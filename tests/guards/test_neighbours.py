@@ -32,7 +32,8 @@ def test_a_move_of_the_clock_counts_every_subscriptions_renewals(shop, settings)
     shop.advance_to("2027-03-03")
 
 
-def test_only_half_the_web_threads_wait_for_a_stores_clock(shop):
+def test_only_half_the_web_threads_wait_for_a_stores_clock(shop, settings):
+    settings.WEB_THREADS = 4
     with ThreadPoolExecutor(6) as pool:
         with holding(Lock.CLOCK, shop.store.pk):
             moves = [pool.submit(shop.send, "POST", "/sandbox/clock", {"to": "2027-03-02"}) for _ in range(6)]

@@ -79,8 +79,8 @@ def test_each_alert_fires_once_a_period(shop):
     shop.listen(events=["SUBSCRIPTION_USAGE_ALERT"])
     sub = shop.subscribe()
     shop.put(f"{sub.path}/limits", {"alertAt": [80, 50]})
-    in_parallel(*[partial(sub.report, 10)] * 6)
-    sub.report(100)
+    in_parallel(*[partial(sub.report, 10)] * 5, *[partial(sub.report, 0)] * 3)
+    sub.report(110)
     shop.advance_to("2027-04-01")
     sub.report(50)
 

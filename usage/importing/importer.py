@@ -15,7 +15,8 @@ from catalog.stores.models import Store
 from usage.importing.encodings import spellings
 from usage.importing.files import Source, unpacked
 from usage.importing.keys import MeterKeys
-from usage.importing.rows import Occurrences, Row, RowReader, to_ingest
+from usage.importing.occurrences import Occurrences
+from usage.importing.rows import Row, RowReader, to_ingest
 from usage.importing.slips import time_column
 from usage.importing.twins import Twins
 from usage.importing.values import Conventions
@@ -23,7 +24,7 @@ from usage.ingest.readings import Cause, Outcome, Reading, Rejected
 from usage.ingest.record import record_usage
 from usage.models import Event
 
-BATCH = 1000
+BATCH = 5000
 SHOWN = 10
 
 

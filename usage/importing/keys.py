@@ -140,6 +140,7 @@ class MeterKeys:
             )
         )
         self._words: Callable[[str, str], frozenset[str]] = lru_cache(1000)(self._find_words)
+        self._read_by = lru_cache(1000)(self._find_read_by)
 
     @cached_property
     def names(self) -> set[str]:
@@ -199,13 +200,18 @@ class MeterKeys:
             names = (reading.subscription_id, reading.customer_id, reading.external_customer_id)
             metadata[key] = _rated_form(metadata[key], self._rated(reading.event_name, key, *names), key)
 
+    def _find_read_by(self, name: str) -> tuple[set[str], set[tuple[str, str]]]:
+        """The keys that decide its rates, and those that hold its value, each with the aggregation."""
+        namesakes = self.meters.get(name, ())
+        dimensions = {key for meter in namesakes for key in _dimensions(meter) if (name, key) in self.prices}
+        return dimensions, {(meter.value_key, meter.aggregation) for meter in namesakes}
+
     def settle(self, reading: Reading, decimal_mark: str, settled: Iterable[str]) -> None:
         """Gives each value that a meter reads its clean form. Raises Invalid where that cannot be known."""
-        metadata, namesakes = reading.metadata or {}, self.meters.get(reading.event_name, ())
-        for key in {key for meter in namesakes for key in _dimensions(meter)}:
-            if (reading.event_name, key) in self.prices:
-                self._settle_dimension(reading, metadata, key, settled)
-        for key, aggregation in {(meter.value_key, meter.aggregation) for meter in namesakes}:
+        metadata, (dimensions, values) = reading.metadata or {}, self._read_by(reading.event_name)
+        for key in dimensions:
+            self._settle_dimension(reading, metadata, key, settled)
+        for key, aggregation in values:
             if key not in metadata:
                 continue
             if means_no_value(metadata[key]):

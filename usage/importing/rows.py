@@ -1,12 +1,12 @@
 """From a file's record to a reading, with an id that is the same whenever the row is."""
 
 import hashlib
-import sqlite3
 from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import date, datetime, timedelta
 from decimal import Decimal
+from functools import lru_cache
 from itertools import chain
 from typing import Any
 from unicodedata import is_normalized
@@ -16,8 +16,9 @@ import msgspec
 from catalog.foundation.refusals import Invalid, Refusal
 from catalog.numbers import plain
 from catalog.stores.api.parsing import check_storable, parse_json
-from usage.importing.headings import COLUMNS, OURS, Headings, squeezed
+from usage.importing.headings import ADDRESSES, COLUMNS, OURS, Headings, squeezed
 from usage.importing.keys import AS_WRITTEN, MeterKeys, as_saved_again, check_not_floated
+from usage.importing.occurrences import Occurrences
 from usage.importing.slips import as_first_reported, check_headings, is_exported, looks_meant_for
 from usage.importing.tables import Record
 from usage.importing.values import (
@@ -39,23 +40,8 @@ LONGEST = {
     "external_customer_id": 128,
 }
 COARSE = {timedelta(minutes=1): "m", timedelta(days=1): "d"}
-
-
-class Occurrences:
-    """Counts how often each key has come. On disk, so that memory stays flat however long the file is."""
-
-    def __init__(self) -> None:
-        self.database = sqlite3.connect("")
-        self.database.execute("CREATE TABLE seen (key BLOB PRIMARY KEY, times INTEGER) WITHOUT ROWID")
-
-    def count(self, key: bytes) -> int:
-        if self.database.execute("INSERT OR IGNORE INTO seen VALUES (?, 1)", [key]).rowcount:
-            return 1
-        self.database.execute("UPDATE seen SET times = times + 1 WHERE key = ?", [key])
-        return int(self.database.execute("SELECT times FROM seen WHERE key = ?", [key]).fetchone()[0])
-
-    def close(self) -> None:
-        self.database.close()
+# Rows repeat their names and their metadata. What was made of so many is kept, if they are no longer than that.
+REMEMBERED, SHORT = 10_000, 500
 
 
 def _text(cell: Any) -> Any:
@@ -92,6 +78,26 @@ def metadata_in(cell: Any) -> dict[str, Any] | None:
     return {key: _text(value) for key, value in cell.items() if value is not None}
 
 
+def _as_identified(metadata: Iterable[tuple[str, str]]) -> bytes:
+    pairs = sorted((as_saved_again(key.lower()), as_saved_again(value)) for key, value in metadata)
+    return msgspec.json.encode(pairs)
+
+
+_as_identified_again = lru_cache(REMEMBERED)(_as_identified)
+
+
+def _length_as_text(fields: dict[str, Any]) -> int | None:
+    """None unless every cell is text. It also checks that they can be stored."""
+    try:
+        whole = "".join(chain(fields, fields.values()))
+    except TypeError:
+        check_storable(fields)
+        return None
+    if not whole.isascii() or "\0" in whole:
+        check_storable(fields)
+    return len(whole)
+
+
 class RowReader:
     """`time_column` is where the file has its times, if anywhere."""
 
@@ -120,11 +126,17 @@ class RowReader:
             for theirs, ours in mapped.items()
             if theirs in (ours.lower(), ours.lower().removesuffix(" (theirs)"))
         }
+        self._name_again = lru_cache(REMEMBERED)(self._name)
+        self._metadata_again = lru_cache(REMEMBERED)(self._metadata)
+        self._check_headings = lru_cache(100)(
+            lambda names: check_headings(dict.fromkeys(names), self.settled)
+        )
+        self._not_metadata = {*COLUMNS, *(set(OURS) - self.meter_keys)}
 
-    def _name(self, fields: dict[str, Any], field: str) -> str:
-        if field not in fields or (field != "event_name" and self._is_empty(fields[field])):
+    def _name(self, cell: Any, field: str) -> str:
+        if field != "event_name" and self._is_empty(cell):
             return ""
-        value = _text(fields[field])
+        value = _text(cell)
         if type(value) not in (str, int, Decimal):
             raise Invalid("must be text", field)
         if len(text := str(value)) > LONGEST[field]:
@@ -135,12 +147,10 @@ class RowReader:
     def _is_empty(self, cell: Any) -> bool:
         return not self.conventions.as_written and means_no_value(cell)
 
-    def _derived_id(self, row: Row) -> str:
+    def _derived_id(self, row: Row, *, short: bool) -> str:
         reading = row.reading
-        metadata = sorted(
-            (as_saved_again(key.lower()), as_saved_again(value))
-            for key, value in (reading.metadata or {}).items()
-        )
+        pairs = tuple((reading.metadata or {}).items())
+        metadata = msgspec.Raw((_as_identified_again if short else _as_identified)(pairs))
         quantity = plain(reading.quantity) if isinstance(reading.quantity, int | Decimal) else None
         whose = reading.subscription_id or [reading.customer_id, reading.external_customer_id]
         values = [whose, reading.event_name, quantity, reading.event_at, metadata]
@@ -148,12 +158,9 @@ class RowReader:
         # The end says if its time lacked the seconds or the time of day, for a later file that has them.
         return f"import-{digest.hex()}-{self.occurrences.count(digest)}{COARSE.get(row.precision, '')}"
 
-    def _metadata(self, fields: dict[str, Any], doubts: list[Invalid]) -> dict[str, str]:
-        rest = {
-            key: _text(value) for key, value in fields.items() if key not in OURS or key in self.meter_keys
-        }
-        for key in COLUMNS:
-            rest.pop(key, None)
+    def _metadata(self, cells: tuple[tuple[str, Any], ...]) -> tuple[dict[str, str], list[Invalid]]:
+        """And the doubts about it."""
+        rest, doubts = {key: _text(cell) for key, cell in cells}, []
         inner = None
         try:
             inner = metadata_in(rest.get("metadata"))
@@ -167,38 +174,51 @@ class RowReader:
             if metadata.get(spelt, value) != value:
                 doubts.append(Invalid("is given twice, with different values", spelt))
             metadata[spelt] = value
-        return tidy_metadata(metadata) if inner else metadata
+        return tidy_metadata(metadata) if inner else metadata, doubts
 
     def _check(self, row: Row, fields: dict[str, Any], decimal_mark: str) -> None:
         reading = row.reading
         if reading.event_at is None and self.time_column not in ("", "event_at"):
             raise looks_meant_for("event_at", self.time_column)
-        check_headings(fields, self.settled)
+        self._check_headings(tuple(fields))
         if reading.event_at is None and self.time_column:
             raise Invalid("is blank, in a file that gives times", "event_at")
         if not self.conventions.as_written:
-            for field in ("external_id", "external_customer_id"):
-                check_not_floated(getattr(reading, field) or "", field)
-            if not is_normalized("NFC", reading.external_customer_id or ""):
-                raise Invalid(
-                    f"has its accents saved apart from their letters; {AS_WRITTEN}", "external_customer_id"
-                )
+            if reading.external_id:
+                check_not_floated(reading.external_id, "external_id")
+            if customer := reading.external_customer_id:
+                check_not_floated(customer, "external_customer_id")
+                if not is_normalized("NFC", customer):
+                    apart = f"has its accents saved apart from their letters; {AS_WRITTEN}"
+                    raise Invalid(apart, "external_customer_id")
             if self.keys:
                 self.keys.settle(reading, decimal_mark, self.kept)
+
+    def _reading(
+        self, fields: dict[str, Any], *, exported: bool, short: bool
+    ) -> tuple[Reading, list[Invalid]]:
+        """With its names and its metadata, and the doubts about that."""
+        name = self._name_again if short else self._name
+        reading = Reading(
+            name(fields["event_name"], "event_name") if "event_name" in fields else "", external_id=""
+        )
+        if "external_id" in fields:
+            cell = fields["external_id"]
+            reading.external_id = cell if exported else self._name(cell, "external_id")
+        cells = tuple([each for each in fields.items() if each[0] not in self._not_metadata])
+        metadata, doubts = (self._metadata_again if short else self._metadata)(cells)
+        reading.metadata = metadata.copy()
+        for field in ADDRESSES:
+            if field in fields:
+                setattr(reading, field, name(fields[field], field) or None)
+        return reading, doubts.copy()
 
     def _read(self, record: Record) -> Row:
         exported = is_exported(record.fields)
         fields = as_first_reported(record.fields) if exported else record.fields
-        check_storable(fields)
-        doubts: list[Invalid] = []
-        reading = Reading(
-            self._name(fields, "event_name"),
-            external_id=fields["external_id"] if exported else self._name(fields, "external_id"),
-            metadata=self._metadata(fields, doubts),
-            subscription_id=self._name(fields, "subscription_id") or None,
-            customer_id=self._name(fields, "customer_id") or None,
-            external_customer_id=self._name(fields, "external_customer_id") or None,
-        )
+        length = _length_as_text(fields)
+        short = length is not None and length <= SHORT
+        reading, doubts = self._reading(fields, exported=exported, short=short)
         if not reading.event_name:
             raise Invalid("is required", "event_name")
         if not (reading.subscription_id or reading.customer_id or reading.external_customer_id):
@@ -223,7 +243,7 @@ class RowReader:
                 needed = "is required in a row with no external_id, or the row would count on every import"
                 raise doubts[0] if doubts else Invalid(needed, "event_at")
             row.at, row.precision = at, precision_of(fields["event_at"])
-            reading.external_id = self._derived_id(row)
+            reading.external_id = self._derived_id(row, short=short)
         return row
 
     def row(self, record: Record) -> Row | Rejected:

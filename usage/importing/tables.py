@@ -82,7 +82,9 @@ def read_table(rows: Rows, headings: Headings, *, machine_written: bool = False)
         # pandas and R write their row numbers first, under no heading.
         first = 1 if not names[0] and str(cells[0]).strip().isdecimal() else 0
         fields = {
-            name: cell for name, cell in zip(names[first:], cells[first:], strict=False) if not is_blank(cell)
+            name: cell
+            for name, cell in zip(names[first:], cells[first:], strict=False)
+            if (cell.strip() if isinstance(cell, str) else cell is not None)
         }
         fields.pop(IGNORED, None)
         empty = not fields or (len(cells) > marker and cells[marker] == header[marker])

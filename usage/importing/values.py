@@ -33,6 +33,7 @@ _OFFSET = re.compile(r"\s*(?:Z|UTC|GMT|(?:UTC|GMT)?([+-]\d\d(?::?\d\d)?))$", re.
 _DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?", re.ASCII).fullmatch
 _CLOCK = re.compile(r"[T ,]+(\d{1,2}):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([AP]M)?$", re.ASCII | re.IGNORECASE).search
 _PRECISION = re.compile(r"\d:\d\d(:\d\d(?:[.,](\d+))?)?").search
+_TO_PLACES = [timedelta(microseconds=10 ** (6 - places)) for places in range(7)]
 _NAMED_MONTH = re.compile(
     r"(?=.*\b\d{4}\b)(?=.*\b\d{1,2}(?!\d))(?=.*[A-Za-z]{3})[\w ,./-]+", re.ASCII
 ).fullmatch
@@ -186,4 +187,4 @@ def precision_of(cell: object) -> timedelta:
         return timedelta(days=1)
     if clock[1] is None:
         return timedelta(minutes=1)
-    return timedelta(microseconds=10 ** max(0, 6 - len(clock[2] or "")))
+    return _TO_PLACES[min(6, len(clock[2] or ""))]

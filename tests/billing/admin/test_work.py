@@ -5,6 +5,8 @@ import re
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 
+from billing.reports import figures
+from billing.tasks import refresh_dashboards
 from catalog.stores.models import AuditEntry
 from tests.factories import PASSWORD, CouponFactory, ProductFactory, RateFactory
 from tests.support.admin import Desk, make_operator
@@ -151,6 +153,28 @@ def test_the_dashboards_figures(shop, desk):
     subs[0].report(234)
     assert [sub.current["projectedTotal"] for sub in subs] == [1234, 1350]
     assert re.findall("<strong>(.*?)</strong><small>", desk.read("")) == ["$19.00", "—", "$25.84", "2", "1"]
+
+
+def test_a_large_stores_figures_are_kept_ready_and_say_so(shop, desk, monkeypatch):
+    def projected(query=""):
+        page = desk.read(query)
+        return re.findall("<strong>(.*?)</strong><small>", page)[2], "Work them out now" in page
+
+    monkeypatch.setattr(figures, "LARGE", 1)
+    sub = shop.ready_made()
+    sub.report(1)
+    assert projected() == ("$10.01", False)
+    shop.ready_made()
+    assert projected() == ("$20.01", True)
+    sub.report(10)
+    assert [projected(), projected("?afresh"), projected()] == [("$20.01", True), *[("$20.11", True)] * 2]
+    sub.report(100)
+    monkeypatch.setattr(figures.Store, "objects", figures.Store.objects.filter(pk=shop.store.pk))
+    refresh_dashboards()
+    monkeypatch.undo()
+    assert projected() == ("$21.11", True)
+    shop.advance_to("2027-04-01")
+    assert projected() == ("$20.00", False)
 
 
 def test_a_token_is_shown_once_and_works(shop, desk):

@@ -1,0 +1,42 @@
+"""Counting a file's equal rows, in memory that stays flat however long the file is."""
+
+import sqlite3
+
+MOST_IN_MEMORY = 100_000
+MARKS = 1 << 24
+
+
+class Occurrences:
+    """Counts how often each key has come. The latest are in memory, and the rest on disk."""
+
+    def __init__(self) -> None:
+        self.latest: dict[bytes, int] = {}
+        # Each key on disk has set a bit here, so most new ones need not be looked for.
+        self.marks = bytearray()
+        self.database = sqlite3.connect("")
+        self.database.execute("CREATE TABLE seen (key BLOB PRIMARY KEY, times INTEGER) WITHOUT ROWID")
+
+    def count(self, key: bytes) -> int:
+        times = self.latest[key] = (self.latest.get(key) or self._on_disk(key)) + 1
+        if len(self.latest) >= MOST_IN_MEMORY:
+            self._spill()
+        return times
+
+    def _on_disk(self, key: bytes) -> int:
+        mark = hash(key)
+        if not (self.marks and self.marks[(mark >> 3) % MARKS] >> (mark & 7) & 1):
+            return 0
+        found = self.database.execute("SELECT times FROM seen WHERE key = ?", [key]).fetchone()
+        return found[0] if found else 0
+
+    def _spill(self) -> None:
+        marks = self.marks = self.marks or bytearray(MARKS)
+        for mark in map(hash, self.latest):
+            marks[(mark >> 3) % MARKS] |= 1 << (mark & 7)
+        keys = sorted(self.latest)
+        rows = zip(keys, map(self.latest.get, keys), strict=True)
+        self.database.executemany("INSERT OR REPLACE INTO seen VALUES (?, ?)", rows)
+        self.latest.clear()
+
+    def close(self) -> None:
+        self.database.close()
