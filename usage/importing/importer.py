@@ -1,14 +1,15 @@
 """Imports a file through the one ingest path. Each batch commits alone, and a repeat adds nothing."""
 
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from dataclasses import dataclass
 from itertools import chain, islice
 from typing import IO, NamedTuple
 from zoneinfo import ZoneInfo
 
-from django.db import transaction
+from django.db import connections, transaction
 
 from catalog.foundation.refusals import Invalid
 from catalog.stores.models import Store
@@ -18,14 +19,18 @@ from usage.importing.keys import MeterKeys
 from usage.importing.occurrences import Occurrences
 from usage.importing.rows import Row, RowReader, to_ingest
 from usage.importing.slips import time_column
+from usage.importing.tables import Record
 from usage.importing.twins import Twins
 from usage.importing.values import Conventions
 from usage.ingest.readings import Cause, Outcome, Reading, Rejected
 from usage.ingest.record import record_usage
 from usage.models import Event
 
-BATCH = 5000
+BATCH = 2000
 SHOWN = 10
+
+# Each row with its line and its headings, and how many bytes of the file have been read.
+_Batch = tuple[list[tuple[int, Sequence[str], Row | Rejected]], int]
 
 
 class Understood(NamedTuple):
@@ -122,6 +127,26 @@ def _check_mapped(source: Source) -> None:
                 raise Invalid(f"the file has no column '{min(missing)}'")
 
 
+def _read_ahead(
+    records: Iterator[Record], reader: RowReader, file: IO[bytes]
+) -> Generator[_Batch, None, None]:
+    """Each is read on another thread while the database stores the one before."""
+
+    def read() -> _Batch:
+        return [
+            (record.line, record.headings, reader.row(record)) for record in islice(records, BATCH)
+        ], file.tell()
+
+    with ThreadPoolExecutor(1, "import") as thread:
+        try:
+            coming = thread.submit(read)
+            while (batch := coming.result())[0]:
+                coming = thread.submit(read)
+                yield batch
+        finally:
+            thread.submit(connections.close_all)
+
+
 def import_usage(
     store: Store,
     file: IO[bytes],
@@ -144,16 +169,14 @@ def import_usage(
         twins = stack.enter_context(closing(Twins(store.pk, headings, source.encoding, zone)))
         tried = stack.enter_context(closing(Occurrences())) if dry_run else None
         records = stack.enter_context(closing(source.records()))
-        while batch := [
-            (record.line, record.headings, reader.row(record)) for record in islice(records, BATCH)
-        ]:
+        for batch, position in stack.enter_context(closing(_read_ahead(records, reader, plain))):
             lines, written, read = zip(*batch, strict=True)
             accepted, duplicates, rejected = _take(store, read, twins, tried, upload_id)
             yield Step(
                 accepted,
                 len(duplicates),
                 [(lines[index], reason) for index, reason in sorted(rejected.items())],
-                100 * plain.tell() // size,
+                100 * position // size,
                 list(dict.fromkeys(chain.from_iterable(written[:SHOWN]))),
                 [
                     Understood(

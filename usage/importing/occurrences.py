@@ -1,9 +1,13 @@
 """Counting a file's equal rows, in memory that stays flat however long the file is."""
 
 import sqlite3
+from base64 import b64encode
+
+import msgspec
 
 MOST_IN_MEMORY = 100_000
 MARKS = 1 << 24
+_ADD = "INSERT OR REPLACE INTO seen SELECT key, value FROM json_each(?) ORDER BY key"
 
 
 class Occurrences:
@@ -13,8 +17,8 @@ class Occurrences:
         self.latest: dict[bytes, int] = {}
         # Each key on disk has set a bit here, so most new ones need not be looked for.
         self.marks = bytearray()
-        self.database = sqlite3.connect("")
-        self.database.execute("CREATE TABLE seen (key BLOB PRIMARY KEY, times INTEGER) WITHOUT ROWID")
+        self.database = sqlite3.connect("", check_same_thread=False)
+        self.database.execute("CREATE TABLE seen (key TEXT PRIMARY KEY, times INTEGER) WITHOUT ROWID")
 
     def count(self, key: bytes) -> int:
         times = self.latest[key] = (self.latest.get(key) or self._on_disk(key)) + 1
@@ -26,16 +30,17 @@ class Occurrences:
         mark = hash(key)
         if not (self.marks and self.marks[(mark >> 3) % MARKS] >> (mark & 7) & 1):
             return 0
-        found = self.database.execute("SELECT times FROM seen WHERE key = ?", [key]).fetchone()
+        found = self.database.execute(
+            "SELECT times FROM seen WHERE key = ?", [b64encode(key).decode()]
+        ).fetchone()
         return found[0] if found else 0
 
     def _spill(self) -> None:
         marks = self.marks = self.marks or bytearray(MARKS)
         for mark in map(hash, self.latest):
             marks[(mark >> 3) % MARKS] |= 1 << (mark & 7)
-        keys = sorted(self.latest)
-        rows = zip(keys, map(self.latest.get, keys), strict=True)
-        self.database.executemany("INSERT OR REPLACE INTO seen VALUES (?, ?)", rows)
+        # As one value, since SQLite takes rows from Python slowly. A key is then in Base64.
+        self.database.execute(_ADD, [msgspec.json.encode(self.latest).decode()])
         self.latest.clear()
 
     def close(self) -> None:

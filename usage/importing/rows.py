@@ -232,7 +232,7 @@ class RowReader:
         if "quantity" in fields:
             reading.quantity = read_number(fields["quantity"], mark)
         if at := ("event_at" in fields and read_moment(fields["event_at"], self.conventions)) or None:
-            reading.event_at = at.isoformat()
+            reading.event_at = f"{msgspec.to_builtins(at)[:-1]}+00:00"  # As `isoformat`, which is slow.
         try:
             self._check(row, fields, mark)
         except Invalid as doubt:

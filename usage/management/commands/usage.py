@@ -1,6 +1,9 @@
+import gc
+import sys
 from argparse import ArgumentTypeError
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +19,19 @@ from usage.archive.restoring import restore_usage
 from usage.importing.importer import import_usage
 from usage.importing.uploads import import_and_list
 from usage.importing.values import Conventions
+
+
+@contextmanager
+def _tuned_for_import() -> Iterator[None]:
+    """The thread that stores needs the interpreter for a moment, many times a batch."""
+    interval = sys.getswitchinterval()
+    sys.setswitchinterval(0.0002)
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
+        sys.setswitchinterval(interval)
 
 
 def _pair(text: str) -> tuple[str, str]:
@@ -105,7 +121,7 @@ class Command(BaseCommand):
             if len(options["columns"]) < len(pairs):
                 raise Invalid("names one heading twice", "--column")
             conventions = Conventions(**{name: options[name] for name in Conventions.__dataclass_fields__})
-            with file.open("rb") as opened, progress_bar() as progress:
+            with file.open("rb") as opened, progress_bar() as progress, _tuned_for_import():
                 task = progress.add_task("Percent read", total=100)
                 into = store_named(store)
                 for step in (
