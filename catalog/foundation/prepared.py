@@ -42,7 +42,7 @@ class _Compiled(NamedTuple):
 
 
 class Prepared(Generic[M]):
-    """`build` is called at the first run. Each value that varies is `given` in it."""
+    """`build` is called at the first run. Each value that varies is `given` in it, and no other holds a `%`."""
 
     def __init__(self, build: Callable[[], QuerySet[M, Any]]) -> None:
         self.build = build

@@ -3,6 +3,7 @@
 import re
 from datetime import UTC, datetime, tzinfo
 
+import msgspec
 from dateutil.relativedelta import relativedelta
 
 from catalog.foundation.refusals import Invalid
@@ -17,12 +18,21 @@ EARLIEST = datetime(1970, 1, 1, tzinfo=UTC)
 LATEST = datetime(9000, 1, 1, tzinfo=UTC)
 
 
+def _in_any_form(text: str) -> datetime:
+    """Raises ValueError if it is no timestamp."""
+    # msgspec is far quicker, but takes fewer forms, and would round what is finer than a microsecond.
+    if text.isascii() and text[26:27] in "Zz+-":
+        try:
+            return msgspec.convert(text, datetime)
+        except msgspec.ValidationError:
+            pass
+    return datetime.fromisoformat(text.upper() if _TIMESTAMP(text) else "")
+
+
 def parse_timestamp(text: str) -> datetime | None:
     """A full ISO-8601 timestamp, read as UTC when it has no offset. None if it is not one."""
-    if not _TIMESTAMP(text):
-        return None
     try:
-        moment = datetime.fromisoformat(text.upper())
+        moment = _in_any_form(text)
         if moment.tzinfo is UTC:
             return moment
         return moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)

@@ -1,6 +1,7 @@
 """Imports a file through the one ingest path. Each batch commits alone, and a repeat adds nothing."""
 
 import os
+from collections import deque
 from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
@@ -27,6 +28,7 @@ from usage.ingest.record import record_usage
 from usage.models import Event
 
 BATCH = 2000
+BATCHES_AHEAD = 2
 SHOWN = 10
 
 # Each row with its line and its headings, and how many bytes of the file have been read.
@@ -130,18 +132,17 @@ def _check_mapped(source: Source) -> None:
 def _read_ahead(
     records: Iterator[Record], reader: RowReader, file: IO[bytes]
 ) -> Generator[_Batch, None, None]:
-    """Each is read on another thread while the database stores the one before."""
+    """They are read on another thread, while the database stores those before."""
 
     def read() -> _Batch:
-        return [
-            (record.line, record.headings, reader.row(record)) for record in islice(records, BATCH)
-        ], file.tell()
+        rows = [(record.line, record.headings, reader.row(record)) for record in islice(records, BATCH)]
+        return rows, file.tell()
 
     with ThreadPoolExecutor(1, "import") as thread:
         try:
-            coming = thread.submit(read)
-            while (batch := coming.result())[0]:
-                coming = thread.submit(read)
+            coming = deque(thread.submit(read) for _ in range(BATCHES_AHEAD))
+            while (batch := coming.popleft().result())[0]:
+                coming.append(thread.submit(read))
                 yield batch
         finally:
             thread.submit(connections.close_all)

@@ -86,10 +86,15 @@ def _as_identified(metadata: Iterable[tuple[str, str]]) -> bytes:
 _as_identified_again = lru_cache(REMEMBERED)(_as_identified)
 
 
+def _written(at: datetime) -> str:
+    """As `isoformat` writes a time in UTC, but sooner."""
+    return f"{msgspec.to_builtins(at)[:-1]}+00:00" if type(at) is datetime else at.isoformat()
+
+
 def _length_as_text(fields: dict[str, Any]) -> int | None:
     """None unless every cell is text. It also checks that they can be stored."""
     try:
-        whole = "".join(chain(fields, fields.values()))
+        whole = "".join(fields) + "".join(fields.values())
     except TypeError:
         check_storable(fields)
         return None
@@ -151,7 +156,7 @@ class RowReader:
         reading = row.reading
         pairs = tuple((reading.metadata or {}).items())
         metadata = msgspec.Raw((_as_identified_again if short else _as_identified)(pairs))
-        quantity = plain(reading.quantity) if isinstance(reading.quantity, int | Decimal) else None
+        quantity = plain(reading.quantity) if isinstance(reading.quantity, (int, Decimal)) else None
         whose = reading.subscription_id or [reading.customer_id, reading.external_customer_id]
         values = [whose, reading.event_name, quantity, reading.event_at, metadata]
         digest = hashlib.sha256(msgspec.json.encode(values)).digest()[:16]
@@ -225,14 +230,12 @@ class RowReader:
             raise Invalid(
                 "is required, unless the row has a customer_id or an external_customer_id", "subscription_id"
             )
-        row, mark = (
-            Row(reading),
-            self.conventions.decimal_mark or ("." if record.machine_written or exported else ""),
-        )
+        row = Row(reading)
+        mark = self.conventions.decimal_mark or ("." if record.machine_written or exported else "")
         if "quantity" in fields:
             reading.quantity = read_number(fields["quantity"], mark)
         if at := ("event_at" in fields and read_moment(fields["event_at"], self.conventions)) or None:
-            reading.event_at = f"{msgspec.to_builtins(at)[:-1]}+00:00"  # As `isoformat`, which is slow.
+            reading.event_at = _written(at)
         try:
             self._check(row, fields, mark)
         except Invalid as doubt:

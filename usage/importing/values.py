@@ -183,7 +183,8 @@ def precision_of(cell: object) -> timedelta:
     if isinstance(cell, datetime):
         fine = cell.microsecond % 1000
         return timedelta(microseconds=1 if fine else 1000 if cell.microsecond else 1_000_000)
-    if not (clock := _PRECISION(str(cell))):
+    text = str(cell)
+    if not (clock := _PRECISION(text, text.find(":") - 1)):
         return timedelta(days=1)
     if clock[1] is None:
         return timedelta(minutes=1)

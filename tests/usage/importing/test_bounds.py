@@ -2,13 +2,17 @@
 
 import gzip
 import io
+import random
 import zipfile
+from collections import Counter
+from contextlib import closing
 
 import openpyxl
 import pytest
 
 from catalog.foundation.leases import holding
 from catalog.foundation.locks import Lock
+from usage.importing import occurrences
 from usage.importing.uploads import import_next_upload, queue_upload
 from usage.importing.values import Conventions
 from usage.models import Upload
@@ -62,3 +66,13 @@ def test_one_stores_import_does_not_hold_up_anothers(shop, open_shop):
     with holding(Lock.IMPORT, shop.store.pk):
         import_next_upload()
     assert [Upload.objects.get(pk=pk).finished for pk in uploads] == [False, False, True]
+
+
+def test_equal_rows_are_counted_alike_in_memory_and_on_disk(monkeypatch):
+    monkeypatch.setattr(occurrences, "MOST_IN_MEMORY", 7)
+    monkeypatch.setattr(occurrences, "MARKS", 8)
+    dice, counted = random.Random(1), Counter()
+    with closing(occurrences.Occurrences()) as seen:
+        for _ in range(2000):
+            counted[key := bytes([dice.randrange(256), 255])] += 1
+            assert seen.count(key) == counted[key]
