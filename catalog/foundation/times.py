@@ -11,6 +11,7 @@ from catalog.foundation.refusals import Invalid
 _TIMESTAMP = re.compile(
     r"\d{4}-\d\d-\d\d[Tt ]\d\d:\d\d(?::\d\d(?:[.,]\d+)?)?(?:[Zz]|[+-]\d\d(?::?[0-5]\d)?)?", re.ASCII
 ).fullmatch
+_from_json = msgspec.json.Decoder(datetime).decode
 _DATE = re.compile(r"\d{4}-\d\d-\d\d", re.ASCII).fullmatch
 
 # Leaves room to count periods on from any accepted time.
@@ -21,10 +22,10 @@ LATEST = datetime(9000, 1, 1, tzinfo=UTC)
 def _in_any_form(text: str) -> datetime:
     """Raises ValueError if it is no timestamp."""
     # msgspec is far quicker, but takes fewer forms, and would round what is finer than a microsecond.
-    if text.isascii() and text[26:27] in "Zz+-":
+    if text.isascii() and text[26:27] in "Zz+-" and "\\" not in text:
         try:
-            return msgspec.convert(text, datetime)
-        except msgspec.ValidationError:
+            return _from_json(f'"{text}"')
+        except msgspec.DecodeError:
             pass
     return datetime.fromisoformat(text.upper() if _TIMESTAMP(text) else "")
 

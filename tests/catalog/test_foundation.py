@@ -36,7 +36,7 @@ def test_a_timestamp_reads_the_same_in_every_form_and_with_any_slip():
         )
         for _ in range(dice.randrange(3)):
             at = dice.randrange(len(letters))
-            letters[at : at + dice.randrange(2)] = dice.choice(["", *"0246:.+-Z \n\0٣\ud800"])
+            letters[at : at + dice.randrange(2)] = dice.choice(["", '"', "\\u0032", *"0246:.+-Z \n\0٣\ud800"])
         text = "".join(letters)
         assert parse_timestamp(text) == plainly(text), text
         read += plainly(text) is not None

@@ -39,6 +39,14 @@ def is_blank(cell: object) -> bool:
     return cell is None or (isinstance(cell, str) and not cell.strip())
 
 
+def _all_text(cells: Sequence[Any]) -> bool:
+    """And none blank."""
+    try:
+        return all(map(str.strip, cells))
+    except TypeError:
+        return False
+
+
 def filled(cells: Sequence[Any]) -> int:
     return sum(not is_blank(cell) for cell in cells)
 
@@ -72,9 +80,14 @@ def read_table(rows: Rows, headings: Headings, *, machine_written: bool = False)
     ]:
         raise Invalid(f"the header names '{repeated[0]}' twice")
     marker, width, empty_rows = names.index("event_name"), len(names), EmptyRows()
+    all_named = {"", IGNORED}.isdisjoint(names)
     for line, cells in rows:
         if isinstance(cells, str):
             yield Record(line, {}, cells, headings=written)
+            continue
+        if all_named and len(cells) == width and _all_text(cells) and cells[marker] != header[marker]:
+            empty_rows.count(empty=False)
+            yield Record(line, dict(zip(names, cells, strict=True)), "", machine_written, written)
             continue
         if not any(cells) and all(cell is None or cell == "" for cell in cells[:width]):
             empty_rows.count(empty=True)
@@ -82,9 +95,7 @@ def read_table(rows: Rows, headings: Headings, *, machine_written: bool = False)
         # pandas and R write their row numbers first, under no heading.
         first = 1 if not names[0] and str(cells[0]).strip().isdecimal() else 0
         fields = {
-            name: cell
-            for name, cell in zip(names[first:], cells[first:], strict=False)
-            if (cell.strip() if isinstance(cell, str) else cell is not None)
+            name: cell for name, cell in zip(names[first:], cells[first:], strict=False) if not is_blank(cell)
         }
         fields.pop(IGNORED, None)
         empty = not fields or (len(cells) > marker and cells[marker] == header[marker])

@@ -6,7 +6,7 @@ each of which stands for one row at most.
 
 import hashlib
 import sqlite3
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import suppress
 from datetime import date, datetime, timedelta
 from decimal import Decimal
@@ -139,12 +139,12 @@ class Twins:
                         )
                         self.any = True
 
-    def _find_customers(self, readings: Sequence[Reading]) -> None:
-        if not (names := {_addressee(reading) for reading in readings} - self.customers.keys()):
+    def _find_customers(self, wanted: set[str]) -> None:
+        if not (names := wanted - self.customers.keys()):
             return
         if len(self.customers) > 100_000:
             self.customers.clear()
-            names = {_addressee(reading) for reading in readings}
+            names = wanted
         self.customers |= dict.fromkeys(names)
         theirs = Customer.objects.filter(store=self.store_id)
         external = [name.removeprefix(" ") for name in names if name.startswith(" ")]
@@ -177,19 +177,18 @@ class Twins:
 
     def screen(self, rows: Mapping[int, Row]) -> set[int]:
         """The indexes of the duplicates. A row that may be one, by a time that differs, gets a doubt."""
-        timed = {index: (row, row.at) for index, row in rows.items() if row.at and 1970 < row.at.year < 9999}
-        self._find_customers([row.reading for row, _ in timed.values()])
-        known = {
-            index: customer
-            for index, (row, _) in timed.items()
-            if (customer := self.customers[_addressee(row.reading)])
-        }
-        days = {(customer, timed[index][1].date()) for index, customer in known.items()}
-        self._read_days({(customer, day + DAY * near) for customer, day in days for near in (-1, 0, 1)})
+        timed = [
+            (index, row, row.at, _addressee(row.reading))
+            for index, row in rows.items()
+            if row.at and 1970 < row.at.year < 9999
+        ]
+        self._find_customers({name for _, _, _, name in timed})
+        days = {(self.customers[name], at.date()) for _, _, at, name in timed}
+        self._read_days({(whose, day + DAY * near) for whose, day in days if whose for near in (-1, 0, 1)})
         duplicates = set()
-        for index, customer in known.items() if self.any else ():
-            row, at = timed[index]
-            earlier = self._claim(row, at, customer)
+        for index, row, at, name in timed if self.any else ():
+            customer = self.customers[name]
+            earlier = self._claim(row, at, customer) if customer else None
             if earlier == at:
                 duplicates.add(index)
             elif earlier:

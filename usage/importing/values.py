@@ -34,6 +34,8 @@ _DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?", re.ASCII).ful
 _CLOCK = re.compile(r"[T ,]+(\d{1,2}):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([AP]M)?$", re.ASCII | re.IGNORECASE).search
 _PRECISION = re.compile(r"\d:\d\d(:\d\d(?:[.,](\d+))?)?").search
 _TO_PLACES = [timedelta(microseconds=10 ** (6 - places)) for places in range(7)]
+# What follows the minutes, the seconds and the milliseconds in the two commonest forms.
+_USUAL_MARKS = {":Z": _TO_PLACES[0], ":.Z": _TO_PLACES[3]}
 _NAMED_MONTH = re.compile(
     r"(?=.*\b\d{4}\b)(?=.*\b\d{1,2}(?!\d))(?=.*[A-Za-z]{3})[\w ,./-]+", re.ASCII
 ).fullmatch
@@ -184,6 +186,8 @@ def precision_of(cell: object) -> timedelta:
         fine = cell.microsecond % 1000
         return timedelta(microseconds=1 if fine else 1000 if cell.microsecond else 1_000_000)
     text = str(cell)
+    if text.find(":") == 13 and (usual := _USUAL_MARKS.get(text[16:20:3] + text[23:])):
+        return usual
     if not (clock := _PRECISION(text, text.find(":") - 1)):
         return timedelta(days=1)
     if clock[1] is None:
