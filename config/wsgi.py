@@ -9,12 +9,10 @@ from importlib import import_module
 from typing import Any, cast
 
 from django.conf import settings
-from django.core.cache import close_caches
 from django.core.handlers.exception import convert_exception_to_response
-from django.core.handlers.wsgi import WSGIHandler
-from django.core.signals import request_finished, request_started
+from django.core.handlers.wsgi import WSGIHandler, WSGIRequest
 from django.core.wsgi import get_wsgi_application
-from django.db import close_old_connections, reset_queries
+from django.db import DEFAULT_DB_ALIAS, connections
 from django.http import HttpRequest
 from django.urls import ResolverMatch, resolve
 from django.utils.module_loading import import_string
@@ -41,14 +39,22 @@ class ApiHandler(WSGIHandler):
             chain = import_string(name)(chain)
         self._middleware_chain = chain
 
+    def answer(self, environ: Any, start_response: Any) -> Iterable[bytes]:
+        """As calling it, less the signals and the settings for each thread, which are a sixth of a small report."""
+        if environ.get("SCRIPT_NAME") or settings.DEBUG:
+            return cast(Iterable[bytes], self(environ, start_response))
+        response: Any = self._middleware_chain(WSGIRequest(environ))
+        start_response(f"{response.status_code} {response.reason_phrase}", [*response.items()])
+        if response.streaming:
+            return cast(Iterable[bytes], response)
+        if (database := connections[DEFAULT_DB_ALIAS]).errors_occurred or not database.autocommit:
+            database.close_if_unusable_or_obsolete()
+        return [
+            response.content
+        ]  # The server sends a list in one piece, and anything else through a channel.
+
 
 _pages, _apis = get_wsgi_application(), ApiHandler()
-
-# These are a tenth of a small report's time. We have no cache, and a request's end checks its connection.
-request_started.disconnect(close_old_connections)
-request_finished.disconnect(close_caches)
-if not settings.DEBUG:
-    request_started.disconnect(reset_queries)
 
 # What is loaded by now lives as long as the process, and the collector need not walk it again and again.
 import_module(settings.ROOT_URLCONF)
@@ -59,10 +65,5 @@ gc.set_threshold(10_000)
 
 
 def application(environ: Any, start_response: Any) -> Iterable[bytes]:
-    if not environ["PATH_INFO"].startswith(API_PREFIXES):
-        return _pages(environ, start_response)
-    response: Any = _apis(environ, start_response)
-    if response.streaming:
-        return cast(Iterable[bytes], response)
-    response.close()
-    return [response.content]  # The server sends a list in one piece, and anything else through a channel.
+    handle = _apis.answer if environ["PATH_INFO"].startswith(API_PREFIXES) else _pages
+    return handle(environ, start_response)

@@ -71,6 +71,14 @@ def test_each_report_gets_its_own_part_of_the_outcome(shop, together):
     assert (together.sizes, one.quantity, other.quantity) == ([8], 101, 30)
 
 
+def test_a_repeat_has_its_group_tried_again_and_the_next_groups_expect_one(shop, together):
+    sub = shop.subscribe()
+    assert report(sub, event(1, "a")) == (1, 0, [])
+    answers = together(partial(report, sub, event(10)), partial(report, sub, event(1, "a"), event(100, "b")))
+    assert (results(answers), together.sizes) == ([(1, 0, []), (1, 1, [])], [3, 3])
+    assert (report(sub, event(100, "b")), together.sizes, sub.quantity) == ((0, 1, []), [3, 3, 1], 111)
+
+
 def test_a_cap_is_exact_within_a_group(shop, together):
     sub = shop.subscribe()
     shop.put(f"{sub.path}/limits", {"spendCap": 100})

@@ -30,13 +30,10 @@ class Batch:
         *,
         secret_hashes: Collection[str] = (),
         wait: bool = True,
+        all_new: bool = False,
     ) -> None:
-        self.store_id, self.upload_id, self.secret_hashes, self.wait = (
-            store_id,
-            upload_id,
-            secret_hashes,
-            wait,
-        )
+        self.store_id, self.upload_id, self.secret_hashes = store_id, upload_id, secret_hashes
+        self.wait, self.all_new = wait, all_new
         self.outcome = Outcome()
         self.readings = {
             index: reading for index, reading in enumerate(readings) if isinstance(reading, Reading)
@@ -223,6 +220,7 @@ class Batch:
             upload_id=self.upload_id,
             full=full,
             in_order=self.wait,
+            all_new=self.all_new,
         )
         self.outcome.duplicates.update(duplicates)
         self.outcome.accepted = len(self.rows) - len(duplicates)

@@ -6,12 +6,13 @@ survives no error. Those concerned go on alone, each on their own thread.
 
 import logging
 import threading
+import time
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from itertools import chain
 
-from django.db import OperationalError, connection, transaction
+from django.db import IntegrityError, OperationalError, connection, transaction
 
 from catalog.foundation.connections import drop_if_lost
 from usage.ingest.readings import Outcome, Reading, Rejected, addresses
@@ -23,6 +24,9 @@ logger = logging.getLogger(__name__)
 MOST_EVENTS = 3200
 # Groups have threads of their own. PostgreSQL stores rows far faster over one busy connection than over many in turn.
 COMMITTERS = 4
+# Being ready for a repeat is a fifth of PostgreSQL's work. So a group is first tried as if it had none, unless its
+# store has sent one within so many seconds.
+WARY_SECONDS = 600
 
 
 @dataclass(eq=False, slots=True)
@@ -42,6 +46,7 @@ _guard = threading.Lock()
 _committers = ThreadPoolExecutor(COMMITTERS, "committer")
 # A store is here for as long as a committer serves it, or is about to.
 _waiting: dict[int, list[_Member]] = {}
+_wary_until: dict[int, float] = {}
 
 
 def _share_out(whole: Outcome, members: Sequence[_Member]) -> None:
@@ -59,7 +64,7 @@ def _share_out(whole: Outcome, members: Sequence[_Member]) -> None:
 
 
 def _record(store_id: int, members: Sequence[_Member]) -> None:
-    whole = None
+    whole, all_new = None, time.monotonic() >= _wary_until.get(store_id, 0)
     try:
         with transaction.atomic():
             whole = record_usage(
@@ -68,12 +73,17 @@ def _record(store_id: int, members: Sequence[_Member]) -> None:
                 want_ids=any(member.want_ids for member in members),
                 secret_hashes={each for member in members for each in member.secret_hashes},
                 wait=False,
+                all_new=all_new,
             )
     except Busy as busy:
         free = [member for member in members if busy.names.isdisjoint(addresses(member.readings))]
         if 0 < len(free) < len(members):
             _record(store_id, free)
     except Exception as error:
+        if all_new and isinstance(error, IntegrityError):
+            _wary_until[store_id] = time.monotonic() + WARY_SECONDS
+            _record(store_id, members)
+            return
         # Once the commit has been asked for, going on alone could count an event twice.
         for member in members if whole else ():
             member.doubt = str(error)
@@ -81,6 +91,8 @@ def _record(store_id: int, members: Sequence[_Member]) -> None:
         if not isinstance(error, TokenGone | OperationalError):
             logger.warning("A group of %d reports failed: %r", len(members), error)
     else:
+        if whole.duplicates:
+            _wary_until[store_id] = time.monotonic() + WARY_SECONDS
         _share_out(whole, members)
 
 

@@ -5,7 +5,7 @@ from datetime import datetime
 from decimal import Decimal
 from functools import cache
 from itertools import accumulate, compress
-from operator import attrgetter, ne
+from operator import attrgetter, is_not, ne
 
 import msgspec
 from django.db import connection
@@ -76,11 +76,11 @@ _INSERT = """
                    json_array_elements_text(%(external_id)s::json) COLLATE "C" AS external_id,
                    unnest(%(external_customer_id_of_each)s::int[]) AS named,
                    unnest(%(metadata_of_each)s::int[]) AS data
-        ) given {order}
-        ON CONFLICT (external_id, scope) WHERE external_id IS NOT NULL DO NOTHING
+        ) given {order} {repeats}
         RETURNING id, segment_id, meter_id, event_at, quantity, external_id, scope {more}
     )
 """
+_SKIP_REPEATS = "ON CONFLICT (external_id, scope) WHERE external_id IS NOT NULL DO NOTHING"
 _ADD_TO_TOTALS = f"""
     INSERT INTO usage_total AS total (segment_id, meter_id, dimension, day, events, sum, max, last, new_values)
     SELECT segment_id, meter_id, {{dimension}}, {{day}}, count(*), sum(quantity), max(quantity), {LAST}, {{new}}
@@ -128,10 +128,10 @@ _ANSWER = """
 
 
 @cache
-def _statement(totals: str, *, in_order: bool) -> str:
+def _statement(totals: str, *, in_order: bool, all_new: bool) -> str:
     """Rows that go in by their unique key cannot deadlock with another batch's. Totals have their own order."""
     order, more = "ORDER BY external_id, scope" * in_order, ", metadata" * (totals != _PLAIN_TOTALS)
-    return f"WITH {_INSERT.format(order=order, more=more)}, {totals} {_ANSWER}"
+    return f"WITH {_INSERT.format(order=order, more=more, repeats=_SKIP_REPEATS * (not all_new))}, {totals} {_ANSWER}"
 
 
 _FIND = """
@@ -161,7 +161,7 @@ def _columns(rows: Sequence[Row]) -> dict[str, str]:
     columns = {name: list(map(attrgetter(name), rows)) for name in Row.__struct_fields__[1:]}
     for name in _REPEATED:
         values = columns[name]
-        is_new = [1, *map(ne, values[1:], values)]
+        is_new = [1, *map(ne if name == "metadata" else is_not, values[1:], values)]
         columns[name], columns[f"{name}_of_each"] = list(compress(values, is_new)), list(accumulate(is_new))
     as_json = {name: msgspec.json.encode(values).decode() for name, values in columns.items()}
     # A JSON array of numbers or times is an SQL array but for its brackets.
@@ -177,13 +177,17 @@ def store_rows(
     upload_id: int | None = None,
     full: bool = False,
     in_order: bool = True,
+    all_new: bool = False,
 ) -> tuple[list[int], list[int]]:
     """The indexes of the rows that were duplicates and, if wanted, each row's id, which for those is 0.
 
-    Without `in_order` it is faster, and the caller must be ready for a deadlock.
+    Without `in_order` it is faster, and the caller must be ready for a deadlock. With `all_new` it is faster
+    too, and a duplicate raises IntegrityError.
     """
     statement = _statement(
-        _FULL_TOTALS if full else _KEYED_TOTALS if keyed else _PLAIN_TOTALS, in_order=in_order
+        _FULL_TOTALS if full else _KEYED_TOTALS if keyed else _PLAIN_TOTALS,
+        in_order=in_order,
+        all_new=all_new,
     )
     parameters = {**_columns(rows), "now": now, "count": len(rows), "want_ids": want_ids, "upload": upload_id}
     ((stored,),) = fetch(statement, parameters)

@@ -10,9 +10,10 @@ import msgspec
 from django.conf import settings
 from django.core.exceptions import TooManyFieldsSent
 from django.db import InterfaceError, OperationalError, models, transaction
-from django.http import HttpResponse, HttpResponseBase
+from django.http import HttpRequest, HttpResponse, HttpResponseBase
 from django.utils.functional import cached_property
 from rest_framework import exceptions
+from rest_framework.negotiation import DefaultContentNegotiation
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
@@ -36,6 +37,7 @@ logger = logging.getLogger(__name__)
 M = TypeVar("M", bound=models.Model)
 
 SMALL_BODY = 64 * 1024
+_NEGOTIATOR = DefaultContentNegotiation()
 
 # A decimal goes out as a JSON number only where a vendor's shape has one, and then with its exact digits.
 encode = msgspec.json.Encoder(decimal_format="number").encode
@@ -120,6 +122,13 @@ class ApiView(APIView):
         self.used_scopes = {*self.used_scopes, scope}
 
     # The way of a request
+
+    def setup(self, request: HttpRequest, *args: Any, **kwargs: Any) -> None:
+        """Django's, like DRF's below, has the view refer to itself, which leaves work for the collector."""
+        self.request, self.args, self.kwargs = request, args, kwargs  # type: ignore[assignment]
+
+    def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
+        return Request(request, negotiator=_NEGOTIATOR)
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         """There is nothing to negotiate: every API speaks JSON, whatever the request's headers say."""
@@ -270,7 +279,7 @@ class ApiView(APIView):
         return self.respond(self.refuse(exc))
 
     def finalize_response(self, request: Request, response: Any, *args: Any, **kwargs: Any) -> Any:
-        """A view and its request refer to each other, so the body would otherwise wait for the collector."""
+        """A refusal's traceback holds the view, so the body would otherwise wait for the collector."""
         for name in ("sent_body", "raw_body"):
             vars(self).pop(name, None)
         return super().finalize_response(request, response, *args, **kwargs)
