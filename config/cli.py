@@ -25,6 +25,7 @@ USAGE = """usage: meterbook COMMAND [--help]
   reset-two-factor   Let in someone who has lost their authenticator app
   store create       Make a store, and print its token
   usage import       Import events from a file
+  usage archive      Move old events into Parquet files
   export             Write invoices, their lines or events as CSV
   verify             Work every bill out again from the raw events
   reconcile          Compare a store's payments with Stripe's
