@@ -6,7 +6,7 @@ RUN apt-get update \
     && useradd --create-home meterbook
 
 COPY . /source
-RUN pip install --no-cache-dir -c /source/requirements.txt /source && rm -rf /source
+RUN pip install --no-cache-dir -c /source/requirements.txt '/source[parquet]' && rm -rf /source
 
 USER meterbook
 WORKDIR /home/meterbook
