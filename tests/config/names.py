@@ -25,7 +25,7 @@ def parameters(thing):
         return None
     try:
         given = inspect.signature(thing).parameters.values()
-    except ValueError:
+    except (TypeError, ValueError):
         return None
     written = []
     for each in given:

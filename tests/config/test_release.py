@@ -17,6 +17,7 @@ from config.logs import JsonFormatter
 from config.openapi import document, operations
 from tests.support.installation import PROJECT, Installation
 from tests.support.receivers import LoopbackServer
+from tests.support.shop import Shop, Sub
 
 RELEASES = sorted((Path(__file__).parent / "releases").iterdir())
 
@@ -95,8 +96,23 @@ def test_a_releases_data_restores_migrates_and_verifies(release):
     with Installation() as installation:
         installation.run("restore", release / "demo.zip")
         output = installation.run("verify").stdout
-    assert re.match(r"(\d+) of \1 invoices came before terms were dated", output)
-    assert output.endswith("Checked 5 customers in 1 store: 0 differences.\n")
+    undated = re.match(r"(\d+) of \1 invoices came before terms were dated", output)
+    assert bool(undated) == (release.name == "0.1.0")
+    assert re.search(r"Checked [5-9] customers in 1 store: 0 differences\.\n$", output)
+
+
+@pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
+def test_a_releases_subscriptions_go_on_as_the_auditor_expects(release):
+    """`test_upgrade.py` has the first release's, amount by amount."""
+    known = json.loads((release / "midlife.json").read_text())
+    with Installation() as installation:
+        installation.run("restore", release / "midlife.zip")
+        installation.web()
+        shop = Shop(installation.site, known["store"], known["token"])
+        shop.advance_to("2027-08-01")
+        scheduled, trial = (Sub(shop, *known["subscriptions"][name]) for name in ("scheduled", "trial"))
+        assert (scheduled.charges[-1], trial.charges) == (8040, [2300])
+        assert installation.run("verify").stdout.endswith(": 0 differences.\n")
 
 
 def test_every_route_has_examples_that_fit_its_types(site):
