@@ -189,6 +189,7 @@ LOGGING = {
         # A refused request is the caller's business; its answer already says why.
         "django": {"handlers": [], "level": "ERROR"},
         "config.services": {"level": "INFO"},
+        "usage.archive": {"level": "INFO"},
         "meterbook.requests": {"level": "INFO" if setting("LOG_REQUESTS", flag, "true") else "WARNING"},
     },
 }

@@ -212,7 +212,14 @@ class Subscription(OftenSaved):
     updated_at = models.DateTimeField()
 
     class Meta:
-        indexes = [models.Index(fields=["store", "due_at", "id"], name="subscription_due")]
+        indexes = [
+            models.Index(fields=["store", "due_at", "id"], name="subscription_due"),
+            models.Index(
+                fields=["store"],
+                condition=~models.Q(parked_reason="") | models.Q(status="PAST_DUE"),
+                name="subscription_stuck",
+            ),
+        ]
 
     def __str__(self) -> str:
         return self.public_id
@@ -522,7 +529,10 @@ class Email(OftenSaved):
 
     class Meta:
         indexes = [
-            models.Index(fields=["due_at"], condition=models.Q(due_at__isnull=False), name="email_due")
+            models.Index(fields=["due_at"], condition=models.Q(due_at__isnull=False), name="email_due"),
+            models.Index(
+                fields=["store"], condition=models.Q(failures__gt=0, sent_at=None), name="email_stuck"
+            ),
         ]
 
     def __str__(self) -> str:

@@ -130,12 +130,12 @@ class EventAdmin(StoreAdmin):
         rows = [_row(trace) for trace in trace_events(found[:PAGE])]
         more = anchor(f"?{older.urlencode()}", "Older") if older["after"] else ""
         panels = [Table(title, columns, rows, "No such event is stored.", more)]
+        archived = _archive_notices(stores)
         if wanted:
             rejections = Rejection.objects.filter(store__in=stores, external_id=wanted).order_by("-pk")[:PAGE]
             rejected = [(when(r.at), r.addressed_to, r.event_name, r.reason) for r in rejections]
-            never = "None among the latest rejections." + (
-                "" if found else " Then it may never have reached us."
-            )
+            guess = "It may be in the archive." if archived else "Then it may never have reached us."
+            never = "None among the latest rejections." + f" {guess}" * (not found)
             panels.append(
                 Table(
                     "Rejections with that id",
@@ -145,7 +145,7 @@ class EventAdmin(StoreAdmin):
                 )
             )
         context = {
-            "panels": [*_archive_notices(stores), *panels],
+            "panels": [*archived, *panels],
             "wanted": wanted,
             "search": search,
             "whose": whose,

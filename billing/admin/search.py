@@ -22,7 +22,7 @@ from catalog.stores.models import Store
 from subscriptions.customers import matching
 from subscriptions.models import Customer, Subscription
 from subscriptions.webhooks.models import Delivery
-from usage.models import Event, Rejection
+from usage.models import ArchiveFile, Event, Rejection
 
 FINDS = "an id, an invoice's number, an email, a name, a company, or an event's id"
 OF_EACH_KIND = 10
@@ -100,6 +100,8 @@ def search_page(request: HttpRequest) -> HttpResponse:
     nothing = f"Nothing matches. It finds {FINDS}."
     if text.startswith("uev_"):
         nothing = f"Nothing matches among the latest {LATEST_DERIVED:,} events. Try the event's external id."
+    if not rows and ArchiveFile.objects.filter(store=store, kept=True).exists():
+        nothing += " Archived events are not searched."
     panels: list[Panel] = [Notice(f"Nothing in {store} matches. These are in other stores.")] * bool(
         elsewhere
     )

@@ -152,6 +152,11 @@ class Invoice(OftenSaved):
                 name="reminder_due",
             ),
             models.Index(fields=["id"], condition=models.Q(audited=False), name="invoice_to_audit"),
+            models.Index(
+                fields=["store"],
+                condition=models.Q(status="HELD") | models.Q(status="OPEN", pay_by__isnull=False),
+                name="invoice_stuck",
+            ),
         ]
         constraints = [
             models.UniqueConstraint(fields=["store", "number"], name="invoice_numbered_once"),

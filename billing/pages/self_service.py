@@ -1,12 +1,13 @@
 """The portal's pages that a store can allow: details, limits, the plan, and the download of usage."""
 
+import logging
 from datetime import datetime
 from typing import Any
 
 from django import forms
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
-from django.shortcuts import redirect
+from django.shortcuts import redirect, render
 
 from billing.invoicing.ledger import credit_balance
 from billing.notices.statement import day, tables
@@ -26,6 +27,10 @@ from catalog.stores.admin.forms import show_refusal
 from catalog.stores.models import Allowed
 from subscriptions.models import Customer, Subscription
 from subscriptions.offers import Offer
+from usage.archive.files import BadFile, check_files
+from usage.models import ArchiveFile
+
+logger = logging.getLogger(__name__)
 
 
 @signed_in
@@ -145,4 +150,11 @@ def usage(request: HttpRequest, customer: Customer, subscription_id: str) -> Htt
     subscription = own_subscription(customer, subscription_id)
     require_allowed(customer.store, Allowed.USAGE)
     period = past_period(subscription, request.GET.get("period", "")) or subscription.period
+    try:
+        if period.segments.filter(archived=True).exists():
+            check_files(ArchiveFile.objects.filter(parts__customer=customer))
+    except BadFile as bad:
+        logger.error("A customer's usage cannot be downloaded: %s", bad)
+        words = "This period's usage is in an archive that cannot be read just now. Please try again later."
+        return render(request, "400.html", {"words": words}, status=503)
     return csv_response(f"usage-{period.start:%Y-%m-%d}", as_csv(customers_event_rows(subscription, period)))

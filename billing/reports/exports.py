@@ -4,7 +4,7 @@ import csv
 import io
 import json
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from datetime import UTC, datetime, tzinfo
+from datetime import UTC, datetime, timedelta, tzinfo
 from decimal import Decimal
 from functools import partial
 from itertools import chain, islice
@@ -27,9 +27,9 @@ from catalog.models import Meter
 from catalog.numbers import plain
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
-from usage.archive.files import archived_rows
+from usage.archive.files import archived_rows, check_files
 from usage.importing.headings import COLUMNS
-from usage.models import ArchivePart, Event
+from usage.models import ArchiveFile, ArchivePart, Event
 from usage.periods import period_usage
 from usage.queries import segment_events
 
@@ -187,7 +187,9 @@ def _in_order(events: QuerySet[Event], start: datetime, end: datetime) -> Iterat
 
 def _archived(customer_id: int, start: datetime, end: datetime) -> Iterator[Any]:
     """In the shape of `_in_order`'s."""
-    for rows in archived_rows(customer_id, start.astimezone(UTC).date(), end.astimezone(UTC).date()):
+    for rows in archived_rows(
+        customer_id, start.astimezone(UTC).date(), (end - timedelta.resolution).astimezone(UTC).date()
+    ):
         for row in rows:
             if start <= row.event_at < end:
                 same = {
@@ -272,7 +274,10 @@ def export_csv(
 ) -> Iterator[str]:
     """`zone` is that of the journal's dates."""
     rows_of = partial(journal_rows, zone=zone) if name == "journal" else EXPORTS[name]
-    return as_csv(rows_of(store, *check_range(start, end)), major=major)
+    bounds = check_range(start, end)
+    if name == "events":
+        check_files(ArchiveFile.objects.filter(store=store), *bounds)
+    return as_csv(rows_of(store, *bounds), major=major)
 
 
 def _in_major_units(rows: Rows) -> Rows:

@@ -98,7 +98,8 @@ def test_a_releases_data_restores_migrates_and_verifies(release):
         output = installation.run("verify").stdout
     undated = re.match(r"(\d+) of \1 invoices came before terms were dated", output)
     assert bool(undated) == (release.name == "0.1.0")
-    assert re.search(r"Checked [5-9] customers in 1 store: 0 differences\.\n$", output)
+    customers = {"0.1.0": 5, "0.2.0": 6}[release.name]
+    assert output.endswith(f"Checked {customers} customers in 1 store: 0 differences.\n")
 
 
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)

@@ -97,7 +97,7 @@ def test_settled_events_move_and_nothing_that_is_read_changes(shop, sub, archive
 
     listed = shop.get("/usage", subscription_id=sub.id)
     assert (listed["pagination"]["total"], listed["archivedBefore"]) == (1, "2027-04-15T00:00:00.000Z")
-    assert "are archived" in Desk(shop).read("usage/event/?q=a")
+    assert "It may be in the archive" in Desk(shop).read("usage/event/?q=a")
     shop.advance_to("2027-08-15")
     assert sub.charges[-1] == 1037
 
@@ -190,6 +190,21 @@ def test_verify_names_a_file_that_is_missing_or_altered(shop, sub, archive, tmp_
     of_file, of_customer = verify_store(shop.store)
     assert of_file == f"archive file {path}: the file is {state}, but should be as written"
     assert of_customer.startswith(f"customer {sub.customer_id}: archive file {path}")
+
+    why = f"the archive's file {path} is {state}"
+    assert shop.refused("GET", "/exports/events")[1] == why
+    with pytest.raises(CommandError, match=why):
+        call_command("export", "events", "--store", shop.id)
+    for bound in ({"from": "2027-04-01"}, {"to": "2027-03-01"}):
+        assert shop.send("GET", "/exports/events", **bound).text.startswith('"id"')
+    shop.patch("", {"portalAllows": ["USAGE"]})
+    visitor = signed_in(sub)
+    page = visitor.get(f"{visitor.home}{sub.id}/usage.csv?period=1")
+    assert (page.status_code, "cannot be read just now" in page.text, path.name in page.text) == (
+        503,
+        True,
+        False,
+    )
     path.write_bytes(whole)
 
 
@@ -245,7 +260,9 @@ def test_a_place_that_cannot_be_used_is_named(sub, archive, to, why):
 
 def test_an_archive_can_be_moved(sub, archive, tmp_path):
     archive(to=tmp_path / "old")
-    archive(to=(tmp_path / "old").rename(tmp_path / "new"))
+    assert "Earlier files: 0 found here, and 2 still read from another place." in archive(to=tmp_path / "new")
+    moved = archive(to=(tmp_path / "old").rename(tmp_path / "new"))
+    assert "Earlier files: 2 found here, and 0 still read from another place." in moved
     assert list(verify_store(sub.shop.store)) == []
 
 

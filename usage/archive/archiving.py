@@ -42,6 +42,9 @@ class Archived:
     before: datetime
     events: int = 0
     files: int = 0
+    # Of earlier runs' files: those that turned out to be at the new place too, and those that are not.
+    followed: int = 0
+    elsewhere: int = 0
 
 
 @dataclass
@@ -162,19 +165,22 @@ def alone(store: Store) -> Iterator[None]:
             remove_unkept(store)
 
 
-def _follow_moved_files(store: Store, place: str) -> None:
-    for file in ArchiveFile.objects.filter(store=store).exclude(place=place):
+def _follow_moved_files(store: Store, place: str) -> tuple[int, int]:
+    followed, files = 0, list(ArchiveFile.objects.filter(store=store, kept=True).exclude(place=place))
+    for file in files:
         file.place = place
         with suppress(BadFile):
             if checksum(file) == file.sha256:
                 file.save(update_fields=["place"])
+                followed += 1
+    return followed, len(files) - followed
 
 
 def archive_usage(store: Store, before: datetime, to: str, actor: str = "the command line") -> Archived:
     """Of the periods that had ended by then, and 90 days ago."""
     done, place, after, failures = Archived(min(before, store.now() - YOUNGEST)), read_place(to), 0, 0
     with alone(store):
-        _follow_moved_files(store, place)
+        done.followed, done.elsewhere = _follow_moved_files(store, place)
         while True:
             shares, last = _next_shares(store, done.before, after)
             if last is None:
@@ -204,8 +210,11 @@ def archive_what_is_due() -> None:
         if store.pk in swept and swept[store.pk] >= before:
             continue
         try:
-            archive_usage(store, before, settings.ARCHIVE_TO, "beat")
+            done = archive_usage(store, before, settings.ARCHIVE_TO, "beat")
         except Refusal as refusal:
             logger.error("Store %s was not archived: %s", store.public_id, refusal)
         else:
+            logger.info(
+                "Archived %d events of store %s, from before %s", done.events, store.public_id, iso(before)
+            )
             ArchiveSweep.objects.update_or_create(store=store, defaults={"before": before})

@@ -5,14 +5,16 @@ import os
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
-from datetime import date
+from datetime import UTC, date, datetime, timedelta
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
 
 import msgspec
+from django.db.models import QuerySet
 
 from catalog.foundation.refusals import Invalid, WrongState
+from catalog.foundation.times import EARLIEST, LATEST
 from catalog.stores.models import Store
 from usage.archive.rows import AT_A_TIME, Row
 from usage.models import ArchiveFile, ArchivePart
@@ -105,6 +107,17 @@ def checksum(file: ArchiveFile) -> str:
         while block := stream.read(1 << 20):
             digest.update(block)
     return digest.hexdigest()
+
+
+def check_files(files: QuerySet[ArchiveFile], start: datetime = EARLIEST, end: datetime = LATEST) -> None:
+    """Before a download begins, after which it could only break off."""
+    first, last = (
+        start.astimezone(UTC).date().replace(day=1),
+        (end - timedelta.resolution).astimezone(UTC).date(),
+    )
+    for file in files.filter(kept=True, month__range=(first, last)):
+        if checksum(file) != file.sha256:
+            raise BadFile(file, "altered")
 
 
 def read_part(part: ArchivePart) -> Iterator[list[Row]]:

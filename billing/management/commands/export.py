@@ -5,7 +5,7 @@ from django.core.management import BaseCommand, CommandError, CommandParser
 
 from billing.reports.exports import EXPORTS, export_csv
 from catalog.calendars import check_zone
-from catalog.foundation.refusals import Invalid
+from catalog.foundation.refusals import Refusal
 from catalog.foundation.times import read_bound
 from catalog.stores.commands import store_named
 
@@ -30,7 +30,7 @@ class Command(BaseCommand):
             zone, major = ZoneInfo(options["timezone"]), options["units"] == "major"
             start, end = (read_bound(options[name], f"--{name}", zone) for name in ("from", "to"))
             chunks = export_csv(what, store_named(store), start, end, major=major, zone=zone)
-        except Invalid as refusal:
+        except Refusal as refusal:
             raise CommandError(refusal) from None
         for chunk in chunks:
             self.stdout.write(chunk, ending="")

@@ -104,6 +104,10 @@ class Command(BaseCommand):
             self.stdout.write(
                 f"Nothing younger than {YOUNGEST.days} days is taken, so it stops at {iso(done.before)}."
             )
+        if done.followed or done.elsewhere:
+            self.stdout.write(
+                f"Earlier files: {done.followed} found here, and {done.elsewhere} still read from another place."
+            )
         self.stdout.write(
             f"Archived {done.events} event{pluralize(done.events)} in {done.files} file{pluralize(done.files)}."
         )
@@ -141,5 +145,6 @@ class Command(BaseCommand):
         self.stdout.write(f"Dry run, nothing stored: {summary}" if dry_run else summary)
         if counts["rejected"]:
             raise CommandError(
-                "some rows were rejected. Correct them and import the file again; `--help` lists the options."
+                "some rows were rejected. Importing the file again takes any that you correct; "
+                "`--help` lists the options."
             )
