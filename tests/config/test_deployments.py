@@ -255,4 +255,5 @@ def test_everything_works_behind_pgbouncer(pooled):
     assert len(shop.send("GET", "/exports/events").text.splitlines()) == 1 + 91
     eventually(lambda: by_beat.charges == [1000, 1000])
     assert pooled.run("verify").stdout.endswith(" 0 differences.\n")
-    assert [each.log.name for each in pooled.started if '"ERROR"' in each.log.read_text()] == []
+    logged = [line for each in pooled.started for line in each.log.read_text().splitlines()]
+    assert not (errors := [line for line in logged if '"ERROR"' in line]), "\n".join(errors)
