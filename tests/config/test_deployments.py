@@ -207,6 +207,7 @@ def pooled(debian, request):
         f"[databases]\npostgres = host=127.0.0.1 port={direct.port}\n"
         f"[pgbouncer]\nlisten_addr = 127.0.0.1\nlisten_port = {port}\nunix_socket_dir =\n"
         f"auth_type = trust\nauth_file = {users}\npool_mode = {request.param}\n"
+        "server_round_robin = 1\n"  # So that whatever outlasts a transaction is missed at once.
     )
     account = pwd.getpwnam("postgres") if AS_ROOT else None
     pooler = Child("pgbouncer", ["/usr/sbin/pgbouncer", config], signal.SIGTERM, account)

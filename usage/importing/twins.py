@@ -14,7 +14,7 @@ from typing import Any
 from zoneinfo import ZoneInfo
 
 import msgspec
-from django.db import connection
+from django.db import connection, transaction
 
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.steps import next_step
@@ -120,7 +120,8 @@ class Twins:
             "days": [day for _, day in new],
             "before": self.before,
         }
-        with connection.chunked_cursor() as cursor:
+        # A pooler would hand the cursor on with the connection, at the end of a transaction.
+        with transaction.atomic(), connection.chunked_cursor() as cursor:
             cursor.execute(_EARLIER, wanted)
             while some := cursor.fetchmany(1000):
                 for customer, name, text, at, subscription, external_id, quantity in some:
