@@ -60,6 +60,7 @@ def _copy(model, rows, times, *shifted):
         f"FROM generate_series(1, {times}) copy, {model._meta.db_table} WHERE id = ANY(%s) ORDER BY 1",
         [list(rows.values_list("pk", flat=True))],
     )
+    sql(f"ANALYZE {model._meta.db_table}")  # Or the next copy's keys are checked by plans for a small table.
 
 
 def measure(installation, options):
