@@ -4,7 +4,7 @@ from collections import Counter, defaultdict
 from datetime import UTC, datetime, timedelta, tzinfo
 from typing import Literal, NamedTuple
 
-from django.db import connection
+from django.db import connection, transaction
 from django.db.models import Min
 from django.db.models.functions import Least
 
@@ -110,7 +110,10 @@ def revenue_by_month(
     starts = _month_starts(store, start, end, zone)
     if len(starts) < 2:
         return []
-    with connection.cursor() as cursor:
+    with transaction.atomic(), connection.cursor() as cursor:
+        cursor.execute(
+            "SET LOCAL work_mem = '64MB'"
+        )  # A large store's year would otherwise go through the disk.
         cursor.execute(_PARTS, {"store": store.pk, "start": starts[0], "starts": starts})
         groups = cursor.fetchall()
     prices = Price.objects.filter(store=store).select_related("product", "meter").in_bulk() if by else {}
