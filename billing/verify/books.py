@@ -14,9 +14,9 @@ from billing.reports.earnings import revenue_by_month
 from billing.reports.journal import journal
 from billing.reports.receivables import receivables_by_age
 from billing.reports.taxes import tax_by_place
-from billing.verify.arithmetic import nearest, seconds
-from billing.verify.findings import Report
-from billing.verify.records import Row, rows_of
+from billing.verify.basics.arithmetic import nearest, seconds
+from billing.verify.basics.findings import Report
+from billing.verify.basics.records import Row, rows_of
 from catalog.stores.models import Store
 
 EVER = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)

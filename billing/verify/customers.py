@@ -4,21 +4,21 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 
-from billing.verify.bills import Bills
-from billing.verify.credit_notes import check_repayments
-from billing.verify.events import Events
-from billing.verify.extras import check_coupon_uses
-from billing.verify.findings import Finding, Report
-from billing.verify.history import History
-from billing.verify.ledger import Ledger
-from billing.verify.moves import CLOSES, Count, Glance, Keep, Undo
-from billing.verify.payments import check_payments
-from billing.verify.periods import check_periods
-from billing.verify.records import Row, read_customers
-from billing.verify.timeline import Timeline
-from billing.verify.totals import check_levels, check_totals
-from billing.verify.unattributed import check_unattributed
-from billing.verify.usage import Usage
+from billing.verify.basics.events import Events
+from billing.verify.basics.findings import Finding, Report
+from billing.verify.basics.history import History
+from billing.verify.basics.moves import CLOSES, Count, Glance, Keep, Undo
+from billing.verify.basics.records import Row, read_customers
+from billing.verify.counting.totals import check_levels, check_totals
+from billing.verify.counting.unattributed import check_unattributed
+from billing.verify.counting.usage import Usage
+from billing.verify.documents.bills import Bills
+from billing.verify.life.extras import check_coupon_uses
+from billing.verify.life.periods import check_periods
+from billing.verify.life.timeline import Timeline
+from billing.verify.money.credit_notes import check_repayments
+from billing.verify.money.ledger import Ledger
+from billing.verify.money.payments import check_payments
 from catalog.models import Meter
 from subscriptions.models import Customer
 from usage.archive.files import BadFile, archived_rows
@@ -109,9 +109,7 @@ def audit_customer(customer: Row, history: History) -> Audit:
     try:
         _check(audit, history, report)
     except BadFile as bad:
-        report.on(f"archive file {bad.file}").differs(
-            "the file, without which their bills cannot be checked,", bad.state, "as written"
-        )
+        report.on("their bills, not checked").differs(f"archive file {bad.file}", bad.state, "intact")
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
         # Rows that no history could have left behind must not stop the audit of everyone else.
         report.differs(

@@ -10,12 +10,12 @@ from django.db.models import Count, Exists, F, Max, OuterRef, QuerySet, Window
 from django.db.models.functions import Lag
 
 from billing.models import CreditNote, Invoice, Numbering, SandboxCharge, TaxRate
-from billing.verify.arithmetic import Tariff
+from billing.verify.basics.arithmetic import Tariff
+from billing.verify.basics.findings import Finding, Report
+from billing.verify.basics.history import History
+from billing.verify.basics.records import read_customers, rows_of
 from billing.verify.books import check_books
 from billing.verify.customers import Audit, audit_customer
-from billing.verify.findings import Finding, Report
-from billing.verify.history import History
-from billing.verify.records import read_customers, rows_of
 from catalog.foundation.snapshots import snapshot
 from catalog.models import Price
 from catalog.stores.models import Store
@@ -111,10 +111,10 @@ def audit_archive(store: Store) -> list[Finding]:
     report = Report(None, "")
     for file in ArchiveFile.objects.filter(store=store, kept=True).order_by("pk"):
         try:
-            state = "as written" if checksum(file) == file.sha256 else "altered"
+            state = "intact" if checksum(file) == file.sha256 else "altered"
         except BadFile as bad:
             state = bad.state
-        report.on(f"archive file {file}").check("the file", state, "as written")
+        report.on(f"archive file {file}").check("the file", state, "intact")
     return report.findings
 
 

@@ -6,8 +6,8 @@ from collections.abc import Collection, Sequence
 from django.db import transaction
 
 from billing.models import Difference, Invoice
-from billing.verify.findings import Finding
-from billing.verify.history import History
+from billing.verify.basics.findings import Finding
+from billing.verify.basics.history import History
 from billing.verify.stores import CUSTOMERS_AT_A_TIME, audit_customers, audit_store_itself
 from catalog.stores.models import Store
 

@@ -188,8 +188,10 @@ def test_verify_names_a_file_that_is_missing_or_altered(shop, sub, archive, tmp_
     whole = path.read_bytes()
     harm(path)
     of_file, of_customer = verify_store(shop.store)
-    assert of_file == f"archive file {path}: the file is {state}, but should be as written"
-    assert of_customer.startswith(f"customer {sub.customer_id}: archive file {path}")
+    assert of_file == f"archive file {path}: the file is {state}, but should be intact"
+    assert of_customer.startswith(
+        f"customer {sub.customer_id}: their bills, not checked: archive file {path}"
+    )
 
     why = f"the archive's file {path} is {state}"
     assert shop.refused("GET", "/exports/events")[1] == why

@@ -139,7 +139,7 @@ def test_plans_with_and_without_tax_do_not_share_an_invoice(shop):
 def test_the_auditor_knows_vat_numbers_in_a_process_that_has_billed_none():
     numbers = "DE136695976 IE6433435F SE123456789701 EL094259216 BG175074752 CY10259033P MT11679112"
     program = f"""
-from billing.verify.reliefs import is_reverse_charged
+from billing.verify.basics.reliefs import is_reverse_charged
 austria = {{"reverse_charge": True, "country": "AT"}}
 print(sum(is_reverse_charged(austria, each[:2].replace("EL", "GR"), each) for each in "{numbers}".split()))
 """

@@ -3,12 +3,12 @@
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from billing.verify.arithmetic import share_out
-from billing.verify.lines import Line, Terms, metered, subtotal, taken_off, tax_of
-from billing.verify.moves import Glance, Part, Undo
-from billing.verify.records import Row
-from billing.verify.repayments import SETTLED, Kept, amount_of, check_taken, on_repayment, take
-from billing.verify.versions import Parties, Standing
+from billing.verify.basics.arithmetic import share_out
+from billing.verify.basics.lines import Line, Terms, metered, subtotal, taken_off, tax_of
+from billing.verify.basics.moves import Glance, Part, Undo
+from billing.verify.basics.records import Row
+from billing.verify.documents.versions import Parties, Standing
+from billing.verify.money.repayments import SETTLED, Kept, amount_of, check_taken, on_repayment, take
 
 
 @dataclass

@@ -15,7 +15,7 @@ from typing import Any
 import msgspec
 from django.db import connection
 
-from billing.verify.history import History
+from billing.verify.basics.history import History
 
 _KEYS = """
     coalesce(segment_id, 0), meter_id, width_bucket(event.id, %(steps)s::bigint[]),

@@ -4,19 +4,19 @@ from dataclasses import replace
 from datetime import timedelta
 from fractions import Fraction
 
-from billing.verify.arithmetic import Facts, Tariff, nearest, seconds
-from billing.verify.copies import check_against_copies, lines_from_copies
-from billing.verify.corrections import check_correction
-from billing.verify.extras import check_one_offs
-from billing.verify.findings import Report
-from billing.verify.items import check_releases
-from billing.verify.lines import Line, Terms, subtotal, taken_off
-from billing.verify.moves import CLOSES, Count, Due, Fee, Glance, Keep, Undo
-from billing.verify.records import Row
-from billing.verify.repayments import Change, check_unused_time
-from billing.verify.thresholds import Thresholds
-from billing.verify.usage import Usage
-from billing.verify.versions import Parties, Standing, versions_of
+from billing.verify.basics.arithmetic import Facts, Tariff, nearest, seconds
+from billing.verify.basics.findings import Report
+from billing.verify.basics.lines import Line, Terms, subtotal, taken_off
+from billing.verify.basics.moves import CLOSES, Count, Due, Fee, Glance, Keep, Undo
+from billing.verify.basics.records import Row
+from billing.verify.counting.usage import Usage
+from billing.verify.documents.copies import check_against_copies, lines_from_copies
+from billing.verify.documents.thresholds import Thresholds
+from billing.verify.documents.versions import Parties, Standing, versions_of
+from billing.verify.life.extras import check_one_offs
+from billing.verify.life.items import check_releases
+from billing.verify.money.corrections import check_correction
+from billing.verify.money.repayments import Change, check_unused_time
 
 
 def _fee_line(fee: Fee) -> Line:

@@ -5,11 +5,11 @@ from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from fractions import Fraction
 
-from billing.verify.arithmetic import Facts, Tariff, nearest, seconds, share_out
-from billing.verify.events import Cell, Events
-from billing.verify.lines import Line
-from billing.verify.moves import Span
-from billing.verify.records import Row
+from billing.verify.basics.arithmetic import Facts, Tariff, nearest, seconds, share_out
+from billing.verify.basics.events import Cell, Events
+from billing.verify.basics.lines import Line
+from billing.verify.basics.moves import Span
+from billing.verify.basics.records import Row
 
 # A negative sum: its meter, its dimension and its quantity.
 Debt = tuple[int, str, Fraction]

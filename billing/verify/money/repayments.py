@@ -5,10 +5,10 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from fractions import Fraction
 
-from billing.verify.arithmetic import nearest, seconds, share_out
-from billing.verify.findings import Report
-from billing.verify.lines import DISCOUNTED, Line, Terms, less_discount, net_and_tax
-from billing.verify.records import Row
+from billing.verify.basics.arithmetic import nearest, seconds, share_out
+from billing.verify.basics.findings import Report
+from billing.verify.basics.lines import DISCOUNTED, Line, Terms, less_discount, net_and_tax
+from billing.verify.basics.records import Row
 
 NEVER = datetime.max.replace(tzinfo=UTC)
 SETTLED = ("PAID", "CARRIED")

@@ -9,8 +9,8 @@ from itertools import pairwise
 
 import pycountry
 
-from billing.verify.arithmetic import Facts, Tariff
-from billing.verify.records import Row, rows_of
+from billing.verify.basics.arithmetic import Facts, Tariff
+from billing.verify.basics.records import Row, rows_of
 from catalog.models import Meter
 from catalog.stores.models import DatedTerms
 

@@ -3,11 +3,11 @@
 from datetime import timedelta
 from itertools import pairwise
 
-from billing.verify.arithmetic import seconds
-from billing.verify.findings import Report
-from billing.verify.moves import Part, moment
-from billing.verify.records import Row
-from billing.verify.timeline import Timeline
+from billing.verify.basics.arithmetic import seconds
+from billing.verify.basics.findings import Report
+from billing.verify.basics.moves import Part, moment
+from billing.verify.basics.records import Row
+from billing.verify.life.timeline import Timeline
 
 # A pause ends with the subscription, or with the failure of its final invoice.
 STILL_ENDING = ("CANCELLED", "PAST_DUE")

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 
-from billing.verify.findings import Report
-from billing.verify.history import History, held_at
-from billing.verify.lines import Line, Terms, check_figures, less_early, with_commitment_and_discount
-from billing.verify.moves import Span
-from billing.verify.records import Row
-from billing.verify.reliefs import is_reverse_charged
+from billing.verify.basics.findings import Report
+from billing.verify.basics.history import History, held_at
+from billing.verify.basics.lines import Line, Terms, check_figures, less_early, with_commitment_and_discount
+from billing.verify.basics.moves import Span
+from billing.verify.basics.records import Row
+from billing.verify.basics.reliefs import is_reverse_charged
 
 
 def versions_of(invoice: Row) -> list[Row]:

@@ -1,9 +1,9 @@
 """What each refund and each lost dispute should have taken from its invoice, and what undoing one gives back."""
 
 from billing.gateways.base import STRIPE_STEPS
-from billing.verify.findings import Report
-from billing.verify.records import Row
-from billing.verify.repayments import Kept, amount_of, check_taken, take
+from billing.verify.basics.findings import Report
+from billing.verify.basics.records import Row
+from billing.verify.money.repayments import Kept, amount_of, check_taken, take
 
 
 def step_of(attempt: Row) -> int:

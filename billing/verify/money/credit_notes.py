@@ -2,10 +2,10 @@
 
 from datetime import timedelta
 
-from billing.verify.findings import Report
-from billing.verify.records import Row
-from billing.verify.refunds import check_chargeback, check_dispute, check_refund, check_reversal
-from billing.verify.repayments import SETTLED, Kept, amount_of, on_repayment
+from billing.verify.basics.findings import Report
+from billing.verify.basics.records import Row
+from billing.verify.money.refunds import check_chargeback, check_dispute, check_refund, check_reversal
+from billing.verify.money.repayments import SETTLED, Kept, amount_of, on_repayment
 
 CLOCK_SKEW = timedelta(hours=1)
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from fractions import Fraction
 
-from billing.verify.arithmetic import Facts, Tariff, seconds
-from billing.verify.findings import Report
-from billing.verify.lines import Terms, less_discount
-from billing.verify.moves import Fee, Span
-from billing.verify.records import Row
-from billing.verify.repayments import Kept, amount_of, check_taken, on_repayment, take
+from billing.verify.basics.arithmetic import Facts, Tariff, seconds
+from billing.verify.basics.findings import Report
+from billing.verify.basics.lines import Terms, less_discount
+from billing.verify.basics.moves import Fee, Span
+from billing.verify.basics.records import Row
+from billing.verify.money.repayments import Kept, amount_of, check_taken, on_repayment, take
 
 
 @dataclass(eq=False)

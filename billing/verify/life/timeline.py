@@ -4,12 +4,12 @@ from dataclasses import replace
 from datetime import datetime
 from fractions import Fraction
 
-from billing.verify.arithmetic import Facts, Interval, calendar_at, cycle_at, nearest, seconds
-from billing.verify.findings import Report
-from billing.verify.history import History
-from billing.verify.items import Layers
-from billing.verify.moves import CLOSES, Count, Due, Fee, Glance, Keep, Part, Span, Undo, moment
-from billing.verify.records import Row
+from billing.verify.basics.arithmetic import Facts, Interval, calendar_at, cycle_at, nearest, seconds
+from billing.verify.basics.findings import Report
+from billing.verify.basics.history import History
+from billing.verify.basics.moves import CLOSES, Count, Due, Fee, Glance, Keep, Part, Span, Undo, moment
+from billing.verify.basics.records import Row
+from billing.verify.life.items import Layers
 
 
 def _fixed(plan: Facts) -> list[Facts]:

@@ -2,12 +2,12 @@
 
 from collections import Counter
 
-from billing.verify.arithmetic import nearest
-from billing.verify.findings import Report
-from billing.verify.lines import Terms
-from billing.verify.moves import moment
-from billing.verify.records import Row
-from billing.verify.repayments import amount_of, soonest_first
+from billing.verify.basics.arithmetic import nearest
+from billing.verify.basics.findings import Report
+from billing.verify.basics.lines import Terms
+from billing.verify.basics.moves import moment
+from billing.verify.basics.records import Row
+from billing.verify.money.repayments import amount_of, soonest_first
 
 LARGEST_CHARGE = 99_999_999
 

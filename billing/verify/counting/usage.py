@@ -5,15 +5,23 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from fractions import Fraction
 
-from billing.verify.arithmetic import Facts, seconds
-from billing.verify.events import Cell, Events
-from billing.verify.findings import Report
-from billing.verify.history import History, held_at
-from billing.verify.lines import Line
-from billing.verify.moves import CLOSES, Count, Glance, Keep, Part, Span, Undo, moment
-from billing.verify.records import Row
-from billing.verify.tabs import Debt, Rate, Tab, level_over, offsets_in_trial, price_usage, stored_debts
-from billing.verify.timeline import Timeline
+from billing.verify.basics.arithmetic import Facts, seconds
+from billing.verify.basics.events import Cell, Events
+from billing.verify.basics.findings import Report
+from billing.verify.basics.history import History, held_at
+from billing.verify.basics.lines import Line
+from billing.verify.basics.moves import CLOSES, Count, Glance, Keep, Part, Span, Undo, moment
+from billing.verify.basics.records import Row
+from billing.verify.counting.tabs import (
+    Debt,
+    Rate,
+    Tab,
+    level_over,
+    offsets_in_trial,
+    price_usage,
+    stored_debts,
+)
+from billing.verify.life.timeline import Timeline
 
 
 class Usage:

@@ -1,10 +1,10 @@
 """Events of a customer's that no subscription has, where one should."""
 
-from billing.verify.events import Cell
-from billing.verify.findings import Report
-from billing.verify.history import held_at
-from billing.verify.records import Row
-from billing.verify.usage import Usage
+from billing.verify.basics.events import Cell
+from billing.verify.basics.findings import Report
+from billing.verify.basics.history import held_at
+from billing.verify.basics.records import Row
+from billing.verify.counting.usage import Usage
 
 
 def _was_due_at_a_close(cell: Cell, usage: Usage) -> bool:

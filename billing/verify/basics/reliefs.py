@@ -3,7 +3,7 @@
 from stdnum.eu.vat import MEMBER_STATES
 from stdnum.util import get_cc_module
 
-from billing.verify.arithmetic import Facts
+from billing.verify.basics.arithmetic import Facts
 
 # The library counts Northern Ireland, which is in the EU's VAT area for goods alone.
 _UNION = {code.upper() for code in MEMBER_STATES} - {"XI"}

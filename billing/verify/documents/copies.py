@@ -3,8 +3,8 @@
 from dataclasses import replace
 from fractions import Fraction
 
-from billing.verify.findings import Report
-from billing.verify.lines import (
+from billing.verify.basics.findings import Report
+from billing.verify.basics.lines import (
     Line,
     Terms,
     check_figures,
@@ -12,9 +12,9 @@ from billing.verify.lines import (
     subtotal,
     with_commitment_and_discount,
 )
-from billing.verify.records import Row
-from billing.verify.tabs import Rate, Tab, offsets_in_trial, price_usage, stored_debts
-from billing.verify.usage import Usage
+from billing.verify.basics.records import Row
+from billing.verify.counting.tabs import Rate, Tab, offsets_in_trial, price_usage, stored_debts
+from billing.verify.counting.usage import Usage
 
 
 def _usage_lines(invoice: Row, usage: Usage, report: Report, voiding: Row | None) -> list[Line]:

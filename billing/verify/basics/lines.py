@@ -6,9 +6,9 @@ from datetime import datetime
 from fractions import Fraction
 from typing import Any
 
-from billing.verify.arithmetic import Tariff, nearest, share_out
-from billing.verify.findings import Report
-from billing.verify.records import Row
+from billing.verify.basics.arithmetic import Tariff, nearest, share_out
+from billing.verify.basics.findings import Report
+from billing.verify.basics.records import Row
 
 DISCOUNTED = ("FEE", "USAGE", "TRUE_UP")
 METERED = ("USAGE", "TRUE_UP")

@@ -2,11 +2,11 @@
 
 from fractions import Fraction
 
-from billing.verify.arithmetic import nearest, share_out
-from billing.verify.findings import Report
-from billing.verify.lines import Line, Terms, net_and_tax, stated_line, tax_of
-from billing.verify.records import Row
-from billing.verify.repayments import SETTLED, Kept, amount_of, check_taken, on_repayment, take
+from billing.verify.basics.arithmetic import nearest, share_out
+from billing.verify.basics.findings import Report
+from billing.verify.basics.lines import Line, Terms, net_and_tax, stated_line, tax_of
+from billing.verify.basics.records import Row
+from billing.verify.money.repayments import SETTLED, Kept, amount_of, check_taken, on_repayment, take
 
 
 def _named_refunds(invoice: Row, step: int) -> list[Row]:

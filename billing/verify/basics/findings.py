@@ -5,7 +5,7 @@ from datetime import datetime
 from decimal import Decimal, localcontext
 from fractions import Fraction
 
-from billing.verify.records import Row
+from billing.verify.basics.records import Row
 
 
 @dataclass(frozen=True)

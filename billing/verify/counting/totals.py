@@ -6,9 +6,9 @@ from datetime import date
 
 from django.db.models import Count
 
-from billing.verify.events import Cell, Events
-from billing.verify.findings import Report
-from billing.verify.records import Row, rows_of
+from billing.verify.basics.events import Cell, Events
+from billing.verify.basics.findings import Report
+from billing.verify.basics.records import Row, rows_of
 from usage.models import DistinctValue, Level, Total
 
 

@@ -3,8 +3,8 @@
 from dataclasses import dataclass, field
 from datetime import datetime
 
-from billing.verify.arithmetic import Facts
-from billing.verify.records import Row
+from billing.verify.basics.arithmetic import Facts
+from billing.verify.basics.records import Row
 
 Span = tuple[datetime, datetime]
 

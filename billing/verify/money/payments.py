@@ -1,10 +1,10 @@
 """An invoice's status against its payments, and in a sandbox those against the gateway's own record."""
 
 from billing.gateways.base import MINIMUMS
-from billing.verify.findings import Report
-from billing.verify.ledger import LARGEST_CHARGE
-from billing.verify.records import Row
-from billing.verify.refunds import step_of
+from billing.verify.basics.findings import Report
+from billing.verify.basics.records import Row
+from billing.verify.money.ledger import LARGEST_CHARGE
+from billing.verify.money.refunds import step_of
 
 
 def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:

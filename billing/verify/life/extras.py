@@ -3,9 +3,9 @@
 from collections import Counter
 from itertools import pairwise
 
-from billing.verify.findings import Report
-from billing.verify.records import Row
-from billing.verify.timeline import Timeline
+from billing.verify.basics.findings import Report
+from billing.verify.basics.records import Row
+from billing.verify.life.timeline import Timeline
 
 
 def check_one_offs(timeline: Timeline, invoices: dict[int, Row | None]) -> None:

@@ -1,0 +1,1 @@
+"""Which events each period has, and what they come to."""

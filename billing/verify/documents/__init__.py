@@ -1,0 +1,1 @@
+"""What each invoice should say."""

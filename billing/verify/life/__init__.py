@@ -1,0 +1,1 @@
+"""What a subscription's dated terms say should have happened to it."""

@@ -1,0 +1,1 @@
+"""Money after an invoice is issued: payments, credits, and all that goes back."""
