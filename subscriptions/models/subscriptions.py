@@ -1,122 +1,24 @@
+"""A subscription, and the rows that are part of it."""
+
 from datetime import datetime, timedelta
 from decimal import Decimal
-from typing import Any, Self
 
 import msgspec
 from django.contrib.postgres.fields import ArrayField
-from django.contrib.postgres.validators import ArrayMaxLengthValidator
 from django.db import models
-from django.db.models.functions import Upper
 
 from catalog.foundation.fields import AmountField, public_id
 from catalog.foundation.prepared import Prepared, given
 from catalog.foundation.saving import OftenSaved
-from catalog.foundation.steps import step_field
 from catalog.models import Coupon, Interval, Plan, Price, Product, Rates
 from catalog.pricing import Tariff, cost
 from catalog.stores.models import Store
 from subscriptions.covers import Cover
 from subscriptions.cycles import Cycle
-from subscriptions.letters import Letter
+from subscriptions.models.customers import Card, Customer
+from subscriptions.models.periods import Period
 from subscriptions.offers import Offer
-from subscriptions.parties import Address, Buyer
-
-
-class Customer(models.Model):
-    id = models.AutoField(primary_key=True)
-    public_id = public_id("cus")
-    store = models.ForeignKey(Store, models.PROTECT)
-    external_id = models.CharField(max_length=128, blank=True, help_text="Your own id, unique in the store.")
-    email = models.EmailField()
-    billing_email = models.EmailField(blank=True, help_text="Invoices go here instead, if set.")
-    first_name = models.CharField(max_length=256, blank=True)
-    last_name = models.CharField(max_length=256, blank=True)
-    company = models.CharField(max_length=256, blank=True)
-    phone = models.CharField(max_length=64, blank=True)
-    address_fields = models.JSONField(default=dict, blank=True)
-    tax_id = models.CharField(max_length=128, blank=True)
-    tax_exempt = models.BooleanField(default=False, db_default=False)
-    tax_exempt_reason = models.CharField(
-        max_length=256, blank=True, default="", db_default="", help_text="Printed on their invoices."
-    )
-    invoice_emails = ArrayField(
-        models.EmailField(),
-        default=list,
-        db_default=[],
-        blank=True,
-        validators=[ArrayMaxLengthValidator(10)],
-        help_text="These get a copy of each mail about an invoice or a credit note. Separate them with commas.",
-    )
-    metadata = models.JSONField(default=dict, blank=True)
-    # Signed into the links that act for them, and raised when their email changes.
-    link_version = models.PositiveIntegerField(default=0, db_default=0, editable=False)
-    default_card = models.ForeignKey("Card", models.PROTECT, null=True, blank=True, related_name="+")
-    created_at = models.DateTimeField(editable=False)
-    updated_at = models.DateTimeField(editable=False)
-    erased_at = models.DateTimeField(null=True, blank=True, editable=False)
-
-    class Meta:
-        indexes = [
-            models.Index("store", Upper("email"), name="customer_by_email"),
-            models.Index(fields=["store", "created_at", "id"], name="customer_by_date"),
-        ]
-        constraints = [
-            models.UniqueConstraint(
-                fields=["store", "external_id"],
-                condition=~models.Q(external_id=""),
-                name="external_id_in_use",
-            )
-        ]
-
-    def __str__(self) -> str:
-        return self.company or self.name or self.email or "Erased customer"
-
-    @property
-    def name(self) -> str:
-        return f"{self.first_name} {self.last_name}".strip()
-
-    @name.setter
-    def name(self, name: str) -> None:
-        self.first_name, _, self.last_name = name.strip().partition(" ")
-
-    @property
-    def address(self) -> Address:
-        return msgspec.convert(self.address_fields, Address)
-
-    @address.setter
-    def address(self, address: Address) -> None:
-        self.address_fields = msgspec.to_builtins(
-            msgspec.structs.replace(address, country=address.country.upper())
-        )
-
-    @property
-    def buyer(self) -> Buyer:
-        return Buyer(self.company or self.name, self.billing_email or self.email, self.address, self.tax_id)
-
-
-class Card(models.Model):
-    """A payment method that a gateway holds for us. Its number never reaches us."""
-
-    public_id = public_id("pmm")
-    store = models.ForeignKey(Store, models.PROTECT, related_name="+")
-    customer = models.ForeignKey(Customer, models.PROTECT, related_name="cards")
-    reference = models.CharField(max_length=255)
-    gateway_customer = models.CharField(max_length=255, blank=True)
-    brand = models.CharField(max_length=32)
-    last_four = models.CharField(max_length=4)
-    exp_month = models.PositiveSmallIntegerField()
-    exp_year = models.PositiveSmallIntegerField()
-    # Set when the issuer says never to try it again, or the gateway no longer has it.
-    declined_for_good = models.BooleanField(default=False)
-    removed_at = models.DateTimeField(null=True)
-    created_at = models.DateTimeField()
-
-    class Meta:
-        verbose_name = "payment method"
-
-    def __str__(self) -> str:
-        return f"{self.brand.title()} ending in {self.last_four}"
-
+from subscriptions.parties import Buyer
 
 _CARD = Prepared(lambda: Card.objects.filter(pk=given("id")))
 
@@ -161,7 +63,7 @@ class Subscription(OftenSaved):
     has_started = models.BooleanField(default=False)
     paused_at = models.DateTimeField(null=True)
     cancelled_at = models.DateTimeField(null=True)
-    current_period = models.OneToOneField("Period", models.PROTECT, null=True, related_name="+")
+    current_period = models.OneToOneField(Period, models.PROTECT, null=True, related_name="+")
 
     card = models.ForeignKey(Card, models.PROTECT, null=True, related_name="+")
     # Given at a checkout, where anyone can type a known email, so it never overwrites the customer's own.
@@ -225,7 +127,7 @@ class Subscription(OftenSaved):
         return self.public_id
 
     @property
-    def period(self) -> "Period":
+    def period(self) -> Period:
         assert self.current_period
         return self.current_period
 
@@ -395,92 +297,6 @@ class Item(models.Model):
 _ITEMS = Prepared(lambda: Item.objects.filter(subscription=given("subscription")))
 
 
-class Period(OftenSaved):
-    """From `start`, included, to `end`, excluded."""
-
-    class State(models.TextChoices):
-        OPEN = "OPEN"
-        HELD = "HELD"  # Invoiced, and still the current period until that invoice is settled.
-        CLOSED = "CLOSED"
-
-    class Took(models.TextChoices):
-        """Which waiting events a count of the period took in."""
-
-        OWN = "OWN"
-        ACCRUED = "ACCRUED"
-        LATE = "LATE"
-        NONE = "NONE"
-
-    class Short(models.TextChoices):
-        """Why it is less than a whole cycle, if not for a change of plan at its start."""
-
-        # It is the first by the calendar.
-        FIRST = "FIRST"
-        # A change of plan or a closing invoice ended it.
-        CUT = "CUT"
-
-    class IssuedBy(models.TextChoices):
-        """What issued its renewal, if the time did not."""
-
-        APPROVAL = "APPROVAL"
-        # One that cannot wait for stragglers, such as a change of plan.
-        ACTION = "ACTION"
-
-    subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="periods", db_index=False)
-    number = models.PositiveIntegerField()
-    start = models.DateTimeField()
-    end = models.DateTimeField()
-    is_trial = models.BooleanField(default=False)
-    # The length of the cycle that it is a part of. None when it is a whole cycle.
-    cycle_seconds = models.PositiveBigIntegerField(null=True)
-    short = models.CharField(max_length=8, choices=Short, blank=True, db_default="")
-    # False for a month whose renewal has no fees, since their term goes on.
-    ends_term = models.BooleanField(default=True, db_default=True)
-    # Of a trial: the products that it has left, as [[id, when], ...].
-    products_left = models.JSONField(default=list, db_default=[])
-    # Metered prices that were removed during it, and are still billed for it.
-    prices_left = ArrayField(models.BigIntegerField(), default=list, db_default=[])
-    has_thresholds = models.BooleanField(default=False, db_default=False)
-    # Its usage amount at its latest threshold invoice, and when the next fell due.
-    threshold_mark = AmountField(default=0, db_default=0)
-    threshold_at = models.DateTimeField(null=True)
-    # The next would be above the store's limit for review, so the rest waits for the renewal.
-    threshold_stopped = models.BooleanField(default=False, db_default=False)
-    state = models.CharField(max_length=8, choices=State, default=State.OPEN)
-    reminded = models.BooleanField(default=False)
-    alerts_fired = ArrayField(models.BigIntegerField(), default=list)
-    # Those fired for later periods while this one's invoice waited, by each one's start.
-    alerts_ahead = models.JSONField(default=dict, db_default={})
-    # When its renewal was found to need approval.
-    review_at = models.DateTimeField(null=True)
-    issued_by = models.CharField(max_length=8, choices=IssuedBy, blank=True, db_default="")
-    closed_at = models.DateTimeField(null=True)
-    # The metered prices as they were at the first close.
-    rates = models.JSONField(null=True)
-    # Negative sums, which the next period starts from: [[meter id, dimension, quantity], ...].
-    carried_out = models.JSONField(default=list)
-    # True while its invoice is unpaid, and late events may therefore reissue it.
-    rebillable = models.BooleanField(default=False)
-    # The subscription's cap when the period last took in usage as the current one.
-    spend_cap = AmountField[int | None](null=True)
-    # The step at which it opened.
-    step = step_field()
-    # Each time that its usage was priced for an invoice: [{"step", "took", "repriced"}, ...].
-    # One for voided events also has "voiding", and the "outcome" for the invoice.
-    counts = models.JSONField(default=list, db_default=[])
-
-    class Meta:
-        constraints = [models.UniqueConstraint(fields=["subscription", "number"], name="periods_in_sequence")]
-        indexes = [
-            models.Index(
-                fields=["threshold_at"], condition=models.Q(threshold_at__isnull=False), name="threshold_due"
-            )
-        ]
-
-    def __str__(self) -> str:
-        return f"{self.start:%Y-%m-%d} to {self.end:%Y-%m-%d}"
-
-
 class Redemption(models.Model):
     """A use of a coupon. It stays when the subscription lets the coupon go."""
 
@@ -502,46 +318,3 @@ class Activity(OftenSaved):
 
     def __str__(self) -> str:
         return self.text
-
-
-class Email(OftenSaved):
-    """The mail outbox. A sandbox's mail is kept here and never due."""
-
-    # Empty for mail about a login, which no store's operators may read.
-    store = models.ForeignKey(Store, models.CASCADE, null=True, related_name="+")
-    # Whom it is to or about, so that it can be erased with them.
-    customer = models.ForeignKey(Customer, models.CASCADE, null=True, related_name="+", db_constraint=False)
-    to = models.EmailField()
-    subject = models.TextField()
-    text = models.TextField()
-    html = models.TextField()
-    # Stands in for those two until the row is first read, so that no renewal waits for a template.
-    letter = models.JSONField(null=True)
-    # The id of the invoice whose PDF goes with it.
-    attachment = models.CharField(max_length=48, blank=True)
-    # The ids of credit notes whose PDFs go with it.
-    credit_notes = ArrayField(models.CharField(max_length=48), default=list, db_default=[])
-    created_at = models.DateTimeField()
-    due_at = models.DateTimeField(null=True)
-    sent_at = models.DateTimeField(null=True)
-    failures = models.PositiveIntegerField(default=0)
-    last_error = models.TextField(blank=True)
-
-    class Meta:
-        indexes = [
-            models.Index(fields=["due_at"], condition=models.Q(due_at__isnull=False), name="email_due"),
-            models.Index(
-                fields=["store"], condition=models.Q(failures__gt=0, sent_at=None), name="email_stuck"
-            ),
-        ]
-
-    def __str__(self) -> str:
-        return self.subject
-
-    @classmethod
-    def from_db(cls, *arguments: Any, **options: Any) -> Self:
-        email = super().from_db(*arguments, **options)
-        if vars(email).get("letter"):
-            email.text, email.html = msgspec.convert(email.letter, Letter).render()
-            email.letter = None
-        return email

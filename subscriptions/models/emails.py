@@ -1,0 +1,55 @@
+"""Mail, from when it is written until it is sent."""
+
+from typing import Any, Self
+
+import msgspec
+from django.contrib.postgres.fields import ArrayField
+from django.db import models
+
+from catalog.foundation.saving import OftenSaved
+from catalog.stores.models import Store
+from subscriptions.letters import Letter
+from subscriptions.models.customers import Customer
+
+
+class Email(OftenSaved):
+    """The mail outbox. A sandbox's mail is kept here and never due."""
+
+    # Empty for mail about a login, which no store's operators may read.
+    store = models.ForeignKey(Store, models.CASCADE, null=True, related_name="+")
+    # Whom it is to or about, so that it can be erased with them.
+    customer = models.ForeignKey(Customer, models.CASCADE, null=True, related_name="+", db_constraint=False)
+    to = models.EmailField()
+    subject = models.TextField()
+    text = models.TextField()
+    html = models.TextField()
+    # Stands in for those two until the row is first read, so that no renewal waits for a template.
+    letter = models.JSONField(null=True)
+    # The id of the invoice whose PDF goes with it.
+    attachment = models.CharField(max_length=48, blank=True)
+    # The ids of credit notes whose PDFs go with it.
+    credit_notes = ArrayField(models.CharField(max_length=48), default=list, db_default=[])
+    created_at = models.DateTimeField()
+    due_at = models.DateTimeField(null=True)
+    sent_at = models.DateTimeField(null=True)
+    failures = models.PositiveIntegerField(default=0)
+    last_error = models.TextField(blank=True)
+
+    class Meta:
+        indexes = [
+            models.Index(fields=["due_at"], condition=models.Q(due_at__isnull=False), name="email_due"),
+            models.Index(
+                fields=["store"], condition=models.Q(failures__gt=0, sent_at=None), name="email_stuck"
+            ),
+        ]
+
+    def __str__(self) -> str:
+        return self.subject
+
+    @classmethod
+    def from_db(cls, *arguments: Any, **options: Any) -> Self:
+        email = super().from_db(*arguments, **options)
+        if vars(email).get("letter"):
+            email.text, email.html = msgspec.convert(email.letter, Letter).render()
+            email.letter = None
+        return email
