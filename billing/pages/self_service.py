@@ -7,7 +7,7 @@ from typing import Any
 from django import forms
 from django.contrib import messages
 from django.http import HttpRequest, HttpResponse, HttpResponseBase
-from django.shortcuts import redirect, render
+from django.shortcuts import redirect
 
 from billing.invoicing.ledger import credit_balance
 from billing.notices.statement import day, tables
@@ -16,7 +16,8 @@ from billing.pages.forms import BuyerForm, LimitsForm, PlanForm, vat_remark
 from billing.pages.paying import page
 from billing.pages.portal import back_to, logged, own_subscription, signed_in
 from billing.renewals.plan_changes import change_plan, dropped_meters, offer_asked_for, preview_change
-from billing.reports.exports import as_csv, csv_response, customers_event_rows
+from billing.reports.event_rows import customers_event_rows
+from billing.reports.exports import as_csv, csv_response
 from billing.reports.overview import past_period
 from billing.selling import self_service
 from billing.selling.customers import edit_customer
@@ -27,8 +28,7 @@ from catalog.stores.admin.forms import show_refusal
 from catalog.stores.models import Allowed
 from subscriptions.models import Customer, Subscription
 from subscriptions.offers import Offer
-from usage.archive.files import BadFile, check_files
-from usage.models import ArchiveFile
+from usage.archive.files import BadFile
 
 logger = logging.getLogger(__name__)
 
@@ -151,10 +151,9 @@ def usage(request: HttpRequest, customer: Customer, subscription_id: str) -> Htt
     require_allowed(customer.store, Allowed.USAGE)
     period = past_period(subscription, request.GET.get("period", "")) or subscription.period
     try:
-        if period.segments.filter(archived=True).exists():
-            check_files(ArchiveFile.objects.filter(parts__customer=customer))
+        rows = customers_event_rows(subscription, period)
     except BadFile as bad:
         logger.error("A customer's usage cannot be downloaded: %s", bad)
         words = "This period's usage is in an archive that cannot be read just now. Please try again later."
-        return render(request, "400.html", {"words": words}, status=503)
-    return csv_response(f"usage-{period.start:%Y-%m-%d}", as_csv(customers_event_rows(subscription, period)))
+        return page(request, "refused", customer.store, 503, customer=customer, words=words)
+    return csv_response(f"usage-{period.start:%Y-%m-%d}", as_csv(rows))

@@ -8,7 +8,7 @@ from typing import Any
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.template.defaultfilters import pluralize
 
-from billing.verify.findings import Finding
+from billing.verify.basics.findings import Finding
 from billing.verify.stores import Tally, audit_store, customers_to_audit
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import read_time
