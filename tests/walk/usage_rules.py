@@ -92,11 +92,15 @@ class UsageRules(Stage):
         assert self.exported_events() == exported
         self.report_again()
 
-    @rule(which=WHICH)
-    def restore(self, which):
+    @rule(which=WHICH, refund=st.booleans(), again=st.booleans())
+    def void_what_was_archived(self, which, refund, again):
+        self.archive(93, workers=True)
         exported = self.exported_events()
         self.act(restore_usage, self.customer(which))
         assert self.exported_events() == exported
+        self.void_some_events(which, None, 2, refund)
+        if again:
+            self.archive(0, workers=True)
 
     def exported_events(self):
         return sorted("".join(export_csv("events", self.store)).splitlines())
