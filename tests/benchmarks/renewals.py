@@ -13,6 +13,7 @@ NEXT_MONTH = """UPDATE stores_store SET clock = date_trunc('month', clock) + int
     RETURNING id, clock, (SELECT max(id) FROM billing_invoice)"""
 PAID = """SELECT count(*) FROM billing_invoice
     WHERE store_id = %s AND issued_at = %s AND id > %s AND status = 'PAID' AND total = 2800"""
+ISSUED = "SELECT max(id) - %s FROM billing_invoice"
 
 
 def renew_all(installation, store, **settings):
@@ -34,7 +35,8 @@ def renew_all(installation, store, **settings):
 
         eventually(paid)
         started, at_start = time.monotonic(), paid()
-        while paid() < count:
+        # Counting the paid ones takes longer as they grow, and would slow a large store alone.
+        while connection.execute(ISSUED, month[2:]).fetchone()[0] < count or paid() < count:
             time.sleep(0.25)
         seconds = (time.monotonic() - started) * count / (count - at_start)
     installation.stop(beat)
@@ -43,22 +45,21 @@ def renew_all(installation, store, **settings):
 
 
 def measure(installation, options):
-    few, many, results = int(1000 * options.scale), int(10_000 * options.scale), {}
-    for count in (few, many):
-        store = make_store(count, METERS, base=1000).seeded
-        runs = [renew_all(installation, store) for _ in range(options.runs)]
-        rate = median_of(
-            f"{count:,} subscriptions of 3 meters", [count / seconds for seconds, _ in runs], "a second"
-        )
-        results[count] = count / rate, max(peak for _, peak in runs)
-        if count == few:
-            slow = [
-                few / renew_all(installation, store, SANDBOX_DELAY_MS="500")[0] for _ in range(options.runs)
-            ]
-            against(
-                "with a gateway that takes 500 ms",
-                median_of("the slow gateway", slow, "a second"),
-                at_least=20,
-            )
-    against(f"time for {many:,} / {few:,}", results[many][0] / results[few][0], at_most=11)
-    against(f"MB in the largest worker process, for {many:,}", results[many][1], at_most=200)
+    """The stores take turns, since the machine's speed drifts. The small one's runs are short, so it has more."""
+    few, many = int(1000 * options.scale), int(10_000 * options.scale)
+    stores = {count: make_store(count, METERS, base=1000).seeded for count in (few, many)}
+    rates, peaks = {few: [], many: []}, []
+    for count in (few, many, few) * options.runs:
+        seconds, peak = renew_all(installation, stores[count])
+        rates[count].append(count / seconds)
+        peaks.append(peak)
+    rate = {
+        count: median_of(f"{count:,} subscriptions of 3 meters", runs, "a second")
+        for count, runs in rates.items()
+    }
+    against(f"time for {many:,} / {few:,}", (many / rate[many]) / (few / rate[few]), at_most=11)
+    against("MB in the largest worker process", max(peaks), at_most=200)
+    slow = [
+        few / renew_all(installation, stores[few], SANDBOX_DELAY_MS="500")[0] for _ in range(options.runs)
+    ]
+    against("with a gateway that takes 500 ms", median_of("the slow gateway", slow, "a second"), at_least=20)
