@@ -52,8 +52,9 @@ def correction_of(invoice: Invoice, repriced: Bill, voiding: Voiding) -> Repayme
         if (counted := min(refunded.net, fall)) > 0:
             standing[line] -= counted
             tax -= round_half_up(Fraction(refunded.tax * counted, refunded.net))
-    difference = sum(standing.values()) - sum(should.values())
-    tax = max(0, tax - sum(share.tax for share in due))
+    tax -= sum(share.tax for share in due)
+    # Rounding can raise the tax by a cent, and no more goes back than the total has fallen.
+    difference, tax = sum(standing.values()) - sum(should.values()) + min(tax, 0), max(tax, 0)
     if difference < 0 or not bill.terms.listed(difference, tax) or not left.amount:
         return None
     falls = [max(0, net - should.get(_identity(bill.lines[line]), 0)) for line, net in standing.items()]

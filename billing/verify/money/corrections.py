@@ -39,6 +39,8 @@ def _due(invoice: Row, lines: list[Line], voiding: Row, kept: Kept) -> list[list
     over = sum(billed.values()) - sum(now.values())
     if over < 0 or over + terms.inside(tax_over) <= 0:
         return []
+    in_total = over + tax_over
+    over = max(0, min(over, in_total))
 
     fallen = [
         max(0, net - now.get(stated_line(invoice.lines[index]).key, 0)) for index, net in billed.items()

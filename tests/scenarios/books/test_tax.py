@@ -128,6 +128,19 @@ def test_included_tax_through_thresholds_and_voided_events(shop):
     assert (sub.void("false"), sub.balance) == ((1, -253), 301)
 
 
+@pytest.mark.parametrize(("after", "change", "credit"), [(0, -1375, 1637), (1, -1376, 1638)])
+def test_tax_that_rounds_up_once_events_are_voided_adds_nothing_to_the_credit(shop, after, change, credit):
+    """3340 holds 533 of tax and 2340 holds 374, which leaves 159. For 1703 and 703 it leaves 160."""
+    sub = shop.join(shop.plan(1000, 1, taxInclusive=True), shop.buyer(), thresholdAmount=2000)
+    sub.report(703)
+    sub.report(1637, external_id="false")
+    shop.advance_to("2027-03-10")
+    sub.report(after, external_id="false too")
+    shop.advance_to("2027-04-01")
+    assert [figures(each)[2:] for each in sub.invoices[1:]] == [(374, 2340), (159, 1000 + after)]
+    assert (sub.void("false", "false too"), sub.balance) == ((2, change), credit)
+
+
 def test_plans_with_and_without_tax_do_not_share_an_invoice(shop):
     sub = shop.join(shop.plan(1000))
     status, why = shop.refused(
