@@ -197,15 +197,16 @@ class Usage:
 
     def so_far(self, glance: Glance) -> list[Line]:
         """What an open period's usage came to. It takes nothing in."""
-        part, terms, step = glance.part_then, glance.terms, glance.step + 1
-        arrived = [cell for cell in self.waiting if self._arrival(cell) < step and cell.at < part.end]
-        cells = self.standing([*self.tabs[part.number].cells, *arrived], step)
+        part, terms, step = glance.part_then, glance.terms, glance.step
+        arrived = [cell for cell in self.waiting if self._arrival(cell) <= step and cell.at < part.end]
+        # A voiding's own glance must find its events gone.
+        cells = self.standing([*self.tabs[part.number].cells, *arrived], step + 1)
         tab, debts = (
             Tab(cells, self._rates_of(terms["plan"], part, step, terms), terms["spend_cap"]),
             self._debts_into(part),
         )
         self._place_meters(tab, debts, part, step, terms)
-        self._set_levels(tab, part, (part.start, glance.until or part.end), step, cut=bool(glance.until))
+        self._set_levels(tab, part, (part.start, glance.until or part.end), step + 1, cut=bool(glance.until))
         for rate in tab.rates.values():
             rate.flat_paid = self._flat_fees_before(part)[rate.facts["event_name"]]
         lines = price_usage(self.events, tab, offsets_in_trial(tab) if part.is_trial else debts)

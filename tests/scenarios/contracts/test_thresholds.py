@@ -1,6 +1,10 @@
+from decimal import Decimal
+
 import pytest
 
 from billing.tasks import bill_store
+from catalog.models import Price
+from catalog.prices import update_price
 
 TIERS = [{"upTo": 1000, "unitPrice": 10}, {"upTo": None, "unitPrice": 5}]
 
@@ -103,6 +107,15 @@ def test_voided_events_come_back_from_a_threshold_invoice(shop, when):
     assert sum(refund["amount"] for refund in shop.listed("/refunds")) == (
         8000 if when == "renewed" else 7700
     )
+
+
+def test_a_rate_edited_just_after_a_threshold_invoice_reaches_only_the_renewal(shop):
+    sub = shop.join(shop.plan(0, 2), thresholdAmount=500, collection="TRANSFER")
+    sub.report(300)
+    bill_store(shop.store.pk)
+    update_price(Price.objects.get(store=shop.store), unit_amount=Decimal(3))
+    shop.advance_to("2027-04-01")
+    assert [invoice["total"] for invoice in sub.invoices[-2:]] == [600, 300]
 
 
 def test_a_change_of_plan_and_a_closing_invoice_take_it_off_too(shop):
