@@ -26,6 +26,7 @@ USAGE = """usage: meterbook COMMAND [--help]
   store create       Make a store, and print its token
   usage import       Import events from a file
   usage archive      Move old events into Parquet files
+  usage restore      Bring one customer's archived events back
   export             Write invoices, their lines or events as CSV
   verify             Work every bill out again from the raw events
   reconcile          Compare a store's payments with Stripe's
