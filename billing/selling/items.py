@@ -157,6 +157,7 @@ def _follow_meters(subscription: Subscription, before: Sequence[Price], after: S
         raise WrongState(
             "a meter to be removed has events for the next period; remove it once that has begun"
         )
+    subscription.former_meter_ids = sorted({*subscription.former_meter_ids, *filter(None, unpriced)})
     added = [price for price in after if price not in before]
     left = [*Price.objects.filter(pk__in=period.prices_left), *removed]
     replaced = [price for price in left if any(price.overlaps(new) for new in added)]

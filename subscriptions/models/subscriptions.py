@@ -107,6 +107,8 @@ class Subscription(OftenSaved):
     next_product = models.ForeignKey(Product, models.PROTECT, null=True, related_name="+")
     next_offer_fields = models.JSONField(null=True)
     former_product_ids = ArrayField(models.BigIntegerField(), default=list)
+    # Of items that were removed. A repeat of one of their events must still be known.
+    former_meter_ids = ArrayField(models.BigIntegerField(), default=list, db_default=[])
 
     due_at = models.DateTimeField(null=True)
     parked_reason = models.TextField(blank=True)

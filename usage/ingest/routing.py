@@ -49,6 +49,13 @@ def _namesakes(target: Target, name: str) -> list[MeterFacts]:
     return [meter for meter in target.meters or () if meter.event_name == name]
 
 
+def _with_former(target: Target, name: str) -> list[MeterFacts]:
+    """Every meter under which an event of that name may have been stored."""
+    return [
+        meter for meter in (*(target.meters or ()), *(target.former_meters or ())) if meter.event_name == name
+    ]
+
+
 def _turns(target: Target) -> Iterator[datetime]:
     if target.rebillable:
         yield from (target.rebillable.start, target.period_start)
@@ -160,14 +167,14 @@ class Router:
         scopes = {link.scope for link in links if link.scope} | {
             dedup_scope(self.store_id, meter, target.id)
             for target in targets
-            for meter in _namesakes(target, name)
+            for meter in _with_former(target, name)
         }
         for link in links:
             link.other_scopes = scopes - {link.scope}
         return links[0]
 
     def _to_subscription(self, target: Target, name: str) -> Route:
-        if len(_namesakes(target, name)) == 1 and not any(_turns(target)):
+        if len(_namesakes(target, name)) == 1 and not target.former_meters and not any(_turns(target)):
             return self._on_meter(target, self._meter_at(target, name, _ALWAYS), name)
         return self._chain(
             [target], name, lambda at: self._on_meter(target, self._meter_at(target, name, at), name)
@@ -176,7 +183,7 @@ class Router:
     def _to_customer(self, reading: Reading, customer_id: int | None) -> Route:
         name = reading.event_name
         targets = [
-            target for target in self.by_customer.get(customer_id or 0, []) if _namesakes(target, name)
+            target for target in self.by_customer.get(customer_id or 0, []) if _with_former(target, name)
         ]
         unattributed = partial(self._unattributed, reading, customer_id)
 

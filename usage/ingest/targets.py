@@ -80,6 +80,8 @@ class Target(Struct, array_like=True):
     timezone: str = "UTC"
     # Its customer's.
     archived_before: datetime | None = None
+    # Of items that it no longer has.
+    former_meters: list[MeterFacts] | None = None
 
     @property
     def cycle_ahead(self) -> Cycle:
@@ -192,7 +194,11 @@ _READ = f"""
             sub.next_offer_fields -> 'interval', sub.next_offer_fields -> 'interval_count',
             CASE WHEN period.ends_term AND sub.next_product_id IS NOT NULL
                  THEN sub.next_offer_fields @> '{{{{"usage_monthly": true}}}}' ELSE sub.usage_monthly END,
-            sub.calendar, sub.timezone, (SELECT before FROM usage_archivedtime WHERE customer_id = sub.customer_id)
+            sub.calendar, sub.timezone, (SELECT before FROM usage_archivedtime WHERE customer_id = sub.customer_id),
+            CASE WHEN cardinality(sub.former_meter_ids) > 0 THEN (
+                SELECT json_agg(json_build_array({_METER})) FROM catalog_meter meter
+                WHERE meter.id = ANY(sub.former_meter_ids)
+            ) END
         ) ORDER BY sub.started_at, sub.id)::text
         FROM subscriptions_subscription sub JOIN subscriptions_period period ON period.id = sub.current_period_id
         WHERE {{}}

@@ -142,6 +142,21 @@ def test_a_removed_meter_bills_its_period_and_an_added_one_starts(shop):
     assert sub.charges == [1000, 1230, 1000]
 
 
+@pytest.mark.parametrize("by", ["subscription", "customer"])
+@pytest.mark.parametrize("deduplication", ["METER", "SUBSCRIPTION"])
+def test_a_repeat_for_a_removed_meter_is_still_a_duplicate(shop, by, deduplication):
+    sub = shop.seats(1, also=[shop.price(2, shop.meter("old", deduplication=deduplication))])
+    event = {"event_name": "old", "quantity": 100, "external_id": "once"}
+    report = {"events": [event | {f"{by}_id": sub.id if by == "subscription" else sub.customer_id}]}
+    assert shop.post("/events", report)["accepted"] == 1
+    edit(sub, item(sub, 1, deleted=True))
+    for day in ("2027-06-02", "2027-08-02"):
+        shop.advance_to(day)
+        again = shop.post("/events", report)
+        assert (again["accepted"], again["duplicates"], again["rejected"]) == (0, 1, [])
+    assert sub.charges == [1000, 1200, 1000]
+
+
 def test_another_price_for_the_same_meter_bills_the_whole_period_once(shop):
     meter = shop.meter()
     sub = shop.seats(1, also=[shop.price(2, meter)])
