@@ -1,0 +1,29 @@
+"""Keeping each web process on a core of its own.
+
+Its threads take turns at one interpreter and hand events to each other, which is slow between two cores' caches.
+"""
+
+import os
+import socket
+import sys
+from contextlib import suppress
+
+_claim: list[socket.socket] = []
+
+
+def one_for_each(processes: int) -> bool:
+    """With cores to spare, a process must stay free to leave one that is busy."""
+    return sys.platform == "linux" and 1 < processes == len(os.sched_getaffinity(0))
+
+
+def take_a_core() -> None:
+    """One that no sibling has. Only threads that start later are kept to it."""
+    if sys.platform != "linux":
+        return
+    # The socket never listens. Its name is a lock that ends with this process, so its successor finds the core free.
+    _claim.append(claim := socket.socket(socket.AF_UNIX))
+    for core in sorted(os.sched_getaffinity(0)):
+        with suppress(OSError):
+            claim.bind(f"\0meterbook-{os.getppid()}-core-{core}")
+            os.sched_setaffinity(0, {core})
+            return

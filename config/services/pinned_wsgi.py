@@ -1,0 +1,8 @@
+"""`config.wsgi`, in a process that keeps to one core."""
+
+from importlib import import_module
+
+from config.services.cores import take_a_core
+
+take_a_core()
+application = import_module("config.wsgi").application
