@@ -1,3 +1,3 @@
-"""Everything between counted usage and collected money, in rooms whose imports point down."""
+"""Everything between counted usage and collected money: invoices, payments, renewals and their entry points."""
 
-import catalog  # noqa: F401  Its finder serves this package's old paths too.
+import catalog  # noqa: F401  It installs the import hook that keeps old names working.

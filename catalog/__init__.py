@@ -2,6 +2,7 @@
 
 import sys
 
-from catalog.foundation.moved import FINDER
+from catalog.foundation.old_names.forwarding import FINDER
 
-sys.meta_path.append(FINDER)
+# Every other package imports this one, so the old names work whichever a program imports first.
+sys.meta_path.insert(0, FINDER)

@@ -1,4 +1,3 @@
-from functools import partial
 from typing import Annotated
 
 from django.db.models import Q
@@ -19,7 +18,6 @@ from billing.invoicing.numbering import invoices_numbered
 from billing.models import Attempt, Invoice, Refund
 from billing.payments.by_hand import settle_payment, settle_refund
 from billing.payments.refunds import refund_invoice
-from catalog.foundation.moved import forward
 from catalog.foundation.refusals import NotFound
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import DatedQuery, Direction, Page, StoreApiView, paginate, sort
@@ -150,6 +148,3 @@ class SettlePayment(StoreApiView):
             self.find(Attempt.objects, payment_id), body.paid, body.reason, self.store.now()
         )
         return present_payment(attempt, attempt.invoice)
-
-
-__getattr__ = partial(forward, __name__)

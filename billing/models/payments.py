@@ -1,5 +1,3 @@
-from functools import partial
-
 import msgspec
 from django.db import models
 
@@ -7,7 +5,6 @@ from billing.bill import Bill
 from billing.models.invoices import CreditNote, Invoice
 from billing.models.repayments import Repayment
 from catalog.foundation.fields import AmountField, public_id
-from catalog.foundation.moved import forward
 from catalog.foundation.saving import OftenSaved
 from catalog.foundation.steps import step_field
 from catalog.models import Coupon
@@ -255,6 +252,3 @@ class SandboxRefund(models.Model):
 
     def __str__(self) -> str:
         return self.reference
-
-
-__getattr__ = partial(forward, __name__)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from datetime import datetime
-from functools import partial
 from typing import Any
 
 import msgspec
@@ -25,7 +24,6 @@ from billing.selling.checkout import (
     pay_checkout,
 )
 from catalog.currencies import money
-from catalog.foundation.moved import forward
 from catalog.foundation.refusals import Refusal, WrongState
 from catalog.meters import product_meter_prices
 from catalog.models import Product
@@ -186,6 +184,3 @@ def product_page(request: HttpRequest, product_id: str) -> HttpResponse:
     except Refusal as refusal:
         show_refusal(form, refusal)
     return page(request, "checkout", store, form=form, description=product.description, **terms_of(offer))
-
-
-__getattr__ = partial(forward, __name__)

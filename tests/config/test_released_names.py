@@ -8,7 +8,8 @@ from importlib import import_module
 
 import pytest
 
-from catalog.foundation.moved_names import MOVED
+from catalog.foundation.old_names.methods import keep_old_method
+from catalog.foundation.old_names.moved import MOVED
 from config.celery import app
 from tests.config.names import look_up, parameters, source_files
 from tests.support.installation import PROJECT
@@ -84,10 +85,63 @@ def test_an_old_path_warns_its_caller_and_gives_the_very_same_object():
     ]
 
 
-def test_an_old_path_can_be_a_programs_first_import():
-    program = "from catalog.stores import times; print(times.EARLIEST.year)"
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert (done.stdout, "has moved to catalog.foundation.times" in done.stderr) == ("1970\n", True)
+def run_script(*lines):
+    """Runs the lines at the top level of a script, in a fresh interpreter."""
+    done = subprocess.run([sys.executable, "-"], input="\n".join(lines), capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
+    return done
+
+
+def test_every_released_name_imports_at_the_top_level_of_a_script():
+    imports = {
+        f"from {module} import {name}"
+        for names in RELEASED
+        for module, released in json.loads(names.read_text()).items()
+        for name in released
+        if "." not in name and "-" not in module
+    }
+    first = "from billing.models.payments import StripeAccount"
+    done = run_script("import django", "django.setup()", first, *sorted(imports))
+    assert (
+        "<stdin>:3: DeprecationWarning: billing.models.payments.StripeAccount has moved to billing.models.gateways"
+        in done.stderr
+    )
+
+
+@pytest.mark.parametrize(
+    ("statement", "new_place"),
+    [
+        ("from catalog.stores import times; times.EARLIEST", "catalog.foundation.times"),
+        ("from subscriptions.places import *; country_code", "catalog.foundation.places"),
+    ],
+)
+def test_an_old_path_can_be_a_programs_first_import(statement, new_place):
+    assert f"has moved to {new_place}\n" in run_script(statement).stderr
+
+
+def test_a_renamed_method_can_still_be_called_and_overridden():
+    class Page:
+        def title(self):
+            return "page"
+
+        def render(self):
+            return f"<{self.title()}>"
+
+    keep_old_method(Page, "heading", "title")
+
+    class Ours(Page):
+        def title(self):
+            return "ours"
+
+    with pytest.warns(DeprecationWarning, match=r"Theirs\.heading has moved to Theirs\.title"):
+
+        class Theirs(Ours):
+            def heading(self):
+                return f"{super().heading()} and theirs"
+
+    with pytest.warns(DeprecationWarning, match="heading has moved to"):
+        seen = (Page().heading(), Ours().heading(), Theirs().render())
+    assert seen == ("page", "ours", "<ours and theirs>")
 
 
 def test_the_project_itself_uses_no_old_path():

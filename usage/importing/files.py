@@ -8,11 +8,9 @@ import tempfile
 import zlib
 from collections.abc import Collection, Generator, Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from functools import partial
 from itertools import chain, islice
 from typing import IO
 
-from catalog.foundation.moved import forward
 from catalog.foundation.refusals import Invalid, Refusal
 from catalog.stores.api.parsing import parse_json
 from usage.importing import limits
@@ -159,6 +157,3 @@ class Source:
 def read_records(file: IO[bytes], encoding: str = "") -> Iterator[Record]:
     with unpacked(file) as plain:
         yield from Source(plain, encoding, {}).records()
-
-
-__getattr__ = partial(forward, __name__)

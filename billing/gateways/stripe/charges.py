@@ -5,7 +5,6 @@ A lost create moves no money. A lost confirm is settled by reading an id that we
 
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import stripe
 
@@ -25,7 +24,6 @@ from billing.gateways.stripe.refusals import (
     refusal_on,
 )
 from billing.models import Attempt, StripeAccount
-from catalog.foundation.moved import forward
 
 Status = Attempt.Status
 
@@ -126,6 +124,3 @@ def charge_card(account: StripeAccount, attempt: Attempt) -> Result:
     refusal = kept_refusal(attempt, intent.id)
     assert refusal
     return refusal if intent.status == "canceled" else replace(refusal, status=Status.UNKNOWN)
-
-
-__getattr__ = partial(forward, __name__)

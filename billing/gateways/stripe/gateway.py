@@ -1,6 +1,5 @@
 from contextlib import suppress
 from datetime import datetime
-from functools import partial
 
 import stripe
 
@@ -14,7 +13,6 @@ from billing.gateways.stripe.pages import follow_page
 from billing.gateways.stripe.records import Records
 from billing.gateways.stripe.refunds import send_refund
 from billing.models import Attempt, Refund, StripeAccount
-from catalog.foundation.moved import forward
 from catalog.foundation.refusals import Invalid, WrongState
 from subscriptions.models import Card
 
@@ -76,6 +74,3 @@ class StripeGateway:
                     raise WrongState(f"{words}, but the account may not take charges; see Stripe's dashboard")
                 return f"{words}. The account may not take live charges yet."
         return f"{words}."
-
-
-__getattr__ = partial(forward, __name__)

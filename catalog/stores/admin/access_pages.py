@@ -1,7 +1,6 @@
 """Who can get in: operators, users and tokens."""
 
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 from django import forms
@@ -12,7 +11,6 @@ from django.http import HttpRequest
 from unfold import forms as themed
 from unfold.admin import ModelAdmin
 
-from catalog.foundation.moved import forward
 from catalog.stores.admin.access import is_superuser
 from catalog.stores.admin.acts import Act
 from catalog.stores.admin.base import StoreAdmin
@@ -157,6 +155,3 @@ class TokenAdmin(StoreAdmin):
             stops = "Software that uses the present secret is refused from this moment."
             yield Act("roll", "Replace secret", lambda: stops, lambda: _secret(row, roll_secret(row)))
             yield Act("revoke", "Revoke", lambda: stops, lambda: revoke_token(row), danger=True)
-
-
-__getattr__ = partial(forward, __name__)

@@ -3,14 +3,12 @@
 import json
 import re
 from decimal import Decimal, InvalidOperation
-from functools import partial
 from typing import Any, TypeVar
 
 import msgspec
 from django.conf import settings
 from msgspec import inspect
 
-from catalog.foundation.moved import forward
 from catalog.foundation.refusals import Invalid
 from catalog.stores.api.errors import Malformed
 from catalog.stores.api.types import Exact, Moment, Unsupported
@@ -162,6 +160,3 @@ def decode_query(query: dict[str, Any], kind: Any) -> Any:
 
 def decode_body(body: bytes, kind: type[T]) -> T:
     return convert(parse_json(body), kind)
-
-
-__getattr__ = partial(forward, __name__)

@@ -1,5 +1,7 @@
-"""Where what a release offered is now: by old module, or by `module:name` for a name that went its own way."""
+"""The modules and names that a release offered and that have moved since."""
 
+# The key is an old module, or "module:name" for a single name. The value is the module that it moved to,
+# which may itself have moved later.
 MOVED = {
     "catalog.stores.admin.access_pages:AuditAdmin": "catalog.stores.admin.audit_log",
     "billing.pages.checkout:KOSOVO": "catalog.foundation.places",
@@ -80,4 +82,6 @@ MOVED = {
     "catalog.stores.spreadsheets": "catalog.foundation.spreadsheets",
     "catalog.stores.times": "catalog.foundation.times",
     "subscriptions.places": "catalog.foundation.places",
+    "catalog.foundation.moved": "catalog.foundation.old_names.forwarding",
+    "catalog.foundation.moved_names": "catalog.foundation.old_names.moved",
 }
