@@ -10,7 +10,7 @@ SHADES = (50, *range(100, 1000, 100), 950)
 
 
 def _on_a_store(request: HttpRequest) -> bool:
-    """The reports' addresses are under the stores'."""
+    """Tells whether to highlight Stores in the sidebar. The reports' URLs are under the stores' too."""
     return "/stores/store/" in request.path and "/reports/" not in request.path
 
 

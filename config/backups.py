@@ -1,4 +1,7 @@
-"""A backup is one zip file: the database as SQL, and the keys without which its secrets are unreadable."""
+"""Writes and restores backups.
+
+A backup is one zip file: the database as SQL, and the keys without which its secrets are unreadable.
+"""
 
 import os
 import shutil
@@ -19,17 +22,25 @@ KEYS = {"secret": "SECRET_KEY", "encryption": "ENCRYPTION_KEY"}
 
 
 def _start(tool: str, *options: str, **pipes: object) -> subprocess.Popen[bytes]:
-    """An external database gets the system's tools if there are any, as those should match its version."""
-    path = (os.environ.get("DATABASE_URL") and shutil.which(tool)) or binaries(settings.HOME) / tool
+    """Starts pg_dump or psql on our database.
+
+    For an external database it prefers the system's tools to the embedded ones, as those should match its
+    version.
+    """
+    system_tool = shutil.which(tool) if os.environ.get("DATABASE_URL") else None
+    path = system_tool or binaries(settings.HOME) / tool
     details = {name: str(value) for name, value in conninfo_to_dict(settings.DATABASE_URL).items()}
-    # In the environment, because anyone on the machine can read a command line.
+    # The password goes in the environment, because anyone on the machine can read a command line.
     password = {"PGPASSWORD": details.pop("password")} if "password" in details else {}
     command = [path, *options, "--dbname", make_conninfo(**details)]
     return subprocess.Popen(command, env=os.environ | password, **pipes)  # type: ignore[call-overload, no-any-return]
 
 
 def back_up(target: Path) -> None:
-    """Safe beside live traffic. The file appears only once it is whole, readable by its owner alone."""
+    """Writes a backup, which is safe beside live traffic.
+
+    The file appears only once it is complete, and only its owner can read it.
+    """
     with tempfile.NamedTemporaryFile(dir=target.parent, prefix=f".{target.name}.") as draft:
         with zipfile.ZipFile(draft, "w", zipfile.ZIP_DEFLATED, compresslevel=3) as archive:
             for name, setting in KEYS.items():
@@ -48,7 +59,8 @@ def back_up(target: Path) -> None:
             raise CommandError("pg_dump failed, so no backup was written.")
         draft.flush()
         os.fsync(draft.fileno())
-        os.link(draft.name, whole := Path(f"{draft.name}.whole"))
+        whole = Path(f"{draft.name}.whole")
+        os.link(draft.name, whole)
         whole.replace(target)
 
 
@@ -70,7 +82,7 @@ def _load(archive: zipfile.ZipFile) -> None:
 
 
 def restore(source: Path) -> None:
-    """Into an empty database only, and all or nothing."""
+    """Loads a backup into an empty database, all or nothing, and puts its keys into the data folder."""
     if connection.introspection.table_names():
         raise CommandError("The database is not empty. Restore into a new data folder, or a new database.")
     with zipfile.ZipFile(source) as archive:

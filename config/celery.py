@@ -1,4 +1,7 @@
-"""Beat only starts sweeps. What is due lives in PostgreSQL, so every message is safe to lose or repeat."""
+"""The Celery app, and the schedule of sweeps that beat starts.
+
+Due work is stored in PostgreSQL, so every message is safe to lose or repeat.
+"""
 
 import os
 import sys
@@ -29,16 +32,17 @@ SWEEPS = {
 
 
 def broker_url(redis_url: str) -> str:
+    """Returns REDIS_URL in the form that Celery's broker takes."""
     if redis_url.startswith("unix://"):
         return unquote(redis_url.replace("unix://", "redis+socket://", 1)).replace("?db=", "?virtual_host=")
     if redis_url.startswith("rediss://"):
-        # The broker would check nothing unless told to. The address's own options come later, and so win.
+        # The broker checks no certificate unless told to. The URL's own options come later, and win.
         address, _, options = redis_url.partition("?")
         return f"{address}?ssl_cert_reqs=required&ssl_check_hostname=true&{options}".rstrip("&")
     return redis_url
 
 
-# Its warning about running as root concerns pickled messages, and we accept only JSON.
+# Celery's warning about running as root concerns pickled messages, and we accept only JSON.
 warnings.filterwarnings("ignore", category=SecurityWarning)
 
 app = Celery("meterbook")

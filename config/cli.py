@@ -38,6 +38,7 @@ USAGE = """usage: meterbook COMMAND [--help]
 
 
 def services_for(arguments: list[str]) -> AbstractContextManager[None]:
+    """Returns a context in which PostgreSQL and Redis are running, if the command needs them."""
     command = arguments[0] if arguments else "help"
     if command in NEEDS_NO_SERVICES or command.startswith("-") or {"-h", "--help"} & set(arguments):
         return nullcontext()

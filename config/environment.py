@@ -1,4 +1,6 @@
-"""Reads settings from the environment, and names the one that is wrong."""
+"""Reads settings from the environment. Each parser raises ValueError, and `setting` names the one
+at fault.
+"""
 
 import os
 import re

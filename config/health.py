@@ -1,9 +1,11 @@
+"""The health check that a load balancer polls."""
+
 from django.db import Error, connection
 from django.http import HttpResponse
 
 
 def healthz() -> HttpResponse:
-    """Requests need only PostgreSQL. Without Redis they go on, and timed work waits."""
+    """Answers 200 if PostgreSQL is reachable. Redis is not checked, since only timed work needs it."""
     for _ in range(2):  # The first try may only find that the database has restarted.
         try:
             with connection.cursor() as cursor:

@@ -16,11 +16,13 @@ LONGEST_SOCKET_FOLDER = 75
 
 
 class StartupError(ImproperlyConfigured):
-    """A reason not to start that the person at the terminal can put right."""
+    """A reason not to start that the person at the terminal can fix."""
 
 
 @dataclass(frozen=True)
 class Home:
+    """The data folder, which has the embedded servers' data, the generated keys and the logs."""
+
     path: Path
 
     @classmethod
@@ -34,6 +36,9 @@ class Home:
 
     @property
     def sockets(self) -> Path:
+        """The folder for the embedded servers' sockets. It is under /tmp if the data folder's path cannot
+        serve.
+        """
         inside = self.path / "run"
         # PostgreSQL reads its socket folder as a comma-separated list.
         if len(os.fsencode(inside)) <= LONGEST_SOCKET_FOLDER and "," not in str(inside):
@@ -59,13 +64,13 @@ class Home:
             ) from error
 
     def folder(self, name: str) -> Path:
-        """A subfolder that only its owner can enter."""
+        """Returns a subfolder that only its owner can enter, and creates it if need be."""
         path = self.path / name
         path.mkdir(mode=0o700, exist_ok=True)
         return path
 
     def key(self, name: str) -> str:
-        """A random key that is made on first use and then kept."""
+        """Returns the named key, which is generated at random on first use and then kept."""
         self.create()
         path = self.folder("keys") / name
         if not path.exists():
@@ -78,7 +83,7 @@ class Home:
         return path.read_text().strip()
 
     def kept(self, name: str) -> str:
-        """Keys that only a restore puts here. Empty if there are none."""
+        """Returns the fallback keys that a restore saved under this name, or an empty string."""
         with suppress(OSError):
             return (self.path / "keys" / name).read_text()
         return ""

@@ -1,4 +1,4 @@
-"""One JSON object a line, with the id of the request that caused it and with no secrets."""
+"""Formats each log line as a JSON object, with the id of the request that caused it and with no secrets."""
 
 import json
 import logging

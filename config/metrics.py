@@ -42,12 +42,13 @@ def _age(since: datetime | None, now: datetime) -> float:
 
 
 class Installation(Collector):
+    """Collects the metrics of the whole installation."""
+
     def collect(self) -> Iterator[Metric]:
         now, stopped = timezone.now(), stopped_queues()
         events = Total.objects.aggregate(count=Sum("events", default=0))["count"]
-        events += Voiding.objects.aggregate(count=Sum("events", default=0))[
-            "count"
-        ]  # A counter must not fall.
+        # Voiding takes events out of the totals, but a Prometheus counter must not fall.
+        events += Voiding.objects.aggregate(count=Sum("events", default=0))["count"]
         yield CounterMetricFamily("meterbook_events", "Events stored for a subscription.", int(events))
         yield _labelled(
             CounterMetricFamily, "rejections", "Events rejected.", "cause", {**rejection_counts()}
@@ -79,7 +80,7 @@ class Installation(Collector):
                 "Kinds of work that Stripe refuses for a store's own reasons.",
                 Trouble.objects.all(),
             ),
-            ("blocked_invoices", "Invoices that wait for such a refusal to be mended.", blocked_invoices()),
+            ("blocked_invoices", "Invoices that wait for such a refusal to be fixed.", blocked_invoices()),
             (
                 "gateway_mismatches",
                 "What reconciling with Stripe cannot explain.",

@@ -1,3 +1,5 @@
+"""The middleware for pages and for the APIs, and the page for a bad request."""
+
 import logging
 import random
 import time
@@ -25,7 +27,7 @@ requests_log = logging.getLogger("meterbook.requests")
 
 
 def answer_probes(get_response: Handler) -> Handler:
-    """A load balancer probes by IP address and over plain HTTP, which the later middleware would refuse."""
+    """Answers /healthz first, since the later middleware would refuse a probe by IP address or plain HTTP."""
 
     def middleware(request: HttpRequest) -> HttpResponseBase:
         return healthz() if request.path_info == "/healthz" else get_response(request)
@@ -44,6 +46,8 @@ class DatabaseOutage(MiddlewareMixin):
 
 
 def identify_request(get_response: Handler) -> Handler:
+    """Gives each request an id, for its logs and its X-Request-ID header, and logs the request."""
+
     def middleware(request: HttpRequest) -> HttpResponseBase:
         identifier = request.META["REQUEST_ID"] = f"req_{random.getrandbits(96):024x}"
         request_id.set(identifier)
@@ -74,7 +78,10 @@ def ignore_final_slash(get_response: Handler) -> Handler:
 
 
 def limit_bodies(get_response: Handler) -> Handler:
-    """For pages, before anything reads a form. Only an operator's may be large, and only an import larger still."""
+    """Refuses a page's request whose body is too large, before anything reads the form.
+
+    The limit is small for the public, larger for an operator, and largest for the upload of an import.
+    """
 
     def limit_of(request: HttpRequest) -> int:
         if not (request.path_info.startswith("/admin/") and request.user.is_staff):

@@ -19,7 +19,7 @@ from catalog.stores.api.views import ApiView
 from config.openapi_schemas import Schemas, singular
 
 FILES = {HttpResponse: "application/pdf", StreamingHttpResponse: "text/csv"}
-# Where the path does not read well.
+# Replacements for the operation ids that do not read well as `_operation_id` derives them.
 BETTER_NAMES = {
     "clock_sandbox": "move_sandbox_clock",
     "order_refunds": "refund_order",
@@ -41,13 +41,16 @@ Amounts are whole minor units unless a field says otherwise. Every path works wi
 
 
 def operations() -> Iterator[tuple[str, str, type[ApiView], Endpoint]]:
+    """Yields the path, method, view and endpoint of every route of the four APIs."""
     for path, method, callback in EndpointEnumerator().get_api_endpoints():
         if endpoint := getattr(getattr(callback.cls, method.lower(), None), "endpoint", None):
             yield path, method.lower(), callback.cls, endpoint
 
 
 def _operation_id(path: str, method: str, view: type[ApiView], endpoint: Endpoint) -> str:
-    """Such as `list_invoices`, `cancel_subscription` and `paylera_create_plan`."""
+    """Names an operation from its path, such as `list_invoices`, `cancel_subscription` or
+    `paylera_create_plan`.
+    """
     parts = (
         re.sub(r"^/(v2(/core)?/stores/{store_id}|v1|api(/{store_id})?)", "", path)
         .replace("-", "_")
@@ -73,7 +76,9 @@ def _operation_id(path: str, method: str, view: type[ApiView], endpoint: Endpoin
         verb = words.pop()
     else:
         verb = {"post": "create", "put": "set", "patch": "update", "delete": "delete"}[method]
-    name = "_".join([*(() if issubclass(view, StoreApiView) else [view.api_name.lower()]), verb, *words])
+    name = "_".join([verb, *words])
+    if not issubclass(view, StoreApiView):
+        name = f"{view.api_name.lower()}_{name}"
     name = BETTER_NAMES.get(name, name.replace("payments_payment", "payment"))
     return f"{name}_without_core" if path.startswith("/v2/stores/{store_id}/tokens") else name
 
@@ -103,7 +108,7 @@ def _operation(
     if endpoint.answer is StreamingHttpResponse:
         answer = {FILES[StreamingHttpResponse]: {"schema": {"type": "string"}}}
     elif endpoint.answer is HttpResponse:
-        # Some generators know a file only by the second.
+        # Some client generators recognise a file only as application/octet-stream.
         kinds = (
             "application/xml" if path.endswith("/xml") else FILES[HttpResponse],
             "application/octet-stream",
@@ -111,22 +116,22 @@ def _operation(
         answer = {kind: {"schema": {"type": "string", "format": "binary"}} for kind in kinds}
     else:
         kind = Success[endpoint.answer] if issubclass(view, StoreApiView) else endpoint.answer  # type: ignore[name-defined]
-        answer = {
-            "application/json": {"schema": schemas.of(kind)}
-            | ({"example": example["answer"]} if "answer" in example else {})
-        }
+        answer = {"application/json": {"schema": schemas.of(kind)}}
+        if "answer" in example:
+            answer["application/json"]["example"] = example["answer"]
     error = {
         "description": "An error, with its cause.",
         "content": {view.error_content_type: {"schema": schemas.of(view.error_type)}},
     }
     keys = ["bearer", "apiKey"] if view.key_header else ["bearer"]
+    sentences = description.split()
+    if endpoint.scope:
+        sentences.append(f"Needs the scope `{endpoint.scope}`.")
     operation = {
         "operationId": _operation_id(path, method, view, endpoint),
         "tags": [view.api_name],
         "summary": summary,
-        "description": " ".join(
-            [*description.split(), *([f"Needs the scope `{endpoint.scope}`."] if endpoint.scope else [])]
-        ),
+        "description": " ".join(sentences),
         "security": [{key: []} for key in keys] if endpoint.scope else [],
         "parameters": list(_parameters(path, method, view, endpoint, schemas)),
         "responses": {
@@ -136,9 +141,9 @@ def _operation(
         },
     }
     if endpoint.body:
-        body = {"schema": schemas.of(endpoint.body)} | (
-            {"example": example["request"]} if "request" in example else {}
-        )
+        body = {"schema": schemas.of(endpoint.body)}
+        if "request" in example:
+            body["example"] = example["request"]
         required = bool(get_args(endpoint.body)) or any(
             field.required for field in msgspec.structs.fields(endpoint.body)
         )
@@ -148,6 +153,7 @@ def _operation(
 
 @cache
 def document() -> dict[str, Any]:
+    """Returns the whole OpenAPI file."""
     examples = json.loads((settings.BASE_DIR / "templates" / "api_examples.json").read_text())
     schemas, paths = Schemas(), dict[str, dict[str, Any]]()
     for path, method, view, endpoint in operations():

@@ -1,4 +1,4 @@
-"""The OpenAPI file's schemas, under names and in forms that client generators take."""
+"""Builds the OpenAPI file's schemas, under names and in forms that client generators accept."""
 
 import re
 from collections import Counter
@@ -26,7 +26,7 @@ def singular(word: str) -> str:
 
 
 def _classes(info: Any, seen: set[int]) -> Iterator[Any]:
-    """Those under a type that get a schema of their own."""
+    """Yields the classes inside a type that get a schema of their own."""
     if id(info) in seen:
         return
     seen.add(id(info))
@@ -34,16 +34,18 @@ def _classes(info: Any, seen: set[int]) -> Iterator[Any]:
         yield info.cls
     inner = [getattr(info, name, None) for name in ("type", "item_type", "value_type")]
     for each in (*inner, *getattr(info, "types", ()), *getattr(info, "fields", ())):
-        yield from _classes(each, seen) if each is not None else ()
+        if each is not None:
+            yield from _classes(each, seen)
 
 
 def _title(kind: Any) -> str:
-    """As msgspec writes it."""
+    """Returns the title that msgspec gives a type's schema."""
     inside = ", ".join(each.__name__ if isinstance(each, type) else repr(each) for each in get_args(kind))
     return f"{get_origin(kind).__name__}[{inside}]" if inside else str(kind.__name__)
 
 
 def _always_written(answer: type[Answer]) -> list[str]:
+    """Returns the fields that an answer always has."""
     omits = answer.__struct_config__.omit_defaults
     fields = msgspec.structs.fields(answer)
     return [
@@ -65,7 +67,9 @@ def _with_request(kind: Any, name: str) -> str:
 
 
 def _names(kinds: set[Any]) -> dict[Any, str]:
-    """Each class's own, made longer only where two of one API would share it."""
+    """Names each schema after its class, and lengthens the name only where two classes of one API would share
+    it.
+    """
     names = {kind: kind.__qualname__.replace(".", "").removesuffix("Answer") for kind in kinds}
     for lengthen in (_with_request, _with_module, _with_request):
         uses = Counter((_vendor(kind), name) for kind, name in names.items())
@@ -77,7 +81,9 @@ def _names(kinds: set[Any]) -> dict[Any, str]:
 
 
 class Schemas:
-    """Hands out placeholders, and fills them in once every type is known."""
+    """Hands out an empty schema for each type that is asked for, and fills them all in once every type is
+    known.
+    """
 
     def __init__(self) -> None:
         self.wanted: list[tuple[Any, dict[str, Any]]] = []
@@ -118,7 +124,11 @@ class Schemas:
 
 
 def _tidy(schema: Any, names: dict[str, str], *, sent: bool) -> Any:
-    """A generator takes a field with a default to be always there, which in a request is wrong."""
+    """Returns a schema with our names in its references, and in a form that client generators accept.
+
+    A default moves into the description, because generators take a field that has one to be always present.
+    `sent` says that the schema is a request's.
+    """
     if isinstance(schema, list):
         return [_tidy(each, names, sent=sent) for each in schema]
     if not isinstance(schema, dict):

@@ -1,4 +1,6 @@
-"""What must hold before a role starts. Each failure names the setting or the command that mends it."""
+"""Checks that run before a web, worker or beat process starts. Each failure names the setting or command to
+fix.
+"""
 
 import logging
 import os
@@ -17,6 +19,7 @@ logger = logging.getLogger(__name__)
 
 
 def check_keys() -> None:
+    """Refuses to start with keys other than those that the database's secrets and links were made with."""
     if KeyCheck._meta.db_table not in connection.introspection.table_names():
         raise StartupError("The database holds no Meterbook installation. Run `meterbook migrate` first.")
     ours = digest(settings.SECRET_KEY)
@@ -28,7 +31,7 @@ def check_keys() -> None:
     except ImproperlyConfigured as error:
         raise StartupError(f"{error} {advice}") from None
     if check.secret_key_digest not in [ours, *map(digest, settings.SECRET_KEY_FALLBACKS)]:
-        # Setting another is how the key is changed. One that we generated can only be an oversight.
+        # An operator changes the key by setting another. A generated key that differs is an oversight.
         if not os.environ.get("SECRET_KEY"):
             raise StartupError(
                 f"SECRET_KEY is not set, and this database's links are signed with another. {advice}"

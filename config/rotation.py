@@ -1,4 +1,4 @@
-"""Moving all that is stored onto the present keys."""
+"""Key rotation: encrypts every stored secret again with the current key."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -15,13 +15,17 @@ ROWS_AT_A_TIME = 200
 
 
 def secret_columns() -> Iterator[tuple[Any, list[str]]]:
+    """Yields each model that has encrypted fields, with their names."""
     for model in apps.get_models():
         if names := [field.name for field in model._meta.fields if isinstance(field, SecretField)]:
             yield model, names
 
 
 def _encrypt_anew(rows: models.QuerySet[Any], names: list[str]) -> int:
-    """Each row is locked while it is rewritten, so that an edit made meanwhile is not undone."""
+    """Rewrites the rows' secrets, and returns their number.
+
+    Each row is locked while it is rewritten, so that an edit made meanwhile is not undone.
+    """
     count, after = 0, 0
     while True:
         with transaction.atomic():
@@ -35,12 +39,12 @@ def _encrypt_anew(rows: models.QuerySet[Any], names: list[str]) -> int:
 
 
 def rotate_keys() -> int:
-    """Returns how many secrets there are."""
+    """Encrypts every secret with the current key, and returns how many secrets there are."""
     count = sum(
         _encrypt_anew(model.objects.all(), names)
         for model, names in secret_columns()
         if model is not KeyCheck
     )
-    # Last, so that a host without the old key cannot start while anything still needs it.
+    # This comes last, so that a host without the old key cannot start while anything still needs it.
     KeyCheck.objects.update(secret_key_digest=digest(settings.SECRET_KEY))
     return count

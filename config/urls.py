@@ -1,3 +1,5 @@
+"""Every URL of the product: the four APIs, the customers' pages and the admin."""
+
 from django.contrib import admin
 from django.urls import include, path, re_path
 from django.views.generic import RedirectView, TemplateView

@@ -1,4 +1,6 @@
-"""What `meterbook up --demo` prints. The demo is made on the first start, and its login kept encrypted."""
+"""The text that `meterbook up --demo` prints. The first start creates the demo, and keeps its login
+encrypted.
+"""
 
 import json
 import secrets

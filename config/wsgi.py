@@ -1,4 +1,7 @@
-"""Pages get all of Django's middleware. The APIs have no cookies or static files, and skip what serves those."""
+"""The WSGI application.
+
+Pages get all of Django's middleware. The APIs have no cookies or static files, and skip what serves those.
+"""
 
 import gc
 import os
@@ -26,6 +29,8 @@ _resolve_again = lru_cache(256)(resolve)
 
 
 class ApiHandler(WSGIHandler):
+    """Serves the APIs through `API_MIDDLEWARE` alone, and caches the resolution of their paths."""
+
     _view_middleware = _template_response_middleware = _exception_middleware = ()
 
     def resolve_request(self, request: HttpRequest) -> ResolverMatch:
@@ -40,7 +45,10 @@ class ApiHandler(WSGIHandler):
         self._middleware_chain = chain
 
     def answer(self, environ: Any, start_response: Any) -> Iterable[bytes]:
-        """As calling it, less the signals and the settings for each thread, which are a sixth of a small report."""
+        """Handles a request as `__call__` does, but without Django's signals and per-thread settings.
+
+        Those take a sixth of the time of a small usage report.
+        """
         if environ.get("SCRIPT_NAME") or settings.DEBUG:
             return cast(Iterable[bytes], self(environ, start_response))
         response: Any = self._middleware_chain(WSGIRequest(environ))
@@ -49,9 +57,8 @@ class ApiHandler(WSGIHandler):
             return cast(Iterable[bytes], response)
         if (database := connections[DEFAULT_DB_ALIAS]).errors_occurred or not database.autocommit:
             database.close_if_unusable_or_obsolete()
-        return [
-            response.content
-        ]  # The server sends a list in one piece, and anything else through a channel.
+        # The server sends a list in one piece, and any other iterable through a slower channel.
+        return [response.content]
 
 
 _pages, _apis = get_wsgi_application(), ApiHandler()
@@ -59,7 +66,7 @@ _pages, _apis = get_wsgi_application(), ApiHandler()
 # What is loaded by now lives as long as the process, and the collector need not walk it again and again.
 import_module(settings.ROOT_URLCONF)
 gc.freeze()
-# A committer needs the interpreter back as soon as the database has answered.
+# A thread that commits events needs the interpreter back as soon as the database has answered.
 sys.setswitchinterval(0.001)
 gc.set_threshold(10_000)
 

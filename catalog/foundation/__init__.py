@@ -1,1 +1,1 @@
-"""Plumbing that every app shares. It knows no model."""
+"""Infrastructure that every app shares. Nothing here imports a model."""

@@ -1,4 +1,4 @@
-"""The steps that actions share when they create or edit a row."""
+"""The steps that actions share when they create or edit a row: applying changes, and validating them."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -12,6 +12,8 @@ from catalog.foundation.refusals import Conflict, Invalid
 
 
 class Change(NamedTuple):
+    """One field of a row, with its value before and after an edit."""
+
     row: models.Model
     field: str
     before: object
@@ -23,7 +25,9 @@ _watched: ContextVar[list[Change] | None] = ContextVar("changes", default=None)
 
 @contextmanager
 def watching() -> Iterator[list[Change]]:
-    """Gathers what `apply_changes` does to stored rows meanwhile, for the audit log."""
+    """Yields a list that collects each change that `apply_changes` makes to a stored row, for the
+    audit log.
+    """
     changes: list[Change] = []
     token = _watched.set(changes)
     try:
@@ -34,9 +38,11 @@ def watching() -> Iterator[list[Change]]:
 
 def apply_changes(row: models.Model, changes: Mapping[str, Any]) -> set[str]:
     """Sets the fields, and returns the names of those whose value is now different."""
-    changed = [
-        Change(row, name, old, new) for name, new in changes.items() if (old := getattr(row, name)) != new
-    ]
+    changed = []
+    for name, new in changes.items():
+        old = getattr(row, name)
+        if old != new:
+            changed.append(Change(row, name, old, new))
     for change in changed:
         setattr(row, change.field, change.after)
     if row.pk and (watched := _watched.get()) is not None:
@@ -45,10 +51,12 @@ def apply_changes(row: models.Model, changes: Mapping[str, Any]) -> set[str]:
 
 
 def validate(row: models.Model) -> None:
-    """Runs the fields' own validators, so that a limit binds every API and the admin alike."""
+    """Runs the fields' own validators, so that a limit binds every API and the admin alike. Raises
+    `Invalid`.
+    """
     for each in row._meta.fields:
         longest = each.max_length if isinstance(each, models.TextField) else None
-        # Django checks this in forms alone. A longer text that is already stored may stay.
+        # Django checks a TextField's length only in forms. A longer text that is already stored may stay.
         if longest and len(text := getattr(row, each.name)) > longest:
             stored = type(row)._default_manager.filter(pk=row.pk, **{each.name: text})
             if not stored.exists():
@@ -62,7 +70,9 @@ def validate(row: models.Model) -> None:
 
 @contextmanager
 def unique(constraint: str, conflict: Conflict) -> Iterator[None]:
-    """Turns a breach of one unique constraint into a refusal."""
+    """Raises `conflict` if the block violates the named unique constraint. The outer transaction stays
+    usable.
+    """
     try:
         with transaction.atomic():
             yield

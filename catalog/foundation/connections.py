@@ -1,4 +1,4 @@
-"""Setting up each database connection, which may lead to PostgreSQL itself or to a pooler such as PgBouncer."""
+"""Sets up each database connection, which may lead to PostgreSQL itself or to a pooler such as PgBouncer."""
 
 from typing import Any
 
@@ -12,7 +12,11 @@ _TUNE = """
 
 
 def set_up_connection(connection: Any, **_: object) -> None:
-    """A pooler greets us with a process id of its own making. Behind one, nothing may outlast a transaction."""
+    """Tunes a new connection, or turns off session state if it leads to a pooler.
+
+    A pooler reports a process id of its own making, which is how we recognise one. It gives each transaction
+    to any server connection, so prepared statements and server-side cursors cannot be used behind it.
+    """
     raw = connection.connection
     direct = raw.execute(_TUNE, [raw.info.backend_pid], prepare=False).fetchone() is not None
     if not direct:
@@ -21,6 +25,8 @@ def set_up_connection(connection: Any, **_: object) -> None:
 
 
 def drop_if_lost() -> None:
-    """So that the next query opens a new one, after the database has restarted."""
+    """Closes this thread's connection if it is dead, as after a database restart. The next query
+    reconnects.
+    """
     if database.connection and not database.in_atomic_block and not database.is_usable():
         database.close()

@@ -9,7 +9,7 @@ from django.core.exceptions import ImproperlyConfigured
 
 
 def _cipher() -> MultiFernet:
-    """It encrypts with the first key, and decrypts with any."""
+    """Returns a cipher that encrypts with ENCRYPTION_KEY, and decrypts with that key or any fallback."""
     keys = [settings.ENCRYPTION_KEY, *settings.ENCRYPTION_KEY_FALLBACKS]
     return MultiFernet(
         Fernet(base64.urlsafe_b64encode(hashlib.sha256(key.encode()).digest())) for key in keys

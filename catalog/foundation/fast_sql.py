@@ -1,4 +1,4 @@
-"""Prepared statements, for the few queries that run on every usage report or step of billing."""
+"""Runs SQL as prepared statements, for the few queries that every usage report or renewal makes."""
 
 import threading
 from collections.abc import Iterable, Mapping
@@ -9,7 +9,7 @@ from django.db import DEFAULT_DB_ALIAS, connections
 
 
 class _Cursors(threading.local):
-    """One for each statement, since a cursor that runs the same again skips most of its preparation."""
+    """Keeps a cursor for each statement and thread. A cursor that repeats its statement skips most setup."""
 
     def __init__(self) -> None:
         self.by_statement: dict[str, psycopg.Cursor] = {}
@@ -19,9 +19,10 @@ _cursors = _Cursors()
 
 
 def fetch(statement: str, parameters: Mapping[str, Any]) -> list[tuple[Any, ...]]:
-    """Runs on Django's connection and in its transaction. Django's own cursor cannot prepare.
+    """Runs a prepared statement on Django's connection and in its transaction, and returns all the rows.
 
-    Behind a pooler the connection has preparing turned off.
+    It uses psycopg directly, because Django's own cursor cannot prepare. Behind a pooler the connection has
+    preparing turned off, and the statement runs as an ordinary one.
     """
     database = connections[DEFAULT_DB_ALIAS]
     database.ensure_connection()
@@ -33,6 +34,9 @@ def fetch(statement: str, parameters: Mapping[str, Any]) -> list[tuple[Any, ...]
 
 
 def text_array(texts: Iterable[str]) -> str:
-    """For a parameter that is cast to `text[]`. psycopg takes several times as long over a list."""
+    """Writes texts as an array literal, for a parameter that is cast to `text[]`.
+
+    Passing the list itself would work too, but psycopg takes several times as long to convert it.
+    """
     quoted = ('"' + text.replace("\\", "\\\\").replace('"', '\\"') + '"' for text in texts)
     return f"{{{','.join(quoted)}}}"

@@ -1,4 +1,4 @@
-"""Column types that every app shares."""
+"""The column types and public ids that every app shares."""
 
 import hashlib
 import secrets
@@ -18,25 +18,31 @@ _LETTERS = (string.digits + string.ascii_lowercase)[:32].encode() * 8
 
 
 def _spell(prefix: str, entropy: bytes) -> str:
-    """Base 32, in the digits and the letters from a to v."""
+    """Returns the prefix and 24 characters of base 32, which uses the digits and the letters a to v."""
     return f"{prefix}_{entropy[:24].translate(_LETTERS).decode()}"
 
 
 def new_id(prefix: str) -> str:
+    """Returns a random public id with the prefix, such as `cus_` and 24 characters."""
     return _spell(prefix, secrets.token_bytes(24))
 
 
 def derived_id(prefix: str, pk: int) -> str:
-    """For rows that are never looked up by id, which saves them a column and an index."""
+    """Returns a public id that is computed from a primary key.
+
+    It serves rows that are rarely looked up by id, such as events, and saves them a column and an index.
+    """
     return _spell(prefix, hashlib.blake2s(b"%d" % pk, person=prefix.encode()).digest())
 
 
 def pk_behind(derived: str, among: Iterable[int]) -> int | None:
+    """Returns the primary key in `among` whose derived id is `derived`, or None."""
     prefix = derived.partition("_")[0]
     return next((pk for pk in among if derived_id(prefix, pk) == derived), None)
 
 
 def public_id(prefix: str) -> models.CharField[str, str]:
+    """Returns the model field for a row's random public id."""
     return models.CharField("id", max_length=48, unique=True, editable=False, default=partial(new_id, prefix))
 
 
@@ -45,7 +51,7 @@ Exact = TypeVar("Exact", bound=Decimal | None, default=Decimal)
 
 
 class AmountField(models.Field[Whole, Whole]):
-    """Whole minor units, with no bound."""
+    """An amount of money in whole minor units, of any size."""
 
     def db_type(self, connection: Any) -> str:
         return "numeric"

@@ -1,4 +1,4 @@
-"""Tells whether the workers are running. Beat, Redis and a worker must all work for a beat to be noted."""
+"""Tells whether the workers are running. A heartbeat is noted only if beat, Redis and a worker all work."""
 
 from django.conf import settings
 
@@ -13,4 +13,5 @@ def note_heartbeat(queue: str) -> None:
 
 
 def stopped_queues() -> list[str]:
+    """Returns the queues that no worker has served for about a minute."""
     return [queue for queue in QUEUES if not try_redis(lambda redis: redis.exists(f"heartbeat:{queue}"))]  # noqa: B023

@@ -1,3 +1,5 @@
+"""Tells a worker about new work at once, so that the work need not wait for the next sweep."""
+
 from celery import current_app
 from django.db import transaction
 
@@ -5,7 +7,9 @@ from catalog.foundation.redis_client import try_redis
 
 
 def hurry(task: str, *arguments: int, queue: str) -> None:
-    """Asks a worker to start on commit. If the message is lost, the next sweep finds the work anyway."""
+    """Sends a task once the transaction commits. If the message is lost, the next sweep finds the work
+    anyway.
+    """
 
     def send() -> None:
         try_redis(lambda _: current_app.send_task(task, arguments, queue=queue, expires=10))

@@ -1,4 +1,4 @@
-"""Bounds on how many of this process's threads one kind of work, or one store's, may take."""
+"""Limits how many of this process's threads one kind of work, or one store's work, may occupy."""
 
 import threading
 from collections import Counter
@@ -8,29 +8,35 @@ from weakref import WeakValueDictionary
 
 _guard = threading.Lock()
 _taken: Counter[Hashable] = Counter()
-_turns: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
+_gates: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary()
 
 
 @contextmanager
 def lane(name: Hashable, most: int) -> Iterator[bool]:
-    """Yields whether one was free. It never waits."""
+    """Takes one of the `most` thread slots called `name`, and yields whether one was free. It never waits."""
     with _guard:
         free = _taken[name] < most
-        _taken[name] += free
+        if free:
+            _taken[name] += 1
     try:
         yield free
     finally:
         with _guard:
-            _taken[name] -= free
+            if free:
+                _taken[name] -= 1
             if not _taken[name]:
                 del _taken[name]
 
 
 @contextmanager
 def turn(name: Hashable, patience: float) -> Iterator[Callable[[], None]]:
-    """One thread at a time, but none waits for longer than `patience` seconds. Yields a way to end it early."""
+    """Lets one thread at a time run the block, and yields a function that lets the next one in early.
+
+    This only reduces contention, and guarantees nothing: a thread that has waited for `patience` seconds goes
+    ahead.
+    """
     with _guard:
-        gate = _turns.setdefault(name, threading.Semaphore())
+        gate = _gates.setdefault(name, threading.Semaphore())
     with ExitStack() as stack:
         if gate.acquire(timeout=patience):
             stack.callback(gate.release)

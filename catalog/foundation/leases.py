@@ -1,7 +1,8 @@
-"""Locks that outlast a transaction. A pooler hands on PostgreSQL's session locks, so these are rows with an end.
+"""Leases: locks that outlast a transaction.
 
-A thread renews those of its process. After a crash they lapse within `SECONDS`. They keep work from being done twice
-at once, and no bill rests on them.
+A pooler would hand a PostgreSQL session lock on to another client, so a lease is a row with an expiry time.
+One thread in each process keeps renewing that process's leases, and after a crash they lapse within
+`SECONDS`. Leases only keep work from being done twice at once. No bill depends on them for being right.
 """
 
 import logging
@@ -28,7 +29,7 @@ _TAKE = f"""
 """
 _SHARERS = f"SELECT FROM stores_lease WHERE {_THIS} AND shared AND until >= clock_timestamp() LIMIT 1"
 _RENEW = f"UPDATE stores_lease SET until = {_UNTIL} WHERE id = ANY(%(ids)s::bigint[]) RETURNING id"
-_GIVE_BACK = "DELETE FROM stores_lease WHERE id = %(id)s RETURNING id"
+_RELEASE = "DELETE FROM stores_lease WHERE id = %(id)s RETURNING id"
 
 _held: set[int] = set()
 _starting = threading.Lock()
@@ -48,6 +49,7 @@ def _keep_renewing() -> None:
 
 
 def _keep(lease_id: int) -> None:
+    """Has the renewing thread keep this lease alive, and starts that thread if need be."""
     global _keeper
     _held.add(lease_id)
     with _starting:
@@ -60,9 +62,14 @@ def _keep(lease_id: int) -> None:
 def holding(
     lock: Lock, key: int | str, *, shared: bool = False, wait: bool = True, seconds: float = float("inf")
 ) -> Iterator[bool]:
-    """Yields whether it was had. A writer keeps new sharers out while it waits, for at most `seconds`."""
+    """Holds a lease for the length of the block, and yields whether it was acquired.
+
+    It waits for at most `seconds`, or not at all without `wait`. While an exclusive lease waits for the
+    shared ones to end, no new shared one is granted.
+    """
     this = {"lock": int(lock), "key": number_of(key), "shared": shared}
-    give_up, lease_id = time.monotonic() + (seconds if wait else 0), None
+    give_up = time.monotonic() + (seconds if wait else 0)
+    lease_id = None
     try:
         while True:
             if lease_id is None:
@@ -70,14 +77,15 @@ def holding(
                     lock_until_commit(lock, key)
                     taken = fetch(_TAKE, this)
                 if taken:
-                    _keep(lease_id := taken[0][0])
-            had = lease_id is not None and (shared or not fetch(_SHARERS, this))
-            if had or time.monotonic() >= give_up:
+                    lease_id = taken[0][0]
+                    _keep(lease_id)
+            acquired = lease_id is not None and (shared or not fetch(_SHARERS, this))
+            if acquired or time.monotonic() >= give_up:
                 break
             time.sleep(0.05)
-        yield had
+        yield acquired
     finally:
         if lease_id is not None:
             _held.discard(lease_id)
-            with suppress(Error):  # It then lapses.
-                fetch(_GIVE_BACK, {"id": lease_id})
+            with suppress(Error):  # A lease that cannot be deleted lapses by itself.
+                fetch(_RELEASE, {"id": lease_id})

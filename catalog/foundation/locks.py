@@ -1,6 +1,6 @@
 """PostgreSQL advisory locks. Unlike shared row locks they queue fairly, so a writer is never starved.
 
-Each ends with its transaction, as a pooler requires. What must last longer is in `leases`.
+Each lock ends with its transaction, as a pooler requires. For a lock that must last longer, see `leases`.
 """
 
 import zlib
@@ -10,7 +10,9 @@ from django.db import connection
 
 
 class Lock(IntEnum):
-    """The first half of a lock's key. The second half is the id of what is locked."""
+    """The kind of thing that is locked. It is the first half of a lock's key, and the thing's id is the
+    second.
+    """
 
     CUSTOMER = 1
     CLOCK = 2
@@ -28,6 +30,7 @@ class Lock(IntEnum):
 
 
 def number_of(key: int | str) -> int:
+    """Returns an id or a text as the 31-bit number that is the second half of a lock's key."""
     return (zlib.crc32(key.encode()) if isinstance(key, str) else key) % 2**31
 
 
@@ -38,10 +41,12 @@ def _call(function: str, lock: Lock, key: int | str) -> bool:
 
 
 def lock_until_commit(lock: Lock, key: int | str, *, shared: bool = False) -> None:
+    """Waits for the lock, and holds it until the transaction ends."""
     assert connection.in_atomic_block
     _call(f"pg_advisory_xact_lock{'_shared' if shared else ''}", lock, key)
 
 
 def try_lock_until_commit(lock: Lock, key: int | str) -> bool:
+    """Takes the lock until the transaction ends if it is free, and returns whether it was."""
     assert connection.in_atomic_block
     return _call("pg_try_advisory_xact_lock", lock, key)

@@ -1,7 +1,9 @@
+"""The name by which pages and the audit log call a row."""
+
 from functools import singledispatch
 
 
 @singledispatch
 def name_of(row: object) -> str:
-    """What a person would call it. Rows whose text is their id register their own."""
+    """Returns what a person would call the row. A model whose `str` is only an id registers a better name."""
     return str(row)

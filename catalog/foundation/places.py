@@ -12,6 +12,7 @@ from catalog.foundation.refusals import Invalid
 # ISO leaves these to users. XK is in use for Kosovo, and XI for Northern Ireland's VAT.
 _USER_ASSIGNED = re.compile("AA|Q[M-Z]|X[A-Z]|ZZ").fullmatch
 KOSOVO = "XK"
+# Addresses in these countries give a region by its code, and elsewhere by its name.
 _WRITE_CODES = ("AU", "BR", "CA", "US")
 
 
@@ -20,6 +21,7 @@ def is_country(code: str) -> bool:
 
 
 def country_code(text: str) -> str:
+    """Returns the country's code in capitals. Raises `Invalid` if it is not an ISO 3166 code."""
     if not (is_country(text) or _USER_ASSIGNED(text.upper())):
         raise Invalid(f"'{text}' is not an ISO 3166 code, such as US, GB or DE", "country")
     return text.upper()
@@ -27,7 +29,9 @@ def country_code(text: str) -> str:
 
 @lru_cache(maxsize=1000)
 def region_code(country: str, region: str) -> str:
-    """Gives "CA" for "ca", "US-CA" and "California". One that ISO does not know is only put in capitals."""
+    """Returns a region's code: "CA" for "ca", "US-CA" and "California". An unknown region is only put in
+    capitals.
+    """
     written = region.strip().upper()
     known = [place for place in pycountry.subdivisions if place.country_code == country]
     codes = [place.code for place in known if written in (place.code, place.name.upper())]
@@ -36,6 +40,7 @@ def region_code(country: str, region: str) -> str:
 
 @cache
 def country_choices() -> list[tuple[str, str]]:
+    """Returns each country's code and English name, sorted by name."""
     known = [
         (code, name) for code, name in Locale("en").territories.items() if is_country(code) or code == KOSOVO
     ]
@@ -48,7 +53,7 @@ def _sorted_as(name: str) -> str:
 
 @lru_cache(maxsize=300)
 def region_choices(country: str) -> list[tuple[str, str]]:
-    """Each as an address there writes it, and its name."""
+    """Returns the country's regions, each as it is written in an address and by its name, sorted by name."""
     places = [
         place for place in pycountry.subdivisions if place.country_code == country and not place.parent_code
     ]

@@ -1,4 +1,6 @@
-"""Querysets that Django writes as SQL once, and PostgreSQL plans once. Both take longer than running them."""
+"""Querysets that Django compiles once and PostgreSQL plans once. Each of those takes longer than
+the query.
+"""
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -15,12 +17,12 @@ M = TypeVar("M", bound=Model)
 
 
 def given(name: str, kind: str = "bigint") -> Any:
-    """Stands for a value that each run gives by name. `kind` is its type in SQL."""
+    """Returns a placeholder for a value that is passed by name on each run. `kind` is its SQL type."""
     return RawSQL(f"%%({name})s::{kind}", ())
 
 
 def among(field: str, name: str, kind: str = "bigint") -> Func:
-    """As `field__in`, for a list that each run gives."""
+    """Returns a filter like `field__in`, for a list that is passed by name on each run."""
     return Func(
         F(field),
         given(name, f"{kind}[]"),
@@ -31,7 +33,9 @@ def among(field: str, name: str, kind: str = "bigint") -> Func:
 
 
 def numbers(values: Iterable[int]) -> str:
-    """For `among`. psycopg takes several times as long over a list."""
+    """Writes numbers as an array literal, for `in_placeholder`. psycopg takes several times as long to
+    convert a list.
+    """
     return f"{{{','.join(map(str, values))}}}"
 
 
@@ -42,7 +46,11 @@ class _Compiled(NamedTuple):
 
 
 class Prepared(Generic[M]):
-    """`build` is called at the first run. Each value that varies is `given` in it, and no other holds a `%`."""
+    """A queryset that is compiled on its first run, and then run again with other values.
+
+    `build` returns the queryset. Each value that varies must be a `placeholder` in it, and no constant
+    in it may contain a `%`.
+    """
 
     def __init__(self, build: Callable[[], QuerySet[M, Any]]) -> None:
         self.build = build
@@ -61,14 +69,18 @@ class Prepared(Generic[M]):
         return compiler.klass_info["model"], names, related
 
     def rows(self, **values: Any) -> list[Any]:
-        """Of a `values_list`."""
+        """Runs a `values_list` queryset, and returns its rows."""
         statement, compiler, converters = self._compiled
         rows = fetch(statement, values)
         return list(compiler.apply_converters(rows, converters)) if converters else rows
 
     def objects(self, **values: Any) -> list[M]:
-        """With what `select_related` names. The queryset has no annotations."""
-        (model, names, related), found = self._shape, []
+        """Runs the queryset, and returns model instances with their `select_related` rows.
+
+        The queryset must have no annotations.
+        """
+        model, names, related = self._shape
+        found = []
         for row in self.rows(**values):
             found.append(model.from_db(DEFAULT_DB_ALIAS, names, row[: len(names)]))
             for each in related:

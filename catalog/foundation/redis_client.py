@@ -1,4 +1,4 @@
-"""Redis holds only what is safe to lose, so nothing waits for it or fails with it."""
+"""Access to Redis. It stores only what is safe to lose, so nothing waits for it or fails with it."""
 
 import logging
 import time
@@ -26,7 +26,10 @@ def _client(url: str) -> redis.Redis:
 
 
 def try_redis(use: Callable[[redis.Redis], T]) -> T | None:
-    """None if Redis is down. After a failure it is left alone for a moment, to spare callers the timeout."""
+    """Calls `use` with the client, and returns its result, or None if Redis is down.
+
+    After a failure, calls return None at once for a few seconds, which spares each caller the timeout.
+    """
     global _paused_until
     if (started := time.monotonic()) < _paused_until:
         return None

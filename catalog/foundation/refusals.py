@@ -1,8 +1,10 @@
-"""The kinds of "no" that an action can give. Each API and the admin present them in their own way."""
+"""The exceptions by which an action refuses a request. Each API and the admin present them in their
+own way.
+"""
 
 
 class Refusal(Exception):
-    """`message` continues the sentence that `field`'s name begins, when there is a field."""
+    """An action's refusal. With a `field`, the `message` follows its name: "currency" + "is not known"."""
 
     def __init__(self, message: str, field: str | None = None) -> None:
         super().__init__(message, field)
@@ -13,7 +15,7 @@ class Refusal(Exception):
         return f"{self.field} {self.message}" if self.field else self.message
 
     def sentence(self, label: str = "") -> str:
-        """For a page, where the field goes by its label."""
+        """Returns the refusal as a sentence for a page, with the field called by its label."""
         text = f"{label or (self.field or '').replace('_', ' ')} {self.message}".strip()
         return f"{text[:1].upper()}{text[1:]}."
 

@@ -1,4 +1,6 @@
-"""Saving the rows that every renewal writes: by prepared statements, with all the values in one JSON parameter."""
+"""Saves the rows that every renewal writes, by prepared statements with all the values in one JSON
+parameter.
+"""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
@@ -15,7 +17,9 @@ from catalog.foundation.fast_sql import fetch
 
 
 def as_base_type(value: object) -> str:
-    """For msgspec, which takes no subclass."""
+    """Converts a subclass of datetime, str or Decimal to text for msgspec, which encodes no
+    subclass itself.
+    """
     if isinstance(value, datetime):
         return value.isoformat()
     if isinstance(value, str):
@@ -34,14 +38,14 @@ def _listed(columns: Collection[str]) -> str:
 
 @cache
 def _columns(model: type[Model]) -> dict[str, str]:
-    """By each name that a field goes by, and without the primary key."""
+    """Maps each field's name and attribute name to its column, leaving out the primary key."""
     fields = [field for field in model._meta.concrete_fields if not field.primary_key]
     return {name: field.attname for field in fields for name in (field.name, field.attname)}
 
 
 @cache
 def _insert(model: type[Model], columns: tuple[str, ...]) -> tuple[str, list[str]]:
-    """And the columns that it returns: those that the database fills in."""
+    """Returns an INSERT for these columns, and the other columns, which the database fills in and returns."""
     table = model._meta.db_table
     left = [field.attname for field in model._meta.concrete_fields if field.attname not in columns]
     statement = f"""
@@ -68,6 +72,7 @@ def _run(statement: str, parameters: dict[str, Any]) -> list[tuple[Any, ...]]:
 
 
 def _new_values(row: Model) -> dict[str, Any]:
+    """Returns the values to insert for a row, without the columns whose default the database computes."""
     values = {column: getattr(row, column) for column in _columns(type(row)).values()}
     fields: Any = row._meta.db_returning_fields
     for field in fields:
@@ -81,7 +86,7 @@ def _new_values(row: Model) -> dict[str, Any]:
 
 
 def insert_all(rows: Sequence["OftenSaved"]) -> None:
-    """As `bulk_create`. Their ids rise in this order."""
+    """Inserts rows of one model, as `bulk_create` does. Their ids rise in the order given."""
     if not rows:
         return
     values = list(map(_new_values, rows))
@@ -92,7 +97,11 @@ def insert_all(rows: Sequence["OftenSaved"]) -> None:
 
 
 class OftenSaved(Model):
-    """Its values are stored as they are, so it can have no encrypted field. No signal is sent."""
+    """A model whose `save` uses a prepared statement.
+
+    Values are stored without their field's conversion, so the model can have no encrypted field. No signal is
+    sent.
+    """
 
     class Meta:
         abstract = True
@@ -101,7 +110,7 @@ class OftenSaved(Model):
         try:
             saved = not arguments and self._save_quickly(options.get("update_fields"), options)
         except (TypeError, KeyError):
-            saved = False  # An expression, a deferred field or a wrong name, which Django sees to.
+            saved = False  # Django's own save handles an expression, a deferred field or a wrong name.
         if not saved:
             super().save(*arguments, **options)
 

@@ -1,3 +1,5 @@
+"""Consistent reads across several queries."""
+
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -6,7 +8,10 @@ from django.db import connection, transaction
 
 @contextmanager
 def snapshot() -> Iterator[None]:
-    """Reads inside see one moment, so a period that closes meanwhile is neither missed nor counted twice."""
+    """Makes all reads in the block see the database at one moment.
+
+    A period that closes meanwhile is then neither missed nor counted twice.
+    """
     outermost = not connection.in_atomic_block
     with transaction.atomic():
         if outermost:

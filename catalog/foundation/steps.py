@@ -1,8 +1,9 @@
-"""One number line for all that a bill rests on.
+"""Sequence numbers, which put everything that a bill depends on into one order. Their columns are called
+`step`.
 
-Times cannot order these things: a sandbox's clock stands still, and two hosts' clocks differ. So terms, periods,
-documents and ledger entries each draw a step from the sequence that gives events their ids. A customer's steps are
-drawn under their lock, which makes the order of the steps the order in which things happened.
+Timestamps cannot give that order: a sandbox's clock stands still, and two hosts' clocks differ. So dated
+terms, periods, documents and ledger entries each take a number from the sequence that gives events their ids.
+A customer's numbers are taken under that customer's lock, so they rise in the order in which things happened.
 """
 
 from django.db import models
@@ -13,12 +14,14 @@ _NEXT = "nextval('usage_event_id_seq')"
 
 
 class NextStep(models.Func):
+    """The SQL expression that takes the next sequence number."""
+
     template = _NEXT
     output_field = models.BigIntegerField()
 
 
 def step_field() -> "models.BigIntegerField[int | None, int | None]":
-    """Empty on rows from before terms were dated."""
+    """Returns the field for a row's sequence number. It is null on rows that version 0.1.0 wrote."""
     return models.BigIntegerField(null=True, db_default=NextStep(), editable=False)
 
 

@@ -1,4 +1,4 @@
-"""Times as text, in and out."""
+"""Reads and writes timestamps and the ends of date ranges."""
 
 import re
 from datetime import UTC, datetime, tzinfo
@@ -20,7 +20,7 @@ LATEST = datetime(9000, 1, 1, tzinfo=UTC)
 
 
 def _in_any_form(text: str) -> datetime:
-    """Raises ValueError if it is no timestamp."""
+    """Parses any form of ISO timestamp that we accept. Raises ValueError for other text."""
     # msgspec is far quicker, but takes fewer forms, and would round what is finer than a microsecond.
     if text.isascii() and text[26:27] in "Zz+-" and "\\" not in text:
         try:
@@ -31,7 +31,7 @@ def _in_any_form(text: str) -> datetime:
 
 
 def parse_timestamp(text: str) -> datetime | None:
-    """A full ISO-8601 timestamp, read as UTC when it has no offset. None if it is not one."""
+    """Returns a full ISO 8601 timestamp in UTC, or None for other text. One with no offset is read as UTC."""
     try:
         moment = _in_any_form(text)
         if moment.tzinfo is UTC:
@@ -42,7 +42,7 @@ def parse_timestamp(text: str) -> datetime | None:
 
 
 def read_time(text: str, field: str | None = None) -> datetime:
-    """A timestamp, or a date meaning its midnight in UTC."""
+    """Reads a timestamp, or a date as its midnight in UTC. Raises `Invalid` for anything else."""
     moment = parse_timestamp(f"{text}T00:00" if _DATE(text) else text)
     if moment is None:
         raise Invalid("is not a valid ISO timestamp", field)
@@ -52,11 +52,17 @@ def read_time(text: str, field: str | None = None) -> datetime:
 
 
 def read_bound(text: str | None, field: str, zone: tzinfo = UTC) -> datetime | None:
-    """An end of a report's range. A date begins at midnight in the zone, and a month as `to` is included."""
+    """Reads the start or the end of a report's range, which may be a timestamp, a date or a month.
+
+    A date or a month begins at midnight in `zone`. A month that ends the range is included whole:
+    `to=2027-03` gives 1 April.
+    """
     if not text:
         return None
     if re.fullmatch(r"\d{4}-\d\d", text):
-        first = read_time(f"{text}-01", field) + relativedelta(months=int(field.endswith("to")))
+        first = read_time(f"{text}-01", field)
+        if field.endswith("to"):
+            first += relativedelta(months=1)
         return first.replace(tzinfo=zone).astimezone(UTC)
     moment = read_time(text, field)
     return moment.replace(tzinfo=zone).astimezone(UTC) if _DATE(text) else moment
@@ -71,7 +77,7 @@ def whole_second(moment: datetime) -> datetime:
 
 
 def check_range(start: datetime | None, end: datetime | None) -> tuple[datetime, datetime]:
-    """An open end is as far as a time can be."""
+    """Returns the range with a missing end set to `EARLIEST` or `LATEST`. Refuses an end before the start."""
     if start and end and end < start:
         raise Invalid("must not be before the start", "to")
     return start or EARLIEST, end or LATEST

@@ -1,4 +1,4 @@
-"""EU VAT numbers. Only their form and check digits are looked at."""
+"""Validates EU VAT numbers, by their form and check digits only."""
 
 from stdnum.eu import vat
 
@@ -8,9 +8,12 @@ MEMBER_STATES = frozenset(
 
 
 def vat_number(tax_id: str, country: str) -> str | None:
-    """The id with its country's prefix and no spaces, if it is a VAT number of that member state."""
+    """Returns the id with its country's prefix and no spaces, or None if it is no VAT number of that EU
+    state.
+    """
     if country not in MEMBER_STATES:
         return None
-    prefix, written = "EL" if country == "GR" else country, "".join(tax_id.upper().split())
+    prefix = "EL" if country == "GR" else country
+    written = "".join(tax_id.upper().split())
     number = written.removeprefix(prefix if written.startswith(prefix) else country)
     return str(vat.compact(prefix + number)) if vat.is_valid(prefix + number) else None

@@ -1,6 +1,7 @@
-"""Keeping each web process on a core of its own.
+"""Pins each web process to a core of its own.
 
-Its threads take turns at one interpreter and hand events to each other, which is slow between two cores' caches.
+A process's threads share one interpreter and hand events to each other, which is slow between two cores'
+caches.
 """
 
 import os
@@ -12,12 +13,15 @@ _claim: list[socket.socket] = []
 
 
 def one_for_each(processes: int) -> bool:
-    """With cores to spare, a process must stay free to leave one that is busy."""
+    """Tells whether there is exactly one core for each process.
+
+    With cores to spare, a process must stay free to leave a busy one.
+    """
     return sys.platform == "linux" and 1 < processes == len(os.sched_getaffinity(0))
 
 
 def take_a_core() -> None:
-    """One that no sibling has. Only threads that start later are kept to it."""
+    """Pins this process to a core that no sibling has. Only threads that start later are affected."""
     if sys.platform != "linux":
         return
     # The socket never listens. Its name is a lock that ends with this process, so its successor finds the core free.

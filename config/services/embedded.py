@@ -36,6 +36,9 @@ def _make_socket_folder(home: Home) -> None:
 
 @contextmanager
 def own_services(home: Home, before_starting: Callable[[], object] = lambda: None) -> Iterator[list[Child]]:
+    """Runs the embedded services for the length of the block. Raises `FolderInUse` if another process has
+    them.
+    """
     home.create()
     with (home.path / "lock").open("w") as lock:
         try:

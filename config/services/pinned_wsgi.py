@@ -1,4 +1,4 @@
-"""`config.wsgi`, in a process that keeps to one core."""
+"""Loads `config.wsgi` in a process that is pinned to one core."""
 
 from importlib import import_module
 

@@ -27,6 +27,8 @@ MOST_FALSE_STARTS, FALSE_START_SECONDS = 5, 20
 
 @dataclass
 class Child:
+    """A child process: its command, and its state since the last start."""
+
     name: str
     command: Sequence[str | Path]
     stop_signal: int = signal.SIGTERM
@@ -61,7 +63,7 @@ class Child:
 
     def restart(self) -> None:
         assert self.process
-        # One that a signal ended was killed, and did not fail by itself.
+        # A negative code means that a signal killed it, which is no failure of its own.
         failed = self.process.returncode > 0 and time.monotonic() - self.started_at < FALSE_START_SECONDS
         self.false_starts = self.false_starts + 1 if failed else 0
         if self.false_starts == MOST_FALSE_STARTS:
@@ -129,6 +131,7 @@ def stop(children: Sequence[Child]) -> None:
 
 
 def end_leftovers(records: Path) -> None:
+    """Stops the children that a killed parent left running, as noted in the folder `records`."""
     leftovers = {}
     for record in records.iterdir():
         try:
@@ -144,8 +147,8 @@ def end_leftovers(records: Path) -> None:
 
 
 def stop_request() -> Callable[[], bool]:
-    """Gives a function that tells whether SIGINT, SIGTERM or SIGHUP has come."""
-    # Not a threading.Event: a handler that set one would deadlock whenever it interrupted the holder of its lock.
+    """Returns a function that tells whether SIGINT, SIGTERM or SIGHUP has come."""
+    # A threading.Event would deadlock, whenever the handler interrupted the holder of the event's lock.
     received: list[int] = []
     for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
         signal.signal(number, lambda caught, _: received.append(caught))
@@ -153,6 +156,7 @@ def stop_request() -> Callable[[], bool]:
 
 
 def supervise(children: Sequence[Child], until: Callable[[], bool]) -> None:
+    """Restarts each child that dies, until `until` returns true."""
     while not until():
         for child in children:
             if not child.running:

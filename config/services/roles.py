@@ -23,7 +23,7 @@ def add_address_arguments(parser: CommandParser) -> None:
 
 
 def free_address(host: str, port: int) -> str:
-    """The host's IP address, once we know that we can listen there."""
+    """Returns the host's IP address, after checking that we can listen on it at this port."""
     try:
         family, *_, address = socket.getaddrinfo(host, None, type=socket.SOCK_STREAM)[0]
         socket.create_server((str(address[0]), port), family=family).close()
@@ -36,12 +36,12 @@ def free_address(host: str, port: int) -> str:
 
 
 def assume_public_url(host: str, port: int) -> None:
-    """Without PUBLIC_URL, links lead to where we listen. Child processes inherit it."""
+    """Sets PUBLIC_URL to the address that we listen on, unless it is set. Child processes inherit it."""
     if not os.environ.get("PUBLIC_URL"):
         name = EVERY_INTERFACE.get(host, host)
-        settings.PUBLIC_URL = os.environ["PUBLIC_URL"] = (
-            f"http://{f'[{name}]' if ':' in name else name}:{port}"
-        )
+        if ":" in name:
+            name = f"[{name}]"
+        settings.PUBLIC_URL = os.environ["PUBLIC_URL"] = f"http://{name}:{port}"
         if host in EVERY_INTERFACE:  # No link is ever built from a request's Host header.
             os.environ.setdefault("ALLOWED_HOSTS", "*")
 
@@ -65,7 +65,9 @@ def web(address: str, port: int) -> Child:
 
 
 def workers(queue: str, processes: int = 1) -> list[Child]:
-    os.environ["CELERY_SKIP_CHECKS"] = "1"  # They would load every view, which a worker never needs.
+    os.environ["CELERY_SKIP_CHECKS"] = (
+        "1"  # Django's checks would load every view, which a worker never needs.
+    )
     # Threads, because a job mostly waits: for a gateway, a mail server or a webhook's receiver.
     pool = ("--pool=threads", f"--concurrency={settings.WORKER_THREADS}")
     alone = ("--without-gossip", "--without-mingle", "--without-heartbeat")
