@@ -16,7 +16,8 @@ from rest_framework.schemas.generators import EndpointEnumerator
 from catalog.stores.api.endpoints import Endpoint
 from catalog.stores.api.store_api import StoreApiView, Success
 from catalog.stores.api.views import ApiView
-from config.openapi_schemas import Schemas, singular
+from config.openapi_descriptions import field_descriptions
+from config.openapi_schemas import Schemas, singular, with_default
 
 FILES = {HttpResponse: "application/pdf", StreamingHttpResponse: "text/csv"}
 # Replacements for the operation ids that do not read well as `_operation_id` derives them.
@@ -38,6 +39,10 @@ BETTER_NAMES = {
 ABOUT = """Four APIs over one engine. The same tokens and scopes serve all of them.
 
 Amounts are whole minor units unless a field says otherwise. Every path works with a final slash too."""
+_ABOUT_IDEMPOTENCY = (
+    "A text of your choice that makes the request safe to repeat. "
+    "For 24 hours, the same request with the same key gets the first answer and changes nothing."
+)
 
 
 def operations() -> Iterator[tuple[str, str, type[ApiView], Endpoint]]:
@@ -83,21 +88,32 @@ def _operation_id(path: str, method: str, view: type[ApiView], endpoint: Endpoin
     return f"{name}_without_core" if path.startswith("/v2/stores/{store_id}/tokens") else name
 
 
+def _query_parameters(query: Any, schemas: Schemas) -> Iterator[dict[str, Any]]:
+    descriptions = field_descriptions(query)
+    for field in msgspec.structs.fields(query):
+        parameter = {"name": field.encode_name, "in": "query", "required": field.required}
+        description = descriptions.get(field.encode_name, "")
+        if not field.required and field.default not in (msgspec.NODEFAULT, msgspec.UNSET):
+            description = with_default(description, field.default)
+        yield parameter | {"description": description, "schema": schemas.of(field.type)}
+
+
 def _parameters(
     path: str, method: str, view: type[ApiView], endpoint: Endpoint, schemas: Schemas
 ) -> Iterator[dict[str, Any]]:
     for name in re.findall(r"{(\w+)}", path):
         yield {"name": name, "in": "path", "required": True, "schema": {"type": "string", "minLength": 1}}
-    for field in msgspec.structs.fields(endpoint.query) if endpoint.query else ():
-        yield {
-            "name": field.encode_name,
-            "in": "query",
-            "required": field.required,
-            "schema": schemas.of(field.type),
-        }
+    if endpoint.query:
+        yield from _query_parameters(endpoint.query, schemas)
     if method != "get" and not endpoint.only_reads:
         key = {"type": "string", "minLength": view.shortest_key, "maxLength": 255}
-        yield {"name": "Idempotency-Key", "in": "header", "required": False, "schema": key}
+        yield {
+            "name": "Idempotency-Key",
+            "in": "header",
+            "required": False,
+            "description": _ABOUT_IDEMPOTENCY,
+            "schema": key,
+        }
 
 
 def _operation(

@@ -9,6 +9,7 @@ import msgspec
 from msgspec import inspect
 
 from catalog.stores.api.types import Answer
+from config.openapi_descriptions import field_descriptions
 
 REFERENCE = "#/components/schemas/"
 VENDORS = {"paymentkit": "PaymentKit", "paylera": "Paylera", "getpaidhq": "GetPaidHq"}
@@ -112,15 +113,32 @@ class Schemas:
             placeholder.update(_tidy(schema, names, sent=True))
             for key, each in own.items():
                 cls = get_origin(titled[each["title"]]) or titled[each["title"]]
-                tidied = _tidy(each, names, sent=is_typeddict(cls) or not issubclass(cls, Answer)) | {
-                    "title": names[key]
-                }
+                _describe_fields(each, cls)
+                tidied = _tidy(each, names, sent=is_typeddict(cls) or not issubclass(cls, Answer))
+                tidied["title"] = names[key]
                 if issubclass(cls, Answer):
                     tidied["required"] = _always_written(cls)
                 assert components.setdefault(names[key], tidied) == tidied, (
                     f"two types are named {names[key]}"
                 )
         return dict(sorted(components.items()))
+
+
+def with_default(description: str, default: object) -> str:
+    """Adds a sentence that gives the field's default to its description, unless the default is empty."""
+    if default in (None, "", [], {}):
+        return description
+    return f"{description} By default `{msgspec.json.encode(default).decode()}`.".strip()
+
+
+def _describe_fields(schema: dict[str, Any], cls: type) -> None:
+    """Gives each property its field's docstring, or else the description of the field's type."""
+    docstrings = field_descriptions(cls)
+    for name, field in schema.get("properties", {}).items():
+        # The description of an optional field's type is inside `anyOf`, where readers do not show it.
+        of_types = [each.pop("description", None) for each in (field, *field.get("anyOf", ()))]
+        if description := docstrings.get(name) or next(filter(None, of_types), None):
+            field["description"] = description
 
 
 def _tidy(schema: Any, names: dict[str, str], *, sent: bool) -> Any:
@@ -144,9 +162,8 @@ def _tidy(schema: Any, names: dict[str, str], *, sent: bool) -> Any:
         tidied["$ref"] = REFERENCE + names[tidied["$ref"]]
     if "default" in tidied:
         default = tidied.pop("default")
-        if sent and default not in (None, "", [], {}):
-            words = f"By default `{msgspec.json.encode(default).decode()}`."
-            tidied["description"] = f"{tidied.get('description', '')} {words}".strip()
+        if sent and (description := with_default(tidied.get("description", ""), default)):
+            tidied["description"] = description
     if tidied.get("format") == "decimal":
         tidied["type"] = "number"
     if tidied.get("enum") == [True]:
