@@ -1,4 +1,8 @@
-"""Every task is safe to repeat and safe to lose."""
+"""The Celery tasks for billing, email, auditing, reconciliation and the dashboards.
+
+Every task is safe to repeat and safe to lose. The work itself is recorded in the database, so the next sweep
+finds whatever a lost task left undone.
+"""
 
 import time
 from contextlib import nullcontext
@@ -19,16 +23,18 @@ from catalog.foundation.leases import holding
 from catalog.foundation.locks import Lock
 from catalog.stores.models import Store
 
-# A task hands its thread back after this long, so that one busy store cannot starve the others.
+# A task gives up its thread after this long, so that one busy store cannot starve the others.
 TURN_SECONDS = 5
+# The most threads of one process that may send email, or reconcile, at the same time.
 MAIL_THREADS = 4
 RECONCILING_THREADS = 2
-# Beat starts an audit every five minutes, which goes on where the last one stopped.
+# Celery beat starts an audit every five minutes. Each stops before the next, which continues its work.
 AUDIT_SECONDS = 280
 
 
 @shared_task
 def sweep_billing() -> None:
+    """Enqueues `bill_store` for each store with due work: once per due row, up to the number of threads."""
     note_heartbeat("billing")
     for store_id, count in due_by_store(
         timezone.now(), most=settings.WORKER_THREADS * settings.WORKER_PROCESSES
@@ -39,26 +45,31 @@ def sweep_billing() -> None:
 
 @shared_task
 def bill_store(store_id: int) -> None:
-    turn_ends = time.monotonic() + TURN_SECONDS
-    # While a sandbox's clock is being moved, whoever moves it does the work.
+    """Runs one store's due work, such as renewals and retries. Enqueues itself again if time runs out."""
+    deadline = time.monotonic() + TURN_SECONDS
     store = Store.objects.get(pk=store_id)
+    # While a sandbox's clock is being moved, the process that moves it does the due work instead.
     with (
-        holding(Lock.CLOCK, store_id, shared=True, wait=False) if store.sandbox else nullcontext(True) as ours
+        holding(Lock.CLOCK, store_id, shared=True, wait=False)
+        if store.sandbox
+        else nullcontext(True) as acquired
     ):
-        if not ours:
+        if not acquired:
             return
         if store.sandbox:
             store.refresh_from_db()
         for job in JOBS:
             while run_next(job, store_id, store.now()):
-                if time.monotonic() > turn_ends:
-                    note_heartbeat("billing")  # With every thread busy, the sweep's own may not get a turn.
+                if time.monotonic() > deadline:
+                    # When every thread is busy the sweep may not get to run, so record its heartbeat here.
+                    note_heartbeat("billing")
                     hurry("billing.tasks.bill_store", store_id, queue="billing")
                     return
 
 
 @shared_task
 def sweep_emails() -> None:
+    """Enqueues `send_emails` once for each due email, up to `MAIL_THREADS` times."""
     note_heartbeat("delivery")
     for _ in range(due_emails(timezone.now())[:MAIL_THREADS].count()):
         hurry("billing.tasks.send_emails", queue="delivery")
@@ -66,20 +77,25 @@ def sweep_emails() -> None:
 
 @shared_task
 def send_emails() -> None:
-    turn_ends = time.monotonic() + TURN_SECONDS
+    """Sends due emails from the outbox until none is left or time runs out."""
+    deadline = time.monotonic() + TURN_SECONDS
     # Mail shares its worker with webhooks, and a stalled mail server must not take every thread.
-    with lane("mail", MAIL_THREADS) as ours:
-        while ours and time.monotonic() < turn_ends and send_next_email(timezone.now()):
+    with lane("mail", MAIL_THREADS) as acquired:
+        while acquired and time.monotonic() < deadline and send_next_email(timezone.now()):
             pass
 
 
 @shared_task
 def audit_new_invoices() -> None:
-    turn_ends, store_ids = time.monotonic() + AUDIT_SECONDS, set()
-    with holding(Lock.AUDIT, 0, wait=False) as ours:
-        if not ours:
+    """Runs the auditor on new or changed invoices, then on their stores, then on earlier differences.
+
+    Only one audit runs at a time, across all processes.
+    """
+    deadline, store_ids = time.monotonic() + AUDIT_SECONDS, set()
+    with holding(Lock.AUDIT, 0, wait=False) as acquired:
+        if not acquired:
             return
-        while time.monotonic() < turn_ends and (audited := audit_some_new_invoices()):
+        while time.monotonic() < deadline and (audited := audit_some_new_invoices()):
             store_ids |= audited
         audit_stores_themselves(store_ids)
         look_again()
@@ -87,13 +103,15 @@ def audit_new_invoices() -> None:
 
 @shared_task
 def reconcile_stores() -> None:
-    with lane("reconciling", RECONCILING_THREADS) as ours:
-        while ours and reconcile_next_store(timezone.now()):
+    """Reconciles each store whose daily comparison with Stripe is due."""
+    with lane("reconciling", RECONCILING_THREADS) as acquired:
+        while acquired and reconcile_next_store(timezone.now()):
             pass
 
 
 @shared_task
 def refresh_dashboards() -> None:
-    with lane("dashboards", 1) as ours:
-        if ours:
+    """Recomputes the cached dashboard figures of large stores."""
+    with lane("dashboards", 1) as acquired:
+        if acquired:
             refresh_large_stores()

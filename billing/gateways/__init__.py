@@ -1,1 +1,4 @@
-"""The ways that money moves, behind one interface. A gateway answers, and decides nothing."""
+"""The payment gateways (Stripe, the sandbox and manual transfers), behind one interface.
+
+A gateway moves money and reports the result. `billing.payments` decides what follows from that result.
+"""

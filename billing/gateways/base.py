@@ -1,4 +1,7 @@
-"""The one small interface that every gateway has. Its methods are called outside any transaction."""
+"""The interface that every gateway implements, its result types, and the limits on what can be charged.
+
+A gateway's methods are always called outside a transaction. All amounts are in minor units.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -7,7 +10,8 @@ from typing import Protocol
 from billing.models import Attempt, Refund
 from catalog.foundation.refusals import WrongState
 
-# Stripe's minimum charges. The sandbox has them too, so that it bills as a live store would.
+# Stripe's minimum charge in each currency. The sandbox applies these too, so that it bills as a live store
+# would.
 MINIMUMS = {
     **dict.fromkeys(("USD", "AUD", "BRL", "CAD", "CHF", "EUR", "INR", "NZD", "SGD", "JPY"), 50),
     **dict.fromkeys(("ARS", "COP", "IDR", "ILS", "KRW", "PHP", "RUB", "ZAR"), 50),
@@ -25,57 +29,80 @@ MINIMUMS = {
     "SEK": 300,
     "THB": 1000,
 }
-# Stripe moves these only in multiples of so many minor units.
+# Stripe charges and refunds these currencies only in multiples of this many minor units.
 STRIPE_STEPS = {**dict.fromkeys(("BHD", "JOD", "KWD", "OMR", "TND"), 10), "MGA": 100}
 
 
 def step_of(gateway: str, currency: str) -> int:
+    """Returns the number of minor units that the gateway's amounts must be a multiple of. It is usually 1."""
     return STRIPE_STEPS.get(currency, 1) if gateway == "stripe" else 1
 
 
 def chargeable(amount: int, gateway: str, currency: str) -> int:
-    """Rounded down to the gateway's step. Less than one step is left as it is, for the gateway to call too small."""
-    return amount - amount % step_of(gateway, currency) or amount
+    """Rounds an amount down to a multiple that the gateway can charge.
+
+    For example, Stripe charges 12,340 of an invoice for 12,345 fils (KWD). An amount under one increment is
+    returned unchanged rather than as 0, so that the gateway reports it as too small.
+    """
+    rounded_down = amount - amount % step_of(gateway, currency)
+    if rounded_down == 0:
+        return amount
+    return rounded_down
 
 
 def minimum_charge(currency: str) -> int:
-    """For any other currency the gateway itself says when an amount is too small."""
+    """Returns the smallest amount that is worth sending to the gateway.
+
+    For a currency with no known minimum this is 1, and the gateway itself says when an amount is too small.
+    """
     return MINIMUMS.get(currency, 1)
 
 
 @dataclass(frozen=True)
 class CardDetails:
+    """A card as the gateway describes it. The card's number never reaches Meterbook."""
+
+    # The gateway's id of the card, such as "pm_…".
     reference: str
     brand: str
     last_four: str
     exp_month: int
     exp_year: int
+    # The gateway's id of the customer that the card is attached to.
     gateway_customer: str = ""
 
 
 @dataclass(frozen=True)
 class Result:
+    """The gateway's answer about a payment attempt."""
+
     status: Attempt.Status
+    # The gateway's id of the payment.
     reference: str = ""
+    # The reason for a failure, such as "insufficient_funds".
     code: str = ""
-    # For the customer to read after a decline, and for the operator otherwise.
+    # After a decline this is written for the customer. Otherwise it is written for the operator.
     message: str = ""
-    # The card that the customer saved along the way.
+    # The card that the customer saved during the attempt, if any.
     card: CardDetails | None = None
+    # True for a hard decline, such as a stolen card: the card must not be charged again.
     never_again: bool = False
-    # The gateway refused for a reason that only the store can mend, which `message` gives.
+    # True if only the store can fix the cause, such as a wrong key. `message` then gives the cause.
     stores_fault: bool = False
-    # A customer whom the gateway turned out to have deleted, with their cards.
+    # The gateway's id of a customer whom it turned out to have deleted. Their cards are gone too.
     deleted_customer: str = ""
 
     @property
     def settled(self) -> bool:
+        """Returns whether the outcome is final, so that the gateway need not be asked again."""
         status = Attempt.Status
         return self.status not in (status.STARTED, status.WAITING, status.PROCESSING, status.UNKNOWN)
 
 
 @dataclass(frozen=True)
 class RefundResult:
+    """The gateway's answer about a refund. Its fields mean the same as those of `PaymentResult`."""
+
     status: Refund.Status
     reference: str = ""
     message: str = ""
@@ -84,20 +111,24 @@ class RefundResult:
 
 @dataclass(frozen=True)
 class TheirRefund:
-    """A refund as the gateway has it, whoever made it."""
+    """A refund as the gateway records it, whether Meterbook made it or not."""
 
     result: RefundResult
+    # The gateway's id of the payment that is refunded.
     payment: str
     amount: int
     reason: Refund.Reason
     at: datetime
-    # The id of our refund, as far as its labels still say.
+    # Our refund's public id, from the gateway's metadata. Empty if it was never set or has been erased.
     ours: str = ""
 
 
 @dataclass(frozen=True)
 class TheirDispute:
+    """A dispute as the gateway records it."""
+
     reference: str
+    # The gateway's id of the disputed payment.
     payment: str
     amount: int
     reason: str
@@ -108,18 +139,21 @@ class TheirDispute:
 
 @dataclass(frozen=True)
 class TheirPayment:
+    """A payment as the gateway records it, whether Meterbook made it or not."""
+
     reference: str
-    # What was taken, which is 0 unless it has succeeded.
+    # The amount received, which is 0 unless the payment has succeeded.
     amount: int
     currency: str
+    # The gateway's id of the customer.
     customer: str
     at: datetime
-    # The id of our attempt, as far as its labels still say.
+    # Our attempt's public id, from the gateway's metadata. Empty if it was never set or has been erased.
     ours: str = ""
 
 
 class GatewayError(WrongState):
-    """The gateway could not be asked."""
+    """Raised when the gateway cannot be read. `stores_fault` is true if only the store can fix the cause."""
 
     def __init__(self, message: str, *, stores_fault: bool = False) -> None:
         super().__init__(message)
@@ -127,16 +161,18 @@ class GatewayError(WrongState):
 
 
 class Gateway(Protocol):
+    """The operations that billing needs from a payment gateway."""
+
     name: str
 
     def pursue(self, attempt: Attempt, now: datetime) -> Result:
-        """Takes the attempt as far as it can go and says where it stands.
+        """Takes a payment attempt as far as it can go now, and returns its status.
 
-        However often it is called, from however many processes, money moves at most once.
+        Money moves at most once, however often this is called and from however many processes.
         """
 
     def refund(self, refund: Refund) -> RefundResult:
-        """As safe to repeat as `pursue`."""
+        """Sends a refund, or reads its status if it was already sent. Money moves at most once."""
 
     def describe_card(self, reference: str) -> CardDetails:
-        """A card that the gateway already holds. Raises Invalid if it holds no such card."""
+        """Returns the details of a card that the gateway has saved. Raises Invalid if it has no such card."""

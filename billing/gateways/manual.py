@@ -1,3 +1,5 @@
+"""The gateway for money that moves outside Meterbook, such as a bank transfer."""
+
 from datetime import datetime
 
 from billing.gateways.base import CardDetails, RefundResult, Result
@@ -6,11 +8,12 @@ from catalog.foundation.refusals import Invalid
 
 
 class ManualGateway:
-    """Money that moves by bank transfer. We record what an operator tells us has happened."""
+    """A gateway that always succeeds, because it only records what an operator says has happened."""
 
     name = "manual"
 
     def pursue(self, attempt: Attempt, now: datetime) -> Result:
+        # For a transfer, `choice` is the reference that the operator entered.
         return Result(Attempt.Status.SUCCEEDED, attempt.choice)
 
     def refund(self, refund: Refund) -> RefundResult:

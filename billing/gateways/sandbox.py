@@ -1,3 +1,5 @@
+"""The simulated gateway of a sandbox store, where the choice of test card decides the outcome."""
+
 import time
 from datetime import datetime
 
@@ -10,13 +12,14 @@ from catalog.foundation.refusals import Invalid
 
 Status = Attempt.Status
 
-# Each card's last four digits, and what the checkout page says of it.
+# The test cards: each one's last four digits, and its description on the checkout page.
 CARDS = {
     "pm_card_ok": ("4242", "Succeeds"),
     "pm_card_declined": ("9995", "Is declined for insufficient funds"),
     "pm_card_authentication_required": ("3184", "Needs authentication"),
     "pm_card_lost_reply": ("0119", "Takes the money, then times out"),
 }
+# The code and the message for each test card that is declined.
 DECLINES = {
     "pm_card_declined": ("insufficient_funds", "The card was declined for insufficient funds."),
     "pm_card_authentication_required": ("authentication_required", "The card needs authentication."),
@@ -24,7 +27,10 @@ DECLINES = {
 
 
 def _charge_once(attempt: Attempt, card: str, now: datetime) -> tuple[SandboxCharge, bool]:
-    """And whether it is new. No transaction is open, so a repeat's refusal spoils none."""
+    """Records the attempt's charge unless it already has one. Returns the charge, and whether it is new.
+
+    A unique constraint rejects a repeat. No transaction is open, so that error needs no savepoint.
+    """
     charge = SandboxCharge(
         store_id=attempt.store_id,
         attempt_id=attempt.pk,

@@ -1,3 +1,5 @@
+"""Chooses the gateway for a store or for a payment attempt."""
+
 from typing import TYPE_CHECKING
 
 from billing.gateways.base import Gateway
@@ -17,6 +19,7 @@ class NoGateway(WrongState):
 
 
 def stripe_gateway(store: Store) -> "StripeGateway":
+    """Returns the store's Stripe gateway. Raises NoGateway if the store has no Stripe keys."""
     account = StripeAccount.objects.filter(store=store).first()
     if account is None:
         raise NoGateway
@@ -27,6 +30,7 @@ def stripe_gateway(store: Store) -> "StripeGateway":
 
 
 def card_gateway(store: Store) -> Gateway:
+    """Returns the gateway that takes the store's card payments. Raises NoGateway if there is none."""
     if store.sandbox:
         return SandboxGateway()
     return stripe_gateway(store)

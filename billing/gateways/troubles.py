@@ -1,4 +1,8 @@
-"""What the gateway refuses for the store's own reasons, and the work that waits for that to be mended."""
+"""Gateway incidents: refusals that only the store can fix, such as a revoked key.
+
+A store has at most one incident for each kind of work. The charges and refunds that an incident stops are not
+counted as failures: they wait, and are tried again.
+"""
 
 from datetime import datetime
 from typing import Any
@@ -16,6 +20,7 @@ Work = Trouble.Work
 
 
 def blocked_invoices() -> QuerySet[Invoice]:
+    """Returns the open invoices, of all stores, that wait to be charged again after a blocked charge."""
     return Invoice.objects.filter(status=Invoice.Status.OPEN, collect_at__isnull=False, blocks__gt=0)
 
 
@@ -24,20 +29,25 @@ def _unknown_payments(store_id: int) -> QuerySet[Attempt]:
 
 
 def _unanswered_refunds(store_id: int) -> QuerySet[Refund]:
+    """Returns the pending refunds whose last try ended in an error, which is kept in `message`."""
     return Refund.objects.filter(store=store_id, check_at__isnull=False).exclude(message="")
 
 
 @transaction.atomic
 def report_trouble(store: Store, work: Work, reason: str, now: datetime) -> None:
-    """The operators are mailed when trouble begins, and not again until all of it has ended."""
+    """Opens an incident for this kind of work, or updates the reason of the existing one.
+
+    The operators are emailed when the store's first incident opens, and not again until all of its incidents
+    have closed.
+    """
     lock_until_commit(Lock.TROUBLE, store.pk)
-    begins = not Trouble.objects.filter(store=store).exists()
-    trouble, _ = Trouble.objects.update_or_create(
+    is_first = not Trouble.objects.filter(store=store).exists()
+    incident, _ = Trouble.objects.update_or_create(
         store=store, work=work, defaults={"reason": reason}, create_defaults={"reason": reason, "since": now}
     )
-    if begins:
+    if is_first:
         paragraphs = [
-            str(trouble),
+            str(incident),
             "This is not your customers' fault, so none is emailed, loses a retry or is cancelled for it.",
             "Mend the account in Stripe, or set the store's keys again. What is waiting then goes on by itself.",
         ]
@@ -46,31 +56,38 @@ def report_trouble(store: Store, work: Work, reason: str, now: datetime) -> None
 
 @transaction.atomic
 def report_working(store_id: int, work: Work) -> None:
-    """The trouble is over once nothing waits on it: an account can take one card and not know the next."""
-    if not (trouble := Trouble.objects.filter(store=store_id, work=work)).exists():
+    """Closes the incident for this kind of work, unless a charge or a refund is still waiting on it.
+
+    One success does not prove that the incident is over: an account can charge one card and not know the
+    next.
+    """
+    incident = Trouble.objects.filter(store=store_id, work=work)
+    if not incident.exists():
         return
     waiting: dict[Work, list[QuerySet[Any]]] = {
         Work.CHARGE: [blocked_invoices().filter(store=store_id), _unknown_payments(store_id)],
         Work.REFUND: [_unanswered_refunds(store_id)],
     }
     if not any(rows.exists() for rows in waiting.get(work, [])):
-        trouble.delete()
+        incident.delete()
 
 
 @transaction.atomic
 def resume(store_id: int, now: datetime) -> int:
-    """Makes all that waits fall due, and says how much that is. A row that is locked is being tried already."""
+    """Makes the store's blocked invoices, unknown payments and unanswered refunds due now.
+
+    Returns how many it brought forward. A locked row is skipped, because it is already being tried.
+    """
     waiting: list[tuple[QuerySet[Any], str]] = [
         (blocked_invoices().filter(store=store_id), "collect_at"),
         (_unknown_payments(store_id), "check_at"),
         (_unanswered_refunds(store_id), "check_at"),
     ]
     count = 0
-    for rows, due in waiting:
-        later = rows.filter(**{f"{due}__gt": now}).select_for_update(no_key=True, skip_locked=True)
-        count += rows.model.objects.filter(pk__in=list(later.values_list("pk", flat=True))).update(
-            **{due: now}
-        )
+    for rows, due_field in waiting:
+        later = rows.filter(**{f"{due_field}__gt": now}).select_for_update(no_key=True, skip_locked=True)
+        ids = list(later.values_list("pk", flat=True))
+        count += rows.model.objects.filter(pk__in=ids).update(**{due_field: now})
     if count:
         hurry("billing.tasks.bill_store", store_id, queue="billing")
     return count

@@ -1,1 +1,1 @@
-"""Our calls to Stripe. Its calls to us arrive in `billing.api`."""
+"""The Stripe gateway: Meterbook's calls to Stripe. Stripe's webhooks are received in `billing.api`."""

@@ -1,6 +1,7 @@
-"""Charging a saved card: create the intent, commit its id, then confirm.
+"""Charges a saved card at most once: creates a payment intent, commits its id, and only then confirms it.
 
-A lost create moves no money. A lost confirm is settled by reading an id that we know, at any age.
+If the reply to the creation is lost, no money has moved. If the reply to the confirmation is lost, the intent
+is read back by its id. Unlike an idempotency key, that id never expires.
 """
 
 from contextlib import suppress
@@ -30,8 +31,8 @@ Status = Attempt.Status
 NOT_DECLINED = ("succeeded", "processing")
 
 
-def _refusal(client: stripe.StripeClient, attempt: Attempt, error: stripe.StripeError) -> Result:
-    """Raises the error again if it leaves the outcome unknown."""
+def _refusal_or_raise(client: stripe.StripeClient, attempt: Attempt, error: stripe.StripeError) -> Result:
+    """Returns the result for an error of Stripe's. Raises the error again if the outcome is unknown."""
     fault, card = fault_of(error), attempt.card
     assert card
     if fault == Fault.UNKNOWN:
@@ -41,7 +42,8 @@ def _refusal(client: stripe.StripeClient, attempt: Attempt, error: stripe.Stripe
     return refusal_of(error)
 
 
-def _create(client: stripe.StripeClient, attempt: Attempt) -> None:
+def _create_intent(client: stripe.StripeClient, attempt: Attempt) -> None:
+    """Creates the payment intent and commits its id, or commits the reason why there will be no intent."""
     card, amount = attempt.card, to_stripe(attempt.amount, attempt.currency)
     assert card
     if attempt.amount < step_of(attempt.gateway, attempt.currency):
@@ -63,31 +65,32 @@ def _create(client: stripe.StripeClient, attempt: Attempt) -> None:
                 request_key(attempt, "create"),
             )
         except stripe.StripeError as error:
-            refusal = _refusal(client, attempt, error)
+            refusal = _refusal_or_raise(client, attempt, error)
         else:
             commit_first(attempt, "reference", reference=intent.id)
             return
     commit_first(attempt, "reference", reference=NOTHING, refusal=refusal)
 
 
-def _confirm(client: stripe.StripeClient, attempt: Attempt) -> stripe.PaymentIntent:
+def _confirm_intent(client: stripe.StripeClient, attempt: Attempt) -> stripe.PaymentIntent:
+    """Confirms the intent, which charges the card, and returns its new state. Saves any refusal."""
     intents = client.v1.payment_intents
     try:
         return intents.confirm(attempt.reference, {"off_session": True}, request_key(attempt, "confirm"))
     except (stripe.CardError, stripe.InvalidRequestError) as error:
         if fault_of(error) != Fault.UNKNOWN:
-            keep_refusal(attempt, _refusal(client, attempt, error))
+            keep_refusal(attempt, _refusal_or_raise(client, attempt, error))
     return intents.retrieve(attempt.reference)
 
 
-def _why_not(client: stripe.StripeClient, intent: stripe.PaymentIntent) -> Result:
-    """For an intent whose refusal we did not hear."""
-    said = intent.to_dict()
+def _recover_refusal(client: stripe.StripeClient, intent: stripe.PaymentIntent) -> Result:
+    """Works out why an unpaid intent was refused, when Stripe's original error was not received."""
+    fields = intent.to_dict()
     if intent.status == "requires_action":
         return refusal_in({"code": "authentication_required"})
-    if said.get("last_payment_error"):
-        return refusal_in(said["last_payment_error"])
-    if said.get("latest_charge"):
+    if fields.get("last_payment_error"):
+        return refusal_in(fields["last_payment_error"])
+    if fields.get("latest_charge"):
         charge = client.v1.payment_intents.retrieve(intent.id, {"expand": ["latest_charge"]}).latest_charge
         assert isinstance(charge, stripe.Charge)
         return refusal_on(charge)
@@ -95,25 +98,30 @@ def _why_not(client: stripe.StripeClient, intent: stripe.PaymentIntent) -> Resul
 
 
 def charge_card(account: StripeAccount, attempt: Attempt) -> Result:
+    """Charges the attempt's saved card, continuing from wherever an earlier call stopped.
+
+    A refusal is final only once its intent is cancelled. Until then the result is UNKNOWN.
+    """
     client = client_for(account)
     intents = client.v1.payment_intents
     if not attempt.reference:
-        _create(client, attempt)
+        _create_intent(client, attempt)
     if attempt.reference == NOTHING:
         return kept_refusal(attempt) or NEVER_TRIED
 
     intent = intents.retrieve(attempt.reference)
-    # An operator may have settled it while Stripe was answering.
+    # An operator may have settled the attempt by hand while Stripe was answering.
     attempt.refresh_from_db(fields=["refusal", "settled_by_hand"])
     if intent.status == "requires_confirmation" and not (attempt.refusal or attempt.settled_by_hand):
-        intent = _confirm(client, attempt)
+        intent = _confirm_intent(client, attempt)
     if intent.status == "requires_confirmation" and not attempt.refusal:
         return Result(Status.UNKNOWN, intent.id, message="Stripe was not ready to charge the card.")
 
     if intent.status not in NOT_DECLINED and not attempt.refusal:
-        keep_refusal(attempt, _why_not(client, intent))
+        keep_refusal(attempt, _recover_refusal(client, intent))
     if intent.status not in (*NOT_DECLINED, "canceled"):
-        # A declined intent can be confirmed again. Only once it is cancelled may a retry make another.
+        # A declined intent can still be confirmed again, so it must be cancelled before a retry creates
+        # another.
         with suppress(stripe.InvalidRequestError):
             intents.cancel(intent.id, options=request_key(attempt, "cancel"))
         intent = intents.retrieve(intent.id)

@@ -1,3 +1,5 @@
+"""The Stripe SDK client, and the steps that saved-card charges and hosted pages share."""
+
 from functools import lru_cache
 
 import msgspec
@@ -9,13 +11,13 @@ from billing.gateways.stripe.amounts import to_stripe
 from billing.models import Attempt, StripeAccount
 
 TIMEOUT_SECONDS = 20
-# Stands where an id would, once it is certain that this attempt will never get one.
+# Stored in place of Stripe's id once it is certain that the attempt will never get one.
 NOTHING = "none"
 
 
 @lru_cache(maxsize=256)
 def _client(key: str, base: str) -> stripe.StripeClient:
-    # The SDK's own retries are off: the sweep asks again, and can do so at any age.
+    # The SDK's own retries are off. The sweep asks again instead, which is safe however much later it runs.
     http = stripe.RequestsClient(timeout=TIMEOUT_SECONDS)
     return stripe.StripeClient(key, base_addresses={"api": base}, max_network_retries=0, http_client=http)
 
@@ -25,15 +27,20 @@ def client_for(account: StripeAccount) -> stripe.StripeClient:
 
 
 def request_key(attempt: Attempt, step: str) -> stripe.RequestOptions:
-    """New for each check, or a stored 500 would be replayed for a day.
+    """Returns request options with an idempotency key for one call, such as "create" or "confirm".
 
-    Nothing rests on it. What prevents a second charge is that an attempt has one intent, or one page.
+    The key changes each time the attempt is checked, since Stripe would otherwise replay a stored 500 for a
+    day. Correctness does not depend on the key: a second charge is prevented because an attempt has only one
+    intent, or one hosted page.
     """
     return {"idempotency_key": f"{attempt.public_id}-{step}-{attempt.checks}"}
 
 
 def commit_first(attempt: Attempt, field: str, **values: str | Result) -> None:
-    """Commits an id unless the attempt has one. Of two processes, both go on with the winner's."""
+    """Commits `values` to the attempt unless its `field` is already set, then reloads them.
+
+    If two processes race, the first write wins and both continue with its values.
+    """
     Attempt.objects.filter(pk=attempt.pk, **{field: ""}).update(**msgspec.to_builtins(values))
     attempt.refresh_from_db(fields=list(values))
 
@@ -41,12 +48,20 @@ def commit_first(attempt: Attempt, field: str, **values: str | Result) -> None:
 def card_details(method: stripe.PaymentMethod) -> CardDetails:
     card, owner = method.card, method.customer
     assert card
-    customer_id = owner if isinstance(owner, str) else owner.id if owner else ""
+    if isinstance(owner, str):
+        customer_id = owner
+    elif owner:
+        customer_id = owner.id
+    else:
+        customer_id = ""
     return CardDetails(method.id, card.brand, card.last4, card.exp_month, card.exp_year, customer_id)
 
 
 def mismatch(intent: stripe.PaymentIntent, attempt: Attempt, account: StripeAccount) -> Result | None:
-    """A payment that is not exactly the one we asked for stays unknown, where an operator will see it."""
+    """Returns an UNKNOWN result if the intent's amount, currency or live mode is not what we asked for.
+
+    The payment then stays unknown, so that an operator sees it. Returns None if everything matches.
+    """
     ours = (to_stripe(attempt.amount, attempt.currency), attempt.currency.lower(), account.livemode)
     theirs = (intent.amount_received, intent.currency, intent.livemode)
     if ours == theirs:

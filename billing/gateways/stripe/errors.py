@@ -1,4 +1,4 @@
-"""Whose fault each of Stripe's errors is. Only the card's counts against a customer."""
+"""Classifies Stripe's errors by whose fault they are. Only a card's fault counts against the customer."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -12,18 +12,23 @@ from billing.gateways.base import GatewayError
 
 
 class Fault(StrEnum):
+    """The cause of an error of Stripe's, which decides what happens to the payment."""
+
+    # A decline.
     CARD = "CARD"
+    # A problem with the store's key or account. The charge is blocked, and waits.
     MERCHANT = "MERCHANT"
-    # It says nothing of whether money moved, or it will pass. We ask again.
+    # The error is temporary, or does not say whether money moved. We ask again.
     UNKNOWN = "UNKNOWN"
-    # The card's if Stripe has removed it or its customer, and otherwise the merchant's.
+    # Stripe cannot find the card or its customer. This is the card's fault if Stripe has removed either, and
+    # otherwise the merchant's.
     MISSING = "MISSING"
     TOO_SMALL = "TOO_SMALL"
     TOO_LARGE = "TOO_LARGE"
 
 
-# Read from the top: the error's class, then its code, then its type. What no row names is the merchant's, so that an
-# error that Stripe adds later reaches an operator and duns nobody.
+# An error is looked up by its exception class, then by its code, then by its type. An error that is not
+# listed is the merchant's, so that one that Stripe adds later reaches an operator and duns no customer.
 SORTED: dict[Fault, tuple[type[stripe.StripeError] | str, ...]] = {
     Fault.UNKNOWN: (
         stripe.APIConnectionError,
@@ -115,6 +120,7 @@ SORTED: dict[Fault, tuple[type[stripe.StripeError] | str, ...]] = {
 }
 _FAULTS = {sign: fault for fault, signs in SORTED.items() for sign in signs}
 
+# After a decline with one of these codes, the card is never charged again.
 DECLINED_FOR_GOOD = {
     "incorrect_number",
     "invalid_account",
@@ -133,13 +139,17 @@ def body_of(error: stripe.StripeError) -> dict[str, Any]:
 
 
 def fault_in(body: Mapping[str, Any]) -> Fault:
-    """Of an error as Stripe writes it, in an answer or on an intent."""
+    """Classifies an error object, from a response or from an intent's `last_payment_error`."""
     code = body.get("code") or ""
     by_code, by_type = _FAULTS.get(code), _FAULTS.get(body.get("type") or "invalid_request_error")
-    return (by_code or by_type if code else by_type or by_code) or Fault.MERCHANT
+    if code:
+        return by_code or by_type or Fault.MERCHANT
+    # The empty code is listed under MISSING, but a known type says more.
+    return by_type or by_code or Fault.MERCHANT
 
 
 def fault_of(error: stripe.StripeError) -> Fault:
+    """Classifies an exception from the SDK, by its class or else by its body."""
     return _FAULTS.get(type(error)) or fault_in(body_of(error))
 
 
@@ -148,7 +158,7 @@ def is_stores_fault(error: stripe.StripeError) -> bool:
 
 
 def trouble(error: stripe.StripeError) -> str:
-    """For an operator. Stripe's own words, without the part of the key that they may quote."""
+    """Describes the error for an operator in Stripe's own words, with any quoted key removed."""
     if isinstance(error, stripe.APIConnectionError):
         return "Stripe could not be reached, or did not answer in time."
     words = re.sub(r"\b[sr]k_[\w*.]*[\w*]", "…", error.user_message or "").replace("\0", "")
@@ -160,7 +170,7 @@ def trouble(error: stripe.StripeError) -> str:
 
 @contextmanager
 def asking() -> Iterator[None]:
-    """For reads, whose callers know nothing of the SDK."""
+    """Turns the SDK's errors into GatewayError, so that code that reads from Stripe need not know the SDK."""
     try:
         yield
     except stripe.StripeError as error:

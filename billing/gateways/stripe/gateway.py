@@ -1,3 +1,5 @@
+"""The `Gateway` implementation for a store's own Stripe account."""
+
 from contextlib import suppress
 from datetime import datetime
 
@@ -26,13 +28,11 @@ class StripeGateway:
 
     def pursue(self, attempt: Attempt, now: datetime) -> Result:
         try:
-            return (
-                follow_page(self.account, attempt, now)
-                if attempt.on_session
-                else charge_card(self.account, attempt)
-            )
+            if attempt.on_session:
+                return follow_page(self.account, attempt, now)
+            return charge_card(self.account, attempt)
         except stripe.StripeError as error:
-            # Whatever the cause, it does not say whether money moved.
+            # An error that gets this far does not say whether money moved, whatever its cause.
             return Result(
                 Attempt.Status.UNKNOWN,
                 code=attempt.code,
@@ -58,19 +58,25 @@ class StripeGateway:
         return card_details(method)
 
     def test_connection(self) -> str:
-        """Raises WrongState with whatever would stop a charge, as far as reading can tell."""
+        """Checks the key using only reads, and returns a message for the operator.
+
+        Raises WrongState if it finds anything that would stop a charge.
+        """
         with asking():
             self.client.v1.payment_intents.list({"limit": 1})
         mode = "live" if self.account.livemode else "test"
-        words = f"Stripe accepts the key, in {mode} mode"
+        message = f"Stripe accepts the key, in {mode} mode"
         cards = Card.objects.filter(store=self.account.store_id).exclude(gateway_customer="").order_by("pk")
-        # A restricted key need not be allowed to read either of these.
+        # A restricted key may not be allowed to make the next two reads, so their errors are ignored.
         with suppress(stripe.StripeError):
-            if (card := cards.last()) and customer_is_deleted(self.client, card.gateway_customer) is None:
-                raise WrongState(f"{words}, but its account does not have this store's saved cards")
+            card = cards.last()
+            if card and customer_is_deleted(self.client, card.gateway_customer) is None:
+                raise WrongState(f"{message}, but its account does not have this store's saved cards")
         with suppress(stripe.StripeError):
             if self.client.v1.accounts.retrieve_current().to_dict().get("charges_enabled") is False:
                 if self.account.livemode:
-                    raise WrongState(f"{words}, but the account may not take charges; see Stripe's dashboard")
-                return f"{words}. The account may not take live charges yet."
-        return f"{words}."
+                    raise WrongState(
+                        f"{message}, but the account may not take charges; see Stripe's dashboard"
+                    )
+                return f"{message}. The account may not take live charges yet."
+        return f"{message}."

@@ -1,3 +1,5 @@
+"""Validates and saves a store's Stripe keys."""
+
 import re
 from datetime import timedelta
 
@@ -13,7 +15,10 @@ RECONCILE_EVERY = timedelta(days=1)
 
 @transaction.atomic
 def connect_stripe(store: Store, secret_key: str, webhook_secret: str) -> StripeAccount:
-    """An empty `webhook_secret` leaves the one that is set. Whatever waited for good keys falls due."""
+    """Saves the keys, closes the store's gateway incidents, and makes the work that waited on them due now.
+
+    An empty `webhook_secret` keeps the one that is already set.
+    """
     if store.sandbox:
         raise WrongState(
             "a sandbox store has its own gateway; for Stripe's test mode, give a live store a test key"
@@ -22,9 +27,11 @@ def connect_stripe(store: Store, secret_key: str, webhook_secret: str) -> Stripe
         raise Invalid("must start with sk_live_, sk_test_, rk_live_ or rk_test_", "secret_key")
     if webhook_secret and not re.fullmatch(r"whsec_[!-~]+", webhook_secret):
         raise Invalid("must start with whsec_", "webhook_secret")
-    keys = {"secret_key": secret_key} | ({"webhook_secret": webhook_secret} if webhook_secret else {})
-    first = keys | {"reconcile_at": store.now() + RECONCILE_EVERY}
-    account, _ = StripeAccount.objects.update_or_create(store=store, defaults=keys, create_defaults=first)
+    keys = {"secret_key": secret_key}
+    if webhook_secret:
+        keys["webhook_secret"] = webhook_secret
+    on_create = keys | {"reconcile_at": store.now() + RECONCILE_EVERY}
+    account, _ = StripeAccount.objects.update_or_create(store=store, defaults=keys, create_defaults=on_create)
     Trouble.objects.filter(store=store).delete()
     resume(store.pk, store.now())
     return account

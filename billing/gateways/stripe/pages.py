@@ -1,4 +1,7 @@
-"""Stripe Checkout, where the customer pays or only saves a card. Card numbers never reach us."""
+"""Stripe's hosted page (Stripe Checkout), where a customer pays or only saves a card.
+
+The customer types their card's number there, so it never reaches Meterbook.
+"""
 
 import time
 from contextlib import suppress
@@ -25,7 +28,7 @@ from billing.models import Attempt, StripeAccount
 
 Status = Attempt.Status
 
-# We close a page ourselves after half an hour. This closes it even if we are down.
+# We close a page ourselves after half an hour. Stripe closes it after this long, even if we are down.
 EXPIRES_SECONDS = 3600
 NOT_OPENED = Result(Status.ABANDONED, message="The payment provider could not open its page.")
 
@@ -34,19 +37,20 @@ def _new_customer(client: stripe.StripeClient, attempt: Attempt) -> str:
     return client.v1.customers.create({"email": attempt.email}, request_key(attempt, "customer")).id
 
 
-def _parameters(attempt: Attempt, amount: int, customer_id: str) -> SessionCreateParams:
-    ours = {"meterbook_attempt": attempt.public_id}
+def _session_parameters(attempt: Attempt, amount: int, customer_id: str) -> SessionCreateParams:
+    """Returns the parameters for a Checkout Session. With an amount of 0 the page only saves a card."""
+    metadata = {"meterbook_attempt": attempt.public_id}
     currency = attempt.currency.lower()
     parameters: SessionCreateParams = {
         "mode": "payment" if amount else "setup",
         "customer": customer_id,
         "allowed_payment_method_types": ["card"],
-        # Some accounts have it on by default, and then refuse every page like this one.
+        # Some accounts have Managed Payments on by default, and would then refuse every page like this one.
         "managed_payments": {"enabled": False},
         "success_url": attempt.return_url,
         "cancel_url": attempt.return_url,
         "expires_at": int(time.time()) + EXPIRES_SECONDS,
-        "metadata": ours,
+        "metadata": metadata,
     }
     if amount:
         name = attempt.checkout.offer.title if attempt.checkout else f"Invoice {attempt.invoice}"
@@ -56,32 +60,46 @@ def _parameters(attempt: Attempt, amount: int, customer_id: str) -> SessionCreat
                 "price_data": {"currency": currency, "unit_amount": amount, "product_data": {"name": name}},
             }
         ]
-        parameters["payment_intent_data"] = {"setup_future_usage": "off_session", "metadata": ours}
+        parameters["payment_intent_data"] = {"setup_future_usage": "off_session", "metadata": metadata}
         parameters["adaptive_pricing"] = {"enabled": False}
     return parameters
 
 
-def _create(
+def _create_session(
     client: stripe.StripeClient, attempt: Attempt, amount: int
 ) -> tuple[stripe.checkout.Session, str]:
-    """The session, and the customer that it replaces if Stripe has deleted them.
+    """Creates a Checkout Session, for the Stripe customer of the subscription's card if possible.
 
-    A checkout always has a new customer, since anyone can type a known email there.
+    Returns the session, and that customer's id if Stripe turns out to have deleted them (otherwise ""). A
+    checkout always gets a new Stripe customer, since anyone can type an existing customer's email there.
     """
-    sessions, card = client.v1.checkout.sessions, attempt.subscription and attempt.subscription.card_to_charge
-    known, deleted = card.gateway_customer if card else "", None
-    if known:
+    sessions = client.v1.checkout.sessions
+    card = attempt.subscription.card_to_charge if attempt.subscription else None
+    known_customer = card.gateway_customer if card else ""
+    deleted = None
+    if known_customer:
         try:
-            return sessions.create(_parameters(attempt, amount, known), request_key(attempt, "page")), ""
+            return sessions.create(
+                _session_parameters(attempt, amount, known_customer), request_key(attempt, "page")
+            ), ""
         except stripe.InvalidRequestError as error:
-            if fault_of(error) != Fault.MISSING or (deleted := customer_is_deleted(client, known)) is False:
+            if fault_of(error) != Fault.MISSING:
                 raise
-    parameters = _parameters(attempt, amount, _new_customer(client, attempt))
-    return sessions.create(parameters, request_key(attempt, "first-page")), known if deleted else ""
+            deleted = customer_is_deleted(client, known_customer)
+            if deleted is False:  # The customer exists, so a new one would not help.
+                raise
+    parameters = _session_parameters(attempt, amount, _new_customer(client, attempt))
+    session = sessions.create(parameters, request_key(attempt, "first-page"))
+    deleted_customer = known_customer if deleted else ""
+    return session, deleted_customer
 
 
-def _open(client: stripe.StripeClient, attempt: Attempt, overdue: bool) -> str:
-    """A page whose address we never stored is harmless: nobody has been sent to it."""
+def _open_page(client: stripe.StripeClient, attempt: Attempt, overdue: bool) -> str:
+    """Opens the page and commits its id and URL, or commits the reason why there will be no page.
+
+    Returns the id of a Stripe customer who turned out to be deleted, or "". A crash before the commit is
+    harmless: nobody has been sent to a page whose URL was never stored.
+    """
     amount = to_stripe(attempt.amount, attempt.currency)
     if 0 < attempt.amount < step_of(attempt.gateway, attempt.currency):
         refusal = TOO_SMALL
@@ -89,54 +107,62 @@ def _open(client: stripe.StripeClient, attempt: Attempt, overdue: bool) -> str:
         refusal = NOT_OPENED
     else:
         try:
-            session, deleted = _create(client, attempt, amount)
+            session, deleted_customer = _create_session(client, attempt, amount)
         except stripe.StripeError as error:
             if fault_of(error) == Fault.UNKNOWN:
                 raise
             refusal = refusal_of(error)
-            if refusal.code == "email_invalid":  # Any visitor can type one, and must not raise an alarm.
+            # Any visitor can type a bad address, so it must not open a gateway incident.
+            if refusal.code == "email_invalid":
                 refusal = replace(
                     NOT_OPENED, code=refusal.code, message="The email address was not accepted."
                 )
         else:
             commit_first(attempt, "page_reference", page_reference=session.id, page_url=session.url or "")
-            return deleted
+            return deleted_customer
     commit_first(attempt, "page_reference", page_reference=NOTHING, page_url="", refusal=refusal)
     return ""
 
 
-def _read(client: stripe.StripeClient, attempt: Attempt) -> stripe.checkout.Session:
+def _read_session(client: stripe.StripeClient, attempt: Attempt) -> stripe.checkout.Session:
     expand = ["payment_intent.payment_method" if attempt.amount else "setup_intent.payment_method"]
     return client.v1.checkout.sessions.retrieve(attempt.page_reference, {"expand": expand})
 
 
-def _completed(account: StripeAccount, attempt: Attempt, session: stripe.checkout.Session) -> Result:
+def _result_of_completed(
+    account: StripeAccount, attempt: Attempt, session: stripe.checkout.Session
+) -> Result:
+    """Returns the result of a session that the customer has completed."""
     intent = session.payment_intent if attempt.amount else session.setup_intent
     assert isinstance(intent, stripe.PaymentIntent | stripe.SetupIntent)
     if intent.status in ("canceled", "requires_payment_method"):
         return Result(Status.DECLINED, intent.id, "declined", "The card was not accepted.")
     if intent.status != "succeeded" or session.payment_status == "unpaid":
         return Result(Status.PROCESSING, intent.id)
-    if isinstance(intent, stripe.PaymentIntent) and (wrong := mismatch(intent, attempt, account)):
-        return wrong
+    if isinstance(intent, stripe.PaymentIntent):
+        unexpected = mismatch(intent, attempt, account)
+        if unexpected:
+            return unexpected
     assert isinstance(intent.payment_method, stripe.PaymentMethod)
     return Result(Status.SUCCEEDED, intent.id, card=card_details(intent.payment_method))
 
 
 def follow_page(account: StripeAccount, attempt: Attempt, now: datetime) -> Result:
+    """Opens the attempt's page if it has none, closes the page if it is overdue, and returns the status."""
     client = client_for(account)
     overdue = attempt.abandon_at is not None and attempt.abandon_at <= now
-    deleted = "" if attempt.page_reference else _open(client, attempt, overdue)
+    deleted_customer = "" if attempt.page_reference else _open_page(client, attempt, overdue)
     if attempt.page_reference == NOTHING:
         return kept_refusal(attempt) or NOT_OPENED
 
-    session = _read(client, attempt)
+    session = _read_session(client, attempt)
     if session.status == "open" and overdue:
-        with suppress(stripe.InvalidRequestError):  # The customer has paid at the last moment.
+        # Stripe refuses to expire the page if the customer has paid at the last moment.
+        with suppress(stripe.InvalidRequestError):
             client.v1.checkout.sessions.expire(session.id, options=request_key(attempt, "expire"))
-        session = _read(client, attempt)
+        session = _read_session(client, attempt)
     if session.status == "complete":
-        return _completed(account, attempt, session)
+        return _result_of_completed(account, attempt, session)
     if session.status == "expired":
         return Result(Status.ABANDONED, code="expired", message="The payment page was left unpaid.")
-    return Result(Status.WAITING, deleted_customer=deleted)
+    return Result(Status.WAITING, deleted_customer=deleted_customer)

@@ -1,4 +1,4 @@
-"""Reading what Stripe has, a page at a time. Each read raises GatewayError if Stripe cannot be asked."""
+"""Reads payments, refunds and disputes from Stripe, for reconciliation and for webhooks."""
 
 from collections.abc import Iterator
 from datetime import UTC, datetime
@@ -17,67 +17,83 @@ from subscriptions.models import Card
 CLOSED = ("won", "lost", "warning_closed", "prevented")
 
 
-def _payment(intent: stripe.PaymentIntent) -> TheirPayment:
-    said = intent.to_dict()
+def _parse_payment(intent: stripe.PaymentIntent) -> TheirPayment:
+    fields = intent.to_dict()
     return TheirPayment(
         intent.id,
         from_stripe(intent.amount_received, intent.currency) if intent.status == "succeeded" else 0,
         intent.currency.upper(),
-        said.get("customer") or "",
-        datetime.fromtimestamp(said.get("created", 0), UTC),
-        (said.get("metadata") or {}).get("meterbook_attempt", ""),
+        fields.get("customer") or "",
+        datetime.fromtimestamp(fields.get("created", 0), UTC),
+        (fields.get("metadata") or {}).get("meterbook_attempt", ""),
     )
 
 
-def _dispute(dispute: stripe.Dispute) -> TheirDispute:
-    said = dispute.to_dict()
+def _parse_dispute(dispute: stripe.Dispute) -> TheirDispute:
+    fields = dispute.to_dict()
     return TheirDispute(
         dispute.id,
-        said.get("payment_intent") or "",
+        fields.get("payment_intent") or "",
         from_stripe(dispute.amount, dispute.currency),
         dispute.reason,
         dispute.status,
         dispute.status not in CLOSED,
-        datetime.fromtimestamp(said.get("created", 0), UTC),
+        datetime.fromtimestamp(fields.get("created", 0), UTC),
     )
 
 
-def _from(since: datetime | None) -> Any:
-    return {"limit": 100} | ({"created": {"gte": max(0, int(since.timestamp()))}} if since else {})
+def _list_parameters(since: datetime | None) -> Any:
+    parameters: dict[str, Any] = {"limit": 100}
+    if since:
+        parameters["created"] = {"gte": max(0, int(since.timestamp()))}
+    return parameters
 
 
 class Records:
+    """Read-only access to one Stripe account. Each method raises GatewayError if Stripe cannot be read.
+
+    Lists are fetched a page at a time.
+    """
+
     def __init__(self, client: stripe.StripeClient) -> None:
         self.client = client
 
     def payments(self, since: datetime | None) -> Iterator[TheirPayment]:
         with asking():
-            yield from map(_payment, self.client.v1.payment_intents.list(_from(since)).auto_paging_iter())
+            yield from map(
+                _parse_payment,
+                self.client.v1.payment_intents.list(_list_parameters(since)).auto_paging_iter(),
+            )
 
     def refunds(self, since: datetime | None) -> Iterator[TheirRefund]:
         with asking():
-            yield from map(their_refund, self.client.v1.refunds.list(_from(since)).auto_paging_iter())
+            yield from map(
+                their_refund, self.client.v1.refunds.list(_list_parameters(since)).auto_paging_iter()
+            )
 
     def disputes(self, since: datetime | None) -> Iterator[TheirDispute]:
         with asking():
-            yield from map(_dispute, self.client.v1.disputes.list(_from(since)).auto_paging_iter())
+            yield from map(
+                _parse_dispute, self.client.v1.disputes.list(_list_parameters(since)).auto_paging_iter()
+            )
 
     def payment(self, reference: str) -> TheirPayment | None:
-        """None if this account has no such payment."""
+        """Returns the payment with this id, or None if the account has no such payment."""
         with asking():
             try:
-                return _payment(self.client.v1.payment_intents.retrieve(reference))
+                return _parse_payment(self.client.v1.payment_intents.retrieve(reference))
             except stripe.InvalidRequestError:
                 return None
 
     def dispute(self, reference: str) -> TheirDispute | None:
         with asking():
             try:
-                return _dispute(self.client.v1.disputes.retrieve(reference))
+                return _parse_dispute(self.client.v1.disputes.retrieve(reference))
             except stripe.InvalidRequestError:
                 return None
 
     def refunds_of(self, payment: Attempt) -> list[TheirRefund]:
+        """Returns a payment's refunds, oldest first."""
         with asking():
             return refunds_of(self.client, payment.reference, payment.currency) if payment.reference else []
 

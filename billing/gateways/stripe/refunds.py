@@ -1,4 +1,8 @@
-"""Sending a refund once. Its key guards against a twin for a day, and after that only looking first does."""
+"""Sends a refund to Stripe at most once.
+
+The idempotency key prevents a duplicate only for a day. So every try first looks for the refund among the
+payment's existing refunds.
+"""
 
 from datetime import UTC, datetime, timedelta
 
@@ -17,44 +21,53 @@ CLOCK_SKEW = timedelta(minutes=1)
 
 
 def their_refund(refund: stripe.Refund, currency: str = "") -> TheirRefund:
-    said = refund.to_dict()
-    status, reason = REFUND_STATUSES.get(said["status"], Status.PENDING), (said.get("reason") or "").upper()
-    why = (said.get("failure_reason") or said["status"]).replace("_", " ")
+    fields = refund.to_dict()
+    status = REFUND_STATUSES.get(fields["status"], Status.PENDING)
+    reason = (fields.get("reason") or "").upper()
+    why = (fields.get("failure_reason") or fields["status"]).replace("_", " ")
+    message = f"Stripe could not return the money: {why}." if status == Status.FAILED else ""
     return TheirRefund(
-        RefundResult(
-            status, refund.id, f"Stripe could not return the money: {why}." if status == Status.FAILED else ""
-        ),
-        said.get("payment_intent") or "",
+        RefundResult(status, refund.id, message),
+        fields.get("payment_intent") or "",
         from_stripe(refund.amount, currency or refund.currency),
         Refund.Reason(reason) if reason in Refund.Reason.values else Refund.Reason.REQUESTED_BY_CUSTOMER,
-        datetime.fromtimestamp(said.get("created", 0), UTC),
-        (said.get("metadata") or {}).get("meterbook_refund", ""),
+        datetime.fromtimestamp(fields.get("created", 0), UTC),
+        (fields.get("metadata") or {}).get("meterbook_refund", ""),
     )
 
 
 def refunds_of(client: stripe.StripeClient, intent_id: str, currency: str) -> list[TheirRefund]:
-    """Oldest first."""
+    """Returns a payment intent's refunds, oldest first."""
     listed = client.v1.refunds.list({"payment_intent": intent_id, "limit": 100}).auto_paging_iter()
     return [their_refund(each, currency) for each in listed][::-1]
 
 
-def _among(earlier: list[TheirRefund], refund: Refund) -> TheirRefund | None:
-    """By its id, or else by our label. With that erased, one like it that nobody else has claimed is taken for it."""
+def _find_already_sent(earlier: list[TheirRefund], refund: Refund) -> TheirRefund | None:
+    """Finds our refund among Stripe's refunds of the same payment. Returns None if it is not there.
+
+    If we know Stripe's id, only that matches. Otherwise it matches by our id in Stripe's metadata. In case
+    the metadata was erased, an unlabelled refund also matches if it has the same amount, was made since we
+    first sent ours, and is not linked to another refund of ours.
+    """
     if refund.reference:
         return next((each for each in earlier if each.result.reference == refund.reference), None)
     claimed = set(Refund.objects.filter(attempt=refund.attempt_id).values_list("reference", flat=True))
-    free = [each for each in earlier if each.result.reference not in claimed]
-    labelled = [each for each in free if each.ours == refund.public_id]
-    sent = refund.first_sent_at
+    unclaimed = [each for each in earlier if each.result.reference not in claimed]
+    labelled = [each for each in unclaimed if each.ours == refund.public_id]
+    sent_at = refund.first_sent_at
     alike = [
         each
-        for each in free
-        if sent and not each.ours and each.amount == refund.amount and each.at >= sent - CLOCK_SKEW
+        for each in unclaimed
+        if sent_at and not each.ours and each.amount == refund.amount and each.at >= sent_at - CLOCK_SKEW
     ]
     return next(iter(labelled or alike), None)
 
 
 def send_refund(client: stripe.StripeClient, refund: Refund) -> RefundResult:
+    """Creates the refund in Stripe unless it is already there, and returns its status.
+
+    An error fails the refund only if Stripe refused to create it. Any other error leaves it pending.
+    """
     intent_id, currency = refund.payment.reference, refund.payment.currency
     if (amount := to_stripe(refund.amount, currency)) is None:
         return RefundResult(Status.FAILED, message="Stripe cannot express this amount exactly.")
@@ -64,11 +77,11 @@ def send_refund(client: stripe.StripeClient, refund: Refund) -> RefundResult:
         )
     sending = False
     try:
-        if made := _among(refunds_of(client, intent_id, currency), refund):
-            return made.result
+        if existing := _find_already_sent(refunds_of(client, intent_id, currency), refund):
+            return existing.result
         if refund.reference:
-            words = f"Stripe no longer lists refund {refund.reference}. Is the key another account's?"
-            return RefundResult(Status.PENDING, message=words, stores_fault=True)
+            message = f"Stripe no longer lists refund {refund.reference}. Is the key another account's?"
+            return RefundResult(Status.PENDING, message=message, stores_fault=True)
         Refund.objects.filter(pk=refund.pk, first_sent_at=None).update(first_sent_at=timezone.now())
         sending = True
         new = client.v1.refunds.create(
@@ -81,7 +94,8 @@ def send_refund(client: stripe.StripeClient, refund: Refund) -> RefundResult:
         )
         return their_refund(new, currency).result
     except stripe.StripeError as error:
-        # Another account's key says nothing of an earlier try, which the right account may have carried out.
+        # These codes leave the outcome open. In particular, "resource_missing" can mean another account's
+        # key, and the right account may have carried out an earlier try.
         refused = isinstance(error, stripe.InvalidRequestError | stripe.CardError) and error.code not in (
             "resource_missing",
             "idempotency_key_in_use",

@@ -1,4 +1,7 @@
-"""What Stripe's "no" means for an attempt. It is kept at once, since Stripe forgets it at the intent's next update."""
+"""Turns Stripe's refusal of a payment into a `PaymentResult`, and saves it on the attempt.
+
+A refusal is saved at once, because Stripe forgets it the next time the intent is updated.
+"""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -24,13 +27,17 @@ NEVER_TRIED = Result(
 
 
 def refusal_in(body: Mapping[str, Any], for_operator: str = "") -> Result:
-    """Of an error after which it is certain that no money moved."""
+    """Returns the result for an error object. Call it only when it is certain that no money moved.
+
+    A card's fault is a decline, and an amount outside Stripe's limits is too small or too large. Anything
+    else blocks the charge, with `for_operator` as the message if it is given.
+    """
     fault = fault_in(body)
     if fault == Fault.CARD:
         code = body.get("decline_code") or body.get("code") or "declined"
-        for_good = body.get("advice_code") == "do_not_try_again" or code in DECLINED_FOR_GOOD
+        hard_decline = body.get("advice_code") == "do_not_try_again" or code in DECLINED_FOR_GOOD
         message = body.get("message") or "The card was not charged."
-        return Result(Status.DECLINED, code=code, message=message, never_again=for_good)
+        return Result(Status.DECLINED, code=code, message=message, never_again=hard_decline)
     if fault in (Fault.TOO_SMALL, Fault.TOO_LARGE):
         return TOO_SMALL if fault == Fault.TOO_SMALL else TOO_LARGE
     return Result(
@@ -42,33 +49,38 @@ def refusal_in(body: Mapping[str, Any], for_operator: str = "") -> Result:
 
 
 def refusal_of(error: stripe.StripeError) -> Result:
+    """Returns the result for an exception from the SDK, when it is certain that no money moved."""
     refused_key = isinstance(error, stripe.AuthenticationError | stripe.PermissionError)
     return refusal_in({"code": "key_refused"} if refused_key else body_of(error), trouble(error))
 
 
 def refusal_on(charge: stripe.Charge) -> Result:
-    """A failed charge keeps what its intent has forgotten."""
-    said = charge.to_dict()
-    outcome = said.get("outcome") or {}
+    """Returns the result for a failed charge, which keeps the reason after its intent has forgotten it."""
+    fields = charge.to_dict()
+    outcome = fields.get("outcome") or {}
     reason = outcome.get("reason")
-    if outcome.get("type") == "blocked":  # Its reason then names a rule of Stripe's, and no decline.
+    # The reason for a charge that Stripe itself stopped names one of its rules, and is not a decline code.
+    if outcome.get("type") == "blocked":
         reason = "fraudulent" if reason == "highest_risk_level" else "generic_decline"
     return refusal_in(
         {
             "type": "card_error",
-            "code": said.get("failure_code"),
+            "code": fields.get("failure_code"),
             "decline_code": reason,
             "advice_code": outcome.get("advice_code"),
-            "message": said.get("failure_message"),
+            "message": fields.get("failure_message"),
         }
     )
 
 
 def keep_refusal(attempt: Attempt, refusal: Result) -> None:
-    """Of two processes, both go on with the first one's."""
+    """Saves the refusal unless the attempt has one. If two processes race, both continue with the first."""
     Attempt.objects.filter(pk=attempt.pk, refusal__isnull=True).update(refusal=msgspec.to_builtins(refusal))
     attempt.refresh_from_db(fields=["refusal"])
 
 
 def kept_refusal(attempt: Attempt, reference: str = "") -> Result | None:
-    return replace(msgspec.convert(attempt.refusal, Result), reference=reference) if attempt.refusal else None
+    """Returns the refusal that was saved on the attempt, if any, with `reference` as Stripe's id."""
+    if not attempt.refusal:
+        return None
+    return replace(msgspec.convert(attempt.refusal, Result), reference=reference)
