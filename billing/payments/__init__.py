@@ -1,4 +1,5 @@
-"""Moving money, and what follows from the gateway's answer.
+"""Collects and refunds money, and applies the consequences of the gateway's answer.
 
-A payment reads downwards: `collection` decides, `attempts` asks and records, `settling` or `dunning` follows.
+To follow one payment, read these in order: `collection` decides how an invoice is paid, `attempts` calls the
+gateway and records its answer, and then `settling` handles a success or `dunning` a failure.
 """

@@ -1,4 +1,9 @@
-"""Commit the attempt, call the gateway outside any transaction, then record its answer and all that follows."""
+"""Runs a payment attempt in three stages, so that a crash can neither lose a payment nor repeat it.
+
+First the attempt is committed. Then the gateway is called, outside any transaction. Then a second transaction
+records the answer and all of its consequences. The sweep asks the gateway again about any attempt that has no
+final answer.
+"""
 
 import logging
 from datetime import datetime, timedelta
@@ -24,10 +29,11 @@ logger = logging.getLogger(__name__)
 
 Status = Attempt.Status
 
-# How long an attempt is left to the process that is working on it. After a crash, the sweep then takes over.
+# How long an attempt or a refund is left to the process that is working on it. If that process crashes, the
+# sweep takes over after this time.
 LEASE = timedelta(minutes=1)
 
-_LOCKED = Prepared(
+_LOCKED_ATTEMPT = Prepared(
     lambda: (
         Attempt.objects.select_for_update(no_key=True, of=["self"])
         .select_related("invoice")
@@ -37,7 +43,7 @@ _LOCKED = Prepared(
 
 
 def start_attempt(attempt: Attempt, now: datetime) -> Attempt:
-    """Saves it. The gateway is called as soon as the caller's transaction has committed."""
+    """Saves a new attempt. The gateway is called as soon as the caller's transaction has committed."""
     attempt.created_at, attempt.check_at = now, now + LEASE
     attempt.save()
     transaction.on_commit(partial(pursue_attempt, attempt, now))
@@ -45,6 +51,7 @@ def start_attempt(attempt: Attempt, now: datetime) -> Attempt:
 
 
 def pursue_attempt(attempt: Attempt, now: datetime) -> None:
+    """Calls the gateway for an attempt and records the result. An unexpected error counts as UNKNOWN."""
     assert not connection.in_atomic_block, "a gateway must not be called inside a transaction"
     try:
         result = gateway_of(attempt).pursue(attempt, now)
@@ -58,11 +65,12 @@ def pursue_attempt(attempt: Attempt, now: datetime) -> None:
 
 
 def next_check(checks: int, now: datetime) -> datetime:
-    """A minute, doubling up to an hour."""
+    """Returns when to ask the gateway again. The wait starts at a minute, and doubles up to an hour."""
     return now + timedelta(minutes=min(60, 2 ** min(checks, 6)))
 
 
 def lock_owner(attempt: Attempt) -> Checkout | Subscription:
+    """Locks and returns the attempt's checkout or, if it has none, its subscription."""
     if attempt.checkout_id:
         return Checkout.objects.select_for_update(no_key=True).get(pk=attempt.checkout_id)
     assert attempt.subscription_id
@@ -71,13 +79,17 @@ def lock_owner(attempt: Attempt) -> Checkout | Subscription:
 
 @transaction.atomic
 def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
-    """Whoever brings a settled result first records it. Any later result changes nothing."""
+    """Saves the gateway's answer on the attempt, and applies it to the checkout or the subscription.
+
+    The first final result wins, whether a request, a webhook or the sweep brings it. Any later result changes
+    nothing.
+    """
     owner = lock_owner(attempt)
-    attempt = _LOCKED.get(id=attempt.pk)
+    attempt = _LOCKED_ATTEMPT.get(id=attempt.pk)
     if attempt.check_at is None:
         return
 
-    news = result.status != attempt.status
+    status_changed = result.status != attempt.status
     attempt.status = result.status
     attempt.code = result.code[:64]
     attempt.message = result.message
@@ -90,17 +102,21 @@ def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
     was_blocked = attempt.invoice is not None and attempt.invoice.blocks > 0
     if result.deleted_customer:
         retire_cards(Card.objects.filter(store=attempt.store_id, gateway_customer=result.deleted_customer))
-    if news and isinstance(owner, Checkout):
+    if status_changed and isinstance(owner, Checkout):
         follow_checkout(owner, attempt, result, now)
-    elif news and isinstance(owner, Subscription):
+    elif status_changed and isinstance(owner, Subscription):
         if attempt.invoice:
             attempt.invoice.store, attempt.invoice.customer = owner.store, owner.customer
-        _follow_subscription(owner, attempt, result, now)
+        _apply_to_subscription(owner, attempt, result, now)
     if attempt.gateway == "stripe" and not attempt.settled_by_hand:
-        _watch_gateway(attempt, result, was_blocked, now)
+        _update_gateway_incident(attempt, result, was_blocked, now)
 
 
-def _watch_gateway(attempt: Attempt, result: Result, was_blocked: bool, now: datetime) -> None:
+def _update_gateway_incident(attempt: Attempt, result: Result, was_blocked: bool, now: datetime) -> None:
+    """Opens a gateway incident if the result is the store's fault, or tries to close one if Stripe works.
+
+    Once a blocked invoice's charge reaches the card, the store's other waiting work is tried at once.
+    """
     work = Trouble.Work.PAGE if attempt.on_session else Trouble.Work.CHARGE
     if result.stores_fault:
         report_trouble(attempt.store, work, result.message, now)
@@ -110,11 +126,14 @@ def _watch_gateway(attempt: Attempt, result: Result, was_blocked: bool, now: dat
         report_working(attempt.store_id, work)
 
 
-def _can_be_held(invoice: Invoice) -> bool:
+def _can_be_marked_over_limit(invoice: Invoice) -> bool:
     return invoice.status == Invoice.Status.OPEN and not invoice.void_unless_paid
 
 
-def _follow_subscription(subscription: Subscription, attempt: Attempt, result: Result, now: datetime) -> None:
+def _apply_to_subscription(
+    subscription: Subscription, attempt: Attempt, result: Result, now: datetime
+) -> None:
+    """Applies an attempt's new status to its invoice, and gives the subscription any newly saved card."""
     invoice = attempt.invoice
     if result.never_again and attempt.card_id:
         retire_cards(Card.objects.filter(pk=attempt.card_id))
@@ -122,7 +141,7 @@ def _follow_subscription(subscription: Subscription, attempt: Attempt, result: R
         mark_paid(subscription, invoice, now, attempt.amount)
     elif invoice and result.status == Status.TOO_SMALL:
         mark_carried(subscription, invoice, now)
-    elif invoice and result.status == Status.TOO_LARGE and _can_be_held(invoice):
+    elif invoice and result.status == Status.TOO_LARGE and _can_be_marked_over_limit(invoice):
         mark_held(subscription, invoice, now)
     elif invoice and result.settled:
         record_failure(subscription, invoice, attempt, now)
@@ -137,14 +156,17 @@ def _follow_subscription(subscription: Subscription, attempt: Attempt, result: R
 
 
 def check_attempt(attempt: Attempt, now: datetime) -> None:
-    """The sweep's step, inside the transaction that claimed the attempt."""
+    """Claims an unfinished attempt for the sweep, and asks the gateway about it after the commit.
+
+    Call it inside the transaction that locked the attempt.
+    """
     attempt.check_at = now + LEASE
     attempt.save(update_fields=["check_at"])
     transaction.on_commit(partial(pursue_attempt, attempt, now))
 
 
 def settle_now(attempt: Attempt, now: datetime) -> Attempt:
-    """Asks the gateway without waiting for the sweep."""
+    """Reloads the attempt and, if it is unfinished, asks the gateway now instead of waiting for the sweep."""
     attempt.refresh_from_db()
     if attempt.check_at:
         pursue_attempt(attempt, now)

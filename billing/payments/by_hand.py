@@ -1,4 +1,8 @@
-"""An operator who has looked in the gateway's dashboard says what became of money that we cannot ask about."""
+"""Lets an operator settle a payment or a refund whose outcome the gateway cannot tell us.
+
+The operator looks in the gateway's dashboard and says what they saw. This is needed when, for example, the
+key of a former Stripe account is gone.
+"""
 
 from datetime import datetime
 
@@ -15,7 +19,7 @@ from catalog.foundation.refusals import Invalid, WrongState
 Status = Attempt.Status
 
 
-def _words(verdict: str, reason: str) -> str:
+def _settlement_message(verdict: str, reason: str) -> str:
     if not reason.strip():
         raise Invalid("must say what you saw", "reason")
     return f"An operator settled it as {verdict}: {reason.strip()}"
@@ -29,12 +33,18 @@ def _require_unknown(attempt: Attempt) -> None:
 
 
 def settle_payment(attempt: Attempt, paid: bool, reason: str, now: datetime) -> Attempt:
-    """The gateway is asked once more, and its word counts first. Not paid uses up no retry."""
-    words = _words("paid" if paid else "not paid", reason)
+    """Settles a payment whose outcome is unknown as paid or not paid. "Not paid" uses up no retry.
+
+    The gateway is asked once more first, and its answer wins: WrongState is raised if it now gives a status
+    that differs from the operator's.
+    """
+    message = _settlement_message("paid" if paid else "not paid", reason)
     _require_unknown(attempt)
     if paid and not attempt.amount:
         raise Invalid("cannot be true, since this was only to save a card", "paid")
-    if settle_now(attempt, now).check_at is None and (attempt.status == Status.SUCCEEDED) == paid:
+    is_final = settle_now(attempt, now).check_at is None
+    succeeded = attempt.status == Status.SUCCEEDED
+    if is_final and succeeded == paid:
         return attempt
     with transaction.atomic():
         lock_owner(attempt)
@@ -42,22 +52,23 @@ def settle_payment(attempt: Attempt, paid: bool, reason: str, now: datetime) -> 
         _require_unknown(attempt)
         Attempt.objects.filter(pk=attempt.pk).update(settled_by_hand=True)
         status = Status.SUCCEEDED if paid else Status.ABANDONED
-        record_result(attempt, Result(status, code="settled_by_hand", message=words), now)
-        if attempt.on_session:  # Its page may be all that Stripe was refusing.
+        record_result(attempt, Result(status, code="settled_by_hand", message=message), now)
+        # This attempt's hosted page may be the only one that Stripe was refusing.
+        if attempt.on_session:
             report_working(attempt.store_id, Trouble.Work.PAGE)
     attempt.refresh_from_db()
     return attempt
 
 
 def settle_refund(refund: Refund, paid: bool, reason: str, now: datetime) -> Refund:
-    """For a pending refund that the gateway gives no answer on."""
-    words = _words("paid" if paid else "not paid", reason)
+    """Settles a pending refund as paid or not paid, if the gateway still gives no answer about it."""
+    message = _settlement_message("paid" if paid else "not paid", reason)
     status = Refund.Status.COMPLETED if paid else Refund.Status.FAILED
     if refund.status != Refund.Status.PENDING:
         raise WrongState(f"refund {refund} is {refund.status}; only a pending one can be settled by hand")
     pursue_refund(refund, now)
     if refund.status == Refund.Status.PENDING and refund.message:
-        record_refund_result(refund, RefundResult(status, message=words), now)
+        record_refund_result(refund, RefundResult(status, message=message), now)
     if refund.status != status:
         raise WrongState(f"the gateway has answered: refund {refund} is {refund.status}")
     return refund

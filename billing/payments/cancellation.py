@@ -1,4 +1,8 @@
-"""Ending a subscription, and accounting for whatever that leaves unbilled."""
+"""Ends a subscription, and writes off the amounts that no invoice will now collect.
+
+Every kind of ending comes here: a cancellation, a scheduled end, and the last failed retry. The caller holds
+the subscription's lock.
+"""
 
 from datetime import datetime
 
@@ -20,6 +24,7 @@ from usage.periods import amount_ahead, forgo_waiting, period_usage, stop_rebill
 
 
 def write_off(subscription: Subscription, amount: int, reason: str, now: datetime) -> None:
+    """Records an amount that will never be collected, if it is above 0, and notes it on the timeline."""
     if amount > 0:
         WriteOff.objects.create(
             store_id=subscription.store_id, subscription=subscription, amount=amount, reason=reason, at=now
@@ -28,6 +33,7 @@ def write_off(subscription: Subscription, amount: int, reason: str, now: datetim
 
 
 def write_off_what_is_carried(subscription: Subscription, now: datetime) -> None:
+    """Writes off the amounts that were too small to charge and were waiting for a next invoice."""
     write_off(
         subscription,
         write_off_carried(subscription, now),
@@ -37,34 +43,40 @@ def write_off_what_is_carried(subscription: Subscription, now: datetime) -> None
 
 
 def uninvoiced_usage(subscription: Subscription) -> int:
-    """What its usage comes to, beyond any invoice that the current period has had."""
+    """Returns the cost of the usage that has not been invoiced, in the current period and in later ones."""
     period = subscription.period
     if subscription.status == Status.PENDING:
         return 0
-    closing = period.invoices.exclude(kind__in=Invoice.FEES_ONLY).order_by("pk")
-    invoice = None if period.state == Period.State.OPEN else closing.last()
+    usage_invoices = period.invoices.exclude(kind__in=Invoice.FEES_ONLY).order_by("pk")
+    invoice = None if period.state == Period.State.OPEN else usage_invoices.last()
+    # Until the period has its own invoice, only threshold invoices have billed its usage.
     invoiced = invoice.bill.amount_of(Kind.USAGE) if invoice else period.threshold_mark
     return max(0, period_usage(subscription, period).amount - invoiced) + amount_ahead(subscription)
 
 
 def stop_dunning(subscription: Subscription, but: Invoice | None = None) -> None:
-    """Its unpaid invoices stay open to pay. One that has only ever been blocked still gets its first charge."""
+    """Stops retrying the subscription's open invoices, except for `but`. They can still be paid.
+
+    An invoice whose charges have only ever been blocked still gets its first real charge.
+    """
     unpaid = subscription.invoices.filter(status=Invoice.Status.OPEN).exclude(pk=but.pk if but else 0)
     unpaid.exclude(blocks__gt=0, failures=0).update(collect_at=None)
     unpaid.update(dunned=False, retry_at=None)
 
 
 def end_subscription(subscription: Subscription, why: str, now: datetime, cause: Cause = Cause.END) -> None:
-    """The caller holds the lock. `why` is shown to the customer, and beside each event left unbilled."""
+    """Closes the current period, writes off whatever is unbilled, and marks the subscription CANCELLED.
+
+    `why` is shown to the customer, and beside each event that is left unbilled.
+    """
     period = subscription.period
     for rebillable in subscription.periods.filter(rebillable=True):
         stop_rebilling(rebillable)
     write_off(subscription, uninvoiced_usage(subscription), "usage that no invoice followed", now)
     forgo_waiting(subscription, f"the subscription ended: {why}")
     one_offs = subscription.one_offs.filter(status=OneOff.Status.WAITING)
-    unbilled = sum(each.amount for each in one_offs) + sum(
-        line.amount for line in waiting_cover_lines(subscription)
-    )
+    unbilled = sum(each.amount for each in one_offs)
+    unbilled += sum(line.amount for line in waiting_cover_lines(subscription))
     write_off(subscription, unbilled, "charges that no invoice followed", now)
     subscription.covers = []
     one_offs.update(status=OneOff.Status.FORGONE)
@@ -72,7 +84,8 @@ def end_subscription(subscription: Subscription, why: str, now: datetime, cause:
 
     period.state = Period.State.CLOSED
     period.rebillable = False
-    # What threshold invoices have billed above its usage then goes back.
+    # If the period has only threshold invoices, make it due for a check that credits whatever they billed
+    # above its usage.
     period.threshold_at = now if period.has_thresholds and period.rates is None else None
     period.closed_at = period.closed_at or now
     period.save()
@@ -89,9 +102,13 @@ def end_subscription(subscription: Subscription, why: str, now: datetime, cause:
 
 
 def void_for_cancellation(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
-    unused_time = Repayment.objects.filter(pays=invoice).aggregate(applied=Sum("applied", default=0))[
-        "applied"
-    ]
+    """Voids an unpaid invoice of a cancelled subscription, and writes off its amount.
+
+    The write-off leaves out what was carried from earlier invoices, which returns to the carried balance. It
+    also leaves out the part that a plan change's unused time was to pay.
+    """
+    allocations = Repayment.objects.filter(pays=invoice)
+    unused_time = allocations.aggregate(applied=Sum("applied", default=0))["applied"]
     void_invoice(subscription, invoice, now)
     write_off(
         subscription,

@@ -1,4 +1,7 @@
-"""What follows for a checkout once the gateway has answered. The caller holds the checkout's row."""
+"""Applies the gateway's answer to a checkout. A success creates the subscription and its first invoice.
+
+The caller holds the lock on the checkout's row.
+"""
 
 from datetime import datetime
 
@@ -21,13 +24,19 @@ from subscriptions.webhooks.models import EventType
 
 
 def found_too_small(checkout: Checkout) -> QuerySet[Attempt]:
-    """Tries at its present total that the gateway refused. Only it knows its minimum in the account's currency."""
+    """Returns the attempts at the checkout's current total that Stripe refused as too small.
+
+    We cannot always tell in advance, because Stripe applies its minimum in the account's own currency.
+    """
     amount = chargeable(checkout.bill.total, "stripe", checkout.offer.currency)
     return checkout.attempts.filter(status=Attempt.Status.TOO_SMALL, amount=amount)
 
 
 def customer_behind(checkout: Checkout, email: str) -> Customer | None:
-    """The one whom the checkout would join."""
+    """Returns the existing customer who would get the checkout's subscription, if there is one.
+
+    That is the customer whom the store named, unless they were erased, or else the first with this email.
+    """
     named = checkout.customer
     return named if named and not named.erased_at else known_by_email(checkout.store, email)
 
@@ -35,24 +44,30 @@ def customer_behind(checkout: Checkout, email: str) -> Customer | None:
 def _complete_checkout(
     checkout: Checkout, attempt: Attempt, details: CardDetails | None, now: datetime
 ) -> None:
+    """Creates the subscription and its first invoice for a successful checkout, and the customer if needed.
+
+    Anyone can type an existing customer's email. Unless the store supplied that email, the subscription is
+    marked as unverified (`unproved`): its card does not become the customer's default, it keeps its own buyer
+    details, and the customer is emailed to confirm it.
+    """
     buyer = checkout.buyer
     assert buyer
-    known = customer_behind(checkout, buyer.email)
+    existing = customer_behind(checkout, buyer.email)
     names = {"name": checkout.contact, "company": buyer.name} if checkout.contact else {"name": buyer.name}
-    customer = known or create_customer(
+    customer = existing or create_customer(
         checkout.store, email=buyer.email, **names, address=buyer.address, tax_id=buyer.tax_id
     )
-    unproved = known is not None and not checkout.vouched
+    email_unverified = existing is not None and not checkout.vouched
     lock_customer(customer.pk)
     customer.refresh_from_db()
-    attempt.card = save_card(customer, details, now, may_be_default=not unproved) if details else None
+    attempt.card = save_card(customer, details, now, may_be_default=not email_unverified) if details else None
     settings = {
         "card": attempt.card,
         "coupon": checkout.coupon,
         "metadata": checkout.metadata,
-        "unproved": unproved,
+        "unproved": email_unverified,
     }
-    if unproved or buyer != customer.buyer:
+    if email_unverified or buyer != customer.buyer:
         settings["own_buyer"] = msgspec.to_builtins(buyer)
     signup = Signup(checkout.offer, start_at=checkout.starts_at, bill_past_periods=True, settings=settings)
     subscription = add_subscription(customer, signup, now)
@@ -60,7 +75,7 @@ def _complete_checkout(
         record_use(subscription, checkout.coupon)
     invoice = begin_subscription(subscription, now, prepaid=checkout.bill)
     assert invoice
-    if unproved:
+    if email_unverified:
         emails.send_request_to_confirm(subscription, now)
     checkout.subscription = attempt.subscription = subscription
     attempt.invoice = invoice if attempt.amount else None
@@ -68,13 +83,14 @@ def _complete_checkout(
     attempt.save()
     if attempt.amount or not invoice.total:
         mark_paid(subscription, invoice, now, attempt.amount)
-    else:  # It is under the gateway's minimum, so only the card was saved.
+    else:  # The total is under the gateway's minimum, so only the card was saved.
         found_too_small(checkout).update(subscription=subscription, invoice=invoice)
         mark_carried(subscription, invoice, now)
     announce(EventType.SUBSCRIPTION_CREATED, subscription, now, invoice)
 
 
 def follow_checkout(checkout: Checkout, attempt: Attempt, result: Result, now: datetime) -> None:
+    """Completes the checkout if the attempt succeeded, or frees its use of the coupon on a failure."""
     if result.status == Attempt.Status.SUCCEEDED:
         _complete_checkout(checkout, attempt, result.card, now)
     elif result.settled:

@@ -1,4 +1,4 @@
-"""Getting an issued invoice paid. The caller holds the subscription's lock."""
+"""Decides how an issued invoice gets paid, and starts that. The caller holds the subscription's lock."""
 
 from datetime import datetime
 
@@ -14,9 +14,14 @@ from subscriptions.models import Subscription
 
 
 def collect(subscription: Subscription, invoice: Invoice, now: datetime, *, charge: bool = True) -> None:
-    """Without `charge`, an invoice that needs its card is left for its next retry."""
+    """Charges the card for an invoice, asks for a transfer, or settles the invoice without a payment.
+
+    An invoice that is over the limit waits for an operator. One with nothing due is marked paid, and one
+    under the gateway's minimum is carried to the next invoice. With `charge=False`, an invoice that needs the
+    card is left for its next retry.
+    """
     if (invoice.failures or invoice.blocks) and invoice.pay_by:
-        # It replaces one that was being dunned, and no card will be tried for it.
+        # This invoice inherited retries from the one it replaces, but is paid by transfer and not by card.
         Invoice.objects.filter(pk=invoice.pk).update(failures=0, retry_at=None, collect_at=None)
     if invoice.status == Invoice.Status.HELD:
         mark_held(subscription, invoice, now)
@@ -32,7 +37,10 @@ def collect(subscription: Subscription, invoice: Invoice, now: datetime, *, char
 
 
 def collect_again(subscription: Subscription, invoice: Invoice, status_before: str, now: datetime) -> None:
-    """For a correction of an invoice that had that status. It gets no more tries than that one had left."""
+    """Collects a corrected invoice, without giving it more tries than the invoice it replaces had left.
+
+    `status_before` is the replaced invoice's status. If that was UNCOLLECTIBLE, an open replacement is too.
+    """
     collect(subscription, invoice, now, charge=invoice.failures == 0)
     if status_before == Invoice.Status.UNCOLLECTIBLE:
         Invoice.objects.filter(pk=invoice.pk, status=Invoice.Status.OPEN).update(
@@ -41,7 +49,12 @@ def collect_again(subscription: Subscription, invoice: Invoice, status_before: s
 
 
 def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    """Starts a charge of the saved card, or records a failed attempt if no charge can be sent.
+
+    A missing or unusable card counts as a decline. A store with no gateway gets a blocked charge.
+    """
     card = subscription.card_to_charge
+    retry_is_due = invoice.retry_at is not None and invoice.retry_at <= now
     attempt = Attempt(
         store=subscription.store,
         purpose=Attempt.Purpose.INVOICE,
@@ -50,7 +63,8 @@ def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None
         amount=invoice.amount_due,
         currency=invoice.currency,
         card=card,
-        scheduled=invoice.failures == 0 or (invoice.retry_at is not None and invoice.retry_at <= now),
+        # An extra try between two retries, as with a new card, does not use one up.
+        scheduled=invoice.failures == 0 or retry_is_due,
     )
     if invoice.collect_at:
         invoice.collect_at = None

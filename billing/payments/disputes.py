@@ -1,3 +1,5 @@
+"""Records card disputes, and issues a chargeback credit note when one is lost."""
+
 from datetime import datetime
 from itertools import takewhile
 
@@ -20,20 +22,28 @@ ENDINGS = {
 
 
 def book_dispute(dispute: Dispute, now: datetime) -> None:
-    """Saves it, with the books showing as gone just what it has taken. The caller holds the lock."""
+    """Saves the dispute, and makes its credit notes match the money that it has taken.
+
+    A lost dispute gets a CHARGEBACK credit note for as much as is left of the payment. The rest is
+    `uncovered`, and is recorded as a loss and a mismatch. For example, if 30 of a payment of 100 was already
+    refunded and a dispute takes 100, the credit note is for 70 and 30 is uncovered.
+
+    The caller holds the subscription's lock.
+    """
     invoice, booked = dispute.attempt.invoice, list(dispute.repayments.order_by("pk"))
     assert invoice
     if dispute.status != "lost":
-        # It was won on appeal. What stands is whatever came after the last reversal.
-        for repayment in takewhile(lambda each: each.amount > 0, reversed(booked)):
-            reverse_repayment(repayment, repayment.amount, now)
+        # If the dispute was lost and then won on appeal, reverse its chargebacks. A negative amount is an
+        # earlier reversal, so only the chargebacks after the last of those are still in force.
+        for allocation in takewhile(lambda each: each.amount > 0, reversed(booked)):
+            reverse_repayment(allocation, allocation.amount, now)
         dispute.uncovered = 0
     else:
         dispute.uncovered = dispute.amount - sum(each.amount for each in booked)
-        if gone := reserve_money_gone(invoice, CreditNote.Reason.CHARGEBACK, dispute.uncovered):
-            gone.dispute = dispute
-            complete_repayment(gone, now)
-            dispute.uncovered -= gone.amount
+        if chargeback := reserve_money_gone(invoice, CreditNote.Reason.CHARGEBACK, dispute.uncovered):
+            chargeback.dispute = dispute
+            complete_repayment(chargeback, now)
+            dispute.uncovered -= chargeback.amount
     dispute.save()
     record_loss(invoice, dispute.reference, dispute.uncovered, now)
     if dispute.uncovered:
@@ -46,10 +56,13 @@ def book_dispute(dispute: Dispute, now: datetime) -> None:
 def record_dispute(
     attempt: Attempt, reference: str, amount: int, reason: str, status: str, now: datetime, *, is_open: bool
 ) -> None:
-    """The invoice stays paid, and the subscription goes on. A lost one is money gone, with a credit note."""
+    """Creates or updates a dispute from the gateway's record, and announces any change of its status.
+
+    The invoice stays paid and the subscription continues, even if the dispute is lost.
+    """
     assert attempt.subscription_id
     subscription = lock_subscription(attempt.subscription_id)
-    facts = {
+    defaults = {
         "attempt": attempt,
         "amount": amount,
         "reason": reason,
@@ -58,18 +71,20 @@ def record_dispute(
         "created_at": now,
     }
     dispute, is_new = Dispute.objects.get_or_create(
-        store_id=attempt.store_id, reference=reference, defaults=facts
+        store_id=attempt.store_id, reference=reference, defaults=defaults
     )
-    news = dispute.status != status
+    status_changed = dispute.status != status
     dispute.status, dispute.is_open = status, is_open
     dispute.amount = amount
     book_dispute(dispute, now)
-    if not news:
+    if not status_changed:
         return
     note(
         subscription,
         now,
         f"Dispute of {money(amount, attempt.currency)} on {attempt.invoice}: {status.replace('_', ' ')}",
     )
-    for event in filter(None, [EventType.PAYMENT_DISPUTED if is_new else None, ENDINGS.get(status)]):
-        announce(event, subscription, now, attempt.invoice)
+    if is_new:
+        announce(EventType.PAYMENT_DISPUTED, subscription, now, attempt.invoice)
+    if status in ENDINGS:
+        announce(ENDINGS[status], subscription, now, attempt.invoice)

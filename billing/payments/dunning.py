@@ -1,4 +1,7 @@
-"""What follows a failed payment. The caller holds the subscription's lock."""
+"""Handles a failed payment: schedules retries, marks the subscription past due, and finally cancels it.
+
+The caller holds the subscription's lock.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -21,24 +24,32 @@ from subscriptions.states import Status, move, note, save_subscription
 from subscriptions.webhooks.models import EventType
 from usage.periods import stop_rebilling
 
-# Between two charges that are blocked on the store's side.
+# The longest wait between two tries of a charge that is blocked by the store's key or account.
 LONGEST_WAIT = timedelta(hours=6)
 
 
 def next_retry(
     hours: Sequence[int], first_failure: datetime, failures: int, now: datetime
 ) -> datetime | None:
-    """None when the retries are used up."""
+    """Returns when to retry after this many failures, or None if the retries are used up.
+
+    `hours` is the store's schedule, counted from the first failure. After an outage the planned time may be
+    close or past. If less than half the usual gap remains, the customer gets a whole gap from now. For
+    example, with [24, 48], a first retry that runs at hour 40 puts the second at hour 64, not 48.
+    """
     if failures > len(hours):
         return None
-    planned = first_failure + timedelta(hours=hours[failures - 1])
-    gap = timedelta(hours=hours[failures - 1] - (hours[failures - 2] if failures > 1 else 0))
-    # After an outage the schedule has passed, and the customer still gets the usual time between two tries.
-    return planned if planned - now >= gap / 2 else now + gap
+    next_hour = hours[failures - 1]
+    previous_hour = hours[failures - 2] if failures > 1 else 0
+    planned = first_failure + timedelta(hours=next_hour)
+    gap = timedelta(hours=next_hour - previous_hour)
+    if planned - now >= gap / 2:
+        return planned
+    return now + gap
 
 
 def _give_up_change(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
-    """A change that is not paid for is undone, and nothing is owed for it."""
+    """Undoes an unpaid change of plan or seats, and voids its invoice so that nothing is owed."""
     invoice.save(update_fields=["failures", "first_failed_at"])
     note(subscription, now, f"Payment of invoice {invoice} failed: {attempt.message}")
     void_invoice(subscription, invoice, now)
@@ -49,8 +60,14 @@ def _give_up_change(subscription: Subscription, invoice: Invoice, attempt: Attem
     emails.send_change_undone(subscription, invoice, attempt, now)
 
 
-def _try_again(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
-    """The card was never asked, so the customer loses no retry, hears nothing, and has no period held for it."""
+def _reschedule_without_penalty(
+    subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime
+) -> None:
+    """Schedules another charge after an attempt that the card is not to blame for, such as a blocked one.
+
+    The customer loses no retry and gets no email. After a blocked charge the wait starts at a minute and
+    doubles. The period advances meanwhile, unless it is the last or the invoice has also been declined.
+    """
     wait = timedelta()
     if attempt.status == Attempt.Status.BLOCKED:
         wait = min(LONGEST_WAIT, timedelta(minutes=2 ** min(invoice.blocks, 10)))
@@ -65,14 +82,20 @@ def _try_again(subscription: Subscription, invoice: Invoice, attempt: Attempt, n
 
 
 def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
+    """Applies a failed attempt to its invoice and its subscription.
+
+    Only the decline of a scheduled charge uses up a retry and makes the subscription past due. After the last
+    retry the invoice becomes UNCOLLECTIBLE and the subscription is cancelled. The invoice for a change of
+    plan or seats is different: the change is undone instead, once no retry is left before the period ends.
+    """
     declined = attempt.status == Attempt.Status.DECLINED
     if not (declined or attempt.on_session or invoice.void_unless_paid):
-        _try_again(subscription, invoice, attempt, now)
+        _reschedule_without_penalty(subscription, invoice, attempt, now)
         return
     if declined and not attempt.on_session:
         invoice.blocks = 0
-    counts = declined and attempt.scheduled and invoice.dunned
-    if counts:
+    uses_retry = declined and attempt.scheduled and invoice.dunned
+    if uses_retry:
         invoice.failures += 1
         invoice.first_failed_at = invoice.first_failed_at or now
         invoice.retry_at = next_retry(
@@ -82,11 +105,11 @@ def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attemp
         if deadline and (invoice.retry_at is None or invoice.retry_at >= deadline):
             _give_up_change(subscription, invoice, attempt, now)
             return
-    gives_up = counts and invoice.retry_at is None
+    gives_up = uses_retry and invoice.retry_at is None
     if gives_up:
         invoice.status, invoice.collect_at, invoice.given_up_at = Invoice.Status.UNCOLLECTIBLE, None, now
     else:
-        # A card that came while this attempt was in flight has already asked for the next.
+        # If a new card arrived while this attempt was in flight, `collect_at` is already set to try it.
         invoice.collect_at = invoice.collect_at or invoice.retry_at
     invoice.save(
         update_fields=[
@@ -100,8 +123,13 @@ def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attemp
         ]
     )
 
-    ends_paused = subscription.status == Status.PAUSED and subscription.period.state == Period.State.HELD
-    falls_behind = counts and (ends_paused or subscription.status in (Status.ACTIVE, Status.TRIALING))
+    # A paused subscription falls behind only if its period awaits payment, as after its final invoice.
+    paused_awaiting_payment = (
+        subscription.status == Status.PAUSED and subscription.period.state == Period.State.HELD
+    )
+    falls_behind = uses_retry and (
+        paused_awaiting_payment or subscription.status in (Status.ACTIVE, Status.TRIALING)
+    )
     if falls_behind:
         move(subscription, Status.PAST_DUE)
     save_subscription(subscription, now)

@@ -1,6 +1,6 @@
-"""Bringing our records into line with one thing that Stripe has. Webhooks and reconciliation both come here.
+"""Updates our records from one payment, dispute or card in Stripe. Webhooks and reconciliation both use this.
 
-Each function reads Stripe anew, is safe to repeat, and raises GatewayError if Stripe cannot be asked.
+Each function reads Stripe again, is safe to repeat, and raises GatewayError if Stripe cannot be read.
 """
 
 from datetime import datetime
@@ -19,11 +19,18 @@ from subscriptions.models import Card
 
 
 def payment_behind(store: Store, reference: str, now: datetime) -> Attempt | None:
-    """Our successful payment with this id of Stripe's. Word of its dispute or refund can come before its own."""
+    """Returns our successful invoice payment that has this Stripe id, or None.
+
+    News of a dispute or a refund can arrive before the payment's own result. So an unfinished attempt is
+    checked first, and GatewayError is raised if its outcome is still not known.
+    """
     attempts = Attempt.objects.filter(store=store, gateway="stripe")
     attempt = attempts.filter(reference=reference).first() if reference else None
-    if attempt is None and reference and (theirs := stripe_gateway(store).records.payment(reference)):
-        attempt = attempts.filter(public_id=theirs.ours).first()
+    if attempt is None and reference:
+        # We may not have stored Stripe's id yet, but Stripe's metadata has ours.
+        theirs = stripe_gateway(store).records.payment(reference)
+        if theirs:
+            attempt = attempts.filter(public_id=theirs.ours).first()
     if attempt is None:
         return None
     if settle_now(attempt, now).check_at:
@@ -36,14 +43,18 @@ def payment_behind(store: Store, reference: str, now: datetime) -> Attempt | Non
 
 
 def mirror_refunds(store: Store, payment_reference: str, now: datetime) -> None:
+    """Records Stripe's refunds of the payment with this Stripe id, if the payment is ours."""
     if payment := payment_behind(store, payment_reference, now):
         follow_refunds(payment, now)
 
 
 def mirror_dispute(store: Store, reference: str, now: datetime) -> TheirDispute | None:
-    """None if Stripe has no such dispute."""
+    """Records a dispute if its payment is ours. Returns Stripe's record, or None if Stripe has none."""
     theirs = stripe_gateway(store).records.dispute(reference)
-    if theirs and (payment := payment_behind(store, theirs.payment, now)):
+    if theirs is None:
+        return None
+    if payment := payment_behind(store, theirs.payment, now):
+        # The chargeback takes what is left of the payment, so its refunds must be recorded first.
         if theirs.status == "lost":
             follow_refunds(payment, now)
         record_dispute(
@@ -53,6 +64,7 @@ def mirror_dispute(store: Store, reference: str, now: datetime) -> TheirDispute 
 
 
 def mirror_cards(store: Store, cards: QuerySet[Card]) -> None:
+    """Marks as unusable each of these cards that Stripe has removed."""
     records = stripe_gateway(store).records
     removed = [
         card.pk for card in cards.filter(store=store, declined_for_good=False) if records.has_removed(card)

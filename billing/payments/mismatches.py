@@ -1,4 +1,7 @@
-"""What the gateway's records and ours disagree on, kept for an operator until it is accepted or goes away."""
+"""Records mismatches, where the gateway's records and ours disagree, and the losses that some represent.
+
+A mismatch is shown to the operators until they accept it or it is no longer found.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -15,7 +18,11 @@ MOST_IN_A_MAIL = 10
 
 
 def record_loss(invoice: Invoice, reference: str, amount: int, now: datetime) -> None:
-    """`amount` is what the refund or dispute now stands to have taken beyond the payment."""
+    """Records how much a refund or a dispute has taken beyond what was left of the payment.
+
+    `amount` is the new total for this `reference`. Only the difference from the earlier total is added, so an
+    amount of 0 reverses an earlier loss.
+    """
     before = invoice.losses.filter(reference=reference).aggregate(sum=Sum("amount", default=0))["sum"]
     if amount != before:
         Loss.objects.create(
@@ -24,6 +31,7 @@ def record_loss(invoice: Invoice, reference: str, amount: int, now: datetime) ->
 
 
 def beyond_the_payment(gone: Refund | Dispute) -> Mismatch:
+    """Returns an unsaved mismatch for a refund or a dispute that took more than was left of its payment."""
     invoice = gone.attempt and gone.attempt.invoice
     assert invoice
     return Mismatch(
@@ -36,16 +44,20 @@ def beyond_the_payment(gone: Refund | Dispute) -> Mismatch:
 
 @transaction.atomic
 def report_mismatches(store: Store, found: Sequence[Mismatch], now: datetime) -> None:
-    """The operators get one mail for those that are new."""
+    """Saves the mismatches, and sends the operators one email about those that are new."""
     known = set(Mismatch.objects.filter(store=store).values_list("subject", flat=True))
     for mismatch in found:
         mismatch.store = store
     Mismatch.objects.bulk_create(
         found, 500, update_conflicts=True, update_fields=["text"], unique_fields=["store", "subject"]
     )
-    if new := [mismatch.text for mismatch in found if mismatch.subject not in known]:
-        more = [f"There are {len(new) - MOST_IN_A_MAIL:,} more."] if len(new) > MOST_IN_A_MAIL else []
-        mail_operators(store, f"Stripe and {store} disagree", [*new[:MOST_IN_A_MAIL], *more], now)
+    new = [mismatch.text for mismatch in found if mismatch.subject not in known]
+    if not new:
+        return
+    paragraphs = new[:MOST_IN_A_MAIL]
+    if len(new) > MOST_IN_A_MAIL:
+        paragraphs.append(f"There are {len(new) - MOST_IN_A_MAIL:,} more.")
+    mail_operators(store, f"Stripe and {store} disagree", paragraphs, now)
 
 
 def accept_mismatch(mismatch: Mismatch) -> None:

@@ -1,3 +1,5 @@
+"""Plans a refund of a paid invoice, and sends it to the gateway. `refund_results` applies the answer."""
+
 import logging
 from collections.abc import Collection
 from contextlib import suppress
@@ -25,11 +27,12 @@ logger = logging.getLogger(__name__)
 
 
 def refundable(invoice: Invoice) -> int:
-    """What was paid, in money and credits, less what has gone back or is on its way."""
+    """Returns what was paid, in money and account credit, less what is returned or being returned."""
     return left_of(invoice).amount
 
 
-def _named(left: Left, lines: Collection[int] | None) -> list[Share]:
+def _shares_of_lines(left: Left, lines: Collection[int] | None) -> list[Share]:
+    """Returns what is left of each of these invoice lines, or of all lines if `lines` is None."""
     if lines is None:
         return list(left.shares.values())
     if not lines or not left.shares.keys() >= set(lines):
@@ -42,25 +45,31 @@ def _named(left: Left, lines: Collection[int] | None) -> list[Share]:
 
 
 def plan_refund(invoice: Invoice, amount: int | None, lines: Collection[int] | None = None) -> Repayment:
-    """What a refund would return, and how. Nothing is saved."""
+    """Validates a refund, and returns the unsaved credit allocation that says what it would return and how.
+
+    `amount` includes tax. None means all that is left of `lines`, or of the whole invoice. In a currency that
+    Stripe sends only in larger increments, a partial refund of the payment must be a multiple of the
+    increment.
+    """
     left = left_of(invoice)
     if not left.amount:
         raise WrongState(f"invoice {invoice} has no payment left to refund")
-    shares = _named(left, lines)
-    if not (most := min(left.amount, sum(share.gross for share in shares))):
+    shares = _shares_of_lines(left, lines)
+    maximum = min(left.amount, sum(share.gross for share in shares))
+    if not maximum:
         raise Invalid("have nothing left to refund", "lines")
-    if amount is not None and not 0 < amount <= most:
-        of = "" if lines is None else " of these lines"
-        raise Invalid(f"must be from 1 to {most}, which is what is left to refund{of}", "amount")
-    repayment = repayment_of(invoice, left, CreditNote.Reason.REFUND, take_from(shares, amount or most))
-    odd = repayment.from_payment - in_money(repayment)
-    if odd and amount is not None and amount < min(most, left.payment):
-        step = step_of("stripe", invoice.currency)
+    if amount is not None and not 0 < amount <= maximum:
+        scope = "" if lines is None else " of these lines"
+        raise Invalid(f"must be from 1 to {maximum}, which is what is left to refund{scope}", "amount")
+    allocation = repayment_of(invoice, left, CreditNote.Reason.REFUND, take_from(shares, amount or maximum))
+    remainder = allocation.from_payment - in_money(allocation)
+    if remainder and amount is not None and amount < min(maximum, left.payment):
+        increment = step_of("stripe", invoice.currency)
         raise Invalid(
-            f"must be a multiple of {step}, since Stripe sends {invoice.currency} in no smaller steps",
+            f"must be a multiple of {increment}, since Stripe sends {invoice.currency} in no smaller steps",
             "amount",
         )
-    return repayment
+    return allocation
 
 
 def _payment_of(invoice: Invoice) -> Attempt | None:
@@ -68,7 +77,11 @@ def _payment_of(invoice: Invoice) -> Attempt | None:
 
 
 def in_money(repayment: Repayment) -> int:
-    """The payment's part, less odd units that its gateway cannot send, which go back as credit."""
+    """Returns how much of a credit allocation the gateway sends back as money.
+
+    That is the part that the payment paid, rounded down to the gateway's smallest increment. The remainder
+    becomes account credit. A whole payment is never rounded.
+    """
     payment, amount = _payment_of(repayment.invoice), repayment.from_payment
     if payment is None or amount == payment.amount:
         return amount
@@ -78,19 +91,21 @@ def in_money(repayment: Repayment) -> int:
 def refund_invoice(
     invoice: Invoice, amount: int | None, reason: str, now: datetime, lines: Collection[int] | None = None
 ) -> Refund:
-    """Refunds all that is left of the `lines`, or of the invoice, when `amount` is None.
+    """Refunds `amount` of an invoice or, if that is None, all that is left of `lines` or of the invoice.
 
-    The gateway is called on commit.
+    The gateway is called on commit. Outside a transaction, refunds that were made in Stripe's dashboard are
+    recorded first, so that the amount left is up to date.
     """
     payment = _payment_of(invoice)
     if payment and payment.gateway == "stripe" and not connection.in_atomic_block:
-        with suppress(GatewayError):  # Stripe itself never refunds more than it took.
+        # It is safe to continue if Stripe cannot be read, since Stripe never refunds more than it took.
+        with suppress(GatewayError):
             follow_refunds(payment, now)
-    return _start_refund(invoice, amount, reason, now, lines)
+    return _plan_and_start_refund(invoice, amount, reason, now, lines)
 
 
 @transaction.atomic
-def _start_refund(
+def _plan_and_start_refund(
     invoice: Invoice, amount: int | None, reason: str, now: datetime, lines: Collection[int] | None
 ) -> Refund:
     subscription = lock_subscription(invoice.subscription_id)
@@ -105,7 +120,10 @@ def send_back(
     now: datetime,
     lines: Collection[int] | None = None,
 ) -> Refund:
-    """Reserves the repayment, and returns it the way it came. The caller holds the lock."""
+    """Reserves a credit allocation, and starts the refund that returns it the way it was paid.
+
+    A refund that returns only account credit completes at once. The caller holds the subscription's lock.
+    """
     invoice = repayment.invoice
     repayment.save()
     refund = Refund.objects.create(
@@ -126,12 +144,14 @@ def send_back(
 
 
 def check_refund(refund: Refund, now: datetime) -> None:
+    """Claims a pending refund, and sends it or asks the gateway about it after the commit."""
     refund.check_at = now + LEASE
     refund.save(update_fields=["check_at"])
     transaction.on_commit(partial(pursue_refund, refund, now))
 
 
 def pursue_refund(refund: Refund, now: datetime) -> None:
+    """Calls the gateway for a refund and records the result. An unexpected error leaves it pending."""
     try:
         result = gateway_of(refund.payment).refund(refund)
     except DatabaseError:
@@ -143,9 +163,10 @@ def pursue_refund(refund: Refund, now: datetime) -> None:
 
 
 def follow_refunds(payment: Attempt, now: datetime) -> None:
-    """Brings a payment's refunds into line with Stripe's, whoever made them. Raises GatewayError.
+    """Updates a payment's refunds from Stripe's, whoever made them. Raises GatewayError.
 
-    Ours go first: one that Stripe refuses frees what it held, and one whose reply was lost learns its id.
+    Our refunds that have no Stripe id are tried first. One that Stripe refuses then frees the amount it
+    reserved, and one whose reply was lost learns its id.
     """
     for refund in payment.refunds.filter(check_at__isnull=False, reference=""):
         pursue_refund(refund, now)

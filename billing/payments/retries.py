@@ -1,4 +1,7 @@
-"""Another try at an unpaid invoice, with the usage that has joined it. The caller holds the lock."""
+"""Retries an unpaid invoice, and reissues it when more usage has joined its period.
+
+The caller holds the subscription's lock.
+"""
 
 from datetime import datetime
 
@@ -14,40 +17,53 @@ from usage.periods import seal, stop_rebilling, waiting_to_rebill
 
 
 def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
-    """Reissues an unpaid invoice for usage that has joined its period. Returns whichever invoice is then live."""
+    """Reissues an unpaid invoice to include new usage. Returns the replacement, or else the same invoice.
+
+    The new usage is either what a period awaiting payment has accrued, or late events for a closed period.
+    There is no reissue if the new total would exceed the review limit, or if it would lower a threshold
+    invoice whose payment is in flight. A period awaiting payment is reissued only if its bill has grown, or a
+    correction has lowered a sum.
+    """
     period = period_of(subscription, invoice)
     if not invoice.bills_usage:
         return invoice
-    held = period.state == Period.State.HELD
-    if not held and not Total.objects.filter(segment__in=waiting_to_rebill(period)).exists():
+    awaiting_payment = period.state == Period.State.HELD
+    if not awaiting_payment and not Total.objects.filter(segment__in=waiting_to_rebill(period)).exists():
         waiting_to_rebill(period).update(sealed=True, rebill_at=None)
         return invoice
     quote = requote(subscription, invoice, period)
     if runs_away(subscription, invoice, quote.bill) or waits_for_a_payment(period, quote.bill):
-        if not held:
+        if not awaiting_payment:
             stop_rebilling(period)
         return invoice
     seal(period, quote.usage)
     period.save()
-    if held and not replaces_held(invoice.bill, quote.bill):
+    if awaiting_payment and not replaces_held(invoice.bill, quote.bill):
         return invoice
     bill = settle_thresholds(subscription, period, quote.bill, now)
     return replace_invoice(subscription, invoice, period, bill, quote.usage.segment_ids, now)
 
 
 def retry_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
+    """Adds any new usage to an unpaid invoice and collects it. Returns the invoice, or its replacement."""
     live = take_in_new_usage(subscription, invoice, now)
     collect(subscription, live, now)
     return live
 
 
 def rebill_period(subscription: Subscription, period: Period, invoice: Invoice | None, now: datetime) -> None:
-    """Gathers the period's late events into one reissue, or lets them go to the next invoice if it is too late."""
+    """Reissues a period's unpaid invoice once, with all of the period's late events.
+
+    If the invoice can no longer be reissued, or its payment is in flight, the events go to the next invoice
+    instead. A replacement for an invoice that was already declined waits for its next retry.
+    """
     if (
         invoice is None
         or invoice.status not in (Invoice.Status.OPEN, Invoice.Status.HELD)
         or in_flight(invoice)
     ):
         stop_rebilling(period)
-    elif (live := take_in_new_usage(subscription, invoice, now)) != invoice:
+        return
+    live = take_in_new_usage(subscription, invoice, now)
+    if live != invoice:
         collect(subscription, live, now, charge=live.failures == 0)

@@ -1,4 +1,7 @@
-"""Keeping a card that a gateway holds, and putting it to use. The caller holds the lock."""
+"""Records the cards that a gateway has saved, and retries failed invoices when a card changes.
+
+The caller holds the lock on the customer or the subscription.
+"""
 
 from dataclasses import asdict
 from datetime import datetime
@@ -16,6 +19,7 @@ from subscriptions.webhooks.models import EventType
 def save_card(
     customer: Customer, details: CardDetails, now: datetime, *, may_be_default: bool = True
 ) -> Card:
+    """Records a card. With `may_be_default`, it becomes the default if the customer has no usable one."""
     card = Card.objects.create(
         store_id=customer.store_id, customer=customer, created_at=now, **asdict(details)
     )
@@ -26,17 +30,18 @@ def save_card(
 
 
 def retire_cards(cards: QuerySet[Card]) -> None:
-    """They are never sent again, so the next charge asks the customer for another."""
+    """Marks cards as never to be charged again. The next charge then asks the customer for another card."""
     cards.update(declined_for_good=True)
 
 
 def retry_failed_invoices(subscription: Subscription, now: datetime) -> None:
-    """They fall due at once, without using up a retry."""
+    """Makes the subscription's declined and blocked invoices due now. The extra try uses up no retry."""
     waiting = Q(dunned=True, failures__gt=0) | Q(blocks__gt=0, collect_at__isnull=False)
     subscription.invoices.filter(waiting, status=Invoice.Status.OPEN).update(collect_at=now)
 
 
 def use_card(subscription: Subscription, card: Card, now: datetime) -> None:
+    """Makes this the subscription's card, and has its failed invoices tried again at once."""
     subscription.card = card
     save_subscription(subscription, now)
     retry_failed_invoices(subscription, now)

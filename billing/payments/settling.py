@@ -1,4 +1,4 @@
-"""What follows for a subscription once one of its invoices is paid, or is out of the way for another reason.
+"""Marks an invoice as paid, carried or over the limit, and lets its subscription continue.
 
 The caller holds the subscription's lock.
 """
@@ -20,7 +20,11 @@ from usage.periods import stop_rebilling
 
 
 def mark_paid(subscription: Subscription, invoice: Invoice, now: datetime, taken: int | None = None) -> None:
-    """`taken` is short of the amount due where the gateway moves no odd units. Those are carried."""
+    """Marks an invoice paid. `taken` is the amount that the gateway took, if there was a payment.
+
+    In a currency that the gateway charges only in larger increments, `taken` can be less than the amount due.
+    The remainder is carried: if 12,340 is taken of 12,345, the next invoice has 5 more.
+    """
     invoice.paid_at = now
     invoice.carried_on = 0 if taken is None else invoice.amount_due - taken
     ledger.carry_invoice(invoice, now, invoice.carried_on)
@@ -30,6 +34,7 @@ def mark_paid(subscription: Subscription, invoice: Invoice, now: datetime, taken
 
 
 def mark_carried(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    """Settles an invoice that is too small to charge, by carrying its amount to the next invoice."""
     ledger.carry_invoice(invoice, now)
     note(
         subscription,
@@ -40,18 +45,17 @@ def mark_carried(subscription: Subscription, invoice: Invoice, now: datetime) ->
 
 
 def mark_held(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
-    invoice.status, invoice.failures, invoice.retry_at, invoice.collect_at = (
-        Invoice.Status.HELD,
-        0,
-        None,
-        None,
-    )
+    """Marks an invoice as over the limit (`HELD`). Its retries stop, and it waits for an operator."""
+    invoice.status = Invoice.Status.HELD
+    invoice.failures = 0
+    invoice.retry_at = invoice.collect_at = None
     invoice.save(update_fields=["status", "failures", "retry_at", "collect_at"])
     note(subscription, now, f"Invoice {invoice} is too large to charge, and is held for an operator")
     release(subscription, invoice, now)
 
 
 def _settle(subscription: Subscription, invoice: Invoice, status: Invoice.Status, now: datetime) -> None:
+    """Gives an invoice its final status, and credits any unused time that was waiting for that."""
     invoice.status = status
     invoice.retry_at = invoice.collect_at = invoice.remind_at = None
     invoice.audited = False
@@ -69,15 +73,20 @@ def _settle(subscription: Subscription, invoice: Invoice, status: Invoice.Status
 
 
 def release(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
-    """The invoice no longer holds anything up: its period advances, or the subscription ends."""
+    """Lets the subscription continue, now that it no longer waits for this invoice to be paid.
+
+    If the current period was awaiting the invoice's payment, the next period starts, or the subscription ends
+    if that period was its last. A past-due subscription recovers once it has no declined invoice open. A paid
+    invoice with a total above 0 gets its receipt and its webhooks here.
+    """
     period = subscription.period
-    holding = (
+    period_awaits_invoice = (
         period.state == Period.State.HELD
         and invoice.period_id == period.pk
         and invoice.kind == Invoice.Kind.RENEWAL
     )
-    ends = holding and subscription.in_final_period
-    if holding and not ends:
+    ends = period_awaits_invoice and subscription.in_final_period
+    if period_awaits_invoice and not ends:
         advance_period(subscription, now)
     if (
         subscription.status == Status.PAST_DUE

@@ -1,4 +1,7 @@
-"""What a store can do to an unpaid invoice. Each action owns its transaction."""
+"""The actions that a store can take on an unpaid invoice: retry, mark as paid, void and reissue.
+
+Each action opens its own transaction.
+"""
 
 from datetime import datetime
 
@@ -27,6 +30,10 @@ from usage.periods import refresh_rates, seal, stop_rebilling
 
 
 def lock_unpaid(invoice: Invoice, allowed: tuple[str, ...] = UNPAID) -> tuple[Subscription, Invoice]:
+    """Locks the invoice's subscription, and returns both freshly read.
+
+    Raises WrongState if the invoice's status is not in `allowed`, and PaymentInFlight if it is being paid.
+    """
     subscription = lock_subscription(invoice.subscription_id)
     invoice = Invoice.objects.get(pk=invoice.pk)
     if invoice.status not in allowed:
@@ -49,7 +56,7 @@ def retry_now(invoice: Invoice, now: datetime) -> Invoice:
 
 @transaction.atomic
 def record_transfer(invoice: Invoice, reference: str, now: datetime) -> None:
-    """Marks it paid, by money that reached the store some other way."""
+    """Marks an invoice paid by money that reached the store outside the gateway, such as a bank transfer."""
     subscription, invoice = lock_unpaid(invoice)
     attempt = Attempt(
         store=subscription.store,
@@ -66,24 +73,30 @@ def record_transfer(invoice: Invoice, reference: str, now: datetime) -> None:
 
 @transaction.atomic
 def void(invoice: Invoice, now: datetime) -> None:
-    """Cancels the debt with a credit note, and undoes the change that it was for. The subscription goes on."""
+    """Cancels an unpaid invoice with a credit note. The subscription continues.
+
+    If the invoice was for a change of plan or seats that can still be undone, the change is undone.
+    """
     subscription, invoice = lock_unpaid(invoice)
     void_invoice(subscription, invoice, now)
     if invoice.bills_usage:
         stop_rebilling(period_of(subscription, invoice))
-    undone = undo_deadline(subscription, invoice)
-    if undone:
+    undo_by = undo_deadline(subscription, invoice)
+    if undo_by:
         undo_change(subscription, invoice, now)
     release(subscription, invoice, now)
     for note in invoice.credit_notes.filter(mail_at__isnull=False):
         emails.send_credit_note(note, now)
-    if undone:
+    if undo_by:
         announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
 
 
 @transaction.atomic
 def reissue_at_current_rates(invoice: Invoice, now: datetime) -> None:
-    """The way out when a wrong rate, tax rate or address made the invoice wrong: correct that, then reissue."""
+    """Replaces an unpaid invoice with one that has the current usage rates, tax and buyer's address.
+
+    To fix an invoice with a wrong rate, tax rate or address, an operator corrects that and then reissues.
+    """
     subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN, Invoice.Status.HELD))
     period, bill, segment_ids = period_of(subscription, invoice), invoice.bill, invoice.segment_ids
     if invoice.bills_usage:
