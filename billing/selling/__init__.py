@@ -1,1 +1,1 @@
-"""What a buyer or an operator starts: a checkout, a subscription, a new card, a cancellation."""
+"""The actions that a buyer or an operator starts, such as a checkout, a change of card or a cancellation."""

@@ -1,4 +1,4 @@
-"""Saving and changing cards, and payments that the customer makes in person."""
+"""Adds, changes and removes cards, and takes on-session payments, where the customer is present."""
 
 from datetime import datetime, timedelta
 
@@ -21,15 +21,19 @@ from subscriptions.models import Card, Customer, Subscription
 from subscriptions.states import Status, note, require
 from subscriptions.webhooks.models import EventType
 
-# A retry waits while the customer is on the gateway's page, so the page is closed after this long.
+# No retry runs while the customer has the gateway's page open, so the page is closed after this long.
 PAGE_LIFE = timedelta(minutes=30)
 
 
 def visit(store: Store, choice: str, email: str, return_url: str, now: datetime) -> Attempt:
-    """An attempt with the customer present. In a sandbox `choice` is their card; elsewhere the gateway asks."""
+    """Returns an unsaved attempt for a customer who is present. The caller sets its purpose and amount.
+
+    In a sandbox, `choice` is the test card that they picked. In a live store it is ignored, because the
+    gateway's own page asks for the card.
+    """
     gateway = card_gateway(store)
     if store.sandbox:
-        gateway.describe_card(choice)
+        gateway.describe_card(choice)  # Raises Invalid for an unknown test card.
     return Attempt(
         store=store,
         gateway=gateway.name,
@@ -42,7 +46,10 @@ def visit(store: Store, choice: str, email: str, return_url: str, now: datetime)
 
 
 def see_through(attempt: Attempt, now: datetime) -> Attempt:
-    """The attempt as it stands, having asked once more if a reply was lost: the customer is waiting."""
+    """Reloads and returns an attempt that the customer is waiting for.
+
+    If the gateway's reply was lost, it asks once more. After a success it runs the subscription's due work.
+    """
     attempt.refresh_from_db()
     if attempt.status == Attempt.Status.UNKNOWN:
         settle_now(attempt, now)
@@ -52,7 +59,11 @@ def see_through(attempt: Attempt, now: datetime) -> Attempt:
 
 
 def pay_invoice(invoice: Invoice, choice: str, return_url: str, now: datetime) -> Attempt:
-    """Pays exactly the amount that the customer sees, and keeps their card for renewals."""
+    """Starts an on-session payment of exactly the invoice that the customer sees, with no new usage added.
+
+    The card that they use is saved for renewals. If an earlier on-session attempt is unfinished and turns out
+    not to be abandoned, that attempt is returned instead.
+    """
     for earlier in invoice.attempts.filter(check_at__isnull=False, on_session=True):
         if settle_now(earlier, now).status != Attempt.Status.ABANDONED:
             return earlier
@@ -69,6 +80,7 @@ def pay_invoice(invoice: Invoice, choice: str, return_url: str, now: datetime) -
 
 
 def ask_for_card(subscription: Subscription, choice: str, return_url: str, now: datetime) -> Attempt:
+    """Starts an on-session attempt that saves a new card for the subscription, and charges nothing."""
     with transaction.atomic():
         subscription = lock_subscription(subscription.pk)
         require(subscription, RUNNING, "change the card of")
@@ -81,6 +93,7 @@ def ask_for_card(subscription: Subscription, choice: str, return_url: str, now: 
 
 @transaction.atomic
 def change_card(subscription: Subscription, card: Card, now: datetime) -> None:
+    """Switches the subscription to another of its customer's saved cards, and retries its failed invoices."""
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "change the card of")
     if card.customer_id != subscription.customer_id:
@@ -92,7 +105,11 @@ def change_card(subscription: Subscription, card: Card, now: datetime) -> None:
 
 
 def add_card(customer: Customer, reference: str, now: datetime, *, make_default: bool = False) -> Card:
-    """Saves a card that the gateway already holds. Subscriptions with no card of their own use the default."""
+    """Records a card that the gateway has already saved.
+
+    If it becomes the customer's default, failed invoices are retried at once for the subscriptions that use
+    the default because they have no card of their own.
+    """
     details = card_gateway(customer.store).describe_card(reference)
     with transaction.atomic():
         lock_living(customer)
@@ -111,8 +128,11 @@ def add_card(customer: Customer, reference: str, now: datetime, *, make_default:
 
 @transaction.atomic
 def remove_card(card: Card, now: datetime) -> None:
-    """It is never charged again. Subscriptions that had it use the customer's default, if they still have one."""
-    # In the lock order, subscriptions' rows come before their customer.
+    """Removes a card, which is never charged again.
+
+    Subscriptions that used it fall back to the customer's default card, if there still is one.
+    """
+    # To avoid a deadlock, subscriptions are always locked before their customer.
     list(card.customer.subscriptions.select_for_update(no_key=True).order_by("pk").values_list("pk"))
     lock_customer(card.customer_id)
     card.refresh_from_db()
@@ -127,7 +147,7 @@ def remove_card(card: Card, now: datetime) -> None:
 
 
 def card_named(customer: Customer, name: str, now: datetime) -> Card:
-    """One of the customer's saved cards by its id, or else a card that the gateway holds."""
+    """Returns the customer's saved card with this "pmm_" id, or adds the gateway's card with any other id."""
     if not name.startswith("pmm_"):
         return add_card(customer, name, now)
     if card := customer.cards.filter(public_id=name, removed_at=None).first():
@@ -137,7 +157,10 @@ def card_named(customer: Customer, name: str, now: datetime) -> Card:
 
 @transaction.atomic
 def set_sandbox_card(customer: Customer, reference: str, now: datetime) -> CardDetails:
-    """Changes how the customer's saved cards behave, and triggers nothing."""
+    """Turns all of a sandbox customer's saved cards into this test card, or saves it if they have none.
+
+    Unlike a change of card, this triggers no retry and no webhook.
+    """
     details = SandboxGateway().describe_card(reference)
     lock_living(customer)
     if not customer.cards.filter(removed_at=None).update(reference=reference, last_four=details.last_four):

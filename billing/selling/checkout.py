@@ -1,4 +1,7 @@
-"""Checkout: an offer that the customer pays in person. `checkout_payments` starts the subscription."""
+"""Creates a checkout, prices it and starts its payment. A checkout is an offer that a buyer pays on-session.
+
+`billing.payments.checkout_payments` creates the subscription once the payment has succeeded.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -42,44 +45,53 @@ from subscriptions.parties import Address, Buyer
 from subscriptions.webhooks.models import EventType
 
 LIFE = timedelta(hours=6)
+# The lowest base fee, in minor units, at which a product with no trial can be checked out.
 LEAST_PRICE = 100
 
 
 @dataclass(frozen=True)
 class Estimate:
+    """The offer, the coupon and the first bill that a checkout would have."""
+
     offer: Offer
     coupon: Coupon | None
     bill: Bill
 
 
-def _first_term(offer: Offer, now: datetime) -> Cycle | None:
-    """Where the calendar makes the fee depend on the moment."""
+def _calendar_cycle(offer: Offer, now: datetime) -> Cycle | None:
+    """Returns the billing cycle that would start now, if the first fee depends on the time of payment.
+
+    That is so under calendar billing with no trial, where the fee is for the rest of the calendar period.
+    Otherwise returns None.
+    """
     if not offer.calendar or offer.trial_days:
         return None
     return Cycle(whole_second(now), offer.interval, offer.interval_count, offer.timezone)
 
 
-def _line(offer: Offer, now: datetime) -> Line:
+def _first_line(offer: Offer, now: datetime) -> Line:
+    """Returns the first invoice's only line: the trial, or else the base fee."""
     if offer.trial_days:
         return trial_line(offer.title, offer.currency, None)
-    term = _first_term(offer, now)
+    term = _calendar_cycle(offer, now)
     return offer_line(offer, term.around(now) if term else None, term)
 
 
-def _bill(
+def _first_bill(
     store_id: int, offer: Offer, buyer: Buyer, customer: Customer | None, coupon: Coupon | None, now: datetime
 ) -> Bill:
+    """Returns the checkout's bill with its discount and tax. Raises Invalid if it is too large to charge."""
     if buyer.address.country:
-        country_code(buyer.address.country)
+        country_code(buyer.address.country)  # Raises Invalid for an unknown country.
     tax = tax_for(Store.objects.get(pk=store_id), buyer.address, buyer.tax_id, customer)
-    terms = Terms(
+    bill_settings = Terms(
         offer.currency,
         tax.rate,
         discount=discount_of(coupon),
         zone=offer.timezone,
         inclusive=offer.tax_inclusive,
     )
-    bill = add_up([_line(offer, now)], tax.applied_to(terms))
+    bill = add_up([_first_line(offer, now)], tax.applied_to(bill_settings))
     if bill.total > LARGEST_CHARGE:
         raise Invalid(f"a checkout's total can be at most {money(LARGEST_CHARGE, offer.currency)}")
     return bill
@@ -95,19 +107,21 @@ def estimate_checkout(
     tax_id: str = "",
     customer: Customer | None = None,
 ) -> Estimate:
+    """Prices a checkout without saving anything."""
     offer = make_offer(product, quantity)
-    least = max(LEAST_PRICE, minimum_charge(offer.currency))
-    if not offer.trial_days and offer.base_amount < least:
+    minimum = max(LEAST_PRICE, minimum_charge(offer.currency))
+    if not offer.trial_days and offer.base_amount < minimum:
         raise Invalid(
-            f"a product with no trial needs a price of at least {least} ({money(least, offer.currency)}) "
+            f"a product with no trial needs a price of at least {minimum} ({money(minimum, offer.currency)}) "
             "to be checked out"
         )
     coupon = usable_coupon(product.store, coupon_code, offer.currency, now) if coupon_code else None
     buyer = Buyer("", "", address, tax_id)
-    return Estimate(offer, coupon, _bill(product.store_id, offer, buyer, customer, coupon, now))
+    return Estimate(offer, coupon, _first_bill(product.store_id, offer, buyer, customer, coupon, now))
 
 
-def _checked(buyer: Buyer) -> Buyer:
+def _cleaned_buyer(buyer: Buyer) -> Buyer:
+    """Validates the buyer's email, and returns the buyer with a trimmed name and an upper-case country."""
     try:
         validate_email(buyer.email)
     except ValidationError:
@@ -125,8 +139,11 @@ def _check_web_address(url: str, field: str) -> None:
         raise Invalid("must be an http or https address", field)
 
 
-def _vouched_for(store: Store, buyer: Buyer | None, details: dict[str, Any]) -> Customer | None:
-    """Locked, so that their exemption stays as it is while the bill is worked out."""
+def _lock_verified_customer(store: Store, buyer: Buyer | None, details: dict[str, Any]) -> Customer | None:
+    """Locks and returns the existing customer, if the store itself supplied the buyer (`vouched`).
+
+    The lock keeps the customer's tax exemption from changing while the bill is worked out.
+    """
     if not (buyer and details.get("vouched")):
         return None
     if customer := details.get("customer") or known_by_email(store, buyer.email):
@@ -144,9 +161,12 @@ def create_checkout(
     now: datetime,
     **details: Any,
 ) -> Checkout:
-    """Without a buyer, the hosted page asks who they are."""
-    card_gateway(product.store)
-    customer = _vouched_for(product.store, buyer, details)
+    """Creates a checkout. Without a buyer, its hosted page asks who they are.
+
+    `details` are further fields of `Checkout`, such as `return_url`.
+    """
+    card_gateway(product.store)  # Raises NoGateway if the store cannot take cards.
+    customer = _lock_verified_customer(product.store, buyer, details)
     hold_store_terms(product.store_id)
     address, tax_id = (buyer.address, buyer.tax_id) if buyer else (Address(), "")
     estimate = estimate_checkout(
@@ -154,14 +174,15 @@ def create_checkout(
     )
     for field in ("return_url", "cancel_url"):
         _check_web_address(details.get(field, ""), field)
-    # Paid in the next calendar period, it would cost more than it showed.
-    term = _first_term(estimate.offer, now)
+    # A calendar checkout expires when its calendar period ends. Paid in the next period, it would cost more
+    # than it showed.
+    term = _calendar_cycle(estimate.offer, now)
     if estimate.coupon and buyer:
         check_uses(estimate.coupon, details.get("customer"), buyer.email)
     return Checkout.objects.create(
         store=product.store,
         offer_fields=msgspec.to_builtins(estimate.offer),
-        buyer_fields=msgspec.to_builtins(buyer and _checked(buyer)),
+        buyer_fields=msgspec.to_builtins(buyer and _cleaned_buyer(buyer)),
         bill_fields=msgspec.to_builtins(estimate.bill),
         coupon=estimate.coupon,
         created_at=now,
@@ -171,6 +192,7 @@ def create_checkout(
 
 
 def _lock_open(checkout: Checkout, now: datetime) -> Checkout:
+    """Locks and rereads a checkout. Raises if it is paid, is being paid or has expired."""
     checkout = Checkout.objects.select_for_update(no_key=True).get(pk=checkout.pk)
     if checkout.subscription_id:
         raise WrongState("this checkout has already been paid")
@@ -181,63 +203,71 @@ def _lock_open(checkout: Checkout, now: datetime) -> Checkout:
     return checkout
 
 
-def _leave_payment_page(checkout: Checkout, now: datetime) -> None:
-    """They have come back from the gateway's page, which would still take the old total."""
+def _close_payment_page(checkout: Checkout, now: datetime) -> None:
+    """Closes the checkout's open gateway page, if any, since that page would still take the old total."""
     for attempt in checkout.attempts.filter(status=Attempt.Status.WAITING):
         Attempt.objects.filter(pk=attempt.pk).update(abandon_at=now)
         settle_now(attempt, now)
 
 
-def _work_out_again(checkout: Checkout, now: datetime) -> None:
+def _reprice(checkout: Checkout, now: datetime) -> None:
+    """Recomputes and saves the checkout's bill, under a new sequence number."""
     buyer = checkout.buyer or Buyer("", "")
-    customer = _vouched_for(
+    customer = _lock_verified_customer(
         checkout.store, buyer, {"vouched": checkout.vouched, "customer": checkout.customer}
     )
     hold_store_terms(checkout.store_id)
     checkout.step = next_step()
     checkout.bill_fields = msgspec.to_builtins(
-        _bill(checkout.store_id, checkout.offer, buyer, customer, checkout.coupon, now)
+        _first_bill(checkout.store_id, checkout.offer, buyer, customer, checkout.coupon, now)
     )
     checkout.save()
 
 
 def name_buyer(checkout: Checkout, buyer: Buyer, now: datetime, contact: str = "") -> None:
-    """Their address sets the tax, so the total is worked out again. With a `contact`, the buyer is a company."""
-    _leave_payment_page(checkout, now)
+    """Sets the checkout's buyer and recomputes the total, since their address decides the tax.
+
+    If `contact` is given, the buyer is a company and `contact` is the person's name.
+    """
+    _close_payment_page(checkout, now)
     with transaction.atomic():
         checkout = _lock_open(checkout, now)
         if checkout.vouched and checkout.buyer and buyer.email.lower() != checkout.buyer.email.lower():
             raise Invalid("was given by the store, and cannot be changed here", "email")
-        checkout.buyer_fields = msgspec.to_builtins(_checked(buyer)) | (
-            {"contact": contact} if contact else {}
-        )
-        _work_out_again(checkout, now)
+        buyer_fields = msgspec.to_builtins(_cleaned_buyer(buyer))
+        if contact:
+            buyer_fields["contact"] = contact
+        checkout.buyer_fields = buyer_fields
+        _reprice(checkout, now)
 
 
 def enter_coupon(checkout: Checkout, code: str, now: datetime) -> None:
-    """It replaces any that the checkout has. An empty code only removes that."""
-    _leave_payment_page(checkout, now)
+    """Replaces the checkout's coupon and recomputes the total. An empty code removes the coupon."""
+    _close_payment_page(checkout, now)
     with transaction.atomic():
         checkout = _lock_open(checkout, now)
         checkout.coupon = usable_coupon(checkout.store, code, checkout.offer.currency, now) if code else None
-        _work_out_again(checkout, now)
+        _reprice(checkout, now)
 
 
 def pay_checkout(checkout: Checkout, choice: str, now: datetime, seen_at_step: int | None = None) -> Attempt:
-    """`seen_at_step` is the checkout's step when the buyer was shown its total."""
+    """Starts the checkout's payment, or returns an earlier attempt that turns out not to be abandoned.
+
+    `seen_at_step` is the checkout's sequence number when the buyer was shown its total. If the checkout has
+    changed since then, the payment is refused.
+    """
     for earlier in checkout.attempts.filter(check_at__isnull=False):
         if settle_now(earlier, now).status != Attempt.Status.ABANDONED:
             return earlier
     attempt = _try_to_pay(checkout, choice, now, seen_at_step)
-    # The second try only saves the card.
-    return (
-        _try_to_pay(checkout, choice, now, seen_at_step)
-        if attempt.status == Attempt.Status.TOO_SMALL
-        else attempt
-    )
+    if attempt.status == Attempt.Status.TOO_SMALL:
+        # The second try only saves the card, and the total is carried to the next invoice.
+        return _try_to_pay(checkout, choice, now, seen_at_step)
+    return attempt
 
 
 def _try_to_pay(checkout: Checkout, choice: str, now: datetime, seen_at_step: int | None) -> Attempt:
+    """Makes one attempt to pay the checkout. If the total is too small to charge, it only saves the card."""
     with transaction.atomic():
         checkout = _lock_open(checkout, now)
         if checkout.buyer is None:
@@ -247,23 +277,24 @@ def _try_to_pay(checkout: Checkout, choice: str, now: datetime, seen_at_step: in
         if seen_at_step not in (None, checkout.step):
             raise WrongState("this checkout has been changed meanwhile; check its total, and pay again")
         attempt = visit(checkout.store, choice, checkout.buyer.email, checkout_url(checkout), now)
-        if term := _first_term(checkout.offer, now):
+        # Less of the calendar period is left than when the checkout was priced, so prorate the fee again.
+        if term := _calendar_cycle(checkout.offer, now):
             checkout.starts_at = term.anchor
             checkout.bill_fields = msgspec.to_builtins(
-                add_up([_line(checkout.offer, now)], checkout.bill.terms)
+                add_up([_first_line(checkout.offer, now)], checkout.bill.terms)
             )
             checkout.save()
         total, currency = checkout.bill.total, checkout.offer.currency
         attempt.purpose, attempt.checkout = Attempt.Purpose.CHECKOUT, checkout
-        again = found_too_small(checkout).exists()
-        too_small = again or total < minimum_charge(currency)
+        refused_as_too_small = found_too_small(checkout).exists()
+        too_small = refused_as_too_small or total < minimum_charge(currency)
         attempt.amount = 0 if too_small else chargeable(total, attempt.gateway, currency)
         attempt.currency = currency
         if checkout.coupon:
-            known = customer_behind(checkout, checkout.buyer.email)
+            existing = customer_behind(checkout, checkout.buyer.email)
             coupon = redeem_coupon(checkout.store, checkout.coupon.code, currency, now)
-            check_uses(coupon, known, checkout.buyer.email)
-        if not again:
+            check_uses(coupon, existing, checkout.buyer.email)
+        if not refused_as_too_small:
             announce_checkout(EventType.PAYMENT_PENDING, checkout, now)
         start_attempt(attempt, now)
     return see_through(attempt, now)

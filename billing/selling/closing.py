@@ -1,4 +1,4 @@
-"""Cancelling now, with a closing invoice for what has been used."""
+"""Cancels a subscription immediately, with a closing invoice for what it has used so far."""
 
 from datetime import datetime
 
@@ -27,7 +27,11 @@ from usage.periods import period_usage
 
 
 def quote_closing(subscription: Subscription, now: datetime) -> Quote:
-    """Cuts the subscription's open period short, and saves nothing."""
+    """Returns the quote for a closing invoice. Shortens the open period in memory, but saves nothing.
+
+    The bill has the usage so far, the prorated commitment, and the one-off charges and proration items that
+    were waiting for the renewal. Whatever threshold invoices have billed is deducted.
+    """
     period = subscription.period
     at = min(period.end, max(whole_second(now), period.start))
     usage = period_usage(subscription, period, until=at)
@@ -52,7 +56,11 @@ def _issue_closing(subscription: Subscription, now: datetime) -> Invoice:
 
 @transaction.atomic
 def cancel_and_bill(subscription: Subscription, now: datetime) -> None:
-    """Nothing is forgone: unpaid invoices stay open to pay, a held period's too. Only the closing one is retried."""
+    """Cancels a subscription now, and bills its usage instead of writing it off.
+
+    A period that has already ended renews first, and an unpaid change of plan is undone. Other unpaid
+    invoices stay open, including that of a period awaiting payment, but only the closing invoice is retried.
+    """
     subscription = lock_subscription(subscription.pk)
     if subscription.status == Status.PENDING:
         cancel_now(subscription, now)

@@ -1,3 +1,5 @@
+"""Edits a customer, and confirms that the buyer at a checkout was that customer."""
+
 from datetime import datetime
 from typing import Any
 
@@ -15,8 +17,12 @@ from usage.attribution import take_up_events
 
 @transaction.atomic
 def edit_customer(customer: Customer, **changes: Any) -> Customer:
-    """Changes a customer, and with that their subscriptions' invoice details and unattributed events."""
-    # In the lock order, subscriptions' rows come before their customer.
+    """Changes a customer, and applies the change to their subscriptions.
+
+    A change to the buyer's details replaces those that were given at checkout, except on a subscription whose
+    email is unverified. A new external id attributes the events that were waiting under that id.
+    """
+    # To avoid a deadlock, subscriptions are always locked before their customer.
     list(customer.subscriptions.select_for_update(no_key=True).order_by("pk").values_list("pk"))
     before = Customer.objects.get(pk=customer.pk)
     customer = update_customer(customer, **changes)
@@ -37,7 +43,10 @@ def edit_customer(customer: Customer, **changes: Any) -> Customer:
 
 @transaction.atomic
 def confirm_buyer(subscription: Subscription, now: datetime) -> None:
-    """The customer, or the store, says that whoever checked it out was the customer."""
+    """Marks a subscription's email as verified: the customer or the store says that the customer bought it.
+
+    Its card becomes the customer's default if they have none.
+    """
     subscription = lock_subscription(subscription.pk)
     if not subscription.unproved:
         return

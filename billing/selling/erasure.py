@@ -1,4 +1,4 @@
-"""Erasing a person. Issued documents, and the amounts that the auditor needs, stay."""
+"""Erases a customer's personal data. Issued documents, and the amounts that the auditor needs, are kept."""
 
 from datetime import datetime
 
@@ -17,7 +17,7 @@ from subscriptions.webhooks.publishing import publish
 from usage.archive.reach import refuse_if_archived
 from usage.erasure import strip_events
 
-_TEXTS = (
+_PERSONAL_TEXT_FIELDS = (
     "external_id",
     "email",
     "billing_email",
@@ -30,7 +30,8 @@ _TEXTS = (
 )
 
 
-def _check(customer: Customer, attempts: QuerySet[Attempt]) -> None:
+def _require_erasable(customer: Customer, attempts: QuerySet[Attempt]) -> None:
+    """Raises if the customer has a live subscription, an unpaid invoice, or a payment or refund in flight."""
     if live := customer.subscriptions.exclude(status=Subscription.Status.CANCELLED).first():
         raise WrongState(f"this customer has a live subscription, {live}; cancel it first")
     if unpaid := customer.invoices.filter(status__in=UNPAID).first():
@@ -40,7 +41,8 @@ def _check(customer: Customer, attempts: QuerySet[Attempt]) -> None:
         raise PaymentInFlight
 
 
-def _checkouts(customer: Customer) -> QuerySet[Checkout]:
+def _checkouts_of(customer: Customer) -> QuerySet[Checkout]:
+    """Returns the customer's checkouts, including unpaid ones that are linked only by an email of theirs."""
     theirs = Q(subscription__customer=customer) | Q(customer=customer)
     for email in {customer.email, *customer.invoices.values_list("buyer_fields__email", flat=True)}:
         theirs |= Q(subscription=None, customer=None, buyer_fields__email__iexact=email)
@@ -48,21 +50,28 @@ def _checkouts(customer: Customer) -> QuerySet[Checkout]:
     return Checkout.objects.filter(pk__in=list(found))
 
 
-def _values_on_invoices(customer: Customer) -> set[str]:
+def _priced_dimension_values(customer: Customer) -> set[str]:
+    """Returns the dimension values that had their own rate in the customer's invoiced periods.
+
+    Events keep these values, since the auditor needs them to price the usage again.
+    """
     lines = InvoiceLine.objects.filter(invoice__customer=customer, kind="USAGE")
     frozen = Period.objects.filter(subscription__customer=customer, rates__isnull=False)
-    rates = [
-        *lines.values_list("basis__rate", flat=True),
-        *(rate for of_period in frozen.values_list("rates", flat=True) for rate in of_period or ()),
-    ]
+    rates = list(lines.values_list("basis__rate", flat=True))
+    for period_rates in frozen.values_list("rates", flat=True):
+        if period_rates:
+            rates.extend(period_rates)
     return {value for rate in rates for value in rate["dimension_rates"]}
 
 
 @transaction.atomic
 def erase_customer(customer: Customer, now: datetime) -> Customer:
-    """Erasing them again clears whatever has gathered since."""
+    """Clears a customer's personal data wherever it is stored. This cannot be undone.
+
+    Erasing the same customer again clears whatever has been stored about them since.
+    """
     lock_until_commit(Lock.VOIDING, customer.pk)
-    checkouts = _checkouts(customer)
+    checkouts = _checkouts_of(customer)
     for rows in (checkouts, customer.subscriptions):
         list(rows.select_for_update(no_key=True).order_by("pk").values_list("pk"))
     lock_customer(customer.pk)
@@ -73,11 +82,11 @@ def erase_customer(customer: Customer, now: datetime) -> Customer:
             *Attempt.objects.filter(checkout__in=checkouts).values_list("pk", flat=True),
         ]
     )
-    _check(customer, attempts)
+    _require_erasable(customer, attempts)
     refuse_if_archived(customer)
 
     Traces(customer, checkouts, attempts).clear()
-    strip_events(customer, _values_on_invoices(customer))
+    strip_events(customer, _priced_dimension_values(customer))
     attempts.update(card=None, email="", choice="", message="", refusal=None, return_url="", page_url="")
     checkouts.filter(expires_at__gt=now).update(expires_at=now)
     checkouts.update(
@@ -91,7 +100,7 @@ def erase_customer(customer: Customer, now: datetime) -> Customer:
     OneOff.objects.filter(theirs, invoice=None).update(description="")
     Refund.objects.filter(invoice__customer=customer).update(message="")
 
-    for name in _TEXTS:
+    for name in _PERSONAL_TEXT_FIELDS:
         setattr(customer, name, "")
     customer.address_fields, customer.metadata, customer.default_card = {}, {}, None
     customer.invoice_emails = []

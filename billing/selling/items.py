@@ -1,4 +1,4 @@
-"""Adding, removing and resizing a live subscription's items."""
+"""Adds, removes and resizes the items of a running subscription, and prorates the change in their fees."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -39,6 +39,12 @@ MOST_COVERS = 1000
 
 
 class Proration(StrEnum):
+    """The way that a change of items is billed for the rest of the term.
+
+    A fee that rises is invoiced now (IMMEDIATELY) or joins the next renewal (AT_RENEWAL). Under both, a fee
+    that falls has its unused time credited now. NONE charges and credits nothing.
+    """
+
     IMMEDIATELY = "IMMEDIATELY"
     AT_RENEWAL = "AT_RENEWAL"
     NONE = "NONE"
@@ -53,7 +59,10 @@ CAUSES = {
 
 @dataclass(frozen=True)
 class Edit:
-    """With no item, it adds one. What is None stays as it is."""
+    """One requested change to a subscription's items.
+
+    Without an `item_id`, it adds an item. Otherwise a field that is None is left unchanged.
+    """
 
     item_id: str | None = None
     price: Price | None = None
@@ -63,14 +72,20 @@ class Edit:
 
 @dataclass(frozen=True)
 class Changed:
+    """The amounts that a change of items charged and credited."""
+
+    # The invoice that was issued for the change, if any.
     invoice: Invoice | None = None
-    # At listed prices: what is charged for the rest of the term, now or at the renewal, and what is credited.
+    # The charge for the rest of the term, whether now or at the renewal, and the credit for unused time. Both
+    # are at listed prices, so they include tax only if the prices do.
     charged: int = 0
     credited: int = 0
+    # The number of lines that the change adds to the next renewal.
     waiting_lines: int = 0
 
 
 def _check_state(subscription: Subscription, now: datetime) -> None:
+    """Raises WrongState unless the subscription's items can be changed now."""
     require(subscription, {Status.ACTIVE, Status.TRIALING}, "change the items of")
     refuse_under_review(subscription)
     if subscription.period.state != Period.State.OPEN or subscription.period.end <= now:
@@ -85,6 +100,7 @@ def _check_state(subscription: Subscription, now: datetime) -> None:
 
 
 def _new_item(subscription: Subscription, price: Price, quantity: int, now: datetime) -> Item:
+    """Returns an unsaved item, after checking that its price fits the subscription."""
     check_item(price, quantity)
     if any(
         getattr(price, name) != getattr(subscription, name)
@@ -98,7 +114,8 @@ def _new_item(subscription: Subscription, price: Price, quantity: int, now: date
     return item
 
 
-def _apply(subscription: Subscription, edit: Edit, now: datetime) -> None:
+def _apply_edit(subscription: Subscription, edit: Edit, now: datetime) -> None:
+    """Adds, deletes, replaces or resizes one item. A replacement keeps the item's id."""
     if edit.item_id is None:
         if edit.price is None or edit.deleted:
             raise Invalid("must each name an item, or a price to add", "items")
@@ -112,9 +129,8 @@ def _apply(subscription: Subscription, edit: Edit, now: datetime) -> None:
     if edit.deleted:
         item.delete()
     elif edit.price and replaced:
-        new = _new_item(
-            subscription, edit.price, edit.quantity or (1 if edit.price.meter_id else item.quantity), now
-        )
+        default_quantity = 1 if edit.price.meter_id else item.quantity
+        new = _new_item(subscription, edit.price, edit.quantity or default_quantity, now)
         new.pk, new.public_id = item.pk, item.public_id
         new.save(force_update=True)
     elif edit.quantity is not None:
@@ -124,22 +140,31 @@ def _apply(subscription: Subscription, edit: Edit, now: datetime) -> None:
         item.save()
 
 
-def _items(subscription: Subscription) -> dict[int | None, Item]:
+def _items_by_price(subscription: Subscription) -> dict[int | None, Item]:
+    """Returns the subscription's items by price id, where None is the product's base fee.
+
+    Raises Invalid if there are none or too many, or if a price appears twice.
+    """
     items = list(subscription.items.select_related("price"))
-    if not 1 <= len(items) <= MOST_ITEMS + any(item.price_id is None for item in items):
+    has_base_fee = any(item.price_id is None for item in items)
+    max_items = MOST_ITEMS + 1 if has_base_fee else MOST_ITEMS
+    if not 1 <= len(items) <= max_items:
         raise Invalid(f"must leave it 1 to {MOST_ITEMS} prices; to end it, cancel it", "items")
-    if len(by_price := {item.price_id: item for item in items}) < len(items):
+    by_price = {item.price_id: item for item in items}
+    if len(by_price) < len(items):
         raise Invalid("must not give it a price twice; change that item's quantity instead", "items")
     return by_price
 
 
-def _check_handed_over(subscription: Subscription, price: Price, billing: Sequence[Price]) -> None:
-    """Refuses to leave unbilled what the price has taken in this period."""
+def _require_events_still_billed(
+    subscription: Subscription, price: Price, remaining_prices: Sequence[Price]
+) -> None:
+    """Raises WrongState if replacing `price` would leave some of its events in this period unbilled."""
     running = Segment.objects.waiting().filter(
         subscription=subscription, starts_at__lt=subscription.period.end
     )
     totals = Total.objects.filter(segment__in=running, meter=price.meter_id)
-    others = [other for other in billing if other.meter_id == price.meter_id]
+    others = [other for other in remaining_prices if other.meter_id == price.meter_id]
     for dimension in totals.values_list("dimension", flat=True).distinct():
         if price.takes(dimension) and not any(other.takes(dimension) for other in others):
             raise WrongState(
@@ -148,8 +173,15 @@ def _check_handed_over(subscription: Subscription, price: Price, billing: Sequen
             )
 
 
-def _follow_meters(subscription: Subscription, before: Sequence[Price], after: Sequence[Price]) -> None:
-    """A removed price still bills the running period, unless an added one could bill any of its events."""
+def _update_removed_prices(
+    subscription: Subscription, before: Sequence[Price], after: Sequence[Price]
+) -> None:
+    """Records which removed metered prices still bill the current period.
+
+    A removed price still bills the events that it already has. But if an added price could bill any of those
+    events, the added price replaces it for the whole period. A meter cannot be removed while it has events
+    for the next period.
+    """
     period, removed = subscription.period, [price for price in before if price not in after]
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at__gte=period.end)
     unpriced = {price.meter_id for price in removed} - {price.meter_id for price in after}
@@ -159,28 +191,33 @@ def _follow_meters(subscription: Subscription, before: Sequence[Price], after: S
         )
     subscription.former_meter_ids = sorted({*subscription.former_meter_ids, *filter(None, unpriced)})
     added = [price for price in after if price not in before]
-    left = [*Price.objects.filter(pk__in=period.prices_left), *removed]
-    replaced = [price for price in left if any(price.overlaps(new) for new in added)]
-    left = [price for price in left if price not in replaced]
+    still_billing = [*Price.objects.filter(pk__in=period.prices_left), *removed]
+    replaced = [price for price in still_billing if any(price.overlaps(new) for new in added)]
+    still_billing = [price for price in still_billing if price not in replaced]
     for price in replaced:
-        _check_handed_over(subscription, price, [*after, *left])
-    period.prices_left = sorted(price.pk for price in left)
+        _require_events_still_billed(subscription, price, [*after, *still_billing])
+    period.prices_left = sorted(price.pk for price in still_billing)
     period.save(update_fields=["prices_left"])
 
 
-def _sizes(items: dict[int | None, Item]) -> list[object]:
+def _comparable(items: dict[int | None, Item]) -> list[object]:
+    """Returns each item's price, quantity and tariff, which show whether an edit changed anything."""
     return [(item.price_id, item.quantity, item.tariff) for item in items.values()]
 
 
-def _metered(items: dict[int | None, Item]) -> list[Price]:
+def _metered_prices(items: dict[int | None, Item]) -> list[Price]:
     return [item.price for item in items.values() if item.price and item.tariff is None]
 
 
-def _invoice(subscription: Subscription, covers: list[Cover], now: datetime) -> Invoice:
-    """As with a change of plan, a fixed amount does not come off again."""
-    terms = terms_for(subscription)
-    terms = terms if terms.discount and terms.discount.percent else replace(terms, discount=None)
-    bill = add_up([cover_line(cover, subscription.currency) for cover in covers], terms)
+def _issue_change_invoice(subscription: Subscription, proration_items: list[Cover], now: datetime) -> Invoice:
+    """Issues the invoice for the fees that rose.
+
+    A percentage coupon applies. As with a change of plan, a fixed-amount coupon is not deducted again.
+    """
+    bill_settings = terms_for(subscription)
+    if not (bill_settings.discount and bill_settings.discount.percent):
+        bill_settings = replace(bill_settings, discount=None)
+    bill = add_up([cover_line(each, subscription.currency) for each in proration_items], bill_settings)
     return issue_invoice(subscription, subscription.period, Invoice.Kind.ITEM_CHANGE, bill, now)
 
 
@@ -191,34 +228,50 @@ def _prorate(
     how: Proration,
     now: datetime,
 ) -> Changed:
-    subscription, waiting = prorating.subscription, how == Proration.AT_RENEWAL
+    """Charges for each fee that rose and credits each fee that fell, for the rest of the term.
+
+    Only the difference is prorated. Halfway through a term of 2 seats at 1000, going to 5 seats charges 1500,
+    and going to 1 seat credits 500.
+    """
+    subscription = prorating.subscription
+    waiting = how == Proration.AT_RENEWAL
     added: list[Cover] = []
     for price_id, item in (before | after).items():
-        old, new = (items[price_id].amount if price_id in items else 0 for items in (before, after))
-        if old != new:
-            prorating.remember(price_id, old)
-        if how != Proration.NONE and new < old:
-            prorating.take(price_id, old, new)
-        elif how != Proration.NONE and new > old:
+        old_fee = before[price_id].amount if price_id in before else 0
+        new_fee = after[price_id].amount if price_id in after else 0
+        if old_fee != new_fee:
+            prorating.remember(price_id, old_fee)
+        if how == Proration.NONE:
+            continue
+        if new_fee < old_fee:
+            prorating.take(price_id, old_fee, new_fee)
+        elif new_fee > old_fee:
             what = (
                 f"from {before[price_id].quantity:,} to {item.quantity:,}" if price_id in before else "added"
             )
-            added += filter(
-                None, [prorating.add(price_id, old, new, f"{item.description}, {what}", waiting=waiting)]
+            proration_item = prorating.add(
+                price_id, old_fee, new_fee, f"{item.description}, {what}", waiting=waiting
             )
-    subscription.covers, credited = prorating.covers, 0
-    for repayment in prorating.repayments():
+            if proration_item is not None:
+                added.append(proration_item)
+    subscription.covers = prorating.covers
+    credited = 0
+    for allocation in prorating.repayments():
         lock_numbering(subscription.store_id)
-        repayment.save()
-        complete_repayment(repayment, now)
-        credited += sum(repayment.invoice.terms.listed(share.net, share.tax) for share in repayment.shares)
-    charged = sum(cover_line(cover, subscription.currency).amount for cover in added)
-    invoice = _invoice(subscription, added, now) if added and not waiting else None
-    return Changed(invoice, charged, credited, len(added) * waiting)
+        allocation.save()
+        complete_repayment(allocation, now)
+        credited += sum(allocation.invoice.terms.listed(share.net, share.tax) for share in allocation.shares)
+    charged = sum(cover_line(each, subscription.currency).amount for each in added)
+    invoice = _issue_change_invoice(subscription, added, now) if added and not waiting else None
+    waiting_lines = len(added) if waiting else 0
+    return Changed(invoice, charged, credited, waiting_lines)
 
 
 def change_items(subscription: Subscription, edits: Sequence[Edit], how: Proration, now: datetime) -> Changed:
-    """The change stands whether or not its invoice is paid."""
+    """Changes a subscription's items, after issuing any renewal that is waiting for late events.
+
+    The change stays in force whether or not its invoice is paid.
+    """
     subscription = with_relations().get(pk=subscription.pk)
     if subscription.status in (Status.ACTIVE, Status.TRIALING):
         end_grace(subscription, now)
@@ -229,23 +282,28 @@ def change_items(subscription: Subscription, edits: Sequence[Edit], how: Prorati
 def change_items_now(
     subscription: Subscription, edits: Sequence[Edit], how: Proration, now: datetime
 ) -> Changed:
-    """Refuses one whose renewal waits for stragglers."""
+    """Applies all of the edits in one transaction, or none of them.
+
+    Unlike `change_items`, this refuses a subscription whose renewal is still waiting for late events. Nothing
+    is prorated during a trial.
+    """
     subscription = lock_subscription(subscription.pk)
     _check_state(subscription, now)
-    before = _items(subscription)
+    before = _items_by_price(subscription)
     for edit in edits:
-        _apply(subscription, edit, now)
-    after = _items(subscription)
-    if _sizes(before) == _sizes(after):
+        _apply_edit(subscription, edit, now)
+    after = _items_by_price(subscription)
+    if _comparable(before) == _comparable(after):
         return Changed()
     if {*before, *after} == {None}:
         raise Invalid("hold only the product's base fee, whose seats a change of plan sets", "items")
     check_meter_names(subscription)
-    _follow_meters(subscription, _metered(before), _metered(after))
-    step, changed = date_subscription(subscription, now, CAUSES[how]), Changed()
+    _update_removed_prices(subscription, _metered_prices(before), _metered_prices(after))
+    sequence_number = date_subscription(subscription, now, CAUSES[how])
+    changed = Changed()
     if not subscription.period.is_trial:
         at = max(whole_second(now), subscription.period.start)
-        changed = _prorate(Prorating(subscription, at, step), before, after, how, now)
+        changed = _prorate(Prorating(subscription, at, sequence_number), before, after, how, now)
     save_subscription(subscription, now)
     take_up_events(subscription)
     watch_again(subscription, now)

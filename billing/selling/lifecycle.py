@@ -1,4 +1,7 @@
-"""What a store can do to a subscription. Each action owns its transaction."""
+"""The actions that a store can take on a subscription: create, cancel, pause, resume, approve and update.
+
+Each action opens its own transaction.
+"""
 
 from datetime import datetime, timedelta
 from functools import partial
@@ -46,14 +49,16 @@ from usage.attribution import take_up_events
 from usage.limits import watch_again
 from usage.periods import keep_reported
 
+# The statuses of a subscription that has started and has not ended.
 RUNNING = ACCEPTS_USAGE | {Status.PAUSED}
 # A long backlog of past periods is left to the workers, so that the request still answers soon.
 MOST_STEPS_IN_A_REQUEST = 40
+# A start at most this far in the future counts as now, since the caller's clock may be ahead of ours.
 CLOCK_SKEW = timedelta(minutes=1)
 
 
 def catch_up(subscription: Subscription, now: datetime) -> None:
-    """Once this transaction commits, runs whatever it has made due."""
+    """Runs the subscription's due work, such as a renewal or a retry, once this transaction has committed."""
     transaction.on_commit(
         partial(run_due, subscription.store_id, now, only=subscription, most=MOST_STEPS_IN_A_REQUEST)
     )
@@ -63,7 +68,11 @@ def catch_up(subscription: Subscription, now: datetime) -> None:
 def subscribe(
     customer: Customer, signup: Signup, now: datetime, coupon_code: str | None = None
 ) -> Subscription:
-    """Starts it now, unless its start is in the future or it belongs to an order that is not completed."""
+    """Creates a subscription, starts it and collects its first invoice.
+
+    It stays PENDING instead if its start is in the future, or if it belongs to an order, which starts it when
+    the order is completed.
+    """
     subscription = add_subscription(customer, signup, now)
     check_threshold(subscription.threshold_amount, subscription.currency)
     if coupon_code:
@@ -77,7 +86,10 @@ def subscribe(
 
 
 def undo_unpaid_change(subscription: Subscription, now: datetime) -> Invoice | None:
-    """Returns its invoice if that has to wait for a payment in flight."""
+    """Undoes the latest change of plan or seats and voids its invoice, if it is unpaid and can be undone.
+
+    If that invoice's payment is in flight, changes nothing and returns the invoice. Otherwise returns None.
+    """
     invoice = subscription.invoices.filter(kind__in=Invoice.CHANGES, status__in=UNPAID).order_by("pk").last()
     if invoice is None or not undo_deadline(subscription, invoice):
         return None
@@ -93,22 +105,25 @@ def undo_unpaid_change(subscription: Subscription, now: datetime) -> Invoice | N
 def cancel_now(
     subscription: Subscription, now: datetime, unpaid: Invoice.Status = Invoice.Status.OPEN
 ) -> None:
-    """Periods that have ended are billed, and the running one is forgone.
+    """Cancels a subscription immediately, and writes off the current period's usage.
 
-    A held period's invoice is voided, and so is an unpaid change's.
-    Other open ones become `unpaid`: OPEN, VOID or UNCOLLECTIBLE.
+    Periods that have already ended are billed first. The invoice of a period awaiting payment is voided, and
+    so is that of an unpaid change. Other open invoices get the status `unpaid`: OPEN, VOID or UNCOLLECTIBLE.
+    An invoice to be voided while its payment is in flight is voided only if that payment fails.
     """
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "cancel")
-    held = live_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
-    doomed = [held, undo_unpaid_change(subscription, now)]
-    # A parked subscription cannot be billed, and must still be able to end.
+    awaiting_payment = (
+        live_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
+    )
+    to_void = [awaiting_payment, undo_unpaid_change(subscription, now)]
+    # A parked subscription cannot be billed, but it must still be possible to end it.
     cause = Cause.END if subscription.parked_reason else Cause.CANCEL
     if subscription.has_started and not subscription.parked_reason:
         bill_ended_periods(subscription, now)
     stop_dunning(subscription)
     for invoice in subscription.invoices.filter(status=Invoice.Status.OPEN).order_by("pk"):
-        if invoice not in doomed and unpaid != Invoice.Status.VOID:
+        if invoice not in to_void and unpaid != Invoice.Status.VOID:
             invoice.status = unpaid
             if unpaid != Invoice.Status.OPEN:
                 Invoice.objects.filter(pk=invoice.pk).update(collect_at=None, given_up_at=now)
@@ -117,7 +132,8 @@ def cancel_now(
         else:
             void_for_cancellation(subscription, invoice, now)
         invoice.save(update_fields=["status", "void_unless_paid"])
-    if subscription.status == Status.CANCELLED:  # Its final invoice needed no card, and has ended it.
+    if subscription.status == Status.CANCELLED:
+        # The final invoice needed no card payment, so collecting it has already ended the subscription.
         write_off_what_is_carried(subscription, now)
     else:
         end_subscription(subscription, "the store cancelled it", now, cause)
@@ -125,15 +141,21 @@ def cancel_now(
 
 
 def scheduled_end(subscription: Subscription, now: datetime) -> datetime:
+    """Returns when the subscription would end if it were cancelled "at period end" now.
+
+    That is the end of the term that the customer is in, since the fee pays for the whole term.
+    """
     period = subscription.period
     if subscription.status == Status.PAUSED or (period.state == Period.State.OPEN and now < period.end):
         return subscription.term_end
-    # That period is over, billed or not, so the customer is already in the next.
+    # The current period is over, whether or not it has been billed, so the customer is already in a later
+    # one.
     return subscription.term_ahead.around(max(now, period.end))[1]
 
 
 @transaction.atomic
 def cancel_at_period_end(subscription: Subscription, now: datetime) -> None:
+    """Sets a subscription to end with its term, unless it ends sooner. A pending one ends at once."""
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "cancel")
     if subscription.status == Status.PENDING:
@@ -152,6 +174,7 @@ def cancel_at_period_end(subscription: Subscription, now: datetime) -> None:
 
 @transaction.atomic
 def reactivate(subscription: Subscription, now: datetime) -> None:
+    """Withdraws a cancellation that has not taken effect. Any end that was agreed at signup applies again."""
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING, "reactivate")
     if not (subscription.ends_early and subscription.ends_at and now < subscription.ends_at):
@@ -167,6 +190,10 @@ def reactivate(subscription: Subscription, now: datetime) -> None:
 
 
 def pause(subscription: Subscription, now: datetime) -> None:
+    """Pauses an active subscription, which then takes no events and does not renew.
+
+    A renewal that is waiting for late events is issued first.
+    """
     if subscription.usage_monthly:
         raise WrongState(
             "its fee is paid for a whole term, whose months cannot be stopped; set a cap instead"
@@ -195,23 +222,30 @@ def _pause(subscription: Subscription, now: datetime) -> None:
 
 @transaction.atomic
 def resume(subscription: Subscription, now: datetime, *, new_period: bool = False) -> None:
-    """With `new_period`, a period that has not ended is cut short and billed too."""
+    """Resumes a paused subscription.
+
+    If its period ended during the pause, that period is billed and the billing cycle restarts now. With
+    `new_period`, a period that has not ended is cut short and billed in the same way. A subscription in its
+    final period never restarts its cycle.
+    """
     subscription = lock_subscription(subscription.pk)
     require(subscription, {Status.PAUSED}, "resume")
     move(subscription, Status.ACTIVE)
     subscription.paused_at = None
-    period, at, goes_on = subscription.period, whole_second(now), not subscription.in_final_period
-    restarts = new_period and goes_on and period.start < at < period.end
+    period, at = subscription.period, whole_second(now)
+    will_renew = not subscription.in_final_period
+    restarts = new_period and will_renew and period.start < at < period.end
     if restarts:
         prepare_to_close(subscription, now)
         cut_short(period, at).save()
         keep_reported(subscription)
-    if goes_on and (restarts or now > period.end):
+    if will_renew and (restarts or now > period.end):
         subscription.anchor = at
-        subscription.ends_at, subscription.term_ends_at = (
-            end and subscription.cycle.around(end)[1]
-            for end in (subscription.ends_at, subscription.term_ends_at)
-        )
+        # A scheduled end moves to the end of the new cycle's period that it falls in.
+        if subscription.ends_at:
+            subscription.ends_at = subscription.cycle.around(subscription.ends_at)[1]
+        if subscription.term_ends_at:
+            subscription.term_ends_at = subscription.cycle.around(subscription.term_ends_at)[1]
     save_subscription(subscription, now)
     date_subscription(subscription, now, Cause.RESTART if restarts else Cause.RESUME)
     note(subscription, now, "Resumed")
@@ -221,7 +255,7 @@ def resume(subscription: Subscription, now: datetime, *, new_period: bool = Fals
 
 @transaction.atomic
 def approve(subscription: Subscription, now: datetime) -> None:
-    """Issues the renewal that awaits review, or that still waits for stragglers."""
+    """Issues a renewal that is awaiting review, or that is still waiting for late events."""
     subscription = lock_subscription(subscription.pk)
     if not subscription.invoice_waits(now):
         raise WrongState("this subscription has no renewal that awaits review")
@@ -232,6 +266,7 @@ def approve(subscription: Subscription, now: datetime) -> None:
 
 @transaction.atomic
 def unpark(subscription: Subscription, now: datetime) -> None:
+    """Lets billing continue for a subscription that was parked after an error."""
     subscription = lock_subscription(subscription.pk)
     if not subscription.parked_reason:
         raise WrongState("this subscription is not parked")
@@ -242,11 +277,14 @@ def unpark(subscription: Subscription, now: datetime) -> None:
 
 
 def _change_coupon(subscription: Subscription, code: str | None, remove: bool, now: datetime) -> bool:
-    """The code that it already holds is no change, and takes no further use."""
-    held = subscription.coupon
-    if code and not (held and held.code.upper() == code.upper()):
+    """Sets or removes the subscription's coupon, and returns whether it changed. The caller saves.
+
+    Giving the code that the subscription already has changes nothing, and does not redeem the coupon again.
+    """
+    current = subscription.coupon
+    if code and not (current and current.code.upper() == code.upper()):
         subscription.coupon = redeem_for(subscription, code, now)
-    elif remove and held and not code:
+    elif remove and current and not code:
         subscription.coupon = None
     else:
         return False
@@ -265,7 +303,10 @@ def update_subscription(
     amount: int | None = None,
     **changes: Any,
 ) -> None:
-    """Changes apply from the next invoice."""
+    """Changes a subscription's coupon, trial end, base fee or other settings, from its next invoice on.
+
+    `amount` is a negotiated base fee for each seat, which applies from the next term.
+    """
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING | {Status.PENDING}, "change")
     if changes.get("commitment", 0) < 0:
@@ -274,10 +315,13 @@ def update_subscription(
         move_trial_end(subscription, trial_end, now)
         catch_up(subscription, now)
     check_threshold(changes.get("threshold_amount"), subscription.currency)
-    changed = {"coupon"} if _change_coupon(subscription, coupon_code, remove_coupon, now) else set()
+    changed: set[str] = set()
+    if _change_coupon(subscription, coupon_code, remove_coupon, now):
+        changed.add("coupon")
     if amount is not None and negotiate_fee(subscription, amount):
         changed.add("base fee")
-    if changed := apply_changes(subscription, changes) | changed:
+    changed |= apply_changes(subscription, changes)
+    if changed:
         save_subscription(subscription, now)
         date_subscription(subscription, now)
         if "threshold_amount" in changed:

@@ -1,4 +1,4 @@
-"""Terms that one subscription has instead of its product's."""
+"""Sets negotiated terms: a base fee or usage rates that one subscription has instead of its product's."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -25,19 +25,28 @@ from usage.periods import metered_prices
 
 
 def check_threshold(amount: int | None, currency: str) -> None:
-    if amount is not None and amount < (least := minimum_charge(currency)):
-        raise Invalid(f"must be at least {least}, the smallest charge in {currency}", "threshold_amount")
+    """Raises Invalid if the amount that triggers a threshold invoice is too small to charge."""
+    if amount is None:
+        return
+    minimum = minimum_charge(currency)
+    if amount < minimum:
+        raise Invalid(f"must be at least {minimum}, the smallest charge in {currency}", "threshold_amount")
 
 
 def negotiate_fee(subscription: Subscription, amount: int) -> bool:
-    """For each seat, from the next term. The caller holds the lock, and saves. Returns whether that is a change."""
+    """Sets the base fee for each seat, from the next term on. Returns whether that changed anything.
+
+    A subscription that has not started takes the fee at once. The caller holds the lock, and saves.
+    """
     if amount < 0:
         raise Invalid("must not be negative", "amount")
     if (base := subscription.items.filter(price=None).first()) is None:
         raise Invalid("needs a subscription to a product, whose base fee it replaces", "amount")
-    was, offer = subscription.next_amount, subscription.next_offer
-    subscription.next_amount = None if base_tariff(amount) == (offer or base).tariff else amount
-    changed = subscription.next_amount != was
+    previous, offer = subscription.next_amount, subscription.next_offer
+    # If the next term would have this fee anyway, no change needs to wait for it.
+    already_next_fee = base_tariff(amount) == (offer or base).tariff
+    subscription.next_amount = None if already_next_fee else amount
+    changed = subscription.next_amount != previous
     if changed and not subscription.has_started:
         subscription.agreed_amount = amount
         take_next_amount(subscription)
@@ -45,12 +54,13 @@ def negotiate_fee(subscription: Subscription, amount: int) -> bool:
 
 
 def negotiable_prices(subscription: Subscription) -> list[Price]:
-    """Its metered prices, and those of the product that it is moving to."""
+    """Returns the subscription's metered prices, and those of any product that it is scheduled to move to."""
     ahead = metered_prices(subscription, subscription.next_product_id) if subscription.next_product_id else []
     return list(dict.fromkeys([*metered_prices(subscription), *ahead]))
 
 
 def price_on(subscription: Subscription, meter: Meter) -> Price:
+    """Returns the subscription's price for this meter. Raises if it has none, or more than one."""
     prices = [price for price in negotiable_prices(subscription) if price.meter_id == meter.pk]
     if not prices:
         raise NotFound(f"this subscription is not priced on meter '{meter.public_id}'")
@@ -65,23 +75,29 @@ def _lock(subscription: Subscription) -> Subscription:
     return subscription
 
 
-def _set(
+def _save_rates(
     subscription: Subscription, price: Price, rates: Rates | None, at: datetime | None, now: datetime
 ) -> None:
-    """They replace whatever held from then until now. Later ones stay, except when it goes back for good."""
+    """Saves negotiated rates for periods that start at or after `at`, or for all periods if it is None.
+
+    `rates=None` means the product's usual rates. The new entry replaces every entry dated from `at` until
+    now. Entries dated in the future are kept, unless `rates` and `at` are both None, which ends the
+    negotiated rates altogether.
+    """
     since = whole_second(at) if at else EARLIEST
     dated = {
-        datetime.fromisoformat(each): held for each, held in subscription.own_rates.get(str(price.pk), ())
+        datetime.fromisoformat(start): entry for start, entry in subscription.own_rates.get(str(price.pk), ())
     }
-    kept = {each: held for each, held in dated.items() if each < since or (each > now and (rates or at))}
+    keep_future = bool(rates or at)
+    kept = {start: entry for start, entry in dated.items() if start < since or (start > now and keep_future)}
     kept[since] = rates
-    if sum(each > now for each in kept) > MOST_PENDING:
+    if sum(start > now for start in kept) > MOST_PENDING:
         raise Invalid(f"would give it more than {MOST_PENDING} pending rates", "effective_at")
     subscription.own_rates = {
-        key: held for key, held in subscription.own_rates.items() if key != str(price.pk)
+        key: entries for key, entries in subscription.own_rates.items() if key != str(price.pk)
     }
     if any(kept.values()):
-        subscription.own_rates[str(price.pk)] = [[iso(each), kept[each]] for each in sorted(kept)]
+        subscription.own_rates[str(price.pk)] = [[iso(start), kept[start]] for start in sorted(kept)]
     save_subscription(subscription, now)
     date_subscription(subscription, now)
     when = f", for periods from {iso(since, 'seconds')}" if at else ""
@@ -98,17 +114,21 @@ def negotiate_rates(
     now: datetime,
     effective_at: datetime | None = None,
 ) -> Subscription:
-    """What `changes` leave out is copied from the product's. With no time they reach the running period."""
+    """Gives a subscription its own rates for one meter.
+
+    Any rate that `changes` leaves out is copied from the product's price. The rates apply to periods that
+    start at or after `effective_at`. Without it, they apply to the current period too.
+    """
     subscription = _lock(subscription)
     price = price_on(subscription, meter)
-    if others := [
-        name for name, value in changes.items() if not is_rate(name) and getattr(price, name) != value
-    ]:
+    others = [name for name, value in changes.items() if not is_rate(name) and getattr(price, name) != value]
+    if others:
         raise Invalid("is not a rate, and is the same for every subscription", min(others))
+    # `with_rates` makes a copy, so the product's own price is not changed.
     own = price.as_of(effective_at or subscription.period.start).with_rates({})
     allowance = {"settlement": Price.Settlement.BASE_PLUS_OVERAGE} if changes.get("included_units") else {}
     revise(own, {**allowance, **changes})
-    _set(subscription, price, as_json(own.rates), effective_at, now)
+    _save_rates(subscription, price, as_json(own.rates), effective_at, now)
     return subscription
 
 
@@ -116,8 +136,9 @@ def negotiate_rates(
 def end_negotiated_rates(
     subscription: Subscription, meter: Meter, now: datetime, effective_at: datetime | None = None
 ) -> None:
+    """Returns a subscription to its product's rates for one meter, at once or from `effective_at`."""
     subscription = _lock(subscription)
     price = price_on(subscription, meter)
     if str(price.pk) not in subscription.own_rates:
         raise NotFound(f"this subscription has no rates of its own for meter '{meter.public_id}'")
-    _set(subscription, price, None, effective_at, now)
+    _save_rates(subscription, price, None, effective_at, now)

@@ -1,4 +1,4 @@
-"""One-off charges. Each action owns its transaction."""
+"""Adds and deletes one-off charges on a subscription. Each action opens its own transaction."""
 
 from datetime import datetime
 
@@ -28,7 +28,10 @@ MOST_WAITING = 100
 def add_charge(
     subscription: Subscription, description: str, amount: int, now: datetime, *, invoice_now: bool = False
 ) -> OneOff:
-    """It gets an invoice of its own now, or joins the next renewal."""
+    """Adds a one-off charge to the next renewal or, with `invoice_now`, to an invoice of its own.
+
+    No coupon applies to the charge.
+    """
     if amount <= 0:
         raise Invalid("must be above 0; to give something back, grant credit", "amount")
     if not description.strip():
@@ -60,11 +63,12 @@ def add_charge(
 
 @transaction.atomic
 def delete_charge(charge: OneOff, now: datetime) -> None:
+    """Marks a one-off charge as deleted, which is possible only while it is waiting for an invoice."""
     subscription = lock_subscription(charge.subscription_id)
     charge.refresh_from_db()
     if charge.status != OneOff.Status.WAITING:
-        then = f": void or refund invoice {charge.invoice} instead" if charge.invoice else ""
-        raise WrongState(f"this charge is {charge.status}, so it cannot be deleted{then}")
+        advice = f": void or refund invoice {charge.invoice} instead" if charge.invoice else ""
+        raise WrongState(f"this charge is {charge.status}, so it cannot be deleted{advice}")
     charge.status, charge.deleted_step = OneOff.Status.DELETED, next_step()
     charge.save()
     note(subscription, now, f"Charge deleted: {charge}")

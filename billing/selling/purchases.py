@@ -1,4 +1,7 @@
-"""Ordering several prices at once: a pending subscription for each billing cadence, all started together."""
+"""Places and completes an order for several prices at once.
+
+An order has one pending subscription for each billing interval. Completing it starts them all together.
+"""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -26,7 +29,7 @@ def place_order(
     coupon_code: str | None,
     now: datetime,
 ) -> str:
-    """Returns the order's id."""
+    """Creates the order's pending subscriptions from (price, quantity) pairs, and returns the order's id."""
     if len({price.currency for price, _ in items}) > 1:
         raise Invalid("must all have the same currency", "items")
     by_cadence = defaultdict(list)
@@ -49,7 +52,8 @@ def check_pending(subscriptions: Sequence[Subscription]) -> None:
 
 @transaction.atomic
 def complete_order(order_id: str, card: Card | None, now: datetime) -> None:
-    # In the lock order, all the subscriptions' rows come before their customer.
+    """Starts the order's pending subscriptions now, and collects their first invoices."""
+    # To avoid a deadlock, all of the subscriptions are locked before their customer.
     rows = Subscription.objects.filter(order_id=order_id).select_for_update(no_key=True).order_by("pk")
     subscriptions = [lock_subscription(pk) for pk in list(rows.values_list("pk", flat=True))]
     check_pending(subscriptions)

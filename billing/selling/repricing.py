@@ -1,4 +1,8 @@
-"""Putting right each bill of a subscription that voided events were in."""
+"""Reprices a subscription's bills after some of its events have been voided.
+
+An unpaid invoice is reissued. A paid invoice gets a credit note for the difference, as account credit or as a
+refund. Usage that has not been invoiced simply no longer includes the events.
+"""
 
 from dataclasses import dataclass
 from datetime import datetime
@@ -35,35 +39,48 @@ from usage.totals import Stretch
 
 @dataclass(frozen=True)
 class Effect:
-    """On one bill."""
+    """The change that voiding events makes to one bill."""
 
     subscription: Subscription
-    # Before tax. Negative where the customer pays less.
+    # The change in minor units, before tax. It is negative if the customer pays less.
     change: int
+    # A description for the operator.
     what: str
+    # None for usage that has not been invoiced.
     invoice: Invoice | None = None
 
 
 def _not_yet_invoiced(subscription: Subscription, now: datetime) -> int:
-    """What its open periods, and the usage that waits to reissue an invoice, add to its bills before tax."""
+    """Returns the amount before tax that the subscription has accrued and that is not on an invoice yet.
+
+    That is the open period's bill, usage for later periods, and usage that is waiting to reissue an invoice.
+    """
     if (projection := project(subscription, now)) is None:
         return 0
     amount, period = amount_ahead(subscription), subscription.period
-    growing = list(subscription.periods.filter(rebillable=True, state=Period.State.CLOSED))
+    reissuable = list(subscription.periods.filter(rebillable=True, state=Period.State.CLOSED))
     if period.state == Period.State.OPEN:
         amount += projection.bill.subtotal
-    for each in [*growing, period] if period.state == Period.State.HELD else growing:
+    elif period.state == Period.State.HELD:
+        reissuable.append(period)
+    for each in reissuable:
         if invoice := live_invoice(each):
             amount += requote(subscription, invoice, each).bill.subtotal - invoice.subtotal
     return amount
 
 
-def _periods_to_price(subscription: Subscription, stretches: list[Stretch]) -> list[Period]:
-    """The invoiced ones that have the events, and those whose level they had set."""
-    theirs = Segment.objects.filter(subscription=subscription, pk__in=[each.segment_id for each in stretches])
-    period_ids = set(theirs.values_list("period", flat=True))
+def _periods_to_price(subscription: Subscription, day_ranges: list[Stretch]) -> list[Period]:
+    """Returns the invoiced periods that the voided events affect, oldest first.
+
+    Those are the periods that contain the events and, for a meter whose level carries over, the periods whose
+    level the events had set.
+    """
+    segments = Segment.objects.filter(
+        subscription=subscription, pk__in=[each.segment_id for each in day_ranges]
+    )
+    period_ids = set(segments.values_list("period", flat=True))
     periods = list(subscription.periods.filter(rates__isnull=False).order_by("number"))
-    if not Meter.objects.filter(pk__in=[each.meter_id for each in stretches], carries_over=True).exists():
+    if not Meter.objects.filter(pk__in=[each.meter_id for each in day_ranges], carries_over=True).exists():
         return [period for period in periods if period.pk in period_ids]
 
     def level_has_moved(period: Period) -> bool:
@@ -75,48 +92,61 @@ def _periods_to_price(subscription: Subscription, stretches: list[Stretch]) -> l
             for each in period_usage(subscription, period, as_sealed=True).charges
             if each.rate.carries_over
         ]
-        # One that was counted again without a reissue may stand at another level than its invoice shows.
-        recounted = period.counts[-1]["step"] > (invoice.step or 0) if levels else False
-        return recounted or any(each.quantity != billed.get(each.rate.price_id) for each in levels)
+        if not levels:
+            return False
+        # If the period was rated again without a reissue, its invoice may no longer show its last level.
+        rated_since_invoice = period.counts[-1]["step"] > (invoice.step or 0)
+        return rated_since_invoice or any(each.quantity != billed.get(each.rate.price_id) for each in levels)
 
     return [period for period in periods if period.pk in period_ids or level_has_moved(period)]
 
 
 class Correction:
-    """Of one subscription's bills. The caller holds its lock."""
+    """The correction of one subscription's bills for one voiding. The caller holds the subscription's lock.
+
+    Create it before the usage totals are recomputed, because it notes the uninvoiced amount at that time.
+    Call `correct_bills` afterwards.
+    """
 
     def __init__(self, subscription: Subscription, voiding: Voiding) -> None:
         self.subscription, self.voiding, self.now = subscription, voiding, voiding.at
+        # The uninvoiced amount while the totals still include the voided events.
         self.before = _not_yet_invoiced(subscription, self.now)
         self.effects: list[Effect] = []
-        # Each with the status of the invoice that it replaces.
+        # Each replacement invoice, with the status of the invoice that it replaces.
         self.reissued: list[tuple[Invoice, str]] = []
 
     def _credit(self, invoice: Invoice, repriced: Bill) -> None:
-        if (repayment := correction_of(invoice, repriced, self.voiding)) is None:
+        """Credits or refunds the amount by which a settled invoice exceeds its repriced bill."""
+        if (allocation := correction_of(invoice, repriced, self.voiding)) is None:
             self.effects.append(Effect(self.subscription, 0, "Paid, and nothing goes back", invoice))
             return
-        self._give_back(repayment, self.now)
+        self._refund_or_credit(allocation, self.now)
         how = "is refunded" if self.voiding.refund else "goes to the customer's credits"
-        what = f"Paid: {money(repayment.amount, invoice.currency)} with tax {how}"
-        self.effects.append(Effect(self.subscription, repayment.tax_amount - repayment.amount, what, invoice))
+        what = f"Paid: {money(allocation.amount, invoice.currency)} with tax {how}"
+        self.effects.append(
+            Effect(self.subscription, allocation.tax_amount - allocation.amount, what, invoice)
+        )
 
-    def _give_back(self, repayment: Repayment, now: datetime) -> None:
-        repayment.voiding = self.voiding
+    def _refund_or_credit(self, allocation: Repayment, now: datetime) -> None:
+        allocation.voiding = self.voiding
         if self.voiding.refund:
-            send_back(self.subscription, repayment, Refund.Reason.REQUESTED_BY_CUSTOMER, now)
+            send_back(self.subscription, allocation, Refund.Reason.REQUESTED_BY_CUSTOMER, now)
         else:
-            credit(repayment, now)
+            credit(allocation, now)
 
     def _lower_thresholds(self, period: Period, owed: int) -> None:
         reason = reason_for(self.voiding)
         for invoice, net in lower_thresholds(
-            self.subscription, period, owed, self.now, reason, self._give_back
+            self.subscription, period, owed, self.now, reason, self._refund_or_credit
         ):
             self.effects.append(Effect(self.subscription, -net, "Invoiced early: it is lowered", invoice))
 
-    def _price_last_again(self) -> None:
-        """A period with threshold invoices and no other: it is open, or was forgone."""
+    def _reprice_current_thresholds(self) -> None:
+        """Lowers the current period's threshold invoices, if it has no other invoice for its usage.
+
+        Such a period is either still open, or had its usage written off by a cancellation.
+        """
         period = self.subscription.period
         if period.has_thresholds and period.rates is None:
             quote = quote_usage_so_far(self.subscription)
@@ -125,15 +155,21 @@ class Correction:
             self._lower_thresholds(period, quote.bill.listed)
 
     def _price_again(self, period: Period) -> None:
+        """Reprices an invoiced period at its invoice's own rates, then reissues or credits the invoice."""
         subscription = self.subscription
         invoice = period.invoices.exclude(kind__in=Invoice.FEES_ONLY).latest("pk")
         period, status = period_of(subscription, invoice), invoice.status
         usage = period_usage(subscription, period, as_sealed=True)
         bill = as_deducted(with_usage(invoice.bill, usage.charges, period))
-        void, settled = status == Invoice.Status.VOID, status not in UNPAID and not still_carried(invoice)
-        note_voiding(
-            period, usage, self.voiding, "NO_INVOICE" if void else "SETTLED" if settled else "REISSUED"
-        )
+        void = status == Invoice.Status.VOID
+        settled = status not in UNPAID and not still_carried(invoice)
+        if void:
+            outcome = "NO_INVOICE"
+        elif settled:
+            outcome = "SETTLED"
+        else:
+            outcome = "REISSUED"
+        note_voiding(period, usage, self.voiding, outcome)
         self._lower_thresholds(period, -bill.amount_of(Kind.INVOICED))
         if void:
             return
@@ -146,9 +182,9 @@ class Correction:
         self.effects.append(Effect(subscription, new.subtotal - invoice.subtotal, what, invoice))
 
     def make(self, stretches: list[Stretch]) -> list[Effect]:
-        """Once the totals have been made anew."""
+        """Corrects each affected bill, and returns the changes. Call it after recomputing the totals."""
         subscription, voiding = self.subscription, self.voiding
-        self._price_last_again()
+        self._reprice_current_thresholds()
         for period in _periods_to_price(subscription, stretches):
             lock_numbering(subscription.store_id)
             self._price_again(period)
@@ -160,8 +196,8 @@ class Correction:
             self.now,
             f"Events voided, for {money(total, subscription.currency)} before tax: {voiding.reason}",
         )
-        told = {"id": voiding.public_id, "reason": voiding.reason, "amountChange": total}
-        announce(EventType.SUBSCRIPTION_USAGE_VOIDED, subscription, self.now, voiding=told)
+        details = {"id": voiding.public_id, "reason": voiding.reason, "amountChange": total}
+        announce(EventType.SUBSCRIPTION_USAGE_VOIDED, subscription, self.now, voiding=details)
         for invoice, status in self.reissued:
             collect_again(subscription, invoice, status, self.now)
         rearm_alerts(subscription, self.now)

@@ -1,4 +1,4 @@
-"""What a customer may do to their own subscription, and on which terms."""
+"""The rules for what customers may change in the portal, and for when their change of plan takes effect."""
 
 from datetime import datetime
 from fractions import Fraction
@@ -21,7 +21,7 @@ from subscriptions.states import Status, note, require
 from subscriptions.webhooks.models import EventType
 from usage.limits import set_customer_limits
 
-# Only to compare two plans' fees and terms.
+# The average length of each interval in days. It is used only to compare two plans, and never to bill.
 DAYS = {
     "DAILY": Fraction(1),
     "WEEKLY": Fraction(7),
@@ -31,6 +31,7 @@ DAYS = {
 
 
 def require_allowed(store: Store, what: Allowed) -> None:
+    """Raises Forbidden unless the store lets its customers take this action in the portal."""
     if what not in store.portal_allows:
         raise Forbidden(f"{store} does not offer that here; please ask them")
 
@@ -39,10 +40,11 @@ def require_allowed(store: Store, what: Allowed) -> None:
 def set_own_limits(
     subscription: Subscription, spend_cap: int | None, alert_at: list[int], now: datetime
 ) -> None:
+    """Sets the spending cap and the alerts that the customer has chosen for their own subscription."""
     subscription = lock_subscription(subscription.pk)
     require(subscription, RUNNING, "set limits on")
     unpaid = subscription.invoices.filter(status__in=[Invoice.Status.OPEN, Invoice.Status.HELD])
-    # An unpaid change of plan is undone, and its usage would then come under the new cap.
+    # If an unpaid change of plan were undone, the usage on its invoice would come under the new cap.
     if (
         spend_cap not in (None, subscription.customer_cap)
         and unpaid.filter(kind=Invoice.Kind.PLAN_CHANGE).exists()
@@ -54,30 +56,39 @@ def set_own_limits(
 
 
 def can_change_plan(subscription: Subscription) -> bool:
+    """Returns whether the subscription is active or trialing, has no end set, and has only a base fee."""
     running = subscription.status in (Status.ACTIVE, Status.TRIALING) and not subscription.ends_at
     return running and present_offer(subscription) is not None
 
 
 def products_open_to(subscription: Subscription) -> QuerySet[Product]:
-    """Its own, the one that it is moving to, and those that the store offers."""
+    """Returns the products that the customer can choose in the portal.
+
+    Those are the current product and, if the store allows changes of plan, any product that the subscription
+    is scheduled to move to and the compatible products that the portal offers.
+    """
     theirs = Product.objects.filter(pk__in=[subscription.product_id, subscription.next_product_id or 0])
     if Allowed.PLAN not in subscription.store.portal_allows:
         return theirs.filter(pk=subscription.product_id)
-    alike = {name: getattr(subscription, name) for name in ("store", "currency", "tax_inclusive")}
+    compatible = {name: getattr(subscription, name) for name in ("store", "currency", "tax_inclusive")}
     offered = (
-        listed_products().filter(in_portal=True, status=Product.Status.ACTIVE, **alike).exclude(interval="")
+        listed_products()
+        .filter(in_portal=True, status=Product.Status.ACTIVE, **compatible)
+        .exclude(interval="")
     )
     return (theirs | offered).order_by("base_amount", "pk")
 
 
-def _term(offer: Offer) -> Fraction:
+def _term_days(offer: Offer) -> Fraction:
     return DAYS[offer.interval] * offer.interval_count
 
 
 def starts_at_once(subscription: Subscription, offer: Offer) -> bool:
-    """A change that costs more does. Any other waits for the end of the term that was agreed.
+    """Returns whether a customer's own change of plan applies now, rather than at the end of the term.
 
-    So does a move under a cap, since it would start a period with a whole new one, and a move to a lower commitment.
+    Any change in a trial applies now. Otherwise the new plan must cost more per day, and its term must be no
+    shorter. Even then, a move to another product waits if it lowers the commitment, or if the subscription
+    has a spending cap, since the move would start a new period with a whole new cap.
     """
     present = present_offer(subscription)
     assert present
@@ -87,7 +98,6 @@ def starts_at_once(subscription: Subscription, offer: Offer) -> bool:
         subscription.spend_cap is not None or offer.commitment < present.commitment
     ):
         return False
-    dearer = offer.base_amount * offer.quantity / _term(
-        offer
-    ) > present.base_amount * present.quantity / _term(present)
-    return dearer and _term(offer) >= _term(present)
+    new_daily_fee = offer.base_amount * offer.quantity / _term_days(offer)
+    present_daily_fee = present.base_amount * present.quantity / _term_days(present)
+    return new_daily_fee > present_daily_fee and _term_days(offer) >= _term_days(present)

@@ -1,4 +1,8 @@
-"""Where a person shows outside their own rows: in mail, webhooks, stored answers, logs and reports."""
+"""Redacts an erased customer's personal data from the records that only mention them.
+
+Those are the audit log, emails, webhook bodies, stored API responses, rejections, import reports and Stripe
+mismatches.
+"""
 
 import json
 import re
@@ -16,8 +20,9 @@ from subscriptions.webhooks.models import Delivery
 from usage.models import Rejection, Upload
 
 GONE = 410
-_IDS = re.compile(r"[a-z]+_([0-9a-v]{24})").findall
-_ADDRESSES = re.compile(r"[^\s\"<>(),;:\[\]\\=]+@[\w.-]*\w").findall
+# Returns the public ids in a text, without their prefixes.
+_find_ids = re.compile(r"[a-z]+_([0-9a-v]{24})").findall
+_find_addresses = re.compile(r"[^\s\"<>(),;:\[\]\\=]+@[\w.-]*\w").findall
 
 
 def _in_pages(rows: QuerySet[Any]) -> Iterator[Any]:
@@ -28,6 +33,11 @@ def _in_pages(rows: QuerySet[Any]) -> Iterator[Any]:
 
 
 class Traces:
+    """The redaction of one customer, who is recognised by their ids and their email addresses.
+
+    Create it before the customer's own rows are cleared, because it collects the addresses from them.
+    """
+
     def __init__(
         self, customer: Customer, checkouts: QuerySet[Checkout], attempts: QuerySet[Attempt]
     ) -> None:
@@ -44,8 +54,10 @@ class Traces:
         ]
         ids = [customer.public_id, *self.checkout_ids, *self.subscription_ids]
         ids += [each for rows in others for each in rows.values_list("public_id", flat=True)]
-        # Without their prefixes, since an order has its invoice's id under another.
-        self.ids = set(_IDS(" ".join([*ids, *customer.subscriptions.values_list("order_id", flat=True)])))
+        # Ids are compared without their prefixes, since an order has its invoice's id under another prefix.
+        self.ids = set(
+            _find_ids(" ".join([*ids, *customer.subscriptions.values_list("order_id", flat=True)]))
+        )
 
         addresses = {customer.email, customer.billing_email, *attempts.values_list("email", flat=True)}
         addresses |= set(customer.invoice_emails)
@@ -53,17 +65,24 @@ class Traces:
         addresses |= {checkout.buyer.email for checkout in checkouts if checkout.buyer}
         self.addresses = {address.lower() for address in addresses if address}
 
-    def _in(self, text: str) -> bool:
-        found = (address.lstrip("'") for address in _ADDRESSES(text.lower())) if "@" in text else ()
-        return not (self.ids.isdisjoint(_IDS(text)) and self.addresses.isdisjoint(found))
+    def _mentions_customer(self, text: str) -> bool:
+        """Returns whether the text contains one of the customer's ids or email addresses."""
+        if not self.ids.isdisjoint(_find_ids(text)):
+            return True
+        if "@" not in text:
+            return False
+        return any(address.lstrip("'") in self.addresses for address in _find_addresses(text.lower()))
 
     def _clear_audit_log(self) -> None:
-        """It also tells of addresses that they had before."""
+        """Empties the details of the audit entries that mention the customer.
+
+        It also collects their former email addresses from those entries, so it must run first.
+        """
         for entry in _in_pages(
             AuditEntry.objects.filter(store=self.store_id).exclude(details={}, changes=[])
         ):
-            said = json.dumps([entry.details, entry.changes], ensure_ascii=False)
-            if self._in(f"{entry.action} {entry.target} {said}"):
+            content = json.dumps([entry.details, entry.changes], ensure_ascii=False)
+            if self._mentions_customer(f"{entry.action} {entry.target} {content}"):
                 if entry.target == self.customer.public_id:
                     emails = [entry.details[name] for name in entry.details if name.endswith("email")]
                     emails += [before for what, before, _ in entry.changes if what.lower().endswith("email")]
@@ -71,14 +90,14 @@ class Traces:
                 AuditEntry.objects.filter(pk=entry.pk).update(details={}, changes=[])
 
     def _clear_mail(self) -> None:
-        """Mail from before it was filed under its customer goes by its address."""
+        """Deletes the customer's emails. Older emails are linked to no customer, and are found by address."""
         Email.objects.filter(customer=self.customer).delete()
         unfiled = Email.objects.filter(store=self.store_id, customer=None)
         for address in self.addresses:
             unfiled.filter(to__iexact=address).delete()
 
     def _clear_webhooks(self) -> None:
-        """One that is still due goes out with its ids alone."""
+        """Reduces each webhook body about the customer to its ids. A pending one is sent in that form."""
         named = reduce(
             or_, (Q(payload__contains=each) for each in [self.customer.public_id, *self.checkout_ids])
         )
@@ -91,25 +110,29 @@ class Traces:
             Delivery.objects.filter(pk=delivery.pk).update(payload=json.dumps(payload))
 
     def _clear_answers(self) -> None:
-        """Each key stays used, so that a repeat of its request cannot make the customer again."""
+        """Replaces each stored API response that mentions the customer with a 410.
+
+        Its idempotency key stays used, so that repeating the request cannot create the customer again.
+        """
         gone = json.dumps({"ok": False, "error": "the answer under this key was erased with its customer"})
         for request in _in_pages(IdempotentRequest.objects.filter(store=self.store_id, status__isnull=False)):
-            if self._in(f"{request.route} {request.answer}"):
+            if self._mentions_customer(f"{request.route} {request.answer}"):
                 IdempotentRequest.objects.filter(pk=request.pk).update(status=GONE, answer=gone)
 
     def _clear_reports(self) -> None:
+        """Removes the customer from rejections, import reports, and Stripe mismatches and their emails."""
         customer = self.customer
         names = {customer.public_id, customer.external_id, *self.subscription_ids} - {""}
         Rejection.objects.filter(store=self.store_id, addressed_to__in=names).delete()
         uploads = Upload.objects.filter(store=self.store_id, finished=True)
-        uploads.exclude(content=b"").update(
-            content=b""
-        )  # A kept file cannot be searched in every form it may have.
+        # A stored file cannot be searched in every format it may have, so all the store's are emptied.
+        uploads.exclude(content=b"").update(content=b"")
         for upload in _in_pages(uploads.only("first_rows", "report")):
             rows = [row for row in upload.first_rows if row[1] not in names]
             report = [row for row in upload.report if not any(name in row[1] for name in names)]
             if (rows, report) != (upload.first_rows, upload.report):
                 uploads.filter(pk=upload.pk).update(first_rows=rows, report=report)
+        # This is how reconciliation names a customer in the text of a mismatch.
         naming = f" from {customer}, "
         Email.objects.filter(store=self.store_id, customer=None, text__contains=naming).delete()
         for mismatch in Mismatch.objects.filter(store=self.store_id, text__contains=naming):

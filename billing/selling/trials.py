@@ -1,4 +1,4 @@
-"""Extending and shortening a trial."""
+"""Extends or shortens a subscription's trial."""
 
 from dataclasses import replace
 from datetime import datetime, timedelta
@@ -15,12 +15,12 @@ from subscriptions.webhooks.models import EventType
 from usage.periods import keep_reported
 
 LONGEST = timedelta(days=730)
-# A request for "now" is a little old when it arrives.
+# An end this far in the past is still accepted, since a request for "now" is a little old when it arrives.
 UNDER_WAY = timedelta(minutes=1)
 
 
-def _moved(end: datetime | None, cycle: Cycle, anchor: datetime) -> datetime | None:
-    """An end that is as many periods after the new anchor as it was after the old."""
+def _moved_with_anchor(end: datetime | None, cycle: Cycle, anchor: datetime) -> datetime | None:
+    """Returns `end`, moved to lie as many terms after the new anchor as it did after the old one."""
     if end is None:
         return None
     periods = 0
@@ -30,7 +30,10 @@ def _moved(end: datetime | None, cycle: Cycle, anchor: datetime) -> datetime | N
 
 
 def move_trial_end(subscription: Subscription, end: datetime, now: datetime) -> None:
-    """The caller holds the lock."""
+    """Moves the end of a running trial, and with it the billing anchor, the reminder and any scheduled end.
+
+    Usage that has already been reported stays with the trial. The caller holds the subscription's lock.
+    """
     period = subscription.period
     if not period.is_trial or period.state != Period.State.OPEN:
         raise WrongState("can change only while the subscription is in its trial", "trial_end")
@@ -41,9 +44,10 @@ def move_trial_end(subscription: Subscription, end: datetime, now: datetime) -> 
         raise Invalid("must be after the start, and within two years of it", "trial_end")
 
     cycle = subscription.term
-    subscription.ends_at = _moved(subscription.ends_at, cycle, end)
-    subscription.term_ends_at = _moved(subscription.term_ends_at, cycle, end)
+    subscription.ends_at = _moved_with_anchor(subscription.ends_at, cycle, end)
+    subscription.term_ends_at = _moved_with_anchor(subscription.term_ends_at, cycle, end)
     subscription.trial_end = subscription.anchor = period.end = end
+    # If the new end is far enough away, the reminder is sent again.
     period.reminded = period.reminded and end - REMINDER_NOTICE <= now
     period.review_at, period.alerts_ahead = None, {}
     period.save()

@@ -1,4 +1,4 @@
-"""Voiding a customer's events, an import's, or a whole store's for a stretch of time."""
+"""Voids false events and corrects the bills: for one customer, for one import, or for a range of time."""
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -22,33 +22,40 @@ from usage.voiding import Selection, imported_by, mark
 
 @dataclass
 class Voided:
+    """The result of voiding: how many events were voided, and how each bill changed."""
+
     events: int = 0
     effects: list[Effect] = field(default_factory=list)
-    # Where there are several: the customers whose events could not be voided yet, and why.
+    # When voiding for several customers: those whose events could not be voided yet, each with the reason.
     refused: list[tuple[Customer, Refusal]] = field(default_factory=list)
 
     @property
     def amount_change(self) -> int:
+        """Returns the total change to the bills, before tax. It is negative if customers pay less."""
         return sum(effect.change for effect in self.effects)
 
 
 def _mark_and_lock(selection: Selection, voiding: Voiding) -> list[Stretch]:
-    """Most of the work comes before the customer's lock, so that their reporters and renewals go on meanwhile."""
+    """Marks the selected events as voided and locks the customer. Returns the ranges of totals to recompute.
+
+    Most events are marked before the lock is taken, so that the customer's ingest and renewals continue
+    meanwhile. Under the lock it marks the unattributed events, and any that were attributed in between.
+    """
     customer = selection.customer
-    stretches = mark(selection.attributed(), voiding)
-    # In the lock order, subscriptions' rows come before their customer.
+    day_ranges = mark(selection.attributed(), voiding)
+    # To avoid a deadlock, subscriptions are always locked before their customer.
     list(customer.subscriptions.select_for_update(no_key=True).order_by("pk").values_list("pk"))
     lock_customer(customer.pk)
-    taken_up = Segment.objects.filter(subscription__customer=customer, taken_up__gt=voiding.step)
-    if meanwhile := list(taken_up.values_list("pk", flat=True)):
-        stretches += mark(selection.attributed().filter(segment_id__in=meanwhile), voiding)
+    newly_attributed = Segment.objects.filter(subscription__customer=customer, taken_up__gt=voiding.step)
+    if segment_ids := list(newly_attributed.values_list("pk", flat=True)):
+        day_ranges += mark(selection.attributed().filter(segment_id__in=segment_ids), voiding)
     mark(selection.unattributed(), voiding)
     voiding.step = next_step()
     voiding.save()
-    return stretches
+    return day_ranges
 
 
-def _reason(text: str) -> str:
+def _required_reason(text: str) -> str:
     if not text.strip():
         raise Invalid("must say why", "reason")
     return text.strip()
@@ -58,32 +65,40 @@ def _reason(text: str) -> str:
 def void_events(
     selection: Selection, reason: str, now: datetime, *, refund: bool = False, dry_run: bool = False
 ) -> Voided:
-    """All or nothing. A dry run does the same, and then rolls back."""
+    """Voids one customer's selected events and corrects their bills, all in one transaction.
+
+    Money already paid becomes account credit or, with `refund`, is refunded. A dry run does the same work and
+    then rolls back, so its result cannot differ from the real one.
+    """
     customer = selection.customer
     lock_until_commit(Lock.VOIDING, customer.pk)
     selection.refuse_if_archived()
     voiding = Voiding.objects.create(
-        store_id=customer.store_id, customer=customer, reason=_reason(reason), refund=refund, at=now
+        store_id=customer.store_id, customer=customer, reason=_required_reason(reason), refund=refund, at=now
     )
-    stretches = _mark_and_lock(selection, voiding)
-    segment_ids = {stretch.segment_id for stretch in stretches}
+    day_ranges = _mark_and_lock(selection, voiding)
+    segment_ids = {day_range.segment_id for day_range in day_ranges}
     touched = with_relations().filter(
         pk__in=Segment.objects.filter(pk__in=segment_ids).values("subscription")
     )
     corrections = [Correction(subscription, voiding) for subscription in touched.order_by("pk")]
-    for stretch in stretches:
-        count_again(customer.pk, stretch)
-    effects = [effect for correction in corrections for effect in correction.make(stretches)]
+    for day_range in day_ranges:
+        count_again(customer.pk, day_range)
+    effects = [effect for correction in corrections for effect in correction.make(day_ranges)]
     transaction.set_rollback(dry_run or not voiding.events)
     return Voided(voiding.events, effects)
 
 
 @transaction.atomic
-def _void_of_nobody(
+def _void_without_customer(
     store_id: int, events: QuerySet[Event], reason: str, now: datetime, *, dry_run: bool
 ) -> int:
-    """Events whose external customer id no customer has. The lock keeps one from taking them up meanwhile."""
-    if not (events := events.filter(customer=None)).exists():
+    """Voids the events whose external customer id matches no customer, and returns how many there were.
+
+    The lock keeps them from being attributed to a customer meanwhile.
+    """
+    events = events.filter(customer=None)
+    if not events.exists():
         return 0
     lock_until_commit(Lock.TERMS, store_id)
     voiding = Voiding.objects.create(store_id=store_id, reason=reason, refund=False, at=now)
@@ -94,39 +109,44 @@ def _void_of_nobody(
 
 
 def _void_each(
-    whole: Voided, selections: Iterable[Selection], reason: str, now: datetime, **how: bool
+    total: Voided, selections: Iterable[Selection], reason: str, now: datetime, **options: bool
 ) -> Voided:
-    """One customer at a time. It can be run again for those who were refused."""
+    """Voids each customer's selection with `void_events`, and adds the results to `total`.
+
+    A customer who is refused does not stop the others, and the voiding can be run again for them later.
+    """
     for selection in selections:
         try:
-            voided = void_events(selection, reason, now, **how)
+            voided = void_events(selection, reason, now, **options)
         except WrongState as refusal:
-            whole.refused.append((selection.customer, refusal))
+            total.refused.append((selection.customer, refusal))
             continue
-        whole.events += voided.events
-        whole.effects += voided.effects
-    return whole
+        total.events += voided.events
+        total.effects += voided.effects
+    return total
 
 
 def undo_import(
     upload: Upload, reason: str, now: datetime, *, refund: bool = False, dry_run: bool = False
 ) -> Voided:
-    """Voids what it stored."""
+    """Voids every event that an import stored. The import is marked undone unless a customer was refused."""
     if not upload.finished:
         raise WrongState("this file is still being imported")
     customer_ids = list(imported_by(upload).values_list("customer", flat=True).distinct())
     archived = ArchivePart.objects.filter(file__store=upload.store_id, upload_ids__contains=[upload.pk])
     customer_ids += archived.values_list("customer", flat=True)
-    whole = Voided(
-        _void_of_nobody(upload.store_id, imported_by(upload), _reason(reason), now, dry_run=dry_run)
+    total = Voided(
+        _void_without_customer(
+            upload.store_id, imported_by(upload), _required_reason(reason), now, dry_run=dry_run
+        )
     )
     selections = (
         Selection(each, upload=upload) for each in Customer.objects.filter(pk__in=customer_ids).order_by("pk")
     )
-    _void_each(whole, selections, reason, now, refund=refund, dry_run=dry_run)
-    if not (dry_run or whole.refused):
+    _void_each(total, selections, reason, now, refund=refund, dry_run=dry_run)
+    if not (dry_run or total.refused):
         Upload.objects.filter(pk=upload.pk).update(undone_at=now)
-    return whole
+    return total
 
 
 def void_stretch(
@@ -139,22 +159,29 @@ def void_stretch(
     refund: bool = False,
     dry_run: bool = False,
 ) -> Voided:
-    """Every customer's events in that time, under one name or under all."""
+    """Voids all of a store's events from `start` (included) to `end` (excluded), one customer at a time.
+
+    An empty `event_name` means the events of every meter.
+    """
     if end <= start:
         raise Invalid("must be after the start", "to")
-    meters = Meter.objects.filter(store=store, **({"event_name": event_name} if event_name else {}))
+    meters = Meter.objects.filter(store=store)
+    if event_name:
+        meters = meters.filter(event_name=event_name)
     events = Event.objects.filter(
         meter_id__in=list(meters.values_list("pk", flat=True)),
         event_at__gte=start,
         event_at__lt=end,
         voided=None,
     )
-    whole = Voided(
-        _void_of_nobody(store.pk, events.filter(segment=None), _reason(reason), store.now(), dry_run=dry_run)
+    total = Voided(
+        _void_without_customer(
+            store.pk, events.filter(segment=None), _required_reason(reason), store.now(), dry_run=dry_run
+        )
     )
     months = (start.astimezone(UTC).date().replace(day=1), end.astimezone(UTC).date())
     archived = ArchivePart.objects.filter(customer=OuterRef("pk"), file__month__range=months)
     concerned = Exists(events.filter(customer=OuterRef("pk"))) | Exists(archived)
     customers = Customer.objects.filter(concerned, store=store).order_by("pk")
     selections = (Selection(each, None, event_name or None, None, start, end) for each in customers)
-    return _void_each(whole, selections, reason, store.now(), refund=refund, dry_run=dry_run)
+    return _void_each(total, selections, reason, store.now(), refund=refund, dry_run=dry_run)
