@@ -1,4 +1,4 @@
-"""What the three vendors' APIs have in common."""
+"""Translations that the three vendors' APIs share: intervals, timestamps, rejected events and line rates."""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -25,9 +25,11 @@ INTERVALS: dict[str, str] = {
 }
 INTERVAL_WORDS = {interval: word for word, interval in INTERVALS.items()}
 
-# The settings of a subscription that any of the three creates.
+# Every subscription that a vendor's API creates gets these settings. Its period advances even if the renewal's
+# payment fails, and its final invoice has no further base fee.
 SUBSCRIPTION_SETTINGS = {"holds_failed_period": False, "final_base_fee": False}
 
+# The error for each cause of a rejected event. Any other cause is `Invalid`.
 _REFUSALS: dict[Cause, type[Refusal]] = {
     Cause.NO_CUSTOMER: NotFound,
     Cause.NO_SUBSCRIPTION: NotFound,
@@ -41,29 +43,38 @@ def stamp(moment: datetime) -> str: ...
 @overload
 def stamp(moment: datetime | None) -> str | None: ...
 def stamp(moment: datetime | None) -> str | None:
-    """All three write times in whole seconds."""
+    """Formats a time in whole seconds, as all three vendors do. None stays None."""
     return iso(moment, "seconds") if moment else None
 
 
 def reword(rejected: Rejected, names: Mapping[str, str]) -> str:
-    """The reason, with the vendor's names for an event's fields. A quoted value stays as it is."""
-    sentence, quote, value = rejected.reason.partition("'")
-    for ours, theirs in names.items():
-        sentence = sentence.replace(ours, theirs)
-    return sentence + quote + value
+    """Returns the reason for a rejection, with the vendor's names for the event's fields in place of ours.
+
+    Only the text before the first quote is reworded, so that a value that the caller sent is quoted
+    unchanged.
+    """
+    before_quote, quote, rest = rejected.reason.partition("'")
+    for our_name, vendor_name in names.items():
+        before_quote = before_quote.replace(our_name, vendor_name)
+    return before_quote + quote + rest
 
 
 def as_refusal(rejected: Rejected, reason: str) -> Refusal:
-    """For the routes that take a single event."""
+    """Turns a rejected event into an error for the whole request, for the routes that take a single event."""
     return _REFUSALS.get(rejected.cause, Invalid)(reason)
 
 
 def current_charges(subscription: Subscription) -> list[Charge]:
+    """Returns the usage charges of the subscription's current period so far, one for each price."""
     return one_per_price(period_usage(subscription, subscription.period).charges)
 
 
 def average_rate(line: Line) -> Decimal:
-    """Minor units per unit, to nine places. The vendors show one rate for a line, even across tiers."""
+    """Returns a line's amount divided by its quantity, in minor units, rounded half up to nine places.
+
+    The vendors show one rate for a line, even if it spans tiers. For example, 100 units at 2 cents and 100
+    more at 1 cent show as 1.5. A line whose quantity is zero or negative has the rate 0.
+    """
     if line.quantity <= 0:
         return Decimal(0)
     return Decimal(f"{round_half_up(line.amount * 10**9 / Fraction(line.quantity))}E-9")

@@ -1,3 +1,5 @@
+"""Mounts the three vendors' APIs. An unknown path gets a 404 in the error format of the API that it is under."""
+
 from django.urls import include, path, re_path
 
 from billing.compat.getpaidhq.base import GetPaidHqView

@@ -1,1 +1,1 @@
-"""GetPaidHQ's usage API."""
+"""GetPaidHQ's usage API. Its amounts are in minor units."""

@@ -1,3 +1,5 @@
+"""GetPaidHQ's routes for reading invoices."""
+
 from django.db.models import QuerySet
 
 from billing.bill import Kind
@@ -11,36 +13,67 @@ from catalog.stores.api.types import Answer, Timestamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 
-# A carried invoice owes nothing itself: its amount is on the next one.
+# The statuses whose name in this API is not simply ours in lower case.
+# A carried invoice shows as paid: its amount has moved to the next invoice, so nothing is owed on it.
 STATUSES = {"HELD": "draft", "CARRIED": "paid"}
 
 
 class LineAnswer(Answer):
+    """One line of an invoice."""
+
     id: str
     kind: str
+    """What the line is for: `base` (a fee in advance), `usage`, `true_up` (the shortfall from a minimum
+    commitment), `one_off`, `discount` or `invoiced` (takes off what threshold invoices have already billed).
+    Old invoices can also have `unused_time` and `to_balance`.
+    """
     price_id: str | None
+    """The price that the line bills, or null for a line with no price, such as a discount."""
     description: str
     quantity: str
+    """The quantity, as a decimal string."""
     unit_amount: str
+    """The line's `total` divided by its quantity, as a decimal string in minor units. For a price with tiers
+    or packages, it is an average.
+    """
     total: int
+    """The line's amount, in minor units. A discount is negative."""
 
 
 class InvoiceAnswer(Answer):
+    """An invoice."""
+
     id: str
     number: int
+    """The invoice's number. A store's numbers run without gaps."""
     status: str
+    """`open`, `paid`, `void`, `uncollectible` or `draft`. An invoice that is too small to charge shows as
+    `paid`, because its amount moves to the next invoice. An invoice that is over the limit for one charge
+    shows as `draft`.
+    """
     customer_id: str
     subscription_id: str
     order_id: str
+    """The order that created the subscription. It is empty for a subscription that another API created."""
     currency: str
+    """The currency's three-letter code."""
     subtotal: int
+    """The amount after any discount and before tax, in minor units."""
     tax_total: int
+    """The tax, in minor units."""
     total: int
+    """The subtotal plus tax, plus any amount carried from earlier invoices that were too small to charge, in
+    minor units. Account credit has not been taken off.
+    """
     line_items: list[LineAnswer]
+    """The invoice's lines."""
     period_start: Timestamp
+    """The start of the period that the invoice is for."""
     period_end: Timestamp
+    """The end of the period that the invoice is for."""
     created_at: Timestamp
     updated_at: Timestamp
+    """When the invoice was paid, or else when it was issued."""
 
 
 def _invoices() -> QuerySet[Invoice]:

@@ -1,3 +1,5 @@
+"""GetPaidHQ's routes for reading payments. A payment is stored as an `Attempt` on an invoice."""
+
 from django.db.models import QuerySet
 
 from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
@@ -9,25 +11,41 @@ from catalog.stores.api.types import Answer, Timestamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 
+# GetPaidHQ's status for each of our payment statuses. Any other is "pending".
 STATUSES = {"COMPLETED": "succeeded", "DISPUTED": "succeeded", "REFUNDED": "refunded", "FAILED": "failed"}
 
 
 class PaymentAnswer(Answer):
+    """One attempt to pay an invoice. Each retry is a payment of its own."""
+
     id: str
     status: str
+    """`pending` (the outcome is not known yet), `succeeded`, `failed` or `refunded` (in full or in part). A
+    disputed payment shows as `succeeded`.
+    """
     amount: int
+    """The amount that was charged or attempted, in minor units. A refund does not lower it."""
     currency: str
+    """The currency's three-letter code."""
     invoice_id: str
     subscription_id: str
     order_id: str
+    """The order that created the subscription. It is empty for a subscription that another API created."""
     psp_id: str
+    """The payment gateway: `sandbox`, `stripe`, or `manual` for a transfer."""
     reference: str
+    """The gateway's reference for the payment. It is empty if there is none."""
     psp_fee: int = 0
+    """Always 0, because Meterbook does not record the gateway's fees."""
     platform_fee: int = 0
+    """Always 0, because Meterbook takes no fee."""
     net_amount: int
+    """Always equal to `amount`, because both fees are 0."""
     metadata: dict[str, str] = {}
+    """Always empty."""
     created_at: Timestamp
     updated_at: Timestamp
+    """When the invoice was paid if this payment succeeded, and otherwise when the payment was created."""
 
 
 def _payments() -> QuerySet[Attempt]:

@@ -1,3 +1,5 @@
+"""GetPaidHQ's routes for products and their variants. A variant is stored as a `Plan` with no code."""
+
 from typing import Annotated
 
 from django.db.models import Prefetch, QuerySet
@@ -15,34 +17,53 @@ from catalog.stores.tokens import Scope
 
 
 class Named(Body):
+    """The fields that a new product and a new variant share."""
+
     name: Name
+    """The name, which customers see."""
     description: Annotated[str, text(10_000)] = ""
+    """A description. A variant's is stored, but this API does not return it."""
     metadata: Metadata = {}
+    """Your own keys and values. A variant's are stored, but this API does not return them."""
 
 
 class NewVariant(Named):
+    """A variant to create, which is one way in which a product is sold."""
+
     prices: Annotated[list[PriceFields], Meta(max_length=50)] = []
+    """Prices to create for the variant. You can also add them later."""
 
 
 class NewProduct(Named):
+    """A product to create."""
+
     variants: Annotated[list[NewVariant], Meta(max_length=50)] = []
+    """Variants to create for the product. You can also add them later. Every price belongs to a variant."""
 
 
 class VariantAnswer(Answer):
+    """A variant, which is one way in which a product is sold."""
+
     id: str
     name: str
     prices: list[PriceAnswer]
+    """The variant's prices, oldest first."""
     created_at: Timestamp
     updated_at: Timestamp
 
 
 class ProductAnswer(Answer):
+    """A product, which groups variants."""
+
     id: str
     name: str
     description: str
     status: str
+    """`active` if the product is on sale, and otherwise `archived`."""
     variants: list[VariantAnswer]
+    """The product's variants, oldest first."""
     metadata: dict[str, str]
+    """Your own keys and values, which are stored and returned."""
     created_at: Timestamp
     updated_at: Timestamp
 
@@ -79,6 +100,8 @@ def present_product(product: Product) -> ProductAnswer:
 
 
 class VariantView(PricingView):
+    """The base of the routes that create variants."""
+
     def add_variant(self, product: Product, body: NewVariant) -> Plan:
         variant = create_plan(product, name=body.name, description=body.description, metadata=body.metadata)
         for price in body.prices:
@@ -120,7 +143,7 @@ class Variants(VariantView):
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def post(self, product_id: str, body: NewVariant) -> VariantAnswer:
-        """Add a variant"""
+        """Add a variant to a product"""
         variant = self.add_variant(self.find(listed_products(), product_id), body)
         return present_variant(_variants().get(pk=variant.pk))
 

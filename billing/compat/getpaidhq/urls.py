@@ -1,3 +1,5 @@
+"""The routes of GetPaidHQ's API, which are mounted under `/api/`."""
+
 from django.urls import path
 
 from billing.compat.getpaidhq import (

@@ -1,3 +1,5 @@
+"""GetPaidHQ's routes for webhooks, and the translation of our webhook deliveries into its format."""
+
 import hashlib
 import hmac
 from typing import Annotated, Any, Literal
@@ -13,6 +15,7 @@ from catalog.stores.tokens import Scope
 from subscriptions.webhooks.endpoints import create_endpoint
 from subscriptions.webhooks.models import Delivery, Endpoint, EventType
 
+# Marks the endpoints that this API creates. `WEBHOOK_FORMATS` in the settings maps it to `translate`.
 FORMAT = "GETPAIDHQ"
 
 Topic = Literal[
@@ -37,16 +40,28 @@ TOPICS = {event.value: topic for topic, event in EVENTS.items()}
 
 
 class NewWebhook(Body):
+    """A webhook endpoint to create."""
+
     url: Annotated[str, text(512, 1)]
+    """The URL that events are posted to. It must be a public `https://` address, unless the installation
+    allows private ones.
+    """
     events: Annotated[list[Topic], Meta(min_length=1, max_length=50)]
-    secret: Annotated[str, text(256), Meta(description="Without one, one is made.")] | None = None
+    """The topics to send to the endpoint."""
+    secret: Annotated[str, text(256)] | None = None
+    """The key that signs each delivery. By default, a random one is generated and returned in the answer."""
 
 
 class WebhookAnswer(Answer):
+    """A webhook endpoint."""
+
     id: str
     url: str
+    """The URL that events are posted to."""
     events: list[str]
+    """The topics that are sent to the endpoint."""
     secret: str | UnsetType = UNSET
+    """The key that signs each delivery. This API returns it only when the endpoint is created."""
     created_at: Timestamp
     updated_at: Timestamp
 
@@ -61,10 +76,13 @@ def present_webhook(row: Endpoint) -> WebhookAnswer:
     )
 
 
-def _data(event: str, ours: dict[str, Any]) -> dict[str, Any]:
-    """After an erasure, only ids are left of ours."""
+def _webhook_data(event: str, payload: dict[str, Any]) -> dict[str, Any]:
+    """Builds the `data` of a GetPaidHQ webhook from the `data` of our own.
+
+    Every field is read as optional, because erasing a customer leaves only the ids in a stored payload.
+    """
     subscription, order, payment, customer = (
-        ours.get(part) or {} for part in ("subscription", "order", "payment", "customer")
+        payload.get(part) or {} for part in ("subscription", "order", "payment", "customer")
     )
     if event.startswith("PAYMENT_"):
         return {
@@ -92,34 +110,38 @@ def _data(event: str, ours: dict[str, Any]) -> dict[str, Any]:
 
 
 def translate(delivery: Delivery) -> tuple[bytes, dict[str, str]]:
-    """The body, and the headers that sign it."""
-    ours, event = msgspec.json.decode(delivery.payload), delivery.event_type
-    theirs = {
+    """Returns a delivery's body in GetPaidHQ's format, and the headers with its signature and timestamp."""
+    payload, event = msgspec.json.decode(delivery.payload), delivery.event_type
+    translated = {
         "id": delivery.event_id,
         "org_id": delivery.store.public_id,
         "topic": TOPICS.get(event, event),
-        "data": _data(event, ours["data"]),
-        "created_at": ours["timestamp"],
+        "data": _webhook_data(event, payload["data"]),
+        "created_at": payload["timestamp"],
     }
-    body = msgspec.json.encode(theirs)
+    body = msgspec.json.encode(translated)
     signature = hmac.new(delivery.endpoint.secret.encode(), body, hashlib.sha256).hexdigest()
-    return body, {"X-Signature": signature, "X-Timestamp": ours["timestamp"]}
+    return body, {"X-Signature": signature, "X-Timestamp": payload["timestamp"]}
 
 
 class Webhooks(GetPaidHqView):
     @endpoint(Scope.WEBHOOKS_READ)
     def get(self, query: ListQuery) -> Listing[WebhookAnswer]:
-        """List webhooks"""
+        """List webhooks
+
+        Only the endpoints that receive GetPaidHQ's format are listed.
+        """
         return listing(self.store.endpoints.filter(format=FORMAT), query, present_webhook)
 
     @endpoint(Scope.WEBHOOKS_WRITE)
     def post(self, body: NewWebhook) -> WebhookAnswer:
         """Create a webhook
 
-        `X-Signature` is the body's HMAC-SHA256 under the secret, in hex.
+        Each delivery has the header `X-Signature`, which is the HMAC-SHA256 of the body with the secret as
+        its key, in hex. To change or delete a webhook, use the admin or the Store API.
         """
         events = [EVENTS[topic] for topic in dict.fromkeys(body.events)]
-        made = create_endpoint(
+        created = create_endpoint(
             self.store, url=body.url, event_types=events, format=FORMAT, secret=body.secret
         )
-        return msgspec.structs.replace(present_webhook(made), secret=made.secret)
+        return msgspec.structs.replace(present_webhook(created), secret=created.secret)

@@ -1,1 +1,1 @@
-"""Paylera's metered usage API."""
+"""Paylera's metered usage API. Its amounts are decimal strings in major units."""

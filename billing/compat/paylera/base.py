@@ -1,3 +1,5 @@
+"""The error format, paging and base view that all of Paylera's routes share."""
+
 from collections.abc import Callable
 from http import HTTPStatus
 from typing import Annotated, Generic, TypeVar
@@ -13,6 +15,7 @@ from catalog.stores.api.views import STATUSES, ApiView
 T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)
 
+# Paylera's `problem` code for each class of error. A subclass gets its nearest parent's code.
 CODES: dict[type[Refusal], str] = {
     Refusal: "request.malformed",
     Invalid: "validation.failed",
@@ -30,34 +33,55 @@ CODES: dict[type[Refusal], str] = {
 
 
 class FieldError(Answer):
+    """One invalid field of a request."""
+
     field: str
+    """The path to the field."""
     message: str
+    """What is wrong with the field."""
 
 
 class Problem(Answer):
+    """An error."""
+
     type: str = "about:blank"
+    """Always `about:blank`."""
     title: str
+    """The name of the HTTP status."""
     status: int
+    """The HTTP status code."""
     detail: str
+    """What went wrong, in words."""
     instance: str
+    """The path that was requested."""
     problem: str
+    """A code for programs to act on, such as `validation.failed` or `resource.not_found`."""
     trace_id: str
+    """The id under which the server's log has this request."""
     errors: list[FieldError] | UnsetType = UNSET
+    """The field at fault. It is left out if the error is not about one field."""
 
 
 class Listing(Answer, Generic[T]):
+    """One page of a list, newest first."""
+
     data: list[T]
+    """The objects on this page."""
     has_more: bool
+    """True if there are more objects after this page."""
     next_cursor: str | None
+    """The `cursor` to send for the next page, or null on the last page."""
 
 
 class ListQuery(Query):
     limit: Annotated[int, Meta(ge=1, le=100)] = 25
+    """The most objects to return."""
     cursor: Id | None = None
+    """The `next_cursor` of the previous page. Leave it out for the first page."""
 
 
 def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
-    """Newest first. The cursor is the id of the last row that the caller has."""
+    """Returns one page of `rows`, newest first. The cursor is the id of the last row on the previous page."""
     if query.cursor:
         last = rows.model._default_manager.filter(public_id=query.cursor).first()
         if last is None:
@@ -73,6 +97,8 @@ def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T
 
 
 class PayleraView(ApiView):
+    """The base of Paylera's routes, which gives errors in Paylera's format."""
+
     api_name = "Paylera"
     statuses = {**STATUSES, Invalid: 422, WrongState: 409}
     error_type = Problem

@@ -1,6 +1,6 @@
-from typing import Annotated, Literal
+"""Paylera's routes for invoices and credit notes."""
 
-from msgspec import Meta
+from typing import Literal
 
 from billing.bill import Kind
 from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
@@ -16,7 +16,8 @@ from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Exact, Id, Ignored, Timestamp
 from catalog.stores.tokens import Scope
 
-# A carried invoice owes nothing itself: its amount is on the next one.
+# Paylera's status for each of ours.
+# A carried invoice shows as paid: its amount has moved to the next invoice, so nothing is owed on it.
 STATUSES = {
     "OPEN": "open",
     "PAID": "paid",
@@ -28,59 +29,118 @@ STATUSES = {
 
 
 class NewCreditNote(Body):
-    amount: Annotated[Exact | None, Meta(description="In major units. All that is left by default.")] = None
+    """A refund of all or part of a paid invoice."""
+
+    amount: Exact | None = None
+    """The amount to refund, including tax, in major units. It must be above 0. By default, all that is left
+    to refund.
+    """
     reason: Ignored = None
+    """Accepted and ignored. The credit note's reason is always `refund`."""
 
 
 class InvoiceQuery(ListQuery):
     customer_id: Id | None = None
+    """Lists only this customer's invoices."""
     subscription_id: Id | None = None
+    """Lists only this subscription's invoices."""
     status: Literal["draft", "open", "partially_paid", "paid", "void", "uncollectible"] | None = None
+    """Lists only the invoices with this status. No invoice is ever `partially_paid`."""
 
 
 class LineAnswer(Answer):
+    """One line of an invoice."""
+
     id: str
     code: str
+    """The code of the component that the line bills. A line with no component has its own label here."""
     description: str
+    """The same label, followed by how the amount was worked out where that applies."""
     quantity: str
+    """The quantity, as a decimal string."""
     unit_amount: str
+    """The line's amount divided by its quantity, as a decimal string in major units. It is an average if the
+    component has tiers, packages or included units.
+    """
     amount: str
+    """The line's amount before any discount, as a decimal string in major units."""
     period_start: Timestamp
+    """The start of the period that the line pays for. On a renewal, a fee is for the new period and usage is
+    for the period that ended.
+    """
     period_end: Timestamp
+    """The end of the period that the line pays for."""
 
 
 class CreditNoteAnswer(Answer):
+    """A credit note, which takes back all or part of an invoice."""
+
     id: str
     object: str = "credit_note"
+    """Always `credit_note`."""
     number: str
+    """The number as it is printed, such as `CN-000001`."""
     invoice_id: str
     reason: str
+    """Why the credit note was issued: `refund`, `void`, `reissue`, `unused_time`, `chargeback`,
+    `voided_events`, `surplus` (threshold invoices billed more than the period cost) or `reversal` (it undoes
+    an earlier credit note).
+    """
     amount: str
+    """The amount credited, including tax, as a decimal string in major units. It is negative for a
+    `reversal`.
+    """
     currency: str
+    """The currency's three-letter code."""
     issued_at: Timestamp
 
 
 class InvoiceAnswer(Answer):
+    """An invoice."""
+
     id: str
     object: str = "invoice"
+    """Always `invoice`."""
     number: str
+    """The number as it is printed, with the store's prefix."""
     customer_id: str
     subscription_id: str
     currency: str
+    """The currency's three-letter code."""
     status: str
+    """`open`, `paid`, `void`, `uncollectible` or `draft`. An invoice that is too small to charge shows as
+    `paid`, because its amount moves to the next invoice. An invoice that is over the limit for one charge
+    shows as `draft`.
+    """
     issued_at: Timestamp
     due_at: Timestamp
+    """When a transfer is due. For an invoice that is charged to a card, it equals `issued_at`."""
     period_start: Timestamp
+    """The start of the period that the invoice is for."""
     period_end: Timestamp
+    """The end of the period that the invoice is for."""
     lines: list[LineAnswer]
+    """The invoice's lines. A coupon is not a line, and shows in `discount`."""
     subtotal: str
+    """The amount before discount and tax, as a decimal string in major units."""
     discount: str
+    """The amount that a coupon took off, as a decimal string in major units. It is never negative."""
     tax: str
+    """The tax, as a decimal string in major units."""
     total: str
+    """The subtotal less the discount, plus tax, plus any amount carried from earlier invoices that were too
+    small to charge. It is a decimal string in major units.
+    """
     amount_paid: str
+    """The amount paid by card or transfer, as a decimal string in major units. It does not include account
+    credit, and a refund does not lower it.
+    """
     amount_due: str
+    """The amount that is still owed, as a decimal string in major units."""
     replaces: str | None
+    """The id of the voided invoice that this one reissues, or null if it is not a reissue."""
     credit_notes: list[CreditNoteAnswer]
+    """The credit notes against this invoice, oldest first."""
 
 
 def present_credit_note(note: CreditNote) -> CreditNoteAnswer:
@@ -138,15 +198,14 @@ class Invoices(PayleraView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: InvoiceQuery) -> Listing[InvoiceAnswer]:
         """List invoices"""
-        wanted = {
-            "customer__public_id": query.customer_id,
-            "subscription__public_id": query.subscription_id,
-            "status__in": query.status
-            and [ours for ours, theirs in STATUSES.items() if theirs == query.status],
-        }
-        invoices = invoices_in_full().filter(
-            store=self.store, **{name: value for name, value in wanted.items() if value is not None}
-        )
+        invoices = invoices_in_full().filter(store=self.store)
+        if query.customer_id is not None:
+            invoices = invoices.filter(customer__public_id=query.customer_id)
+        if query.subscription_id is not None:
+            invoices = invoices.filter(subscription__public_id=query.subscription_id)
+        if query.status is not None:
+            statuses = [ours for ours, theirs in STATUSES.items() if theirs == query.status]
+            invoices = invoices.filter(status__in=statuses)
         return listing(invoices, query, present_invoice)
 
 
@@ -160,18 +219,23 @@ class InvoiceDetail(PayleraView):
 class Pay(PayleraView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, invoice_id: str) -> InvoiceAnswer:
-        """Try the saved card now
+        """Charge an invoice to the saved card now
 
-        If late events were waiting, the answer is the invoice that replaced this one.
+        The invoice must be open, and not one that is paid by transfer. A failure does not use up one of the
+        scheduled retries. If late events were waiting to reissue the invoice, it is reissued first, and the
+        answer is its replacement.
         """
-        live = unpaid.retry_now(self.find(Invoice.objects, invoice_id), self.store.now())
-        return present_invoice(invoices_in_full().get(pk=live.pk))
+        current = unpaid.retry_now(self.find(Invoice.objects, invoice_id), self.store.now())
+        return present_invoice(invoices_in_full().get(pk=current.pk))
 
 
 class Void(PayleraView):
     @endpoint(Scope.ORDERS_WRITE)
     def post(self, invoice_id: str) -> InvoiceAnswer:
-        """Void an unpaid invoice with a credit note"""
+        """Void an unpaid invoice
+
+        A credit note cancels the whole invoice. The subscription continues.
+        """
         unpaid.void(self.find(Invoice.objects, invoice_id), self.store.now())
         return present_invoice(self.find(invoices_in_full(), invoice_id))
 
@@ -184,7 +248,12 @@ class CreditNotes(PayleraView):
 
     @endpoint(Scope.REFUNDS_WRITE, status=201, calls_gateway=True)
     def post(self, invoice_id: str, body: NewCreditNote) -> CreditNoteAnswer:
-        """Credit a paid invoice, which refunds the amount"""
+        """Refund a paid invoice with a credit note
+
+        The amount goes back the way that it was paid. If the refund does not complete at once, the answer is
+        a 409 that gives the refund's status. A refund that is still in progress gets its credit note when it
+        completes, so do not request it again.
+        """
         invoice, amount = self.find(Invoice.objects, invoice_id), None
         if body.amount is not None:
             amount = to_minor(body.amount, invoice.currency)

@@ -1,3 +1,5 @@
+"""Paylera's routes for products and plans."""
+
 from typing import Annotated, TypeVar
 
 from django.db.models import Prefetch, Q, QuerySet
@@ -31,56 +33,97 @@ Coded = TypeVar("Coded", Product, Plan)
 
 
 class NewProduct(Body):
+    """A product to create."""
+
     code: Code
+    """A code for the product, which must be unique in the store. Plans refer to the product by it."""
     name: Name
+    """The product's name, which customers see."""
     description: Annotated[str, text(10_000)] = ""
+    """A description of the product."""
     metadata: Metadata = {}
+    """Your own keys and values, which are stored and returned."""
     tax_code: Unsupported | None = None
+    """Not supported: the tax rate depends on the customer's address, not on the product. Only an empty value
+    is accepted.
+    """
 
 
 class NewPlan(Body):
+    """A plan to create."""
+
     product_code: Code
+    """The `code` or the `id` of the product that the plan belongs to."""
     code: Code
+    """A code for the plan, which must be unique in the store. Subscriptions refer to the plan by it."""
     name: Name | None = None
+    """The plan's name. By default, its `code`."""
     currency: Currency
+    """The currency, as a three-letter ISO 4217 code."""
     interval: IntervalWord
+    """The unit of the billing period."""
     interval_count: IntervalCount = 1
+    """How many of `interval` make one billing period. The most is 365 days, 260 weeks, 60 months or 5 years.
+    """
     trial_days: TrialDays = 0
+    """The length in days of the trial that a new subscription gets, or 0 for no trial."""
     components: Annotated[list[Component], Meta(min_length=1, max_length=50)]
+    """The charges that the plan is made of. A subscription to the plan has all of them."""
     metadata: Metadata = {}
+    """Your own keys and values, which are stored and returned."""
 
 
 class ProductAnswer(Answer):
+    """A product, which groups plans."""
+
     id: str
     object: str = "product"
+    """Always `product`."""
     code: str
+    """The product's code. For a product that was created through another API without one, it is the `id`."""
     name: str
     description: str
     metadata: dict[str, str]
+    """Your own keys and values, which are stored and returned."""
     created_at: Timestamp
 
 
 class PlanAnswer(Answer):
+    """A plan: a set of charges that share a currency and a billing period."""
+
     id: str
     object: str = "plan"
+    """Always `plan`."""
     code: str
+    """The code that subscriptions refer to the plan by."""
     name: str
     product_code: str
+    """The `code` of the product that the plan belongs to."""
     currency: str
+    """The currency's three-letter code."""
     interval: str
+    """The unit of the billing period: `day`, `week`, `month` or `year`."""
     interval_count: int
+    """How many of `interval` make one billing period."""
     trial_days: int
+    """The length in days of the trial that a new subscription gets, or 0 for no trial."""
     components: list[ComponentAnswer]
+    """The charges that the plan is made of."""
     metadata: dict[str, str]
+    """Your own keys and values, which are stored and returned."""
     created_at: Timestamp
 
 
 def coded_plans() -> QuerySet[Plan]:
+    """Returns the plans that have a code, with their prices. This leaves out GetPaidHQ's variants, which have
+    none.
+    """
     prices = Prefetch("prices", Price.objects.select_related("meter", "product").order_by("pk"))
     return Plan.objects.exclude(code="").select_related("product").prefetch_related(prices)
 
 
 def by_code(rows: QuerySet[Coded], store: Store, code: str) -> Coded:
+    """Returns the store's product or plan that has `code` as its code or as its id, or raises `NotFound`."""
     row = rows.filter(Q(code=code) | Q(public_id=code), store=store).first()
     if row is None:
         raise NotFound(f"{rows.model._meta.verbose_name} '{code[:64]}' not found")
@@ -116,6 +159,7 @@ def present_plan(plan: Plan) -> PlanAnswer:
 
 
 def _add_component(plan: Plan, body: NewPlan, component: Component, currency: str) -> None:
+    """Creates the price for one component of a new plan, and its meter if it is a `usage` component."""
     component.pricing.check()
     meter = component.meter_fields()
     create_price(
@@ -165,7 +209,10 @@ class Plans(PayleraView):
 
     @endpoint(Scope.PRODUCTS_WRITE, status=201)
     def post(self, body: NewPlan) -> PlanAnswer:
-        """Create a plan with its components"""
+        """Create a plan with its components
+
+        Each `usage` component gets a meter of its own, which no other plan shares.
+        """
         if len({component.code for component in body.components}) < len(body.components):
             raise Invalid("must each have a code of their own", "components")
         product = by_code(listed_products(), self.store, body.product_code)
@@ -175,6 +222,7 @@ class Plans(PayleraView):
             try:
                 _add_component(plan, body, component, currency)
             except Refusal as refusal:
+                # Point the error at this component in the request. `interval_count` is the plan's own field.
                 if refusal.field and refusal.field != "interval_count":
                     field = refusal.field.removeprefix("pricing.").replace("event_name", "meter")
                     refusal.field = f"components[{index}].pricing.{field}"

@@ -1,3 +1,5 @@
+"""Paylera's routes for subscriptions."""
+
 from typing import Annotated
 
 from msgspec import Meta
@@ -23,54 +25,103 @@ from subscriptions.models import Customer, Subscription
 
 
 class NewSubscription(Body):
+    """A subscription to create."""
+
     customer_id: Id
+    """The customer to subscribe."""
     plan_code: Code
+    """The `code` or the `id` of the plan."""
     default_payment_method_id: PaymentMethod | None = None
+    """The card to charge. It is the id of one of the customer's saved payment methods (`pmm_...`), or a card
+    to save for them: a test card such as `pm_card_ok` in a sandbox, and otherwise the id of a Stripe payment
+    method. By default, the customer's default card is charged.
+    """
     trial_days: TrialDays | None = None
+    """The length of the trial in days, or 0 for no trial. By default, the plan's `trial_days`."""
     quantities: dict[str, Annotated[int, Meta(ge=0, le=1_000_000_000)]] = {}
+    """The quantity of each `per_unit`, `tiered`, `volume` or `package` component, such as `{"seats": 5}`. A
+    key is the component's `code` or its `pricing.meter`. A component that is left out has the quantity 1.
+    """
     coupons: Annotated[list[CouponCode], Meta(max_length=1)] = []
+    """The code of a coupon to apply. A subscription takes at most one."""
     metadata: Metadata = {}
+    """Your own keys and values, which are stored and returned."""
     billing_cycle_anchor: Unsupported | None = None
+    """Not supported: periods count from the start, or from the end of the trial. Only an empty value is
+    accepted.
+    """
 
     def items(self, plan: Plan) -> list[tuple[Price, int]]:
-        """A quantity goes by its component's code, or by the name that the component gives as its meter."""
+        """Returns each of the plan's prices with its quantity, which is 1 unless `quantities` sets it.
+
+        A key of `quantities` matches a component's code, or the name that the component gave as its `meter`.
+        """
         quantities = dict.fromkeys(plan.prices.all(), 1)
-        counted = [price for price in quantities if not price.meter and price.model != Model.FLAT]
+        takes_quantity = [price for price in quantities if not price.meter and price.model != Model.FLAT]
         for name, quantity in self.quantities.items():
-            named = [price for price in counted if name in (price.name, price.metadata.get("meter"))]
-            if not named:
+            matching = [
+                price for price in takes_quantity if name in (price.name, price.metadata.get("meter"))
+            ]
+            if not matching:
                 raise Invalid(
                     f"names '{name[:64]}', which is not a component that takes a quantity", "quantities"
                 )
-            quantities.update(dict.fromkeys(named, quantity))
+            quantities.update(dict.fromkeys(matching, quantity))
         return list(quantities.items())
 
 
 class Cancellation(Body):
+    """The options for cancelling a subscription."""
+
     at_period_end: bool = True
+    """If true, the subscription runs until its current period ends, and that period's usage is billed. If
+    false, it ends now, and the period's usage is written off.
+    """
     reason: Ignored = None
 
 
 class SubscriptionQuery(ListQuery):
     customer_id: Id | None = None
+    """Lists only this customer's subscriptions."""
 
 
 class SubscriptionAnswer(Answer):
+    """A subscription."""
+
     id: str
     object: str = "subscription"
+    """Always `subscription`."""
     status: str
+    """`pending_activation` (not started yet), `trialing`, `active`, `past_due` (a payment has failed),
+    `paused` or `cancelled`.
+    """
     customer_id: str
     plan_code: str | None
+    """The plan's code. It is null for a subscription that was created through another API without a plan."""
     currency: str
+    """The currency's three-letter code."""
     quantities: dict[str, int]
+    """The quantity of each component that is not a `usage` component, by the component's code."""
     default_payment_method_id: str | None
+    """The card that is charged: the subscription's own, or else the customer's default. It is null if there
+    is neither.
+    """
     current_period_start: Timestamp
+    """When the current billing period started."""
     current_period_end: Timestamp
+    """When the current billing period ends. That instant belongs to the next period."""
     trial_end: Timestamp | None
+    """When the trial ends or ended, or null if the subscription has no trial."""
     cancel_at: Timestamp | None
+    """When the subscription ends or ended, or null if no end is scheduled."""
     cancelled_at: Timestamp | None
-    forgone_amount: Annotated[str, Meta(description="Meterbook's own: what its end left unbilled.")] = "0"
+    """When the status became `cancelled`, or null if it has not."""
+    forgone_amount: str = "0"
+    """The amount that was written off because the subscription ended, such as the usage of a period that was
+    cancelled part-way. It is a decimal string in major units. This field is Meterbook's addition.
+    """
     metadata: dict[str, str]
+    """Your own keys and values, which are stored and returned."""
     created_at: Timestamp
 
 
@@ -101,20 +152,28 @@ class Subscriptions(PayleraView):
     @endpoint(Scope.SUBSCRIPTIONS_READ)
     def get(self, query: SubscriptionQuery) -> Listing[SubscriptionAnswer]:
         """List subscriptions"""
-        whose = {"customer__public_id": query.customer_id} if query.customer_id else {}
-        return listing(subscriptions_in_full().filter(store=self.store, **whose), query, present_subscription)
+        filters = {"customer__public_id": query.customer_id} if query.customer_id else {}
+        return listing(
+            subscriptions_in_full().filter(store=self.store, **filters), query, present_subscription
+        )
 
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, status=201, calls_gateway=True)
     def post(self, body: NewSubscription) -> SubscriptionAnswer:
-        """Subscribe a customer to a plan"""
+        """Subscribe a customer to a plan
+
+        The subscription starts now. Its `usage` components are invoiced at the end of each period, and the
+        others at the start. It starts even if there is no card to charge, and an amount that is due then
+        counts as a failed payment.
+        """
         now = self.store.now()
         customer = self.find(Customer.objects, body.customer_id)
         plan = by_code(coded_plans(), self.store, body.plan_code)
-        items, named = body.items(plan), body.default_payment_method_id
-        card = card_named(customer, named, now) if named else None
+        items, card_id = body.items(plan), body.default_payment_method_id
+        card = card_named(customer, card_id, now) if card_id else None
         settings = {**SUBSCRIPTION_SETTINGS, "plan": plan, "card": card, "metadata": body.metadata}
         signup = Signup(items=items, trial_days=body.trial_days, settings=settings)
-        subscription = lifecycle.subscribe(customer, signup, now, next(iter(body.coupons), None))
+        coupon_code = body.coupons[0] if body.coupons else None
+        subscription = lifecycle.subscribe(customer, signup, now, coupon_code)
         return present_subscription(subscriptions_in_full().get(pk=subscription.pk))
 
 
@@ -128,7 +187,11 @@ class SubscriptionDetail(PayleraView):
 class Cancel(PayleraView):
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def post(self, subscription_id: str, body: Cancellation) -> SubscriptionAnswer:
-        """Cancel at the end of the period, or now"""
+        """Cancel a subscription
+
+        By default it ends with its current period, whose usage is then billed. With `"at_period_end": false`
+        it ends now and that usage is written off, and `forgone_amount` shows the amount.
+        """
         subscription = self.find(Subscription.objects, subscription_id)
         now = self.store.now()
         if body.at_period_end:

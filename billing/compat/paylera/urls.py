@@ -1,3 +1,5 @@
+"""The routes of Paylera's API, which are mounted under `/v1/`."""
+
 from django.urls import path
 
 from billing.compat.paylera import customers, invoices, plans, subscriptions, usage

@@ -1,3 +1,5 @@
+"""Paylera's routes for reporting usage and reading its totals."""
+
 from datetime import date, timedelta
 from typing import Annotated, Literal
 
@@ -20,76 +22,135 @@ from usage.ingest.readings import Reading, Rejected
 from usage.periods import period_usage
 from usage.rating import one_per_price
 
+# Our words in the reason for a rejection, and Paylera's words to put in their place.
 NAMES = {"event_at": "timestamp", "on this product matches event_name": "on this plan is named"}
 
 
 class UsageEvent(Body, gc=False):
+    """One usage event."""
+
     subscription_id: Id
+    """The subscription that the usage is billed to."""
     meter: EventName
-    quantity: Annotated[str | int, Meta(description="A decimal string, which may be negative.")]
+    """The `meter` of one of the plan's `usage` components."""
+    quantity: str | int
+    """The amount used, as a decimal string such as `"1.5"` or as an integer. It may be negative, to correct a
+    sum. A `unique_count` meter requires it too, but counts each `external_id` once instead.
+    """
     timestamp: EventTime | None = None
+    """When the usage happened, from the subscription's start to 1 hour ahead. By default, when the event
+    arrives. The component's `late_events` decides how an event for a closed period is billed.
+    """
     external_id: ExternalId | None = None
+    """Your own id for the event. A second event with this id for the same subscription and meter is a
+    duplicate and is not counted, which makes it safe to send an event again. A `unique_count` meter requires
+    it.
+    """
     metadata: EventMetadata | None = None
+    """Up to 20 keys and values of your own, which are stored with the event."""
 
 
 class UsageEvents(Body):
+    """A batch of usage events."""
+
     events: Annotated[list[UsageEvent], Meta(min_length=1, max_length=1000)]
+    """The events. Each one is stored or rejected on its own."""
 
 
 class UsageQuery(Query):
     period: Literal["current", "closed"] = "current"
+    """Which period to read: the `current` one, or a `closed` one that `closed_at` selects."""
     closed_at: Moment | None = None
+    """Selects a closed period by a date, and is refused unless `period` is `closed`. The time of day is
+    ignored. The answer is for the period whose last day that is, or else one that ended on that day, or else
+    the one that contains it. By default, the latest closed period.
+    """
 
 
 class EventAnswer(Answer):
+    """A usage event that has been stored."""
+
     id: str
+    """The event's id. For a duplicate, this is the id of the original event."""
     object: str = "usage_event"
+    """Always `usage_event`."""
     subscription_id: str
     meter: str
+    """The meter that the event was reported for."""
     external_id: str | None
+    """Your own id for the event, or null if you sent none."""
 
 
 class RejectedEvent(Answer):
+    """An event of a batch that was rejected."""
+
     index: int
+    """The event's position in the request, counting from 0."""
     detail: str
+    """Why the event was rejected."""
 
 
 class BatchAnswer(Answer):
-    accepted: Annotated[int, Meta(description="Duplicates included.")]
+    """The outcome of a batch of usage events."""
+
+    accepted: int
+    """How many events were accepted, including duplicates."""
     rejected: list[RejectedEvent]
+    """The events that were rejected. All the others are stored."""
 
 
 class Span(Answer):
+    """A billing period."""
+
     start: Timestamp
+    """When the period starts."""
     end: Timestamp
+    """When the period ends. That instant belongs to the next period."""
 
 
 class MeterTotal(Answer):
+    """The usage of one meter in a period."""
+
     meter: str
+    """The meter's name."""
     quantity: str
+    """The aggregated quantity as a decimal string, before any `included_units` are taken off."""
     events: int
+    """How many events were counted."""
 
 
 class UsageAnswer(Answer):
+    """A subscription's usage in one period."""
+
     period: Span
+    """The period that the totals are for."""
     meters: list[MeterTotal]
+    """The total of each meter."""
 
 
-def _reading(e: UsageEvent | Rejected) -> Reading | Rejected:
-    if isinstance(e, Rejected):
-        return e
-    return Reading(e.meter, e.quantity, e.timestamp, e.external_id, e.metadata, e.subscription_id)
+def _incoming_event(event: UsageEvent | Rejected) -> Reading | Rejected:
+    if isinstance(event, Rejected):
+        return event
+    return Reading(
+        event.meter, event.quantity, event.timestamp, event.external_id, event.metadata, event.subscription_id
+    )
 
 
-def _closed_on(subscription: Subscription, day: date | None) -> Invoice:
-    """The period whose last day it is, else one that closed on it, else the one that holds it."""
+def _invoice_of_closed_period(subscription: Subscription, day: date | None) -> Invoice:
+    """Returns the invoice of the closed period that `day` selects, or of the latest one if `day` is None.
+
+    The first choice is the period whose last day is `day`, then one that ended on `day`, then the one that
+    contains `day`. So 31 March and 1 April both select a period from 1 March to midnight on 1 April.
+    """
     closed = subscription.invoices.filter(period__state=Period.State.CLOSED, replacement=None)
     invoices = list(closed.exclude(kind__in=Invoice.FEES_ONLY).order_by("-period__number"))
-    found = [
-        *(i for i in invoices if day in (None, (i.period_end - timedelta(seconds=1)).date())),
-        *(i for i in invoices if day == i.period_end.date()),
-        *(i for i in invoices if day and i.period_start.date() <= day < i.period_end.date()),
-    ]
+    if day is None:
+        found = invoices
+    else:
+        with_that_last_day = [i for i in invoices if day == (i.period_end - timedelta(seconds=1)).date()]
+        ending_that_day = [i for i in invoices if day == i.period_end.date()]
+        containing_that_day = [i for i in invoices if i.period_start.date() <= day < i.period_end.date()]
+        found = [*with_that_last_day, *ending_that_day, *containing_that_day]
     if not found:
         raise NotFound("no closed period was found" + (f" for {day}" if day else ""))
     return found[0]
@@ -100,11 +161,12 @@ class OneEvent(PayleraView):
 
     @endpoint(Scope.USAGE_WRITE, status=202)
     def post(self, body: UsageEvent) -> EventAnswer:
-        """Report one event
+        """Report one usage event
 
-        It is stored before the answer. A repeat gets the same answer as the first.
+        The event is stored before the answer is sent. A repeat with the same `external_id` gets the same
+        answer as the original, and is not counted again.
         """
-        outcome = report(self, [_reading(body)], want_ids=True)
+        outcome = report(self, [_incoming_event(body)], want_ids=True)
         if rejected := outcome.rejected.get(0):
             raise as_refusal(rejected, reword(rejected, NAMES))
         return EventAnswer(
@@ -120,11 +182,12 @@ class EventBatch(PayleraView):
 
     @endpoint(Scope.USAGE_WRITE, status=202)
     def post(self, body: UsageEvents) -> BatchAnswer:
-        """Report up to 1,000 events
+        """Report up to 1,000 usage events
 
-        A bad event is rejected by its index and the others are stored, so check `rejected`.
+        A bad event is listed in `rejected` and the others are stored. The status is 202 either way, so check
+        `rejected`.
         """
-        outcome = report(self, [_reading(event) for event in body.events])
+        outcome = report(self, [_incoming_event(event) for event in body.events])
         rejected = [
             RejectedEvent(index=index, detail=reword(why, NAMES))
             for index, why in sorted(outcome.rejected.items())
@@ -135,16 +198,19 @@ class EventBatch(PayleraView):
 class SubscriptionUsage(PayleraView):
     @endpoint(Scope.USAGE_READ)
     def get(self, subscription_id: str, query: UsageQuery) -> UsageAnswer:
-        """Read the totals of the current period, or of a closed one"""
+        """Read a subscription's usage in the current period or a closed one"""
         subscription = self.find(with_relations(), subscription_id)
         if query.period == "closed":
-            invoice = _closed_on(subscription, query.closed_at.date() if query.closed_at else None)
+            invoice = _invoice_of_closed_period(
+                subscription, query.closed_at.date() if query.closed_at else None
+            )
             start = invoice.period_start
             end = invoice.period_end
-            growing = invoice.period.rebillable  # Late events show before they have reissued its invoice.
-            charges = one_per_price(
-                period_usage(subscription, invoice.period).charges if growing else charges_on(invoice.bill)
-            )
+            if invoice.period.rebillable:
+                # Late events can still reissue this invoice. Read the live totals, which already include them.
+                charges = one_per_price(period_usage(subscription, invoice.period).charges)
+            else:
+                charges = one_per_price(charges_on(invoice.bill))
         elif query.closed_at:
             raise Invalid("goes only with period=closed", "closed_at")
         else:

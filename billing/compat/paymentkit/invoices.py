@@ -1,3 +1,5 @@
+"""PaymentKit's routes for invoices, and for previewing a subscription's next invoice."""
+
 from datetime import timedelta
 from decimal import Decimal
 from typing import Annotated, Literal
@@ -25,7 +27,8 @@ from catalog.stores.tokens import Scope
 Status = Invoice.Status
 Major = Annotated[Decimal, Meta(description="In major units.")]
 
-# A carried invoice owes nothing itself: its amount is on the next one.
+# The invoices that have each of PaymentKit's statuses. No invoice is ever partly paid.
+# A carried invoice shows as paid: its amount has moved to the next invoice, so nothing is owed on it.
 STATUSES = {
     "draft": Q(status=Status.HELD),
     "open": Q(status=Status.OPEN, failures=0),
@@ -35,6 +38,7 @@ STATUSES = {
     "void": Q(status=Status.VOID),
     "uncollectible": Q(status=Status.UNCOLLECTIBLE),
 }
+# PaymentKit's `billing_reason` for each kind of invoice.
 REASONS = {
     "SIGNUP": "subscription_create",
     "RENEWAL": "subscription_cycle",
@@ -51,86 +55,166 @@ class InvoiceQuery(ListQuery):
     status: Literal["draft", "open", "past_due", "partially_paid", "paid", "void", "uncollectible"] | None = (
         None
     )
+    """Lists only the invoices with this status. No invoice is ever `partially_paid`."""
 
 
 class ItemAnswer(Answer):
+    """One line of an invoice."""
+
     id: str
     invoice_id: str
     name: str
+    """What the line is for."""
     description: str
+    """How the amount was worked out, in words. It may be empty."""
     quantity: int
+    """The quantity billed, without any fraction."""
     unit_amount: Major
+    """The line's amount divided by its quantity, in major units such as dollars. For a price with tiers or
+    batches, it is an average.
+    """
     amount: Major
+    """The line's amount in major units such as dollars. A discount is negative."""
     amount_atom: int
+    """The same amount in minor units such as cents. Use this one for exact arithmetic."""
     created_at: Timestamp
     updated_at: Timestamp
 
 
 class InvoiceAnswer(Answer):
+    """An invoice."""
+
     id: str
     invoice_number: int
+    """The invoice's number. A store's numbers run without gaps."""
     customer_id: str
     customer_email: str
+    """The customer's current email address."""
     subscription_id: str
     status: str
+    """`open`, `past_due` (open, and a payment has failed), `paid`, `void`, `uncollectible` or `draft`. An
+    invoice that is too small to charge shows as `paid`, because its amount moves to the next invoice. An
+    invoice that is over the limit for one charge shows as `draft`.
+    """
     billing_reason: str
+    """Why the invoice was issued: `subscription_create` (signup), `subscription_cycle` (renewal),
+    `subscription_update` (a change, or a cancellation that bills usage), `subscription_threshold` (usage
+    reached a threshold) or `manual` (a one-off charge).
+    """
     collection_method: str
+    """`charge_automatically` if a card is charged, or `send_invoice` if the invoice is paid by transfer."""
     currency: str
+    """The currency's three-letter code, in lower case."""
     subtotal_amount_atom: int
+    """The amount after any discount and before tax, in minor units."""
     tax_amount_atom: int
+    """The tax, in minor units."""
     total_amount_atom: int
+    """The subtotal plus tax, plus any amount carried from earlier invoices that were too small to charge, in
+    minor units.
+    """
     due_amount_atom: int
+    """The total less the account credit that was applied, in minor units. Payment does not change it."""
     paid_amount_atom: int
+    """The amount paid by card or transfer, in minor units. It does not include account credit."""
     remaining_amount_atom: int
+    """The amount that is still owed, in minor units. It is 0 if the invoice is `paid` or `void`."""
     period_start: Timestamp
+    """The start of the period that the invoice is for."""
     period_end: Timestamp
+    """The end of the period that the invoice is for."""
     items: list[ItemAnswer]
+    """The invoice's lines."""
     issued_at: Timestamp
+    """When the invoice was issued."""
     due_date: Timestamp
+    """When a transfer is due. For an invoice that is charged to a card, it equals `issued_at`."""
     created_at: Timestamp
     updated_at: Timestamp
+    """When the invoice was paid, or else when it was issued."""
 
 
 class PreviewLine(Answer):
+    """One line of the next invoice."""
+
     product_name: str
+    """What the line is for, as the invoice will show it."""
     quantity: int
+    """The quantity so far, without any fraction."""
     unit_amount_atom: int
+    """The line's amount divided by its quantity, in minor units, without any fraction. A rate below one minor
+    unit therefore shows as 0.
+    """
     amount_atom: int
+    """The line's amount, in minor units. A discount is negative."""
     currency: str
+    """The currency's three-letter code, in lower case."""
     period_start: Timestamp
+    """The start of the period that the line pays for. For a fee in advance, that is the next period."""
     period_end: Timestamp
+    """The end of the period that the line pays for."""
     pricing_type: str = "recurring"
+    """Always `recurring`."""
     recurring_interval: str
+    """The unit of the subscription's billing period: `day`, `week`, `month` or `year`."""
     recurring_interval_count: int
+    """How many of `recurring_interval` make one billing period."""
 
 
 class InvoicePreview(Answer):
+    """The next invoice, as it would be if no more usage were reported."""
+
     line_items: list[PreviewLine]
+    """The invoice's lines."""
     subtotal_atom: int
+    """The amount after any discount and before tax, in minor units."""
     total_excluding_tax_atom: int
+    """`total_atom` less `tax_atom`, in minor units."""
     tax_atom: int
+    """The tax, in minor units."""
     total_atom: int
+    """The subtotal plus tax, plus any amount carried from earlier invoices that were too small to charge, in
+    minor units. Account credit has not been taken off.
+    """
     currency: str
+    """The currency's three-letter code, in lower case."""
     period_start: Timestamp
+    """When the current billing period started."""
     period_end: Timestamp
+    """When the current billing period ends."""
     finalized_date: Timestamp
+    """When the invoice is expected to be issued. It always equals `period_end`."""
     due_date: Timestamp
+    """When payment is expected: `period_end`, plus the days to pay if the invoice is paid by transfer."""
 
 
 class Preview(Answer):
+    """A subscription with a preview of its next invoice."""
+
     subscription: SubscriptionAnswer
+    """The subscription as it is now."""
     upcoming_invoice: InvoicePreview
+    """The next invoice, as it would be if no more usage were reported."""
 
 
 class Collected(Answer):
+    """The outcome of charging an invoice."""
+
     invoice_id: str
+    """The invoice that was charged. If the invoice was reissued first, this is the id of its replacement."""
     invoice_status: str
+    """That invoice's `status` after the charge."""
     subscription_id: str
     payment_status: str
+    """`succeeded`, `failed`, or `processing` if the outcome is not known yet."""
     error_message: str | None
+    """The message of the latest payment attempt, such as why it was declined. It is null if the invoice is
+    paid, or if no attempt has been made.
+    """
 
 
 def _status(invoice: Invoice) -> str:
+    """Returns PaymentKit's status for an invoice. It must agree with the filters at the top of this module."""
     if invoice.status == Status.OPEN and invoice.failures:
         return "past_due"
     return {"HELD": "draft", "CARRIED": "paid"}.get(invoice.status, invoice.status.lower())
@@ -196,17 +280,26 @@ class InvoiceDetail(PaymentKitView):
 class Collect(PaymentKitView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, invoice_id: str) -> Collected:
-        """Try the saved card now"""
+        """Charge an invoice to the saved card now
+
+        The invoice must be open, and not one that is paid by transfer. A failure does not use up one of the
+        scheduled retries.
+        """
         invoice = retry_now(self.find(invoices_in_full(), invoice_id), self.store.now())
         invoice.refresh_from_db()
         attempt = invoice.attempts.order_by("pk").last()
         paid = _status(invoice) == "paid"
-        unpaid = "processing" if attempt and attempt.check_at else "failed"
+        if paid:
+            payment_status = "succeeded"
+        elif attempt and attempt.check_at:  # The gateway's answer is still to be fetched.
+            payment_status = "processing"
+        else:
+            payment_status = "failed"
         return Collected(
             invoice_id=invoice.public_id,
             invoice_status=_status(invoice),
             subscription_id=invoice.subscription.public_id,
-            payment_status="succeeded" if paid else unpaid,
+            payment_status=payment_status,
             error_message=attempt.message if attempt and not paid else None,
         )
 
@@ -223,7 +316,10 @@ class SubscriptionInvoices(SubscriptionView):
 class SubscriptionPreview(SubscriptionView):
     @endpoint(Scope.SUBSCRIPTIONS_READ)
     def get(self, subscription_id: str) -> Preview:
-        """Preview the next invoice"""
+        """Preview a subscription's next invoice
+
+        The preview is for the usage so far, and changes nothing. It is refused for a cancelled subscription.
+        """
         subscription = self.subscription(subscription_id)
         projection = upcoming(subscription, self.store.now())
         period = subscription.period

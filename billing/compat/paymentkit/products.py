@@ -1,3 +1,5 @@
+"""PaymentKit's routes for products."""
+
 from typing import Annotated, Any
 
 from django.db.models import Count, Q, QuerySet
@@ -14,14 +16,25 @@ from catalog.stores.tokens import Scope
 
 
 class ProductChanges(Body):
+    """Changes to a product. A field that is left out keeps its value."""
+
     name: Name | UnsetType = UNSET
+    """The product's name, which customers see."""
     description: Annotated[str, text(10_000)] | UnsetType | None = UNSET
+    """A description of the product. Null clears it."""
     is_active: bool | None = None
+    """Set this to false to take the product off sale, so that its prices cannot be added to a subscription.
+    Existing subscriptions continue. A new product is active unless this is false.
+    """
     metadata: LooseMetadata | UnsetType | None = UNSET
+    """Up to 20 keys and values of your own. Numbers and booleans are stored and returned as text. They
+    replace all the existing metadata.
+    """
     default_price_id: Ignored = None
     custom_fields: Ignored = None
 
     def fields(self) -> dict[str, Any]:
+        """Returns the fields that the request set, under the names of the `Product` model."""
         fields: dict[str, Any] = {}
         if self.name is not UNSET:
             fields["title"] = self.name
@@ -35,26 +48,38 @@ class ProductChanges(Body):
 
 
 class NewProduct(ProductChanges):
+    """A product to create."""
+
     name: Name
+    """The product's name, which customers see."""
 
 
 class ProductQuery(ListQuery):
     search: str = ""
+    """Lists only the products whose name contains this text, in upper or lower case."""
 
 
 class ProductAnswer(Answer):
+    """A product, which groups prices."""
+
     id: str
     account_id: str
+    """The store's id."""
     name: str
     description: str | None
+    """The product's description, or null if it has none."""
     is_active: bool
+    """False if the product has been deactivated, so that its prices cannot be added to a subscription."""
     metadata: dict[str, str]
+    """Your own keys and values, which are stored and returned."""
     total_prices: int | UnsetType = UNSET
+    """How many prices the product has. It is present only when you list or read products."""
     created_at: Timestamp
     updated_at: Timestamp
 
 
-def _counted() -> QuerySet[Product]:
+def _products_with_price_count() -> QuerySet[Product]:
+    """Returns the products that are not deleted, each with the number of prices that a subscription can take."""
     return (
         listed_products()
         .select_related("store")
@@ -81,7 +106,9 @@ class Products(PaymentKitView):
     def get(self, query: ProductQuery) -> Listing[ProductAnswer]:
         """List products"""
         return listing(
-            _counted().filter(store=self.store, title__icontains=query.search), query, present_product
+            _products_with_price_count().filter(store=self.store, title__icontains=query.search),
+            query,
+            present_product,
         )
 
     @endpoint(Scope.PRODUCTS_WRITE)
@@ -94,7 +121,7 @@ class ProductDetail(PaymentKitView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, product_id: str) -> ProductAnswer:
         """Read a product"""
-        return present_product(self.find(_counted(), product_id))
+        return present_product(self.find(_products_with_price_count(), product_id))
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def patch(self, product_id: str, body: ProductChanges) -> ProductAnswer:
@@ -103,6 +130,9 @@ class ProductDetail(PaymentKitView):
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def delete(self, product_id: str) -> Deleted:
-        """Take a product off sale"""
+        """Delete a product
+
+        The product is taken off sale and is no longer listed. Its existing subscriptions continue.
+        """
         delete_product(self.find(listed_products(), product_id))
         return Deleted()

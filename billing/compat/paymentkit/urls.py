@@ -1,3 +1,5 @@
+"""The routes of PaymentKit's API, which are mounted under `/api/{account_id}/`."""
+
 from django.urls import path
 
 from billing.compat.paymentkit import (
