@@ -4,7 +4,13 @@
     reporter.record("input_tokens", 1500, external_id=request_id)
     reporter.flush()  # Every few seconds from one thread, and at shutdown.
 
-The buffer is in memory, so what was recorded since the last flush is lost in a crash.
+To lose no usage (docs/first-invoice.md explains each point):
+
+- Set `graceHours` on the store and `"lateEvents": "NEXT_PERIOD"` on the meter. By default, an event that is
+  still in the buffer when its period ends is rejected.
+- Keep your own record of the usage, because the buffer is in memory. After a crash, record those events
+  again with the same `external_id` and `event_at`.
+- Pass an `on_rejected` that saves the event and alerts someone. The default only logs it.
 """
 
 import http.client
@@ -15,26 +21,49 @@ import urllib.error
 import urllib.request
 import uuid
 from collections import deque
+from collections.abc import Callable
 from datetime import UTC, datetime
 from typing import Any
 
 
+def log_rejected(event: dict[str, Any], reason: str) -> None:
+    logging.error("Not billed: %s: %s", json.dumps(event), reason)
+
+
 class Reporter:
-    def __init__(self, host: str, store_id: str, token: str, subscription_id: str) -> None:
+    def __init__(
+        self,
+        host: str,
+        store_id: str,
+        token: str,
+        subscription_id: str,
+        on_rejected: Callable[[dict[str, Any], str], None] = log_rejected,
+    ) -> None:
         self.url = f"{host}/v2/core/stores/{store_id}/usage"
         self.subscription_id = subscription_id
         self.headers = {"Authorization": f"Bearer {token}", "Content-Type": "application/json"}
+        self.on_rejected = on_rejected
         self.buffer: deque[dict[str, Any]] = deque()
 
-    def record(self, event_name: str, quantity: int, external_id: str | None = None) -> None:
-        event = {"event_name": event_name, "quantity": quantity, "event_at": datetime.now(UTC).isoformat()}
-        self.buffer.append(event | {"external_id": external_id or str(uuid.uuid4())})
+    def record(
+        self, event_name: str, quantity: int, external_id: str | None = None, event_at: datetime | None = None
+    ) -> None:
+        """Buffers an event. Its id and time are fixed here, so every attempt sends the same ones."""
+        self.buffer.append(
+            {
+                "event_name": event_name,
+                "quantity": quantity,
+                "event_at": (event_at or datetime.now(UTC)).isoformat(),
+                "external_id": external_id or str(uuid.uuid4()),
+            }
+        )
 
     def flush(self) -> None:
-        """If it raises, the events are still in the buffer for the next call."""
-        while batch := [self.buffer[index] for index in range(min(100, len(self.buffer)))]:
+        """Sends the buffer. If this raises, unacknowledged events stay there for the next call."""
+        while self.buffer:
+            batch = [self.buffer[index] for index in range(min(100, len(self.buffer)))]
             for rejected in self._send(batch)["rejected"]:
-                logging.error("Not billed: %s: %s", batch[rejected["index"]], rejected["reason"])
+                self.on_rejected(batch[rejected["index"]], rejected["reason"])
             for _ in batch:
                 self.buffer.popleft()
 
@@ -52,6 +81,6 @@ class Reporter:
                     raise RuntimeError(error.read().decode()) from None
                 pause = max(pause, float(error.headers.get("Retry-After", 0)))
             except (OSError, http.client.HTTPException):
-                pass  # It may or may not have arrived. The ids make either case safe.
+                pass  # The batch may or may not have arrived. The ids make either case safe.
             time.sleep(pause)
         raise ConnectionError("Meterbook did not acknowledge the batch")

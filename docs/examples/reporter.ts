@@ -5,10 +5,19 @@
  *     reporter.record("input_tokens", 1500, requestId);
  *     await reporter.flush(); // Every few seconds, and at shutdown.
  *
- * The buffer is in memory, so what was recorded since the last flush is lost in a crash.
+ * To lose no usage (docs/first-invoice.md explains each point):
+ *
+ * - Set `graceHours` on the store and `"lateEvents": "NEXT_PERIOD"` on the meter. By default, an event that is
+ *   still in the buffer when its period ends is rejected.
+ * - Keep your own record of the usage, because the buffer is in memory. After a crash, record those events
+ *   again with the same `externalId` and `eventAt`.
+ * - Pass an `onRejected` that saves the event and alerts someone. The default only logs it.
  */
 type UsageEvent = { event_name: string; quantity: number; event_at: string; external_id: string };
 type Receipt = { rejected: { index: number; reason: string }[] };
+type OnRejected = (event: UsageEvent, reason: string) => void | Promise<void>;
+
+const logRejected: OnRejected = (event, reason) => console.error("Not billed:", JSON.stringify(event), reason);
 
 export class Reporter {
   private buffer: UsageEvent[] = [];
@@ -19,13 +28,15 @@ export class Reporter {
     private storeId: string,
     private token: string,
     private subscriptionId: string,
+    private onRejected: OnRejected = logRejected,
   ) {}
 
-  record(eventName: string, quantity: number, externalId: string = crypto.randomUUID()): void {
-    this.buffer.push({ event_name: eventName, quantity, event_at: new Date().toISOString(), external_id: externalId });
+  /** Buffers an event. Its id and time are fixed here, so every attempt sends the same ones. */
+  record(eventName: string, quantity: number, externalId: string = crypto.randomUUID(), eventAt = new Date()): void {
+    this.buffer.push({ event_name: eventName, quantity, event_at: eventAt.toISOString(), external_id: externalId });
   }
 
-  /** If it rejects, the events are still in the buffer for the next call. */
+  /** Sends the buffer. If this fails, unacknowledged events stay there for the next call. */
   flush(): Promise<void> {
     return (this.flushing ??= this.drain().finally(() => (this.flushing = undefined)));
   }
@@ -34,7 +45,7 @@ export class Reporter {
     while (this.buffer.length) {
       const batch = this.buffer.slice(0, 100);
       for (const { index, reason } of (await this.send(batch)).rejected) {
-        console.error("Not billed:", batch[index], reason);
+        await this.onRejected(batch[index], reason);
       }
       this.buffer.splice(0, batch.length);
     }
@@ -42,7 +53,7 @@ export class Reporter {
 
   private async send(events: UsageEvent[], tries = 6): Promise<Receipt> {
     for (let attempt = 0; attempt < tries; attempt++) {
-      // With no answer it may or may not have arrived. The ids make either case safe.
+      // With no answer, the batch may or may not have arrived. The ids make either case safe.
       const answer = await fetch(`${this.host}/v2/core/stores/${this.storeId}/usage`, {
         method: "POST",
         headers: { Authorization: `Bearer ${this.token}`, "Content-Type": "application/json" },
