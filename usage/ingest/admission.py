@@ -1,4 +1,4 @@
-"""Whether an event's quantity and time are acceptable, and which segment it belongs in."""
+"""Checks an event's quantity and time, and decides which segment the event belongs in."""
 
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -11,25 +11,32 @@ from catalog.stores.api.types import LARGEST_SAFE_INTEGER
 from usage.ingest.readings import Cause, Reading, Rejected
 from usage.ingest.targets import MeterFacts, Target
 
+# How far from the present an event may be stamped. The last two apply to a meter whose window is RECENT.
 AHEAD = timedelta(hours=1)
 RECENT_AHEAD = timedelta(minutes=5)
 RECENT_BEHIND = timedelta(days=35)
 
-# A segment before it has an id: subscription id, the period's start, and the time to rebill at.
+# Identifies a segment that may not exist yet: (subscription id, the period's start, the time to rebill at).
 Slot = tuple[int, datetime, datetime | None]
 
 
 def read_quantity(reading: Reading, meter: MeterFacts) -> int | Decimal:
+    """Returns the event's quantity, or raises `Rejected` if the meter does not accept it.
+
+    An event with no quantity takes it from its metadata, under the meter's value key. COUNT and
+    UNIQUE_COUNT meters need no quantity, and default to 1. For UNIQUE_COUNT, the value key names the value
+    to count instead.
+    """
     value, field = reading.quantity, "quantity"
     key = meter.value_key
-    keyed = (reading.metadata or {}).get(key) if key else None
+    value_in_metadata = (reading.metadata or {}).get(key) if key else None
     if meter.aggregation == Meter.Aggregation.UNIQUE_COUNT:
-        if key and not keyed:
+        if key and not value_in_metadata:
             raise Rejected(Cause.QUANTITY, f"the key '{key}' is missing, and this meter counts its values")
         if not key and not reading.external_id:
             raise Rejected(Cause.QUANTITY, "external_id is missing, and this meter counts its values")
     elif value is None and key:
-        value, field = keyed, key
+        value, field = value_in_metadata, key
     if value is None:
         if meter.aggregation in (Meter.Aggregation.COUNT, Meter.Aggregation.UNIQUE_COUNT):
             return 1
@@ -54,40 +61,52 @@ def read_quantity(reading: Reading, meter: MeterFacts) -> int | Decimal:
 
 
 def accepted_times(meter: MeterFacts, now: datetime) -> tuple[datetime, datetime]:
+    """Returns the earliest and the latest event time that the meter accepts, both included."""
     if meter.window == Meter.Window.RECENT:
         return now - RECENT_BEHIND, now + RECENT_AHEAD
     return EARLIEST, now + AHEAD
 
 
 def usual_times(meter: MeterFacts, target: Target, now: datetime) -> tuple[datetime, datetime]:
-    """Within these, both included, `find_slot` gives the current period. Most events need no more."""
+    """Returns the range of times, both ends included, that certainly belong to the current period.
+
+    Most events fall within it, and can skip `find_segment_slot`.
+    """
     earliest, latest = accepted_times(meter, now)
-    return max(earliest, target.period_start, target.archived_before or earliest), min(
-        latest, target.period_end - timedelta.resolution
-    )
+    first = max(earliest, target.period_start, target.archived_before or earliest)
+    last = min(latest, target.period_end - timedelta.resolution)
+    return first, last
 
 
 def refuse_archived_time(at: datetime, archived_before: datetime | None) -> None:
+    """Rejects an event that is stamped in archived time, where a repeat could no longer be recognised."""
     if archived_before and at < archived_before:
         raise Rejected(Cause.TIME, f"event_at is in archived time, before {iso(archived_before)}")
 
 
 def rebill_window(meter: MeterFacts, target: Target, now: datetime) -> datetime | None:
-    """Until when the meter's late events reissue the previous period's invoice, if they still do."""
-    closed = target.rebillable
+    """Returns the time until which the meter's late events reissue the previous period's invoice.
+
+    Returns None if they do not reissue it, or if that time has passed.
+    """
+    previous = target.rebillable
     if (
-        closed
-        and closed.rebillable
+        previous
+        and previous.rebillable
         and meter.late_events == Price.LateEvents.REBILL
-        and meter.id in closed.meter_ids
+        and meter.id in previous.meter_ids
     ):
-        ends = closed.closed_at + timedelta(hours=meter.rebill_hours)
+        ends = previous.closed_at + timedelta(hours=meter.rebill_hours)
         return ends if now < ends else None
     return None
 
 
 def find_slot(at: datetime, meter: MeterFacts, target: Target | None, now: datetime) -> Slot | None:
-    """None for an event that no subscription covers, which is stored as unattributed."""
+    """Returns the segment that an event stamped `at` belongs in, or raises `Rejected` if the time is
+    refused.
+
+    Returns None if no subscription covers the event, which is then stored as unattributed.
+    """
     earliest, latest = accepted_times(meter, now)
     if at > latest:
         raise Rejected(Cause.TIME, "event_at is too far in the future")
@@ -108,7 +127,8 @@ def find_slot(at: datetime, meter: MeterFacts, target: Target | None, now: datet
         if meter.window == Meter.Window.SUBSCRIPTION and at < target.started_at:
             raise Rejected(Cause.TIME, "event_at is before the subscription's start")
         return None
-    closed, window_ends = target.rebillable, rebill_window(meter, target, now)
-    if closed and window_ends and closed.start <= at < target.period_start:
-        return target.id, closed.start, window_ends
+    previous, deadline = target.rebillable, rebill_window(meter, target, now)
+    if previous and deadline and previous.start <= at < target.period_start:
+        return target.id, previous.start, deadline
+    # The event is in the current period, or is a late event that joins it.
     return target.id, target.period_start, None

@@ -1,6 +1,7 @@
-"""Holds a batch to its subscriptions' spend caps.
+"""Enforces spend caps on a batch of events, and fires usage alerts afterwards.
 
-Ingest has a limited customer's lock exclusively, so what is read here stays true until commit.
+Ingest locks a customer exclusively if they have a cap, an alert or a threshold. So the totals that are read
+here cannot change before the batch commits.
 """
 
 from datetime import datetime
@@ -20,18 +21,20 @@ from usage.periods import Usage, horizon, metered_prices, rate_for, usage_joined
 from usage.rating import Rate, charge_usage
 from usage.tallies import Aggregation, Tallies, Tally
 
-# Stands for the id of an event that is not stored yet, which will be above every id that is.
+# A placeholder id for an event that is not stored yet. Like its real id, it is above every stored event's.
 UNDRAWN_ID = 2**62
 
 
 class _Budget:
-    """One period's usage amount, kept up to date event by event."""
+    """The cost of one period's usage, updated in memory as each event of the batch is admitted."""
 
     def __init__(self, subscription: Subscription, usage: Usage) -> None:
         self.subscription = subscription
         self.usage = usage
         self.rates = list(usage.rates)
         self.amount = self._price(self.rates, usage.tallies)
+        # The distinct values and the levels of this batch's admitted events, which are not in the database
+        # yet.
         self.values: set[tuple[int, str]] = set()
         self.levels: dict[str, list[Unstored]] = {}
 
@@ -46,22 +49,23 @@ class _Budget:
         return sum(charge.amount for charge in charge_usage(rates, tallies))
 
     def spend(self, row: Row, meter: MeterFacts) -> bool:
+        """Adds the event's cost and returns True, or returns False and adds nothing if it would exceed the
+        cap.
+        """
         metadata, quantity = row.metadata or {}, Decimal(row.quantity)
         dimension = metadata.get(meter.dimension_key, "") if meter.dimension_key else ""
         value = metadata.get(meter.value_key) if meter.value_key else row.external_id
-        # Namesakes share their flat fees, so they are priced together.
+        # Meters with the same event name share their flat fees, so they are priced together.
         rates = [rate for rate in self.rates if rate.event_name == meter.event_name]
         meter_ids = next((rate.meter_ids for rate in rates if rate.meter_id == meter.id), [])
-        # A meter that the period's frozen rates do not know has cost nothing so far.
-        added = (
-            []
-            if meter_ids
-            else [
-                rate_for(self.subscription, self.subscription.period.start, p)
-                for p in metered_prices(self.subscription)
-                if p.meter_id == meter.id
+        added: list[Rate] = []
+        if not meter_ids:
+            # The period's frozen rates do not include this meter, so it has cost nothing so far.
+            added = [
+                rate_for(self.subscription, self.subscription.period.start, price)
+                for price in metered_prices(self.subscription)
+                if price.meter_id == meter.id
             ]
-        )
         new_value = meter.aggregation == Aggregation.UNIQUE_COUNT and bool(
             value and self._is_new(meter_ids or [meter.id], value)
         )
@@ -82,7 +86,8 @@ class _Budget:
         before = tallies.get(meter.id, {})
         after = {**before, dimension: before.get(dimension, Tally()) + event}
         rise = self._price([*rates, *added], {**tallies, meter.id: after}) - self._price(rates, tallies)
-        # What costs nothing more gets in even above the cap, which a lowered cap or a raised rate can cause.
+        # An event that adds no cost is accepted even if usage is already above the cap, as it can be after
+        # the cap was lowered or a rate was raised.
         if rise > 0 and self.usage.cap is not None and self.amount + rise > self.usage.cap:
             return False
         self.amount += rise
@@ -96,7 +101,7 @@ class _Budget:
 
 
 class LimitGuard:
-    """Checks one batch against its subscriptions' limits. Does nothing, at no cost, when they have none."""
+    """Checks one batch against its subscriptions' limits. It makes no query if they have none."""
 
     def __init__(self, addressees: Addressees, now: datetime) -> None:
         limited = [target.id for target in addressees.subscriptions if target.limited]
@@ -106,6 +111,9 @@ class LimitGuard:
         self.budgets: dict[tuple[int, datetime | None], _Budget] = {}
 
     def admits(self, row: Row, meter: MeterFacts | None, slot: Slot | None) -> bool:
+        """Returns whether the event fits under its subscription's spend cap, and counts its cost if it
+        does.
+        """
         subscription = self.subscriptions.get(slot[0]) if slot else None
         if not (subscription and slot and meter) or subscription.spend_cap is None:
             return True

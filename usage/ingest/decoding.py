@@ -1,7 +1,7 @@
-"""Decodes a batch so that one bad event never sinks the others.
+"""Decodes a request's events, so that one malformed event never fails the others.
 
-A clean body is decoded in one pass, straight into its types. Any other is parsed loosely, and then each
-event is tidied and converted alone.
+A valid body is decoded in one fast pass, straight into its types. Any other body is parsed as plain JSON,
+and each event is then normalised and converted on its own.
 """
 
 from collections.abc import Callable
@@ -32,7 +32,7 @@ EventMetadata = Annotated[
     Meta(max_length=MOST_KEYS),
 ]
 
-# What the APIs call an event's time and its metadata.
+# The names that the different APIs give to an event's time and to its metadata.
 TIME_FIELDS = ("event_at", "timestamp")
 METADATA_FIELDS = ("metadata", "payload")
 
@@ -50,6 +50,7 @@ def _as_text(value: object, key: str, field: str) -> str:
 
 
 def tidy_metadata(metadata: dict[str, Any], field: str = "metadata") -> dict[str, str]:
+    """Returns the metadata with every value as text. Raises `Invalid` if a value or a size is not allowed."""
     if len(metadata) > MOST_KEYS:
         raise Invalid(f"exceeds {MOST_KEYS} keys", field)
     tidied = {}
@@ -63,7 +64,7 @@ def tidy_metadata(metadata: dict[str, Any], field: str = "metadata") -> dict[str
 
 
 def flattened(values: dict[str, Any]) -> dict[str, Any]:
-    """For senders whose events may hold anything: a null is left out, and an object or a list becomes JSON text."""
+    """Drops nulls, and turns objects and lists into JSON text, for APIs whose events may contain any JSON."""
     return {
         key: _encode(value).decode() if isinstance(value, dict | list) else value
         for key, value in values.items()
@@ -71,8 +72,12 @@ def flattened(values: dict[str, Any]) -> dict[str, Any]:
     }
 
 
-def _what_fits(payload: dict[str, Any]) -> dict[str, str]:
-    """Only the keys that its meter reads must be valid, and they are missed if they are not."""
+def _payload_as_metadata(payload: dict[str, Any]) -> dict[str, str]:
+    """Converts a free-form payload to metadata, and silently drops keys and values that are too long.
+
+    Only the keys that the event's meter reads have to be valid. If such a key is dropped, it counts as
+    missing.
+    """
     texts = {key: _as_text(value, key, "payload") for key, value in flattened(payload).items()}
     return {
         key: text for key, text in texts.items() if 0 < len(key) <= LONGEST_KEY and len(text) <= LONGEST_VALUE
@@ -80,7 +85,7 @@ def _what_fits(payload: dict[str, Any]) -> dict[str, str]:
 
 
 def legible(event: object) -> Reading:
-    """The names in a malformed event, for the log of rejections."""
+    """Returns whichever identifiers can be read from a malformed event, for the log of rejections."""
     fields = event if isinstance(event, dict) else {}
 
     def first(*names: str) -> str:
@@ -95,12 +100,16 @@ def legible(event: object) -> Reading:
 
 
 def decode_event(event: object, kind: type[E]) -> E | Rejected:
+    """Converts one parsed JSON event to `kind`. Returns a `Rejected`, without raising it, if that fails."""
     try:
         check_storable(event)
         if isinstance(event, dict):
             for field in METADATA_FIELDS:
                 if isinstance(event.get(field), dict):
-                    event[field] = (_what_fits if field == "payload" else tidy_metadata)(event[field])
+                    if field == "payload":
+                        event[field] = _payload_as_metadata(event[field])
+                    else:
+                        event[field] = tidy_metadata(event[field])
             for field in TIME_FIELDS:
                 if field in kind.__struct_fields__ and not isinstance(event.get(field), str | None):
                     raise Invalid("is not a valid ISO timestamp", field)
@@ -115,6 +124,7 @@ def _decoder(kind: type[B]) -> Callable[[bytes], B]:
 
 
 def _decode_clean(body: bytes, kind: type[B]) -> B | None:
+    """Decodes the body in one pass, or returns None if it needs the slower path."""
     if b"\\u0000" in body:
         return None
     try:
@@ -128,7 +138,10 @@ def decode_single(body: bytes, kind: type[E]) -> E | Rejected:
 
 
 def decode_batch(body: bytes, kind: type[B]) -> B:
-    """`kind` has a bounded list named `events`. In the result, a malformed event is a `Rejected`."""
+    """Decodes a body into `kind`, a struct with a list named `events` that has a maximum length.
+
+    In the result, each malformed event is replaced by a `Rejected`.
+    """
     if batch := _decode_clean(body, kind):
         return batch
     (field,) = (field for field in msgspec.structs.fields(kind) if field.name == "events")

@@ -1,7 +1,8 @@
-"""Group commit: the reports that wait in a process for one store share a transaction.
+"""Group commit: concurrent reports to one store, within one process, share a transaction.
 
-Nobody waits for company: whoever came during one group forms the next. A group waits for no customer's lock, and
-survives no error. Those concerned go on alone, each on their own thread.
+A report is one request's events. No report is delayed to fill a group: those that arrive while one group is
+being committed form the next. A group never waits for a customer's lock. If it meets such a lock or an
+error, each affected report is recorded alone, on its own request's thread.
 """
 
 import logging
@@ -21,53 +22,64 @@ from usage.ingest.targets import MOST_ADVISORY_LOCKS, Busy, TokenGone
 
 logger = logging.getLogger(__name__)
 
+# The most events in one group, unless a single report has more.
 MOST_EVENTS = 3200
-# Groups have threads of their own. PostgreSQL stores rows far faster over one busy connection than over many in turn.
+# How many threads commit groups. Groups have their own threads because PostgreSQL stores rows far faster over
+# one busy connection than over many connections in turn.
 COMMITTERS = 4
-# Being ready for a repeat is a fifth of PostgreSQL's work. So a group is first tried as if it had none, unless its
-# store has sent one within so many seconds.
+# Checking for duplicates is a fifth of PostgreSQL's work on an insert. So a group is first inserted as if it
+# had none, unless its store has sent a duplicate within this many seconds.
 WARY_SECONDS = 600
 
 
 @dataclass(eq=False, slots=True)
 class _Member:
+    """One report that is waiting to be committed in a group."""
+
     readings: Sequence[Reading | Rejected]
     want_ids: bool
     secret_hashes: Sequence[str]
+    # The ids of the subscriptions and customers that its events name.
     names: set[str]
-    # Held until its group has ended.
+    # The request's thread blocks on this lock, which the committer releases when the group has ended.
     waiting: threading.Lock = field(default_factory=threading.Lock)
-    # With neither, it goes on alone.
+    # Set if the group committed. If neither this nor `commit_error` is set, the report is recorded alone.
     outcome: Outcome | None = None
-    doubt: str | None = None
+    # Set if the commit itself failed, so that it is unknown whether the events were stored.
+    commit_error: str | None = None
 
 
 _guard = threading.Lock()
 _committers = ThreadPoolExecutor(COMMITTERS, "committer")
-# A store is here for as long as a committer serves it, or is about to.
+# The queued reports, by store id. A store has an entry while a committer is serving it, or is about to.
 _waiting: dict[int, list[_Member]] = {}
-_wary_until: dict[int, float] = {}
+_expect_duplicates_until: dict[int, float] = {}
 
 
-def _share_out(whole: Outcome, members: Sequence[_Member]) -> None:
+def _split_outcome(group_outcome: Outcome, members: Sequence[_Member]) -> None:
+    """Gives each member its own part of the group's outcome, indexed from the member's first event."""
     start = 0
     for member in members:
-        own = range(start, start := start + len(member.readings))
-        duplicates = {index - own.start for index in whole.duplicates if index in own}
-        rejected = {index - own.start: why for index, why in whole.rejected.items() if index in own}
-        ids = (
-            {at - own.start: whole.event_ids[at] for at in own if at in whole.event_ids}
-            if member.want_ids
-            else {}
-        )
+        own = range(start, start + len(member.readings))
+        start = own.stop
+        duplicates = {index - own.start for index in group_outcome.duplicates if index in own}
+        rejected = {index - own.start: why for index, why in group_outcome.rejected.items() if index in own}
+        ids: dict[int, str] = {}
+        if member.want_ids:
+            ids = {at - own.start: group_outcome.event_ids[at] for at in own if at in group_outcome.event_ids}
         member.outcome = Outcome(len(own) - len(duplicates) - len(rejected), duplicates, rejected, ids)
 
 
 def _record(store_id: int, members: Sequence[_Member]) -> None:
-    whole, all_new = None, time.monotonic() >= _wary_until.get(store_id, 0)
+    """Records the members' events in one transaction, and sets their outcomes if it commits.
+
+    If some customers are locked, it tries again without their reports. If it meets a duplicate that it did
+    not expect, it tries again with duplicates allowed for.
+    """
+    group_outcome, all_new = None, time.monotonic() >= _expect_duplicates_until.get(store_id, 0)
     try:
         with transaction.atomic():
-            whole = record_usage(
+            group_outcome = record_usage(
                 store_id,
                 list(chain.from_iterable(member.readings for member in members)),
                 want_ids=any(member.want_ids for member in members),
@@ -81,22 +93,24 @@ def _record(store_id: int, members: Sequence[_Member]) -> None:
             _record(store_id, free)
     except Exception as error:
         if all_new and isinstance(error, IntegrityError):
-            _wary_until[store_id] = time.monotonic() + WARY_SECONDS
+            _expect_duplicates_until[store_id] = time.monotonic() + WARY_SECONDS
             _record(store_id, members)
             return
-        # Once the commit has been asked for, going on alone could count an event twice.
-        for member in members if whole else ():
-            member.doubt = str(error)
+        if group_outcome:
+            # The commit was sent and may have succeeded. Recording again could count an event twice.
+            for member in members:
+                member.commit_error = str(error)
         drop_if_lost()
         if not isinstance(error, TokenGone | OperationalError):
             logger.warning("A group of %d reports failed: %r", len(members), error)
     else:
-        if whole.duplicates:
-            _wary_until[store_id] = time.monotonic() + WARY_SECONDS
-        _share_out(whole, members)
+        if group_outcome.duplicates:
+            _expect_duplicates_until[store_id] = time.monotonic() + WARY_SECONDS
+        _split_outcome(group_outcome, members)
 
 
 def _take_group(queue: list[_Member]) -> list[_Member]:
+    """Removes and returns as many reports from the front of the queue as fit in one group."""
     group, names, events = list[_Member](), set[str](), 0
     for member in queue:
         names, events = names | member.names, events + len(member.readings)
@@ -108,6 +122,7 @@ def _take_group(queue: list[_Member]) -> list[_Member]:
 
 
 def _serve(store_id: int) -> None:
+    """Commits one group after another for the store, until its queue is empty. Runs on a committer thread."""
     while True:
         with _guard:
             if not (group := _take_group(_waiting[store_id])):
@@ -118,12 +133,14 @@ def _serve(store_id: int) -> None:
         finally:
             for member in group:
                 member.waiting.release()
-        if len(_waiting) > COMMITTERS:  # Another store's turn.
+        # Other stores are waiting for a committer, so this store goes to the back of the line.
+        if len(_waiting) > COMMITTERS:
             _committers.submit(_serve, store_id)
             return
 
 
 def _join(store_id: int, member: _Member) -> None:
+    """Queues the report, and blocks until its group has ended."""
     member.waiting.acquire()
     with _guard:
         if store_id not in _waiting:
@@ -139,12 +156,16 @@ def record_in_a_group(
     want_ids: bool = False,
     secret_hashes: Sequence[str] = (),
 ) -> Outcome:
-    """As `record_usage`. In a transaction of the caller's, or for very many customers, it goes alone."""
+    """Records events as `record_usage` does, but in a transaction shared with concurrent reports.
+
+    The events are recorded alone if the caller is already in a transaction, or if they name more than
+    `MOST_ADVISORY_LOCKS` subscriptions and customers.
+    """
     member = _Member(readings, want_ids, secret_hashes, addresses(readings))
     if len(member.names) <= MOST_ADVISORY_LOCKS and not connection.in_atomic_block:
         _join(store_id, member)
-    if member.doubt is not None:
-        raise OperationalError(member.doubt)
+    if member.commit_error is not None:
+        raise OperationalError(member.commit_error)
     if member.outcome is None:
         drop_if_lost()
         return record_usage(store_id, readings, want_ids=want_ids, secret_hashes=secret_hashes)

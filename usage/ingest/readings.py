@@ -1,4 +1,4 @@
-"""What goes into the ingest path and what comes out, whichever API or file it came from."""
+"""The input and output types of ingest, which every API and the importer share."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -9,7 +9,10 @@ from msgspec import Struct
 
 
 class Reading(Struct, gc=False):
-    """One reported event. It names a subscription, a customer, both, or neither if its metadata does."""
+    """One reported event, before it has been routed or checked.
+
+    It names a subscription, a customer or both. It may name neither if its metadata has the customer's id.
+    """
 
     event_name: str
     quantity: int | Decimal | str | None = None
@@ -22,10 +25,14 @@ class Reading(Struct, gc=False):
 
 
 class Cause(Enum):
+    """The kind of reason for which an event was rejected."""
+
+    # The event is malformed.
     SHAPE = auto()
     NO_SUBSCRIPTION = auto()
     NO_CUSTOMER = auto()
     NO_METER = auto()
+    # The subscription's status does not accept usage.
     STATE = auto()
     QUANTITY = auto()
     TIME = auto()
@@ -33,16 +40,18 @@ class Cause(Enum):
 
 
 class Rejected(Exception):
+    """The rejection of one event. It is raised by checks, and also passed around in place of the event."""
+
     def __init__(self, cause: Cause, reason: str, reading: Reading | None = None) -> None:
         super().__init__(reason)
         self.cause = cause
         self.reason = reason
-        # Whatever could be read of an event that has the wrong shape.
+        # For a malformed event: whatever could be read of it.
         self.reading = reading
 
 
 def addresses(readings: Sequence[Reading | Rejected]) -> set[str]:
-    """The subscription or the customer that each names first."""
+    """Returns the ids that the events are addressed to: each event's subscription, or else its customer."""
     names = {
         r.subscription_id or r.customer_id or r.external_customer_id for r in readings if type(r) is Reading
     }
@@ -51,7 +60,7 @@ def addresses(readings: Sequence[Reading | Rejected]) -> set[str]:
 
 @dataclass
 class Outcome:
-    """What became of each reading, by its index."""
+    """The result of recording a batch. Events are identified by their index in the batch."""
 
     accepted: int = 0
     duplicates: set[int] = field(default_factory=set)

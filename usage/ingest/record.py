@@ -1,4 +1,4 @@
-"""The one ingest path, behind every API and the importer."""
+"""The entry point of ingest, which every API and the importer call."""
 
 from collections.abc import Collection, Sequence
 
@@ -20,11 +20,14 @@ def record_usage(
     wait: bool = True,
     all_new: bool = False,
 ) -> Outcome:
-    """Stores what is acceptable and counts it, in one transaction. Says what became of each reading.
+    """Stores the acceptable events and updates the totals, in one transaction. Returns what became of each.
 
-    Raises `TokenGone` unless each of `secret_hashes` is a token's that may report to the store. Without `wait`, it
-    raises `Busy` where it would wait for a customer, and the caller's transaction must end on any error.
-    `all_new` hopes that none is stored yet, and raises IntegrityError if that was wrong.
+    - `want_ids` asks for the events' public ids in the outcome.
+    - `secret_hashes` identifies the tokens that sent the events. `TokenNoLongerValid` is raised unless
+      every one of them may still report usage to the store.
+    - `wait=False` raises `CustomersBusy` instead of waiting for a customer's lock. No savepoint is made
+      then, so the caller must end its transaction on any error.
+    - `all_new` uses a faster insert, which raises `IntegrityError` if an event turns out to be a duplicate.
     """
     while True:
         try:

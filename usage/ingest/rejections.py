@@ -1,4 +1,4 @@
-"""Recent rejections, kept for operators in bounded number, and counted for monitoring."""
+"""Keeps each store's most recent rejections for operators, and counts all rejections for monitoring."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -20,12 +20,13 @@ def _count(causes: Counter[Cause]) -> None:
 
 
 def rejection_counts() -> dict[str, int]:
-    """Since Redis was last emptied."""
+    """Returns how many events have been rejected for each cause, since Redis was last emptied."""
     counts = try_redis(lambda redis: redis.mget([f"rejections:{cause.name}" for cause in Cause])) or []
     return {cause.name.lower(): int(count or 0) for cause, count in zip(Cause, counts, strict=False)}
 
 
 def log_rejections(store_id: int, readings: Sequence[Reading | Rejected], outcome: Outcome) -> None:
+    """Saves the batch's rejections, and deletes all but the store's latest `REJECTIONS_KEPT`."""
     now, entries = timezone.now(), []
     for index, rejected in sorted(outcome.rejected.items())[-REJECTIONS_KEPT:]:
         given = readings[index]

@@ -1,4 +1,4 @@
-"""Which meter and subscription an event is for."""
+"""Decides which meter and which subscription each event is for."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
@@ -17,7 +17,11 @@ _ALWAYS = datetime.min.replace(tzinfo=UTC)
 
 
 def dedup_scope(store_id: int, meter: MeterFacts, subscription_id: int) -> int:
-    """One number for the place in which an external id is unique. All three ids fit in 31 bits."""
+    """Returns a number for the scope within which an external id is unique on this meter.
+
+    The scope is the store, the meter, or the subscription and meter together. All three ids fit in 31 bits,
+    so the three kinds of number cannot collide.
+    """
     if meter.deduplication == Meter.Deduplication.STORE:
         return -store_id
     if meter.deduplication == Meter.Deduplication.SUBSCRIPTION:
@@ -27,36 +31,46 @@ def dedup_scope(store_id: int, meter: MeterFacts, subscription_id: int) -> int:
 
 @dataclass(slots=True, eq=False)
 class Route:
-    """Worked out once for all the events of a batch that have the same addressee and name."""
+    """The destination of events that have the same event name, subscription and customer.
+
+    It is worked out once a batch. If the destination depends on the event's time, as it does around a
+    change of plan, routes form a chain through `until` and `then`.
+    """
 
     meter: MeterFacts | None = None
+    # The deduplication scope: see `dedup_scope`.
     scope: int = 0
     # None for an unattributed event.
     target: Target | None = None
     customer_id: int | None = None
+    # The external customer id that the events name, if no customer has it yet.
     unknown_customer: str | None = None
+    # Set if every event on this route is rejected.
     refusal: Rejected | None = None
-    # The times that need no closer look, and the slot that they lead to.
+    # The fast path, as (first, last, slot). An event in that range of times goes to that slot unchecked.
     usual: tuple[datetime, datetime, Slot] | None = None
-    # Where the same event may have been stored under another plan, or before its subscription ended.
+    # Other scopes in which the same event may already be stored: under another plan's meter, for example, or
+    # under a subscription that has since ended.
     other_scopes: set[int] = field(default_factory=set)
-    # From `until` on, events take the route `then`: the next plan's, or the next subscription's.
+    # Events stamped at or after `until` take the route `then`, such as the next plan's or next
+    # subscription's.
     until: datetime | None = None
     then: "Route | None" = None
 
 
-def _namesakes(target: Target, name: str) -> list[MeterFacts]:
+def _meters_named(target: Target, name: str) -> list[MeterFacts]:
     return [meter for meter in target.meters or () if meter.event_name == name]
 
 
-def _with_former(target: Target, name: str) -> list[MeterFacts]:
-    """Every meter under which an event of that name may have been stored."""
+def _meters_ever_named(target: Target, name: str) -> list[MeterFacts]:
+    """Returns every meter under which an event of this name may have been stored, removed items' included."""
     return [
         meter for meter in (*(target.meters or ()), *(target.former_meters or ())) if meter.event_name == name
     ]
 
 
-def _turns(target: Target) -> Iterator[datetime]:
+def _route_boundaries(target: Target) -> Iterator[datetime]:
+    """Yields the event times at which the subscription's route can change."""
     if target.rebillable:
         yield from (target.rebillable.start, target.period_start)
     if target.next_product_id:
@@ -65,16 +79,19 @@ def _turns(target: Target) -> Iterator[datetime]:
         yield target.ends_at
 
 
-def _lacked(target: Target, name: str, at: datetime) -> bool:
-    closed = target.rebillable
+def _lacked_meter_at(target: Target, name: str, at: datetime) -> bool:
+    """Returns whether `at` is before the current period, and the previous period had no such meter."""
+    previous = target.rebillable
     return bool(
-        closed
+        previous
         and at < target.period_start
-        and not any(m.id in closed.meter_ids for m in _namesakes(target, name))
+        and not any(m.id in previous.meter_ids for m in _meters_named(target, name))
     )
 
 
 class Router:
+    """Finds routes for one batch, from what was read under its customers' locks. It makes no queries."""
+
     def __init__(self, store_id: int, addressees: Addressees, store_meters: dict[str, MeterFacts]) -> None:
         self.store_id = store_id
         self.addressees = addressees
@@ -85,6 +102,7 @@ class Router:
             self.by_customer.setdefault(target.customer_id, []).append(target)
 
     def route(self, reading: Reading) -> Route:
+        """Returns the first route of the chain for this event. A rejection is a route with `refusal` set."""
         customer_id = None
         if reading.customer_id:
             customer_id = self.addressees.customer_ids.get(reading.customer_id)
@@ -108,10 +126,14 @@ class Router:
         return self._to_subscription(target, reading.event_name)
 
     def archived_before(self, route: Route) -> datetime | None:
-        theirs = self.by_customer.get(route.customer_id or 0)
-        return theirs[0].archived_before if theirs else None
+        """Returns the end of the archived time of the route's customer, or None if they have none."""
+        subscriptions = self.by_customer.get(route.customer_id or 0)
+        return subscriptions[0].archived_before if subscriptions else None
 
     def _refused(self, reading: Reading, cause: Cause, reason: str) -> Route:
+        """Returns a rejecting route. It keeps a scope if it can, so that a repeat is still seen as a
+        duplicate.
+        """
         meter = self.store_meters.get(reading.event_name)
         scope = dedup_scope(self.store_id, meter, 0) if meter else 0
         return Route(meter, scope, refusal=Rejected(cause, reason))
@@ -143,47 +165,68 @@ class Router:
         return route
 
     def _meter_at(self, target: Target, name: str, at: datetime) -> MeterFacts | None:
-        """The meter of the plan whose invoice an event of that time would reach, or else the one that it had then."""
-        namesakes = _namesakes(target, name)
-        product_id = (at >= target.period_end and target.next_product_id) or target.product_id
-        meter = next((m for m in namesakes if m.plan_id or m.product_id in (None, product_id)), None)
-        if (closed := target.rebillable) and closed.start <= at < target.period_start:
-            former = (
-                []
-                if meter and meter.id in closed.meter_ids
-                else [m for m in namesakes if m.id in closed.meter_ids]
-            )
+        """Returns the meter for an event stamped `at`: that of the plan whose invoice the event would
+        reach.
+
+        A late event takes the previous period's meter while that period can be rebilled. Otherwise it takes
+        the current plan's meter, or the previous period's if the current plan has none of this name.
+        """
+        named = _meters_named(target, name)
+        product_id = target.product_id
+        if at >= target.period_end and target.next_product_id:
+            product_id = target.next_product_id
+        meter = next((m for m in named if m.plan_id or m.product_id in (None, product_id)), None)
+        previous = target.rebillable
+        if previous and previous.start <= at < target.period_start:
+            if meter and meter.id in previous.meter_ids:
+                return meter
+            former = [m for m in named if m.id in previous.meter_ids]
             rebilling = [m for m in former if rebill_window(m, target, self.addressees.now)]
             return next(filter(None, [*rebilling, meter, *former]), None)
         return meter
 
     def _chain(self, targets: Sequence[Target], name: str, route_at: Callable[[datetime], Route]) -> Route:
-        """One route for each stretch between the times at which the answer can change."""
+        """Builds a route for each range of time in which the destination is constant, and returns the
+        first.
+
+        Each route also gets the scopes of all the others, so that a repeat is found wherever it was stored.
+        """
         starts = {target.billed_from for target in targets if len(targets) > 1}
-        turns = sorted({turn for target in targets for turn in _turns(target)} | starts)
-        links = [route_at(since) for since in (_ALWAYS, *turns)]
-        for link, then, until in zip(links, links[1:], turns, strict=False):
+        boundaries = sorted(
+            {boundary for target in targets for boundary in _route_boundaries(target)} | starts
+        )
+        links = [route_at(since) for since in (_ALWAYS, *boundaries)]
+        for link, then, until in zip(links, links[1:], boundaries, strict=False):
             link.until, link.then = until, then
         scopes = {link.scope for link in links if link.scope} | {
             dedup_scope(self.store_id, meter, target.id)
             for target in targets
-            for meter in _with_former(target, name)
+            for meter in _meters_ever_named(target, name)
         }
         for link in links:
             link.other_scopes = scopes - {link.scope}
         return links[0]
 
     def _to_subscription(self, target: Target, name: str) -> Route:
-        if len(_namesakes(target, name)) == 1 and not target.former_meters and not any(_turns(target)):
+        if (
+            len(_meters_named(target, name)) == 1
+            and not target.former_meters
+            and not any(_route_boundaries(target))
+        ):
             return self._on_meter(target, self._meter_at(target, name, _ALWAYS), name)
         return self._chain(
             [target], name, lambda at: self._on_meter(target, self._meter_at(target, name, at), name)
         )
 
     def _to_customer(self, reading: Reading, customer_id: int | None) -> Route:
+        """Routes an event that names only a customer to their earliest live subscription that has its
+        meter.
+        """
         name = reading.event_name
         targets = [
-            target for target in self.by_customer.get(customer_id or 0, []) if _with_former(target, name)
+            target
+            for target in self.by_customer.get(customer_id or 0, [])
+            if _meters_ever_named(target, name)
         ]
         unattributed = partial(self._unattributed, reading, customer_id)
 
@@ -194,20 +237,21 @@ class Router:
                 for t, meter in priced
                 if t.status in ACCEPTS_USAGE and not (t.ends_at and at >= t.ends_at)
             ]
-            # A late event goes first to a subscription that had begun, and had its meter, at the time.
-            live.sort(key=lambda pair: (at < pair[0].billed_from, _lacked(pair[0], name, at)))
-            # Stored as unattributed, a paused customer's events would be taken up and billed on resume.
+            # A late event prefers a subscription that had already begun, and had this meter, at the event's
+            # time.
+            live.sort(key=lambda pair: (at < pair[0].billed_from, _lacked_meter_at(pair[0], name, at)))
+            # A paused subscription must reject the event. If the event were stored as unattributed, it would
+            # be attributed and billed when the subscription resumed.
             paused = [
                 (target, meter) for target, meter in priced if target.status == Subscription.Status.PAUSED
             ]
-            return (
-                self._on_meter(*(live or paused)[0], name)
-                if live or paused
-                else unattributed(ended=bool(priced))
-            )
+            candidates = live or paused
+            if candidates:
+                return self._on_meter(*candidates[0], name)
+            return unattributed(ended=bool(priced))
 
         first = self._chain(targets, name, route_at)
-        # The event may have been stored before any subscription covered it.
+        # The same event may have been stored as unattributed, before any subscription covered it.
         if scope := unattributed(ended=False).scope:
             link: Route | None = first
             while link:
@@ -216,6 +260,11 @@ class Router:
         return first
 
     def _unattributed(self, reading: Reading, customer_id: int | None, *, ended: bool) -> Route:
+        """Routes an event that no subscription takes. Only an active store-wide meter can store it.
+
+        `ended` says that a subscription has the meter but no longer accepts usage, which changes the reason
+        given.
+        """
         name = reading.event_name
         meter = self.store_meters.get(name)
         if meter is None and ended:

@@ -1,4 +1,4 @@
-"""The SQL that stores events and keeps their totals, in one statement."""
+"""The SQL that inserts events, skips duplicates and updates the running totals, all in one statement."""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
@@ -21,8 +21,9 @@ from usage.models import Event
 
 
 class Row(Struct, gc=False):
-    """An event on its way in."""
+    """An event that has been routed and checked, and is ready to insert."""
 
+    # The event's position in its batch.
     index: int
     meter_id: int
     scope: int
@@ -35,6 +36,8 @@ class Row(Struct, gc=False):
     segment_id: int | None = None
 
 
+# SQL fragments that other modules share. They expect tables with the aliases `event` and `meter`. `DIMENSION`
+# is an event's dimension value or, on a meter with filters, what `catalog.filters.dimension_of` returns.
 DIMENSION = f"""(CASE WHEN meter.filters = '[]'
 THEN coalesce(event.metadata ->> nullif(meter.dimension_key, ''), '') ELSE (
     SELECT string_agg(
@@ -54,8 +57,9 @@ WITH_SUBSCRIPTION = """
     JOIN subscriptions_subscription sub ON sub.id = segment.subscription_id
 """
 
-# A time or metadata that rows repeat is sent, and parsed, once. Users' text travels as JSON, and the rest as arrays.
-# Ids are drawn in order of arrival, which settles LAST between equal times.
+# A time or a metadata object that consecutive rows repeat is sent and parsed only once: see `_columns`. Text
+# from users is sent as JSON, and everything else as arrays. Ids are drawn in order of arrival, which is how a
+# LAST meter decides between events with equal times.
 _INSERT = """
     stored AS (
         INSERT INTO usage_event (
@@ -92,6 +96,8 @@ _ADD_TO_TOTALS = f"""
         last = greatest(total.last, excluded.last),
         new_values = total.new_values + excluded.new_values
 """
+# There are three ways to update the totals, and a batch uses the cheapest that it can. Plain totals need only
+# the events. Keyed totals also join the meter, for dimensions and distinct values.
 _PLAIN_TOTALS = (
     f"""totals AS ({_ADD_TO_TOTALS.format(dimension="''::text", day=DAY, new="0", source="stored")})"""
 )
@@ -110,7 +116,7 @@ _KEYED = f"""
     ), totals AS ({_ADD_TO_TOTALS.format(dimension="dimension", day="day", new=_NEW_VALUES, source="keyed")})
 """
 _KEYED_TOTALS = _KEYED.format(more=f"{DAY} AS day", joins="")
-# Only levels, and days in another zone, need each event's subscription.
+# Full totals also join the subscription, which only levels and days in a zone other than UTC need.
 _FULL_TOTALS = (
     _KEYED.format(
         more=f"{LOCAL_DAY} AS day, subscription_id, event_name, carries_over", joins=WITH_SUBSCRIPTION
@@ -120,6 +126,7 @@ _FULL_TOTALS = (
     SELECT id, event_at, segment_id, subscription_id, event_name, quantity FROM keyed WHERE carries_over
 )"""
 )
+# Lists the stored events only if their ids are wanted, or if some rows were skipped as duplicates.
 _ANSWER = """
     SELECT CASE WHEN %(want_ids)s OR (SELECT count(*) FROM stored) < %(count)s THEN (
         SELECT coalesce(json_agg(json_build_array(id, external_id, scope) ORDER BY id), '[]') FROM stored
@@ -129,9 +136,17 @@ _ANSWER = """
 
 @cache
 def _statement(totals: str, *, in_order: bool, all_new: bool) -> str:
-    """Rows that go in by their unique key cannot deadlock with another batch's. Totals have their own order."""
-    order, more = "ORDER BY external_id, scope" * in_order, ", metadata" * (totals != _PLAIN_TOTALS)
-    return f"WITH {_INSERT.format(order=order, more=more, repeats=_SKIP_REPEATS * (not all_new))}, {totals} {_ANSWER}"
+    """Builds the statement that inserts a batch and updates its totals.
+
+    `in_order` inserts the events sorted by their unique key, so that two batches cannot deadlock on them.
+    Totals are always updated in a fixed order.
+    """
+    insert = _INSERT.format(
+        order="ORDER BY external_id, scope" if in_order else "",
+        more="" if totals == _PLAIN_TOTALS else ", metadata",
+        repeats="" if all_new else _SKIP_REPEATS,
+    )
+    return f"WITH {insert}, {totals} {_ANSWER}"
 
 
 _FIND = """
@@ -149,6 +164,7 @@ _OPEN_SEGMENT = """
 
 
 def is_keyed(meter: MeterFacts) -> bool:
+    """Returns whether the meter's totals need a dimension or a distinct value from each event."""
     return bool(meter.dimension_key or meter.filters) or meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
 
 
@@ -157,7 +173,12 @@ _AS_JSON = ("external_id", "external_customer_id", "metadata")
 
 
 def _columns(rows: Sequence[Row]) -> dict[str, str]:
-    """Written so that no step runs Python, or makes an object, for each row."""
+    """Turns the rows into one SQL parameter for each column.
+
+    In the `_REPEATED` columns, a run of equal values is sent once, and `<name>_of_each` gives each row's
+    position in that list, from 1. So the times [a, a, b] become [a, b] and [1, 1, 2]. For speed, nothing
+    here runs Python code or creates an object for each row.
+    """
     columns = {name: list(map(attrgetter(name), rows)) for name in Row.__struct_fields__[1:]}
     for name in _REPEATED:
         values = columns[name]
@@ -179,20 +200,24 @@ def store_rows(
     in_order: bool = True,
     all_new: bool = False,
 ) -> tuple[list[int], list[int]]:
-    """The indexes of the rows that were duplicates and, if wanted, each row's id, which for those is 0.
+    """Inserts the rows and updates the totals. Returns the duplicates' batch indexes, and the rows' ids.
 
-    Without `in_order` it is faster, and the caller must be ready for a deadlock. With `all_new` it is faster
-    too, and a duplicate raises IntegrityError.
+    The list of ids is empty unless `want_ids` is set, and a duplicate's id is 0. `keyed` and `full` choose
+    how the totals are updated. Two options are faster, at a price: `in_order=False` can deadlock with
+    another batch, and `all_new` raises `IntegrityError` on a duplicate.
     """
-    statement = _statement(
-        _FULL_TOTALS if full else _KEYED_TOTALS if keyed else _PLAIN_TOTALS,
-        in_order=in_order,
-        all_new=all_new,
-    )
+    if full:
+        totals = _FULL_TOTALS
+    elif keyed:
+        totals = _KEYED_TOTALS
+    else:
+        totals = _PLAIN_TOTALS
+    statement = _statement(totals, in_order=in_order, all_new=all_new)
     parameters = {**_columns(rows), "now": now, "count": len(rows), "want_ids": want_ids, "upload": upload_id}
     ((stored,),) = fetch(statement, parameters)
     if stored is None:
         return [], []
+    # `stored` is in the rows' order, without the duplicates. A row that is not next in it was skipped.
     ids = []
     stored.reverse()
     for row in rows:
@@ -202,7 +227,7 @@ def store_rows(
 
 
 def find_stored(keys: Collection[tuple[str, int]]) -> dict[tuple[str, int], str]:
-    """The public ids of the events stored under these external ids and scopes."""
+    """Returns the public id of the stored event for each (external id, scope) that has one."""
     if not keys:
         return {}
     rows = fetch(_FIND, {"keys": msgspec.json.encode([{"e": e, "k": k} for e, k in keys]).decode()})
@@ -210,12 +235,17 @@ def find_stored(keys: Collection[tuple[str, int]]) -> dict[tuple[str, int], str]
 
 
 def open_segment(subscription_id: int, start: datetime, rebill_at: datetime | None) -> int:
+    """Returns the id of the unsealed segment for this slot, and creates the segment if there is none."""
     rows = fetch(_OPEN_SEGMENT, {"subscription": subscription_id, "start": start, "rebill_at": rebill_at})
     return int(rows[0][0])
 
 
 def lock_unused_meters(meters: Collection[MeterFacts]) -> None:
-    """Holds off edits to meters that are about to get their first event, unless one has just been made."""
+    """Locks meters that are about to get their first event, so that their definition cannot be edited
+    meanwhile.
+
+    Raises `StaleSnapshot` if a meter has been edited since the batch read it.
+    """
     revisions = {meter.id: meter.revision for meter in meters}
     locked = Meter.objects.filter(pk__in=revisions).order_by("pk").select_for_update(no_key=True)
     if dict(locked.values_list("pk", "revision")) != revisions:
@@ -223,6 +253,7 @@ def lock_unused_meters(meters: Collection[MeterFacts]) -> None:
 
 
 def attribute_events(events: QuerySet[Event], segment_id: int, customer_id: int) -> None:
+    """Puts unattributed events into a segment, and adds them to its totals."""
     ids, parameters = events.values("pk").query.sql_with_params()
     update = f"""
         UPDATE usage_event SET segment_id = %s, customer_id = %s

@@ -1,4 +1,7 @@
-"""Locks the customers that a batch names, and reads what ingest must know of their subscriptions."""
+"""Locks the customers that a batch names, and reads a snapshot of their subscriptions and meters.
+
+The snapshots are decoded from JSON arrays, so the order of their fields must match the query `_READ`.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -14,6 +17,8 @@ from subscriptions.cycles import Cycle
 
 
 class MeterFacts(Struct, array_like=True, frozen=True):
+    """The settings of a meter that ingest needs, with the late-event policy of the price that bills it."""
+
     id: int
     event_name: str
     aggregation: str
@@ -24,7 +29,9 @@ class MeterFacts(Struct, array_like=True, frozen=True):
     customer_key: str
     dimension_key: str
     is_active: bool
+    # True once the meter has had an event.
     used: bool
+    # Changes when the meter is edited: see `lock_unused_meters`.
     revision: int
     product_id: int | None
     plan_id: int | None
@@ -35,28 +42,34 @@ class MeterFacts(Struct, array_like=True, frozen=True):
 
 
 class OpenSegment(Struct, array_like=True):
+    """A segment that is not sealed, and so still takes events."""
+
     id: int
     starts_at: datetime
     rebill_at: datetime | None
 
 
 class RebillablePeriod(Struct, array_like=True):
+    """The period before a subscription's current one."""
+
     start: datetime
     closed_at: datetime
-    # False when it is read only to tell which meters the subscription had then.
+    # True if late events may still reissue its invoice. If false, it was read only for its `meter_ids`.
     rebillable: bool = True
     meter_ids: list[int] = []
 
 
 class Target(Struct, array_like=True):
-    """A subscription."""
+    """The facts about a subscription that ingest needs, as they were read under its customer's lock."""
 
     id: int
     public_id: str
     customer_id: int
     status: str
+    # True if the subscription has a spend cap, an alert or an invoice threshold.
     limited: bool
     product_id: int
+    # The product that a scheduled change of plan moves to at the end of this period, if any.
     next_product_id: int | None
     anchor: datetime
     interval: str
@@ -66,25 +79,26 @@ class Target(Struct, array_like=True):
     ends_at: datetime | None
     period_start: datetime
     period_end: datetime
-    # The period before this one.
+    # The previous period. Read only if it can be rebilled, or if the subscription has changed product.
     rebillable: RebillablePeriod | None
     segments: list[OpenSegment] | None
-    # Of its items, its product, and the products that it has had or is about to have.
+    # The meters of its items, of its product, and of the products that it has had or is about to have.
     meters: list[MeterFacts] | None
-    # Of the scheduled plan.
+    # The billing interval of the plan that is scheduled, if any.
     next_interval: str | None = None
     next_interval_count: int | None = None
-    # Of the plan that it has after this period.
+    # True if the plan that applies after this period bills usage monthly.
     usage_monthly: bool = False
     calendar: bool = False
     timezone: str = "UTC"
-    # Its customer's.
+    # The end of the customer's archived time: see `ArchivedTime`.
     archived_before: datetime | None = None
-    # Of items that it no longer has.
+    # The meters of items that have been removed. They are needed only to recognise repeats.
     former_meters: list[MeterFacts] | None = None
 
     @property
     def cycle_ahead(self) -> Cycle:
+        """Returns the cycle that the usage periods after the current one follow."""
         term = Cycle(self.anchor, self.interval, self.interval_count, self.timezone if self.calendar else "")
         if self.next_product_id and self.next_interval and self.next_interval_count:
             term = term.changed_to(self.next_interval, self.next_interval_count, self.period_end)
@@ -93,26 +107,33 @@ class Target(Struct, array_like=True):
 
 @dataclass
 class Addressees:
+    """The store's time, and the subscriptions and customers that a batch names, read under their locks."""
+
     now: datetime
-    # In the order in which they started.
+    # Sorted by when they started.
     subscriptions: list[Target]
+    # Customers' primary keys by public id and, below, by external id.
     customer_ids: dict[str, int]
     external_customer_ids: dict[str, int]
 
 
 class StartOver(Exception):
-    """Something changed between reading it and locking it."""
+    """Raised when something changed between being read and being locked. The batch must start again."""
 
 
 class Busy(Exception):
-    """Others hold the customers that these ids lead to. With no ids, it could be any."""
+    """Raised instead of waiting for a customer that another transaction has locked.
+
+    `names` has the subscription and customer ids that lead to the locked customers. If it is empty, any of
+    the batch's customers could be the cause.
+    """
 
     def __init__(self, names: set[str]) -> None:
         self.names = names
 
 
 class TokenGone(Exception):
-    """It has been revoked, or has another secret, since it was last looked up."""
+    """Raised when a token has been revoked, or given a new secret, since the request was authenticated."""
 
 
 _METER = ", ".join(f"meter.{name}" for name in MeterFacts.__struct_fields__[:-4])
@@ -151,7 +172,8 @@ _LOCK = f"""
         FROM ({{}}) named GROUP BY id ORDER BY id
     ) ordered
 """
-# Advisory locks share one small table with every other query. Above this many names, a batch locks rows instead.
+# Advisory locks share one small table with every other query's locks. A batch that names more subscriptions
+# and customers than this is "wide", and locks the customers' rows instead.
 MOST_ADVISORY_LOCKS = 32
 _LOCK_ROWS = """
     SELECT customer.id, named.public_id, named.external_id, true, true FROM subscriptions_customer customer JOIN (
@@ -162,7 +184,8 @@ _LOCK_WIDE = _LOCK_ROWS.format(f"{_NAMED_BY_SUBSCRIPTION} UNION ALL {_NAMED_DIRE
 _LOCK_LIMITED = (
     "SELECT id FROM subscriptions_customer WHERE id = ANY(%(ids)s::int[]) ORDER BY id FOR NO KEY UPDATE"
 )
-# For every other lock that a batch which must not wait can meet, such as another batch's on a total.
+# A batch that must not wait for a customer can still meet other locks, such as another batch's on a total. It
+# waits this long for those.
 PATIENCE = "250ms"
 _READ = f"""
     SELECT coalesce(store.clock, clock_timestamp()), (
@@ -230,7 +253,13 @@ def lock_addressees(
     secret_hashes: Collection[str] = (),
     wait: bool = True,
 ) -> Addressees:
-    """Shared, or exclusive for a customer with a cap, an alert or a threshold to check."""
+    """Locks the customers that these ids lead to, and then reads their subscriptions.
+
+    The lock is shared, so that batches for one customer can run at once. It is exclusive for a customer
+    with a cap, an alert or a threshold to check, and in a wide batch. Raises `CustomersBusy` or
+    `TokenNoLongerValid` as `record_usage` describes, and `StaleSnapshot` if the locks taken turn out not to
+    be enough.
+    """
     lock, read = _BY_CUSTOMER if customers or external else _BY_SUBSCRIPTION
     named = {
         "store": store_id,
@@ -243,24 +272,27 @@ def lock_addressees(
     wide = len(subscriptions) + len(customers) + len(external) > MOST_ADVISORY_LOCKS
     if wide and not wait:
         raise Busy(set())
+    # Each row is (customer id, public id, external id, locked exclusively, lock acquired).
     locked = fetch(_LOCK_WIDE if wide else lock, named)
     busy = {row[0] for row in locked if not row[4]}
-    # A wide batch must not pass the same cap meanwhile.
-    if not wide and (limited := {row[0] for row in locked if row[3]} - busy):
-        had = fetch(_LOCK_LIMITED if wait else f"{_LOCK_LIMITED} SKIP LOCKED", {"ids": list(limited)})
-        busy |= limited - {row[0] for row in had}
-    # A statement sees what was committed when it began, so reading must be a second one, after the wait.
+    limited = {row[0] for row in locked if row[3]} - busy
+    # A wide batch takes no advisory locks. Lock the rows too, so that it cannot spend the same cap.
+    if limited and not wide:
+        acquired = fetch(_LOCK_LIMITED if wait else f"{_LOCK_LIMITED} SKIP LOCKED", {"ids": list(limited)})
+        busy |= limited - {row[0] for row in acquired}
+    # A statement sees only what was committed when it began. So the read must be a separate statement, which
+    # begins after the wait for the locks.
     ((now, tokens, _, encoded),) = fetch(read, named | {"locked": [row[0] for row in locked]})
     if tokens < len(secret_hashes):
         raise TokenGone
     targets = _decode_targets(encoded or "[]")
     if busy:
-        theirs = {name for row in locked if row[0] in busy for name in row[1:3] if name}
-        raise Busy(theirs | {target.public_id for target in targets if target.customer_id in busy})
+        busy_names = {name for row in locked if row[0] in busy for name in row[1:3] if name}
+        raise Busy(busy_names | {target.public_id for target in targets if target.customer_id in busy})
 
     exclusive = {row[0]: row[3] for row in locked}
-    directly = {row[0] for row in locked if row[1]}
-    targets = [t for t in targets if t.customer_id in directly or t.public_id in subscriptions]
+    named_directly = {row[0] for row in locked if row[1]}
+    targets = [t for t in targets if t.customer_id in named_directly or t.public_id in subscriptions]
     if any(t.customer_id not in exclusive or (t.limited and not exclusive[t.customer_id]) for t in targets):
         raise StartOver
     return Addressees(
