@@ -1,4 +1,4 @@
-"""Reads a file as people really save it, one record at a time. The format goes by the content, not by the name."""
+"""Reads a file in any supported format, one record at a time. The content decides the format."""
 
 import csv
 import gzip
@@ -21,6 +21,7 @@ from usage.importing.tables import LINES_BEFORE_HEADER, NoHeader, Record, Rows, 
 from usage.importing.workbooks import read_workbook
 
 DELIMITERS = ",;\t|"
+# The first bytes of formats that cannot be imported, each with the rest of its error message.
 NOT_READ = {
     b"\xd0\xcf\x11\xe0": "is in the old xls format, or has a password; save it as xlsx or CSV",
     b"BZh9": "is packed with bzip2; unpack it, or pack it with gzip",
@@ -34,7 +35,10 @@ REQUIRED, NO_HEADER = ("subscription_id", "event_name"), NoHeader()
 
 @contextmanager
 def unpacked(file: IO[bytes]) -> Iterator[IO[bytes]]:
-    """A gzip archive is unpacked whole, so that damage near its end stops it before anything is stored."""
+    """Yields the file itself or, if it is gzipped, a temporary unpacked copy.
+
+    It is unpacked whole, so that damage near its end stops the import before anything is stored.
+    """
     packed = file.seek(0, os.SEEK_END)
     file.seek(0)
     if file.read(2) != b"\x1f\x8b":
@@ -59,12 +63,14 @@ def _lines(text: io.TextIOWrapper) -> Iterator[str]:
 
 
 def _csv_rows(lines: Iterable[str], delimiter: str) -> Rows:
+    """Yields each CSV row with the line that it starts on. A malformed row is yielded as an error message."""
     length = 0
 
     def measured() -> Iterator[str]:
         nonlocal length
         for each in lines:  # Quotes let one row run over any number of lines.
-            if (length := length + len(each)) > limits.LONGEST_ROW:
+            length += len(each)
+            if length > limits.LONGEST_ROW:
                 raise Invalid(limits.ROW_TOO_LONG)
             yield each
 
@@ -81,7 +87,7 @@ def _csv_rows(lines: Iterable[str], delimiter: str) -> Rows:
 
 
 def _delimiter(start: list[str], headings: Headings) -> str:
-    """That of the header or, with none, the one that comes nearest to making one."""
+    """Returns the delimiter that gives a header in the first lines, or else the one that gives most cells."""
 
     def fit(delimiter: str) -> tuple[bool, int]:
         rows = [
@@ -101,7 +107,8 @@ def _json_record(line: int, text: str, headings: Headings) -> Record:
         return Record(line, {}, "the line must be a JSON object")
     named = [(headings.name(key), cell) for key, cell in value.items() if not is_blank(cell)]
     named = [(name, cell) for name, cell in named if name != IGNORED]
-    problem = "two of its keys name the same column" if len(fields := dict(named)) < len(named) else ""
+    fields = dict(named)
+    problem = "two of its keys name the same column" if len(fields) < len(named) else ""
     return Record(line, fields, problem, machine_written=True, headings=list(value))
 
 
@@ -133,7 +140,10 @@ def _text_records(file: IO[bytes], encoding: str, headings: Headings) -> Iterato
 
 
 class Source:
-    """An unpacked file, whose records can be read more than once. Raises Invalid if it is unreadable as a whole."""
+    """An unpacked file, whose records can be read more than once.
+
+    Raises `Invalid` if the file as a whole cannot be read. `encoding` is empty for xlsx and Parquet.
+    """
 
     def __init__(
         self, file: IO[bytes], encoding: str, columns: Mapping[str, str], expected: Collection[str] = ()
@@ -150,8 +160,10 @@ class Source:
     def records(self) -> Generator[Record, None, None]:
         if self.encoding:
             yield from _text_records(self.file, self.encoding, self.headings)
+        elif self.magic == b"PAR1":
+            yield from read_parquet(self.file, self.headings)
         else:
-            yield from (read_parquet if self.magic == b"PAR1" else read_workbook)(self.file, self.headings)
+            yield from read_workbook(self.file, self.headings)
 
 
 def read_records(file: IO[bytes], encoding: str = "") -> Iterator[Record]:

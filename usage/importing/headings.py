@@ -1,4 +1,4 @@
-"""From a file's headings to our columns and metadata keys."""
+"""Maps a file's headings to Meterbook's columns and to metadata keys."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -9,17 +9,21 @@ from catalog.foundation.refusals import Invalid
 
 COLUMNS = ("subscription_id", "event_name", "quantity", "event_at", "external_id")
 CUSTOMER_COLUMNS = ("customer_id", "external_customer_id")
+# The columns that say whose event a row is. A row needs at least one of them.
 ADDRESSES = ("subscription_id", *CUSTOMER_COLUMNS)
 OURS = (*COLUMNS, *CUSTOMER_COLUMNS)
-# Stands for the name of a column that is left out.
+# The name given to a column that is left out of the import.
 IGNORED = "\0"
 
-# What pandas, Arrow and R call the row numbers that they add.
+# Matches the headings that pandas, Arrow and R give to the row numbers that they add.
 is_index = re.compile(r"unnamed: ?\d+(\.\d+)?|__index_level_\d+__|\.\.\.\d+").fullmatch
 
 
 @lru_cache(maxsize=1000)
 def squeezed(name: str) -> str:
+    """Returns the name in lower case with only its letters and digits, so "Event Name" matches
+    "event_name".
+    """
     return re.sub(r"[\W_]", "", normalize("NFC", name).lower())
 
 
@@ -27,16 +31,21 @@ _OURS = {squeezed(column): column for column in OURS}
 
 
 def as_written(heading: object) -> str:
+    """Returns the heading as text, with composed accents and no blanks or invisible marks around it."""
     return "" if heading is None else normalize("NFC", str(heading)).strip("\ufeff\u200b").strip()
 
 
 def column_name(heading: object) -> str:
+    """Returns the known column that the heading matches, or else the heading in lower case."""
     name = as_written(heading).lower()
     return _OURS.get(squeezed(name[:100]), name)
 
 
 class Headings:
-    """`columns` maps the file's headings to ours, or to "" to leave one out."""
+    """Names a file's columns, taking the user's `--column` mappings into account.
+
+    `columns` maps a heading in the file to a known column or a metadata key, or to "" to leave it out.
+    """
 
     def __init__(self, columns: Mapping[str, str]) -> None:
         self.columns = columns
@@ -46,16 +55,21 @@ class Headings:
         }
 
     def name(self, heading: object) -> str:
+        """Returns the column or the metadata key that the heading is read as, or `IGNORED`."""
         if mapped := self.mapped.get(as_written(heading).lower()):
             return mapped
         name = column_name(heading)
         return IGNORED if is_index(name) else name
 
     def is_header(self, cells: Iterable[object]) -> bool:
+        """Returns whether this row is the header: it names `event_name` and a subscription or customer
+        column.
+        """
         names = {self.name(cell) for cell in cells if cell}
         return "event_name" in names and not names.isdisjoint(ADDRESSES)
 
     def missing_from(self, cells: Iterable[object]) -> list[str]:
+        """Returns the headings that the user mapped, but that are not among `cells`."""
         there = {as_written(cell).lower() for cell in cells}
         return [theirs for theirs in self.columns if as_written(theirs).lower() not in there]
 

@@ -1,4 +1,4 @@
-"""Imports a file through the one ingest path. Each batch commits alone, and a repeat adds nothing."""
+"""Imports a file through the ingest path. Each batch commits alone, and importing it again adds nothing."""
 
 import os
 from collections import deque
@@ -31,39 +31,43 @@ BATCH = 2000
 BATCHES_AHEAD = 2
 SHOWN = 10
 
-# Each row with its line and its headings, and how many bytes of the file have been read.
+# A batch's rows, each as (line, headings, row), and how many bytes of the file have been read so far.
 _Batch = tuple[list[tuple[int, Sequence[str], Row | Rejected]], int]
 
 
 class Understood(NamedTuple):
+    """One row as the importer read it, for the admin's preview."""
+
     line: int
     reading: Reading | None
+    # "New", "Duplicate", or the reason why the row was rejected.
     verdict: str
 
 
 @dataclass(frozen=True)
 class Step:
-    """What one batch came to."""
+    """The result of importing one batch of rows."""
 
     accepted: int
     duplicates: int
-    # Each row's line in the file, and the reason.
+    # The line in the file and the reason, for each rejected row.
     rejected: list[tuple[int, str]]
     percent_read: int
-    # The file's own, and the batch's first rows.
+    # The file's own headings, and a preview of the batch's first rows.
     headings: Sequence[str] = ()
     first_rows: Sequence[Understood] = ()
 
 
-def _try_out(store: Store, readings: Sequence[Reading | Rejected], tried: Occurrences) -> Outcome:
+def _dry_run(store: Store, readings: Sequence[Reading | Rejected], tried: Occurrences) -> Outcome:
+    """Records the events and rolls back. `tried` counts the events that this dry run has accepted so far."""
     with transaction.atomic():
         outcome = record_usage(store.pk, readings)
         transaction.set_rollback(True)
-    # Earlier batches were rolled back, so the database cannot tell that a row repeats one of theirs.
+    # Earlier batches were rolled back, so the database cannot tell that a row repeats a row of theirs.
     for index, reading in enumerate(readings):
         if isinstance(reading, Reading) and index not in outcome.rejected and index not in outcome.duplicates:
-            whose = reading.subscription_id or reading.customer_id or reading.external_customer_id
-            key = f"{whose} {reading.event_name} {reading.external_id}"
+            owner = reading.subscription_id or reading.customer_id or reading.external_customer_id
+            key = f"{owner} {reading.event_name} {reading.external_id}"
             if tried.count(key.encode()) > 1:
                 outcome.accepted -= 1
                 outcome.duplicates.add(index)
@@ -71,7 +75,10 @@ def _try_out(store: Store, readings: Sequence[Reading | Rejected], tried: Occurr
 
 
 def _stored_before(store: Store, readings: Mapping[int, Reading], encoding: str) -> set[int]:
-    """Those that an earlier import took under their own id, however it spelt that, and whatever we say of them now."""
+    """Returns the indexes of the events that an earlier import stored under the same external id.
+
+    Any spelling of the id counts. Such a row is a duplicate even if today's checks would reject it.
+    """
     ids = {index: spellings(reading.external_id or "", encoding) for index, reading in readings.items()}
     events = Event.objects.filter(meter__store=store, external_id__in=set(chain(*ids.values())))
     stored = set(events.values_list("external_id", "meter__event_name", "segment__subscription__public_id"))
@@ -83,44 +90,55 @@ def _stored_before(store: Store, readings: Mapping[int, Reading], encoding: str)
     }
 
 
-def _take(
+def _import_batch(
     store: Store,
     read: Sequence[Row | Rejected],
-    twins: Twins,
+    matcher: Twins,
     tried: Occurrences | None,
     upload_id: int | None,
 ) -> tuple[int, set[int], dict[int, str]]:
-    """How many were accepted, and by index the duplicates and the reasons of the rejected."""
+    """Imports one batch. Returns the number accepted, the duplicates' indexes, and the rejections by index.
+
+    `tried` is given only in a dry run.
+    """
     rows = {index: row for index, row in enumerate(read) if isinstance(row, Row)}
-    duplicates = twins.screen(rows)
-    if doubted := {
+    duplicates = matcher.screen(rows)
+    # Ingest would not recognise these as duplicates: it is not given a row that failed a check, and it knows
+    # only one spelling of an id.
+    to_look_up = {
         index: row.reading
         for index, row in rows.items()
         if row.doubt or not (row.reading.external_id or "").isascii()
-    }:
-        duplicates |= _stored_before(store, doubted, twins.misread)
+    }
+    if to_look_up:
+        duplicates |= _stored_before(store, to_look_up, matcher.misread)
     rest = [index for index in range(len(read)) if index not in duplicates]
     readings = [row if isinstance(row := read[index], Rejected) else to_ingest(row) for index in rest]
     outcome = (
-        _try_out(store, readings, tried) if tried else record_usage(store.pk, readings, upload_id=upload_id)
+        _dry_run(store, readings, tried) if tried else record_usage(store.pk, readings, upload_id=upload_id)
     )
     duplicates |= {rest[at] for at in outcome.duplicates}
-    # In version 0.1.0 a customer's column was metadata, and could hold anything.
-    astray = (Cause.NO_CUSTOMER, Cause.NO_SUBSCRIPTION)
-    if lost := {
-        rest[at]: rows[rest[at]].reading for at, why in outcome.rejected.items() if why.cause in astray
-    }:
-        duplicates |= _stored_before(store, lost, twins.misread)
+    # Version 0.1.0 read a customer column as metadata, so it may have stored a row whose customer is wrong.
+    not_found = (Cause.NO_CUSTOMER, Cause.NO_SUBSCRIPTION)
+    ownerless = {
+        rest[at]: rows[rest[at]].reading for at, why in outcome.rejected.items() if why.cause in not_found
+    }
+    if ownerless:
+        duplicates |= _stored_before(store, ownerless, matcher.misread)
     rejected = {rest[at]: why.reason for at, why in outcome.rejected.items() if rest[at] not in duplicates}
     return outcome.accepted, duplicates, rejected
 
 
 def _check_mapped(source: Source) -> None:
-    """Each line of JSON has keys of its own, so a mapped one may come in any."""
+    """Raises `Invalid` if the user mapped a heading that the file does not have.
+
+    Each line of JSON has its own keys, so the whole file may have to be searched.
+    """
     missing = set(source.headings.columns)
     with closing(source.records()) as records:
         for record in records:
-            if not (missing := missing.intersection(source.headings.missing_from(record.headings))):
+            missing = missing.intersection(source.headings.missing_from(record.headings))
+            if not missing:
                 return
             if not record.machine_written:
                 break
@@ -132,7 +150,9 @@ def _check_mapped(source: Source) -> None:
 def _read_ahead(
     records: Iterator[Record], reader: RowReader, file: IO[bytes]
 ) -> Generator[_Batch, None, None]:
-    """They are read on another thread, while the database stores those before."""
+    """Yields batches of parsed rows. Another thread parses the next batches while the caller stores this
+    one.
+    """
 
     def read() -> _Batch:
         rows = [(record.line, record.headings, reader.row(record)) for record in islice(records, BATCH)]
@@ -156,6 +176,11 @@ def import_usage(
     dry_run: bool = False,
     upload_id: int | None = None,
 ) -> Iterator[Step]:
+    """Imports the file's events into the store, and yields the result of each batch once it has committed.
+
+    A bad row is rejected alone. `Invalid` is raised if the file itself cannot be read. A dry run stores
+    nothing.
+    """
     keys = MeterKeys(store.pk)
     with ExitStack() as stack:
         plain = stack.enter_context(unpacked(file))
@@ -167,18 +192,18 @@ def import_usage(
         with closing(source.records()) as records:
             times = time_column(records, headings.name, set(headings.mapped.values()), store.now())
         reader = RowReader(conventions, keys.names, stack.enter_context(closing(Occurrences())), keys, times)
-        twins = stack.enter_context(closing(Twins(store.pk, headings, source.encoding, zone)))
+        matcher = stack.enter_context(closing(Twins(store.pk, headings, source.encoding, zone)))
         tried = stack.enter_context(closing(Occurrences())) if dry_run else None
         records = stack.enter_context(closing(source.records()))
         for batch, position in stack.enter_context(closing(_read_ahead(records, reader, plain))):
-            lines, written, read = zip(*batch, strict=True)
-            accepted, duplicates, rejected = _take(store, read, twins, tried, upload_id)
+            lines, row_headings, read = zip(*batch, strict=True)
+            accepted, duplicates, rejected = _import_batch(store, read, matcher, tried, upload_id)
             yield Step(
                 accepted,
                 len(duplicates),
                 [(lines[index], reason) for index, reason in sorted(rejected.items())],
                 100 * position // size,
-                list(dict.fromkeys(chain.from_iterable(written[:SHOWN]))),
+                list(dict.fromkeys(chain.from_iterable(row_headings[:SHOWN]))),
                 [
                     Understood(
                         lines[at],

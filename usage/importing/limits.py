@@ -1,13 +1,16 @@
-"""What a file may come to, so that a small one cannot take any time or memory. docs/import-export.md states them."""
+"""Limits on an imported file, so that a small file cannot use unbounded time or memory.
+
+docs/import-export.md lists them.
+"""
 
 from catalog.foundation.refusals import Invalid
 
 MIB = 1 << 20
 LONGEST_ROW = MIB
 MOST_COLUMNS = 256
-# A spreadsheet may write its whole grid.
+# The rows in a spreadsheet's grid. A spreadsheet may write all of them, even the empty ones.
 SHEET_ROWS = 1_048_576
-# An archive may unpack to so many times its size, or to the floor if that is more.
+# A compressed file may unpack to this many times its size, or to the floor if that is more.
 MOST_UNPACKING, UNPACKED_FLOOR = 100, 32 * MIB
 
 ROW_TOO_LONG = f"a row is longer than the limit of {LONGEST_ROW // MIB} MiB"
@@ -23,7 +26,7 @@ def check_unpacked(size: int, packed: int) -> None:
 
 
 class EmptyRows:
-    """A file may have a sheet's worth, and two more for each row that holds something."""
+    """Enforces the limit on empty rows: a whole sheet's worth, and two more for each row that has a value."""
 
     def __init__(self) -> None:
         self.left = SHEET_ROWS

@@ -1,4 +1,4 @@
-"""Parquet, where pyarrow is installed."""
+"""Reads Parquet files. This needs pyarrow, which is optional."""
 
 import os
 from collections.abc import Iterator, Sequence
@@ -11,17 +11,19 @@ from usage.importing.headings import Headings
 from usage.importing.tables import Record, read_table
 
 ROWS_AT_A_TIME = 100
-# Repeated values take almost no room, so the file's size says little about these.
+# Repeated values take almost no room, so a tiny file could otherwise have any number of rows.
 MOST_ROWS_A_BYTE = 10
 
 
 def _values(column: Any) -> list[Any]:
+    """Returns an Arrow column as a list of Python values."""
     import pyarrow as arrow
 
     kind = column.type
     if arrow.types.is_dictionary(kind):
         return _values(column.dictionary_decode())
-    if arrow.types.is_floating(kind):  # By their shortest text, which for a single is not that of its double.
+    # Floats are read through their shortest text. A 32-bit 0.1 would otherwise become 0.10000000149011612.
+    if arrow.types.is_floating(kind):
         texts = column.cast(arrow.string()).to_pylist()
         return [None if text in (None, "nan") else _number(text) for text in texts]
     if arrow.types.is_timestamp(kind):
@@ -61,7 +63,7 @@ def read_parquet(file: IO[bytes], headings: Headings) -> Iterator[Record]:
         )
         if facts.num_rows > (most := max(limits.SHEET_ROWS, MOST_ROWS_A_BYTE * packed)):
             raise Invalid(f"the file has more than the limit of {most:,} rows for its size")
-        # The header is no row of the file, so the first is 1.
+        # The header is not a row of the file. It gets the number 0, so that the first row is line 1.
         yield from read_table(enumerate(_rows(table)), headings, machine_written=True)
     except (arrow.ArrowException, OSError, OverflowError) as error:
         raise Invalid(

@@ -1,4 +1,8 @@
-"""From a file's record to a reading, with an id that is the same whenever the row is."""
+"""Turns a file's records into incoming events.
+
+A row with no `external_id` gets an id derived from its values, so that importing it again gives a
+duplicate.
+"""
 
 import hashlib
 from collections.abc import Iterable
@@ -39,13 +43,15 @@ LONGEST = {
     "external_id": 128,
     "external_customer_id": 128,
 }
+# The suffix of a derived id whose time was written only to the minute, or only to the day.
 COARSE = {timedelta(minutes=1): "m", timedelta(days=1): "d"}
-# Rows repeat their names and their metadata. What was made of so many is kept, if they are no longer than that.
+# Rows repeat their names and metadata, so the parsed forms are cached: this many entries, and only from rows
+# of at most this many characters.
 REMEMBERED, SHORT = 10_000, 500
 
 
 def _text(cell: Any) -> Any:
-    """A workbook's cell as a CSV file would have it."""
+    """Returns a cell as a CSV file would have it: text is stripped, and floats and dates become text."""
     if isinstance(cell, str):
         return cell.strip()
     if isinstance(cell, float):
@@ -57,16 +63,18 @@ def _text(cell: Any) -> Any:
 
 @dataclass(slots=True)
 class Row:
+    """A file's row, parsed into an event."""
+
     reading: Reading
-    # Why it must not be stored. It is a duplicate all the same if it has been.
+    # Why the row must not be stored, if it failed a check. It is still a duplicate if it was stored before.
     doubt: str = ""
-    # Set when its id is derived: its time, and how finely that was written.
+    # Set only if the row's id is derived: its time, and the smallest unit that the time was written to.
     at: datetime | None = None
     precision: timedelta = timedelta()
 
 
 def metadata_in(cell: Any) -> dict[str, Any] | None:
-    """A `metadata` cell as an object. None if it is plain text."""
+    """Returns a `metadata` cell as a dictionary, or None if it is plain text. Refuses malformed JSON."""
     if isinstance(cell, str) and cell.startswith(("{", "[")):
         with suppress(Refusal):
             cell = parse_json(cell.encode())
@@ -78,21 +86,27 @@ def metadata_in(cell: Any) -> dict[str, Any] | None:
     return {key: _text(value) for key, value in cell.items() if value is not None}
 
 
-def _as_identified(metadata: Iterable[tuple[str, str]]) -> bytes:
+def _canonical_metadata(metadata: Iterable[tuple[str, str]]) -> bytes:
+    """Returns the metadata as it goes into a derived id, in a form that saving the file again does not
+    change.
+    """
     pairs = sorted((as_saved_again(key.lower()), as_saved_again(value)) for key, value in metadata)
     return msgspec.json.encode(pairs)
 
 
-_as_identified_again = lru_cache(REMEMBERED)(_as_identified)
+_canonical_metadata_cached = lru_cache(REMEMBERED)(_canonical_metadata)
 
 
-def _written(at: datetime) -> str:
-    """As `isoformat` writes a time in UTC, but sooner."""
+def _iso_utc(at: datetime) -> str:
+    """Returns what `isoformat` does for a time in UTC, but faster."""
     return f"{msgspec.to_builtins(at)[:-1]}+00:00" if type(at) is datetime else at.isoformat()
 
 
 def _length_as_text(fields: dict[str, Any]) -> int | None:
-    """None unless every cell is text. It also checks that they can be stored."""
+    """Returns the row's length in characters, or None if any cell is not text.
+
+    Also raises `Invalid` if the row has characters that PostgreSQL cannot store.
+    """
     try:
         whole = "".join(fields) + "".join(fields.values())
     except TypeError:
@@ -104,7 +118,10 @@ def _length_as_text(fields: dict[str, Any]) -> int | None:
 
 
 class RowReader:
-    """`time_column` is where the file has its times, if anywhere."""
+    """Parses one file's records, in order. It counts equal rows, so that each gets its own derived id.
+
+    `time_column` is the heading under which the file has its times, or "" if it has none.
+    """
 
     def __init__(
         self,
@@ -114,31 +131,33 @@ class RowReader:
         keys: MeterKeys | None = None,
         time_column: str = "",
     ) -> None:
-        self.conventions, self.occurrences, self.keys, self.time_column = (
-            conventions,
-            occurrences,
-            keys,
-            time_column,
-        )
-        # Headings are read in any case and spacing, but a meter looks for its key in one.
+        self.conventions = conventions
+        self.occurrences = occurrences
+        self.keys = keys
+        self.time_column = time_column
+        # A heading may have any case and spacing, but a meter needs its key spelt exactly. `spelling` gives
+        # that.
         self.meter_keys = set(meter_keys)
         self.spelling = {squeezed(key): key for key in sorted(self.meter_keys) if squeezed(key)}
         mapped = Headings(conventions.columns).mapped
+        # The names that the user mapped headings to. These are not questioned as misspelt columns.
         self.settled = set(mapped.values())
-        # A heading that was given another name may have been given a misspelt one.
+        # The headings that the user kept under their own name. Only these are never questioned as a misspelt
+        # dimension key, because a heading that was renamed may have been given a misspelt name.
         self.kept = {
             ours
             for theirs, ours in mapped.items()
             if theirs in (ours.lower(), ours.lower().removesuffix(" (theirs)"))
         }
-        self._name_again = lru_cache(REMEMBERED)(self._name)
-        self._metadata_again = lru_cache(REMEMBERED)(self._metadata)
+        self._name_cached = lru_cache(REMEMBERED)(self._name)
+        self._metadata_cached = lru_cache(REMEMBERED)(self._metadata)
         self._check_headings = lru_cache(100)(
             lambda names: check_headings(dict.fromkeys(names), self.settled)
         )
         self._not_metadata = {*COLUMNS, *(set(OURS) - self.meter_keys)}
 
     def _name(self, cell: Any, field: str) -> str:
+        """Returns a cell that is an id or an event name, as checked text. An id such as `NULL` gives ""."""
         if field != "event_name" and self._is_empty(cell):
             return ""
         value = _text(cell)
@@ -153,35 +172,44 @@ class RowReader:
         return not self.conventions.as_written and means_no_value(cell)
 
     def _derived_id(self, row: Row, *, short: bool) -> str:
+        """Returns an id made of a digest of the row's values, and the number of equal rows so far in the
+        file.
+
+        Two equal rows in one file therefore get different ids, and get the same two ids in every import.
+        """
         reading = row.reading
         pairs = tuple((reading.metadata or {}).items())
-        metadata = msgspec.Raw((_as_identified_again if short else _as_identified)(pairs))
+        canonical = _canonical_metadata_cached if short else _canonical_metadata
+        metadata = msgspec.Raw(canonical(pairs))
         quantity = plain(reading.quantity) if isinstance(reading.quantity, (int, Decimal)) else None
-        whose = reading.subscription_id or [reading.customer_id, reading.external_customer_id]
-        values = [whose, reading.event_name, quantity, reading.event_at, metadata]
+        owner = reading.subscription_id or [reading.customer_id, reading.external_customer_id]
+        values = [owner, reading.event_name, quantity, reading.event_at, metadata]
         digest = hashlib.sha256(msgspec.json.encode(values)).digest()[:16]
-        # The end says if its time lacked the seconds or the time of day, for a later file that has them.
+        # The suffix records that the time had no seconds or no time of day, in case a later file has them.
         return f"import-{digest.hex()}-{self.occurrences.count(digest)}{COARSE.get(row.precision, '')}"
 
     def _metadata(self, cells: tuple[tuple[str, Any], ...]) -> tuple[dict[str, str], list[Invalid]]:
-        """And the doubts about it."""
-        rest, doubts = {key: _text(cell) for key, cell in cells}, []
+        """Merges the extra columns and the `metadata` cell. Returns the metadata, and any problems found in
+        it.
+        """
+        rest, problems = {key: _text(cell) for key, cell in cells}, []
         inner = None
         try:
             inner = metadata_in(rest.get("metadata"))
-        except Invalid as doubt:
-            doubts.append(doubt)
+        except Invalid as problem:
+            problems.append(problem)
         if inner is not None:
             del rest["metadata"]
         metadata: dict[str, str] = {}
         for key, value in chain(tidy_metadata(rest).items(), tidy_metadata(inner or {}).items()):
             spelt = key if key in self.meter_keys else self.spelling.get(squeezed(key), key)
             if metadata.get(spelt, value) != value:
-                doubts.append(Invalid("is given twice, with different values", spelt))
+                problems.append(Invalid("is given twice, with different values", spelt))
             metadata[spelt] = value
-        return tidy_metadata(metadata) if inner else metadata, doubts
+        return tidy_metadata(metadata) if inner else metadata, problems
 
     def _check(self, row: Row, fields: dict[str, Any], decimal_mark: str) -> None:
+        """Raises `Invalid` if the row can be read, but might bill something other than what was meant."""
         reading = row.reading
         if reading.event_at is None and self.time_column not in ("", "event_at"):
             raise looks_meant_for("event_at", self.time_column)
@@ -202,8 +230,8 @@ class RowReader:
     def _reading(
         self, fields: dict[str, Any], *, exported: bool, short: bool
     ) -> tuple[Reading, list[Invalid]]:
-        """With its names and its metadata, and the doubts about that."""
-        name = self._name_again if short else self._name
+        """Returns the event with its ids, name and metadata filled in, and any problems with the metadata."""
+        name = self._name_cached if short else self._name
         reading = Reading(
             name(fields["event_name"], "event_name") if "event_name" in fields else "", external_id=""
         )
@@ -211,19 +239,19 @@ class RowReader:
             cell = fields["external_id"]
             reading.external_id = cell if exported else self._name(cell, "external_id")
         cells = tuple([each for each in fields.items() if each[0] not in self._not_metadata])
-        metadata, doubts = (self._metadata_again if short else self._metadata)(cells)
+        metadata, problems = (self._metadata_cached if short else self._metadata)(cells)
         reading.metadata = metadata.copy()
         for field in ADDRESSES:
             if field in fields:
                 setattr(reading, field, name(fields[field], field) or None)
-        return reading, doubts.copy()
+        return reading, problems.copy()
 
     def _read(self, record: Record) -> Row:
         exported = is_exported(record.fields)
         fields = as_first_reported(record.fields) if exported else record.fields
         length = _length_as_text(fields)
         short = length is not None and length <= SHORT
-        reading, doubts = self._reading(fields, exported=exported, short=short)
+        reading, problems = self._reading(fields, exported=exported, short=short)
         if not reading.event_name:
             raise Invalid("is required", "event_name")
         if not (reading.subscription_id or reading.customer_id or reading.external_customer_id):
@@ -231,40 +259,47 @@ class RowReader:
                 "is required, unless the row has a customer_id or an external_customer_id", "subscription_id"
             )
         row = Row(reading)
-        mark = self.conventions.decimal_mark or ("." if record.machine_written or exported else "")
+        decimal_mark = self.conventions.decimal_mark
+        if not decimal_mark and (record.machine_written or exported):
+            decimal_mark = "."
         if "quantity" in fields:
-            reading.quantity = read_number(fields["quantity"], mark)
-        if at := ("event_at" in fields and read_moment(fields["event_at"], self.conventions)) or None:
-            reading.event_at = _written(at)
+            reading.quantity = read_number(fields["quantity"], decimal_mark)
+        at = None
+        if "event_at" in fields:
+            at = read_moment(fields["event_at"], self.conventions)
+            reading.event_at = _iso_utc(at)
         try:
-            self._check(row, fields, mark)
-        except Invalid as doubt:
-            doubts.append(doubt)
-        row.doubt = _words(doubts[0]) if doubts else ""
+            self._check(row, fields, decimal_mark)
+        except Invalid as problem:
+            problems.append(problem)
+        row.doubt = _printable(problems[0]) if problems else ""
         if not reading.external_id:
             if at is None:
                 needed = "is required in a row with no external_id, or the row would count on every import"
-                raise doubts[0] if doubts else Invalid(needed, "event_at")
+                raise problems[0] if problems else Invalid(needed, "event_at")
             row.at, row.precision = at, precision_of(fields["event_at"])
             reading.external_id = self._derived_id(row, short=short)
         return row
 
     def row(self, record: Record) -> Row | Rejected:
+        """Parses a record. A row that can be read but fails a check is returned with `doubt` set."""
         try:
             if record.problem:
                 raise Invalid(record.problem)
             return self._read(record)
         except Invalid as refusal:
-            return Rejected(Cause.SHAPE, _words(refusal), legible(record.fields))
+            return Rejected(Cause.SHAPE, _printable(refusal), legible(record.fields))
 
     def read(self, record: Record) -> Reading | Rejected:
+        """Parses a record straight into what ingest takes: an event or a rejection."""
         row = self.row(record)
         return row if isinstance(row, Rejected) else to_ingest(row)
 
 
 def to_ingest(row: Row) -> Reading | Rejected:
+    """Returns the row's event, or a rejection if the row failed a check."""
     return Rejected(Cause.SHAPE, row.doubt, row.reading) if row.doubt else row.reading
 
 
-def _words(refusal: Invalid) -> str:
+def _printable(refusal: Invalid) -> str:
     return str(refusal).replace("\0", "").encode(errors="replace").decode()

@@ -1,4 +1,7 @@
-"""Rows that could be read, but would then bill something twice or at the wrong time."""
+"""Checks for rows that can be read, but that would bill something twice or at the wrong time.
+
+For example, a row with a `timestamp` column and no `event_at` would be stamped with the time of the import.
+"""
 
 import re
 from collections.abc import Callable, Container, Iterable
@@ -13,16 +16,18 @@ from catalog.stores.api.parsing import parse_json
 from usage.importing.headings import COLUMNS, OURS
 from usage.importing.tables import Record
 
-# A row can do without these, so nothing else would notice that one is misspelt.
+# A row is valid without these columns, so no other check would notice that a heading is misspelt.
 OPTIONAL = ("quantity", "event_at", "external_id")
 WORDS_FOR_TIME = ("timestamp", "time", "date", "datetime")
 WORDS_FOR_YEAR = ("year", "jahr", "année", "annee", "año", "ano", "anno", "jaar", "år", "rok", "год", "年")
 
+# A bare number is taken for a time only if that time is within this many years of today.
 NEAR_YEARS = 2
 
 _NUMBER = re.compile(r"\d{1,20}([.,]\d{1,12})?([eE]\+?\d\d?)?", re.ASCII).fullmatch
 _COMPACT = re.compile(r"\d{4}(0[1-9]|1[0-2])[0-3]\d(\d\d){0,3}").fullmatch
-# In any language: a time of day, three numbers with one separator, or a year and another number among words.
+# Matches dates and times in any language: a time of day, three numbers with one separator, or a year and
+# another number among words.
 _TIME = re.compile(
     r"""(?x) .*(?<![\d:.])\d{1,2}:[0-5]\d(:[0-5]\d([.,]\d+)?)?(?![\d:]).*
     | \d{8}T\d{4}.*
@@ -41,12 +46,14 @@ _EVENT_ID = re.compile(r"uev_\w{24}").fullmatch
 
 @lru_cache(maxsize=1000)
 def _resembles(heading: str) -> str | None:
+    """Returns the optional column that this heading was probably meant to be, if any."""
     if heading in WORDS_FOR_TIME:
         return "event_at"
     return next(iter(get_close_matches(heading, OPTIONAL, n=1, cutoff=0.85)), None)
 
 
 def looks_meant_for(meant: str, heading: str) -> Invalid:
+    """Returns the error for a row that lacks the column `meant`, but seems to have it under `heading`."""
     return Invalid(f"is missing, and '{heading}' looks meant for it; {how_to_match(heading, meant)}", meant)
 
 
@@ -55,13 +62,21 @@ def how_to_match(heading: str, meant: str) -> str:
 
 
 def check_headings(fields: dict[str, Any], settled: Container[str] = ()) -> None:
+    """Raises `Invalid` if the row lacks an optional column but has a similar heading that is not in
+    `settled`.
+    """
     for heading in fields:
-        if (meant := _resembles(heading)) and meant not in fields and heading not in settled:
+        meant = _resembles(heading)
+        if meant and meant not in fields and heading not in settled:
             raise looks_meant_for(meant, heading)
 
 
 def _reads_as_time(cell: object, now: datetime) -> bool:
-    """A bare number counts as seconds, milliseconds or a spreadsheet's days only if it would be near today."""
+    """Returns whether the cell looks like a date or a time.
+
+    A bare number does only if it would be near today when read as YYYYMMDD, as Unix time in seconds or a
+    smaller unit, or as a spreadsheet's count of days.
+    """
     if isinstance(cell, date | time):
         return True
     text = str(cell).strip()
@@ -72,6 +87,7 @@ def _reads_as_time(cell: object, now: datetime) -> bool:
     number, seconds = float(text.replace(",", ".")), now.timestamp()
     if _COMPACT(text) and abs(int(text[:4]) - now.year) <= NEAR_YEARS:
         return True
+    # A spreadsheet's day 25569 is 1 January 1970.
     as_seconds = [number / scale for scale in (1, 1e3, 1e6, 1e9)] + [(number - 25569) * 86400]
     return any(abs(each - seconds) < NEAR_YEARS * 366 * 86400 for each in as_seconds)
 
@@ -79,12 +95,18 @@ def _reads_as_time(cell: object, now: datetime) -> bool:
 def time_column(
     records: Iterable[Record], name: Callable[[str], str], settled: Container[str], now: datetime
 ) -> str:
-    """The heading that the file has its times under, or "" if it has none. Reads no further than it must."""
-    stranger, seen = "", None
+    """Returns the heading under which the file has its times, or "" if it has none.
+
+    That is `event_at` if the file has it, and otherwise the first metadata column that looks like a time.
+    Reading stops as soon as the answer is known.
+    """
+    candidate, seen = "", None
     for record in records:
-        if record.headings != seen and "event_at" in map(name, seen := record.headings):
-            return "event_at"
-        stranger = stranger or next(
+        if record.headings != seen:
+            seen = record.headings
+            if "event_at" in map(name, seen):
+                return "event_at"
+        candidate = candidate or next(
             (
                 heading
                 for heading in record.headings
@@ -95,22 +117,26 @@ def time_column(
             ),
             "",
         )
-        # Each line of JSON has keys of its own, so a later one may still have ours.
-        if stranger and not record.machine_written:
+        # Each line of JSON has its own keys, so a later line may still have `event_at`.
+        if candidate and not record.machine_written:
             break
-    return stranger
+    return candidate
 
 
 def is_exported(fields: dict[str, Any]) -> bool:
+    """Returns whether the row comes from Meterbook's own export of events."""
     return "received_at" in fields and bool(_EVENT_ID(str(fields.get("id"))))
 
 
 def as_first_reported(fields: dict[str, Any]) -> dict[str, Any]:
-    """A row of our own export, with the id and the metadata that its event was stored with."""
+    """Turns a row of Meterbook's own export back into the fields that its event was reported with.
+
+    Raises `Invalid` if the event was voided, or if it would not be recognised as a duplicate.
+    """
     if fields.get("voided_at"):
         raise Invalid("is set, and a voided event is not imported", "voided_at")
     external_id = undo_defusing(str(fields.get("external_id", "")))
-    # Blanks around a value are dropped on import, which would make it another id.
+    # An import strips the blanks around a value, which would turn this id into a different one.
     if not external_id or external_id != external_id.strip():
         raise Invalid(
             "is missing or has blanks around it, so this exported event would count twice", "external_id"

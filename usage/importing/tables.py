@@ -1,4 +1,6 @@
-"""Rows of cells under a header, whichever format they came from."""
+"""Finds the header in rows of cells, and turns the rows below it into records. CSV, xlsx and Parquet use
+it.
+"""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -11,22 +13,27 @@ from usage.importing.limits import MOST_COLUMNS, TOO_MANY_COLUMNS, EmptyRows
 
 LINES_BEFORE_HEADER = 50
 
-# By line. A row that could not be split comes as the text of its problem.
+# Each row as (line, cells). A row that could not be split into cells has an error message instead.
 Rows = Iterator[tuple[int, Sequence[Any] | str]]
 
 
 class Record(NamedTuple):
+    """One row of a file, with its cells under their column names but not yet parsed."""
+
     line: int
-    # Without its blank cells.
+    # The cells by column name, without the blank ones.
     fields: dict[str, Any]
+    # Why the row could not be read, if it could not.
     problem: str = ""
-    # JSON has one way to write a number, so its text is never ambiguous.
+    # True for JSON and Parquet. Programs write those, so a point in a number is always the decimal mark.
     machine_written: bool = False
-    # As the file has them.
+    # The headings as the file spells them.
     headings: Sequence[str] = ()
 
 
 class NoHeader(Invalid):
+    """Raised when a file has no header. `headings` has the likeliest row, so the user can map its columns."""
+
     def __init__(self, likeliest: Sequence[object] = ()) -> None:
         super().__init__(
             f"no header was found: one of the first {LINES_BEFORE_HEADER} rows must name event_name, and "
@@ -40,7 +47,7 @@ def is_blank(cell: object) -> bool:
 
 
 def _all_text(cells: Sequence[Any]) -> bool:
-    """And none blank."""
+    """Returns whether every cell is text that is not blank."""
     try:
         return all(map(str.strip, cells))
     except TypeError:
@@ -52,10 +59,12 @@ def filled(cells: Sequence[Any]) -> int:
 
 
 def likeliest_header(rows: Sequence[Sequence[Any]], headings: Headings) -> Sequence[Any]:
+    """Returns the row that has most of the user's mapped headings and, among equals, most filled cells."""
     return max(rows, key=lambda cells: (-len(headings.missing_from(cells)), filled(cells)), default=())
 
 
 def _header(rows: Rows, headings: Headings) -> Sequence[Any]:
+    """Consumes rows up to and including the header, and returns the header."""
     passed = []
     for _, cells in islice(rows, LINES_BEFORE_HEADER):
         if not isinstance(cells, str):
@@ -69,23 +78,29 @@ def _header(rows: Rows, headings: Headings) -> Sequence[Any]:
 
 
 def read_table(rows: Rows, headings: Headings, *, machine_written: bool = False) -> Iterator[Record]:
+    """Yields a record for each row below the header. Empty rows and repeats of the header are skipped."""
     header = list(_header(rows, headings))
     while is_blank(header[-1]):
         header.pop()
     if len(header) > MOST_COLUMNS:
         raise Invalid(TOO_MANY_COLUMNS)
     names, written = [headings.name(cell) for cell in header], [as_written(cell) for cell in header]
-    if repeated := [
-        name for name, times in Counter(names).items() if times > 1 and name not in ("", IGNORED)
-    ]:
+    repeated = [name for name, times in Counter(names).items() if times > 1 and name not in ("", IGNORED)]
+    if repeated:
         raise Invalid(f"the header names '{repeated[0]}' twice")
-    marker, width, empty_rows = names.index("event_name"), len(names), EmptyRows()
+    event_name_at, width, empty_rows = names.index("event_name"), len(names), EmptyRows()
     all_named = {"", IGNORED}.isdisjoint(names)
     for line, cells in rows:
         if isinstance(cells, str):
             yield Record(line, {}, cells, headings=written)
             continue
-        if all_named and len(cells) == width and _all_text(cells) and cells[marker] != header[marker]:
+        # The fast path: a full row of text that does not repeat the header.
+        if (
+            all_named
+            and len(cells) == width
+            and _all_text(cells)
+            and cells[event_name_at] != header[event_name_at]
+        ):
             empty_rows.count(empty=False)
             yield Record(line, dict(zip(names, cells, strict=True)), "", machine_written, written)
             continue
@@ -98,7 +113,7 @@ def read_table(rows: Rows, headings: Headings, *, machine_written: bool = False)
             name: cell for name, cell in zip(names[first:], cells[first:], strict=False) if not is_blank(cell)
         }
         fields.pop(IGNORED, None)
-        empty = not fields or (len(cells) > marker and cells[marker] == header[marker])
+        empty = not fields or (len(cells) > event_name_at and cells[event_name_at] == header[event_name_at])
         empty_rows.count(empty=empty)
         if "" in fields or (any(cells[width:]) and filled(cells[width:])):
             problem = "a value stands under no heading; is a delimiter in a value left unquoted?"

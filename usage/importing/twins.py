@@ -1,7 +1,7 @@
-"""Finding the event that an earlier import made of a row with no id, when the row no longer gives the same id.
+"""Finds duplicates among rows that have no `external_id`, even when their derived id has changed.
 
-The file may have been saved again, or read in another way before. So rows are compared with the events themselves,
-each of which stands for one row at most.
+The id changes if the file was saved again with less precise times, or was read with other options before.
+So rows are compared with the stored events themselves. Each stored event matches at most one row.
 """
 
 import hashlib
@@ -30,12 +30,13 @@ from usage.ingest.readings import Reading
 from usage.ingest.storage import STANDS
 
 MICROSECOND, DAY = timedelta(microseconds=1), timedelta(days=1)
-# Columns of row numbers that have a heading.
+# Headings under which a whole number is taken for a row number, and is ignored when rows are compared.
 NUMBERINGS = {"", "index", "level0", "row", "rownumber", "rowid", "rownames", "x"}
 _UNITS = {mark: unit for unit, mark in COARSE.items()}
 _LEFT_OUT = {squeezed(column) for column in CUSTOMER_COLUMNS}
 
-# Version 0.1.0 also took a word for an empty cell as an id. All of those are short.
+# Reads the events that earlier imports stored with a derived id. Version 0.1.0 also took words such as `NULL`
+# for ids, so short ids that could be such a word are read too.
 _EARLIER = f"""
     SELECT event.customer_id, meter.event_name, event.metadata::text, event.event_at, subscription.public_id,
            event.external_id, event.quantity
@@ -50,6 +51,7 @@ _EARLIER = f"""
     LEFT JOIN usage_segment segment ON segment.id = event.segment_id
     LEFT JOIN subscriptions_subscription subscription ON subscription.id = segment.subscription_id
 """
+# `likeness` is the result of `_fingerprint`. `at` is the time and `unit` its precision, both in microseconds.
 _TABLE = """
     CREATE TABLE earlier (likeness BLOB, at INTEGER, unit INTEGER, subscription TEXT, id TEXT, quantity TEXT);
     CREATE INDEX by_likeness ON earlier (likeness, at);
@@ -58,13 +60,18 @@ _TABLE = """
 _FITS = (
     "SELECT rowid, at FROM earlier WHERE likeness = :likeness AND quantity = coalesce(:quantity, quantity)"
 )
-_THEIRS = "AND (subscription IS NULL OR subscription = coalesce(:subscription, subscription))"
+_SAME_SUBSCRIPTION = "AND (subscription IS NULL OR subscription = coalesce(:subscription, subscription))"
+# The ways to match a row to an earlier event, best first: by derived id, by exact time, and by imprecise
+# time.
 _SEARCHES = (
-    f"SELECT rowid, at FROM earlier WHERE id = :id AND likeness = :likeness {_THEIRS}",
-    f"{_FITS} {_THEIRS} AND at = :at LIMIT 1",
-    # The row's time was cut short, or rounded to the second. Or else the event's was cut short.
-    f"{_FITS} {_THEIRS} AND at >= :at - :unit / 2 * (:unit <= 1000000) AND at < :at + :unit ORDER BY at < :at LIMIT 1",
-    f"{_FITS} {_THEIRS} AND at IN (:minute, :midnight) AND unit > :unit AND :at - at < unit LIMIT 1",
+    f"SELECT rowid, at FROM earlier WHERE id = :id AND likeness = :likeness {_SAME_SUBSCRIPTION}",
+    f"{_FITS} {_SAME_SUBSCRIPTION} AND at = :at LIMIT 1",
+    # The row's time is the event's, truncated or rounded to the second.
+    f"{_FITS} {_SAME_SUBSCRIPTION} AND at >= :at - :unit / 2 * (:unit <= 1000000) "
+    "AND at < :at + :unit ORDER BY at < :at LIMIT 1",
+    # The event's time is the row's, truncated to the minute or to the day.
+    f"{_FITS} {_SAME_SUBSCRIPTION} AND at IN (:minute, :midnight) "
+    "AND unit > :unit AND :at - at < unit LIMIT 1",
 )
 
 
@@ -73,12 +80,21 @@ def _micros(moment: datetime) -> int:
 
 
 class Twins:
+    """Matches one file's rows to the events of earlier imports.
+
+    Those events are copied into a temporary SQLite table as they are needed, by customer and day.
+    """
+
     def __init__(self, store_id: int, headings: Headings, encoding: str, zone: ZoneInfo) -> None:
         self.store_id, self.headings, self.zone = store_id, headings, zone
+        # The file's code page, which version 0.1.0 would have misread as Windows-1252. Empty for Unicode.
         self.misread = "" if encoding.lower().startswith("utf") else encoding
-        self.before = next_step()  # What this import stores is no twin.
+        # Only events with lower ids are matched, so that rows never match what this import itself stores.
+        self.before = next_step()
+        # Customers' primary keys by `_owner_key`. None if there is no such customer.
         self.customers: dict[str, int | None] = {}
         self.days_read: set[tuple[int, date]] = set()
+        # True once any earlier event has been found.
         self.any = False
         self.database = sqlite3.connect("")
         self.database.executescript(_TABLE)
@@ -86,7 +102,10 @@ class Twins:
     def close(self) -> None:
         self.database.close()
 
-    def _likeness(self, customer: int, name: str, metadata: Mapping[str, str]) -> bytes:
+    def _fingerprint(self, customer: int, name: str, metadata: Mapping[str, str]) -> bytes:
+        """Returns a digest of the customer, event name and metadata, ignoring what saving a file may
+        change.
+        """
         facts = sorted(
             (squeezed(key), as_saved_again(value))
             for key, value in metadata.items()
@@ -97,7 +116,11 @@ class Twins:
         return hashlib.blake2s(msgspec.json.encode([customer, name, facts]), digest_size=16).digest()
 
     def _as_read_today(self, stored: Mapping[str, str]) -> dict[str, str]:
-        """An event's metadata under today's options. Version 0.1.0 read any code page as Windows-1252."""
+        """Returns a stored event's metadata as this import would have read it, with its mappings and
+        encoding.
+
+        Version 0.1.0 read every code page as Windows-1252, so that is undone too.
+        """
         metadata = {self.headings.name(key): value for key, value in stored.items()}
         metadata.pop(IGNORED, None)
         if self.misread:
@@ -112,6 +135,9 @@ class Twins:
         return metadata
 
     def _read_days(self, days: set[tuple[int, date]]) -> None:
+        """Copies the earlier imports' events for these (customer id, UTC day) pairs into the temporary
+        table.
+        """
         if not (new := days - self.days_read):
             return
         self.days_read |= new
@@ -120,7 +146,8 @@ class Twins:
             "days": [day for _, day in new],
             "before": self.before,
         }
-        # A pooler would hand the cursor on with the connection, at the end of a transaction.
+        # The cursor must stay inside one transaction. After it, a pooler may give the connection to another
+        # client.
         with transaction.atomic(), connection.chunked_cursor() as cursor:
             cursor.execute(_EARLIER, wanted)
             while some := cursor.fetchmany(1000):
@@ -129,7 +156,7 @@ class Twins:
                         metadata = self._as_read_today(msgspec.json.decode(text or "{}"))
                         unit = _UNITS.get(external_id[-1], MICROSECOND) // MICROSECOND
                         facts = (
-                            self._likeness(customer, name, metadata),
+                            self._fingerprint(customer, name, metadata),
                             _micros(at),
                             unit,
                             subscription,
@@ -147,22 +174,24 @@ class Twins:
             self.customers.clear()
             names = wanted
         self.customers |= dict.fromkeys(names)
-        theirs = Customer.objects.filter(store=self.store_id)
+        customers = Customer.objects.filter(store=self.store_id)
         external = [name.removeprefix(" ") for name in names if name.startswith(" ")]
         self.customers |= Subscription.objects.filter(store=self.store_id, public_id__in=names).values_list(
             "public_id", "customer"
         )
-        self.customers |= theirs.filter(public_id__in=names).values_list("public_id", "pk")
-        for external_id, pk in theirs.filter(external_id__in=external).values_list("external_id", "pk"):
+        self.customers |= customers.filter(public_id__in=names).values_list("public_id", "pk")
+        for external_id, pk in customers.filter(external_id__in=external).values_list("external_id", "pk"):
             self.customers[f" {external_id}"] = pk
 
     def _claim(self, row: Row, at: datetime, customer: int) -> datetime | None:
-        """The time of the earlier event that the row stands for."""
+        """Finds an earlier event that matches the row, and returns its time. No other row can then match
+        it.
+        """
         reading = row.reading
         midnight = at.astimezone(self.zone).replace(hour=0, minute=0, second=0, microsecond=0)
         wanted = {
             "id": reading.external_id,
-            "likeness": self._likeness(customer, reading.event_name, reading.metadata or {}),
+            "likeness": self._fingerprint(customer, reading.event_name, reading.metadata or {}),
             "quantity": plain(reading.quantity) if isinstance(reading.quantity, int | Decimal) else None,
             "subscription": reading.subscription_id,
             "at": _micros(at),
@@ -177,17 +206,30 @@ class Twins:
         return None
 
     def screen(self, rows: Mapping[int, Row]) -> set[int]:
-        """The indexes of the duplicates. A row that may be one, by a time that differs, gets a doubt."""
+        """Returns the indexes of the rows that are duplicates of earlier events.
+
+        A row that matches an event except for the precision of its time may or may not be a duplicate. Its
+        `doubt` is set, so that it is rejected.
+        """
         timed = [
-            (index, row, row.at, _addressee(row.reading))
+            (index, row, row.at, _owner_key(row.reading))
             for index, row in rows.items()
             if row.at and 1970 < row.at.year < 9999
         ]
         self._find_customers({name for _, _, _, name in timed})
         days = {(self.customers[name], at.date()) for _, _, at, name in timed}
-        self._read_days({(whose, day + DAY * near) for whose, day in days if whose for near in (-1, 0, 1)})
-        duplicates = set()
-        for index, row, at, name in timed if self.any else ():
+        self._read_days(
+            {
+                (customer_id, day + DAY * near)
+                for customer_id, day in days
+                if customer_id
+                for near in (-1, 0, 1)
+            }
+        )
+        duplicates: set[int] = set()
+        if not self.any:
+            return duplicates
+        for index, row, at, name in timed:
             customer = self.customers[name]
             earlier = self._claim(row, at, customer) if customer else None
             if earlier == at:
@@ -200,6 +242,8 @@ class Twins:
         return duplicates
 
 
-def _addressee(reading: Reading) -> str:
-    """A blank in front keeps a customer's own id apart from ours."""
+def _owner_key(reading: Reading) -> str:
+    """Returns the id that the event is addressed to. An external id gets a leading blank, to tell it from
+    ours.
+    """
     return reading.subscription_id or reading.customer_id or f" {reading.external_customer_id}"

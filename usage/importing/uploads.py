@@ -1,4 +1,7 @@
-"""Files uploaded in the admin, which a worker imports. One that a crash interrupts simply starts again."""
+"""Imports files that were uploaded in the admin, on a worker.
+
+An import that a crash interrupts simply starts again, since the rows already stored are then duplicates.
+"""
 
 import io
 import logging
@@ -48,12 +51,15 @@ def queue_upload(
 
 
 def can_run_again(upload: Upload) -> bool:
+    """Returns whether the import has finished and its file is still kept."""
     return Upload.objects.filter(pk=upload.pk, finished=True).exclude(content=b"").exists()
 
 
 @transaction.atomic
 def run_again(upload: Upload, conventions: Conventions, *, dry_run: bool) -> None:
-    """For a file of which nothing has been stored."""
+    """Queues a finished import again with new options. The file is kept only if none of its rows was
+    stored.
+    """
     afresh = {"finished": False, "percent_read": 0, "error": "", "report": [], "first_rows": []}
     kept = Upload.objects.filter(pk=upload.pk, finished=True).exclude(content=b"")
     if not kept.update(
@@ -63,65 +69,75 @@ def run_again(upload: Upload, conventions: Conventions, *, dry_run: bool) -> Non
     hurry("usage.tasks.import_uploads", queue="delivery")
 
 
-def _shown(row: Understood) -> list[object]:
-    r = row.reading or Reading("")
-    external_id = "From its values" if (r.external_id or "").startswith("import-") else r.external_id
-    quantity = plain(r.quantity) if isinstance(r.quantity, int | Decimal) else None
-    metadata = ", ".join(f"{key}: {value}" for key, value in (r.metadata or {}).items())
-    whose = r.subscription_id or r.customer_id or r.external_customer_id
-    return [row.line, whose, r.event_name, quantity, r.event_at, external_id, metadata, row.verdict]
+def _preview_cells(row: Understood) -> list[object]:
+    event = row.reading or Reading("")
+    external_id = "From its values" if (event.external_id or "").startswith("import-") else event.external_id
+    quantity = plain(event.quantity) if isinstance(event.quantity, int | Decimal) else None
+    metadata = ", ".join(f"{key}: {value}" for key, value in (event.metadata or {}).items())
+    owner = event.subscription_id or event.customer_id or event.external_customer_id
+    return [row.line, owner, event.event_name, quantity, event.event_at, external_id, metadata, row.verdict]
 
 
 def _keep_headings(upload: Upload, headings: Sequence[str]) -> None:
-    legible = [_legible(each)[:200] for each in headings if each]
-    upload.headings = list(dict.fromkeys([*upload.headings, *legible]))[:MOST_COLUMNS]
+    storable = [_storable_text(each)[:200] for each in headings if each]
+    upload.headings = list(dict.fromkeys([*upload.headings, *storable]))[:MOST_COLUMNS]
 
 
 _PROGRESS = ["accepted", "duplicates", "rejected", "report", "percent_read", "headings", "first_rows"]
 
 
-def _steps(upload: Upload, file: IO[bytes]) -> Iterator[Step]:
-    """Imports the file, and keeps the upload's row up to date."""
+def _import_with_progress(upload: Upload, file: IO[bytes]) -> Iterator[Step]:
+    """Imports the file, and saves the progress on `upload` after each batch."""
     if not upload.dry_run and upload.first_step is None:
         upload.first_step = next_step()
         upload.save(update_fields=["first_step"])
     upload.accepted = upload.duplicates = upload.rejected = 0
     upload.report, upload.first_rows = [], []
     conventions = Conventions(**upload.conventions)
-    for step in import_usage(upload.store, file, conventions, dry_run=upload.dry_run, upload_id=upload.pk):
-        upload.accepted += step.accepted
-        upload.duplicates += step.duplicates
-        upload.rejected += len(step.rejected)
-        upload.report = [*upload.report, *step.rejected][:REJECTIONS_KEPT]
-        upload.percent_read = step.percent_read
-        upload.first_rows = upload.first_rows or [_shown(row) for row in step.first_rows]
-        _keep_headings(upload, step.headings)
+    for batch in import_usage(upload.store, file, conventions, dry_run=upload.dry_run, upload_id=upload.pk):
+        upload.accepted += batch.accepted
+        upload.duplicates += batch.duplicates
+        upload.rejected += len(batch.rejected)
+        upload.report = [*upload.report, *batch.rejected][:REJECTIONS_KEPT]
+        upload.percent_read = batch.percent_read
+        upload.first_rows = upload.first_rows or [_preview_cells(row) for row in batch.first_rows]
+        _keep_headings(upload, batch.headings)
         upload.save(update_fields=_PROGRESS)
-        yield step
+        yield batch
 
 
-def _legible(text: object) -> str:
+def _storable_text(text: object) -> str:
     return str(text).replace("\0", "").encode(errors="replace").decode()
 
 
 def import_and_list(store: Store, name: str, file: IO[bytes], conventions: Conventions) -> Iterator[Step]:
-    """For a file that no worker reads. The admin lists it all the same, so that it can be undone."""
+    """Imports a file in this process, as the command does, and yields the result of each batch.
+
+    An `Upload` is recorded without the file's content, so that the admin lists the import and can undo it.
+    """
     upload = Upload.objects.create(
-        store=store, name=_legible(name)[:255], conventions=asdict(conventions), dry_run=False, finished=True
+        store=store,
+        name=_storable_text(name)[:255],
+        conventions=asdict(conventions),
+        dry_run=False,
+        finished=True,
     )
     try:
-        yield from _steps(upload, file)
+        yield from _import_with_progress(upload, file)
     except Invalid as refusal:
-        Upload.objects.filter(pk=upload.pk).update(error=_legible(refusal))
+        Upload.objects.filter(pk=upload.pk).update(error=_storable_text(refusal))
         raise
 
 
 def _run(upload: Upload) -> None:
+    """Imports an uploaded file, and records the result. A database error leaves it unfinished, to be
+    retried.
+    """
     try:
-        for _ in _steps(upload, io.BytesIO(upload.content)):
+        for _ in _import_with_progress(upload, io.BytesIO(upload.content)):
             pass
     except Invalid as refusal:
-        upload.error = _legible(refusal)
+        upload.error = _storable_text(refusal)
         _keep_headings(upload, refusal.headings if isinstance(refusal, NoHeader) else ())
     except DatabaseError:
         raise
@@ -129,22 +145,33 @@ def _run(upload: Upload) -> None:
         logger.exception("Upload %s could not be read", upload.pk)
         upload.error = f"the file could not be read: {type(error).__name__}"
     upload.finished, upload.percent_read = True, 100
-    if done := not upload.dry_run and (upload.accepted or not (upload.rejected or upload.error)):
+    changed = [*_PROGRESS, "finished", "error"]
+    # The file is kept after a dry run, or if problems kept every row out, so that it can be run again.
+    had_problems = upload.rejected or upload.error
+    if not upload.dry_run and (upload.accepted or not had_problems):
         upload.content = b""
-    upload.save(update_fields=[*_PROGRESS, "finished", "error", *(["content"] if done else [])])
+        changed.append("content")
+    upload.save(update_fields=changed)
 
 
 def import_next_upload() -> None:
-    """One at a time for each store, so that no store waits for another's, on a few of the worker's threads."""
+    """Imports the oldest waiting upload of a store that has no import running.
+
+    Each store runs one import at a time, so that it cannot keep other stores waiting. At most `THREADS` of
+    a worker's threads import at once.
+    """
     waiting = Upload.objects.filter(finished=False).order_by("pk")
     with lane("imports", THREADS) as free:
-        for store_id in dict.fromkeys(waiting.values_list("store", flat=True)) if free else ():
-            with holding(Lock.IMPORT, store_id, wait=False) as ours:
-                if ours and (upload := waiting.filter(store=store_id).first()):
+        if not free:
+            return
+        for store_id in dict.fromkeys(waiting.values_list("store", flat=True)):
+            with holding(Lock.IMPORT, store_id, wait=False) as acquired:
+                if acquired and (upload := waiting.filter(store=store_id).first()):
                     _run(upload)
                     return
 
 
 def forget_old_files() -> None:
+    """Empties the content of finished uploads that are older than `KEPT_FOR`. Their reports stay."""
     old = Upload.objects.filter(finished=True, created_at__lt=timezone.now() - KEPT_FOR)
     old.exclude(content=b"").update(content=b"")

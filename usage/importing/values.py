@@ -1,4 +1,4 @@
-"""Numbers and times as spreadsheets write them. What could mean two things is refused, never guessed."""
+"""Parses numbers and times as spreadsheets write them. An ambiguous value is refused, never guessed."""
 
 import re
 from dataclasses import dataclass, field
@@ -12,7 +12,9 @@ from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import parse_timestamp
 from catalog.numbers import exact_decimal
 
+# Matches numbers such as 1,500 and 1.500, where the mark could be a decimal or a thousands separator.
 _AMBIGUOUS = re.compile(r"-?[1-9]\d{0,2}[.,]\d{3}").fullmatch
+# For each decimal mark, a pattern for numbers that may have thousands separators.
 _GROUPED = {
     mark: re.compile(
         rf"-?(\d+|[1-9]\d{{0,2}}(?P<gap>[{other} '])\d{{3}}((?P=gap)\d{{3}})*)?(\{mark}\d+)?", re.ASCII
@@ -22,7 +24,7 @@ _GROUPED = {
 _SPACES = str.maketrans("\u00a0\u202f\u2009’−", "   '-")
 _ROUNDED = re.compile(r"-?\d([.,]\d+)?E\+\d+").fullmatch
 _SCIENTIFIC = re.compile(r"-?(\d+)(?:[.,](\d+))?([eE])([+-]?\d{1,3})", re.ASCII).fullmatch
-# What databases, spreadsheets and data frames write for an empty cell.
+# The words that databases, spreadsheets and data frames write for an empty cell.
 _NO_VALUE = re.compile(
     r"(?i)<?\(?(null|nil|none|nan|-nan|nat|na|n/a|undefined|missing|blank|empty|nothing)\)?>?|\[null]|\\n|-{1,3}|[–—?.]"
     r"|#(n/a|n/a n/a|na|nv|n/d|n/b|н/д|null!|nul!|"
@@ -34,7 +36,8 @@ _DATE = re.compile(r"(\d{1,4})([-/.]) ?(\d{1,2})\2 ?(\d{1,4})\.?", re.ASCII).ful
 _CLOCK = re.compile(r"[T ,]+(\d{1,2}):(\d\d)(:\d\d(?:[.,]\d+)?)? ?([AP]M)?$", re.ASCII | re.IGNORECASE).search
 _PRECISION = re.compile(r"\d:\d\d(:\d\d(?:[.,](\d+))?)?").search
 _TO_PLACES = [timedelta(microseconds=10 ** (6 - places)) for places in range(7)]
-# What follows the minutes, the seconds and the milliseconds in the two commonest forms.
+# A shortcut for the two commonest forms, which end in 14:23:00Z and 14:23:00.123Z. The key is the characters
+# that follow the minutes, the seconds and the milliseconds.
 _USUAL_MARKS = {":Z": _TO_PLACES[0], ":.Z": _TO_PLACES[3]}
 _NAMED_MONTH = re.compile(
     r"(?=.*\b\d{4}\b)(?=.*\b\d{1,2}(?!\d))(?=.*[A-Za-z]{3})[\w ,./-]+", re.ASCII
@@ -43,15 +46,17 @@ _NAMED_MONTH = re.compile(
 
 @dataclass(frozen=True)
 class Conventions:
-    """What settles the values that could mean two things. Empty means that nothing does."""
+    """The user's options for reading a file. Values that need an option are refused without it."""
 
     decimal_mark: str = ""
+    # "dmy" or "mdy".
     date_order: str = ""
+    # The zone of times that have no offset.
     timezone: str = "UTC"
     encoding: str = ""
-    # The file's headings, each with our column or a metadata key. An empty one leaves the column out.
+    # Maps a heading in the file to a known column or a metadata key, or to "" to leave the column out.
     columns: dict[str, str] = field(default_factory=dict, hash=False)
-    # Values that look changed by a spreadsheet or a data frame are meant as they stand.
+    # True to accept values as they are, even if they look changed by a spreadsheet or a data frame.
     as_written: bool = False
 
     def __post_init__(self) -> None:
@@ -62,13 +67,18 @@ class Conventions:
 
 
 def means_no_value(cell: object) -> bool:
+    """Returns whether the cell is a placeholder for an empty value, such as `NULL`, `nan` or `#N/A`."""
     if isinstance(cell, str):
         return len(cell) < 16 and bool(_NO_VALUE(cell.strip()))
     return isinstance(cell, Decimal) and cell.is_nan()
 
 
 def _scientific(text: str) -> Decimal | None:
-    """Python and R write all the digits. A spreadsheet or `%g` cuts them off, to three or six."""
+    """Parses scientific notation, or returns None if the text is not in it.
+
+    Python and R write every digit, but a spreadsheet or `%g` keeps only three or six. A number that looks
+    shortened in that way, such as `1.23E+11`, is refused.
+    """
     if not (parts := _SCIENTIFIC(text)):
         return None
     digits, exponent = len(parts[1] + (parts[2] or "")), int(parts[4])
@@ -85,6 +95,7 @@ def _scientific(text: str) -> Decimal | None:
 
 
 def check_not_rounded(text: str, field: str) -> None:
+    """Refuses an id such as `1.23E+11`, which is what a spreadsheet leaves of a long number."""
     if _ROUNDED(text):
         raise Invalid(
             f"'{text}' has lost digits to a spreadsheet; format the column as text and save again", field
@@ -92,8 +103,9 @@ def check_not_rounded(text: str, field: str) -> None:
 
 
 def read_number(cell: object, decimal_mark: str) -> int | Decimal:
+    """Parses a quantity. If `decimal_mark` is empty, either mark is accepted, but `1,500` is refused."""
     if not isinstance(cell, str):
-        # A workbook holds binary fractions. The shortest text that gives the same one is what was typed.
+        # A workbook stores binary floats. The shortest text that gives the same float is what was typed.
         return exact_decimal(Decimal(repr(cell)) if isinstance(cell, float) else cell, "quantity")
     text = cell.strip()
     if len(text) < 16 and text.isascii() and text.isdigit():
@@ -114,11 +126,11 @@ def read_number(cell: object, decimal_mark: str) -> int | Decimal:
 
 
 def _day(text: str, date_order: str) -> date:
-    """Raises ValueError if it is no date."""
+    """Parses a date. Raises `ValueError` if the text is not a date, and `Invalid` if it is ambiguous."""
     if not (parts := _DATE(text)):
         if not _NAMED_MONTH(text):
             raise ValueError
-        # Two different defaults show whether any part was left to them.
+        # Parsing with two different defaults shows whether the text left out any part of the date.
         day, check = (parser.parse(text, default=datetime(2000, n, n, tzinfo=UTC)).date() for n in (1, 3))
         if day != check:
             raise ValueError
@@ -137,6 +149,7 @@ def _day(text: str, date_order: str) -> date:
 
 
 def _in_zone(local: datetime, zone: str) -> datetime:
+    """Converts a local time to UTC. Refuses a time that a change of the clocks skips or repeats."""
     early, late = (local.replace(tzinfo=ZoneInfo(zone), fold=fold).astimezone(UTC) for fold in (0, 1))
     if early != late:
         raise Invalid(
@@ -146,7 +159,7 @@ def _in_zone(local: datetime, zone: str) -> datetime:
 
 
 def _from_text(text: str, conventions: Conventions) -> datetime:
-    """Raises ValueError if it is no time."""
+    """Parses a date with an optional time and offset. Raises `ValueError` if the text is not one."""
     zone = _OFFSET(text) if ":" in text else None
     text = text[: zone.start()] if zone else text
     clock, of_day = _CLOCK(text), time()
@@ -154,7 +167,10 @@ def _from_text(text: str, conventions: Conventions) -> datetime:
         hour = int(clock[1])
         if clock[4] and not 1 <= hour <= 12:
             raise ValueError
-        hour = hour % 12 + 12 * (clock[4].upper() == "PM") if clock[4] else hour
+        if clock[4]:
+            hour %= 12
+            if clock[4].upper() == "PM":
+                hour += 12
         of_day = time.fromisoformat(f"{hour:02}:{clock[2]}{clock[3] or ''}")
     local = datetime.combine(_day(text[: clock.start()] if clock else text, conventions.date_order), of_day)
     if zone is None:
@@ -163,6 +179,7 @@ def _from_text(text: str, conventions: Conventions) -> datetime:
 
 
 def read_moment(cell: object, conventions: Conventions) -> datetime:
+    """Parses an `event_at` cell into a time in UTC, or raises `Invalid`."""
     try:
         if isinstance(cell, datetime) and cell.tzinfo:
             return cell.astimezone(UTC)
@@ -181,10 +198,16 @@ def read_moment(cell: object, conventions: Conventions) -> datetime:
 
 
 def precision_of(cell: object) -> timedelta:
-    """The smallest unit that a time is written to. A workbook's own times go to the millisecond."""
+    """Returns the smallest unit that a time is written to, from a day down to a microsecond.
+
+    A cell that is already a `datetime`, as in a workbook, counts as precise to the second at least.
+    """
     if isinstance(cell, datetime):
-        fine = cell.microsecond % 1000
-        return timedelta(microseconds=1 if fine else 1000 if cell.microsecond else 1_000_000)
+        if cell.microsecond % 1000:
+            return timedelta(microseconds=1)
+        if cell.microsecond:
+            return timedelta(milliseconds=1)
+        return timedelta(seconds=1)
     text = str(cell)
     if text.find(":") == 13 and (usual := _USUAL_MARKS.get(text[16:20:3] + text[23:])):
         return usual

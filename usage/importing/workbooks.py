@@ -1,4 +1,8 @@
-"""xlsx. Each part is measured in a stream first, since the library would build whatever the file describes."""
+"""Reads xlsx workbooks.
+
+openpyxl would build in memory whatever a file describes, however large. So each part of the zip archive is
+first streamed through a parser that only measures it against the limits.
+"""
 
 import os
 import zipfile
@@ -15,8 +19,9 @@ from usage.importing.limits import LONGEST_ROW, MIB, MOST_COLUMNS, SHEET_ROWS
 from usage.importing.tables import LINES_BEFORE_HEADER, Record, likeliest_header, read_table
 
 MOST_PARTS, MOST_SHEETS = 2000, 100
+# A "text" is an entry in the workbook's table of shared strings.
 MOST_TEXTS, LARGEST_TEXTS = 3 * SHEET_ROWS, 128 * MIB
-# Of all that is neither a row nor a text, and is read whole: styles, names, merged cells.
+# Limits on everything that is neither a row nor a text, and is loaded whole: styles, names, merged cells.
 MOST_OTHER_ELEMENTS, LARGEST_OTHER = 300_000, 32 * MIB
 DAMAGED = (zipfile.BadZipFile, zlib.error, EOFError, KeyError, OSError, ValueError, SyntaxError, RuntimeError)
 
@@ -26,6 +31,7 @@ def _over(limit: str) -> Invalid:
 
 
 def _column_number(reference: str) -> int:
+    """Returns the column of a cell reference, counting from 1. `AB7` gives 28."""
     number = 0
     for letter in reference.rstrip("0123456789")[:4].upper():
         number = 26 * number + ord(letter) - 64
@@ -33,7 +39,11 @@ def _column_number(reference: str) -> int:
 
 
 class _Measure:
-    """Counts over all parts, by the elements' own names, since a part can be called anything."""
+    """Counts a workbook's rows, texts and other elements, and raises `Invalid` once a limit is passed.
+
+    It goes by the XML elements' names over all parts, because a part can have any file name. It also
+    refuses a formula with no stored result, which would be read as an empty cell.
+    """
 
     def __init__(self) -> None:
         self.rows = self.texts = self.sheets = self.others = self.text_bytes = self.other_bytes = 0
@@ -43,7 +53,11 @@ class _Measure:
         parser = self.parser = expat.ParserCreate(namespace_separator=" ")
         parser.StartElementHandler, parser.EndElementHandler = self._start, self._end
         parser.StartDoctypeDeclHandler = self._doctype
-        self.depth, self.inside, self.began, self.cell, self.cells, fed = 0, "", 0, "", 0, 0
+        # The row or text being parsed: its element's name, its first byte, and the depth within it.
+        self.inside, self.began, self.depth = "", 0, 0
+        # The current cell's reference, and how many cells its row has had.
+        self.cell, self.cells = "", 0
+        fed = 0
         try:
             while chunk := file.read(MIB // 4):
                 before = self.rows, self.texts
@@ -51,16 +65,21 @@ class _Measure:
                 fed += len(chunk)
                 if self.inside and fed - self.began > LONGEST_ROW + len(chunk):
                     raise Invalid(limits.ROW_TOO_LONG)
-                self.text_bytes += len(chunk) * (self.texts > before[1])
-                self.other_bytes += len(chunk) * ((self.rows, self.texts) == before)
+                if self.texts > before[1]:
+                    self.text_bytes += len(chunk)
+                if (self.rows, self.texts) == before:
+                    self.other_bytes += len(chunk)
                 self._check()
         except expat.ExpatError:
-            pass  # A picture. If it is a part that the library reads, that fails at the same place.
+            # The part is not XML: a picture, say. If openpyxl needs this part, it will fail at the same
+            # place.
+            pass
 
     def _doctype(self, *_: Any) -> None:
         raise Invalid("the workbook declares XML entities, which no spreadsheet does")
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
+        """Handles an opening tag: `c` is a cell, `f` a formula, `v` a value, `is` and `si` are texts."""
         name = name.rpartition(" ")[2]
         if self.inside:
             self.depth += 1
@@ -77,14 +96,17 @@ class _Measure:
                 raise Invalid(limits.TOO_MANY_COLUMNS)
         elif name in ("row", "si"):
             self.inside, self.began, self.cells = name, self.parser.CurrentByteIndex, 0
-            self.rows += name == "row"
-            self.texts += name == "si"
+            if name == "row":
+                self.rows += 1
+            else:
+                self.texts += 1
             number = attributes.get("r", "1")
             if not number.isdecimal() or len(number) > 9 or int(number) > SHEET_ROWS:
                 raise _over(f"{SHEET_ROWS:,} rows")
         else:
             self.others += 1
-            self.sheets += name == "sheet"
+            if name == "sheet":
+                self.sheets += 1
 
     def _result(self, text: str) -> None:
         self.lacks_result, self.parser.CharacterDataHandler = False, None
@@ -117,7 +139,8 @@ def _measure(file: IO[bytes]) -> None:
     with zipfile.ZipFile(file) as archive:
         if len(archive.infolist()) > MOST_PARTS:
             raise _over(f"{MOST_PARTS} parts")
-        # Reading a part stops at the size that it states. Each is held to its own, so that padding gains nothing.
+        # The stated sizes can be trusted, because reading a part stops at its stated size. Each part is also
+        # checked alone, so that padding the archive with other data does not raise its limit.
         limits.check_unpacked(sum(part.file_size for part in archive.infolist()), packed)
         for part in archive.infolist():
             limits.check_unpacked(part.file_size, part.compress_size)
@@ -126,6 +149,7 @@ def _measure(file: IO[bytes]) -> None:
 
 
 def read_workbook(file: IO[bytes], headings: Headings) -> Iterator[Record]:
+    """Yields the records of the one sheet that has a header. A workbook with two such sheets is refused."""
     import openpyxl  # Large, and only this needs it.
 
     try:
