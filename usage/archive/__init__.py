@@ -1,1 +1,1 @@
-"""Moving the events of settled periods into Parquet files, reading them there, and bringing them back."""
+"""Moves the events of settled periods into Parquet files, reads them there, and restores them."""

@@ -1,4 +1,8 @@
-"""Choosing settled periods, and moving their events. Events are deleted in the transaction that keeps their files."""
+"""Chooses the settled periods, and moves their events into the archive.
+
+Files are written and read back first. One transaction then deletes the events and marks the files as kept,
+so a run that is killed at any point loses nothing.
+"""
 
 import logging
 from collections import Counter, defaultdict
@@ -28,8 +32,10 @@ from usage.models import ArchiveFile, ArchivePart, ArchiveSweep, Event, Segment
 logger = logging.getLogger(__name__)
 
 YOUNGEST = timedelta(days=90)
-# What one set of files, and one transaction, takes. A customer is never split.
+# A run works in rounds, each with its own files and one transaction. A round takes customers until it reaches
+# either limit. One customer's events are never split between rounds.
 MOST_CUSTOMERS, ENOUGH_EVENTS = 200, 1_000_000
+# How often a round is tried, if its events keep changing before they can be deleted.
 TRIES = 3
 _CLOSE_TIME = """
     INSERT INTO usage_archivedtime AS old (customer_id, before) VALUES (%s, %s)
@@ -39,26 +45,33 @@ _CLOSE_TIME = """
 
 @dataclass
 class Archived:
+    """The result of an archive run."""
+
+    # The cutoff that was used, which may be earlier than the one asked for.
     before: datetime
     events: int = 0
     files: int = 0
-    # Of earlier runs' files: those that turned out to be at the new place too, and those that are not.
+    # How many files from earlier runs were found at the new location, and how many are still read elsewhere.
     followed: int = 0
     elsewhere: int = 0
 
 
 @dataclass
-class _Share:
-    """What is to be moved of one customer."""
+class _CustomerWork:
+    """The events of one customer that are to be archived."""
 
     customer_id: int
+    # The result of `_version` when the events were chosen.
     version: tuple[int, int]
     segment_ids: list[int]
+    # The number of events in each month, in UTC.
     by_month: Counter[datetime]
+    # The end of the customer's archived time, once these events have moved.
     until: datetime
 
 
-def _settled(before: datetime) -> QuerySet[Segment]:
+def _settled_segments(before: datetime) -> QuerySet[Segment]:
+    """Returns the segments not yet archived whose period had ended by `before` and has no unpaid invoice."""
     unsettled = Period.objects.filter(
         pk=OuterRef("period"), invoices__status__in=["OPEN", "HELD", "UNCOLLECTIBLE"]
     )
@@ -69,18 +82,27 @@ def _settled(before: datetime) -> QuerySet[Segment]:
 
 
 def _version(customer_id: int) -> tuple[int, int]:
-    """Only voiding and erasure change a settled period's events, and each changes this."""
+    """Returns a value that changes whenever the customer's settled events do.
+
+    Only voiding and erasure change such events. Voiding adds a `Voiding`, and erasure raises
+    `link_version`.
+    """
     return Customer.objects.values_list("link_version").annotate(Count("voidings")).get(pk=customer_id)
 
 
-def _share_of(customer_id: int, before: datetime) -> _Share | None:
-    version, theirs = _version(customer_id), _settled(before).filter(subscription__customer=customer_id)
-    periods = {pk: (period, end) for pk, period, end in theirs.values_list("pk", "period", "period__end")}
+def _work_for(customer_id: int, before: datetime) -> _CustomerWork | None:
+    """Returns what can be archived of this customer's events, or None if nothing can."""
+    version, segments = (
+        _version(customer_id),
+        _settled_segments(before).filter(subscription__customer=customer_id),
+    )
+    periods = {pk: (period, end) for pk, period, end in segments.values_list("pk", "period", "period__end")}
     events = Event.objects.filter(customer=customer_id, segment__in=periods)
     counted = events.values_list("segment", TruncMonth("event_at", tzinfo=UTC)).annotate(
         Count("pk"), Max("event_at")
     )
-    # A period that was held has events from after its end, which may be too young.
+    # A period that awaited payment also has events from after its end. If any is too recent, the period
+    # stays.
     young = {periods[pk] for pk, _, _, last in counted if last >= before}
     segment_ids = [pk for pk, period in periods.items() if period not in young]
     if not segment_ids:
@@ -90,46 +112,57 @@ def _share_of(customer_id: int, before: datetime) -> _Share | None:
         if periods[pk] not in young:
             by_month[month] += count
             until = max(until, last + timedelta.resolution)
-    return _Share(customer_id, version, segment_ids, by_month, until)
+    return _CustomerWork(customer_id, version, segment_ids, by_month, until)
 
 
-def _next_shares(store: Store, before: datetime, after: int) -> tuple[list[_Share], int | None]:
-    """With the last customer that was looked at, if there was any."""
-    due = Exists(_settled(before).filter(subscription__customer=OuterRef("pk")))
+def _next_round(store: Store, before: datetime, after: int) -> tuple[list[_CustomerWork], int | None]:
+    """Returns the work for the next customers above the id `after`, and the last id that was examined.
+
+    That id is None when no customers are left.
+    """
+    due = Exists(_settled_segments(before).filter(subscription__customer=OuterRef("pk")))
     customers = Customer.objects.filter(due, store=store, pk__gt=after).order_by("pk")
-    shares: list[_Share] = []
+    works: list[_CustomerWork] = []
     last = None
     for last in customers.values_list("pk", flat=True)[:MOST_CUSTOMERS]:
-        shares += filter(None, [_share_of(last, before)])
-        if sum(share.by_month.total() for share in shares) >= ENOUGH_EVENTS:
+        if work := _work_for(last, before):
+            works.append(work)
+        if sum(work.by_month.total() for work in works) >= ENOUGH_EVENTS:
             break
-    return shares, last
+    return works, last
 
 
-def _write(store: Store, place: str, shares: list[_Share]) -> list[ArchivePart]:
+def _write(store: Store, place: str, works: list[_CustomerWork]) -> list[ArchivePart]:
+    """Writes one file for each month, and returns the files' parts, unsaved."""
     by_month = defaultdict(list)
-    for share in shares:
-        for month in share.by_month:
-            by_month[month].append(share)
+    for work in works:
+        for month in work.by_month:
+            by_month[month].append(work)
     parts = []
-    for month, its in sorted(by_month.items()):
+    for month, in_month in sorted(by_month.items()):
         end = month + relativedelta(months=1)
         rows = (
-            (each.customer_id, stored_rows(each.customer_id, each.segment_ids, month, end)) for each in its
+            (each.customer_id, stored_rows(each.customer_id, each.segment_ids, month, end))
+            for each in in_month
         )
         parts += write_file(new_file(store, place, month.date()), rows)
     return parts
 
 
-def _close_time(shares: list[_Share]) -> None:
-    """Before the ids go. The lock waits for a report that was admitted without knowing it."""
-    for share in shares:
+def _close_time(works: list[_CustomerWork]) -> None:
+    """Extends each customer's archived time, so that ingest rejects events stamped in it.
+
+    This must commit before the events are deleted and their external ids forgotten. Taking the customer's
+    lock waits for any batch that was admitted before the change.
+    """
+    for work in works:
         with transaction.atomic(), connection.cursor() as cursor:
-            lock_customer(share.customer_id)
-            cursor.execute(_CLOSE_TIME, [share.customer_id, share.until])
+            lock_customer(work.customer_id)
+            cursor.execute(_CLOSE_TIME, [work.customer_id, work.until])
 
 
 def keep(parts: list[ArchivePart]) -> None:
+    """Marks the parts' files as kept, and saves the files and the parts."""
     for file in {part.file for part in parts}:
         file.kept = True
         file.save(force_update=True)
@@ -137,26 +170,32 @@ def keep(parts: list[ArchivePart]) -> None:
 
 
 @transaction.atomic
-def _delete(shares: list[_Share], parts: list[ArchivePart]) -> bool:
-    """False, with nothing done, if the events have changed since they were written."""
-    for share in shares:
-        lock_until_commit(Lock.VOIDING, share.customer_id)
-    for share in shares:
-        written = sum(part.events for part in parts if part.customer_id == share.customer_id)
-        same = _version(share.customer_id) == share.version
-        if not same or delete_rows(share.customer_id, share.segment_ids, share.until) != written:
+def _delete(works: list[_CustomerWork], parts: list[ArchivePart]) -> bool:
+    """Deletes the archived events, and marks their files as kept.
+
+    Returns False, and changes nothing, if the events have changed since the files were written.
+    """
+    for work in works:
+        lock_until_commit(Lock.VOIDING, work.customer_id)
+    for work in works:
+        written = sum(part.events for part in parts if part.customer_id == work.customer_id)
+        same = _version(work.customer_id) == work.version
+        if not same or delete_rows(work.customer_id, work.segment_ids, work.until) != written:
             transaction.set_rollback(True)
             return False
-    Segment.objects.filter(pk__in=[pk for share in shares for pk in share.segment_ids]).update(archived=True)
+    Segment.objects.filter(pk__in=[pk for work in works for pk in work.segment_ids]).update(archived=True)
     keep(parts)
     return True
 
 
 @contextmanager
 def alone(store: Store) -> Iterator[None]:
-    """It waits for as long as a killed run's lease can last."""
-    with holding(Lock.ARCHIVE, store.pk, seconds=SECONDS + 1) as ours:
-        if not ours:
+    """Holds the lease on a store's archive, and removes unused files before and after the block.
+
+    It waits just long enough for a killed run's lease to expire, and then raises `WrongState`.
+    """
+    with holding(Lock.ARCHIVE, store.pk, seconds=SECONDS + 1) as acquired:
+        if not acquired:
             raise WrongState("this store's archive is being written by another run")
         remove_unkept(store)
         try:
@@ -166,6 +205,7 @@ def alone(store: Store) -> Iterator[None]:
 
 
 def _follow_moved_files(store: Store, place: str) -> tuple[int, int]:
+    """Points earlier files at `place`, if an unchanged copy is there. Returns how many were and were not."""
     followed, files = 0, list(ArchiveFile.objects.filter(store=store, kept=True).exclude(place=place))
     for file in files:
         file.place = place
@@ -177,22 +217,29 @@ def _follow_moved_files(store: Store, place: str) -> tuple[int, int]:
 
 
 def archive_usage(store: Store, before: datetime, to: str, actor: str = "the command line") -> Archived:
-    """Of the periods that had ended by then, and 90 days ago."""
-    done, place, after, failures = Archived(min(before, store.now() - YOUNGEST)), read_place(to), 0, 0
+    """Archives the events of the store's settled periods that had ended by `before`.
+
+    The cutoff is never later than `MINIMUM_AGE` ago on the store's clock. `to` is a folder or an S3 URL.
+    """
+    done = Archived(min(before, store.now() - YOUNGEST))
+    place = read_place(to)
+    after, failures = 0, 0
     with alone(store):
         done.followed, done.elsewhere = _follow_moved_files(store, place)
         while True:
-            shares, last = _next_shares(store, done.before, after)
+            works, last = _next_round(store, done.before, after)
             if last is None:
                 break
-            parts = _write(store, place, shares)
-            _close_time(shares)
-            if _delete(shares, parts):
+            parts = _write(store, place, works)
+            _close_time(works)
+            if _delete(works, parts):
                 after, failures = last, 0
                 done.events += sum(part.events for part in parts)
                 done.files += len({part.file for part in parts})
-            elif (failures := failures + 1) == TRIES:
-                raise WrongState("events keep being voided or erased meanwhile; run it again later")
+            else:
+                failures += 1
+                if failures == TRIES:
+                    raise WrongState("events keep being voided or erased meanwhile; run it again later")
     if done.events:
         details = {"events": done.events, "before": iso(done.before), "to": place}
         record_change(
@@ -202,7 +249,7 @@ def archive_usage(store: Store, before: datetime, to: str, actor: str = "the com
 
 
 def archive_what_is_due() -> None:
-    """Once in each month of each store's clock."""
+    """Archives each store that has not been archived yet in the current month of its own clock."""
     swept = dict(ArchiveSweep.objects.values_list("store", "before"))
     for store in Store.objects.order_by("pk"):
         month = store.now().replace(day=1, hour=0, minute=0, second=0, microsecond=0)

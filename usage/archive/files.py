@@ -1,4 +1,4 @@
-"""Parquet files in a folder or on S3. pyarrow is loaded only once one is touched."""
+"""Reads and writes the archive's Parquet files, in a folder or on S3. pyarrow is imported on first use."""
 
 import hashlib
 import os
@@ -19,6 +19,7 @@ from catalog.stores.models import Store
 from usage.archive.rows import AT_A_TIME, Row
 from usage.models import ArchiveFile, ArchivePart
 
+# Columns whose values repeat a lot, and so are worth Parquet's dictionary encoding.
 REPEATING = [
     "subscription_id",
     "event_name",
@@ -32,13 +33,15 @@ _as_lines = msgspec.json.Encoder().encode_lines
 
 
 class BadFile(WrongState):
+    """Raised when an archive file is missing or altered, or cannot be read or written."""
+
     def __init__(self, file: ArchiveFile, state: str) -> None:
         super().__init__(f"the archive's file {file} is {state}")
         self.file, self.state = file, state
 
 
 def _arrow() -> Any:
-    # Its own allocator would keep the memory of every file that a worker has read.
+    # Arrow's own allocator would keep the memory of every file that a worker has read.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     try:
         import pyarrow.fs
@@ -59,7 +62,7 @@ def _schema() -> Any:
 
 
 def read_place(text: str) -> str:
-    """As it is stored."""
+    """Checks an archive location, and returns it as it is stored: an absolute path or an S3 URL."""
     _arrow()
     if "://" not in text and text.strip():
         return str(Path(text).expanduser().resolve())
@@ -78,18 +81,19 @@ def _is_local(file: ArchiveFile) -> bool:
 
 
 @contextmanager
-def _reaching(file: ArchiveFile, doing: str = "read") -> Iterator[tuple[Any, str]]:
-    """Its file system, and its path there."""
+def _file_access(file: ArchiveFile, doing: str = "read") -> Iterator[tuple[Any, str]]:
+    """Yields the file's pyarrow file system and its path there. Turns I/O errors in the block into
+    `BadFile`.
+    """
     try:
         arrow = _arrow()
     except WrongState as lack:
         raise BadFile(file, f"impossible to {doing} ({lack})") from None
     try:
-        system, root = (
-            (arrow.fs.LocalFileSystem(), file.place)
-            if _is_local(file)
-            else arrow.fs.FileSystem.from_uri(file.place)
-        )
+        if _is_local(file):
+            system, root = arrow.fs.LocalFileSystem(), file.place
+        else:
+            system, root = arrow.fs.FileSystem.from_uri(file.place)
         yield system, f"{root.rstrip('/')}/{file.path}"
     except (OSError, arrow.ArrowException) as error:
         missing = isinstance(error, FileNotFoundError) and doing == "read"
@@ -97,20 +101,24 @@ def _reaching(file: ArchiveFile, doing: str = "read") -> Iterator[tuple[Any, str
 
 
 def new_file(store: Store, place: str, month: date) -> ArchiveFile:
+    """Creates the database row for a file that is about to be written."""
     path = f"store={store.public_id}/month={month:%Y-%m}/{secrets.token_hex(8)}.parquet"
     return ArchiveFile.objects.create(store=store, place=place, path=path, month=month)
 
 
 def checksum(file: ArchiveFile) -> str:
     digest = hashlib.sha256()
-    with _reaching(file) as (system, path), system.open_input_stream(path) as stream:
+    with _file_access(file) as (system, path), system.open_input_stream(path) as stream:
         while block := stream.read(1 << 20):
             digest.update(block)
     return digest.hexdigest()
 
 
 def check_files(files: QuerySet[ArchiveFile], start: datetime = EARLIEST, end: datetime = LATEST) -> None:
-    """Before a download begins, after which it could only break off."""
+    """Raises `BadFile` if any of the files for this range of time is missing or altered.
+
+    Call it before a download begins. Once the response has started, an error could only cut it off.
+    """
     first, last = (
         start.astimezone(UTC).date().replace(day=1),
         (end - timedelta.resolution).astimezone(UTC).date(),
@@ -121,9 +129,9 @@ def check_files(files: QuerySet[ArchiveFile], start: datetime = EARLIEST, end: d
 
 
 def read_part(part: ArchivePart) -> Iterator[list[Row]]:
-    """Raises after the last rows, if they are not those that were written."""
+    """Yields the part's rows in chunks. Raises `BadFile` after the last chunk if they are not as written."""
     digest, first, end = hashlib.sha256(), part.first_row, part.first_row + part.events
-    with _reaching(part.file) as (system, path), system.open_input_file(path) as stream:
+    with _file_access(part.file) as (system, path), system.open_input_file(path) as stream:
         parquet = _arrow().parquet.ParquetFile(stream)
         if not parquet.schema_arrow.equals(_schema()):
             raise BadFile(part.file, "altered")
@@ -138,7 +146,7 @@ def read_part(part: ArchivePart) -> Iterator[list[Row]]:
 
 
 def _flush_to_disk(path: Path) -> None:
-    """With the folders that were made for it."""
+    """Syncs the file to disk, and also the folders above it that may have been created for it."""
     for each in (path, *path.parents[:3]):
         descriptor = os.open(each, os.O_RDONLY)
         try:
@@ -150,7 +158,10 @@ def _flush_to_disk(path: Path) -> None:
 def write_file(
     file: ArchiveFile, by_customer: Iterable[tuple[int, Iterable[list[Row]]]]
 ) -> list[ArchivePart]:
-    """Writes it, reads it back and matches it. Neither it nor its parts are saved."""
+    """Writes the rows to the file, reads them back to check them, and returns a part for each customer.
+
+    The caller saves `file` and the parts.
+    """
     arrow, schema, written = _arrow(), _schema(), 0
     parts: list[ArchivePart] = []
     waiting: list[Row] = []
@@ -160,7 +171,7 @@ def write_file(
         writer.write_table(arrow.table(list(columns), schema=schema))
         del waiting[:AT_A_TIME]
 
-    with _reaching(file, "write") as (system, path):
+    with _file_access(file, "write") as (system, path):
         if _is_local(file):
             system.create_dir(str(Path(path).parent))
         options = {"filesystem": system, "compression": "zstd", "use_dictionary": REPEATING}
@@ -192,16 +203,17 @@ def write_file(
 
 
 def remove_unkept(store: Store) -> None:
-    """What a run that was cut short has left, and files that have been replaced."""
+    """Deletes the files that an interrupted run left behind, and those that a restore has replaced."""
     for file in ArchiveFile.objects.filter(store=store, kept=False):
-        with suppress(BadFile):  # It is then tried again by the next run.
-            with _reaching(file) as (system, path), suppress(FileNotFoundError, NotADirectoryError):
+        # A file that cannot be deleted keeps its row, so the next run tries again.
+        with suppress(BadFile):
+            with _file_access(file) as (system, path), suppress(FileNotFoundError, NotADirectoryError):
                 system.delete_file(path)
             file.delete()
 
 
 def archived_rows(customer_id: int, start: date = date.min, end: date = date.max) -> Iterator[list[Row]]:
-    """Of the months that those days are in."""
+    """Yields the customer's archived events in chunks, for the whole months from `start` to `end`."""
     parts = ArchivePart.objects.filter(customer=customer_id, file__month__range=(start.replace(day=1), end))
     for part in parts.select_related("file").order_by("file__month", "pk"):
         yield from read_part(part)

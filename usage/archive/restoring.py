@@ -1,4 +1,4 @@
-"""Bringing a customer's events back, so that they can be voided or erased."""
+"""Restores a customer's archived events to the database, so that they can be voided or erased."""
 
 from django.db import transaction
 
@@ -12,6 +12,7 @@ from usage.models import ArchivedTime, ArchiveFile, ArchivePart, Segment
 
 
 def _write_without(customer: Customer, file: ArchiveFile) -> list[ArchivePart]:
+    """Writes a copy of the file without this customer's rows, if any others remain. Returns the new parts."""
     if not (others := file.parts.exclude(customer=customer).order_by("first_row")):
         return []
     new = new_file(customer.store, file.place, file.month)
@@ -19,7 +20,10 @@ def _write_without(customer: Customer, file: ArchiveFile) -> list[ArchivePart]:
 
 
 def restore_usage(customer: Customer) -> int:
-    """Each file that has any of their events is replaced by one that has not. Returns how many came back."""
+    """Moves all of the customer's archived events back into the database, and returns how many there were.
+
+    Each file that had any of them is replaced by a copy without them.
+    """
     with alone(customer.store):
         files, count = list(ArchiveFile.objects.filter(parts__customer=customer)), 0
         parts = [part for file in files for part in _write_without(customer, file)]

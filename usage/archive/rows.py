@@ -1,4 +1,4 @@
-"""An event as the archive holds it, and its way out of the database and back."""
+"""The archive's row format, and the SQL that reads, deletes and restores the events in the database."""
 
 from collections.abc import Collection, Iterator, Sequence
 from datetime import datetime
@@ -10,11 +10,12 @@ from django.db import connection
 
 from catalog.foundation.fields import derived_id
 
+# Rows are read in chunks of this size, which is also the size of a Parquet row group.
 AT_A_TIME = 10_000
 
 
 class Row(msgspec.Struct, gc=False):
-    """The columns of the events export, and then the database's own keys."""
+    """One row of an archive file: the columns of the events export, and then the database's own keys."""
 
     id: str
     subscription_id: str
@@ -26,6 +27,7 @@ class Row(msgspec.Struct, gc=False):
     customer_id: str
     metadata: str | None
     voided_at: datetime | None
+    # The event's primary key. `id` is the public id that is derived from it.
     sequence: int
     segment_key: int
     meter_key: int
@@ -57,7 +59,8 @@ _DELETE = """
     ), unmarked AS (DELETE FROM usage_voidedevent WHERE event_id IN (SELECT id FROM gone))
     SELECT count(*) FROM gone
 """
-# An id that was forgotten may have been used again. The old event then gets a scope that no other can have.
+# An external id may have been used again while its event was archived. The restored event then gets a scope
+# that no other event can have, so that both satisfy the unique constraint.
 _PUT_BACK = """
     WITH given AS (
         SELECT * FROM jsonb_to_recordset(%(rows)s::jsonb) AS given (
@@ -83,7 +86,8 @@ _PUT_BACK = """
 def stored_rows(
     customer_id: int, segment_ids: Collection[int], start: datetime, end: datetime
 ) -> Iterator[list[Row]]:
-    where: dict[str, Any] = {
+    """Yields the segments' events from the database in chunks, from `start`, included, to `end`, excluded."""
+    parameters: dict[str, Any] = {
         "customer": customer_id,
         "segments": list(segment_ids),
         "at": start,
@@ -92,21 +96,23 @@ def stored_rows(
     }
     while True:
         with connection.cursor() as cursor:
-            cursor.execute(_READ, where)
+            cursor.execute(_READ, parameters)
             rows = [Row(derived_id("uev", values[9]), *values) for values in cursor.fetchall()]
         if rows:
             yield rows
         if len(rows) < AT_A_TIME:
             return
-        where |= {"at": rows[-1].event_at, "id": rows[-1].sequence}
+        parameters |= {"at": rows[-1].event_at, "id": rows[-1].sequence}
 
 
 def delete_rows(customer_id: int, segment_ids: Collection[int], end: datetime) -> int:
+    """Deletes the segments' events before `end`, with their void marks. Returns how many there were."""
     with connection.cursor() as cursor:
         cursor.execute(_DELETE, {"customer": customer_id, "segments": list(segment_ids), "end": end})
         return int(cursor.fetchone()[0])
 
 
 def put_back(customer_id: int, rows: Sequence[Row]) -> None:
+    """Inserts archived events into the database again, with their original ids and void marks."""
     with connection.cursor() as cursor:
         cursor.execute(_PUT_BACK, {"customer": customer_id, "rows": msgspec.json.encode(rows).decode()})
