@@ -1,3 +1,3 @@
-"""Events: taking them in, totalling them, and pricing the totals."""
+"""Usage events: ingesting them, keeping their running totals, and pricing those totals."""
 
 import catalog  # noqa: F401  It installs the import hook that keeps old names working.

@@ -1,4 +1,4 @@
-"""Taking the metadata out of a person's events, so that they still add up to what was billed."""
+"""Redacts personal data from a customer's events, in such a way that they still add up to what was billed."""
 
 import secrets
 from collections.abc import Collection
@@ -10,7 +10,8 @@ from subscriptions.models import Customer
 from usage.models import Event, Total
 from usage.totals import Stretch, count_again
 
-# A value that was counted becomes a digest under a key that is kept nowhere.
+# A value that a UNIQUE_COUNT meter counted is replaced by a keyed digest, so the count stays the same. The
+# key is random and is never stored, so the value cannot be recovered.
 _STRIP = """
     UPDATE usage_event event SET external_customer_id = NULL, metadata = CASE
         WHEN aggregation = 'UNIQUE_COUNT' AND event.metadata ? value_key THEN jsonb_build_object(
@@ -31,9 +32,11 @@ _STRIP = """
 
 
 def strip_events(customer: Customer, kept_values: Collection[str]) -> None:
-    """Only dimension values among `kept_values` stay, and those that a filter declares.
+    """Removes the metadata and the external customer id from the customer's events, and rebuilds their
+    totals.
 
-    The caller holds the customer's lock.
+    Only metadata that decides a bill stays: dimension values in `kept_values`, values that a meter's filter
+    declares, and a digest of each counted value. The caller holds the customer's lock.
     """
     if customer.external_id:
         named = Event.objects.filter(segment=None, customer=None, external_customer_id=customer.external_id)
@@ -44,5 +47,5 @@ def strip_events(customer: Customer, kept_values: Collection[str]) -> None:
         )
     totals = Total.objects.filter(segment__subscription__customer=customer)
     keyed = totals.exclude(meter__dimension_key="", meter__value_key="")
-    for stretch in list(keyed.values_list("segment", "meter").annotate(Min("day"), Max("day"))):
-        count_again(customer.pk, Stretch(*stretch))
+    for totals_range in list(keyed.values_list("segment", "meter").annotate(Min("day"), Max("day"))):
+        count_again(customer.pk, Stretch(*totals_range))

@@ -1,4 +1,4 @@
-"""Spend caps, alerts and thresholds, all on a period's usage amount."""
+"""Spend caps, usage alerts and invoice thresholds. Each is compared with the cost of a period's usage."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -25,15 +25,21 @@ MOST_ALERTS = 20
 
 @dataclass(frozen=True)
 class Allowance:
+    """The answer to whether a subscription may use more. It is about the spend cap, not about included
+    units.
+    """
+
     allowed: bool
-    # What is left under the cap, if there is one.
+    # How much can still be spent under the cap. None if there is no cap.
     amount: int | None
     usage: Usage
 
 
 def allowance(subscription: Subscription, now: datetime) -> Allowance:
+    """Returns whether the subscription accepts usage at `now`, and how much is left under its spend cap."""
     cap, start = subscription.spend_cap, subscription.period.start
-    if now >= horizon(subscription):  # The renewal has not run yet, but new events already count afresh.
+    # The renewal has not run yet, but new events already count towards a later period.
+    if now >= horizon(subscription):
         start, _ = subscription.cycle_ahead.around(now)
     usage = usage_joined_by(subscription, start, None)
     left = None if cap is None else max(0, cap - usage.amount)
@@ -50,13 +56,16 @@ def _check_limits(cap: int | None, alert_at: Sequence[int]) -> None:
         raise Invalid(f"must be at most {MOST_ALERTS} amounts, each above 0", "alert_at")
 
 
-def _set(
+def _save_limits(
     subscription: Subscription,
     store_cap: int | None,
     customer_cap: int | None,
     now: datetime,
     **alerts: list[int],
 ) -> Subscription:
+    """Saves both caps and the alerts, and fires any alert that is now due. The lower cap is the one in
+    force.
+    """
     lowest = min((cap for cap in (store_cap, customer_cap) if cap is not None), default=None)
     subscription.kept_store_cap = None if customer_cap is None else store_cap
     apply_changes(subscription, {"spend_cap": lowest, "customer_cap": customer_cap, **alerts})
@@ -70,14 +79,23 @@ def _set(
 def set_limits(
     subscription: Subscription, spend_cap: int | None, alert_at: Sequence[int], now: datetime
 ) -> Subscription:
-    """The store's. A lower cap of the customer's stays in force."""
+    """Sets the store's spend cap and alerts on a subscription. If the customer's cap is lower, it still
+    applies.
+    """
     _check_limits(spend_cap, alert_at)
     subscription = lock_subscription(subscription.pk)
-    return _set(subscription, spend_cap, subscription.customer_cap, now, alert_at=sorted(set(alert_at)))
+    return _save_limits(
+        subscription, spend_cap, subscription.customer_cap, now, alert_at=sorted(set(alert_at))
+    )
 
 
 def _check_customer_cap(subscription: Subscription, cap: int) -> None:
-    """A bill is held to the cap, so theirs must leave room for all that they have used."""
+    """Refuses a cap that the customer may not set.
+
+    A bill never exceeds the cap, so a cap below what the customer has used would let them avoid paying for
+    it. The cost of a time-weighted meter grows without any new event, so such a plan takes no customer's
+    cap.
+    """
     currency, highest = subscription.currency, subscription.store_cap
     if highest is not None and cap > highest:
         raise Invalid(f"cannot be above the {money(highest, currency)} that the store has set", "spend_cap")
@@ -94,17 +112,23 @@ def _check_customer_cap(subscription: Subscription, cap: int) -> None:
 def set_customer_limits(
     subscription: Subscription, spend_cap: int | None, alert_at: Sequence[int], now: datetime
 ) -> Subscription:
-    """The customer's own, beside the store's."""
+    """Sets the customer's own spend cap and alerts, which apply alongside the store's."""
     _check_limits(spend_cap, alert_at)
     subscription = lock_subscription(subscription.pk)
     if spend_cap is not None and spend_cap != subscription.customer_cap:
         _check_customer_cap(subscription, spend_cap)
     alerts = sorted(set(alert_at))
-    return _set(subscription, subscription.store_cap, spend_cap, now, customer_alert_at=alerts)
+    return _save_limits(subscription, subscription.store_cap, spend_cap, now, customer_alert_at=alerts)
 
 
-def _alerted(subscription: Subscription, now: datetime) -> Iterator[tuple[datetime, list[int]]]:
-    """The start of each period that takes usage now, and the list of its alerts that have fired."""
+def _fired_alerts_by_period(
+    subscription: Subscription, now: datetime
+) -> Iterator[tuple[datetime, list[int]]]:
+    """Yields the start of each period that takes usage now, with the list of alerts that have fired in it.
+
+    There is a second period while the current one's invoice is delayed. Callers change the lists in place,
+    and then save the current period, which stores both.
+    """
     period = subscription.period
     yield period.start, period.alerts_fired
     if ahead := subscription.bounds_ahead(now):
@@ -112,11 +136,13 @@ def _alerted(subscription: Subscription, now: datetime) -> Iterator[tuple[dateti
 
 
 def reaches_threshold(subscription: Subscription, amount: int) -> bool:
+    """Returns whether `amount` is at least one threshold above the usage at the last threshold invoice."""
     threshold = subscription.threshold_amount
     return threshold is not None and amount - subscription.period.threshold_mark >= threshold
 
 
-def _watch_threshold(subscription: Subscription, now: datetime) -> None:
+def _check_threshold(subscription: Subscription, now: datetime) -> None:
+    """Marks a threshold invoice as due, if the open period's usage has reached the threshold."""
     period = subscription.period
     watched = period.state == Period.State.OPEN and not (period.threshold_at or period.threshold_stopped)
     if (
@@ -129,22 +155,31 @@ def _watch_threshold(subscription: Subscription, now: datetime) -> None:
 
 
 def fire_alerts(subscription: Subscription, now: datetime) -> None:
-    """Also makes a threshold invoice fall due."""
+    """Sends each alert that usage has reached, once a period. Also marks a threshold invoice as due if one
+    is.
+    """
     if subscription.threshold_amount is not None and subscription.status in ACCEPTS_USAGE:
-        _watch_threshold(subscription, now)
+        _check_threshold(subscription, now)
     if not subscription.alerts or subscription.status not in ACCEPTS_USAGE:
         return
-    for start, fired in _alerted(subscription, now):
+    for start, fired in _fired_alerts_by_period(subscription, now):
         pending = [threshold for threshold in subscription.alerts if threshold not in fired]
-        amount = usage_joined_by(subscription, start, None).amount if pending else 0
-        for threshold in (threshold for threshold in pending if amount >= threshold):
-            fired.append(threshold)
-            subscription.period.save(update_fields=["alerts_fired", "alerts_ahead"])
-            _alert(subscription, threshold, amount, now)
+        if not pending:
+            continue
+        amount = usage_joined_by(subscription, start, None).amount
+        for threshold in pending:
+            if amount >= threshold:
+                fired.append(threshold)
+                subscription.period.save(update_fields=["alerts_fired", "alerts_ahead"])
+                _send_alert(subscription, threshold, amount, now)
 
 
 def watch_again(subscription: Subscription, now: datetime) -> None:
-    """After a change to its rates, its threshold or its events."""
+    """Checks alerts and the threshold again, after the subscription's rates, threshold or events have
+    changed.
+
+    Threshold invoices that had been stopped for exceeding the review limit are allowed again.
+    """
     if subscription.period.threshold_stopped:
         subscription.period.threshold_stopped = False
         subscription.period.save(update_fields=["threshold_stopped"])
@@ -152,8 +187,8 @@ def watch_again(subscription: Subscription, now: datetime) -> None:
 
 
 def rearm_alerts(subscription: Subscription, now: datetime) -> None:
-    """One that only voided events set off can fire again."""
-    for start, fired in _alerted(subscription, now):
+    """Lets an alert fire again, if voiding events has taken the usage back below it."""
+    for start, fired in _fired_alerts_by_period(subscription, now):
         if fired:
             amount = usage_joined_by(subscription, start, None).amount
             fired[:] = [threshold for threshold in fired if amount >= threshold]
@@ -161,7 +196,7 @@ def rearm_alerts(subscription: Subscription, now: datetime) -> None:
     watch_again(subscription, now)
 
 
-def _alert(subscription: Subscription, threshold: int, amount: int, now: datetime) -> None:
+def _send_alert(subscription: Subscription, threshold: int, amount: int, now: datetime) -> None:
     currency, cap = subscription.currency, subscription.spend_cap
     alert = {"threshold": threshold, "usageAmount": amount, "spendCap": cap, "currency": currency}
     publish(

@@ -1,3 +1,5 @@
+"""Models for usage events, their running totals, imports and the archive."""
+
 from decimal import Decimal
 
 from django.contrib.postgres.fields import ArrayField
@@ -13,23 +15,32 @@ from subscriptions.models import Customer, Period, Subscription
 
 class SegmentQuerySet(models.QuerySet["Segment"]):
     def waiting(self) -> "SegmentQuerySet":
+        """Keeps the segments that no period has taken yet, and that have not been written off."""
         return self.filter(period=None, unbilled_reason="")
 
 
 class Segment(models.Model):
-    """Events that are billed together. Closing, accrual and rebilling move segments and rewrite no event."""
+    """A group of one subscription's events that are always billed together.
+
+    An event points to a segment, and a segment to a period. Closing a period, adding usage to a period that
+    awaits payment, and rebilling late events therefore update only segments, and never rewrite an event.
+    """
 
     subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="segments")
     # The start of the period that the events were meant for, which may not have a row yet.
     starts_at = models.DateTimeField()
+    # A sealed segment takes no new events. Ingest opens another segment for them.
     sealed = models.BooleanField(default=False)
+    # The period that bills the events. Empty until a period is priced for an invoice and takes the segment.
     period = models.ForeignKey(Period, models.PROTECT, null=True, related_name="segments")
-    # Set on late events that wait to reissue the previous period's invoice.
+    # Set only on a segment of late events that will reissue the previous period's invoice. It is the latest
+    # time at which that reissue happens.
     rebill_at = models.DateTimeField(null=True)
+    # Why the events were written off. Empty if they have been billed or still will be.
     unbilled_reason = models.TextField(blank=True)
-    # For events that were unattributed: the step at which the subscription took them up.
+    # Set if the events were unattributed at first: the sequence number at which they were attributed.
     taken_up = models.BigIntegerField(null=True)
-    # Its events are in the archive. Its totals, levels and distinct values stay.
+    # True once the events have moved to the archive. Their totals, levels and distinct values stay here.
     archived = models.BooleanField(default=False, db_default=False)
 
     objects = SegmentQuerySet.as_manager()
@@ -52,15 +63,16 @@ class Segment(models.Model):
 
 
 class Event(models.Model):
-    """An immutable measurement, and the record that makes a repeat of it a duplicate.
+    """One reported measurement of usage. The row is also how a repeat is recognised as a duplicate.
 
-    Checking foreign keys row by row would halve the rate of ingest. The customer's lock guards them instead.
-    Columns are ordered by width, so that none needs padding.
+    The foreign keys have no database constraints, because checking them row by row would halve the rate of
+    ingest. The lock on the customer keeps them valid instead. Columns are ordered by width, so that
+    PostgreSQL adds no padding between them.
     """
 
     event_at = models.DateTimeField()
     received_at = models.DateTimeField()
-    # Where `external_id` is unique: see usage.ingest.routing.dedup_scope.
+    # The scope within which `external_id` is unique: see `usage.ingest.routing.dedup_scope`.
     scope = models.BigIntegerField()
     # Empty while the event is unattributed.
     segment = models.ForeignKey(
@@ -75,7 +87,7 @@ class Event(models.Model):
     )
     quantity = ExactField()
     external_id = models.TextField(null=True, db_collation="C")  # noqa: DJ001
-    # Set only when no customer had this id yet.
+    # The seller's own id for the customer. Set only if no customer had that id when the event arrived.
     external_customer_id = models.TextField(null=True)  # noqa: DJ001
     metadata = models.JSONField(null=True)
 
@@ -105,22 +117,25 @@ class Event(models.Model):
 
     @property
     def voiding(self) -> "Voiding | None":
+        """Returns the request that voided this event, or None if the event is not voided."""
         mark: VoidedEvent | None = getattr(self, "voided", None)
         return mark.voiding if mark else None
 
 
 class Voiding(models.Model):
-    """One request to void events, as far as it concerns one customer."""
+    """A request to void events. A request that covers several customers has a row for each."""
 
     public_id = public_id("vod")
     store = models.ForeignKey(Store, models.PROTECT, related_name="+")
     # Empty for imported events that name no known customer.
     customer = models.ForeignKey(Customer, models.PROTECT, null=True, related_name="voidings")
     reason = models.CharField(max_length=500, blank=True)
+    # True to refund what was overpaid, and false to add it to the customer's account credit.
     refund = models.BooleanField()
+    # How many events were voided.
     events = models.BigIntegerField(default=0)
     at = models.DateTimeField()
-    # From this step on its events count for nothing.
+    # The sequence number from which the voided events no longer count.
     step = step_field()
 
     def __str__(self) -> str:
@@ -128,7 +143,11 @@ class Voiding(models.Model):
 
 
 class VoidedEvent(models.Model):
-    """Kept beside the events, so that marking a million rewrites none, and holds up no reporter who repeats one."""
+    """Marks an event as voided.
+
+    The mark has a table of its own so that voiding a million events rewrites none of them. Writing to an
+    event's row would also block any reporter who sent that event again meanwhile.
+    """
 
     event = models.OneToOneField(
         Event, models.DO_NOTHING, primary_key=True, db_constraint=False, related_name="voided"
@@ -142,18 +161,25 @@ class VoidedEvent(models.Model):
 
 
 class Total(models.Model):
-    """Running totals, kept as events are stored. By the subscription's day, so that charts need no events."""
+    """The running totals of one segment, meter, dimension and day, updated as events are stored.
+
+    Bills are computed from these rows. The day is in the subscription's time zone, so that daily charts
+    need no events either.
+    """
 
     segment = models.ForeignKey(Segment, models.PROTECT, related_name="totals", db_index=False)
     meter = models.ForeignKey(Meter, models.PROTECT, related_name="+")
+    # The events' value under the meter's dimension key, or their combined filter values. Otherwise "".
     dimension = models.TextField(db_collation="C")
     day = models.DateField()
     events = models.BigIntegerField()
     sum = ExactField()
     max = ExactField()
-    # [event time in seconds, event id, quantity]. Arrays compare in order, so the greatest is the last.
+    # The latest event, as [event time in seconds, event id, quantity]. PostgreSQL compares arrays element by
+    # element, so the greatest array is the latest event.
     last: ArrayField[list[Decimal], list[Decimal]] = ArrayField(ExactField())
-    # How many of the segment's distinct values were first seen here.
+    # For a UNIQUE_COUNT meter: how many of the segment's distinct values were first seen in this row's
+    # events.
     new_values = models.BigIntegerField()
 
     class Meta:
@@ -166,7 +192,11 @@ class Total(models.Model):
 
 
 class DistinctValue(models.Model):
-    """Distinct counts do not merge by addition, so the values themselves are kept."""
+    """A value that a UNIQUE_COUNT meter has seen in a segment.
+
+    Two segments can share values, so their counts cannot be added up. The values themselves are kept
+    instead.
+    """
 
     pk = models.CompositePrimaryKey("segment_id", "meter_id", "value")
     segment = models.ForeignKey(
@@ -180,7 +210,11 @@ class DistinctValue(models.Model):
 
 
 class Level(models.Model):
-    """An event of a meter that carries over, where it can be found by time without passing other meters' events."""
+    """A copy of an event whose meter carries its level over from one period to the next.
+
+    Billing must find the level that applied at a given time. Totals by day cannot tell that, and a search
+    of the events would have to skip over those of every other meter.
+    """
 
     event = models.OneToOneField(
         Event, models.DO_NOTHING, primary_key=True, db_constraint=False, related_name="+"
@@ -192,7 +226,7 @@ class Level(models.Model):
     subscription = models.ForeignKey(
         Subscription, models.DO_NOTHING, db_constraint=False, db_index=False, related_name="+"
     )
-    # A level follows its meter's name from one plan to the next.
+    # The meter's event name. Levels are found by name, so that they survive a change of plan.
     name = models.TextField(db_collation="C")
     quantity = ExactField()
 
@@ -208,6 +242,7 @@ class Rejection(models.Model):
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
     at = models.DateTimeField()
+    # The subscription id, customer id or external customer id that the event named.
     addressed_to = models.TextField()
     event_name = models.TextField()
     external_id = models.TextField()
@@ -222,12 +257,13 @@ class Rejection(models.Model):
 
 
 class Upload(models.Model):
-    """A file that was imported, and what came of it."""
+    """An imported file, with the progress and the result of its import."""
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+")
     name = models.CharField("file", max_length=255)
-    # Emptied once any of it has been stored, and otherwise after a week.
+    # The file itself. Emptied when an import has stored any of its rows, and otherwise after a week.
     content = models.BinaryField()
+    # The fields of `ImportOptions`.
     conventions = models.JSONField()
     dry_run = models.BooleanField()
     created_at = models.DateTimeField(default=timezone.now)
@@ -239,10 +275,11 @@ class Upload(models.Model):
     # The first rejected rows: [[line, reason], ...].
     report = models.JSONField(default=list)
     error = models.TextField(blank=True)
-    # The file's own headings, and its first rows as they were understood.
+    # The file's own headings, and a preview of how its first rows were read.
     headings = models.JSONField(default=list, db_default=[])
     first_rows = models.JSONField(default=list, db_default=[])
-    # Its events' ids are above this step. Empty if it has stored none that can be found again.
+    # A sequence number drawn before the import, so all its events have greater ids. Empty if the import has
+    # stored no events that can be traced back to it.
     first_step = models.BigIntegerField(null=True)
     undone_at = models.DateTimeField(null=True)
 
@@ -254,15 +291,19 @@ class Upload(models.Model):
 
 
 class ArchiveFile(models.Model):
-    """Its row is written first, so that a file which a killed run left behind can be found and removed."""
+    """A Parquet file of archived events, all from one store and one month.
+
+    The row is saved before the file is written, so that a file left behind by a killed run can be found and
+    removed.
+    """
 
     store = models.ForeignKey(Store, models.PROTECT, related_name="+")
-    # A folder or an S3 address, and the path under it.
+    # The archive's folder or S3 URL. `path` is relative to it.
     place = models.TextField()
     path = models.TextField()
     month = models.DateField()
     sha256 = models.CharField(max_length=64)
-    # Whether it holds events that the database no longer does.
+    # True while the file has events that are no longer in the database. Other files are due to be removed.
     kept = models.BooleanField(default=False)
 
     def __str__(self) -> str:
@@ -270,14 +311,15 @@ class ArchiveFile(models.Model):
 
 
 class ArchivePart(models.Model):
-    """One customer's rows in a file."""
+    """The consecutive rows of an archive file that belong to one customer."""
 
     file = models.ForeignKey(ArchiveFile, models.CASCADE, related_name="parts")
     customer = models.ForeignKey(Customer, models.PROTECT, related_name="archive_parts")
     first_row = models.BigIntegerField()
     events = models.BigIntegerField()
-    # Of the rows' values, so that they can be checked without reading the whole file.
+    # A digest of the rows' values, so that they can be checked without reading the whole file.
     sha256 = models.CharField(max_length=64)
+    # The imports that these events came from. Undoing one of them needs the events restored first.
     upload_ids = ArrayField(models.BigIntegerField())
 
     def __str__(self) -> str:
@@ -285,7 +327,11 @@ class ArchivePart(models.Model):
 
 
 class ArchivedTime(models.Model):
-    """Ids of this customer's events from before it are forgotten, so an event stamped there could be a repeat."""
+    """The end of a customer's archived time. New events that are stamped before it are rejected.
+
+    The database no longer has the external ids of archived events, so it could not tell whether such an
+    event is a repeat.
+    """
 
     customer = models.OneToOneField(Customer, models.PROTECT, primary_key=True, related_name="+")
     before = models.DateTimeField()
@@ -295,7 +341,7 @@ class ArchivedTime(models.Model):
 
 
 class ArchiveSweep(models.Model):
-    """How far beat has archived a store."""
+    """The cutoff of a store's latest scheduled archive run, kept so that the run happens once a month."""
 
     store = models.OneToOneField(Store, models.CASCADE, primary_key=True, related_name="+")
     before = models.DateTimeField()

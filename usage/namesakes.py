@@ -1,6 +1,7 @@
-"""Usage on another plan's meter, which a change of plan leaves behind or sends ahead.
+"""Prices usage that was reported on another plan's meter, which happens around a change of plan.
 
-A reporter knows a meter only by its name, so the usage follows the name to the plan that the period is on.
+A reporter knows a meter only by its event name. Two meters are equivalent if they have the same name and
+count the same thing. Usage on another plan's meter is billed on the equivalent meter of the period's plan.
 """
 
 from collections.abc import Callable, Collection, Sequence
@@ -15,8 +16,8 @@ from usage.rating import Rate, carry_in
 from usage.tallies import Aggregation, Tallies, Tally, count_distinct
 
 
-def _namesake(rates: Sequence[Rate], stray: Rate) -> int | None:
-    return next((at for at, rate in enumerate(rates) if rate.kind == stray.kind), None)
+def _index_of_equivalent(rates: Sequence[Rate], unpriced: Rate) -> int | None:
+    return next((at for at, rate in enumerate(rates) if rate.kind == unpriced.kind), None)
 
 
 def place_strays(
@@ -27,23 +28,29 @@ def place_strays(
     join: bool,
     rate_of: Callable[[Price], Rate] = Rate.of,
 ) -> list[Rate]:
-    """The rates, with a place for each meter that has events or a negative sum and is not among them.
+    """Returns the rates, extended to cover meters that have usage but are not among them.
 
-    Events with no namesake keep their own meter's price. A negative sum with none gets no place, and waits.
+    `used` has the ids of meters with events, and `carried` those with a negative sum carried in. Each such
+    meter joins the rate of its equivalent, if `join` is set or the meter carries its level over. Otherwise
+    its events are billed at its own price. A negative sum alone gets no rate, and waits for a later period.
     """
     rates = [replace(rate, joined=()) for rate in rates]
-    strays = {*used, *carried} - {rate.meter_id for rate in rates}
-    for price in product_meter_prices().filter(meter_id__in=strays).order_by("pk") if strays else ():
-        stray = rate_of(price)
-        if (join or stray.carries_over) and (at := _namesake(rates, stray)) is not None:
-            rates[at] = replace(rates[at], joined=(*rates[at].joined, (stray.meter_id, stray.dimension_key)))
-        elif stray.meter_id in used:
-            rates.append(stray)
+    unpriced_ids = {*used, *carried} - {rate.meter_id for rate in rates}
+    if not unpriced_ids:
+        return rates
+    for price in product_meter_prices().filter(meter_id__in=unpriced_ids).order_by("pk"):
+        unpriced = rate_of(price)
+        if (join or unpriced.carries_over) and (at := _index_of_equivalent(rates, unpriced)) is not None:
+            rates[at] = replace(
+                rates[at], joined=(*rates[at].joined, (unpriced.meter_id, unpriced.dimension_key))
+            )
+        elif unpriced.meter_id in used:
+            rates.append(unpriced)
     return rates
 
 
 def join_tallies(rate: Rate, tallies: Tallies, segment_ids: Collection[int]) -> None:
-    """Moves the tallies of the meters that have joined the rate's to that one."""
+    """Moves the tallies of the equivalent meters in `rate.joined` to the rate's own meter, in place."""
     own = tallies.setdefault(rate.meter_id, {})
     for meter_id, _ in rate.joined:
         for dimension, tally in tallies.pop(meter_id, {}).items():
@@ -54,7 +61,10 @@ def join_tallies(rate: Rate, tallies: Tallies, segment_ids: Collection[int]) -> 
 
 
 def offset_negative_sums(rates: Sequence[Rate], tallies: Tallies) -> None:
-    """For a trial, whose products' meters are not joined: a negative sum comes off a namesake's positive one."""
+    """Subtracts each negative sum from the positive sum of an equivalent meter, in place.
+
+    Only a trial needs this, because it prices each product's meters separately instead of joining them.
+    """
 
     def total(rate: Rate) -> Decimal:
         return sum(tallies.get(rate.meter_id, {}).values(), Tally()).sum
@@ -65,8 +75,11 @@ def offset_negative_sums(rates: Sequence[Rate], tallies: Tallies) -> None:
         if other is None or total(rate) >= 0:
             continue
         for dimension, tally in list(tallies[rate.meter_id].items()):
-            theirs = dimension if other.dimension_key == rate.dimension_key else ""
+            other_dimension = dimension if other.dimension_key == rate.dimension_key else ""
             carry_in(
                 tallies,
-                [(rate.meter_id, dimension, tally.sum.copy_negate()), (other.meter_id, theirs, tally.sum)],
+                [
+                    (rate.meter_id, dimension, tally.sum.copy_negate()),
+                    (other.meter_id, other_dimension, tally.sum),
+                ],
             )

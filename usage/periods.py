@@ -1,4 +1,4 @@
-"""A period's usage: which segments it has, at which rates, and what they come to."""
+"""Finds a period's segments and rates, prices its usage, and seals that usage when it is invoiced."""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -51,12 +51,15 @@ _SEAL = """
 
 @dataclass(frozen=True)
 class Usage:
+    """A period's priced usage: the segments and rates that went in, and the charges that came out."""
+
     segment_ids: list[int]
     rates: list[Rate]
     tallies: Tallies
     charges: list[Charge]
+    # The spend cap that the charges were limited to, if any.
     cap: int | None = None
-    # Negative sums of meters that these rates do not price, which wait for a plan that does.
+    # Negative sums of meters that these rates do not price. They wait for a plan that does price them.
     passed_on: list[Carry] = field(default_factory=list)
     window: Window | None = None
 
@@ -66,13 +69,18 @@ class Usage:
 
     @property
     def carried_on(self) -> list[Carry]:
+        """Returns the negative sums that the next period starts from."""
         return [*carry_out(self.charges), *self.passed_on]
 
 
 def metered_prices(
     subscription: Subscription, product_id: int | None = None, *, also: Collection[int] = ()
 ) -> list[Price]:
-    """Its product's own meters, or those of `product_id`, and its metered items."""
+    """Returns the prices of the product's own meters and of the subscription's metered items.
+
+    `product_id` names a product to use instead of the subscription's. `also` has the ids of more prices to
+    add.
+    """
     items = [item.price_id for item in subscription.read_items() if item.price_id and not item.tariff_fields]
     return _PRICES.objects(
         product=product_id or subscription.product_id,
@@ -82,27 +90,35 @@ def metered_prices(
 
 
 def rate_for(subscription: Subscription, start: datetime, price: Price) -> Rate:
-    """For the subscription's period from `start`."""
-    own = subscription.own_rates_at(price.pk, start)
-    return Rate.of(price.with_rates(own) if own else price.as_of(start))
+    """Returns the price's rate for the period that begins at `start`. A negotiated rate takes precedence."""
+    negotiated = subscription.own_rates_at(price.pk, start)
+    return Rate.of(price.with_rates(negotiated) if negotiated else price.as_of(start))
 
 
 def window_of(period: Period, segment_ids: Collection[int], *, until: datetime | None = None) -> Window:
-    """With `until`, as it would be if it were cut short then."""
-    # A period knows its own events and earlier periods', and before it is invoiced those that wait to rebill one.
+    """Returns the period's `PeriodWindow`. If `until` is given, the period is treated as cut short then."""
+    # A period's levels come from its own events and those of earlier periods. Until it is invoiced, they also
+    # come from late events that are waiting to rebill the previous period.
     earlier = Q(period__number__lt=period.number) | Q(pk__in=segment_ids)
     if period.state == Period.State.OPEN:
         earlier |= Q(rebill_at__isnull=False)
     known = Segment.objects.filter(earlier, subscription=period.subscription_id).values_list("pk", flat=True)
-    whole = period.cycle_seconds or ((period.end - period.start) // timedelta(seconds=1) if until else None)
+    cycle_seconds = period.cycle_seconds or None
+    if until and not cycle_seconds:
+        cycle_seconds = (period.end - period.start) // timedelta(seconds=1)
     cut = until is not None or period.short == Period.Short.CUT
-    return Window(period.subscription_id, period.start, until or period.end, whole, cut, known)
+    return Window(period.subscription_id, period.start, until or period.end, cycle_seconds, cut, known)
 
 
 def horizon(subscription: Subscription) -> datetime:
-    """Usage meant for a period that starts before this joins the current one."""
-    held = subscription.period.state == Period.State.HELD and not subscription.in_final_period
-    return subscription.next_bounds[1] if held else subscription.period.end
+    """Returns the cutoff for the current period: usage meant for a period that starts before it is billed
+    here.
+
+    The cutoff is normally the period's end. A period that awaits payment also takes the next period's
+    usage, so its cutoff is one period later, unless it is the subscription's last.
+    """
+    takes_next_period = subscription.period.state == Period.State.HELD and not subscription.in_final_period
+    return subscription.next_bounds[1] if takes_next_period else subscription.period.end
 
 
 def _waiting_before(subscription_id: int, start: datetime) -> SegmentQuerySet:
@@ -114,12 +130,15 @@ def waiting_for_current_period(subscription: Subscription) -> SegmentQuerySet:
 
 
 def waiting_to_rebill(period: Period) -> SegmentQuerySet:
+    """Returns the segments of late events that are waiting to reissue this period's invoice."""
     late = Segment.objects.filter(subscription_id=period.subscription_id, rebill_at__isnull=False)
-    # A change at a period's very start leaves two periods with that start.
+    # A change of plan at a period's very start leaves two periods with that start, so the start alone does
+    # not say which period the segments are for.
     return late.filter(starts_at=period.start) if period.rebillable else late.none()
 
 
 def carried_into(period: Period) -> list[Carry]:
+    """Returns the negative sums that the previous period carried into this one."""
     before = _CARRIED_OUT.rows(subscription=period.subscription_id, number=period.number - 1)
     return msgspec.convert(before[0][0] if before else [], list[Carry])
 
@@ -134,11 +153,16 @@ def price_segments(
     is_trial: bool = False,
     window: Window | None = None,
 ) -> Usage:
-    """In a trial, each product's usage is priced on its own meters."""
-    tallies = read_tallies(segment_ids, rated := rated_values(rates))
+    """Prices the segments' totals at `rates`, starting from the negative sums in `carried`.
+
+    Usage on another plan's meter is normally billed on this plan's equivalent meter. In a trial, each
+    product's usage is priced on its own meters instead. Meters that carry their level over need `window`.
+    """
+    rated = rated_values(rates)
+    tallies = read_tallies(segment_ids, rated)
     rate_of = partial(rate_for, subscription, window.start) if window else Rate.of
-    owing = [meter_id for meter_id, _, _ in carried]
-    rates = place_strays(rates, tallies.keys(), owing, join=not is_trial, rate_of=rate_of)
+    carried_meter_ids = [meter_id for meter_id, _, _ in carried]
+    rates = place_strays(rates, tallies.keys(), carried_meter_ids, join=not is_trial, rate_of=rate_of)
     if rated_values(rates) != rated:
         tallies = read_tallies(segment_ids, rated_values(rates))
     priced = {meter_id for rate in rates for meter_id in rate.meter_ids}
@@ -146,11 +170,12 @@ def price_segments(
     for rate in rates:
         if rate.joined:
             join_tallies(rate, tallies, segment_ids)
-    for at, rate in enumerate(rates):
+    for index, rate in enumerate(rates):
         if rate.carries_over and window:
             level = Tally(level=read_level(window, rate.event_name, rate.aggregation, spans=rate.spans))
             tallies[rate.meter_id][""] = tallies[rate.meter_id].get("", Tally()) + level
-            rates[at] = replace(rate, share=window.share_of(rate.spans)) if rate.weighted else rate
+            if rate.weighted:
+                rates[index] = replace(rate, share=window.share_of(rate.spans))
     if is_trial:
         offset_negative_sums(rates, tallies)
     charges = hold_to_cap(charge_usage(rates, tallies), cap)
@@ -159,7 +184,11 @@ def price_segments(
 
 
 def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, Decimal]:
-    """By meter name: what the parts of the cycle before this one, which plan changes cut off, have charged."""
+    """Returns, by event name, the tiers' flat fees that earlier parts of this billing cycle have charged.
+
+    A change of plan splits a cycle into several periods, but a tier's flat fee is charged once a cycle. If
+    the customer paid a $10 flat fee before the change, and reaches a $25 tier after it, they pay $15 more.
+    """
     paid: dict[str, Decimal] = {}
     cycle_start = period.end - timedelta(seconds=period.cycle_seconds or 0)
     for part in subscription.periods.filter(number__lt=period.number, start__gte=cycle_start):
@@ -169,7 +198,11 @@ def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, D
 
 
 def _present_rates(subscription: Subscription, period: Period) -> list[Rate]:
-    """A trial is not cut in two by a change of plan, so each product's time-weighted meters get its part of it."""
+    """Returns the period's rates from the prices themselves, for a period whose rates are not frozen yet.
+
+    A change of plan does not split a trial into two periods. So each product's time-weighted meters are
+    given the spans of the trial during which the subscription was on that product.
+    """
     rates = [
         rate_for(subscription, period.start, each)
         for each in metered_prices(subscription, also=period.prices_left)
@@ -179,43 +212,48 @@ def _present_rates(subscription: Subscription, period: Period) -> list[Rate]:
     spans: dict[int, Spans] = defaultdict(tuple)
     since = period.start
     for product_id, text in period.products_left:
-        spans[product_id] += ((since, since := datetime.fromisoformat(text)),)
-    own = (*spans.pop(subscription.product_id, ()), (since, None))
-    items = set(
+        left_at = datetime.fromisoformat(text)
+        spans[product_id] += ((since, left_at),)
+        since = left_at
+    current_spans = (*spans.pop(subscription.product_id, ()), (since, None))
+    item_price_ids = set(
         Price.objects.filter(pk__in=[rate.price_id for rate in rates])
         .exclude(interval="")
         .values_list("pk", flat=True)
     )
     rates = [
-        replace(rate, spans=own) if rate.weighted and rate.price_id not in items else rate for rate in rates
+        replace(rate, spans=current_spans) if rate.weighted and rate.price_id not in item_price_ids else rate
+        for rate in rates
     ]
-    for product_id, its in spans.items():
+    for product_id, former_spans in spans.items():
         former = (
             rate_for(subscription, period.start, each)
             for each in metered_prices(subscription, product_id)
             if not each.interval
         )
-        rates += [replace(rate, spans=its) for rate in former if rate.weighted]
+        rates += [replace(rate, spans=former_spans) for rate in former if rate.weighted]
     return rates
 
 
 def period_usage(
     subscription: Subscription, period: Period, *, as_sealed: bool = False, until: datetime | None = None
 ) -> Usage:
-    """With everything that is waiting to join the period, unless `as_sealed`. `until` cuts it short.
+    """Prices a period's usage. Projections and invoices both come from this function.
 
-    Projections and invoices both come from here.
+    Segments that are waiting to join the period are included, unless `as_sealed` is set. `until` prices the
+    period as if it were cut short then. Frozen rates are used if the period has them.
     """
     is_open = period.state != Period.State.CLOSED and not as_sealed
     is_current = is_open and period.pk == subscription.current_period_id
-    forgone = period.state == Period.State.CLOSED and period.rates is None
+    # A period that closed without freezing its rates was never invoiced.
+    written_off = period.state == Period.State.CLOSED and period.rates is None
     if is_current:
         found = _WITH_WAITING.rows(
             subscription=subscription.pk, period=period.pk, horizon=horizon(subscription)
         )
     else:
         waiting = Segment.objects.none() if as_sealed else waiting_to_rebill(period)
-        if forgone:
+        if written_off:
             waiting = Segment.objects.filter(period=None, starts_at__lt=period.end)
         segments = Segment.objects.filter(Q(period=period) | Q(pk__in=waiting), subscription=subscription)
         found = list(segments.values_list("pk"))
@@ -225,7 +263,7 @@ def period_usage(
         subscription,
         segment_ids,
         carried=carried_into(period) if period.number > 1 else [],
-        cap=subscription.spend_cap if is_current or forgone else period.spend_cap,
+        cap=subscription.spend_cap if is_current or written_off else period.spend_cap,
         is_trial=period.is_trial,
         window=window_of(period, segment_ids, until=until),
     )
@@ -238,28 +276,39 @@ def period_usage(
     return usage
 
 
-def _taking(period: Period) -> Period.Took:
+def _segments_taken(period: Period) -> Period.Took:
+    """Returns which kind of waiting segments a rating run takes in, given the period's state."""
     if period.state == Period.State.CLOSED:
         return Period.Took.LATE if period.rebillable else Period.Took.NONE
     return Period.Took.ACCRUED if period.state == Period.State.HELD else Period.Took.OWN
 
 
 def seal(period: Period, usage: Usage, *, repriced: bool = False) -> None:
-    """Gives the usage to the period for good, and freezes its rates. The caller holds the lock and saves."""
+    """Assigns the usage's segments to the period, freezes its rates, and records the rating run.
+
+    `repriced` records that the frozen rates were refreshed first. The caller holds the subscription's lock
+    and saves the period.
+    """
     if usage.segment_ids:
         fetch(_SEAL, {"period": period.pk, "ids": numbers(usage.segment_ids)})
-    took = _taking(period)
+    took = _segments_taken(period)
     period.rates = msgspec.to_builtins(usage.rates)
     period.spend_cap = usage.cap
     period.counts = [*period.counts, {"step": next_step(), "took": took, "repriced": repriced}]
-    if took != Period.Took.NONE:  # By then the next period may have been billed from what this one carried.
+    # A closed period that takes no more usage keeps the sums that it carried forward, because the next period
+    # may already have been billed from them.
+    if took != Period.Took.NONE:
         period.carried_out = msgspec.to_builtins(usage.carried_on)
 
 
 def note_voiding(period: Period, usage: Usage, voiding: Voiding, outcome: str) -> None:
-    """The period has been priced again without some events. It is saved."""
-    count = {"step": next_step(), "took": Period.Took.NONE, "repriced": False}
-    period.counts = [*period.counts, count | {"voiding": voiding.pk, "outcome": outcome}]
+    """Records that the period was priced again without some voided events, and saves the period.
+
+    `outcome` says what happened to its invoice. The negative sums that it carries forward are updated only
+    if the next period has not been invoiced yet.
+    """
+    run = {"step": next_step(), "took": Period.Took.NONE, "repriced": False}
+    period.counts = [*period.counts, run | {"voiding": voiding.pk, "outcome": outcome}]
     later = Period.objects.filter(subscription=period.subscription_id, number=period.number + 1)
     if not later.filter(rates__isnull=False).exists():
         period.carried_out = msgspec.to_builtins(usage.carried_on)
@@ -267,13 +316,16 @@ def note_voiding(period: Period, usage: Usage, voiding: Voiding, outcome: str) -
 
 
 def unseal(period: Period) -> None:
-    """Lets a period that is open again take in usage at today's rates. The caller holds the lock and saves."""
+    """Releases a reopened period's segments and frozen rates, so that it is priced afresh.
+
+    The caller holds the subscription's lock and saves the period.
+    """
     period.segments.update(period=None)
     period.rates, period.spend_cap, period.carried_out = None, None, []
 
 
 def stop_rebilling(period: Period) -> None:
-    """Late events that were waiting to reissue the period's invoice go to the next invoice instead."""
+    """Stops late events from reissuing the period's invoice. Any that were waiting go to the next invoice."""
     if period.rebillable:
         waiting_to_rebill(period).update(sealed=True, rebill_at=None)
         period.rebillable = False
@@ -281,19 +333,23 @@ def stop_rebilling(period: Period) -> None:
 
 
 def keep_reported(subscription: Subscription) -> None:
-    """Its period's end has moved. What has been reported stays with it, even if it is stamped after the new end."""
+    """Keeps all waiting usage in the current period after the period's end has been moved.
+
+    Usage that was already reported stays even if it is stamped after the new end.
+    """
     Segment.objects.waiting().filter(subscription=subscription).update(
         sealed=True, starts_at=subscription.period.start
     )
 
 
 def forgo_waiting(subscription: Subscription, reason: str) -> None:
+    """Writes off all of the subscription's usage that no period has taken, and records the reason."""
     waiting = Segment.objects.waiting().filter(subscription=subscription)
     waiting.update(sealed=True, rebill_at=None, unbilled_reason=reason)
 
 
 def refresh_rates(period: Period) -> None:
-    """Replaces the period's frozen rates with what the same prices are now. The caller saves."""
+    """Replaces the period's frozen rates with those that the same prices now give it. The caller saves."""
     frozen = msgspec.convert(period.rates, list[Rate])
     prices = Price.objects.select_related("meter").in_bulk([rate.price_id for rate in frozen])
     period.rates = msgspec.to_builtins(
@@ -309,7 +365,12 @@ def refresh_rates(period: Period) -> None:
 
 
 def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: datetime | None) -> Usage:
-    """The usage that an event for the period from `start` would be billed with."""
+    """Returns the usage that a new event would be billed with, if it were for the period beginning at
+    `start`.
+
+    That is the previous period's usage if `rebill_at` is set. Otherwise it is the current period's, or that
+    of a future period, which has no row yet.
+    """
     if rebill_at:
         return period_usage(subscription, subscription.periods.get(number=subscription.period.number - 1))
     if start < horizon(subscription):
@@ -317,20 +378,20 @@ def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: date
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at=start)
     period, cycle = subscription.period, subscription.cycle_ahead
     prices = metered_prices(subscription, subscription.next_product_id if period.ends_term else None)
-    whole = cycle.seconds_around(start) if subscription.calendar else None
-    follows = period.state == Period.State.OPEN and start == subscription.next_bounds[0]
+    cycle_seconds = cycle.seconds_around(start) if subscription.calendar else None
+    is_next_period = period.state == Period.State.OPEN and start == subscription.next_bounds[0]
     return price_segments(
         subscription,
         list(ahead.values_list("pk", flat=True)),
         [rate_for(subscription, start, price) for price in prices],
-        period_usage(subscription, period).carried_on if follows else (),
+        period_usage(subscription, period).carried_on if is_next_period else (),
         cap=subscription.spend_cap,
-        window=Window(subscription.pk, start, cycle.around(start)[1], whole),
+        window=Window(subscription.pk, start, cycle.around(start)[1], cycle_seconds),
     )
 
 
 def amount_ahead(subscription: Subscription) -> int:
-    """What the usage that waits for periods after the current one comes to."""
+    """Returns the cost of the usage that has already been reported for periods after the current one."""
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at__gte=horizon(subscription))
     starts = set(ahead.values_list("starts_at", flat=True))
     return sum(usage_joined_by(subscription, start, None).amount for start in starts)

@@ -1,4 +1,4 @@
-"""The few reads that go to the events themselves: listings and free time ranges."""
+"""The few queries that read events instead of totals: event listings, and usage over an arbitrary range."""
 
 from collections.abc import Collection
 from datetime import datetime
@@ -33,14 +33,17 @@ _BETWEEN = f"""
 
 
 def segment_events(customer_id: int, segment_ids: Collection[int]) -> QuerySet[Event]:
-    """Events are indexed by customer and time, so every query for them names the customer."""
+    """Returns the segments' events. It needs the customer, as events are indexed by customer and time."""
     return Event.objects.filter(customer_id=customer_id, segment_id__in=segment_ids)
 
 
 def list_events(
     subscription: Subscription, meter: Meter | None, start: datetime | None, end: datetime | None
 ) -> tuple[QuerySet[Event], int]:
-    """Most recent first, voided ones too, with their number."""
+    """Returns the subscription's events, newest first, and how many there are.
+
+    Voided events are included, and archived events are not.
+    """
     segment_ids = list(
         Segment.objects.filter(subscription=subscription, archived=False).values_list("pk", flat=True)
     )
@@ -51,13 +54,18 @@ def list_events(
     if end:
         events = events.filter(event_at__lt=end)
     totals = Total.objects.filter(segment_id__in=segment_ids, **on_meter)
-    beyond_totals = start or end or Voiding.objects.filter(customer=subscription.customer_id).exists()
-    count = events.count() if beyond_totals else totals.aggregate(count=Sum("events"))["count"] or 0
+    # Totals give the count cheaply, but they cannot follow a time range and they leave out voided events.
+    must_count_events = start or end or Voiding.objects.filter(customer=subscription.customer_id).exists()
+    count = events.count() if must_count_events else totals.aggregate(count=Sum("events"))["count"] or 0
     return events.order_by("-event_at", "-pk"), count
 
 
 def latest_events(meters: QuerySet[Meter], most: int) -> QuerySet[Event]:
-    """The latest events can only be of the customers whose totals end latest, so only theirs are looked at."""
+    """Returns the meters' most recent events, up to `most` of them.
+
+    Events are indexed only by customer and time. So this first finds the customers with the most recent
+    totals, and then reads only their events.
+    """
     totals = Total.objects.filter(meter__in=meters).order_by("-day", "-last")[:most]
     with connection.cursor() as cursor:
         cursor.execute(
@@ -67,9 +75,14 @@ def latest_events(meters: QuerySet[Meter], most: int) -> QuerySet[Event]:
 
 
 def usage_between(customer: Customer, meter: Meter, start: datetime, end: datetime) -> Decimal:
+    """Returns the customer's quantity on the meter from `start`, included, to `end`, excluded.
+
+    Levels are added up over the customer's subscriptions. Any other meter is counted from its events, so a
+    range that reaches into archived time is refused.
+    """
     if meter.carries_over and end > start:
-        theirs = Total.objects.filter(meter=meter, segment__subscription__customer=customer)
-        subscription_ids = set(theirs.values_list("segment__subscription", flat=True))
+        totals = Total.objects.filter(meter=meter, segment__subscription__customer=customer)
+        subscription_ids = set(totals.values_list("segment__subscription", flat=True))
         windows = [Window(pk, start, end) for pk in subscription_ids]
         return reduce(
             EXACT.add, (read_level(each, meter.event_name, meter.aggregation) for each in windows), ZERO

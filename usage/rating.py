@@ -1,4 +1,4 @@
-"""Pricing usage: from tallies and rates to one charge for each invoice line."""
+"""Rating: turns tallies and rates into one charge for each invoice line."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from decimal import Decimal
@@ -19,7 +19,7 @@ from usage.tallies import Aggregation, Tallies, Tally
 
 
 class Rate(Struct, frozen=True):
-    """A metered price with its meter, as periods and invoice lines copy it."""
+    """A snapshot of a metered price and its meter. Periods and invoice lines store it as JSON."""
 
     price_id: int
     meter_id: int
@@ -29,17 +29,20 @@ class Rate(Struct, frozen=True):
     aggregation: str
     tariff: Tariff
     dimension_key: str = ""
+    # The unit amount of each dimension value that has a rate of its own.
     dimension_rates: dict[str, Decimal] = {}
+    # True if late events reissue the previous period's invoice.
     rebills: bool = False
-    # Tiers' flat fees that another part of the period has charged under this name.
+    # The tiers' flat fees that an earlier part of the cycle has already charged under this event name.
     flat_paid: Decimal = ZERO
-    # Other plans' meters of this name, whose usage is priced with this one's: each one's id and dimension key.
+    # Other plans' equivalent meters, whose usage is priced at this rate: (meter id, dimension key) for each.
     joined: tuple[tuple[int, str], ...] = ()
     carries_over: bool = False
-    # A time-weighted meter is billed for so many seconds, of so many.
+    # The fraction of the price that a time-weighted meter bills, as (seconds billed, seconds in the cycle).
     share: tuple[int, int] = (1, 1)
-    # In a trial that changed plan, only while it was on this meter's product.
+    # For a time-weighted meter in a trial that changed plan: the times spent on this meter's product.
     spans: Spans = ()
+    # The filter value that the price is limited to, if it bills only some of the meter's events.
     only: Slice | None = None
 
     @classmethod
@@ -67,17 +70,28 @@ class Rate(Struct, frozen=True):
 
     @property
     def kind(self) -> tuple[str, str]:
-        """Meters of one kind count the same thing. Levels are one kind, however each is billed."""
+        """Returns a key that is equal for equivalent meters, which count the same thing under the same
+        name.
+
+        Meters that carry a level over are equivalent whether they bill its last, highest or mean value.
+        """
         return self.event_name, "LEVEL" if self.carries_over else self.aggregation
 
     @property
     def meter_ids(self) -> list[int]:
+        """Returns the id of the rate's own meter, followed by those of the meters joined to it."""
         return [self.meter_id, *dict(self.joined)]
 
     def bills(self, dimension: str) -> bool:
+        """Returns whether the tally under `dimension` passes this rate's filter.
+
+        A rate with no filter takes every tally, except a negative sum that a filtered price carried
+        forward.
+        """
         return self.only.has(dimension) if self.only else not dimension.startswith(OWED)
 
     def reads_dimensions_of(self, meter_id: int) -> bool:
+        """Returns whether a joined meter has the same dimension key as this rate's own meter."""
         return dict(self.joined).get(meter_id, self.dimension_key) == self.dimension_key
 
     def label_for(self, dimension: str) -> str:
@@ -86,30 +100,35 @@ class Rate(Struct, frozen=True):
         return f"{self.label} ({self.dimension_key}: {dimension or 'any other'})"
 
     def in_words(self, currency: str) -> list[tuple[str, str]]:
-        """The label and the rate of each line that it can bill."""
+        """Returns the label and a readable price for each invoice line that this rate can produce."""
         return [
             (self.label_for(value), show_rate(self.tariff_for(value), currency, unit_of(self.event_name)))
             for value in (*sorted(self.dimension_rates), "")
         ]
 
     def tariff_for(self, dimension: str) -> Tariff:
-        if not dimension:
-            return (
-                less_flat_fees(self.tariff, self.flat_paid)
-                if self.flat_paid and not self.weighted
-                else self.tariff
-            )
-        return msgspec.structs.replace(self.tariff, unit_amount=self.dimension_rates[dimension])
+        """Returns the tariff for a dimension value with its own rate, or for all other usage if given "".
+
+        The tariff for other usage is reduced by the flat fees already paid, unless the meter is
+        time-weighted.
+        """
+        if dimension:
+            return msgspec.structs.replace(self.tariff, unit_amount=self.dimension_rates[dimension])
+        if self.flat_paid and not self.weighted:
+            return less_flat_fees(self.tariff, self.flat_paid)
+        return self.tariff
 
 
 class Charge(Struct, frozen=True):
+    """The quantity and the amount of one usage line on an invoice."""
+
     rate: Rate
-    # A value with a rate of its own, or "" for everything else.
+    # A dimension value that has a rate of its own, or "" for all other usage.
     dimension: str
     events: int
     quantity: Decimal
     amount: int
-    # What it would have cost, where the spend cap has lowered it.
+    # The amount before the spend cap lowered it. None if it was not lowered.
     uncapped: int | None = None
 
     @property
@@ -118,28 +137,38 @@ class Charge(Struct, frozen=True):
 
     @property
     def flat_paid(self) -> Decimal:
-        """The period's flat fees under this name, this charge's included. A time-weighted one pays its share."""
+        """Returns the tiers' flat fees charged in this cycle under this event name, including this
+        charge's.
+
+        A time-weighted charge adds nothing here, because it pays only its share of a flat fee.
+        """
         if self.rate.weighted:
             return self.rate.flat_paid
         parts = cost(self.rate.tariff_for(self.dimension), self.quantity).parts
         return reduce(EXACT.add, (part.flat for part in parts), self.rate.flat_paid)
 
 
-# A negative sum that the next period starts from: meter id, dimension, quantity.
+# A negative sum that the next period starts from: (meter id, dimension, quantity).
 Carry = tuple[int, str, Decimal]
 
 
 def rated_values(rates: Iterable[Rate]) -> set[str] | None:
-    """The dimensions that must be told apart. None is all."""
+    """Returns the dimension values that have a rate of their own, and so need a tally of their own.
+
+    Returns None, meaning every value, if any rate has a filter.
+    """
     rates = list(rates)
-    return (
-        None
-        if any(rate.only for rate in rates)
-        else {value for rate in rates for value in rate.dimension_rates}
-    )
+    if any(rate.only for rate in rates):
+        return None
+    return {value for rate in rates for value in rate.dimension_rates}
 
 
 def charge_meter(rate: Rate, tallies: Mapping[str, Tally]) -> list[Charge]:
+    """Prices one meter's tallies, which are keyed by dimension.
+
+    Returns a charge for each dimension value that has usage and its own rate, and a last charge for the
+    rest.
+    """
     lines = {"": Tally()}
     for dimension, tally in tallies.items():
         if rate.bills(dimension) or rate.dimension_key:
@@ -148,32 +177,36 @@ def charge_meter(rate: Rate, tallies: Mapping[str, Tally]) -> list[Charge]:
     charges = []
     for dimension in sorted(lines, key=lambda name: (not name, name)):
         quantity = lines[dimension].quantity(rate.aggregation)
-        whole = cost(rate.tariff_for(dimension), quantity)
-        amount = (
-            rounded(whole.exact * Fraction(*rate.share), rate.tariff.rounding)
-            if rate.weighted
-            else whole.amount
-        )
+        full_cost = cost(rate.tariff_for(dimension), quantity)
+        if rate.weighted:
+            amount = rounded(full_cost.exact * Fraction(*rate.share), rate.tariff.rounding)
+        else:
+            amount = full_cost.amount
         charges.append(Charge(rate, dimension, lines[dimension].events, quantity, amount))
     return charges
 
 
 def charge_usage(rates: Sequence[Rate], tallies: Tallies) -> list[Charge]:
+    """Prices every rate. Different meters with the same event name pay a tier's flat fee only once."""
     charges: list[Charge] = []
     for rate in rates:
-        namesakes = [
+        paid_under_same_name = [
             charge.flat_paid
             for charge in charges
             if charge.rate.event_name == rate.event_name and charge.rate.meter_id != rate.meter_id
         ]
-        if namesakes:
-            rate = replace(rate, flat_paid=max(rate.flat_paid, *namesakes))
+        if paid_under_same_name:
+            rate = replace(rate, flat_paid=max(rate.flat_paid, *paid_under_same_name))
         charges += charge_meter(rate, tallies.get(rate.meter_id, {}))
     return charges
 
 
 def hold_to_cap(charges: list[Charge], cap: int | None) -> list[Charge]:
-    """Above the cap, which a raised rate or a lowered cap can cause, the charges share it in proportion."""
+    """Lowers the charges in proportion, if together they exceed the spend cap.
+
+    Ingest rejects events that would pass the cap, but a raised rate or a lowered cap can still leave usage
+    above it. Under a cap of 600, charges of 900 and 300 become 450 and 150.
+    """
     amounts = [charge.amount for charge in charges]
     if cap is None or sum(amounts) <= cap:
         return charges
@@ -184,7 +217,7 @@ def hold_to_cap(charges: list[Charge], cap: int | None) -> list[Charge]:
 
 
 def one_per_price(charges: Iterable[Charge]) -> list[Charge]:
-    """Adds up the charges of each price's dimensions."""
+    """Merges the charges for each price's dimension values into a single charge for that price."""
     merged: dict[int, Charge] = {}
     for charge in charges:
         if earlier := merged.get(charge.rate.price_id):
@@ -197,13 +230,15 @@ def one_per_price(charges: Iterable[Charge]) -> list[Charge]:
 
 
 def carry_in(tallies: Tallies, carried: Iterable[Carry]) -> None:
+    """Adds the carried sums to `tallies`, in place."""
     for meter_id, dimension, quantity in carried:
         by_dimension = tallies.setdefault(meter_id, {})
         by_dimension[dimension] = by_dimension.get(dimension, Tally()) + Tally(sum=quantity)
 
 
 def carry_out(charges: Iterable[Charge]) -> list[Carry]:
-    # Two prices on one meter see the same sum, which must carry only once.
+    """Returns the negative quantities of SUM meters, which cost nothing and carry into the next period."""
+    # Two prices on one meter see the same sum. The set makes sure that it is carried only once.
     return sorted(
         {
             (

@@ -1,4 +1,7 @@
-"""Counts a customer's raw events again. A release offered this to programs; the auditor has its own count."""
+"""Recounts a customer's raw events, to compare them with the running totals.
+
+This is kept for programs written against an earlier release. The auditor has its own count.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterator
@@ -27,7 +30,10 @@ _DISTINCT = f"""
 
 
 class Recount:
-    """One pass over the events, in the database. Memory holds a row a day for each meter."""
+    """A customer's events, counted in one pass in the database.
+
+    Memory use is one tally for each segment, meter, dimension and day.
+    """
 
     def __init__(self, customer_id: int, distinct_meter_ids: Collection[int]) -> None:
         self.customer_id, self.distinct_meter_ids = customer_id, distinct_meter_ids
@@ -53,7 +59,7 @@ class Recount:
         return tallies
 
     def differences(self, segment_ids: Collection[int]) -> Iterator[tuple[int, int, str]]:
-        """Where the running totals differ from the events: segment id, meter id, and how."""
+        """Yields (segment id, meter id, description) wherever the running totals differ from the events."""
         stored: dict[Key, Tally] = {}
         new_values: dict[tuple[int, int], int] = defaultdict(int)
         for total in Total.objects.filter(segment_id__in=segment_ids, segment__archived=False).iterator():
@@ -62,9 +68,13 @@ class Recount:
             new_values[total.segment_id, total.meter_id] += total.new_values
         counted = {key: tally for tallies in self.by_segment.values() for key, tally in tallies.items()}
         for key in sorted(stored.keys() | counted.keys()):
-            ours, true = stored.get(key, Tally()), counted.get(key, Tally())
-            if ours != true:
-                yield key[0], key[1], f"on {key[3]} the running total has {ours}, but the events give {true}"
+            running, recounted = stored.get(key, Tally()), counted.get(key, Tally())
+            if running != recounted:
+                yield (
+                    key[0],
+                    key[1],
+                    f"on {key[3]} the running total has {running}, but the events give {recounted}",
+                )
         for (segment_id, meter_id), count in new_values.items():
             if count or meter_id in self.distinct_meter_ids:
                 kept = DistinctValue.objects.filter(segment_id=segment_id, meter_id=meter_id).count()

@@ -27,6 +27,8 @@ MOST_STEPS, MOST_POINTS = 1000, 50_000
 
 @dataclass
 class Point:
+    """A meter's quantity in the day or month that begins at `start`."""
+
     start: date
     dimension: str
     quantity: Decimal = ZERO
@@ -34,11 +36,15 @@ class Point:
 
 
 def steps_between(first: date, end: date, step: Step) -> list[date]:
-    first, one = (
-        (first, relativedelta(days=1)) if step == "day" else (first.replace(day=1), relativedelta(months=1))
-    )
+    """Returns the first date of each day or month from the one that contains `first`, up to but not `end`."""
+    if step == "day":
+        bucket_length = relativedelta(days=1)
+    else:
+        first, bucket_length = first.replace(day=1), relativedelta(months=1)
     starts = list(
-        takewhile(lambda start: start < end, (first + one * number for number in range(MOST_STEPS + 1)))
+        takewhile(
+            lambda start: start < end, (first + bucket_length * number for number in range(MOST_STEPS + 1))
+        )
     )
     if len(starts) > MOST_STEPS:
         raise Invalid(f"must be within {MOST_STEPS:,} {step}s of the start", "to")
@@ -52,7 +58,11 @@ def _levels(
     today: date,
     peak: bool,
 ) -> list[Decimal]:
-    """Each subscription's level lasts until its next event, and no longer than it does itself."""
+    """Returns the level in each day or month, added up over the subscriptions.
+
+    A subscription's level lasts until its next event, but not past its cancellation or today. Each bucket
+    gives its highest level if `peak` is set, and otherwise its last.
+    """
     before = totals.filter(day__lt=starts[0]).values_list("segment__subscription").annotate(Max("last"))
     opening = {pk: last[-1] for pk, last in before}
     ended = dict(
@@ -60,7 +70,8 @@ def _levels(
     )
     sums = [ZERO] * len(starts)
     for pk in {*opening, *tallies}:
-        level, last_day = opening.get(pk, ZERO), end.date() if (end := ended[pk]) else today
+        level, cancelled_at = opening.get(pk, ZERO), ended[pk]
+        last_day = cancelled_at.date() if cancelled_at else today
         for index, start in enumerate(starts):
             tally, shown = tallies[pk].get(start), level
             if tally:
@@ -80,10 +91,14 @@ def usage_series(
     *,
     split: bool = False,
 ) -> list[Point]:
-    """`totals` are of meters that count as `meter` does. With `split`, a dimension with no events has no point."""
+    """Returns a point for each of `starts`. All `totals` must be of meters that aggregate as `meter` does.
+
+    If `split` is set, there is a point for each dimension value instead, but only where it has events.
+    """
     if not starts:
         return []
     end = starts[-1] + (relativedelta(days=1) if step == "day" else relativedelta(months=1))
+    # A MAX or LAST quantity is found for each subscription first, and those are then added up.
     adds_up = meter.aggregation in (Aggregation.SUM, Aggregation.COUNT, Aggregation.UNIQUE_COUNT)
     within = totals.filter(day__gte=starts[0], day__lt=end).annotate(
         start=F("day") if step == "day" else TruncMonth("day"),
@@ -92,15 +107,13 @@ def usage_series(
     )
     points = {} if split else {(start, ""): Point(start, "") for start in starts}
     by_subscription: dict[int, dict[date, Tally]] = defaultdict(dict)
-    for (start, part, whose), tally in merged(within, "start", "part", "whose"):
+    for (start, part, subscription_id), tally in merged(within, "start", "part", "whose"):
         named = dimension_in_words(meter.filters, part) if meter.filters and split else part
         point = points.setdefault((start, part), Point(start, named))
-        point.quantity, point.events = (
-            EXACT.add(point.quantity, tally.quantity(meter.aggregation)),
-            point.events + tally.events,
-        )
+        point.quantity = EXACT.add(point.quantity, tally.quantity(meter.aggregation))
+        point.events += tally.events
         if meter.carries_over:
-            by_subscription[whose][start] = tally
+            by_subscription[subscription_id][start] = tally
         if len(points) > MOST_POINTS:
             raise Invalid(f"would give more than {MOST_POINTS:,} points; ask for less time", "by")
     if meter.carries_over:

@@ -1,4 +1,4 @@
-"""Counting: what each meter adds up to over some segments, read from totals and never from events."""
+"""Adds up each meter's usage over some segments. It reads the running totals, and never the events."""
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Iterator
@@ -21,16 +21,20 @@ Aggregation = Meter.Aggregation
 
 @dataclass(frozen=True)
 class Tally:
+    """A summary of some events, from which the quantity under any aggregation can be read."""
+
     events: int = 0
     sum: Decimal = ZERO
     max: Decimal | None = None
+    # The latest event, as (event time in seconds, event id, quantity). Empty if there are no events.
     last: tuple[Decimal, ...] = ()
+    # The number of distinct values, for a UNIQUE_COUNT meter.
     distinct: int = 0
-    # For a meter that carries over, its quantity: see `levels`.
+    # The quantity of a meter that carries over, from `usage.levels`. If set, it overrides the other figures.
     level: Decimal | None = None
 
     def __add__(self, other: "Tally") -> "Tally":
-        """Only for tallies that share no distinct value."""
+        """Combines two tallies. The distinct count is right only if they have no counted value in common."""
         return Tally(
             self.events + other.events,
             EXACT.add(self.sum, other.sum),
@@ -61,23 +65,24 @@ class Tally:
                 return Decimal(self.distinct)
 
 
-# By meter id, then by dimension. A meter with no dimension key has the one dimension "".
+# Tallies by meter id, then by dimension. A meter with no dimension key or filters has only the dimension "".
 Tallies = dict[int, dict[str, Tally]]
 
 
-def _merging(totals: QuerySet[Total], *keys: str) -> QuerySet[Total, Any]:
+def _grouped(totals: QuerySet[Total], *keys: str) -> QuerySet[Total, Any]:
     return totals.values_list(*keys).annotate(
         Sum("events"), Sum("sum"), Max("max"), Max("last"), Sum("new_values")
     )
 
 
-def _tallied(rows: Iterable[Any]) -> Iterator[tuple[tuple[Any, ...], Tally]]:
+def _to_tallies(rows: Iterable[Any]) -> Iterator[tuple[tuple[Any, ...], Tally]]:
     for *key, events, total, peak, last, distinct in rows:
         yield tuple(key), Tally(events, total, peak, tuple(last), distinct)
 
 
 def merged(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ...], Tally]]:
-    return _tallied(_merging(totals, *keys))
+    """Groups the totals by the fields named in `keys`, and yields each group's key values and tally."""
+    return _to_tallies(_grouped(totals, *keys))
 
 
 def count_distinct(segment_ids: Collection[int], meter_ids: Collection[int]) -> int:
@@ -86,7 +91,11 @@ def count_distinct(segment_ids: Collection[int], meter_ids: Collection[int]) -> 
 
 
 def _by_line(totals: QuerySet[Total], is_rated: Q | Func | None) -> QuerySet[Total]:
-    """Values with no rate of their own share one price, so the database adds them up, however many they are."""
+    """Annotates each total with its invoice line: its dimension if that has a rate of its own, or else "".
+
+    Values with no rate of their own share one price, so the database can add them up however many there
+    are. If `is_rated` is None, every dimension is kept apart.
+    """
     if is_rated is None:
         return totals.annotate(line=F("dimension"))
     return totals.annotate(
@@ -96,7 +105,7 @@ def _by_line(totals: QuerySet[Total], is_rated: Q | Func | None) -> QuerySet[Tot
 
 def _of_segments(is_rated: Func | None) -> Prepared[Total]:
     return Prepared(
-        lambda: _merging(
+        lambda: _grouped(
             _by_line(Total.objects.filter(among("segment", "ids")), is_rated), "meter_id", "line"
         )
     )
@@ -106,12 +115,13 @@ _BY_DIMENSION, _BY_RATED_VALUE = _of_segments(None), _of_segments(among("dimensi
 
 
 def read_tallies(segment_ids: Collection[int], rated: Collection[str] | None = None) -> Tallies:
-    """With `rated`, every other dimension counts as ""."""
+    """Returns the segments' tallies. If `rated` is given, all dimensions outside it are merged under ""."""
     tallies: Tallies = defaultdict(dict)
     query = _BY_DIMENSION if rated is None else _BY_RATED_VALUE
-    for (meter_id, dimension), tally in _tallied(
+    for (meter_id, dimension), tally in _to_tallies(
         query.rows(ids=numbers(segment_ids), rated=text_array(rated or ()))
     ):
+        # Segments can share values, so their distinct counts cannot simply be added.
         if tally.distinct and len(segment_ids) > 1:
             tally = replace(tally, distinct=count_distinct(segment_ids, [meter_id]))
         tallies[meter_id][dimension] = tally

@@ -1,3 +1,5 @@
+"""Celery tasks for importing uploaded files and archiving old events."""
+
 from contextlib import nullcontext
 
 from celery import shared_task
@@ -21,6 +23,7 @@ def forget_uploaded_files() -> None:
 
 @shared_task
 def archive_old_events() -> None:
-    with holding(Lock.ARCHIVE, 0, wait=False) if settings.ARCHIVE_TO else nullcontext(False) as ours:
-        if ours:
+    """Runs the scheduled archive, unless none is configured or another worker is already running it."""
+    with holding(Lock.ARCHIVE, 0, wait=False) if settings.ARCHIVE_TO else nullcontext(False) as acquired:
+        if acquired:
             archive_what_is_due()

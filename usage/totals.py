@@ -1,4 +1,4 @@
-"""Making running totals anew from the events. The caller holds the customer's lock."""
+"""Rebuilds running totals from the events, after some were voided or redacted."""
 
 from datetime import UTC, date, datetime, time, timedelta
 from typing import Any, NamedTuple
@@ -43,7 +43,10 @@ _DROP_LEVELS = """
 
 
 class Stretch(NamedTuple):
-    """Some days, both included and in any zone, of one meter in one segment."""
+    """The totals of one meter in one segment, from the day `first` to the day `last`, both included.
+
+    The days may be in any time zone, because `rebuild_totals` adds a day on each side.
+    """
 
     segment_id: int
     meter_id: int
@@ -52,17 +55,19 @@ class Stretch(NamedTuple):
 
 
 def count_again(customer_id: int, stretch: Stretch) -> None:
+    """Recomputes the range's totals and distinct values, and deletes the levels of its voided events.
+
+    The caller holds the customer's lock.
+    """
     totals = Total.objects.filter(segment=stretch.segment_id, meter=stretch.meter_id)
     meter = Meter.objects.get(pk=stretch.meter_id)
     distinct = meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
-    # A value that is gone from one day may still be on any other.
-    days = [
-        stretch.first - DAY,
-        stretch.last + DAY,
-        *(totals.values_list("day", flat=True) if distinct else ()),
-    ]
+    days = [stretch.first - DAY, stretch.last + DAY]
+    if distinct:
+        # A value that is gone from one day may still occur on any other, so every day is rebuilt.
+        days.extend(totals.values_list("day", flat=True))
     totals.filter(day__range=(min(days), max(days))).delete()
-    where: dict[str, Any] = {
+    parameters: dict[str, Any] = {
         "customer": customer_id,
         "segment": stretch.segment_id,
         "meter": stretch.meter_id,
@@ -73,9 +78,9 @@ def count_again(customer_id: int, stretch: Stretch) -> None:
         "end": datetime.combine(max(days) + 2 * DAY, time(), UTC),
     }
     with connection.cursor() as cursor:
-        cursor.execute(_TOTALS, where)
+        cursor.execute(_TOTALS, parameters)
         if meter.carries_over:
-            cursor.execute(_DROP_LEVELS, where | {"name": meter.event_name})
+            cursor.execute(_DROP_LEVELS, parameters | {"name": meter.event_name})
         if distinct:
             DistinctValue.objects.filter(segment=stretch.segment_id, meter=stretch.meter_id).delete()
-            cursor.execute(_VALUES, where)
+            cursor.execute(_VALUES, parameters)

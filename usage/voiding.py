@@ -1,4 +1,4 @@
-"""Choosing events and marking them as voided. What that does to bills is billing's."""
+"""Selects events and marks them as voided. The `billing` package corrects the invoices afterwards."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,7 +26,7 @@ _MARK = f"""
 
 @dataclass(frozen=True)
 class Selection:
-    """A customer's events, narrowed by each field that is set."""
+    """A choice of one customer's events. Each field that is set narrows it further."""
 
     customer: Customer
     subscription: Subscription | None = None
@@ -59,9 +59,9 @@ class Selection:
         return events.filter(**{name: value for name, value in wanted.items() if value is not None})
 
     def refuse_if_archived(self) -> None:
-        """Unless it is certain that none of those that it names is in the archive."""
-        ids, mine = set(self.external_ids or ()), self.subscription
-        if self.event or (mine and not mine.segments.filter(archived=True).exists()):
+        """Raises `WrongState`, unless it is certain that none of the selected events is in the archive."""
+        ids, subscription = set(self.external_ids or ()), self.subscription
+        if self.event or (subscription and not subscription.segments.filter(archived=True).exists()):
             return
         if (
             self.upload
@@ -83,20 +83,25 @@ class Selection:
         return self._narrowed(Event.objects.filter(customer=self.customer, segment__isnull=False))
 
     def unattributed(self) -> QuerySet[Event]:
-        theirs = Q(customer=self.customer)
+        of_customer = Q(customer=self.customer)
         if self.customer.external_id and not self.upload:
-            theirs |= Q(customer=None, external_customer_id=self.customer.external_id)
-        return self._narrowed(Event.objects.filter(theirs, segment=None))
+            of_customer |= Q(customer=None, external_customer_id=self.customer.external_id)
+        return self._narrowed(Event.objects.filter(of_customer, segment=None))
 
 
 def imported_by(upload: Upload) -> QuerySet[Event]:
+    """Returns the events that the import stored, except any that have been voided."""
     if upload.first_step is None:
         return Event.objects.none()
     return Event.objects.filter(pk__gt=upload.first_step, upload=upload, voided=None)
 
 
 def mark(events: QuerySet[Event], voiding: Voiding) -> list[Stretch]:
-    """Those that are not voided yet. Returns where the running totals still count them. The caller saves."""
+    """Marks those of `events` that are not voided yet, and returns the ranges of totals that must be
+    rebuilt.
+
+    Their number is added to `voiding.events`. The caller saves `voiding`.
+    """
     chosen = events.filter(voided=None).values_list("pk", "segment_id", "meter_id", "event_at")
     try:
         select, parameters = chosen.query.sql_with_params()
@@ -106,4 +111,5 @@ def mark(events: QuerySet[Event], voiding: Voiding) -> list[Stretch]:
         cursor.execute(_MARK.format(select), [*parameters, voiding.pk])
         rows = cursor.fetchall()
     voiding.events += sum(row[-1] for row in rows)
+    # An unattributed event has no segment, and so is in no total.
     return [Stretch(*row[:-1]) for row in rows if row[0]]

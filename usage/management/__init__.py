@@ -1,1 +1,1 @@
-"""Usage's part of the `meterbook` command."""
+"""The `usage` package's subcommands of the `meterbook` command."""

@@ -1,3 +1,5 @@
+"""The `meterbook usage` command, with its actions `import`, `archive` and `restore`."""
+
 import gc
 import sys
 from argparse import ArgumentTypeError
@@ -23,7 +25,11 @@ from usage.importing.values import Conventions
 
 @contextmanager
 def _tuned_for_import() -> Iterator[None]:
-    """The thread that stores needs the interpreter for a moment, many times a batch."""
+    """Tunes the interpreter for an import, in which one thread parses while another stores.
+
+    The storing thread needs the GIL briefly, many times a batch, so threads are made to switch more often.
+    Freezing the objects that already exist spares the garbage collector from scanning them.
+    """
     interval = sys.getswitchinterval()
     sys.setswitchinterval(0.0002)
     gc.freeze()
@@ -35,6 +41,7 @@ def _tuned_for_import() -> Iterator[None]:
 
 
 def _pair(text: str) -> tuple[str, str]:
+    """Parses a `--column THEIRS=OURS` argument."""
     theirs, _, ours = text.rpartition("=")
     if not theirs.strip():
         raise ArgumentTypeError(f"expected THEIRS=OURS, such as Amount=quantity, not '{text}'")
@@ -99,7 +106,9 @@ class Command(BaseCommand):
             raise CommandError(refusal) from None
 
     def _archive(self, store: str, before: str, to: str, **options: Any) -> None:
-        done = archive_usage(store_named(store), asked := read_time(before, "--before"), to)
+        found = store_named(store)
+        asked = read_time(before, "--before")
+        done = archive_usage(found, asked, to)
         if done.before < asked:
             self.stdout.write(
                 f"Nothing younger than {YOUNGEST.days} days is taken, so it stops at {iso(done.before)}."
@@ -121,23 +130,24 @@ class Command(BaseCommand):
     def _import(self, file: Path, store: str, dry_run: bool, **options: Any) -> None:
         counts: Counter[str] = Counter()
         try:
-            options["columns"] = dict(pairs := options.get("column") or [])
+            pairs = options.get("column") or []
+            options["columns"] = dict(pairs)
             if len(options["columns"]) < len(pairs):
                 raise Invalid("names one heading twice", "--column")
             conventions = Conventions(**{name: options[name] for name in Conventions.__dataclass_fields__})
             with file.open("rb") as opened, progress_bar() as progress, _tuned_for_import():
                 task = progress.add_task("Percent read", total=100)
                 into = store_named(store)
-                for step in (
-                    import_usage(into, opened, conventions, dry_run=True)
-                    if dry_run
-                    else import_and_list(into, file.name, opened, conventions)
-                ):
+                if dry_run:
+                    batches = import_usage(into, opened, conventions, dry_run=True)
+                else:
+                    batches = import_and_list(into, file.name, opened, conventions)
+                for batch in batches:
                     counts.update(
-                        accepted=step.accepted, duplicates=step.duplicates, rejected=len(step.rejected)
+                        accepted=batch.accepted, duplicates=batch.duplicates, rejected=len(batch.rejected)
                     )
-                    progress.update(task, completed=step.percent_read)
-                    for line, reason in step.rejected:
+                    progress.update(task, completed=batch.percent_read)
+                    for line, reason in batch.rejected:
                         self.stdout.write(f"line {line}: {reason}")
         except (Invalid, OSError) as error:
             raise CommandError(f"{file}: {getattr(error, 'strerror', None) or error}") from None
