@@ -1,4 +1,4 @@
-"""What a paid invoice should give back, now that its period has been priced again without some events."""
+"""Works out how much of a paid invoice to credit after some of its period's events have been voided."""
 
 from collections import Counter
 from fractions import Fraction
@@ -14,13 +14,18 @@ def reason_for(voiding: Voiding) -> CreditNote.Reason:
     return CreditNote.Reason.REFUND if voiding.refund else CreditNote.Reason.VOIDED_EVENTS
 
 
-def _identity(line: Line) -> tuple[object, ...]:
+def _line_identity(line: Line) -> tuple[object, ...]:
+    """Returns a key that matches a line with the same line of a repriced bill, where its index may differ."""
     basis = line.basis or {}
     return line.kind, line.price_id, basis.get("dimension"), basis.get("id")
 
 
-def _standing(invoice: Invoice, bill: Bill) -> tuple[dict[int, int], int]:
-    """Each line, and the tax, after earlier corrections. One whose refund failed is the operator's to repeat."""
+def _billed_after_corrections(invoice: Invoice, bill: Bill) -> tuple[dict[int, int], int]:
+    """Returns each line's amount before tax, by index, and the total tax, after earlier corrections.
+
+    An earlier correction counts even if its refund failed, because repeating that refund is up to the
+    operator.
+    """
     corrected = [share for each in invoice.repayments.filter(voiding__isnull=False) for share in each.shares]
     nets, tax = Counter[int](), 0
     for sign, shares in ((1, line_shares(bill)), (-1, corrected)):
@@ -31,11 +36,17 @@ def _standing(invoice: Invoice, bill: Bill) -> tuple[dict[int, int], int]:
     return nets, tax
 
 
-def _refunded_by_name(invoice: Invoice) -> dict[int, Share]:
-    """A refund that named a line may well have been for these very events."""
+def _refunds_of_named_lines(invoice: Invoice) -> dict[int, Share]:
+    """Returns, by line index, what has been refunded by refunds that named their lines.
+
+    Such a refund may well have been for the very events that are now being voided, so it counts towards the
+    correction. Failed refunds are left out.
+    """
     lines: dict[int, Share] = {}
     for refund in invoice.refunds.exclude(status=Refund.Status.FAILED).select_related("repayment"):
-        for share in refund.repayment.shares if refund.lines and refund.repayment else ():
+        if not (refund.lines and refund.repayment):
+            continue
+        for share in refund.repayment.shares:
             assert share.line is not None
             before = lines.get(share.line, Share(share.line, 0, 0))
             lines[share.line] = Share(share.line, before.net + share.net, before.tax + share.tax)
@@ -43,33 +54,56 @@ def _refunded_by_name(invoice: Invoice) -> dict[int, Share]:
 
 
 def correction_of(invoice: Invoice, repriced: Bill, voiding: Voiding) -> Repayment | None:
-    """Not saved. It takes from the lines that have fallen, and from none more than is left of it."""
-    bill, left, due = invoice.bill, left_of(invoice), line_shares(repriced)
-    standing, tax = _standing(invoice, bill)
-    should = {_identity(repriced.lines[share.line or 0]): share.net for share in due}
-    for line, refunded in _refunded_by_name(invoice).items():
-        fall = standing[line] - should.get(_identity(bill.lines[line]), 0)
+    """Returns an unsaved allocation for the amount by which the invoice has fallen, or None if it has not.
+
+    `repriced` is the invoice's bill without the voided events. The difference is spread over the lines that
+    have fallen, and no line is credited more than is left of it, so the result is None too if nothing is
+    left. If the bill has risen, nothing more is charged.
+
+    For example, a fee of 1000 and 90,100 units at 1 cent come to 108,409 with 19% tax. Voiding 90,000 units
+    leaves 1,309, so 107,100 is credited.
+    """
+    bill, left, owed_shares = invoice.bill, left_of(invoice), line_shares(repriced)
+    billed, billed_tax = _billed_after_corrections(invoice, bill)
+    owed = {_line_identity(repriced.lines[share.line or 0]): share.net for share in owed_shares}
+
+    # A refund that named a line counts as part of the correction, up to the amount that the line has fallen.
+    for line, refunded in _refunds_of_named_lines(invoice).items():
+        fall = billed[line] - owed.get(_line_identity(bill.lines[line]), 0)
         if (counted := min(refunded.net, fall)) > 0:
-            standing[line] -= counted
-            tax -= round_half_up(Fraction(refunded.tax * counted, refunded.net))
-    tax -= sum(share.tax for share in due)
-    # Rounding can raise the tax by a cent, and no more goes back than the total has fallen.
-    difference, tax = sum(standing.values()) - sum(should.values()) + min(tax, 0), max(tax, 0)
+            billed[line] -= counted
+            billed_tax -= round_half_up(Fraction(refunded.tax * counted, refunded.net))
+
+    # The amounts to credit: `difference` before tax, and `tax`.
+    difference = sum(billed.values()) - sum(owed.values())
+    tax = billed_tax - sum(share.tax for share in owed_shares)
+    if tax < 0:
+        # Rounding can raise the tax by a cent. Credit no more than the total has fallen.
+        difference += tax
+        tax = 0
     if difference < 0 or not bill.terms.listed(difference, tax) or not left.amount:
         return None
-    falls = [max(0, net - should.get(_identity(bill.lines[line]), 0)) for line, net in standing.items()]
-    kept = [left.shares[line] for line in standing]
-    nets = [min(part, share.net) for part, share in zip(spread(difference, falls), kept, strict=True)]
 
-    whole = sum(nets) == difference
-    tax = tax if whole else min(tax, tax_on(sum(nets), bill.terms.tax_rate))
-    taxes = [min(part, share.tax) for part, share in zip(spread(tax, nets), kept, strict=True)]
-    if whole:  # Rounding may have put a cent of this tax on another line.
-        room = [share.tax - taken for share, taken in zip(kept, taxes, strict=True)]
-        more = spread(min(tax - sum(taxes), sum(room)), room)
-        taxes = [taken + extra for taken, extra in zip(taxes, more, strict=True)]
+    # Spread the difference over the lines that have fallen, up to what is left of each.
+    falls = [max(0, net - owed.get(_line_identity(bill.lines[line]), 0)) for line, net in billed.items()]
+    limits = [left.shares[line] for line in billed]
+    nets = [min(part, limit.net) for part, limit in zip(spread(difference, falls), limits, strict=True)]
 
-    shares = [Share(*each) for each in zip(standing, nets, taxes, strict=True) if any(each[1:])]
+    credited_in_full = sum(nets) == difference
+    if not credited_in_full:
+        tax = min(tax, tax_on(sum(nets), bill.terms.tax_rate))
+    taxes = [min(part, limit.tax) for part, limit in zip(spread(tax, nets), limits, strict=True)]
+    if credited_in_full:
+        # The invoice's rounding may have put a cent of this tax on another line. Take it from there.
+        tax_left = [limit.tax - taken for limit, taken in zip(limits, taxes, strict=True)]
+        extras = spread(min(tax - sum(taxes), sum(tax_left)), tax_left)
+        taxes = [taken + extra for taken, extra in zip(taxes, extras, strict=True)]
+
+    shares = [
+        Share(line, net, line_tax)
+        for line, net, line_tax in zip(billed, nets, taxes, strict=True)
+        if net or line_tax
+    ]
     if sum(share.gross for share in shares) > left.amount:
         shares = take_from(shares, left.amount)
     if not shares:

@@ -1,4 +1,7 @@
-"""A coupon's limit for each customer. It is exact under the coupon's lock, which redeeming takes."""
+"""Enforces the limit on how often one customer can use a coupon.
+
+The count is exact while the coupon's row is locked, and redeeming a coupon takes that lock.
+"""
 
 from datetime import datetime
 
@@ -12,18 +15,22 @@ from subscriptions.models import Customer, Redemption, Subscription
 
 
 def check_uses(coupon: Coupon, customer: Customer | None, email: str) -> None:
-    """A checkout that is being paid counts as a use."""
-    if (most := coupon.max_uses_per_customer) is None:
+    """Raises `Invalid` if the customer has used the coupon as often as it allows.
+
+    A checkout that is being paid counts as a use. Without a `customer`, earlier uses are found by `email`.
+    """
+    if (limit := coupon.max_uses_per_customer) is None:
         return
-    # In this order, a payment that is recorded meanwhile is not missed by both.
+    # Count payments in flight before redemptions. A payment that succeeds between the two queries becomes a
+    # redemption, so in the other order both would miss it.
     paying = Attempt.objects.filter(
         store=coupon.store_id, check_at__isnull=False, checkout__coupon=coupon, email__iexact=email
     ).count()
     theirs = (
         Q(subscription__customer=customer) if customer else Q(subscription__customer__email__iexact=email)
     )
-    if paying + Redemption.objects.filter(theirs, coupon=coupon).count() >= most:
-        times = "once" if most == 1 else f"{most} times"
+    if paying + Redemption.objects.filter(theirs, coupon=coupon).count() >= limit:
+        times = "once" if limit == 1 else f"{limit} times"
         raise Invalid(f"'{coupon.code}' can be used only {times} by each customer", "coupon_code")
 
 
@@ -32,6 +39,7 @@ def record_use(subscription: Subscription, coupon: Coupon) -> None:
 
 
 def redeem_for(subscription: Subscription, code: str, now: datetime) -> Coupon:
+    """Redeems a coupon code for the subscription's customer, and returns the coupon. The caller sets it."""
     coupon = redeem_coupon(subscription.store, code, subscription.currency, now)
     check_uses(coupon, subscription.customer, subscription.customer.email)
     record_use(subscription, coupon)

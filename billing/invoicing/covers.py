@@ -1,4 +1,8 @@
-"""What a change of items does to the money: only the difference in each fee is prorated."""
+"""Prorates a change of a subscription's items. Only the difference in each fixed fee is prorated.
+
+Halfway through a term of 2 seats at 1000, going to 5 seats costs 1500, and going to 1 seat credits 500. The
+subscription's proration items record which part of each fee has been charged for which time.
+"""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -21,12 +25,19 @@ from subscriptions.models import Subscription
 
 @dataclass
 class Prorating:
-    """Of one change, whose `step` names the covers that it makes."""
+    """The proration of one change of items, worked out on a copy of the subscription's proration items.
+
+    Call `remember` for each fee that changes, and then `add` if it rises or `take` if it falls. Afterwards
+    `covers` has the proration items for the caller to store, and `repayments` gives the credits. In these
+    methods, `old` and `new` are the fee for a whole term, and a `price_id` of None is the product's base fee.
+    """
 
     subscription: Subscription
+    # When the change takes effect.
     at: datetime
+    # The sequence number of the change's dated terms. It goes into the ids of the new proration items.
     step: int
-    # At listed prices, by invoice and by the index of its line.
+    # The unused time to credit, at listed prices, by invoice and then by the index of its line.
     freed: dict[Invoice, Counter[int]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -34,20 +45,26 @@ class Prorating:
         self.term_seconds = self.subscription.term.seconds_around(self.at)
 
     def _running(self, price_id: int | None) -> list[Cover]:
+        """Returns the price's proration items that run to the end of the term, oldest first."""
         return [cover for cover in self.covers if (cover.price_id, cover.end) == (price_id, self.end)]
 
     def remember(self, price_id: int | None, fee: int) -> None:
-        """The term's own line covers the fee as it is before its first change."""
+        """Records the fee that the term's own invoice line charged, if this is its first change this term."""
         if not self._running(price_id):
             self.covers.append(Cover("", price_id, fee, self.at, self.end, self.term_seconds))
 
     def _covered(self, price_id: int | None) -> int:
+        """Returns how much of the price's whole-term fee is charged for the rest of the term."""
         return sum(cover.level for cover in self._running(price_id))
 
     def add(
         self, price_id: int | None, old: int, new: int, description: str, *, waiting: bool
     ) -> Cover | None:
-        """What was paid for, and then given up without a credit, is not charged again."""
+        """Records a rise in a fee, and returns the proration item to charge, if there is any.
+
+        Whatever was paid for and then given up without a credit is not charged again. With `waiting`, the
+        charge joins the next renewal instead of being invoiced now.
+        """
         if (level := new - max(old, self._covered(price_id))) <= 0:
             return None
         name = f"{self.step}:{price_id or 0}"
@@ -57,7 +74,10 @@ class Prorating:
         return self.covers[-1]
 
     def take(self, price_id: int | None, old: int, new: int) -> None:
-        """From the latest cover back. What was added without a charge is not credited."""
+        """Records a fall in a fee, taking it from the latest proration item first.
+
+        Whatever was added without a charge is not credited.
+        """
         rest = min(old, self._covered(price_id)) - new
         for cover in reversed(self._running(price_id)):
             if (level := min(rest, cover.level)) <= 0:
@@ -69,16 +89,21 @@ class Prorating:
             if not cover.waiting:
                 self._free(cover, level)
             elif cover.start < self.at:
+                # It has not been invoiced, so nothing is credited. The time up to now is still to be charged.
                 self.covers.append(replace(cover, id=f"{cover.id}/{self.step}", level=level, end=self.at))
 
     def _free(self, cover: Cover, level: int) -> None:
+        """Adds to `freed` the unused time on `level` of an invoiced proration item.
+
+        The credit is a share of what the invoice line cost after any coupon, rounded down. Raises
+        `WrongState` if that invoice is unpaid.
+        """
         lines = InvoiceLine.objects.filter(
             invoice__subscription=self.subscription, kind=Kind.FEE, price=cover.price_id, period_end=self.end
         ).exclude(invoice__status=Invoice.Status.VOID)
         lines = lines.filter(basis__id=cover.id) if cover.id else lines.exclude(basis__has_key="id")
-        if (line := lines.select_related("invoice").last()) is None or not (
-            line.amount and line.period_start
-        ):
+        line = lines.select_related("invoice").last()
+        if line is None or not (line.amount and line.period_start):
             return
         invoice, fee = line.invoice, msgspec.convert(line.basis, Fee)
         if invoice.status in UNPAID:
@@ -93,7 +118,7 @@ class Prorating:
         )
 
     def repayments(self) -> list[Repayment]:
-        """One for each invoice that has unused time, oldest first. They are not saved."""
+        """Returns an unsaved credit allocation for each invoice that has unused time, oldest first."""
         repayments = []
         for invoice in sorted(self.freed, key=lambda invoice: invoice.pk):
             left = left_of(invoice)

@@ -1,7 +1,11 @@
-"""The one door for money going back: a credit note against named lines of an invoice.
+"""Issues credit notes. This is the only module that refunds or credits any part of an invoice.
 
-A refund or unused time first reserves a repayment, which is completed once its gateway or its change has gone through.
-So nothing is returned twice, at another tax rate, or in a better form than it came. The caller holds the lock.
+Returning money takes two steps. First a `CreditAllocation` reserves an amount from particular lines of the
+invoice, and from whatever paid for them. Then, once the gateway has made the refund or the plan change has
+been paid for, the allocation is completed and its credit note is issued.
+
+So nothing is returned twice or at another tax rate, and account credit is never returned as cash. The caller
+holds the subscription's lock.
 """
 
 from collections import Counter
@@ -22,62 +26,73 @@ from catalog.pricing import round_half_up, spread
 
 State = Repayment.State
 
+# For these reasons, the part that a payment paid is returned as money. For the others it becomes account
+# credit.
 IN_MONEY = (CreditNote.Reason.REFUND, CreditNote.Reason.CHARGEBACK)
 
 
 @dataclass(frozen=True)
 class Left:
-    """What of an invoice has not gone back, by line and by what paid for it."""
+    """The part of an invoice that can still be refunded or credited, both by line and by what paid for it."""
 
+    # What is left of each line, by its index. None is the amount carried from earlier invoices.
     shares: dict[int | None, Share]
+    # What is left of the payment by card or transfer.
     payment: int
-    # The soonest to expire first.
+    # What is left of the account credit that paid, by grant id, the soonest to expire first.
     grants: dict[int, int]
-    # Unused time that an invoice from before terms were dated has as a line of its own.
+    # What is left of the part that was paid by a negative line for unused time. Only old invoices, from
+    # before there were dated terms, have such a line.
     netted: int
 
     @property
     def amount(self) -> int:
+        """Returns the most that can be returned, with tax. Both the lines and what paid must have it left."""
         on_lines = sum(share.gross for share in self.shares.values())
         return min(on_lines, self.payment + sum(self.grants.values()) + self.netted)
 
 
 def line_shares(bill: Bill) -> list[Share]:
-    """What each line that charges came to, with its part of the discount and of the tax."""
+    """Returns what each charging line came to, after its part of the deductions, with its part of the tax."""
     nets = line_revenues(bill)
-    return [Share(at, nets[at], tax) for at, tax in line_taxes(bill).items()]
+    return [Share(index, nets[index], tax) for index, tax in line_taxes(bill).items()]
 
 
 def shares_of(invoice: Invoice) -> list[Share]:
+    """Returns the shares of the invoice's lines, and one for any amount carried from earlier invoices."""
     carried = [Share(None, invoice.carried_amount, 0)] if invoice.carried_amount else []
     return [*line_shares(invoice.bill), *carried]
 
 
 def left_of(invoice: Invoice) -> Left:
-    """Nothing is left of an invoice that is not settled, and of a carried one only what credits paid."""
+    """Returns what can still be refunded or credited of the invoice. Reserved allocations count as taken.
+
+    Nothing is left of an unpaid or void invoice. A carried invoice has only what account credit paid, because
+    the rest is collected by a later invoice.
+    """
     if invoice.status not in (Invoice.Status.PAID, Invoice.Status.CARRIED):
         return Left({}, 0, {}, 0)
     shares = {share.line: share for share in shares_of(invoice)}
     netted = sum(share.gross for share in shares.values()) - invoice.total
     payment, grants = invoice.amount_paid, Counter[int]()
     used = invoice.ledger.filter(kind=LedgerEntry.Kind.USE)
-    for grant_id, amount in used.order_by(F("grant__expires_at").asc(nulls_last=True), "grant").values_list(
-        "grant", "amount"
-    ):
+    by_expiry = used.order_by(F("grant__expires_at").asc(nulls_last=True), "grant")
+    for grant_id, amount in by_expiry.values_list("grant", "amount"):
         grants[grant_id] -= amount
     for repayment in invoice.repayments.exclude(state=State.DROPPED):
-        for gone in repayment.shares:
-            share = shares[gone.line]
-            shares[gone.line] = Share(gone.line, share.net - gone.net, share.tax - gone.tax)
+        for taken in repayment.shares:
+            share = shares[taken.line]
+            shares[taken.line] = Share(taken.line, share.net - taken.net, share.tax - taken.tax)
         from_grants = dict(repayment.from_grants)
         payment -= repayment.from_payment
         grants.subtract(from_grants)
         netted -= repayment.amount - repayment.from_payment - sum(from_grants.values())
-    return Left(shares, payment, dict(+grants), netted)
+    grants_left = {grant_id: amount for grant_id, amount in grants.items() if amount > 0}
+    return Left(shares, payment, grants_left, netted)
 
 
 def part_of(kept: Share, listed: int, terms: Terms) -> Share:
-    """So much of a line at its listed price, with its tax, and no more than is kept of it."""
+    """Splits a listed amount of one line into net and tax, up to what is left of the line, `kept`."""
     if listed >= terms.listed(kept.net, kept.tax):
         return kept
     tax = min(kept.tax, terms.tax_for(listed))
@@ -86,9 +101,14 @@ def part_of(kept: Share, listed: int, terms: Terms) -> Share:
 
 
 def take_from(shares: Sequence[Share], amount: int) -> list[Share]:
-    """An amount that includes tax, in proportion to what is left of these lines."""
+    """Spreads an amount that includes tax over the given shares, in proportion to their size.
+
+    Taking 595 from shares that have 1000 net and 190 tax gives 500 net and 95 tax. Shares that get nothing
+    are left out.
+    """
     nets, taxes = [share.net for share in shares], [share.tax for share in shares]
-    tax = round_half_up(Fraction(amount * sum(taxes), sum(nets) + sum(taxes) or 1))
+    gross = sum(nets) + sum(taxes)
+    tax = round_half_up(Fraction(amount * sum(taxes), gross or 1))
     taken = zip(shares, spread(amount - tax, nets), spread(tax, taxes), strict=True)
     return [Share(share.line, net, its_tax) for share, net, its_tax in taken if net or its_tax]
 
@@ -96,7 +116,11 @@ def take_from(shares: Sequence[Share], amount: int) -> list[Share]:
 def repayment_of(
     invoice: Invoice, left: Left, reason: CreditNote.Reason, shares: Sequence[Share]
 ) -> Repayment:
-    """Saving it reserves it. Money takes from the payment first, and credit from each source alike."""
+    """Returns an unsaved allocation that credits the given shares. Saving it reserves them.
+
+    A refund or a chargeback takes from the payment first, and then from the account credit that paid. Any
+    other reason takes from the payment and the credit alike, in proportion to what is left of each.
+    """
     amount = sum(share.gross for share in shares)
     assert 0 < amount <= left.amount
     credits = [*left.grants.values(), left.netted]
@@ -117,12 +141,15 @@ def repayment_of(
 
 
 def complete_repayment(repayment: Repayment, now: datetime, odd: int = 0) -> CreditNote:
-    """Issues its credit note, and gives back as credit whatever has not gone back in money.
+    """Issues the allocation's credit note, and returns as account credit whatever was not returned as money.
 
-    `odd` is what the gateway could not send of the payment's part.
+    `odd` is the remainder of the payment's part that the gateway could not send, because it moves only round
+    amounts of some currencies. That becomes account credit too. Unused time then pays the invoice of the plan
+    change that freed it.
     """
-    issued_at = max(now, repayment.invoice.issued_at)  # Hosts' clocks differ.
-    credit_note = _issue(
+    # Hosts' clocks differ, and a credit note must not be dated before its invoice.
+    issued_at = max(now, repayment.invoice.issued_at)
+    credit_note = _create_credit_note(
         repayment.invoice,
         repayment.reason,
         repayment.amount,
@@ -132,9 +159,8 @@ def complete_repayment(repayment: Repayment, now: datetime, odd: int = 0) -> Cre
     )
     in_money = repayment.from_payment - odd if repayment.reason in IN_MONEY else 0
     to_grants = dict(repayment.from_grants)
-    given = ledger.give_back(
-        credit_note, to_grants, repayment.amount - in_money - sum(to_grants.values()), now
-    )
+    as_new_credit = repayment.amount - in_money - sum(to_grants.values())
+    given = ledger.give_back(credit_note, to_grants, as_new_credit, now)
     if repayment.pays:
         ledger.post_draws(repayment.pays, ledger.draw(given, repayment.applied), now)
     repayment.state, repayment.credit_note = State.DONE, credit_note
@@ -143,7 +169,11 @@ def complete_repayment(repayment: Repayment, now: datetime, odd: int = 0) -> Cre
 
 
 def reserve_money_gone(invoice: Invoice, reason: CreditNote.Reason, amount: int) -> Repayment | None:
-    """For money that has left without our asking: as much of it as is left of the payment, over all lines."""
+    """Reserves an allocation for money that left without our asking: a chargeback or a refund made in Stripe.
+
+    The amount is limited to what is left of the payment, and is spread over all lines. Returns None if
+    nothing is left.
+    """
     left = left_of(invoice)
     if (amount := min(amount, left.payment, left.amount)) <= 0:
         return None
@@ -153,7 +183,11 @@ def reserve_money_gone(invoice: Invoice, reason: CreditNote.Reason, amount: int)
 
 
 def reverse_repayment(repayment: Repayment, amount: int, now: datetime) -> Repayment:
-    """For money of a completed one that has come back to the store. Its credit note has negative amounts."""
+    """Reverses `amount` of a completed allocation, because that money has come back to the store.
+
+    That happens when a refund fails later, or a lost dispute is won after all. An issued document never
+    changes, so the reversal is a new allocation and a new credit note, with negative amounts.
+    """
     shares = [Share(share.line, -share.net, -share.tax) for share in take_from(repayment.shares, amount)]
     reason, undone = CreditNote.Reason.REVERSAL, repayment.credit_note
     assert undone
@@ -166,7 +200,7 @@ def reverse_repayment(repayment: Repayment, amount: int, now: datetime) -> Repay
         from_payment=-amount,
         from_grants=[],
         dispute_id=repayment.dispute_id,
-        credit_note=_issue(
+        credit_note=_create_credit_note(
             repayment.invoice,
             reason,
             -amount,
@@ -178,13 +212,14 @@ def reverse_repayment(repayment: Repayment, amount: int, now: datetime) -> Repay
 
 
 def drop_repayments(repayments: QuerySet[Repayment]) -> None:
-    """What they had reserved can go back some other way."""
+    """Cancels the allocations, so that what they reserved can be refunded or credited some other way."""
     repayments.update(state=State.DROPPED, dropped_step=NextStep())
 
 
-def _issue(
+def _create_credit_note(
     invoice: Invoice, reason: str, amount: int, tax_amount: int, now: datetime, *, mailed: bool
 ) -> CreditNote:
+    """Numbers and saves a credit note, and marks its invoice for the auditor to check again."""
     Invoice.objects.filter(pk=invoice.pk).update(audited=False)
     return CreditNote.objects.create(
         store_id=invoice.store_id,
@@ -201,16 +236,20 @@ def _issue(
 def issue_credit_note(
     invoice: Invoice, reason: CreditNote.Reason, amount: int, now: datetime, *, mailed: bool = True
 ) -> CreditNote:
-    """For an invoice that is being voided, where no money moves."""
+    """Issues the credit note for an invoice that is being voided or reissued. No money moves."""
     tax = round_half_up(Fraction(invoice.tax_amount * amount, invoice.total or 1))
-    return _issue(invoice, reason, amount, tax, now, mailed=mailed)
+    return _create_credit_note(invoice, reason, amount, tax, now, mailed=mailed)
 
 
 def credited_lines(credit_note: CreditNote) -> list[tuple[str, Share]]:
-    """Each line that it credits, with its description. One that voids an invoice credits them all."""
+    """Returns the description and the credited share of each line that the credit note covers.
+
+    A credit note that voids an invoice has no allocation, and credits every line.
+    """
     invoice, repayment = credit_note.invoice, getattr(credit_note, "repayment", None)
     lines = list(invoice.lines.all())
+    shares = repayment.shares if repayment else shares_of(invoice)
     return [
         ("Carried from earlier invoices" if share.line is None else lines[share.line].description, share)
-        for share in (repayment.shares if repayment else shares_of(invoice))
+        for share in shares
     ]

@@ -1,4 +1,7 @@
-"""Issuing and voiding invoices. The caller holds the subscription's lock, and sees to collection."""
+"""Issues, voids and reissues invoices.
+
+The caller holds the subscription's lock, and is responsible for collecting each invoice that is issued.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime, timedelta
@@ -20,8 +23,12 @@ from subscriptions.models import Period, Subscription
 from subscriptions.parties import Buyer, Seller
 from subscriptions.states import note
 
+# In minor units. An invoice with a larger total is over the limit: it gets the status HELD, and waits for an
+# operator.
 LARGEST_CHARGE = 99_999_999
 UNPAID = (Invoice.Status.OPEN, Invoice.Status.HELD, Invoice.Status.UNCOLLECTIBLE)
+# The fields that a replacement copies from the invoice that it replaces: its place in the retry schedule, and
+# the state to restore if its plan change is never paid for.
 KEPT_IN_A_REISSUE = (
     "dunned",
     "blocks",
@@ -34,6 +41,8 @@ KEPT_IN_A_REISSUE = (
 
 
 class PaymentInFlight(WrongState):
+    """Refuses an action that would change what is owed while a payment may still succeed."""
+
     def __init__(self) -> None:
         super().__init__(
             "a payment is in progress or its outcome is not known yet; try again once it has settled"
@@ -41,27 +50,37 @@ class PaymentInFlight(WrongState):
 
 
 def in_flight(invoice: Invoice) -> bool:
+    """Returns whether the invoice has a payment attempt whose outcome is not known yet."""
     return invoice.attempts.filter(check_at__isnull=False).exists()
 
 
 def next_reminder(store: Store, pay_by: datetime, after: datetime) -> datetime | None:
-    return next((at for days in store.reminder_days if (at := pay_by + timedelta(days=days)) > after), None)
+    """Returns the first of the store's overdue reminders after `after`, or None if none is left."""
+    for days in store.reminder_days:
+        remind_at = pay_by + timedelta(days=days)
+        if remind_at > after:
+            return remind_at
+    return None
 
 
 def _product_of(
     line: Line, subscription: Subscription, kind: str, before: dict[str, Any] | None, replaces: Invoice | None
 ) -> int | None:
-    """None for a line with a price, which says it. A base fee is for the plan to come, and the rest for the last."""
+    """Returns the id of the product that reports should attribute the line's revenue to.
+
+    A line with a price gets None, because the price names its product. A reissue follows the invoice that it
+    replaces. Otherwise, when the plan changes, the base fee belongs to the new product, since it is billed in
+    advance, and the other lines belong to the old one.
+    """
     if line.price_id:
         return None
     if replaces and (earlier := replaces.lines.filter(price=None, kind=line.kind).first()):
         return earlier.product_id
     if line.kind != Kind.FEE:
         return int(before["offer"]["product_id"]) if before else subscription.product_id
-    offer = (
-        subscription.offer_due if kind == Invoice.Kind.RENEWAL and not subscription.in_final_period else None
-    )
-    return (offer or subscription).product_id
+    renews = kind == Invoice.Kind.RENEWAL and not subscription.in_final_period
+    offer = subscription.offer_due if renews else None
+    return offer.product_id if offer else subscription.product_id
 
 
 def issue_invoice(
@@ -79,14 +98,27 @@ def issue_invoice(
     buyer: Buyer | None = None,
     before: dict[str, Any] | None = None,
 ) -> Invoice:
-    """The `unused_time` that a change frees pays for it first, and the customer's credits next."""
+    """Numbers and saves an invoice for the bill, adds any carried amount, and applies account credit.
+
+    The unused time that a plan change frees pays first, and the customer's account credit next. An invoice
+    that is over the limit uses neither. The caller saves the subscription, whose count of coupon periods may
+    have gone up.
+
+    - `segment_ids`: the segments of usage that the bill covers.
+    - `replaces`: the voided invoice that this one reissues.
+    - `moved_credit`: the credit that the replaced invoice had used. It can pay this one even if it has since
+      expired or been revoked.
+    - `unused_time`: the allocation for a plan change's unused time, which is saved here.
+    - `buyer`: who to print as the buyer, if not the subscription's present one.
+    - `before`: for a plan change, the `StateBeforeChange` to restore if the invoice is never paid.
+    """
     store = subscription.store
     carried = ledger.carried_balance(subscription)
     total = bill.total + carried
-    held = total > LARGEST_CHARGE
-    applied = min(total, unused_time.amount) if unused_time and not held else 0
+    over_limit = total > LARGEST_CHARGE
+    applied = min(total, unused_time.amount) if unused_time and not over_limit else 0
     draws = {}
-    if total > applied and use_credit and not held:
+    if total > applied and use_credit and not over_limit:
         period_end = period.end if kind == Invoice.Kind.RENEWAL else None
         usable = ledger.usable_credit(
             subscription.customer_id,
@@ -122,40 +154,43 @@ def issue_invoice(
         carried_amount=carried,
         total=total,
         credit_applied=applied + sum(draws.values()),
-        status=Invoice.Status.HELD if held else Invoice.Status.OPEN,
+        status=Invoice.Status.HELD if over_limit else Invoice.Status.OPEN,
     )
     if subscription.by_transfer:
         invoice.pay_by = now + timedelta(days=subscription.days_to_pay)
         invoice.remind_at = next_reminder(store, invoice.pay_by, now)
         invoice.transfer_instructions = store.transfer_instructions
+    # A discounted invoice uses up one of the coupon's periods, unless it is a reissue or of one of these
+    # kinds. A plan change decides that for itself.
+    uncounted_kinds = (*Invoice.CHANGES, Invoice.Kind.ITEM_CHANGE, Invoice.Kind.THRESHOLD)
     if replaces:
         for field in KEPT_IN_A_REISSUE:
             setattr(invoice, field, getattr(replaces, field))
-    elif bill.amount_of(Kind.DISCOUNT) and kind not in (
-        *Invoice.CHANGES,
-        Invoice.Kind.ITEM_CHANGE,
-        Invoice.Kind.THRESHOLD,
-    ):
+    elif bill.amount_of(Kind.DISCOUNT) and kind not in uncounted_kinds:
         subscription.coupon_periods_used += 1
     lines = [
         InvoiceLine(net=net, product_id=product_id, **msgspec.structs.asdict(line))
         for line, net, product_id in zip(bill.lines, line_revenues(bill), products, strict=True)
     ]
-    # The store's other invoices wait from here until we commit.
+    # Drawing a number locks the store's counter until commit, so it is done as late as possible.
     invoice.number, invoice.prefix = next_invoice_number(store.pk)
     invoice.save()
     for row in lines:
         row.invoice_id = invoice.pk
     insert_all(lines)
-    if one_offs := [line.basis["id"] for line in bill.lines if line.kind == Kind.ONE_OFF and line.basis]:
+    one_offs = [line.basis["id"] for line in bill.lines if line.kind == Kind.ONE_OFF and line.basis]
+    if one_offs:
         OneOff.objects.filter(public_id__in=one_offs).update(status=OneOff.Status.INVOICED, invoice=invoice)
 
     ledger.post_invoice(invoice, draws, now)
     if unused_time:
         unused_time.pays, unused_time.applied = invoice, applied
         unused_time.save()
-    # Only the reissue of an invoice from before terms were dated can have a surplus. Its tax comes back with it.
-    surplus = bill.amount_of(Kind.TO_BALANCE) - (replaces.bill.amount_of(Kind.TO_BALANCE) if replaces else 0)
+    # If the lines add up to less than 0, the surplus becomes account credit, with its tax. That happens only
+    # when an old invoice, from before there were dated terms, is reissued.
+    surplus = bill.amount_of(Kind.TO_BALANCE)
+    if replaces:
+        surplus -= replaces.bill.amount_of(Kind.TO_BALANCE)
     if surplus > 0:
         amount = surplus + tax_on(surplus, bill.terms.tax_rate)
         ledger.grant_credit(
@@ -166,7 +201,11 @@ def issue_invoice(
 
 
 def still_carried(invoice: Invoice) -> bool:
-    """Whether it is a renewal that was too small to charge, and nothing has followed from it yet."""
+    """Returns whether the invoice is a carried renewal that can still be voided or reissued.
+
+    A renewal that was too small to charge can be, until something follows from it: a later invoice, a refund
+    or credit against it, or the subscription's cancellation.
+    """
     return (
         invoice.status == Invoice.Status.CARRIED
         and invoice.kind == Invoice.Kind.RENEWAL
@@ -176,7 +215,8 @@ def still_carried(invoice: Invoice) -> bool:
     )
 
 
-def _withdraw(invoice: Invoice, now: datetime) -> ledger.Draws:
+def _mark_void(invoice: Invoice, now: datetime) -> ledger.Draws:
+    """Marks the invoice void and reverses its ledger entries. Returns the account credit that it had used."""
     if invoice.status not in UNPAID and not still_carried(invoice):
         raise WrongState(f"invoice {invoice} is {invoice.status}, so it cannot be voided or reissued")
     if in_flight(invoice):
@@ -191,8 +231,10 @@ def _withdraw(invoice: Invoice, now: datetime) -> ledger.Draws:
 
 
 def void_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
-    sent = invoice.payable  # The customer has not been told of a held or a carried one.
-    _withdraw(invoice, now)
+    """Voids an unpaid invoice with a credit note, and releases any unused time reserved to pay it."""
+    # The customer was never sent an over-limit or carried invoice, so its credit note is not mailed either.
+    sent = invoice.payable
+    _mark_void(invoice, now)
     drop_repayments(Repayment.objects.filter(pays=invoice))
     credit_note = issue_credit_note(invoice, CreditNote.Reason.VOID, invoice.total, now, mailed=sent)
     note(subscription, now, f"Invoice {invoice} voided by credit note {credit_note}")
@@ -208,18 +250,20 @@ def replace_invoice(
     *,
     readdressed: bool = False,
 ) -> Invoice:
-    """Its credits and its place in the dunning schedule move to the new one.
+    """Reissues an invoice: voids `old` with a credit note, and returns a new invoice for `bill`.
 
-    An address and its tax belong together, so the old address stays unless the bill is taxed for today's.
+    The account credit that it used and its place in the retry schedule move to the new invoice. An address
+    and its tax belong together, so the old address and tax id are kept. Pass `readdressed` if `bill` has been
+    taxed for the buyer's present address.
     """
     sent = old.payable
-    moved, buyer = _withdraw(old, now), subscription.buyer
+    moved, buyer = _mark_void(old, now), subscription.buyer
     if not readdressed:
         buyer = msgspec.structs.replace(buyer, address=old.buyer.address, tax_id=old.buyer.tax_id)
-    changes = old.kind in Invoice.CHANGES
-    unused_time = (
-        Repayment.objects.filter(pays=old, state=Repayment.State.RESERVED).first() if changes else None
-    )
+    is_plan_change = old.kind in Invoice.CHANGES
+    unused_time = None
+    if is_plan_change:
+        unused_time = Repayment.objects.filter(pays=old, state=Repayment.State.RESERVED).first()
     new = issue_invoice(
         subscription,
         period,
@@ -232,7 +276,7 @@ def replace_invoice(
         unused_time=unused_time,
         buyer=buyer,
     )
-    if changes and not unused_time:
+    if is_plan_change and not unused_time:
         Repayment.objects.filter(pays=old).update(pays=new)
     credit_note = issue_credit_note(old, CreditNote.Reason.REISSUE, old.total, now, mailed=sent)
     note(subscription, now, f"Invoice {old} voided by credit note {credit_note}, and replaced by {new}")

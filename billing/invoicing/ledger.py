@@ -1,6 +1,9 @@
-"""A customer's ledger: prepaid credits, and amounts carried to the next invoice.
+"""Keeps a customer's ledger, which has their account credit and the amounts carried to a later invoice.
 
-Every write happens under the customer's lock.
+Account credit is made of grants. What is left of a grant is its amount plus the entries that point to it. A
+carried amount is one that was too small to charge, and belongs to a single subscription.
+
+Entries are only ever added, and every write happens under the customer's lock.
 """
 
 from collections import Counter
@@ -22,13 +25,13 @@ from subscriptions.models import Customer, Subscription
 
 Kind = LedgerEntry.Kind
 
-# Amounts by the id of the grant that they come from.
+# Amounts of account credit, by the id of the grant that each comes from.
 Draws = Mapping[int, int]
 
 _ANY_GRANT = Prepared(
     lambda: LedgerEntry.objects.filter(customer=given("customer"), kind=Kind.GRANT).values_list("pk")[:1]
 )
-_OWED = Prepared(
+_CARRIED_SUM = Prepared(
     lambda: (
         LedgerEntry.objects.filter(subscription=given("subscription"))
         .values_list("subscription")
@@ -48,6 +51,10 @@ def grant_credit(
     note: str = "",
     invoice: Invoice | None = None,
 ) -> LedgerEntry:
+    """Adds a grant of account credit.
+
+    `invoice` is the invoice that gave rise to the credit, if any. Without one, an erased customer is refused.
+    """
     if amount <= 0:
         raise Invalid("must be above 0", "amount")
     if expires_at and expires_at <= now:
@@ -74,13 +81,17 @@ def grant_credit(
 
 @transaction.atomic
 def revoke_credit(grant: LedgerEntry, now: datetime, note: str = "") -> LedgerEntry:
-    """What has been used stays used. Whatever comes back to the grant later is as good as expired."""
+    """Removes what is left of a grant.
+
+    Invoices that it has paid stay paid. Anything that is returned to the grant later is treated as expired.
+    """
     if grant.kind != Kind.GRANT:
         raise Invalid(f"ledger entry '{grant.public_id}' is not a grant")
     lock_customer(grant.customer_id)
     if grant.movements.filter(kind=Kind.REVOKE).exists():
         raise WrongState("this grant has already been revoked")
-    if not (left := grant.amount + grant.movements.aggregate(moved=Sum("amount", default=0))["moved"]):
+    left = grant.amount + grant.movements.aggregate(moved=Sum("amount", default=0))["moved"]
+    if not left:
         raise WrongState("nothing is left of this grant")
     return LedgerEntry.objects.create(
         store_id=grant.store_id,
@@ -103,11 +114,15 @@ def usable_credit(
     period_end: datetime | None = None,
     paying: Subscription | None = None,
 ) -> dict[int, int]:
-    """What is left of each grant, the soonest to expire first.
+    """Returns how much of each grant can be spent, by grant id, the soonest to expire first.
 
-    One that lasted to `period_end` can pay that period's invoice.
-    Any other expired one, or a revoked one, gives only what is `moved`.
-    A subscription whose buyer is unproved has only the credit that came back from its own invoices, and keeps it.
+    A grant that lasted until `period_end` can pay that period's invoice, however late it is issued. Any other
+    expired grant, and any revoked one, offers only its amount in `moved`: the credit that an invoice being
+    reissued had already used.
+
+    `paying` is the subscription to be paid for. If its buyer's email is unverified, the buyer may not be the
+    customer. It can then use only credit that came from its own invoices, and no other subscription can use
+    that credit.
     """
     if not _ANY_GRANT.rows(customer=customer_id):
         return {}
@@ -127,7 +142,10 @@ def usable_credit(
         lasts = (
             expires_at is None or expires_at > now or (period_end is not None and expires_at >= period_end)
         )
-        usable[pk] = left if lasts and not revoked else (moved or {}).get(pk, 0)
+        if lasts and not revoked:
+            usable[pk] = left
+        elif moved:
+            usable[pk] = moved.get(pk, 0)
     return {pk: left for pk, left in usable.items() if left}
 
 
@@ -137,7 +155,11 @@ def credit_balance(customer_id: int, currency: str, now: datetime) -> int:
 
 @transaction.atomic
 def set_credit_balance(customer: Customer, amount: int, currency: str, now: datetime) -> None:
-    """It grants what is missing, or revokes grants from the last to expire. What is to stay of one is granted anew."""
+    """Brings the customer's account credit to `amount`, by granting or revoking.
+
+    To lower the balance, whole grants are revoked, starting with the last to expire. If that removes too
+    much, the difference is granted again, with the expiry of the last grant that was revoked.
+    """
     lock_living(customer)
     usable, note = usable_credit(customer.pk, currency_code(currency), now), "The balance was set"
     expires_at = None
@@ -150,12 +172,13 @@ def set_credit_balance(customer: Customer, amount: int, currency: str, now: date
 
 
 def credit_balances(customer: Customer, now: datetime) -> dict[str, int]:
-    """In each currency that they have ever been granted credit in."""
+    """Returns the customer's account credit in each currency in which they have ever been granted any."""
     currencies = customer.ledger.filter(kind=Kind.GRANT).values_list("currency", flat=True).distinct()
     return {currency: credit_balance(customer.pk, currency, now) for currency in sorted(currencies)}
 
 
 def draw(usable: Draws, amount: int) -> dict[int, int]:
+    """Returns how much to take from each grant to pay up to `amount`, using the grants in the order given."""
     draws = {}
     for grant_id, left in usable.items():
         if amount > 0:
@@ -165,12 +188,14 @@ def draw(usable: Draws, amount: int) -> dict[int, int]:
 
 
 def carried_balance(subscription: Subscription) -> int:
-    return -sum(amount for _, amount in _OWED.rows(subscription=subscription.pk))
+    """Returns the amount that earlier invoices have carried to the subscription's next invoice."""
+    return -sum(amount for _, amount in _CARRIED_SUM.rows(subscription=subscription.pk))
 
 
 def _post(
     invoice: Invoice, kind: Kind, amount: int, now: datetime, grant_id: int | None = None, **more: object
 ) -> LedgerEntry | None:
+    """Adds a ledger entry for the invoice, unless the amount is 0."""
     if not amount:
         return None
     return LedgerEntry.objects.create(
@@ -188,12 +213,17 @@ def _post(
 
 
 def post_draws(invoice: Invoice, draws: Draws, now: datetime) -> None:
+    """Records that the invoice has used these amounts of account credit."""
     for grant_id, amount in draws.items():
         _post(invoice, Kind.USE, -amount, now, grant_id)
 
 
 def give_back(credit_note: CreditNote, to_grants: Draws, as_new_credit: int, now: datetime) -> Draws:
-    """Credit returns to the grants that it came from, and so keeps its expiry. Returns where it all went."""
+    """Posts the account credit that a credit note gives, and returns the amounts by grant id.
+
+    `to_grants` returns to the grants that it came from, and so keeps their expiry. `as_new_credit` becomes a
+    new grant that does not expire.
+    """
     invoice, given = credit_note.invoice, dict(to_grants)
     about = {
         "credit_note": credit_note,
@@ -207,12 +237,16 @@ def give_back(credit_note: CreditNote, to_grants: Draws, as_new_credit: int, now
 
 
 def post_invoice(invoice: Invoice, draws: Draws, now: datetime) -> None:
+    """Records that a new invoice has taken over the carried amount, and has used these amounts of credit."""
     _post(invoice, Kind.COLLECT, invoice.carried_amount, now)
     post_draws(invoice, draws, now)
 
 
 def reverse_invoice(invoice: Invoice, now: datetime) -> Draws:
-    """Gives back its credits, and lets what it took over be carried again. Returns the credits."""
+    """Reverses `post_invoice` for a voided invoice, and returns the account credit that the invoice had used.
+
+    That credit returns to its grants, and the carried amount waits for the next invoice again.
+    """
     _post(invoice, Kind.CARRY, -invoice.carried_amount, now)
     draws: Counter[int] = Counter()
     for grant_id, amount in invoice.ledger.filter(kind=Kind.USE).values_list("grant_id", "amount"):
@@ -222,11 +256,12 @@ def reverse_invoice(invoice: Invoice, now: datetime) -> Draws:
 
 
 def carry_invoice(invoice: Invoice, now: datetime, amount: int | None = None) -> None:
-    """All that is due on it, by default."""
+    """Carries `amount` of the invoice to the subscription's next invoice. The default is all that is due."""
     _post(invoice, Kind.CARRY, -(invoice.amount_due if amount is None else amount), now)
 
 
 def write_off_carried(subscription: Subscription, now: datetime) -> int:
+    """Clears the subscription's carried amount, which no invoice will now collect, and returns it."""
     if amount := carried_balance(subscription):
         LedgerEntry.objects.create(
             store_id=subscription.store_id,

@@ -1,4 +1,4 @@
-"""Querysets with all that any API shows of their rows, so that a list costs no query a row."""
+"""Querysets that load all that the APIs show about their rows, so that a list needs no query per row."""
 
 from django.db.models import (
     Count,
@@ -21,7 +21,11 @@ from subscriptions.models import Customer, Period, Subscription
 
 
 def subscriptions_in_full() -> QuerySet[Subscription]:
-    """Each with the `failures` and `retry_at` of its oldest failing invoice, and what its end has `forgone`."""
+    """Returns subscriptions with their related rows and three annotations.
+
+    `failures` and `retry_at` come from the oldest open invoice whose payment has failed. `forgone` is the sum
+    of the subscription's write-offs.
+    """
     dunned = Invoice.objects.filter(subscription=OuterRef("pk"), status=Invoice.Status.OPEN, failures__gt=0)
     written_off = (
         WriteOff.objects.filter(subscription=OuterRef("pk"))
@@ -47,25 +51,28 @@ def invoices_in_full() -> QuerySet[Invoice]:
 
 
 def billed_periods(subscription: Subscription) -> QuerySet[Invoice]:
-    """The live invoice of each closed period, newest first. Past periods are never recomputed."""
+    """Returns the invoice that bills each closed period's usage, newest first, leaving out void invoices.
+
+    Past periods are shown from these invoices, and are never recomputed.
+    """
     invoices = subscription.invoices.filter(period__state=Period.State.CLOSED)
     live = invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY)
     return live.order_by("-period__number").select_related("period").prefetch_related("lines")
 
 
 def customers_with_spending() -> QuerySet[Customer]:
-    """Each with the `total_spent` and `order_count` of their paid invoices. What went back as credit is not spent."""
+    """Returns customers, annotated with the `total_spent` and `order_count` of their paid invoices.
+
+    Amounts that were returned as account credit are subtracted from `total_spent`.
+    """
     paid = Invoice.objects.filter(customer=OuterRef("pk"), status=Invoice.Status.PAID, total__gt=0).values(
         "customer"
     )
-    unused = CreditNote.objects.filter(invoice__customer=OuterRef("pk"), reason__in=CreditNote.TO_CREDITS)
-    spent, credited = (
-        Coalesce(Subquery(sums.values("n")), Value(0), output_field=AmountField())
-        for sums in (
-            paid.annotate(n=Sum("total")),
-            unused.values("invoice__customer").annotate(n=Sum("amount")),
-        )
-    )
+    notes = CreditNote.objects.filter(invoice__customer=OuterRef("pk"), reason__in=CreditNote.TO_CREDITS)
+    paid_sum = paid.annotate(n=Sum("total")).values("n")
+    credited_sum = notes.values("invoice__customer").annotate(n=Sum("amount")).values("n")
+    spent = Coalesce(Subquery(paid_sum), Value(0), output_field=AmountField())
+    credited = Coalesce(Subquery(credited_sum), Value(0), output_field=AmountField())
     return Customer.objects.annotate(
         total_spent=ExpressionWrapper(spent - credited, output_field=AmountField()),
         order_count=Coalesce(Subquery(paid.annotate(n=Count("pk")).values("n")), 0),

@@ -1,4 +1,4 @@
-"""Numbers without gaps, for invoices and credit notes."""
+"""Gives each store's invoices and credit notes consecutive numbers, without gaps."""
 
 import re
 
@@ -18,23 +18,32 @@ _REFERENCE = re.compile(r"(.*?)(\d{1,17})", re.ASCII).fullmatch
 
 
 def next_number(store_id: int, series: str) -> int:
-    """Holds the store's counter until commit. Where both are drawn, the invoice's is locked first."""
+    """Draws the next number of a series, and locks the store's counter for that series until commit.
+
+    To avoid deadlock, a transaction that draws both kinds of number must lock the invoice counter first.
+    """
     return int(fetch(_NEXT_NUMBER, {"store": store_id, "series": series})[0][0])
 
 
 def next_invoice_number(store_id: int) -> tuple[int, str]:
-    """With the store's prefix."""
+    """Draws the next invoice number, as `next_number` does, and returns it with the store's prefix."""
     ((number, prefix),) = fetch(_NEXT_NUMBER, {"store": store_id, "series": "invoice"})
     return number, prefix
 
 
 def lock_numbering(store_id: int) -> None:
-    """For a transaction that draws a credit note's number and may then draw an invoice's."""
+    """Locks the store's invoice counter until commit, without drawing a number.
+
+    Call this before drawing a credit note's number if an invoice's may follow, to keep the lock order.
+    """
     list(Numbering.objects.filter(store=store_id, series="invoice").select_for_update(no_key=True))
 
 
 def invoices_numbered(text: str) -> Q:
-    """By a reference, or by a bare number."""
+    """Returns a filter for the invoice with a reference such as "INV-000042", or with a bare number."""
     if not (parts := _REFERENCE(text.strip())):
         return Q(pk=None)
-    return Q(number=int(parts[2])) & (Q(prefix__iexact=parts[1]) if parts[1] else Q())
+    prefix, number = parts[1], int(parts[2])
+    if prefix:
+        return Q(number=number) & Q(prefix__iexact=prefix)
+    return Q(number=number)

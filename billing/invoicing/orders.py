@@ -1,4 +1,7 @@
-"""An order is an invoice seen from the side of its payment."""
+"""Derives the statuses that the APIs show for orders and payments.
+
+An order has no table of its own: it is an invoice, described by what became of its payment.
+"""
 
 from django.db.models import Case, CharField, Exists, OuterRef, Q, QuerySet, Value, When
 
@@ -8,7 +11,7 @@ Status = Invoice.Status
 
 
 def orders() -> QuerySet[Invoice]:
-    """Invoices, each with its `order_status`."""
+    """Returns invoices, annotated with their `order_status`. The first status that fits applies."""
     lost = Dispute.objects.filter(attempt__invoice=OuterRef("pk"), status="lost")
     refunds = Refund.objects.filter(invoice=OuterRef("pk"), status=Refund.Status.COMPLETED)
     unsettled = Attempt.objects.filter(invoice=OuterRef("pk"), check_at__isnull=False)
@@ -27,7 +30,7 @@ def orders() -> QuerySet[Invoice]:
 
 
 def payments() -> QuerySet[Attempt]:
-    """Tries at paying an invoice, each with its `payment_status`."""
+    """Returns the attempts to pay an invoice, annotated with their `payment_status`."""
     refunds = Refund.objects.filter(attempt=OuterRef("pk"), status=Refund.Status.COMPLETED, amount__gt=0)
     disputes = Dispute.objects.filter(Q(is_open=True) | Q(status="lost"), attempt=OuterRef("pk"))
     status = Case(

@@ -1,4 +1,8 @@
-"""Putting a subscription on another plan, and back again. The caller holds its lock, and saves it."""
+"""Switches a subscription to another plan, and undoes the switch if it is not paid for.
+
+A plan, here, is a product and a number of seats. `billing.renewals.plan_changes` decides whether and when a
+change happens. The caller holds the subscription's lock, and saves the subscription.
+"""
 
 from datetime import datetime
 from typing import Any
@@ -17,7 +21,11 @@ from usage.periods import stop_rebilling, unseal
 
 
 class Before(Struct, frozen=True):
-    """A subscription as it was before a change, which it goes back to if the change is not paid for."""
+    """A subscription's state before a plan change, which is restored if the change is not paid for.
+
+    It is stored in the `before_fields` of the change's invoice. `period_end`, `cycle_seconds` and `short`
+    describe the period that was running, and the other fields are the subscription's.
+    """
 
     offer: Offer
     next_offer: Offer | None
@@ -31,7 +39,10 @@ class Before(Struct, frozen=True):
 
 
 def present_offer(subscription: Subscription) -> Offer | None:
-    """The terms agreed at signup, whatever has become of the product. None if it has prices as items."""
+    """Returns the subscription's plan as it was agreed, whatever has happened to the product since.
+
+    Returns None if the subscription has prices as items.
+    """
     item, *others = subscription.items.all()
     if others or item.price_id or item.tariff is None:
         return None
@@ -51,7 +62,11 @@ def present_offer(subscription: Subscription) -> Offer | None:
 
 
 def offer_for(subscription: Subscription, product: Product, quantity: int) -> Offer:
-    """Being off sale keeps only newcomers out: the present plan and a scheduled one are still to be had."""
+    """Returns the offer that this subscription gets for a product and a number of seats.
+
+    Its present product keeps the agreed price. Taking a product off sale keeps only newcomers out, so the
+    present plan and a scheduled one are still available.
+    """
     agreed = None
     if product.pk == subscription.product_id:
         agreed = present_offer(subscription)
@@ -60,7 +75,8 @@ def offer_for(subscription: Subscription, product: Product, quantity: int) -> Of
     return msgspec.structs.replace(agreed, quantity=quantity) if agreed else make_offer(product, quantity)
 
 
-def _put_on(subscription: Subscription, offer: Offer) -> None:
+def _apply_offer(subscription: Subscription, offer: Offer) -> None:
+    """Sets the subscription's interval and base fee from the offer, and for a new product its commitment."""
     subscription.interval, subscription.interval_count = offer.interval, offer.interval_count
     subscription.usage_monthly = offer.usage_monthly
     if offer.product_id != subscription.product_id:
@@ -72,17 +88,20 @@ def _put_on(subscription: Subscription, offer: Offer) -> None:
 
 
 def switch_to(subscription: Subscription, offer: Offer, start: datetime, now: datetime) -> None:
-    """Puts the subscription on another product's terms. A new interval counts its cycles from `start`."""
+    """Switches the subscription to the offer, and clears any scheduled change.
+
+    If the billing interval changes, its cycles are counted from `start`.
+    """
     moved = offer.product_id != subscription.product_id
     if (offer.interval, offer.interval_count) != (subscription.interval, subscription.interval_count):
         subscription.anchor = start
-    _put_on(subscription, offer)
+    _apply_offer(subscription, offer)
     subscription.next_offer = None
     note(subscription, now, f"Moved to {offer.title}" if moved else f"Quantity changed to {offer.quantity}")
 
 
 def take_next_amount(subscription: Subscription) -> None:
-    """The negotiated fee that was waiting becomes the base fee."""
+    """Makes the fee that was negotiated for the next term the subscription's base fee."""
     assert subscription.next_amount is not None
     tariff = msgspec.to_builtins(base_tariff(subscription.next_amount))
     subscription.items.filter(price=None).update(tariff_fields=tariff)
@@ -90,6 +109,7 @@ def take_next_amount(subscription: Subscription) -> None:
 
 
 def before_change(subscription: Subscription) -> dict[str, Any]:
+    """Returns the subscription's present state as a `StateBeforeChange`, in its stored form."""
     offer, period = present_offer(subscription), subscription.period
     assert offer
     before = Before(
@@ -107,13 +127,20 @@ def before_change(subscription: Subscription) -> dict[str, Any]:
 
 
 def undo_deadline(subscription: Subscription, invoice: Invoice) -> datetime | None:
-    """When the time that was paid for before the change runs out. None if there is no change left to undo."""
+    """Returns the time by which a plan change's invoice must be paid, or None if there is no change to undo.
+
+    The deadline is when the time that was paid for before the change runs out, or the current period's end if
+    that is sooner. Once the subscription has renewed, the change stands and its invoice is an ordinary debt.
+    """
     period = subscription.period
-    opened = (
-        invoice.period.number + (invoice.kind == Invoice.Kind.PLAN_CHANGE) if invoice.before_fields else None
-    )
+    if not invoice.before_fields:
+        return None
+    # A change of seats stays in its invoice's period. A change of product closes that one and opens the next.
+    number_after_change = invoice.period.number
+    if invoice.kind == Invoice.Kind.PLAN_CHANGE:
+        number_after_change += 1
     if (
-        period.number != opened
+        period.number != number_after_change
         or period.state != Period.State.OPEN
         or subscription.status == Status.CANCELLED
     ):
@@ -122,6 +149,7 @@ def undo_deadline(subscription: Subscription, invoice: Invoice) -> datetime | No
 
 
 def _reopen(subscription: Subscription, period: Period, before: Before) -> None:
+    """Reopens the period that a plan change cut short, and deletes the period that followed it."""
     period.end, period.cycle_seconds, period.short = before.period_end, before.cycle_seconds, before.short
     period.has_thresholds |= subscription.period.has_thresholds
     period.threshold_mark += subscription.period.threshold_mark
@@ -131,24 +159,32 @@ def _reopen(subscription: Subscription, period: Period, before: Before) -> None:
     period.save()
     opened, subscription.current_period = subscription.period, period
     subscription.save(update_fields=["current_period"])
-    opened.invoices.update(period=period)  # One-off and threshold invoices, which keep their printed dates.
+    # Its one-off and threshold invoices move to the reopened period, and keep their printed dates.
+    opened.invoices.update(period=period)
     opened.delete()
 
 
 def undo_change(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
-    """Its invoice has been voided. The period that it cut short runs on, with all the usage since."""
+    """Restores the plan that the subscription had before a change whose invoice has been voided.
+
+    If the change cut a period short, that period runs on, with all the usage since. Unlike the other
+    functions here, this one saves the subscription.
+    """
     before = msgspec.convert(invoice.before_fields, Before)
     if invoice.kind == Invoice.Kind.PLAN_CHANGE:
         _reopen(subscription, invoice.period, before)
         subscription.next_amount = before.next_amount
     scheduled = subscription.next_offer
-    _put_on(subscription, before.offer)
+    _apply_offer(subscription, before.offer)
     subscription.anchor = before.anchor
-    # What has been scheduled since stays, unless it only followed the change's seats.
+    # Restore the change that was scheduled before, whose seats may have followed the undone change. But keep
+    # a move to another product that was scheduled since, and do not bring back a change that was withdrawn
+    # since.
     if scheduled is None or (before.next_offer and before.next_offer.product_id == scheduled.product_id):
         withdrawn = scheduled is None and invoice.kind == Invoice.Kind.QUANTITY_CHANGE
         subscription.next_offer = None if withdrawn else before.next_offer
-    subscription.ends_at = subscription.ends_at and subscription.term_end
+    if subscription.ends_at:
+        subscription.ends_at = subscription.term_end
     if subscription.coupon_id == before.coupon_id:
         subscription.coupon_periods_used = min(subscription.coupon_periods_used, before.coupon_periods_used)
     save_subscription(subscription, now)

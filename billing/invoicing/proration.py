@@ -1,4 +1,8 @@
-"""What a change of plan in mid-period costs: the new fee for the time to come, and the old one's unused time."""
+"""Prorates a change of plan in mid-period: charges the new fee from now on, and credits the old fee's rest.
+
+Halfway through a month of a plan of 8000, a move to a plan of 2000 invoices 1000 and credits 4000 of unused
+time. Fees are prorated by the second, and rounded down.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -32,30 +36,35 @@ from usage.periods import Usage, period_usage
 
 @dataclass(frozen=True)
 class Freed:
-    """The part of the current fee that is still to run."""
+    """The unused time that a plan change frees: the part of the current fee that is still to run."""
 
-    # Not saved yet.
+    # The allocation that credits it. It is not saved yet.
     repayment: Repayment | None = None
+    # The same credit as a negative line. Only a preview shows it; the invoice does not.
     line: Line | None = None
-    # What a coupon took off that time. It cannot come back as money, so it moves to the new fee.
+    # The amount by which the unused time is worth more than was paid for the whole fee, because of a coupon.
+    # That cannot be credited, since nobody paid it, so it is taken off the change's invoice as a discount.
     discount: Discount | None = None
 
 
 @dataclass(frozen=True)
 class Proration:
+    """The result of prorating a plan change: the bill to issue, and the unused time to credit."""
+
     bill: Bill
     freed: Freed
-    # The period that follows, and the length of the cycle that this is a part of.
+    # The period that follows the change.
     bounds: Bounds
+    # The length of the whole cycle that this period is a part of.
     cycle_seconds: int
-    # The old product's usage, for a move to another.
+    # The usage so far on the old product. None for a change of seats, which does not close the period.
     usage: Usage | None
-    # Whether the subscription's coupon discounts the bill.
+    # Whether the subscription's percentage coupon discounts the bill.
     uses_coupon: bool
 
     @property
     def net_bill(self) -> Bill:
-        """The invoice and the credit note as one sum, which is what the customer feels."""
+        """Returns the invoice and its unused time as a single bill, which is what a preview shows."""
         repayment, line = self.freed.repayment, self.freed.line
         if repayment is None or line is None:
             return self.bill
@@ -74,6 +83,10 @@ class Proration:
 
 
 def _current_fee(subscription: Subscription, at: datetime) -> InvoiceLine | None:
+    """Returns the invoice line for the base fee that is running at `at`, or None if there is none.
+
+    Raises `WrongState` if that fee has yet to be paid.
+    """
     fees = InvoiceLine.objects.filter(invoice__subscription=subscription, kind=Kind.FEE, price=None).exclude(
         basis__has_key="id"
     )
@@ -86,7 +99,7 @@ def _current_fee(subscription: Subscription, at: datetime) -> InvoiceLine | None
 
 
 def _less_percentage(bill: Bill, index: int) -> int:
-    """The line after its part of a percentage off, and before a fixed amount off."""
+    """Returns a line's amount after its part of a percentage discount, but before any fixed discount."""
     charged = {at: line.amount for at, line in enumerate(bill.lines) if line.kind in DISCOUNTED}
     percent = bill.terms.discount.percent if bill.terms.discount else 0
     off = spread(round_half_up(Fraction(sum(charged.values()) * percent, 100)), list(charged.values()))
@@ -95,13 +108,21 @@ def _less_percentage(bill: Bill, index: int) -> int:
 
 @dataclass(frozen=True)
 class _NewFee:
+    """The prorated fee of the new plan."""
+
     amount: int
     same_product: bool
-    # Whether a percentage comes off it.
+    # Whether a percentage coupon will be taken off it.
     discounted: bool
 
     def keeps(self, percent: int, listed: int, worth: int) -> int:
-        """What it keeps of a percentage that has run out, which made unused time of `listed` cost only `worth`."""
+        """Returns how much to add to the unused time, so that a change does not take back an expired coupon.
+
+        A coupon of `percent` discounted the old fee, so unused time that lists at `listed` cost only `worth`.
+        If the new fee gets no discount, the customer would lose that saving by changing. So a change of seats
+        adds the same percentage of the new fee, up to the whole saving. A move to another product that is no
+        dearer adds enough to pay the new fee.
+        """
         if self.discounted:
             return 0
         if self.same_product:
@@ -110,6 +131,7 @@ class _NewFee:
 
 
 def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee) -> Freed:
+    """Works out the credit for the rest of the current fee, up to what is left of its invoice line."""
     fee = _current_fee(subscription, at)
     if fee is None or not (fee.amount and fee.period_start and fee.period_end):
         return Freed()
@@ -138,12 +160,18 @@ def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee
 
 
 def cut_short(period: Period, at: datetime) -> Period:
+    """Ends the period at `at`, and records the length of its whole cycle for proration. Does not save it."""
     period.cycle_seconds = period.cycle_seconds or seconds_in((period.start, period.end))
     period.end, period.short = at, Period.Short.CUT
     return period
 
 
 def prorate(subscription: Subscription, offer: Offer, at: datetime) -> Proration:
+    """Works out what a change to `offer` at the time `at` costs and credits. Nothing is saved.
+
+    The bill has the new fee for the rest of the term. A change of product also closes the period, so its bill
+    has the usage so far and a prorated commitment as well.
+    """
     period = subscription.period
     term = subscription.term.changed_to(offer.interval, offer.interval_count, at)
     bounds, cycle = (at, term.around(at)[1]), term.for_usage(offer.usage_monthly)
@@ -155,13 +183,16 @@ def prorate(subscription: Subscription, offer: Offer, at: datetime) -> Proration
         commitment = commitment_for(subscription, part)
 
     terms = terms_for(subscription, commitment=commitment)
-    # A fixed discount is once a period. Here it would be once for every change of plan.
+    # Only a percentage coupon applies. A fixed amount comes off once a period, not again at every change of
+    # plan.
     percentage = terms.discount if terms.discount and terms.discount.percent else None
-    freed = _free_unused_time(subscription, at, _NewFee(fee.amount, usage is None, bool(percentage)))
+    new_fee = _NewFee(fee.amount, same_product=usage is None, discounted=bool(percentage))
+    freed = _free_unused_time(subscription, at, new_fee)
     discount = percentage or freed.discount
     if percentage and freed.discount:
         discount = replace(percentage, amount=freed.discount.amount)
     bill = add_up(lines, replace(terms, discount=discount))
     uses_coupon = bool(percentage and bill.amount_of(Kind.DISCOUNT))
-    bill = less_thresholds(bill, standing(period)) if usage else bill
+    if usage:
+        bill = less_thresholds(bill, standing(period))
     return Proration(bill, freed, (at, cycle.around(at)[1]), cycle.seconds_around(at), usage, uses_coupon)

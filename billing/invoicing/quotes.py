@@ -1,4 +1,7 @@
-"""What a period will cost. A projection shows this quote, and a renewal issues it."""
+"""Works out what a period costs: its fees and usage, under the coupon, commitment and tax that apply.
+
+A projection shows this quote and a renewal issues it, so the two cannot differ. Nothing here writes.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -34,6 +37,8 @@ from usage.rating import Charge, Rate
 
 @dataclass(frozen=True)
 class Quote:
+    """A bill that has not been issued, with the usage that it prices."""
+
     bill: Bill
     usage: Usage
 
@@ -47,12 +52,14 @@ def discount_of(coupon: Coupon | None) -> Discount | None:
 
 
 def discount_in_force(subscription: Subscription) -> Discount | None:
+    """Returns the coupon's discount, or None if the subscription has no coupon or its periods are used up."""
     coupon = subscription.coupon
     used_up = coupon and coupon.periods is not None and subscription.coupon_periods_used >= coupon.periods
     return None if used_up else discount_of(coupon)
 
 
 def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
+    """Returns the bill settings that apply to the subscription now, with the given commitment."""
     terms = Terms(
         subscription.currency,
         ZERO,
@@ -65,7 +72,11 @@ def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
 
 
 def commitment_for(subscription: Subscription, period: Period) -> int:
-    """A short period owes its share, and a trial owes none."""
+    """Returns the minimum commitment that the period owes. A trial owes none.
+
+    A short period owes its share, by the second: 10 days of a 30-day cycle owe 1000 of 3000. The share is
+    rounded half up for the first period of calendar billing, and down otherwise.
+    """
     if period.is_trial:
         return 0
     seconds = seconds_in((period.start, period.end))
@@ -74,22 +85,29 @@ def commitment_for(subscription: Subscription, period: Period) -> int:
 
 
 def owes_fees_at_renewal(subscription: Subscription) -> bool:
-    on_final = (
+    """Returns whether the invoice at the end of the current period has the fixed fees.
+
+    Fees are due only where a term ends. The final invoice has no next term to charge for, but it has them
+    once more if both the store and the subscription have `final_base_fee` set, unless it ends a trial.
+    """
+    final_has_fees = (
         subscription.final_base_fee and subscription.store.final_base_fee and not subscription.period.is_trial
     )
-    return subscription.period.ends_term and (on_final or not subscription.in_final_period)
+    return subscription.period.ends_term and (final_has_fees or not subscription.in_final_period)
 
 
 def fees_of_term(subscription: Subscription, term: Cycle, start: datetime | None) -> list[Line]:
-    """With any scheduled change and negotiated fee. With no `start` they are for no time, as on a final invoice."""
-    bounds, offer, amount = (
-        term.around(start) if start else None,
-        subscription.next_offer,
-        subscription.next_amount,
-    )
+    """Returns the fee lines for the term from `start`, with any scheduled change and negotiated fee applied.
+
+    Without a `start` the lines have no dates, as on a final invoice.
+    """
+    bounds = term.around(start) if start else None
+    offer, negotiated_fee = subscription.next_offer, subscription.next_amount
     if offer is None:
-        return item_lines(subscription, bounds, term, amount)
-    return [offer_line(offer if amount is None else replace(offer, base_amount=amount), bounds, term)]
+        return item_lines(subscription, bounds, term, negotiated_fee)
+    if negotiated_fee is not None:
+        offer = replace(offer, base_amount=negotiated_fee)
+    return [offer_line(offer, bounds, term)]
 
 
 def _fees_at_renewal(subscription: Subscription) -> list[Line]:
@@ -101,7 +119,10 @@ def _fees_at_renewal(subscription: Subscription) -> list[Line]:
 
 
 def quote_renewal(subscription: Subscription) -> Quote:
-    """The open period's usage, with the fixed fees of the period after it."""
+    """Quotes the open period's renewal: its usage, with the fixed fees for the term that follows.
+
+    Waiting proration items and one-off charges are added, and threshold invoices are deducted.
+    """
     period = subscription.period
     usage = period_usage(subscription, period)
     lines = [
@@ -110,13 +131,16 @@ def quote_renewal(subscription: Subscription) -> Quote:
         *usage_lines(usage.charges, subscription.currency, period),
     ]
     terms = terms_for(subscription, commitment=commitment_for(subscription, period))
-    return Quote(
-        less_thresholds(add_up([*lines, *one_off_lines(subscription)], terms), standing(period)), usage
-    )
+    bill = add_up([*lines, *one_off_lines(subscription)], terms)
+    return Quote(less_thresholds(bill, standing(period)), usage)
 
 
 def quote_usage_so_far(subscription: Subscription) -> Quote:
-    """The last period's usage under its coupon, with nothing taken off for threshold invoices."""
+    """Quotes the current period's usage alone, with the coupon and tax, as a threshold invoice needs it.
+
+    There are no fees and no commitment, and earlier threshold invoices are not deducted. If the subscription
+    was cancelled in mid-period, the period is priced as if it had ended then.
+    """
     period, ended = subscription.period, subscription.cancelled_at
     until = max(period.start, whole_second(ended)) if ended and ended < period.end else None
     usage = period_usage(subscription, period, until=until)
@@ -125,51 +149,66 @@ def quote_usage_so_far(subscription: Subscription) -> Quote:
 
 
 def with_usage(bill: Bill, charges: Sequence[Charge], period: Period) -> Bill:
-    """The same fees and terms, with other usage."""
+    """Adds the bill up again with other usage, keeping its fees, one-off charges and bill settings."""
     fees = [line for line in bill.lines if line.kind not in {Kind.USAGE, Kind.ONE_OFF, *DERIVED}]
     one_offs = [line for line in bill.lines if line.kind == Kind.ONE_OFF]
     return add_up([*fees, *usage_lines(charges, bill.terms.currency, period), *one_offs], bill.terms)
 
 
 def requote(subscription: Subscription, invoice: Invoice, period: Period) -> Quote:
-    """An issued invoice with the usage that has joined its period since."""
+    """Quotes an issued invoice again, with the usage that has joined its period since."""
     usage = period_usage(subscription, period)
     return Quote(with_usage(invoice.bill, usage.charges, period), usage)
 
 
 def replaces_held(issued: Bill, accrued: Bill) -> bool:
-    """Whether a retry reissues a held period's invoice. Only a correction, which takes from a sum, can lower it."""
-    if accrued.listed >= issued.listed:
-        return accrued.listed > issued.listed
-    was = {(charge.rate.price_id, charge.dimension): charge.quantity for charge in charges_on(issued)}
+    """Returns whether a retry should reissue the invoice of a period that is awaiting payment.
+
+    `accrued` is the `issued` bill with the usage that has joined it since. A higher bill is always reissued.
+    A lower one is reissued only for a correction, meaning that the quantity of a `SUM` meter has fallen. So a
+    later, lower reading of a `LAST` meter does not reduce what was invoiced.
+    """
+    if accrued.listed > issued.listed:
+        return True
+    if accrued.listed == issued.listed:
+        return False
+    billed = {(charge.rate.price_id, charge.dimension): charge.quantity for charge in charges_on(issued)}
     sums = [charge for charge in charges_on(accrued) if charge.rate.aggregation == "SUM"]
-    return any(charge.quantity < was.get((charge.rate.price_id, charge.dimension), 0) for charge in sums)
+    return any(charge.quantity < billed.get((charge.rate.price_id, charge.dimension), 0) for charge in sums)
 
 
 def runs_away(subscription: Subscription, invoice: Invoice, grown: Bill) -> bool:
-    """No reissue charges what would have needed approval. That usage waits for the next renewal, and its review."""
+    """Returns whether reissuing the invoice as `grown` would raise it to above the store's review limit.
+
+    A reissue must not charge an amount that would have needed approval. The extra usage waits for the next
+    renewal, which is reviewed.
+    """
     return grown.total > invoice.bill.total and subscription.store.reviews(
         grown.total + invoice.carried_amount
     )
 
 
 def live_invoice(period: Period) -> Invoice | None:
-    """The invoice that bills the period's usage."""
+    """Returns the invoice that ended the period and bills its usage, if it has one that is not void."""
     return period.invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY).first()
 
 
 def rates_on(bill: Bill) -> list[Rate]:
+    """Returns the rates that the bill's usage lines were priced at, one for each price."""
     return list({charge.rate.price_id: charge.rate for charge in charges_on(bill)}.values())
 
 
 @dataclass(frozen=True)
 class Projection:
+    """A forecast of the next invoice: its bill, the carried amount, and the account credit to pay it."""
+
     bill: Bill
     carried_amount: int
     credit_available: int
-    # Set for an invoice that will be charged as it stands, which credit granted since cannot join.
+    # The credit already applied, for an issued invoice that will be charged as it stands. Credit that was
+    # granted since cannot pay such an invoice.
     credit_fixed: int | None = None
-    # The part of the credit that can pay this bill and no later one.
+    # The part of `credit_available` that can pay this bill but no later one.
     credit_expiring: int = 0
 
     @property
@@ -188,15 +227,20 @@ class Projection:
 
     @property
     def credit_left(self) -> int:
+        """Returns the account credit that will remain for later invoices."""
         return self.credit_available - max(self.credit_applied, self.credit_expiring)
 
 
 def charges_on(bill: Bill) -> list[Charge]:
+    """Returns the usage charges behind the bill's usage lines."""
     return [msgspec.convert(line.basis, Charge) for line in bill.lines if line.kind == Kind.USAGE]
 
 
 def project(subscription: Subscription, now: datetime) -> Projection | None:
-    """What the next charge would be if no more usage came. None when there will be none."""
+    """Returns what the next charge would be if no more usage came, or None if there will be no next charge.
+
+    For a period that is awaiting payment, that is the next retry of its invoice. Otherwise it is the renewal.
+    """
     period = subscription.period
     customer_id = subscription.customer_id
     currency = subscription.currency
@@ -206,21 +250,28 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
     credit = sum(
         usable_credit(customer_id, currency, at, period_end=period.end, paying=subscription).values()
     )
-    expiring = credit and credit - sum(usable_credit(customer_id, currency, at, paying=subscription).values())
+    expiring = 0
+    if credit:
+        expiring = credit - sum(usable_credit(customer_id, currency, at, paying=subscription).values())
     if period.state == Period.State.HELD and (invoice := live_invoice(period)):
         accrued, used = requote(subscription, invoice, period).bill, invoice.credit_applied
         if replaces_held(invoice.bill, accrued) and not runs_away(subscription, invoice, accrued):
-            return Projection(accrued, invoice.carried_amount, used + credit, None, expiring)
+            # The retry will reissue the invoice, and the replacement draws its credit afresh.
+            return Projection(accrued, invoice.carried_amount, used + credit, credit_expiring=expiring)
         bill = accrued if accrued.listed == invoice.bill.listed else invoice.bill
-        return Projection(bill, invoice.carried_amount, used + credit, used, used + expiring)
+        return Projection(
+            bill, invoice.carried_amount, used + credit, credit_fixed=used, credit_expiring=used + expiring
+        )
     bill = quote_renewal(subscription).bill
+    # Whatever threshold invoices billed too much is credited before the renewal is issued, and so can pay it.
     for surplus in surplus_of(standing(period), -bill.amount_of(Kind.INVOICED)):
         repayment = repayment_for(surplus, CreditNote.Reason.SURPLUS)
         credit += repayment.amount if repayment else 0
-    return Projection(bill, carried_balance(subscription), credit, None, expiring)
+    return Projection(bill, carried_balance(subscription), credit, credit_expiring=expiring)
 
 
 def upcoming(subscription: Subscription, now: datetime) -> Projection:
+    """Returns the projection of the next invoice, or raises `WrongState` if the subscription has ended."""
     if projection := project(subscription, now):
         return projection
     raise WrongState("a subscription that is CANCELLED has no upcoming invoice")

@@ -1,4 +1,8 @@
-"""The period that the customer is in. While a renewal waits, that is a later one than the next invoice is for."""
+"""Projects the period that the customer is in while the previous period's renewal is still waiting.
+
+A renewal can wait for late events (the grace) or for an operator's review. The next invoice is then for a
+period that has ended, and the customer is already in a later one, which has no `Period` row yet.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -13,29 +17,40 @@ from usage.periods import Usage, usage_joined_by
 
 @dataclass(frozen=True)
 class Ahead:
+    """The dates, the usage so far and the projected invoice of a period that has no row yet."""
+
     bounds: Bounds
     usage: Usage
     projection: Projection
 
 
 def _fees_after(subscription: Subscription, period: Period) -> list[Line]:
+    """Returns the fixed fees for the invoice at the end of `period`. There are none in mid-term."""
     term, offer = subscription.term_ahead, subscription.next_offer
     if term.around(period.start)[1] != period.end:
         return []
     if subscription.ends_at and subscription.ends_at <= period.end:
         owed = subscription.final_base_fee and subscription.store.final_base_fee
         return fees_of_term(subscription, term, None) if owed else []
-    term = term.changed_to(offer.interval, offer.interval_count, period.end) if offer else term
+    if offer:
+        term = term.changed_to(offer.interval, offer.interval_count, period.end)
     return fees_of_term(subscription, term, period.end)
 
 
 def project_ahead(subscription: Subscription, now: datetime) -> Ahead | None:
-    """As if the renewal that waits were issued as it stands."""
+    """Projects the running period, as if the waiting renewal had been issued as it stands.
+
+    Returns None if no renewal is waiting, or if no period follows it.
+    """
     bounds = subscription.bounds_ahead(now)
-    if bounds is None or (waiting := project(subscription, now)) is None:
+    if bounds is None:
+        return None
+    waiting = project(subscription, now)
+    if waiting is None:
         return None
     renewed, offer = copy.copy(subscription), subscription.offer_due
-    renewed.coupon_periods_used += bool(waiting.bill.amount_of(Kind.DISCOUNT))
+    if waiting.bill.amount_of(Kind.DISCOUNT):
+        renewed.coupon_periods_used += 1
     if offer and offer.product_id != subscription.product_id:
         renewed.commitment = offer.commitment
     whole = subscription.cycle_ahead.seconds_around(bounds[0])

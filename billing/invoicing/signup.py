@@ -1,4 +1,4 @@
-"""Creating a subscription and opening its first period."""
+"""Creates a subscription, opens its first period, and issues its signup invoice when it starts."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -27,27 +27,31 @@ from usage.limits import fire_alerts
 from usage.periods import metered_prices
 
 MOST_ITEMS = 50
+# The longest that a subscription with a set number of `cycles` can run, in days, weeks, months or years.
 MOST_INTERVALS = 5000
+# How far from now a start can be, in the past or the future.
 FARTHEST_START = timedelta(days=10 * 366)
 
 
 @dataclass(frozen=True)
 class Signup:
-    """A product's offer, prices with their quantities, or both."""
+    """A request for a new subscription: to a product's offer, to prices with their quantities, or to both."""
 
     offer: Offer | None = None
     items: Sequence[tuple[Price, int]] = ()
+    # Now by default. It can be in the past or the future.
     start_at: datetime | None = None
-    # Whether periods that ended before now are billed. A migrating customer has paid them elsewhere.
+    # Whether a backdated start bills the periods that have already ended. By default it does not, since a
+    # customer who is being migrated has paid for them elsewhere.
     bill_past_periods: bool = False
-    # The longest trial of the offer and the prices applies when neither of these is set.
+    # If neither of these two is set, the longest trial of the offer and the prices applies.
     trial_days: int | None = None
     trial_end: datetime | None = None
-    # It ends by itself after this many periods.
+    # The subscription ends by itself after this many terms.
     cycles: int | None = None
-    # It is set from the start to end with its first period.
+    # Whether it is set from the start to end with its trial, or else with its first term.
     one_period: bool = False
-    # Any other fields of the subscription.
+    # Values for any other fields of `Subscription`, by name.
     settings: dict[str, Any] = field(default_factory=dict)
 
 
@@ -56,6 +60,7 @@ def _includes_tax(source: Offer | Price) -> bool:
 
 
 def check_item(price: Price, quantity: int) -> None:
+    """Raises `Invalid` unless the price can be a subscription's item, with this quantity."""
     if not price.interval or not price.product.on_sale:
         raise Invalid(f"cannot include '{price.public_id}', which is not on sale", "items")
     if price.meter_id and quantity != 1:
@@ -63,6 +68,7 @@ def check_item(price: Price, quantity: int) -> None:
 
 
 def check_meter_names(subscription: Subscription) -> None:
+    """Raises `Invalid` if two of the subscription's meters have the same event name."""
     names = Counter(
         meter.event_name for meter in {price.meter for price in metered_prices(subscription)} if meter
     )
@@ -71,6 +77,7 @@ def check_meter_names(subscription: Subscription) -> None:
 
 
 def price_item(subscription: Subscription, price: Price, quantity: int, at: datetime) -> Item:
+    """Returns an unsaved item for a price. A fixed price's tariff is frozen as it is at the time `at`."""
     tariff = None if price.meter_id else msgspec.to_builtins(price.as_of(at).tariff)
     return Item(
         subscription=subscription,
@@ -82,9 +89,10 @@ def price_item(subscription: Subscription, price: Price, quantity: int, at: date
 
 
 def _check_items(signup: Signup) -> Offer | Price:
-    """Returns what sets the subscription's currency and interval."""
+    """Checks that the offer and prices agree. Returns the first, which sets the currency and interval."""
     prices = [price for price, _ in signup.items]
-    sources: list[Offer | Price] = [*filter(None, [signup.offer]), *prices]
+    sources: list[Offer | Price] = [signup.offer] if signup.offer else []
+    sources.extend(prices)
     if not sources or len(prices) > MOST_ITEMS:
         raise Invalid(f"must hold 1 to {MOST_ITEMS} prices", "items")
     if len({(source.currency, source.interval, source.interval_count) for source in sources}) > 1:
@@ -99,12 +107,14 @@ def _check_items(signup: Signup) -> Offer | Price:
 
 
 def _commitment(source: Offer | Price) -> int:
+    """Returns the product's minimum commitment, or 0 for a price in another currency than its product's."""
     if isinstance(source, Offer):
         return source.commitment
     return source.product.commitment if source.product.currency == source.currency else 0
 
 
 def _timing(source: Offer | Price) -> dict[str, Any]:
+    """Returns the subscription fields that say how its periods fall, as the product sets them."""
     if isinstance(source, Offer):
         return {name: getattr(source, name) for name in ("usage_monthly", "calendar", "timezone")}
     product = source.product
@@ -129,6 +139,7 @@ def _trial_end(signup: Signup, start: datetime) -> datetime | None:
 
 
 def base_item(subscription: Subscription, offer: Offer) -> Item:
+    """Returns an unsaved item for the offer's base fee."""
     tariff = msgspec.to_builtins(offer.tariff)
     return Item(
         subscription=subscription,
@@ -139,22 +150,22 @@ def base_item(subscription: Subscription, offer: Offer) -> Item:
 
 
 def _first_period(subscription: Subscription, since: datetime) -> Bounds:
+    """Returns the bounds of the trial or period containing `since`, and sets `billed_from` to its start."""
     trial_end = subscription.trial_end
-    bounds = (
-        (subscription.started_at, trial_end)
-        if trial_end and since < trial_end
-        else subscription.cycle.around(since)
-    )
+    if trial_end and since < trial_end:
+        bounds = (subscription.started_at, trial_end)
+    else:
+        bounds = subscription.cycle.around(since)
     subscription.billed_from = bounds[0]
     return bounds
 
 
 def move_start(subscription: Subscription, start: datetime) -> None:
-    """Of a pending subscription. Its trial keeps its length."""
+    """Moves the start of a pending subscription, and replaces its first period. A trial keeps its length."""
     start, period = whole_second(start), subscription.period
-    subscription.trial_end = subscription.trial_end and start + (
-        subscription.trial_end - subscription.started_at
-    )
+    if subscription.trial_end:
+        trial_length = subscription.trial_end - subscription.started_at
+        subscription.trial_end = start + trial_length
     subscription.started_at = start
     subscription.anchor = subscription.trial_end or start
     subscription.current_period = None
@@ -164,7 +175,10 @@ def move_start(subscription: Subscription, start: datetime) -> None:
 
 
 def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subscription:
-    """A pending subscription, under its customer's lock. `begin_subscription` starts it."""
+    """Creates a pending subscription with its items and first period. `begin_subscription` starts it.
+
+    This locks the customer, so it must be called inside a transaction.
+    """
     source = _check_items(signup)
     start = whole_second(signup.start_at or now)
     if abs(start - now) > FARTHEST_START:
@@ -198,17 +212,19 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
             signup, offer=msgspec.structs.replace(signup.offer, base_amount=subscription.agreed_amount)
         )
 
-    first = _first_period(subscription, start if signup.bill_past_periods else max(start, now))
+    bill_since = start if signup.bill_past_periods else max(start, now)
+    first_start, first_end = _first_period(subscription, bill_since)
     if signup.cycles:
         if signup.cycles * subscription.interval_count > MOST_INTERVALS:
             raise Invalid(f"must come to at most {MOST_INTERVALS} intervals", "cycles")
         subscription.ends_at = subscription.term_ends_at = subscription.term.boundary(signup.cycles)
-        if subscription.ends_at < first[1]:
+        if subscription.ends_at < first_end:
             raise Invalid("would all have ended before now", "cycles")
+    is_trial = first_end == trial_end
     if signup.one_period:
-        subscription.ends_at = first[1] if first[1] == trial_end else subscription.term.around(first[0])[1]
+        subscription.ends_at = first_end if is_trial else subscription.term.around(first_start)[1]
     subscription.save()
-    open_period(subscription, *first, is_trial=first[1] == trial_end)
+    open_period(subscription, first_start, first_end, is_trial=is_trial)
 
     items = [base_item(subscription, signup.offer)] if signup.offer else []
     items += [price_item(subscription, price, quantity, start) for price, quantity in signup.items]
@@ -221,7 +237,11 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
 def begin_subscription(
     subscription: Subscription, now: datetime, *, prepaid: Bill | None = None
 ) -> Invoice | None:
-    """Starts a pending subscription. Returns its signup invoice, if anything is fixed, for the caller to collect."""
+    """Starts a pending subscription, and returns its signup invoice for the caller to collect.
+
+    Returns None if there is no fixed fee to invoice. In a trial the invoice is for 0. `prepaid` is the bill
+    that a checkout has already charged: it is issued with only its dates set, and uses no account credit.
+    """
     period = subscription.period
     bounds = (period.start, period.end) if period.is_trial else subscription.term.around(period.start)
     move(subscription, Status.TRIALING if period.is_trial else Status.ACTIVE)

@@ -1,3 +1,5 @@
+"""Keeps a store's tax rates, and decides which rate or exemption applies to a buyer."""
+
 from decimal import Decimal
 from typing import NamedTuple
 
@@ -26,6 +28,7 @@ _RATES = Prepared(
 
 @transaction.atomic
 def set_tax_rate(store: Store, country: str, region: str, rate: Decimal) -> TaxRate:
+    """Creates or changes the rate for a region, or for the whole country if `region` is empty."""
     country = country_code(country)
     if not 0 <= exact_decimal(rate, "rate") <= 1:
         raise Invalid('must be a fraction from 0 to 1, such as "0.19" for 19%', "rate")
@@ -49,7 +52,7 @@ def remove_tax_rate(store: Store, country: str, region: str) -> None:
 
 
 def tax_rate_for(store_id: int, address: Address) -> Decimal:
-    """The region's rate, else the country's, else none."""
+    """Returns the rate of the address's region if it has one, else the rate of its country, else 0."""
     if not address.country:
         return Decimal(0)
     country = address.country.upper()
@@ -60,8 +63,12 @@ def tax_rate_for(store_id: int, address: Address) -> Decimal:
 
 
 class Tax(NamedTuple):
+    """The tax that applies to a buyer."""
+
     rate: Decimal
+    # EXEMPT or REVERSE_CHARGE if the buyer pays no tax, whatever the rate of their place.
     relief: Treatment | None = None
+    # The reason for an exemption, which the invoice prints.
     reason: str = ""
 
     def applied_to(self, terms: Terms) -> Terms:
@@ -69,7 +76,11 @@ class Tax(NamedTuple):
 
 
 def tax_for(store: Store, address: Address, tax_id: str, customer: Customer | None) -> Tax:
-    """`customer` is None where the buyer is not known to be one."""
+    """Returns the buyer's tax: an exemption if they have one, else reverse charge, else their place's rate.
+
+    Reverse charge applies if the store has turned it on, and the buyer has a VAT number of another EU
+    country. `customer` is None if the buyer is not known to be a customer, and then no exemption applies.
+    """
     if customer and customer.tax_exempt:
         return Tax(Decimal(0), Treatment.EXEMPT, customer.tax_exempt_reason)
     country = address.country.upper()
@@ -79,5 +90,10 @@ def tax_for(store: Store, address: Address, tax_id: str, customer: Customer | No
 
 
 def tax_of(subscription: Subscription) -> Tax:
-    buyer, customer = subscription.buyer, None if subscription.unproved else subscription.customer
+    """Returns the tax for the subscription's buyer.
+
+    A buyer whose email is unverified does not get the customer's exemption.
+    """
+    buyer = subscription.buyer
+    customer = None if subscription.unproved else subscription.customer
     return tax_for(subscription.store, buyer.address, buyer.tax_id, customer)

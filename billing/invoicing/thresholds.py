@@ -1,4 +1,9 @@
-"""What a period's threshold invoices have billed, and what each gives back if the period costs less."""
+"""Deducts a period's threshold invoices from its bill, and works out any surplus that they billed.
+
+A threshold invoice is an advance on its period. The period is still priced once, as a whole, and the advances
+are then deducted. If threshold invoices billed 8000 and the period costs 11,000, its invoice is for 3000. If
+the period costs only 6000, as it can with volume tiers, the surplus of 2000 is credited.
+"""
 
 from dataclasses import dataclass
 
@@ -10,12 +15,13 @@ from billing.models import CreditNote, Invoice, Repayment, Share
 from catalog.pricing import spread
 from subscriptions.models import Period
 
+# The deduction's line names up to this many threshold invoices. With more, it gives only their number.
 MOST_NAMED = 5
 
 
 @dataclass(frozen=True)
 class Part:
-    """So much of one threshold invoice."""
+    """A portion of one threshold invoice: an amount at listed prices, and the tax on that amount."""
 
     invoice: Invoice
     listed: int
@@ -31,7 +37,10 @@ class Part:
 
 
 def standing(period: Period) -> list[Part]:
-    """Oldest first. One that an operator has voided no longer counts, so its usage is billed again."""
+    """Returns what each of the period's threshold invoices has billed, less any surplus, oldest first.
+
+    An invoice that an operator has voided no longer counts, so its usage is billed again.
+    """
     if not period.has_thresholds:
         return []
     invoices = period.invoices.filter(kind=Invoice.Kind.THRESHOLD).exclude(status=Invoice.Status.VOID)
@@ -47,27 +56,40 @@ def standing(period: Period) -> list[Part]:
 
 
 def surplus_of(parts: list[Part], owed: int) -> list[Part]:
-    """What they have billed above `owed`, from the latest back. Those of one rate are left with that rate's tax."""
-    over, surplus, kept = sum(part.listed for part in parts) - owed, [], list(parts)
-    while over > 0:
-        part = kept.pop()
-        cut, terms = min(over, part.listed), part.invoice.terms
-        alike = [part, *(each for each in kept if each.invoice.terms.tax_rate == terms.tax_rate)]
-        tax = sum(each.tax for each in alike) - terms.tax_for(sum(each.listed for each in alike) - cut)
-        surplus.append(
-            Part(part.invoice, cut, part.tax if cut == part.listed else max(0, min(part.tax, tax)))
-        )
-        over -= cut
+    """Returns the portions that were billed above `owed`, taking from the latest invoice first.
+
+    If two invoices billed 5000 and 3000, and 6000 is owed, the surplus is 2000 of the second. The tax of a
+    partial surplus is chosen so that the invoices with that tax rate keep the tax on their remaining sum,
+    rounded once.
+    """
+    excess = sum(part.listed for part in parts) - owed
+    earlier = list(parts)
+    surplus = []
+    while excess > 0:
+        part = earlier.pop()
+        cut, terms = min(excess, part.listed), part.invoice.terms
+        same_rate = [part, *(each for each in earlier if each.invoice.terms.tax_rate == terms.tax_rate)]
+        tax_charged = sum(each.tax for each in same_rate)
+        tax_to_keep = terms.tax_for(sum(each.listed for each in same_rate) - cut)
+        tax = part.tax if cut == part.listed else max(0, min(part.tax, tax_charged - tax_to_keep))
+        surplus.append(Part(part.invoice, cut, tax))
+        excess -= cut
     return surplus
 
 
-def _given(bill: Bill) -> list[Line]:
+def _input_lines(bill: Bill) -> list[Line]:
+    """Returns the bill's lines without those that `add_up` writes itself."""
     return [line for line in bill.lines if line.kind not in DERIVED]
 
 
 def less_thresholds(bill: Bill, parts: list[Part]) -> Bill:
-    """The bill for a whole period, less what these will have billed once any surplus has gone back."""
-    if not (amount := min(metered_net(bill.lines), sum(part.listed for part in parts))):
+    """Returns a whole period's bill, less what its threshold invoices have billed.
+
+    At most the period's usage and true-up are deducted. Anything above that is a surplus, which is credited
+    separately.
+    """
+    amount = min(metered_net(bill.lines), sum(part.listed for part in parts))
+    if not amount:
         return bill
     tax = sum(part.tax for part in parts) - sum(part.tax for part in surplus_of(parts, amount))
     same_rate = all(part.invoice.terms.tax_rate == bill.terms.tax_rate for part in parts)
@@ -77,29 +99,37 @@ def less_thresholds(bill: Bill, parts: list[Part]) -> Bill:
         else f"{len(parts)} invoices"
     )
     invoiced = Invoiced(f"Already invoiced on {names}", amount, tax if same_rate else None)
-    return add_up(_given(bill), replace(bill.terms, invoiced=invoiced))
+    return add_up(_input_lines(bill), replace(bill.terms, invoiced=invoiced))
 
 
 def as_deducted(bill: Bill) -> Bill:
-    """Once a surplus has gone back, usage that joins the period later must not find it still taken off."""
-    early, taken = bill.terms.invoiced, -bill.amount_of(Kind.INVOICED)
-    if early is None or taken == early.amount:
+    """Returns the bill with settings that say only as much was already invoiced as it actually deducts.
+
+    Use this once a surplus has been credited. Otherwise, if more usage joined the period, the reissued
+    invoice would deduct the surplus as well, and the customer would get it twice.
+    """
+    invoiced, deducted = bill.terms.invoiced, -bill.amount_of(Kind.INVOICED)
+    if invoiced is None or deducted == invoiced.amount:
         return bill
-    tax = None if early.tax is None else bill.terms.tax_for(taken)
-    return replace(bill, terms=replace(bill.terms, invoiced=Invoiced(early.label, taken, tax)))
+    tax = None if invoiced.tax is None else bill.terms.tax_for(deducted)
+    return replace(bill, terms=replace(bill.terms, invoiced=Invoiced(invoiced.label, deducted, tax)))
 
 
 def lowered(surplus: Part) -> Bill:
-    """An unpaid threshold invoice without its surplus."""
+    """Returns the bill with which to reissue an unpaid threshold invoice, leaving out its surplus."""
     bill = surplus.invoice.bill
-    whole = bill.listed + (bill.terms.invoiced.amount if bill.terms.invoiced else 0)
-    tax = bill.terms.tax_for(whole) - (bill.tax_amount - surplus.tax)
-    invoiced = Invoiced("Already invoiced, or no longer owed", whole - bill.listed + surplus.listed, tax)
-    return add_up(_given(bill), replace(bill.terms, invoiced=invoiced))
+    deducted_before = bill.terms.invoiced.amount if bill.terms.invoiced else 0
+    # `add_up` subtracts this from the tax on all the usage, which leaves the old tax less the surplus's.
+    tax = bill.terms.tax_for(bill.listed + deducted_before) - (bill.tax_amount - surplus.tax)
+    invoiced = Invoiced("Already invoiced, or no longer owed", deducted_before + surplus.listed, tax)
+    return add_up(_input_lines(bill), replace(bill.terms, invoiced=invoiced))
 
 
 def repayment_for(surplus: Part, reason: CreditNote.Reason) -> Repayment | None:
-    """Of a settled one. Not saved. What has been refunded does not go back again."""
+    """Returns an unsaved allocation that credits the surplus of a paid or carried threshold invoice.
+
+    Whatever has already been refunded is not credited again. Returns None if nothing is left.
+    """
     left = left_of(surplus.invoice)
     lines = [share for share in left.shares.values() if share.line is not None]
     nets, taxes = [share.net for share in lines], [share.tax for share in lines]
