@@ -1,4 +1,11 @@
-"""What billing stores: documents, payments and the ledger."""
+"""The tables of billing: invoices and credit notes, payments and refunds, and the customer's ledger.
+
+Only columns, constraints and simple derived values belong here. The rules that write these rows are in
+`billing.invoicing`, `billing.payments` and the packages above them.
+
+Amounts are whole minor units, such as cents. A `step` column is a sequence number: it puts a customer's
+events, terms and documents in the order in which they happened, which timestamps cannot do.
+"""
 
 from billing.models.audits import Difference
 from billing.models.gateways import Mismatch, StripeAccount, Trouble

@@ -1,3 +1,5 @@
+"""The auditor's findings."""
+
 from django.db import models
 from django.utils import timezone
 
@@ -6,15 +8,17 @@ from subscriptions.models import Customer
 
 
 class Difference(models.Model):
-    """What the auditor found when it last looked at a customer. It goes once it is no longer found."""
+    """A discrepancy that the auditor found in its latest check. It is deleted once it is no longer found."""
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+")
-    # Empty for one that is the store's own, such as in its numbering.
+    # Null for a difference that concerns the store as a whole, such as a gap in its numbering.
     customer = models.ForeignKey(Customer, models.CASCADE, null=True, related_name="+")
+    # The name of the invoice or other record that the difference is about.
     document = models.TextField()
     text = models.TextField()
     found_at = models.DateTimeField(default=timezone.now)
-    # An operator has dealt with it. An issued document never changes, so the auditor goes on finding it.
+    # An operator has dealt with it. The row stays, because an issued document never changes, and so the
+    # auditor goes on finding the same difference.
     accepted = models.BooleanField(default=False)
 
     class Meta:

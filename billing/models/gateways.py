@@ -1,4 +1,4 @@
-"""A store's standing with its gateway."""
+"""A store's Stripe account, and the problems with it that need an operator's attention."""
 
 from django.db import models
 
@@ -7,11 +7,14 @@ from catalog.stores.models import Store
 
 
 class StripeAccount(models.Model):
+    """A store's Stripe keys, and its schedule for reconciling our records with Stripe's."""
+
     store = models.OneToOneField(Store, models.CASCADE, related_name="stripe_account")
     secret_key = SecretField()
     webhook_secret = SecretField(blank=True)
-    # When the last whole reconciliation began, and when the next is due. Empty is at once.
+    # When the last complete reconciliation began.
     reconciled_at = models.DateTimeField(null=True)
+    # When the next reconciliation is due. Null means at once.
     reconcile_at = models.DateTimeField(null=True)
 
     class Meta:
@@ -26,7 +29,10 @@ class StripeAccount(models.Model):
 
 
 class Trouble(models.Model):
-    """The gateway refuses one kind of work, for a reason that only the store can mend."""
+    """An ongoing refusal by the gateway to do one kind of work, for a reason that only the store can fix.
+
+    A wrong key is an example. A declined card is not, since that is the customer's to fix.
+    """
 
     class Work(models.TextChoices):
         CHARGE = "CHARGE", "charge saved cards"
@@ -47,13 +53,14 @@ class Trouble(models.Model):
 
 
 class Mismatch(models.Model):
-    """Something in the gateway's records, or missing from them, that ours do not explain."""
+    """A disagreement between the gateway's records and ours, such as a payment that only one side has."""
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
-    # The id of the payment, refund or dispute, and its time.
+    # The id of the payment, refund or dispute. `at` is its time.
     subject = models.CharField(max_length=255)
     at = models.DateTimeField()
     text = models.TextField()
+    # An operator has dealt with it.
     accepted = models.BooleanField(default=False)
 
     class Meta:

@@ -1,3 +1,5 @@
+"""Invoices and credit notes, with the tax rates and counters that they are issued from, and write-offs."""
+
 import msgspec
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
@@ -15,7 +17,10 @@ from usage.rating import Charge
 
 
 def reference(prefix: str, number: int) -> str:
-    """An invoice's, as printed. A store's own prefix may go on from another system's, so it gets no zeros."""
+    """Returns an invoice's reference as it is printed, such as "INV-000042".
+
+    A store's own prefix gets no leading zeros, because it may continue another system's numbers: "AC-15422".
+    """
     return f"{prefix}{number:06}" if prefix == USUAL_PREFIX else f"{prefix}{number}"
 
 
@@ -24,6 +29,8 @@ def note_reference(number: int) -> str:
 
 
 class TaxRate(models.Model):
+    """A store's tax rate for buyers in one country, or in one region of it."""
+
     store = models.ForeignKey(Store, models.CASCADE, related_name="tax_rates")
     country = models.CharField(max_length=2)
     region = models.CharField(
@@ -43,7 +50,10 @@ class TaxRate(models.Model):
 
 
 class Numbering(models.Model):
-    """A row rather than a sequence, so that a rolled-back transaction leaves no gap."""
+    """The last number that a store has used in one series: "invoice" or "credit note".
+
+    This is a row rather than a PostgreSQL sequence, so that a rolled-back transaction leaves no gap.
+    """
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="numberings", db_index=False)
     series = models.CharField(max_length=16)
@@ -57,28 +67,36 @@ class Numbering(models.Model):
 
 
 class Invoice(OftenSaved):
-    """Once issued, only its status and how it is being collected ever change."""
+    """An issued invoice. What it says never changes; only its status and the state of its collection do."""
 
     class Kind(models.TextChoices):
         SIGNUP = "SIGNUP"
         RENEWAL = "RENEWAL"
+        # A move to another product, which ends the period early.
         PLAN_CHANGE = "PLAN_CHANGE"
+        # A change in the number of seats of the same product.
         QUANTITY_CHANGE = "QUANTITY_CHANGE"
         ITEM_CHANGE = "ITEM_CHANGE"
+        # Bills the usage so far, when a subscription is cancelled at once.
         CLOSING = "CLOSING"
         ONE_OFF = "ONE_OFF", "One-off"
+        # An advance on the period's usage, issued when that reaches the subscription's threshold.
         THRESHOLD = "THRESHOLD"
 
-    # These are issued inside a period. The others close one, and bill its usage.
+    # These kinds are issued inside a period. The others end a period, and bill its usage.
     FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE, Kind.ITEM_CHANGE, Kind.ONE_OFF, Kind.THRESHOLD)
+    # These kinds charge for a change of plan or seats, which is undone if the invoice is never paid.
     CHANGES = (Kind.PLAN_CHANGE, Kind.QUANTITY_CHANGE)
 
     class Status(models.TextChoices):
         OPEN = "OPEN"
         PAID = "PAID"
+        # Too small for the gateway to charge. The amount due is added to the next invoice.
         CARRIED = "CARRIED"
+        # Over the limit: too large to charge, so it waits for an operator. Unrelated to a period's HELD.
         HELD = "HELD"
         VOID = "VOID"
+        # The last retry failed. It can still be paid or voided.
         UNCOLLECTIBLE = "UNCOLLECTIBLE"
 
     public_id = public_id("inv")
@@ -89,52 +107,67 @@ class Invoice(OftenSaved):
     kind = models.CharField(max_length=16, choices=Kind)
     prefix = models.CharField(max_length=20, blank=True, default=USUAL_PREFIX, db_default=USUAL_PREFIX)
     number = models.PositiveBigIntegerField()
+    # The voided invoice that this one reissues.
     replaces = models.OneToOneField("self", models.PROTECT, null=True, related_name="replacement")
     issued_at = models.DateTimeField()
     period_start = models.DateTimeField()
     period_end = models.DateTimeField()
+    # Copies of the seller, the buyer and the bill settings, as they were when the invoice was issued.
     seller_fields = models.JSONField()
     buyer_fields = models.JSONField()
     terms_fields = models.JSONField()
+    # The segments of usage that it covers.
     segment_ids = ArrayField(models.BigIntegerField(), default=list)
     currency = models.CharField(max_length=3)
+    # Before tax, even if the lines' prices include it.
     subtotal = AmountField()
     tax_amount = AmountField()
-    # From earlier invoices that were too small to charge. Their tax is already in it.
+    # Taken over from earlier invoices that were too small to charge. It already includes their tax.
     carried_amount = AmountField(default=0)
+    # The subtotal, the tax and the carried amount together.
     total = AmountField()
+    # The part of the total that account credit, or a plan change's unused time, pays.
     credit_applied = AmountField(default=0)
-    # Set for an invoice that is paid by transfer.
+    # The due date. It is set only on an invoice that is paid by transfer.
     pay_by = models.DateTimeField(null=True)
     transfer_instructions = models.TextField(blank=True)
+    # Its sequence number.
     step = step_field()
-    # On a change's invoice: what the subscription goes back to if it is not paid. See invoicing.plans.Before.
+    # On the invoice for a plan change: the `StateBeforeChange` to restore if it is never paid.
     before_fields = models.JSONField(null=True)
 
     status = models.CharField(max_length=16, choices=Status, default=Status.OPEN)
     paid_at = models.DateTimeField(null=True)
     # When it became uncollectible.
     given_up_at = models.DateTimeField(null=True)
-    # Of one that is paid by transfer: its next reminder, and its last.
+    # For an invoice that is paid by transfer: when its next overdue reminder is due, and when the last was
+    # sent.
     remind_at = models.DateTimeField(null=True)
     reminded_at = models.DateTimeField(null=True)
+    # The sequence number at which it was voided.
     voided_step = models.BigIntegerField(null=True)
-    # Of a settled threshold invoice: how much of its lines and of its tax the period turned out not to cost.
+    # For a paid or carried threshold invoice: how much it turned out to have billed above the period's cost,
+    # at listed prices, and the tax on that.
     surplus = AmountField(default=0, db_default=0)
     surplus_tax = AmountField(default=0, db_default=0)
-    # Of a paid one: the odd units that its gateway could not take, which join the next invoice.
+    # For a paid invoice: the remainder that the gateway could not take, because it moves only round amounts
+    # of some currencies. It is carried to the next invoice.
     carried_on = AmountField(default=0, db_default=0)
+    # Whether a declined payment counts as a failure and schedules a retry. Cancelling can turn this off.
     dunned = models.BooleanField(default=True)
-    # How many charges in a row were blocked on the store's side.
+    # How many charges in a row were blocked by a problem of the store's, such as a wrong key.
     blocks = models.PositiveIntegerField(default=0, db_default=0)
+    # How many scheduled charges have been declined, which is its place in the retry schedule.
     failures = models.PositiveSmallIntegerField(default=0)
     first_failed_at = models.DateTimeField(null=True)
+    # When the next scheduled retry is due.
     retry_at = models.DateTimeField(null=True)
-    # The retry, or sooner when there is a new card to try.
+    # When a worker will next try to charge it: at `retry_at`, or sooner if there is a new card to try or a
+    # blocked charge to repeat.
     collect_at = models.DateTimeField(null=True)
-    # Its subscription was cancelled while a payment was in flight.
+    # Its subscription was cancelled while a payment was in flight. If that payment fails, it is voided.
     void_unless_paid = models.BooleanField(default=False)
-    # False until the auditor has seen it as it now stands.
+    # False until the auditor has checked it in its present state.
     audited = models.BooleanField(default=False, db_default=False)
 
     class Meta:
@@ -173,22 +206,27 @@ class Invoice(OftenSaved):
 
     @property
     def bills_usage(self) -> bool:
+        """Returns whether it ends a period and bills that period's usage. A threshold invoice does not."""
         return self.kind not in self.FEES_ONLY
 
     @property
     def order_id(self) -> str:
+        """Returns the id under which the APIs show this invoice as an order."""
         return self.public_id.replace("inv_", "ord_")
 
     @property
     def amount_due(self) -> int:
+        """Returns the total less account credit. This stays the same after the invoice is paid."""
         return self.total - self.credit_applied
 
     @property
     def amount_paid(self) -> int:
+        """Returns the money that was received for it, not counting account credit or subtracting refunds."""
         return self.amount_due - self.carried_on if self.status == self.Status.PAID else 0
 
     @property
     def amount_outstanding(self) -> int:
+        """Returns what is still owed on it, which is 0 once it is paid, carried or void."""
         return self.amount_due if self.payable or self.status == self.Status.HELD else 0
 
     @property
@@ -209,10 +247,12 @@ class Invoice(OftenSaved):
 
     @property
     def zone(self) -> str:
+        """Returns the time zone in which its dates are printed."""
         return str(self.terms_fields.get("zone", "UTC"))
 
     @property
     def terms(self) -> bill.Terms:
+        """Returns the bill settings that it was added up with."""
         return msgspec.convert(self.terms_fields, bill.Terms)
 
     @property
@@ -223,7 +263,7 @@ class Invoice(OftenSaved):
 
 
 class InvoiceLine(OftenSaved):
-    """The stored form of `bill.Line`."""
+    """One line of an invoice: the stored form of `billing.bill.Line`, which explains the fields."""
 
     invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="lines")
     kind = models.CharField(max_length=16)
@@ -236,7 +276,8 @@ class InvoiceLine(OftenSaved):
     price = models.ForeignKey(Price, models.PROTECT, null=True, related_name="+")
     meter = models.ForeignKey(Meter, models.PROTECT, null=True, related_name="+")
     basis = models.JSONField(null=True)
-    # For reports: its part of the invoice's subtotal, and the product that earned it if it has no price to say so.
+    # These two are stored for reports. `net` is the line's part of the invoice's subtotal. `product` is the
+    # product that earned it, and is set only if the line has no price to name one.
     net = AmountField(default=0, db_default=0)
     product = models.ForeignKey(Product, models.PROTECT, null=True, related_name="+", db_index=False)
 
@@ -258,6 +299,7 @@ class InvoiceLine(OftenSaved):
 
     @property
     def charge(self) -> Charge | None:
+        """Returns the rate and quantity behind a usage line, or None for any other line."""
         return msgspec.convert(self.basis, Charge) if self.kind == bill.Kind.USAGE else None
 
 
@@ -265,6 +307,8 @@ _LINES = Prepared(lambda: InvoiceLine.objects.filter(invoice=given("invoice")))
 
 
 class CreditNote(models.Model):
+    """A document that cancels an invoice, or refunds or credits a part of it."""
+
     class Reason(models.TextChoices):
         REISSUE = "REISSUE"
         VOID = "VOID"
@@ -272,14 +316,15 @@ class CreditNote(models.Model):
         UNUSED_TIME = "UNUSED_TIME"
         CHARGEBACK = "CHARGEBACK"
         VOIDED_EVENTS = "VOIDED_EVENTS"
-        # Threshold invoices came to more than their period did.
+        # Threshold invoices billed more than their period turned out to cost.
         SURPLUS = "SURPLUS"
-        # Its amounts are negative: a refund has failed, or a lost dispute has been won after all.
+        # Undoes an earlier credit note, with negative amounts: a refund has failed, or a lost dispute has
+        # been won after all.
         REVERSAL = "REVERSAL"
 
-    # These cancel a whole invoice, and move no money.
+    # These reasons cancel a whole invoice, and move no money.
     VOIDING = (Reason.VOID, Reason.REISSUE)
-    # These go to the customer's credits.
+    # These reasons give the amount to the customer as account credit.
     TO_CREDITS = (Reason.UNUSED_TIME, Reason.VOIDED_EVENTS, Reason.SURPLUS)
 
     public_id = public_id("crn")
@@ -287,11 +332,13 @@ class CreditNote(models.Model):
     invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="credit_notes")
     number = models.PositiveBigIntegerField()
     reason = models.CharField(max_length=16, choices=Reason)
+    # Includes tax.
     amount = AmountField()
     # The part of the amount that is tax.
     tax_amount = AmountField()
     issued_at = models.DateTimeField()
-    # It goes with the mail that tells of its cause. If there has been none by this time, it gets its own.
+    # A credit note is normally attached to the email about its cause, such as a refund. If no email has taken
+    # it by this time, it is sent in one of its own. Null if there is nothing more to send.
     mail_at = models.DateTimeField(null=True)
 
     class Meta:
@@ -307,7 +354,7 @@ class CreditNote(models.Model):
 
 
 class WriteOff(models.Model):
-    """An amount that a subscription's end left with no invoice to reach."""
+    """An amount that no invoice will collect, because its subscription ended first."""
 
     store = models.ForeignKey(Store, models.PROTECT, related_name="+")
     subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="write_offs")

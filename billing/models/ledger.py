@@ -1,3 +1,5 @@
+"""The customer's ledger. `billing.invoicing.ledger` reads and writes it."""
+
 from django.db import models
 
 from billing.models.invoices import CreditNote, Invoice
@@ -8,7 +10,11 @@ from subscriptions.models import Customer, Subscription
 
 
 class LedgerEntry(models.Model):
-    """Append-only. A positive amount is in the customer's favour."""
+    """One movement of a customer's account credit, or of an amount carried between invoices.
+
+    Entries are only ever added. A positive amount is in the customer's favour: a grant is positive, and using
+    it is negative. Carrying an amount is negative, and invoicing it or writing it off is positive.
+    """
 
     class Kind(models.TextChoices):
         GRANT = "GRANT", "Credit granted"
@@ -19,6 +25,7 @@ class LedgerEntry(models.Model):
         COLLECT = "COLLECT", "Carried amount invoiced"
         WRITE_OFF = "WRITE_OFF", "Carried amount written off"
 
+    # The kinds that concern account credit. The others concern carried amounts.
     CREDIT_KINDS = (Kind.GRANT, Kind.USE, Kind.RETURN, Kind.REVOKE)
 
     public_id = public_id("led")
@@ -29,13 +36,17 @@ class LedgerEntry(models.Model):
     currency = models.CharField(max_length=3)
     at = models.DateTimeField()
     note = models.CharField(max_length=256, blank=True)
+    # When a grant expires. Null if it never does.
     expires_at = models.DateTimeField(null=True, blank=True)
+    # The grant that this entry uses, returns credit to or revokes.
     grant = models.ForeignKey("self", models.PROTECT, null=True, related_name="movements")
     invoice = models.ForeignKey(Invoice, models.PROTECT, null=True, related_name="ledger")
-    # Credits are the customer's. A carried amount waits for this subscription's next invoice.
+    # Set only for a carried amount, which waits for this subscription's next invoice. Account credit belongs
+    # to the customer.
     subscription = models.ForeignKey(Subscription, models.PROTECT, null=True, related_name="+")
-    # Set on credit that came back from a paid invoice.
+    # Set if a credit note gave this credit.
     credit_note = models.ForeignKey(CreditNote, models.PROTECT, null=True, related_name="ledger")
+    # Its sequence number.
     step = step_field()
 
     class Meta:

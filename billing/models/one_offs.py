@@ -1,3 +1,5 @@
+"""One-off charges."""
+
 from django.db import models
 
 from billing.models.invoices import Invoice
@@ -8,12 +10,17 @@ from subscriptions.models import Subscription
 
 
 class OneOff(models.Model):
-    """A charge that is neither a fee nor usage."""
+    """A one-off charge on a subscription, which is neither a fee nor usage.
+
+    It is taxed, but is outside the spend cap, the commitment and any coupon.
+    """
 
     class Status(models.TextChoices):
+        # It will join the subscription's next renewal or closing invoice.
         WAITING = "WAITING"
         INVOICED = "INVOICED"
         DELETED = "DELETED"
+        # The subscription ended before it was invoiced, so it was written off.
         FORGONE = "FORGONE"
 
     public_id = public_id("otc")
@@ -21,10 +28,12 @@ class OneOff(models.Model):
     subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="one_offs")
     description = models.CharField(max_length=256)
     amount = AmountField()
+    # Whether it was to get an invoice of its own at once.
     invoice_now = models.BooleanField()
     status = models.CharField(max_length=8, choices=Status, default=Status.WAITING)
     invoice = models.ForeignKey(Invoice, models.PROTECT, null=True, related_name="+")
     created_at = models.DateTimeField()
+    # The sequence numbers at which it was added and, if it was, deleted.
     step = step_field()
     deleted_step = models.BigIntegerField(null=True)
 

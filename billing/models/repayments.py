@@ -1,3 +1,5 @@
+"""Credit allocations, which record exactly what each refund or credit takes from an invoice."""
+
 import msgspec
 from django.db import models
 from msgspec import Struct
@@ -9,9 +11,9 @@ from usage.models import Voiding
 
 
 class Share(Struct, frozen=True, array_like=True):
-    """So much of one line of an invoice."""
+    """An amount of one invoice line, split into net and tax."""
 
-    # Its index among the invoice's lines. None is the amount carried from earlier invoices.
+    # The line's index among the invoice's lines. None stands for the amount carried from earlier invoices.
     line: int | None
     # After the line's part of the discount, and before tax.
     net: int
@@ -23,29 +25,40 @@ class Share(Struct, frozen=True, array_like=True):
 
 
 class Repayment(models.Model):
-    """Money going back from a paid invoice. From the moment it is reserved, nothing else can return the same.
+    """An amount to be refunded or credited, allocated to an invoice's lines and to whatever paid for them.
 
-    A reversal, which takes back money that never left after all, has negative amounts.
+    Refunds, chargebacks, unused time, voided events and threshold surpluses each have one. From the moment
+    that it is reserved, nothing else can return the same money. See `billing.invoicing.credit_notes`.
+
+    A reversal, which records that the money came back to the store after all, has negative amounts.
     """
 
     class State(models.TextChoices):
+        # It waits for the gateway to make the refund, or for a plan change's invoice to be settled.
         RESERVED = "RESERVED"
+        # Its credit note has been issued.
         DONE = "DONE"
+        # The refund failed or the change was undone, so the amount can be returned some other way.
         DROPPED = "DROPPED"
 
     invoice = models.ForeignKey(Invoice, models.PROTECT, related_name="repayments")
     reason = models.CharField(max_length=16, choices=CreditNote.Reason)
     state = models.CharField(max_length=16, choices=State, default=State.RESERVED)
+    # How much it takes from each line, as a list of `LineShare`.
     share_fields = models.JSONField()
-    # What had paid for it: the invoice's payment, and grants as [[id, amount], ...].
+    # How much of the amount had been paid by the invoice's payment.
     from_payment = AmountField()
+    # How much had been paid by account credit, as [[grant id, amount], ...].
     from_grants = models.JSONField()
-    # Unused time goes first to the invoice of the change that freed it, and waits for that to be settled.
+    # For unused time: the invoice of the plan change that freed it, and how much of that invoice it pays. The
+    # allocation stays reserved until that invoice is settled.
     pays = models.OneToOneField(Invoice, models.PROTECT, null=True, related_name="unused_time")
     applied = AmountField(default=0)
     credit_note = models.OneToOneField(CreditNote, models.PROTECT, null=True, related_name="repayment")
+    # The lost dispute, or the voiding of events, that caused it.
     dispute = models.ForeignKey("Dispute", models.PROTECT, null=True, related_name="repayments")
     voiding = models.ForeignKey(Voiding, models.PROTECT, null=True, related_name="repayments")
+    # The sequence numbers at which it was reserved and, if it was, dropped.
     step = step_field()
     dropped_step = models.BigIntegerField(null=True)
 
