@@ -1,4 +1,4 @@
-"""The sandbox's clock."""
+"""Moves a sandbox store's clock forward, running the billing that falls due on the way."""
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,34 +16,40 @@ from catalog.stores.models import Store
 from subscriptions.models import Subscription
 
 LONGEST_MOVE_DAYS = 10 * 366
+# How long a move waits for workers, or for another move, to finish with the store.
 WAIT_SECONDS = 30
 
 
-def _check_work(store: Store, to: datetime) -> None:
-    """Counts the periods that would end, as if every payment went through."""
-    most, count = settings.MAX_CLOCK_RENEWALS, 0
+def _check_renewal_count(store: Store, to: datetime) -> None:
+    """Raises `Invalid` if moving the clock to `to` would make more renewals than one move may.
+
+    It counts the periods that would end, as if every payment went through.
+    """
+    limit, count = settings.MAX_CLOCK_RENEWALS, 0
     running = Subscription.objects.filter(store=store, current_period__end__lte=to, parked_reason="")
-    for subscription in running.exclude(status__in=("CANCELLED", "PAUSED")).select_related("current_period")[
-        : most + 1
-    ]:
-        last, cycle, end = (
-            min(to, subscription.ends_at or to),
-            subscription.cycle_ahead,
-            subscription.period.end,
-        )
-        while end <= last and count <= most:
-            count, end = count + 1, cycle.around(end)[1]
-    if count > most:
+    renewing = running.exclude(status__in=("CANCELLED", "PAUSED")).select_related("current_period")
+    for subscription in renewing[: limit + 1]:
+        last = min(to, subscription.ends_at or to)
+        cycle, end = subscription.cycle_ahead, subscription.period.end
+        while end <= last and count <= limit:
+            count += 1
+            end = cycle.around(end)[1]
+    if count > limit:
         raise Invalid(
-            f"is too far: one move can make at most {most} renewals, over all the store's subscriptions", "to"
+            f"is too far: one move can make at most {limit} renewals, over all the store's subscriptions",
+            "to",
         )
 
 
 @contextmanager
-def _turn(store: Store) -> Iterator[None]:
-    """Workers share the lease while they serve the store, so none is in mid-charge once we have it."""
+def _exclusive_clock(store: Store) -> Iterator[None]:
+    """Takes the store's clock lease exclusively, or raises `Conflict`.
+
+    Workers share that lease while they serve the store, so none is in mid-charge once we have it.
+    """
     with ExitStack() as held:
-        # A client that retries must leave web threads for other stores.
+        # At most half of the web threads may wait here for one store, so that a client that keeps retrying
+        # leaves threads for other stores.
         if not (
             held.enter_context(lane(("clock", store.pk), max(1, settings.WEB_THREADS // 2)))
             and held.enter_context(holding(Lock.CLOCK, store.pk, seconds=WAIT_SECONDS))
@@ -53,10 +59,10 @@ def _turn(store: Store) -> Iterator[None]:
 
 
 def advance_clock(store: Store, to: datetime) -> datetime:
-    """Runs what falls due on the way, in order and each at its own time."""
+    """Moves the clock to `to`, running the work that falls due in order, each piece at its own due time."""
     assert store.sandbox
-    _check_work(store, min(to, store.now() + timedelta(days=LONGEST_MOVE_DAYS)))
-    with _turn(store):
+    _check_renewal_count(store, min(to, store.now() + timedelta(days=LONGEST_MOVE_DAYS)))
+    with _exclusive_clock(store):
         store.refresh_from_db()
         now = store.clock or whole_second(store.now())
         if to < now:

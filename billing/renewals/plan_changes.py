@@ -1,4 +1,7 @@
-"""Moving a subscription to another product, now or at the end of its period."""
+"""Changes a subscription's product or number of seats, now or at the end of its term, and previews that.
+
+`billing.invoicing.proration` works out what a change in mid-period costs.
+"""
 
 import copy
 from dataclasses import dataclass
@@ -36,12 +39,14 @@ from usage.periods import metered_prices
 
 @dataclass(frozen=True)
 class Preview:
+    """What a change of plan would cost, and when it would take effect."""
+
     effective_at: datetime
-    # What would be invoiced at that time, less the unused time that a change now credits.
+    # What would be invoiced at that time. For an immediate change, the credit for unused time is subtracted.
     bill: Bill
-    # That credit, with its tax.
+    # The credit for unused time, with its tax.
     unused_time: int = 0
-    # The invoice alone, where there is such a credit.
+    # For an immediate, prorated change: the bill as it would be invoiced, without that credit.
     invoice: Bill | None = None
 
 
@@ -50,6 +55,7 @@ def _is_present_plan(subscription: Subscription, offer: Offer) -> bool:
 
 
 def _check_offer(subscription: Subscription, offer: Offer) -> None:
+    """Raises unless the subscription is of a kind that can change plan, and the offer fits it."""
     require(subscription, {Status.ACTIVE, Status.TRIALING}, "change the plan of")
     if subscription.ends_at:
         raise WrongState("it is set to end; reactivate it first")
@@ -78,7 +84,8 @@ def _check_offer(subscription: Subscription, offer: Offer) -> None:
             ) from None
 
 
-def _check(subscription: Subscription, offer: Offer, now: datetime) -> None:
+def _check_can_change(subscription: Subscription, offer: Offer, now: datetime) -> None:
+    """Raises unless the plan can change now: the offer must fit, and the period must be running."""
     _check_offer(subscription, offer)
     refuse_under_review(subscription)
     if subscription.invoice_waits(now):
@@ -89,27 +96,33 @@ def _check(subscription: Subscription, offer: Offer, now: datetime) -> None:
         raise WrongState("its period is being renewed; try again once it has been")
 
 
-def _moment(subscription: Subscription, now: datetime) -> datetime:
+def _effective_time(subscription: Subscription, now: datetime) -> datetime:
+    """Returns when an immediate change takes effect: on a whole second, and not before the period's start."""
     return max(whole_second(now), subscription.period.start)
 
 
 def _as_agreed(subscription: Subscription, offer: Offer) -> Offer:
-    """Another quantity of the same product keeps the price and the interval of the signup."""
+    """Returns the offer, but at the price and interval agreed at signup if only the seats change."""
     same = offer.product_id == subscription.product_id
     return offer_for(subscription, subscription.product, offer.quantity) if same else offer
 
 
 def _set_next_offer(subscription: Subscription, offer: Offer | None) -> None:
-    """A fee that was negotiated for the next term goes with the product that it was for."""
-    was = subscription.next_product_id or subscription.product_id
-    if was != (offer.product_id if offer else subscription.product_id):
+    """Schedules a change, or withdraws it if `offer` is None.
+
+    A fee that was negotiated for the next term is dropped if that term's product changes.
+    """
+    old_product_id = subscription.next_product_id or subscription.product_id
+    new_product_id = offer.product_id if offer else subscription.product_id
+    if old_product_id != new_product_id:
         subscription.next_amount = None
     subscription.next_offer = offer
 
 
 def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> Preview:
-    _check(subscription, offer, now)
-    offer, at = _as_agreed(subscription, offer), _moment(subscription, now)
+    """Returns what `change_plan` would invoice, without changing anything."""
+    _check_can_change(subscription, offer, now)
+    offer, at = _as_agreed(subscription, offer), _effective_time(subscription, now)
     if immediately and subscription.period.is_trial:
         return Preview(at, add_up([], terms_for(subscription)))
     if immediately:
@@ -120,7 +133,7 @@ def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, i
     _set_next_offer(proposed, offer)
     if subscription.period.ends_term:
         return Preview(subscription.period.end, quote_renewal(proposed).bill)
-    # The usage of the term's last month is not known yet.
+    # The term ends in a later month, whose usage is not known yet. So the preview has only the fees.
     end = subscription.term_end
     fees = fees_of_term(
         proposed, subscription.term.changed_to(offer.interval, offer.interval_count, end), end
@@ -129,7 +142,10 @@ def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, i
 
 
 def dropped_meters(subscription: Subscription, offer: Offer) -> list[Meter]:
-    """Those in use, in this period or the last, whose events the other product would reject."""
+    """Returns the meters that are in use, but whose events the offer's product would reject.
+
+    A meter is in use if it has usage in this period or the last, or has a level that carries over.
+    """
     kept = {price.meter.event_name for price in metered_prices(subscription, offer.product_id) if price.meter}
     since = subscription.periods.filter(number__gte=subscription.period.number - 1).earliest("start").start
     lately = Q(segment__starts_at__gte=since) | Q(meter__carries_over=True)
@@ -141,14 +157,23 @@ def dropped_meters(subscription: Subscription, offer: Offer) -> list[Meter]:
 def offer_asked_for(
     subscription: Subscription, product: Product | None, quantity: int | None, *, immediately: bool
 ) -> Offer:
-    """What is left out stays. Seats for the next period are seats on the plan that is scheduled for it."""
+    """Returns the offer for a request that may leave out the product or the quantity, which then stays.
+
+    There is one exception. A new quantity alone, for the next period, applies to the product that is already
+    scheduled for that period.
+    """
     seats = subscription.items.all()[0].quantity
-    later = subscription.next_product if not immediately and (quantity or seats) != seats else None
-    return offer_for(subscription, product or later or subscription.product, quantity or seats)
+    new_seats = quantity or seats
+    scheduled_product = subscription.next_product if not immediately and new_seats != seats else None
+    return offer_for(subscription, product or scheduled_product or subscription.product, new_seats)
 
 
 def _switch_now(subscription: Subscription, offer: Offer, start: datetime, now: datetime) -> None:
-    """A change of seats leaves a scheduled change standing. One that was to keep the seats takes the new number."""
+    """Switches the plan, and records a version of the subscription's terms.
+
+    A change of seats leaves a scheduled change in place. If that change was to keep the seats as they were,
+    it takes the new number.
+    """
     scheduled = subscription.next_offer if offer.product_id == subscription.product_id else None
     if scheduled and scheduled.quantity == subscription.items.get().quantity:
         scheduled = msgspec.structs.replace(scheduled, quantity=offer.quantity)
@@ -161,7 +186,8 @@ def _switch_now(subscription: Subscription, offer: Offer, start: datetime, now: 
 
 
 def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invoice | None:
-    period, at = subscription.period, _moment(subscription, now)
+    """Makes an immediate change, and returns its invoice. In a trial there is none."""
+    period, at = subscription.period, _effective_time(subscription, now)
     if period.is_trial:
         # Nothing has been paid. The usage so far stays on the old product's meters, at their rates.
         if offer.product_id != subscription.product_id:
@@ -176,7 +202,9 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
         settle_thresholds(subscription, subscription.period, proration.bill, now)
     before, term = before_change(subscription), subscription.term
     _switch_now(subscription, offer, at, now)
-    # A coupon lasts for so many periods, and this one counts already unless it is the coupon's first, or a new one.
+    # A coupon lasts for a number of periods, and the running period has normally been counted already. This
+    # invoice uses up another only if it is the first that the coupon discounts, or if it starts a new billing
+    # interval.
     if proration.uses_coupon and (not subscription.coupon_periods_used or subscription.term != term):
         subscription.coupon_periods_used += 1
 
@@ -198,6 +226,7 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
 
 
 def _schedule(subscription: Subscription, offer: Offer | None, now: datetime) -> None:
+    """Schedules a change for the end of the term, or withdraws the scheduled change if `offer` is None."""
     if offer:
         note(
             subscription,
@@ -213,18 +242,22 @@ def _schedule(subscription: Subscription, offer: Offer | None, now: datetime) ->
 
 
 def change_plan(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> None:
-    """Changing to the present plan only withdraws a change that was scheduled."""
+    """Changes the subscription's product or seats, either now with proration or at the end of its term.
+
+    Changing to the present plan only withdraws a change that was scheduled. A renewal that is waiting for
+    late events is issued first, so call this outside a transaction.
+    """
     subscription = with_relations().get(pk=subscription.pk)
     if subscription.invoice_waits(now):
         _check_offer(subscription, offer)
         end_grace(subscription, now)
-    _change(subscription, offer, now, immediately=immediately)
+    _lock_and_change(subscription, offer, now, immediately=immediately)
 
 
 @transaction.atomic
-def _change(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> None:
+def _lock_and_change(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> None:
     subscription = lock_subscription(subscription.pk)
-    _check(subscription, offer, now)
+    _check_can_change(subscription, offer, now)
     offer, invoice = _as_agreed(subscription, offer), None
     if _is_present_plan(subscription, offer):
         _schedule(subscription, None, now)

@@ -1,4 +1,4 @@
-"""Reminders of overdue transfer invoices."""
+"""Reminds customers of overdue invoices that are to be paid by transfer."""
 
 from datetime import datetime
 
@@ -15,9 +15,13 @@ from subscriptions.webhooks.models import EventType
 
 
 def remind(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
-    """The caller holds the lock. Reminders that have fallen due together are sent as one."""
+    """Sends the invoice's overdue reminder if one is due, and schedules the next.
+
+    Reminders that have fallen due together are sent as one. The caller holds the subscription's lock.
+    """
     invoice.refresh_from_db()
-    store, invoice.remind_at = subscription.store, None
+    store = subscription.store
+    invoice.remind_at = None
     if invoice.pay_by and invoice.status == Invoice.Status.OPEN:
         due = next_reminder(store, invoice.pay_by, invoice.reminded_at or invoice.issued_at)
         if due and due <= now:
@@ -30,7 +34,10 @@ def remind(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
 
 
 def reconsider_reminders(store: Store, changed: set[str], **_: object) -> None:
-    """Each open invoice is looked at again once it is due."""
+    """Reschedules reminders when a store's `reminder_days` changes.
+
+    Each open invoice is looked at again on its due date, or at once if that has passed.
+    """
     if "reminder_days" in changed:
         waiting = Invoice.objects.filter(store=store, status=Invoice.Status.OPEN, pay_by__isnull=False)
         waiting.update(remind_at=F("pay_by"))

@@ -1,4 +1,9 @@
-"""A subscription's own due work: starting, the reminder, and closing a period."""
+"""Starts a subscription, gives notice of its renewal, and renews it when its period ends.
+
+A renewal can wait for two things: the store's grace for late events, and an operator's review if its total
+exceeds the review limit. Except for `end_grace`, these functions need the caller to hold the subscription's
+lock.
+"""
 
 from datetime import datetime, timedelta
 
@@ -28,12 +33,14 @@ from subscriptions.webhooks.models import EventType
 from usage.attribution import take_up_events
 from usage.periods import stop_rebilling
 
+# How long to wait when a payment in flight keeps a period from closing.
 TRY_AGAIN = timedelta(minutes=10)
 
 _REBILLABLE = Prepared(lambda: Period.objects.filter(subscription=given("subscription"), rebillable=True))
 
 
 def start_and_collect(subscription: Subscription, now: datetime) -> None:
+    """Starts a pending subscription, announces it, and collects its signup invoice."""
     invoice = begin_subscription(subscription, now)
     announce(EventType.SUBSCRIPTION_CREATED, subscription, now, invoice)
     if invoice:
@@ -41,7 +48,12 @@ def start_and_collect(subscription: Subscription, now: datetime) -> None:
 
 
 def prepare_to_close(subscription: Subscription, now: datetime) -> None:
-    """Only the latest closed period can be rebilled, since each period starts from the one before."""
+    """Gathers the usage that must be in place before the current period is priced.
+
+    Late events that are waiting to reissue an earlier period's invoice do so now, and that period takes no
+    more. Only the latest closed period may be rebilled, because each period starts from the one before. Then
+    any unattributed events that belong to the subscription are attributed to it.
+    """
     if subscription.period.number > 1:
         for earlier in _REBILLABLE.objects(subscription=subscription.pk):
             earlier.subscription = subscription
@@ -51,6 +63,7 @@ def prepare_to_close(subscription: Subscription, now: datetime) -> None:
 
 
 def _keep_for_review(subscription: Subscription, total: int, now: datetime) -> None:
+    """Marks the renewal as awaiting review instead of issuing it, and tells the store's operators."""
     period, store = subscription.period, subscription.store
     period.review_at = now
     period.save(update_fields=["review_at"])
@@ -72,7 +85,14 @@ def _keep_for_review(subscription: Subscription, total: int, now: datetime) -> N
 
 
 def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = True, by: str = "") -> None:
-    """Issues its renewal, or keeps it for review. `by` is what brings that about, if the time does not."""
+    """Issues and collects the current period's renewal, or keeps it for review if it exceeds the limit.
+
+    A scheduled change of plan or fee takes effect here. The next period opens at once, unless this is the
+    final period or the subscription has `holds_failed_period` set. The period is then left awaiting payment
+    until its invoice is settled. `may_hold=False` overrides `holds_failed_period`.
+
+    `by` is the `Period.IssuedBy` that brings the renewal about, or "" if it simply fell due.
+    """
     prepare_to_close(subscription, now)
     quote = quote_renewal(subscription)
     if subscription.store.review_above is not None and by != Period.IssuedBy.APPROVAL:
@@ -85,9 +105,9 @@ def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = 
     invoice = invoice_period(subscription, Invoice.Kind.RENEWAL, quote, now)
     final = subscription.in_final_period
     offer = None if final else subscription.offer_due
-    # Usage on another product's meters cannot join this period's, so there is nothing to hold it open for.
-    moves = offer and offer.product_id != subscription.product_id
-    holds = may_hold and subscription.holds_failed_period and not moves
+    # A period awaits payment so that later usage can join it. Usage on another product's meters could not.
+    changes_product = offer and offer.product_id != subscription.product_id
+    awaits_payment = may_hold and subscription.holds_failed_period and not changes_product
     if offer:
         switch_to(subscription, offer, subscription.next_bounds[0], now)
     renegotiated = subscription.next_amount is not None and subscription.period.ends_term and not final
@@ -95,7 +115,7 @@ def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = 
         take_next_amount(subscription)
     if offer or renegotiated:
         date_subscription(subscription, now, Cause.RENEWAL)
-    if not final and not holds:
+    if not final and not awaits_payment:
         advance_period(subscription, now)
     save_subscription(subscription, now)
     if offer or renegotiated:
@@ -104,9 +124,14 @@ def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = 
 
 
 def try_to_close(subscription: Subscription, now: datetime, by: str = "") -> bool:
-    """False if it awaits review, or if a threshold invoice must be lowered while its payment is in flight."""
+    """Calls `close_period`, and returns whether the renewal was issued.
+
+    It is not issued if it awaits review, or if a threshold invoice would have to be lowered while its payment
+    is in flight.
+    """
     period = subscription.period
     try:
+        # A savepoint costs a round trip, and is needed only where there are threshold invoices to lower.
         with transaction.atomic(savepoint=period.has_thresholds):
             close_period(subscription, now, by=by)
     except PaymentInFlight:
@@ -122,7 +147,10 @@ def refuse_under_review(subscription: Subscription) -> None:
 
 
 def bill_ended_periods(subscription: Subscription, now: datetime, *, as_final: bool = True) -> None:
-    """For a subscription that is about to be cancelled. With `as_final`, the last of them gets its final invoice."""
+    """Issues the renewal of every period that has already ended, before the subscription is cancelled.
+
+    With `as_final`, the subscription is set to end with the last of them, which so gets a final invoice.
+    """
     while subscription.period.state == Period.State.OPEN and (end := subscription.period.end) <= now:
         refuse_under_review(subscription)
         last = subscription.status == Status.PAUSED or now < subscription.cycle_ahead.around(end)[1]
@@ -133,9 +161,11 @@ def bill_ended_periods(subscription: Subscription, now: datetime, *, as_final: b
 
 
 def end_grace(subscription: Subscription, now: datetime) -> None:
-    """Issues the renewals that wait for stragglers, for an action that needs the running period's fee paid.
+    """Issues now the renewals that are waiting for late events, without waiting for the grace to end.
 
-    Call it outside a transaction, so that each is charged before the next step.
+    This is for an action that needs the running period's fee to be paid, such as a change of plan. It stops
+    at a renewal that awaits review, or if the subscription is parked. Call it outside a transaction, so that
+    each renewal is charged before the next thing happens.
     """
     while subscription.bounds_ahead(now):
         with transaction.atomic():
@@ -150,7 +180,8 @@ def end_grace(subscription: Subscription, now: datetime) -> None:
         subscription = with_relations().get(pk=subscription.pk)
 
 
-def _remind(subscription: Subscription, now: datetime) -> None:
+def _announce_upcoming_renewal(subscription: Subscription, now: datetime) -> None:
+    """Gives notice that the subscription will soon renew, or that its trial will soon end."""
     period = subscription.period
     period.reminded = True
     period.save(update_fields=["reminded"])
@@ -163,14 +194,18 @@ def _remind(subscription: Subscription, now: datetime) -> None:
 
 
 def tend_subscription(subscription: Subscription, now: datetime) -> None:
-    """Does the one thing that is due, if any still is. The caller holds the lock."""
+    """Does the one thing that is due for the subscription, if anything still is.
+
+    That is to start it, to give notice of its renewal, to wait out the grace, or to renew it.
+    """
     if subscription.due_at is None or subscription.due_at > now:
         return
     if subscription.status == Status.PENDING:
         start_and_collect(subscription, now)
     elif now < subscription.period.end:
-        _remind(subscription, now)
+        _announce_upcoming_renewal(subscription, now)
     elif now < subscription.period.end + subscription.store.grace:
+        # Saving moves `due_at` to the end of the grace.
         save_subscription(subscription, now)
     elif not try_to_close(subscription, now) and not subscription.awaiting_review:
         Subscription.objects.filter(pk=subscription.pk).update(due_at=now + TRY_AGAIN)

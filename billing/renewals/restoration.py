@@ -1,4 +1,7 @@
-"""A restored database knows nothing of the payments that were taken after its backup."""
+"""Keeps customers from being charged twice after a backup is restored.
+
+A restored database knows nothing of the payments that were taken after its backup was made.
+"""
 
 from datetime import datetime
 
@@ -17,7 +20,11 @@ REASON = (
 
 @transaction.atomic
 def park_what_may_be_paid(now: datetime) -> int:
-    """Live subscriptions whose card is due, or could have paid an open invoice. Returns how many."""
+    """Parks each subscription that may have been charged since the backup, and returns how many there were.
+
+    Those are the subscriptions in live stores that pay by card, and that are due to start, are due to renew,
+    or have an invoice that is waiting for another charge.
+    """
     starts = Q(status=Subscription.Status.PENDING, due_at__lte=now)
     renews = Q(due_at__isnull=False, current_period__end__lte=now)
     retries = Exists(Invoice.objects.filter(subscription=OuterRef("pk"), collect_at__isnull=False))

@@ -1,4 +1,4 @@
-"""Invoicing usage early, when it reaches the subscription's threshold."""
+"""Issues a threshold invoice, which bills usage early, when usage reaches the subscription's threshold."""
 
 from datetime import datetime, timedelta
 
@@ -17,7 +17,8 @@ from subscriptions.states import note
 from usage.limits import reaches_threshold
 
 
-def _stop(subscription: Subscription, total: int, now: datetime) -> None:
+def _stop_above_review_limit(subscription: Subscription, total: int, now: datetime) -> None:
+    """Stops the period's threshold invoices, since the next exceeds the review limit, and tells operators."""
     subscription.period.threshold_stopped = True
     subscription.period.save(update_fields=["threshold_stopped"])
     amount = money(total, subscription.currency)
@@ -41,7 +42,12 @@ def _stop(subscription: Subscription, total: int, now: datetime) -> None:
 
 
 def invoice_threshold(subscription: Subscription, due: Period, now: datetime) -> None:
-    """The caller holds the lock. An ended period is left to its renewal or, with none, gives back a surplus."""
+    """Issues and collects a threshold invoice for the period `due`, if its usage still reaches the threshold.
+
+    A period that has ended is left to its renewal. A cancelled subscription has no renewal, so any surplus on
+    its threshold invoices is credited here instead. If a payment in flight prevents that, it is tried again
+    in five minutes. The caller holds the subscription's lock.
+    """
     Period.objects.filter(pk=due.pk).update(threshold_at=None)
     period = subscription.period
     if subscription.cancelled_at and not lower_to_usage_so_far(subscription, now):
@@ -54,8 +60,9 @@ def invoice_threshold(subscription: Subscription, due: Period, now: datetime) ->
     if not reaches_threshold(subscription, quote.usage.amount):
         return
     bill = less_thresholds(quote.bill, standing(period))
-    if subscription.store.reviews(total := bill.total + carried_balance(subscription)):
-        _stop(subscription, total, now)
+    total = bill.total + carried_balance(subscription)
+    if subscription.store.reviews(total):
+        _stop_above_review_limit(subscription, total, now)
         return
     period.has_thresholds, period.threshold_mark = True, quote.usage.amount
     period.save(update_fields=["has_thresholds", "threshold_mark"])

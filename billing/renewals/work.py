@@ -1,6 +1,7 @@
-"""Timed work. Everything due is a row with a due time; this finds the rows, claims one and runs its action.
+"""Finds and runs the billing work that has fallen due.
 
-Workers and the sandbox's clock both go through `run_next`, so they cannot bill differently.
+Every piece of timed work is a row with a due time. `JOBS` lists the kinds, and `run_next` claims one row and
+runs its action. Workers and the sandbox's clock both go through `run_next`, so they cannot bill differently.
 """
 
 import logging
@@ -39,43 +40,58 @@ from usage.models import Segment
 
 logger = logging.getLogger(__name__)
 
-# A process's threads take turns at a store's work. Together they would only queue for its next invoice number, which
-# costs far more. One that waits for a customer holds up the others for no longer than this, in seconds.
+# A process's threads do one store's billing one at a time. Running together, they would only queue for its
+# next invoice number, which costs far more. A thread waits for at most this many seconds and then goes ahead
+# anyway, so one that is stuck on a customer's lock does not stop the others.
 PATIENCE = 1
 
 
 @dataclass(frozen=True)
 class Job:
+    """One kind of timed work: the rows that can fall due, and the action to run on each."""
+
     rows: QuerySet[Any]
+    # The name of the column that has a row's due time.
     due: str
-    # The path from a row to its store, and to its subscription if it has one.
+    # The lookup paths from a row to its store and to its subscription. The second is "" if it has none.
     store: str
     subscription: str
-    # Gets the row and the time, and before them the locked subscription if the job `claims_subscription`.
+    # Called as `action(subscription, row, now)` if `claims_subscription`, and otherwise as `action(row,
+    # now)`.
     action: Callable[..., None]
+    # Whether claiming a row locks its subscription and customer, rather than only the row.
     claims_subscription: bool = True
 
 
-def _last_retry_waits(subscription: Subscription, invoice: Invoice, now: datetime) -> bool:
-    """Its failure would cancel the subscription, so a period that has ended is billed first."""
-    last = invoice.failures >= len(subscription.store.retry_hours) and not undo_deadline(
-        subscription, invoice
-    )
+def _last_retry_must_wait(subscription: Subscription, invoice: Invoice, now: datetime) -> bool:
+    """Returns whether this is the invoice's last retry, and a period that has ended is not billed yet.
+
+    If the last retry fails, the subscription is cancelled. So that period must be billed first.
+    """
+    no_more_retries = invoice.failures >= len(subscription.store.retry_hours)
+    # If the invoice is for a plan change that can still be undone, failing undoes that and cancels nothing.
+    would_cancel = no_more_retries and not undo_deadline(subscription, invoice)
     unbilled = subscription.due_at is not None or subscription.awaiting_review
-    return last and unbilled and subscription.period.end <= now
+    return would_cancel and unbilled and subscription.period.end <= now
 
 
-def _collect(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+def _retry_payment(subscription: Subscription, invoice: Invoice, now: datetime) -> None:
+    """Tries again to collect an invoice that is due for it.
+
+    Before a last retry, a period that has ended is billed instead, and the retry stays due. If that period
+    cannot be billed yet, the retry is put off for a day.
+    """
     invoice.refresh_from_db()
     if not invoice.collect_at or invoice.collect_at > now or in_flight(invoice):
         return
-    if invoice.kind == Invoice.Kind.THRESHOLD:  # Nobody is dunned for usage that has since fallen.
+    if invoice.kind == Invoice.Kind.THRESHOLD:
+        # Its usage may have fallen since. If so it is reissued for less, rather than retried as it is.
         lower_to_usage_so_far(subscription, now)
         if Invoice.objects.filter(replaces=invoice).exists():
             return
-    # A new card is tried at once, and its failure ends nothing.
+    # A new card is tried at once, ahead of the schedule. That try cannot cancel anything, so it never waits.
     scheduled = invoice.retry_at is None or invoice.retry_at <= now
-    if not (scheduled and _last_retry_waits(subscription, invoice, now)):
+    if not (scheduled and _last_retry_must_wait(subscription, invoice, now)):
         retry_invoice(subscription, invoice, now)
         return
     by = Period.IssuedBy.ACTION if subscription.invoice_waits(now) else ""
@@ -85,17 +101,22 @@ def _collect(subscription: Subscription, invoice: Invoice, now: datetime) -> Non
 
 
 def _rebill(subscription: Subscription, segment: Segment, now: datetime) -> None:
+    """Handles a segment of late events whose time to rebill has come.
+
+    The events reissue their period's invoice if that is still possible, and otherwise join the next invoice.
+    """
     period = subscription.periods.filter(start=segment.starts_at, rebillable=True).first()
     if period:
         rebill_period(subscription, period, live_invoice(period), now)
     Segment.objects.filter(pk=segment.pk).update(sealed=True, rebill_at=None)
 
 
-def _tend(subscription: Subscription, row: Subscription, now: datetime) -> None:
+def _process_subscription(subscription: Subscription, row: Subscription, now: datetime) -> None:
     tend_subscription(subscription, now)
 
 
 _UNSETTLED = Attempt.objects.filter(check_at__isnull=False)
+# Work on an invoice or on late events waits while a payment is in flight, or the subscription is parked.
 _INVOICES = Invoice.objects.filter(
     ~Exists(_UNSETTLED.filter(invoice=OuterRef("pk"))), subscription__parked_reason=""
 )
@@ -103,13 +124,16 @@ _SEGMENTS = Segment.objects.filter(
     ~Exists(_UNSETTLED.filter(subscription=OuterRef("subscription"), invoice__isnull=False)),
     subscription__parked_reason="",
 )
-# A payment's answer brings a mail that they can go with.
+# A credit note's own email waits while a saved card is being charged, because the email about that payment's
+# outcome can take it as an attachment.
 _CREDIT_NOTES = CreditNote.objects.filter(
     ~Exists(_UNSETTLED.filter(subscription=OuterRef("invoice__subscription"), on_session=False))
 )
 
-# At equal times they run in this order. A retry takes in late events itself, so it comes before their rebill.
+# Jobs that are due at the same time run in this order. A payment's retry takes in late events itself, so it
+# comes before the job that would rebill them.
 JOBS = (
+    # Ask the gateway about payments and refunds whose outcome is not final.
     Job(Attempt.objects.all(), "check_at", "store", "subscription", check_attempt, claims_subscription=False),
     Job(
         Refund.objects.all(),
@@ -119,9 +143,17 @@ JOBS = (
         check_refund,
         claims_subscription=False,
     ),
-    Job(_INVOICES, "collect_at", "store", "subscription", _collect),
+    # Retry unpaid invoices, and reissue them for late events.
+    Job(_INVOICES, "collect_at", "store", "subscription", _retry_payment),
     Job(_SEGMENTS, "rebill_at", "subscription__store", "subscription", _rebill),
-    Job(Subscription.objects.filter(parked_reason="").only("customer"), "due_at", "store", "pk", _tend),
+    # Start and renew subscriptions, and issue threshold invoices.
+    Job(
+        Subscription.objects.filter(parked_reason="").only("customer"),
+        "due_at",
+        "store",
+        "pk",
+        _process_subscription,
+    ),
     Job(
         Period.objects.filter(subscription__parked_reason=""),
         "threshold_at",
@@ -129,6 +161,7 @@ JOBS = (
         "subscription",
         invoice_threshold,
     ),
+    # Mail overdue reminders, and credit notes that no other email has taken.
     Job(_INVOICES, "remind_at", "store", "subscription", remind),
     Job(
         _CREDIT_NOTES,
@@ -138,12 +171,13 @@ JOBS = (
         send_credit_note,
         claims_subscription=False,
     ),
+    # Make a price's pending rates its present ones.
     Job(Price.objects.all(), "next_rates_at", "store", "", start_pending_rates, claims_subscription=False),
 )
 
 
 def due_by_store(now: datetime, most: int) -> dict[int, int]:
-    """How much is due in each store that has anything due, counted no further than `most`."""
+    """Returns how many rows are due in each store that has any, counting no further than `most`."""
     counts: dict[int, int] = {}
     stores = Store.objects.annotate(its_now=Coalesce("clock", now))
     for job in JOBS:
@@ -156,7 +190,11 @@ def due_by_store(now: datetime, most: int) -> dict[int, int]:
 
 @cache
 def _first_due_query() -> str:
-    """Written once, since it is asked between any two steps and Django takes longer to write it than to run it."""
+    """Returns the SQL for each job's earliest due time in a store.
+
+    It is built once, because it runs between any two pieces of work, and Django takes longer to build it than
+    PostgreSQL takes to run it.
+    """
     firsts = []
     for job in JOBS:
         rows = job.rows.filter(**{job.store: given("store"), f"{job.due}__isnull": False})
@@ -166,56 +204,72 @@ def _first_due_query() -> str:
 
 
 def _first_due(store_id: int) -> list[tuple[Job, datetime]]:
-    """Each job that has work in the store, with its earliest time."""
+    """Returns each job that has work scheduled in the store, with its earliest due time."""
     (times,) = fetch(_first_due_query(), {"store": store_id})
     return [(job, at) for job, at in zip(JOBS, times, strict=True) if at]
 
 
 def next_due(store_id: int) -> datetime | None:
+    """Returns the earliest due time of any work in the store, or None if nothing is scheduled."""
     return min((at for _, at in _first_due(store_id)), default=None)
 
 
 def park(subscription: Subscription, reason: str, now: datetime) -> None:
-    """Its due work waits until an operator says to try again."""
+    """Parks the subscription: its due work waits until an operator says to try again."""
     Subscription.objects.filter(pk=subscription.pk).update(parked_reason=reason)
     note(subscription, now, f"Parked, because {reason}")
 
 
 def _act_on_subscription(job: Job, row: Any, now: datetime) -> None:
+    """Locks the customer and runs the job's action.
+
+    An action that raises is rolled back, and its subscription is parked, so that it does not block others.
+    """
     claimed: Subscription = row if isinstance(row, Subscription) else row.subscription
     lock_customer(claimed.customer_id)
     try:
         with transaction.atomic():
             job.action(read_subscription(claimed.pk), row, now)
     except (OperationalError, InterfaceError):
-        raise  # The database's trouble rather than this subscription's. The next sweep tries again.
+        raise  # The database is at fault, not this subscription. The next sweep tries again.
     except Exception as error:
         logger.exception("Subscription %s is parked", claimed)
         park(claimed, f"it raised {type(error).__name__}: {error}".replace("\0", "")[:1000], now)
 
 
 @cache
-def _claiming(job: Job, *, of_one: bool, wait: bool) -> Prepared[Any]:
+def _claim_query(job: Job, *, of_one: bool, wait: bool) -> Prepared[Any]:
+    """Returns the query that locks the job's earliest due row, or that row's subscription.
+
+    `of_one` limits it to one subscription. Without `wait`, rows that another worker has locked are skipped.
+    """
     due = job.rows.filter(**{job.store: given("store"), f"{job.due}__lte": given("now", "timestamptz")})
     if of_one:
         due = due.filter(**{job.subscription: given("subscription")})
-    through = job.claims_subscription and job.subscription != "pk"
-    if through:
+    row_to_lock = "self"
+    if job.claims_subscription and job.subscription != "pk":
+        row_to_lock = "subscription"
         due = due.select_related("subscription")
-    due = due.select_for_update(no_key=True, skip_locked=not wait, of=["subscription" if through else "self"])
+    due = due.select_for_update(no_key=True, skip_locked=not wait, of=[row_to_lock])
     return Prepared(lambda: due.order_by(job.due, "pk")[:1])
 
 
 def run_next(
     job: Job, store_id: int, now: datetime, *, only: Subscription | None = None, wait: bool = False
 ) -> bool:
-    """Claims one due row and acts on it, in one transaction. False if there was none to claim."""
+    """Claims one due row and runs its action, in one transaction. Returns False if there was none to claim.
+
+    `only` limits it to one subscription's work. With `wait`, it waits for a locked row instead of skipping
+    it.
+    """
     if only and not job.subscription:
         return False
-    claiming = _claiming(job, of_one=only is not None, wait=wait)
-    with turn(("billing", store_id), PATIENCE) as end_turn, transaction.atomic():
-        transaction.on_commit(end_turn)  # Before any gateway is called.
-        if not (rows := claiming.objects(store=store_id, now=now, subscription=only and only.pk)):
+    claiming = _claim_query(job, of_one=only is not None, wait=wait)
+    with turn(("billing", store_id), PATIENCE) as let_next_thread_in, transaction.atomic():
+        # This is the first commit hook, so the next thread can start before a later hook calls the gateway.
+        transaction.on_commit(let_next_thread_in)
+        rows = claiming.objects(store=store_id, now=now, subscription=only.pk if only else None)
+        if not rows:
             return False
         (row,) = rows
         if job.claims_subscription:
@@ -228,9 +282,11 @@ def run_next(
 def run_due(
     store_id: int, now: datetime, *, only: Subscription | None = None, most: int | None = None
 ) -> None:
-    """Runs what is due until nothing is, or for `most` steps, waiting for rows that others hold."""
-    steps = 0
-    while steps != most and any(
-        run_next(job, store_id, now, only=only, wait=True) for job, at in _first_due(store_id) if at <= now
-    ):
-        steps += 1
+    """Runs due work until none is left, or until `most` rows are done. It waits for rows that are locked."""
+    done = 0
+    while done != most:
+        due_jobs = [job for job, at in _first_due(store_id) if at <= now]
+        # Run one row and then look again, because it may have made work due for an earlier job.
+        if not any(run_next(job, store_id, now, only=only, wait=True) for job in due_jobs):
+            return
+        done += 1
