@@ -1,3 +1,5 @@
+"""The Django app's configuration. It connects the handler for a change of a store's grace."""
+
 from django.apps import AppConfig
 
 

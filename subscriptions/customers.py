@@ -1,3 +1,5 @@
+"""Creates, updates and finds customers."""
+
 from typing import Any
 
 from django.db import transaction
@@ -14,12 +16,21 @@ from subscriptions.terms import date_customer
 
 
 def matching(word: str) -> Q:
+    """Returns a filter for customers with `word` in their name, company or email, or as their external id.
+
+    An empty `word` matches every customer.
+    """
+    if not word:
+        return Q()
     named = Q(first_name__icontains=word) | Q(last_name__icontains=word) | Q(company__icontains=word)
-    return named | Q(email__icontains=word) | Q(external_id=word) if word else Q()
+    return named | Q(email__icontains=word) | Q(external_id=word)
 
 
 def lock_living(customer: Customer) -> None:
-    """Locks them and reads them again, for an action that would give an erased one details or business."""
+    """Locks the customer and reads their row again. Raises `WrongState` if they have been erased.
+
+    Use this before any action that would give a customer new details, credit or subscriptions.
+    """
     lock_customer(customer.pk)
     customer.refresh_from_db()
     if customer.erased_at:
@@ -45,10 +56,12 @@ def create_customer(store: Store, **fields: Any) -> Customer:
 
 @transaction.atomic
 def update_customer(customer: Customer, **changes: Any) -> Customer:
+    """Changes a customer's fields. A new address or tax exemption also records a version of their terms."""
     lock_living(customer)
     before, email = (customer.address, customer.tax_exempt), customer.email
     apply_changes(customer, changes)
-    customer.link_version += customer.email.lower() != email.lower()
+    if customer.email.lower() != email.lower():
+        customer.link_version += 1  # Links that were sent to the old address stop working.
     _save(customer)
     if (customer.address, customer.tax_exempt) != before:
         date_customer(customer, customer.updated_at)
@@ -56,12 +69,15 @@ def update_customer(customer: Customer, **changes: Any) -> Customer:
 
 
 def known_by_email(store: Store, email: str) -> Customer | None:
-    """The store's first customer with this email. Until commit, nobody else who asks can add one."""
+    """Returns the store's oldest customer with this email, ignoring case, or None.
+
+    The email is locked until commit, so two callers cannot both find nobody and both create a customer.
+    """
     lock_until_commit(Lock.CUSTOMER_EMAIL, f"{store.pk} {email.upper()}")
     return Customer.objects.filter(store=store, email__iexact=email).order_by("pk").first()
 
 
 @transaction.atomic
 def customer_with_email(store: Store, email: str, **fields: Any) -> Customer:
-    """The store's first customer with this email, unchanged, or else a new one."""
+    """Returns the store's oldest customer with this email, unchanged, or else creates one with `fields`."""
     return known_by_email(store, email) or create_customer(store, email=email, **fields)

@@ -1,4 +1,8 @@
-"""Billing cycles. Every boundary is counted from the anchor, so a short month shifts no later one."""
+"""Works out when billing cycles start and end.
+
+Every boundary is counted from the anchor, so a short month shifts no later one: monthly cycles from 31
+January end on 28 February and then on 31 March.
+"""
 
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, time, timedelta
@@ -13,34 +17,44 @@ NOUNS = {"DAILY": "day", "WEEKLY": "week", "MONTHLY": "month", "YEARLY": "year"}
 
 @dataclass(frozen=True)
 class Cycle:
+    """A schedule of cycles from `anchor`, each `count` days, weeks, months or years long.
+
+    The cycles are numbered from 0.
+    """
+
     anchor: datetime
     interval: str
     count: int
-    # For one that follows the calendar: the zone whose midnights end its periods. The first is then short.
+    # Set only for calendar billing: the time zone whose midnights end the cycles. The first cycle is then
+    # just the rest of the calendar period that the anchor is in.
     zone: str = ""
 
-    def _step(self, number: int) -> relativedelta:
+    def _length_of(self, number: int) -> relativedelta:
+        """Returns the length of `number` cycles."""
         if self.interval in DAYS:
             return relativedelta(days=number * self.count * DAYS[self.interval])
         return relativedelta(months=number * self.count * MONTHS[self.interval])
 
     def _whole_start(self, number: int) -> datetime:
+        """Returns the start of cycle `number`. With calendar billing, cycle 0 may start before the anchor."""
         if not self.zone:
-            return self.anchor + self._step(number)
+            return self.anchor + self._length_of(number)
         zone = ZoneInfo(self.zone)
         first = self.anchor.astimezone(zone).date()
         if self.interval in MONTHS:
-            first = first.replace(
-                month=first.month - (first.month - 1) % (self.count * MONTHS[self.interval]), day=1
-            )
+            # Go back to the start of the month, quarter or other part of the year that the anchor is in.
+            months_into_cycle = (first.month - 1) % (self.count * MONTHS[self.interval])
+            first = first.replace(month=first.month - months_into_cycle, day=1)
         elif self.interval == "WEEKLY":
             first -= timedelta(days=first.weekday())
-        return datetime.combine(first + self._step(number), time(), zone).astimezone(UTC)
+        return datetime.combine(first + self._length_of(number), time(), zone).astimezone(UTC)
 
     def boundary(self, number: int) -> datetime:
+        """Returns the start of cycle `number`, which is never before the anchor."""
         return max(self.anchor, self._whole_start(number))
 
-    def _number(self, moment: datetime) -> int:
+    def _number_at(self, moment: datetime) -> int:
+        """Returns the number of the cycle that contains `moment`. It estimates, and then corrects."""
         if self.interval in DAYS:
             number = (moment - self.anchor).days // (self.count * DAYS[self.interval])
         else:
@@ -54,25 +68,28 @@ class Cycle:
         return number
 
     def around(self, moment: datetime) -> tuple[datetime, datetime]:
-        """The start and end of the cycle that holds `moment`, or of the first if it is before the anchor."""
-        number = self._number(moment)
+        """Returns the start and end of the cycle that contains `moment`, or of the first if it is earlier."""
+        number = self._number_at(moment)
         return self.boundary(number), self.boundary(number + 1)
 
     def seconds_around(self, moment: datetime) -> int:
-        """The length of that cycle, or of the whole calendar period that it is the rest of."""
-        number = self._number(moment)
+        """Returns the length in seconds of the cycle that contains `moment`, for proration to divide by.
+
+        For a first cycle that calendar billing makes short, this is the length of the whole calendar period.
+        """
+        number = self._number_at(moment)
         return (self._whole_start(number + 1) - self._whole_start(number)) // timedelta(seconds=1)
 
     def for_usage(self, monthly: bool) -> "Cycle":
-        """The periods within these terms."""
+        """Returns the schedule on which usage is billed: monthly from the same anchor, or else this one."""
         return replace(self, interval="MONTHLY", count=1) if monthly else self
 
     def changed_to(self, interval: str, count: int, start: datetime) -> "Cycle":
-        """Another interval counts its cycles from `start`."""
+        """Returns the schedule after a change of plan. A new interval counts its cycles from `start`."""
         same = (interval, count) == (self.interval, self.count)
         return self if same else Cycle(start, interval, count, self.zone)
 
 
 def every(interval: str, count: int) -> str:
-    """Such as "month" or "3 months"."""
+    """Returns an interval in words, such as "month" or "3 months"."""
     return NOUNS[interval] if count == 1 else f"{count} {NOUNS[interval]}s"

@@ -1,4 +1,4 @@
-"""What an email says, and how that becomes its text and its HTML."""
+"""The content of an email, and how it is rendered as text and HTML."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,28 +11,37 @@ from catalog.stores.brand import Brand
 
 
 class Button(NamedTuple):
+    """A labelled link."""
+
     label: str
     url: str
 
 
 class Row(NamedTuple):
+    """One row in a table of amounts, such as an invoice line or a total. Its values are already formatted."""
+
     label: str
     amount: str
+    # The arithmetic, in words.
     detail: str = ""
+    # A remark that is shown beside the label.
     note: str = ""
+    # Whether it is shown in bold.
     strong: bool = False
     link: Button | None = None
-    # One for each tier that it reached.
+    # The breakdown of a tiered charge: one row for each tier that it reached.
     parts: tuple["Row", ...] = ()
 
 
 class Sender(Struct):
+    """The store that an email is from."""
+
     name: str
     support_email: str
 
 
 class Letter(Struct, omit_defaults=True):
-    """It holds all that is shown, so it reads the same whenever it is rendered."""
+    """The whole content of an email. Nothing is looked up later, so it reads the same whenever rendered."""
 
     subject: str
     paragraphs: Sequence[str]
@@ -43,6 +52,7 @@ class Letter(Struct, omit_defaults=True):
     totals: Sequence[Row] = ()
 
     def render(self) -> tuple[str, str]:
+        """Returns the email's plain text and its HTML."""
         context = {name: getattr(self, name) for name in self.__struct_fields__}
         text = render_to_string("emails/message.txt", context).strip() + "\n"
         return text, as_base_type(render_to_string("emails/message.html", context))

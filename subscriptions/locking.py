@@ -1,8 +1,12 @@
-"""The one lock order: a subscription's row, its customer's advisory lock and row, then the store's terms, shared.
+"""Locks a subscription and its customer. Everything takes these locks in the same order, to avoid deadlock:
 
-The row lock is what workers claim with SKIP LOCKED. Ingest takes only the customer's lock, shared, so
-holding it exclusively stops that customer's events. It also guards the customer's ledger.
-A batch for many customers takes their rows instead, since those need no room in PostgreSQL's table of locks.
+1. The subscription's row. Workers claim this with SKIP LOCKED.
+2. The customer's advisory lock, exclusively, and then the customer's row.
+3. The advisory lock on the store's terms, shared, so that no rate or tax is edited in mid-bill.
+
+Ingest takes only the customer's advisory lock, shared, so holding it exclusively stops that customer's
+events. It also guards the customer's ledger. A batch of events for many customers locks their rows instead,
+since row locks need no room in PostgreSQL's lock table. That is why both are taken here.
 """
 
 from django.db import connection
@@ -13,6 +17,7 @@ from catalog.foundation.locks import Lock
 from catalog.foundation.prepared import Prepared, given
 from subscriptions.models import Subscription
 
+# Takes locks 2 and 3 in one statement. The nesting makes PostgreSQL take them in order.
 _LOCK = f"""
     SELECT pg_advisory_xact_lock_shared({Lock.TERMS:d}, store_id) FROM (
         SELECT store_id FROM subscriptions_customer
@@ -23,6 +28,7 @@ _LOCK = f"""
 
 
 def with_relations() -> QuerySet[Subscription]:
+    """Returns subscriptions with their store, customer, product, current period and card loaded."""
     return Subscription.objects.select_related("store", "customer", "product", "current_period", "card")
 
 
@@ -33,15 +39,17 @@ _LOCK_ROW = Prepared(
 
 
 def read_subscription(subscription_id: int) -> Subscription:
+    """Reads a subscription with its related rows, and locks nothing."""
     return _READ.get(id=subscription_id)
 
 
 def lock_customer(customer_id: int) -> None:
+    """Locks the customer, and shares the lock on their store's terms, until commit."""
     assert connection.in_atomic_block
     fetch(_LOCK, {"customer": customer_id})
 
 
 def lock_subscription(subscription_id: int) -> Subscription:
-    """Locks it until commit, and reads it again."""
+    """Locks the subscription and its customer until commit, and returns the subscription freshly read."""
     lock_customer(_LOCK_ROW.get(id=subscription_id).customer_id)
     return read_subscription(subscription_id)

@@ -1,4 +1,7 @@
-"""Writes emails into the outbox, in the transaction of whatever they tell of."""
+"""Writes emails into the outbox, from which a worker sends them.
+
+An email is written in the transaction of the change that it reports, so it is sent only if that commits.
+"""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -24,12 +27,15 @@ from subscriptions.models import Customer, Email
 
 
 def one_line(text: str) -> str:
-    """A line break in a name must not start a new header."""
+    """Collapses all whitespace, so that a line break in a name cannot start a new email header."""
     return " ".join(text.split())
 
 
 def mail_login(to: str, subject: str, paragraphs: Sequence[str], button: Button) -> None:
-    """From the installation itself."""
+    """Queues an email about an operator's login, such as an invitation.
+
+    It comes from the installation and belongs to no store, since a store's operators can read its outbox.
+    """
     subject, now = one_line(subject), timezone.now()
     text, html = Letter(subject, paragraphs, Brand(), button=button).render()
     Email.objects.create(to=to, subject=subject, text=text, html=html, created_at=now, due_at=now)
@@ -51,14 +57,24 @@ def queue_email(
     credit_notes: Sequence[str] = (),
     copies: Sequence[str] = (),
 ) -> None:
+    """Queues an email from the store, once for each recipient. A sandbox's email is kept but never sent.
+
+    `about` is the customer that it is to or about. The email is erased with them, and none is queued if they
+    have already been erased. `attachment` is the id of an invoice, and `credit_notes` are the ids of credit
+    notes, whose PDFs are attached. `copies` are further recipients.
+    """
     if about and about.erased_at:
         return
     subject = one_line(subject)
     sender = Sender(store.name, store.support_email)
     letter = Letter(subject, paragraphs, Brand.of(store), sender, button, lines, totals)
-    # Erasure searches the text of mail that is filed under nobody.
+    # Rendering is normally put off until the email is read. One that is linked to no customer is rendered
+    # now, because erasing a customer has to search its text.
     text, html = ("", "") if about else letter.render()
-    for address in {address.lower(): address for address in (to, *copies, to)}.values():
+    # Addresses that differ only in case get one email, and the main recipient's spelling wins.
+    recipients = {address.lower(): address for address in (to, *copies)}
+    recipients[to.lower()] = to
+    for address in recipients.values():
         Email(
             store=store,
             customer=about,
@@ -85,10 +101,12 @@ def mail_operators(
     about: Customer | None = None,
     button: Button | None = None,
 ) -> None:
-    """To the support address and the store's managers or, failing those, to the superusers."""
+    """Emails the store's support address and its managers or, if it has neither, the superusers."""
     logins = User.objects.filter(is_active=True)
     managers = logins.filter(operates__store=store, operates__role=Operator.Role.MANAGER)
-    addresses = _addresses(managers) | ({store.support_email.lower()} - {""})
+    addresses = _addresses(managers)
+    if store.support_email:
+        addresses.add(store.support_email.lower())
     button = button or Button(
         "Open the dashboard", f"{settings.PUBLIC_URL}{reverse('admin:index')}?store={store.pk}"
     )
@@ -97,7 +115,7 @@ def mail_operators(
 
 
 def _addresses(logins: QuerySet[User]) -> set[str]:
-    """A login's name serves where it is an address."""
+    """Returns the logins' valid email addresses. The username is tried for a login that has no email."""
     found = set()
     for email, name in logins.values_list("email", "username"):
         with suppress(ValidationError):

@@ -1,4 +1,4 @@
-"""Who sells and who buys, as an invoice prints them."""
+"""The seller's and the buyer's details, as an invoice prints them."""
 
 from msgspec import Struct
 

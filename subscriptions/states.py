@@ -1,4 +1,4 @@
-"""The subscription's state machine, and when each state next needs a worker."""
+"""Changes a subscription's status, opens its periods, and schedules when it next needs a worker."""
 
 from datetime import datetime, timedelta
 
@@ -11,6 +11,7 @@ from subscriptions.models import Activity, Period, Subscription
 
 Status = Subscription.Status
 
+# How long before a period's end the notice of its renewal, or of the trial's end, is given.
 REMINDER_NOTICE = timedelta(days=3)
 ACCEPTS_USAGE = frozenset({Status.TRIALING, Status.ACTIVE, Status.PAST_DUE})
 TRANSITIONS = {
@@ -24,16 +25,23 @@ TRANSITIONS = {
 
 
 def require(subscription: Subscription, allowed: set[Status] | frozenset[Status], verb: str) -> None:
+    """Raises `WrongState` unless the status is one of `allowed`. `verb` names the action in the message."""
     if subscription.status not in allowed:
         raise WrongState(f"cannot {verb} a subscription that is {subscription.status}")
 
 
 def move(subscription: Subscription, status: Status) -> None:
+    """Sets the subscription's status, which `TRANSITIONS` must allow. The caller saves it."""
     assert status in TRANSITIONS[Status(subscription.status)], f"{subscription.status} cannot become {status}"
     subscription.status = status
 
 
 def _due_at(subscription: Subscription, now: datetime) -> datetime | None:
+    """Returns when a worker must next look at the subscription, or None if time alone will bring no work.
+
+    That is its start, the notice of its renewal, its period's end, or the end of the grace. It is None while
+    the subscription waits for something else: its order, a payment, a review or a resume.
+    """
     period = subscription.period
     if subscription.status == Status.PENDING:
         return None if subscription.order_id else subscription.started_at
@@ -50,19 +58,24 @@ def _due_at(subscription: Subscription, now: datetime) -> datetime | None:
 
 
 def save_subscription(subscription: Subscription, now: datetime) -> None:
+    """Saves the subscription, and schedules its next due work from its present state."""
     subscription.due_at = _due_at(subscription, now)
     subscription.updated_at = now
     subscription.save()
 
 
 def awaiting_review() -> QuerySet[Subscription]:
+    """Returns the subscriptions whose renewal is waiting for an operator's approval."""
     return Subscription.objects.filter(
         due_at=None, current_period__state=Period.State.OPEN, current_period__review_at__isnull=False
     )
 
 
 def reconsider_grace(store: Store, changed: set[str], **_: object) -> None:
-    """Renewals that are waiting for stragglers fall due, and so work their time out anew."""
+    """Reschedules the renewals that are waiting for late events, when a store's `grace_hours` changes.
+
+    Each falls due at once, and the worker then works out its due time from the new grace.
+    """
     if "grace_hours" not in changed:
         return
     waiting = Subscription.objects.filter(store=store, due_at__gt=F("current_period__end"))
@@ -78,12 +91,17 @@ def open_period(
     is_trial: bool = False,
     cycle_seconds: int | None = None,
 ) -> None:
-    """With `cycle_seconds`, it is what a change of plan has left of a cycle."""
+    """Creates the subscription's next period and makes it the current one. The caller saves the subscription.
+
+    Pass `cycle_seconds`, the length of the whole cycle, if the period is what a change of plan has left of
+    it. A period that calendar billing makes short is recognised here.
+    """
     before, short = subscription.current_period, ""
     if subscription.calendar and not (is_trial or cycle_seconds):
         whole = subscription.cycle.seconds_around(start)
         if end - start < timedelta(seconds=whole):
             cycle_seconds, short = whole, Period.Short.FIRST
+    # Alerts may have fired for this period already, while the previous period's renewal was waiting.
     ahead = dict(before.alerts_ahead) if before else {}
     subscription.current_period = Period.objects.create(
         subscription=subscription,
@@ -100,4 +118,5 @@ def open_period(
 
 
 def note(subscription: Subscription, now: datetime, text: str) -> None:
+    """Adds a line to the subscription's timeline."""
     Activity(subscription_id=subscription.pk, at=now, text=text).save()

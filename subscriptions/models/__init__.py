@@ -1,4 +1,8 @@
-"""Who is billed, for what and for which periods, and the mail that they are sent."""
+"""The tables for customers, their cards, subscriptions and periods, and the mail outbox.
+
+Only columns, constraints and values derived from them belong here. The actions that change these rows are in
+the modules of `subscriptions` and in `billing`.
+"""
 
 from subscriptions.models.customers import Card, Customer
 from subscriptions.models.emails import Email

@@ -1,4 +1,4 @@
-"""Who pays, and with what."""
+"""Customers and their saved cards."""
 
 import msgspec
 from django.contrib.postgres.fields import ArrayField
@@ -12,6 +12,8 @@ from subscriptions.parties import Address, Buyer
 
 
 class Customer(models.Model):
+    """A person or company that a store bills."""
+
     id = models.AutoField(primary_key=True)
     public_id = public_id("cus")
     store = models.ForeignKey(Store, models.PROTECT)
@@ -37,11 +39,13 @@ class Customer(models.Model):
         help_text="These get a copy of each mail about an invoice or a credit note. Separate them with commas.",
     )
     metadata = models.JSONField(default=dict, blank=True)
-    # Signed into the links that act for them, and raised when their email changes.
+    # Signed into the links that act for the customer. It is raised when their email changes, so that older
+    # links stop working.
     link_version = models.PositiveIntegerField(default=0, db_default=0, editable=False)
     default_card = models.ForeignKey("Card", models.PROTECT, null=True, blank=True, related_name="+")
     created_at = models.DateTimeField(editable=False)
     updated_at = models.DateTimeField(editable=False)
+    # When their personal data was erased. The row itself stays, since invoices refer to it.
     erased_at = models.DateTimeField(null=True, blank=True, editable=False)
 
     class Meta:
@@ -80,22 +84,24 @@ class Customer(models.Model):
 
     @property
     def buyer(self) -> Buyer:
+        """Returns the customer's details as an invoice prints them."""
         return Buyer(self.company or self.name, self.billing_email or self.email, self.address, self.tax_id)
 
 
 class Card(models.Model):
-    """A payment method that a gateway holds for us. Its number never reaches us."""
+    """A payment method that is saved at a gateway. Its full number never reaches us."""
 
     public_id = public_id("pmm")
     store = models.ForeignKey(Store, models.PROTECT, related_name="+")
     customer = models.ForeignKey(Customer, models.PROTECT, related_name="cards")
+    # The gateway's ids for the card, and for its own record of the customer.
     reference = models.CharField(max_length=255)
     gateway_customer = models.CharField(max_length=255, blank=True)
     brand = models.CharField(max_length=32)
     last_four = models.CharField(max_length=4)
     exp_month = models.PositiveSmallIntegerField()
     exp_year = models.PositiveSmallIntegerField()
-    # Set when the issuer says never to try it again, or the gateway no longer has it.
+    # Set when the issuer says never to try the card again, or the gateway no longer has it.
     declined_for_good = models.BooleanField(default=False)
     removed_at = models.DateTimeField(null=True)
     created_at = models.DateTimeField()

@@ -1,4 +1,4 @@
-"""Mail, from when it is written until it is sent."""
+"""The mail outbox."""
 
 from typing import Any, Self
 
@@ -13,23 +13,25 @@ from subscriptions.models.customers import Customer
 
 
 class Email(OftenSaved):
-    """The mail outbox. A sandbox's mail is kept here and never due."""
+    """An email in the outbox, sent or not. A sandbox's mail is kept here to be read, and is never due."""
 
-    # Empty for mail about a login, which no store's operators may read.
+    # Null for mail about a login, which no store's operators may read.
     store = models.ForeignKey(Store, models.CASCADE, null=True, related_name="+")
-    # Whom it is to or about, so that it can be erased with them.
+    # The customer that it is to or about, so that it can be erased with them.
     customer = models.ForeignKey(Customer, models.CASCADE, null=True, related_name="+", db_constraint=False)
     to = models.EmailField()
     subject = models.TextField()
     text = models.TextField()
     html = models.TextField()
-    # Stands in for those two until the row is first read, so that no renewal waits for a template.
+    # The `EmailContent` from which `text` and `html` are rendered when the row is read. Storing this instead
+    # of those two means that no renewal waits for a template.
     letter = models.JSONField(null=True)
-    # The id of the invoice whose PDF goes with it.
+    # The id of the invoice whose PDF is attached.
     attachment = models.CharField(max_length=48, blank=True)
-    # The ids of credit notes whose PDFs go with it.
+    # The ids of the credit notes whose PDFs are attached.
     credit_notes = ArrayField(models.CharField(max_length=48), default=list, db_default=[])
     created_at = models.DateTimeField()
+    # When to try to send it, by the real clock. Null if no try is planned.
     due_at = models.DateTimeField(null=True)
     sent_at = models.DateTimeField(null=True)
     failures = models.PositiveIntegerField(default=0)
@@ -48,6 +50,7 @@ class Email(OftenSaved):
 
     @classmethod
     def from_db(cls, *arguments: Any, **options: Any) -> Self:
+        """Loads a row, and renders its text and HTML if only its content was stored."""
         email = super().from_db(*arguments, **options)
         if vars(email).get("letter"):
             email.text, email.html = msgspec.convert(email.letter, Letter).render()

@@ -9,77 +9,91 @@ from catalog.foundation.steps import step_field
 
 
 class Period(OftenSaved):
-    """From `start`, included, to `end`, excluded."""
+    """One billing period of a subscription, from `start`, included, to `end`, excluded."""
 
     class State(models.TextChoices):
         OPEN = "OPEN"
+        # Awaiting payment: it has been invoiced, but stays the current period until that invoice is settled.
         HELD = "HELD"  # Invoiced, and still the current period until that invoice is settled.
         CLOSED = "CLOSED"
 
     class Took(models.TextChoices):
-        """Which waiting events a count of the period took in."""
+        """Which waiting events a rating run took in. A rating run is one pricing of the period's usage."""
 
+        # The period was open, and took its own events.
         OWN = "OWN"
+        # The period was awaiting payment, and took the usage that had accrued since it was invoiced.
         ACCRUED = "ACCRUED"
+        # The period was closed, and took late events for a reissue of its invoice.
         LATE = "LATE"
+        # The period was closed, or was priced again after a voiding, and took no new events.
         NONE = "NONE"
 
     class Short(models.TextChoices):
-        """Why it is less than a whole cycle, if not for a change of plan at its start."""
+        """Why a period is shorter than a whole cycle. One that merely starts at a plan change has neither."""
 
-        # It is the first by the calendar.
+        # Calendar billing began, or began again, partway through a calendar period.
         FIRST = "FIRST"
-        # A change of plan or a closing invoice ended it.
+        # A change of plan or a closing invoice ended it early.
         CUT = "CUT"
 
     class IssuedBy(models.TextChoices):
-        """What issued its renewal, if the time did not."""
+        """The cause of a renewal that did not simply fall due."""
 
+        # An operator approved it.
         APPROVAL = "APPROVAL"
-        # One that cannot wait for stragglers, such as a change of plan.
+        # An action that cannot wait for late events, such as a change of plan.
         ACTION = "ACTION"
 
     subscription = models.ForeignKey("Subscription", models.PROTECT, related_name="periods", db_index=False)
+    # Counts from 1 within the subscription.
     number = models.PositiveIntegerField()
     start = models.DateTimeField()
     end = models.DateTimeField()
     is_trial = models.BooleanField(default=False)
-    # The length of the cycle that it is a part of. None when it is a whole cycle.
+    # The length of the whole cycle that the period is a part of, for proration. None if it is a whole cycle.
     cycle_seconds = models.PositiveBigIntegerField(null=True)
     short = models.CharField(max_length=8, choices=Short, blank=True, db_default="")
-    # False for a month whose renewal has no fees, since their term goes on.
+    # False for a month in the middle of a longer term. Its renewal bills usage but no fixed fees.
     ends_term = models.BooleanField(default=True, db_default=True)
-    # Of a trial: the products that it has left, as [[id, when], ...].
+    # For a trial: the products that the subscription moved away from during it, as [[id, when], ...].
     products_left = models.JSONField(default=list, db_default=[])
-    # Metered prices that were removed during it, and are still billed for it.
+    # The ids of metered prices that were removed during the period, and are still billed for it.
     prices_left = ArrayField(models.BigIntegerField(), default=list, db_default=[])
+    # Whether any threshold invoice has been issued for it.
     has_thresholds = models.BooleanField(default=False, db_default=False)
-    # Its usage amount at its latest threshold invoice, and when the next fell due.
+    # Its usage amount at the latest threshold invoice. The next is due once usage is a threshold above this.
     threshold_mark = AmountField(default=0, db_default=0)
+    # When a worker should next look at its threshold invoices. Null if there is nothing to do.
     threshold_at = models.DateTimeField(null=True)
-    # The next would be above the store's limit for review, so the rest waits for the renewal.
+    # The next threshold invoice would have exceeded the review limit, so the rest waits for the renewal.
     threshold_stopped = models.BooleanField(default=False, db_default=False)
     state = models.CharField(max_length=8, choices=State, default=State.OPEN)
+    # Whether notice of its renewal, or of the trial's end, has been given.
     reminded = models.BooleanField(default=False)
+    # The amounts of the usage alerts that have fired in it.
     alerts_fired = ArrayField(models.BigIntegerField(), default=list)
-    # Those fired for later periods while this one's invoice waited, by each one's start.
+    # The alerts that fired for later periods while this one's renewal waited, by each later period's start.
     alerts_ahead = models.JSONField(default=dict, db_default={})
-    # When its renewal was found to need approval.
+    # When its renewal was found to exceed the review limit.
     review_at = models.DateTimeField(null=True)
     issued_by = models.CharField(max_length=8, choices=IssuedBy, blank=True, db_default="")
     closed_at = models.DateTimeField(null=True)
-    # The metered prices as they were at the first close.
+    # The rates of its metered prices, frozen when it was first invoiced. Null until then.
     rates = models.JSONField(null=True)
-    # Negative sums, which the next period starts from: [[meter id, dimension, quantity], ...].
+    # Sums of usage that ended below 0, which the next period starts from: [[meter id, dimension, quantity],
+    # ...].
     carried_out = models.JSONField(default=list)
-    # True while its invoice is unpaid, and late events may therefore reissue it.
+    # True while late events may reissue its invoice. That needs a meter that rebills, and an unpaid invoice.
     rebillable = models.BooleanField(default=False)
-    # The subscription's cap when the period last took in usage as the current one.
+    # The subscription's spend cap as it was when the period last took in usage as the current period.
     spend_cap = AmountField[int | None](null=True)
-    # The step at which it opened.
+    # The sequence number at which it opened.
     step = step_field()
-    # Each time that its usage was priced for an invoice: [{"step", "took", "repriced"}, ...].
-    # One for voided events also has "voiding", and the "outcome" for the invoice.
+    # Its rating runs, for the auditor: one for each time that its usage was priced for an invoice. Each has
+    # "step", its sequence number; "took", a `RatingRunScope`; and "repriced", true if it took today's rates
+    # in place of the frozen ones. A run for voided events also has "voiding", and the "outcome" for the
+    # invoice.
     counts = models.JSONField(default=list, db_default=[])
 
     class Meta:
