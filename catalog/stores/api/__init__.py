@@ -1,1 +1,1 @@
-"""What all four APIs stand on: tokens, parsing, limits, idempotency and errors."""
+"""The base that all four APIs share: tokens, parsing, rate limits, idempotency and errors."""

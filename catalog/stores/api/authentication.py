@@ -1,3 +1,5 @@
+"""Finds the token and the store behind a request, and caches bearer tokens for usage reports."""
+
 import hashlib
 import hmac
 from collections.abc import Iterable
@@ -25,6 +27,8 @@ _BY_HASH, _BY_ID = _FIND.format("secret_hash"), _FIND.format("public_id")
 
 @dataclass(frozen=True)
 class Caller:
+    """The token that made a request, and the store that the token belongs to."""
+
     token_id: str
     token_name: str
     scopes: list[str]
@@ -32,10 +36,12 @@ class Caller:
 
 
 MOST_REMEMBERED = 1000
+# This process's token cache. It maps a secret's hash to (token id, token name, scopes, store pk, store id).
 _remembered: dict[str, tuple[str, str, list[str], int, str]] = {}
 
 
 def _credential(request: HttpRequest, key_header: str | None) -> str:
+    """Returns the bearer credential, or else the value of the API's own key header, or else ""."""
     scheme, _, credential = request.META.get("HTTP_AUTHORIZATION", "").strip().partition(" ")
     if scheme.lower() != "bearer":
         credential = request.headers.get(key_header, "") if key_header else ""
@@ -43,6 +49,7 @@ def _credential(request: HttpRequest, key_header: str | None) -> str:
 
 
 def _check_signature(request: HttpRequest, key: str, forms: Iterable[bytes]) -> None:
+    """Refuses the request unless `X-Signature` is the HMAC-SHA256 of one of the body's `forms`."""
     given = request.headers.get("X-Signature", "").lower().encode()
     if len(given) != 64 or not any(
         hmac.compare_digest(hmac.new(key.encode(), body, hashlib.sha256).hexdigest().encode(), given)
@@ -54,7 +61,11 @@ def _check_signature(request: HttpRequest, key: str, forms: Iterable[bytes]) -> 
 def authenticate(
     request: HttpRequest, body: bytes | Iterable[bytes], key_header: str | None = None
 ) -> Caller:
-    """`body` can be the forms of it that may have been signed. They are read only for an HMAC token."""
+    """Looks the request's token up in the database, and checks the signature if it is an HMAC token.
+
+    `body` is the body, or an iterable of the forms of it that may have been signed (as sent, and unpacked).
+    The iterable is consumed only for an HMAC token. A valid bearer token is added to the token cache.
+    """
     if not (credential := _credential(request, key_header)):
         raise Unauthenticated("send a token in the Authorization header, as: Bearer sk_…")
 
@@ -84,19 +95,24 @@ def authenticate(
 
 
 def recall(request: HttpRequest, key_header: str | None = None) -> tuple[Caller, str] | None:
-    """Who this token was when it was last seen, and its hash, by which whoever acts on it must check it."""
+    """Returns the cached caller for the request's token and the secret's hash, without a query.
+
+    Returns None if the token is not cached. The token may have been revoked since it was cached, so the code
+    that acts on the request must check the hash against the database.
+    """
     secret_hash = digest(_credential(request, key_header))
     if (known := _remembered.get(secret_hash)) is None:
         return None
-    return Caller(*known[:3], _named(*known[3:])), secret_hash
+    return Caller(*known[:3], _store_with_ids_only(*known[3:])), secret_hash
 
 
 @lru_cache(MOST_REMEMBERED)
-def _named(pk: int, public_id: str) -> Store:
-    """It has only its ids, which never change."""
+def _store_with_ids_only(pk: int, public_id: str) -> Store:
+    """Returns a `Store` with only its ids loaded. They never change, so it is safe to cache."""
     return Store.from_db("default", ["id", "public_id"], [pk, public_id])
 
 
 def forget(*secret_hashes: str) -> None:
+    """Drops tokens from this process's token cache."""
     for each in secret_hashes:
         _remembered.pop(each, None)

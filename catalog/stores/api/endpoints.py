@@ -1,4 +1,4 @@
-"""Declares a route from its handler's signature, which also gives the OpenAPI file its shapes."""
+"""Declares a route from its handler's signature. The OpenAPI file is built from the same declaration."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -9,11 +9,16 @@ from catalog.stores.tokens import Scope
 
 @dataclass(frozen=True)
 class Endpoint:
+    """One HTTP method of one route, as declared with `@endpoint`."""
+
     handler: Callable[..., Any]
+    # The scope that a token needs, or None for a route that needs no token.
     scope: Scope | None
+    # The HTTP status of a success.
     status: int
-    # Such a handler runs its own transactions, and calls the gateway between them.
+    # If true, the view opens no transaction: the handler runs its own, and calls the gateway between them.
     calls_gateway: bool
+    # The types of the body, the query and the answer. The first two are None if the handler takes none.
     body: Any
     query: Any
     answer: Any
@@ -24,14 +29,18 @@ class Endpoint:
 
     @property
     def only_reads(self) -> bool:
-        """True of every GET, and of a POST that previews or simulates."""
+        """Returns whether the route needs only a read scope, as a POST that previews or simulates does."""
         return self.scope is not None and self.scope.endswith("_READ")
 
 
 def endpoint(
     scope: Scope | None, *, status: int = 200, calls_gateway: bool = False
 ) -> Callable[[Callable[..., Any]], Any]:
-    """The handler takes the path's parameters, and `body` or `query` parsed as their annotations say."""
+    """Turns a view's `get`, `post` or other method into a route's handler.
+
+    The handler receives the path's parameters, and a `body` or `query` that has been parsed into its
+    annotated type. Its docstring is published in the OpenAPI file, with the first line as the summary.
+    """
 
     def declare(handler: Callable[..., Any]) -> Any:
         hints = get_type_hints(handler, include_extras=True)

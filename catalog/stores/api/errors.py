@@ -1,4 +1,4 @@
-"""Refusals that belong to HTTP rather than to billing."""
+"""Refusals that concern the HTTP request itself, rather than a billing rule."""
 
 from catalog.foundation.refusals import Invalid, Refusal
 
@@ -36,4 +36,4 @@ class Unavailable(Refusal):
 
 
 class Fault(Refusal):
-    """A bug of ours."""
+    """An unexpected exception, which means a bug in Meterbook. It answers 500."""

@@ -1,4 +1,4 @@
-"""`Idempotency-Key`: one answer per store, route and key, kept for 24 hours."""
+"""Handles `Idempotency-Key`: the first answer for a store, route and key is replayed for 24 hours."""
 
 import hashlib
 from collections.abc import Callable, Collection
@@ -19,14 +19,17 @@ KEPT_FOR = timedelta(hours=24)
 
 
 class Reply(NamedTuple):
+    """An encoded answer with its HTTP status, ready to be sent or stored."""
+
     status: int
     content: bytes
     replayed: bool = False
-    # The scopes that it took to get this answer.
+    # The scopes that the request used. A token must have them all to have the answer replayed.
     needs: Collection[str] = ()
 
 
 def _replay(record: IdempotentRequest, body_hash: str, scopes: Collection[str]) -> Reply:
+    """Returns the stored answer, unless the body differs, there is no answer yet, or a scope is missing."""
     if record.body_hash != body_hash:
         raise KeyReused("was already used with another body", "idempotency-key")
     if record.status is None:
@@ -42,10 +45,12 @@ def _replay(record: IdempotentRequest, body_hash: str, scopes: Collection[str]) 
 
 
 def _record(request: IdempotentRequest, reply: Reply) -> Reply:
+    """Stores the answer under its key, and returns it."""
     request.status, request.answer, request.scopes = reply.status, reply.content.decode(), sorted(reply.needs)
     if reply.status != HTTPStatus.FORBIDDEN:
         request.save()
-    elif request.pk:  # A narrower token's refusal must not become the answer for a wider one.
+    elif request.pk:
+        # A 403 is not kept, or it would be replayed to a token that does have the scope.
         request.delete()
     return reply
 
@@ -60,9 +65,11 @@ def run_once(
     atomic: bool,
     scopes: Collection[str] = tuple(Scope),
 ) -> Reply:
-    """With `atomic`, the answer commits together with the work, so a crash leaves neither.
+    """Calls `run` and stores its answer, or replays the answer that is already stored under the key.
 
-    Work that calls a gateway spans transactions. Its key is committed first, and stays used up by a crash.
+    With `atomic`, the answer commits together with the work, so a crash leaves neither. Work that calls a
+    gateway spans several transactions and cannot do that. Its key is committed first, and after a crash the
+    key stays used, so that a retry cannot charge twice.
     """
     body_hash, now = hashlib.sha256(body).hexdigest(), timezone.now()
     with transaction.atomic():

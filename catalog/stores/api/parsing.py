@@ -1,4 +1,4 @@
-"""From a request's bytes to a typed value, with no float on the way and a named cause for each failure."""
+"""Parses a request's bytes into a typed value. No number becomes a float, and each error names its field."""
 
 import json
 import re
@@ -34,11 +34,12 @@ _WORDS = {
 def _decimal(text: str) -> Decimal:
     try:
         return Decimal(text)
-    except InvalidOperation:  # An exponent too large even to hold.
+    except InvalidOperation:  # The exponent is too large for a Decimal.
         return Decimal("Infinity")
 
 
 def _integer(text: str) -> int | Decimal:
+    """Parses a JSON integer. A very long one becomes a Decimal, since Python limits an int's digits."""
     return int(text) if len(text) < 100 else Decimal(text)
 
 
@@ -46,13 +47,14 @@ _decode = msgspec.json.Decoder(float_hook=_decimal).decode
 
 
 def parse_json(body: bytes) -> Any:
-    """Plain JSON values, with fractions as decimals. An empty body is an empty object."""
+    """Parses a body into plain JSON values, with fractions as Decimals. An empty body gives `{}`."""
     too_deep = f"the body is nested more than {settings.MAX_JSON_DEPTH} levels deep"
     try:
         try:
             value = _decode(body or b"{}")
         except (msgspec.MsgspecError, UnicodeDecodeError):
-            # The standard parser lets NaN and lone surrogates through, so that only their own field fails.
+            # Unlike msgspec, the standard parser accepts NaN and lone surrogates. They are refused later, so
+            # that the error names the field, and one bad event does not fail its whole batch.
             value = json.loads(
                 body.decode("utf-8-sig"), parse_float=_decimal, parse_int=_integer, parse_constant=Decimal
             )
@@ -73,7 +75,7 @@ def parse_json(body: bytes) -> Any:
 
 
 def check_storable(value: Any, path: str = "") -> None:
-    """PostgreSQL can hold neither a NUL character nor half a surrogate pair."""
+    """Refuses any string with a NUL character or a lone surrogate, which PostgreSQL cannot store."""
     if isinstance(value, str):
         if found := _UNSTORABLE(value):
             cause = "a NUL character" if found[0] == "\0" else "a lone surrogate"
@@ -94,17 +96,17 @@ def _read_custom(kind: type[Exact | Moment | Unsupported], value: object) -> Exa
         raise ValueError(refusal.message) from None
 
 
-def _bare(info: Any) -> list[Any]:
-    """The types inside any unions and annotations."""
+def _inner_types(info: Any) -> list[Any]:
+    """Returns the types inside a msgspec type's unions and annotations, or else the type itself."""
     inner = [info.type] if isinstance(info, inspect.Metadata) else getattr(info, "types", ())
-    return [bare for each in inner for bare in _bare(each)] or [info]
+    return [bare for each in inner for bare in _inner_types(each)] or [info]
 
 
-def _choices(kind: Any, path: str) -> str:
-    """The values that the enumeration at `path` allows."""
+def _allowed_values(kind: Any, path: str) -> str:
+    """Lists the values of the enumeration at `path` in the type `kind`, for an error message."""
     found = [inspect.type_info(kind)]
     for step in [*re.findall(r"\[[^]]*]|[^.[]+", path), None]:
-        found = [bare for info in found for bare in _bare(info)]
+        found = [bare for info in found for bare in _inner_types(info)]
         if step is not None and step.startswith("["):
             found = [info.item_type for info in found if isinstance(info, inspect.ListType)]
         elif step is not None:
@@ -115,6 +117,7 @@ def _choices(kind: Any, path: str) -> str:
 
 
 def _explain(error: msgspec.ValidationError, kind: Any, whole: str) -> Invalid:
+    """Rewords msgspec's error for an API user. `whole` is what to call the value if no field is at fault."""
     parts = _AT_PATH(str(error))
     assert parts
     cause, path = parts["cause"], parts["path"] or ""
@@ -122,7 +125,7 @@ def _explain(error: msgspec.ValidationError, kind: Any, whole: str) -> Invalid:
         message = "is required" if named[1] == "missing required" else "is not a supported field"
         return Invalid(message, f"{path}.{named[2][:64]}".lstrip("."))
     if cause.startswith("Invalid enum value"):
-        cause = f"must be one of {_choices(kind, path)}"
+        cause = f"must be one of {_allowed_values(kind, path)}"
     elif cause == "Expected `str` of length <= 0":
         cause = "is not supported"
     elif cause == "Invalid decimal string":
@@ -139,6 +142,7 @@ def _explain(error: msgspec.ValidationError, kind: Any, whole: str) -> Invalid:
 
 
 def convert(value: Any, kind: type[T], *, strict: bool = True, whole: str = "the body") -> T:
+    """Converts plain JSON values to the type `kind`, or raises `Invalid` with the field and the cause."""
     check_storable(value)
     try:
         return msgspec.convert(value, kind, strict=strict, dec_hook=_read_custom)
@@ -151,7 +155,11 @@ def _spelling(name: str) -> str:
 
 
 def decode_query(query: dict[str, Any], kind: Any) -> Any:
-    """A parameter counts in snake_case or camelCase, since an ignored filter would list everything."""
+    """Converts query parameters to the type `kind`.
+
+    Each name is accepted in snake_case and in camelCase. Unknown parameters are ignored, so a filter in the
+    wrong case would otherwise silently list everything.
+    """
     known = {_spelling(name): name for name in kind.__struct_encode_fields__}
     return convert(
         {known.get(_spelling(name), name): value for name, value in query.items()}, kind, strict=False

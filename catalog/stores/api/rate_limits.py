@@ -1,4 +1,4 @@
-"""Fixed-window request counts in Redis. With Redis down there is no limit."""
+"""Rate limits, as request counts per fixed window in Redis. While Redis is down, nothing is limited."""
 
 import time
 from collections.abc import Iterator
@@ -11,43 +11,48 @@ from catalog.foundation.redis_client import try_redis
 
 _COUNT = """local n = redis.call('INCRBY', KEYS[1], ARGV[2])
     if n == tonumber(ARGV[2]) then redis.call('EXPIRE', KEYS[1], ARGV[1]) end return n"""
-# Of a large limit, a process takes so many places at a time. Those that it does not use are lost with the window.
+# At limits of 5,000 or more, each web process reserves requests in blocks of 50, to save calls to Redis.
+# Reservations that are unused when the window ends are lost, so a token may get 429 up to 50 requests per
+# process early.
 AT_A_TIME, LARGE = 50, 5000
 MOST_KEYS = 1000
 
-# By key: the end of the window, and the places in it that this process has left.
+# Maps each key to the end of its window, and the request numbers that this process has reserved and not used.
 _places: dict[str, tuple[int, Iterator[int]]] = {}
 
 
 @dataclass(frozen=True)
 class Allowance:
+    """The result of counting a request: whether it is over the limit, and the headers to answer with."""
+
     exceeded: bool
     headers: dict[str, str]
 
 
-def _next_place(key: str, reset: int, seconds: int, taking: int) -> int | None:
+def _next_request_number(key: str, reset: int, seconds: int, block_size: int) -> int | None:
+    """Returns this request's number in the window, counting from 1, or None if Redis is down."""
     window, places = _places.get(key) or (0, iter(()))
     if window == reset and (place := next(places, None)):
         return place
-    last = try_redis(lambda redis: redis.eval(_COUNT, 1, f"rate:{key}:{reset}", seconds + 1, taking))
+    last = try_redis(lambda redis: redis.eval(_COUNT, 1, f"rate:{key}:{reset}", seconds + 1, block_size))
     if not isinstance(last, int):
         return None
-    if taking > 1:
+    first = last - block_size + 1
+    if block_size > 1:
         if len(_places) >= MOST_KEYS:
             _places.clear()
         window, places = _places.get(key) or (0, iter(()))
-        # Another thread may have taken some meanwhile.
-        _places[key] = (
-            reset,
-            iter([*(places if window == reset else ()), *range(last - taking + 2, last + 1)]),
-        )
-    return last - taking + 1
+        # Another thread may have reserved a block meanwhile, so keep what is left of that one too.
+        unused = list(places) if window == reset else []
+        _places[key] = (reset, iter([*unused, *range(first + 1, last + 1)]))
+    return first
 
 
 def count_request(key: str, limit: int, seconds: int, kind: str = "StoreResource") -> Allowance:
+    """Counts one request against `limit` requests in each window of `seconds`."""
     now = int(time.time())
     reset = now - now % seconds + seconds
-    used = _next_place(key, reset, seconds, AT_A_TIME if limit >= LARGE else 1)
+    used = _next_request_number(key, reset, seconds, AT_A_TIME if limit >= LARGE else 1)
     if used is None:
         return Allowance(False, {})
     headers = {
@@ -62,7 +67,10 @@ def count_request(key: str, limit: int, seconds: int, kind: str = "StoreResource
 
 
 def client_address(request: HttpRequest) -> str:
-    """The last address that our own proxies did not add. A client can forge anything before it."""
+    """Returns the client's IP address, skipping the `TRUSTED_PROXIES` last hops, which are our own proxies.
+
+    Any earlier address in `X-Forwarded-For` could have been forged by the client.
+    """
     hops = [*request.headers.get("X-Forwarded-For", "").split(","), request.META.get("REMOTE_ADDR", "")]
     hops = [hop.strip() for hop in hops if hop.strip()] or [""]
     return str(hops[max(0, len(hops) - 1 - settings.TRUSTED_PROXIES)])

@@ -15,7 +15,10 @@ LARGEST_SAFE_INTEGER = 2**53 - 1
 
 
 class _KeywordOnly(msgspec.StructMeta):
-    """Lets required and optional fields come in any order. The `kw_only` option itself is not inherited."""
+    """A metaclass that makes fields keyword-only, so that required and optional ones can come in any order.
+
+    msgspec's own `kw_only` option is not inherited by subclasses.
+    """
 
     def __new__(cls, name: str, bases: tuple[type, ...], namespace: dict[str, Any], **options: Any) -> Any:
         return super().__new__(cls, name, bases, namespace, kw_only=True, **options)
@@ -23,7 +26,10 @@ class _KeywordOnly(msgspec.StructMeta):
 
 @dataclass_transform(kw_only_default=True, field_specifiers=(msgspec.field,))
 class Shape(msgspec.Struct, metaclass=_KeywordOnly):
-    pass
+    """The base of all request and answer types.
+
+    A subclass's docstring, and the docstring under each of its fields, are published in the OpenAPI file.
+    """
 
 
 class Body(Shape, forbid_unknown_fields=True):
@@ -31,23 +37,23 @@ class Body(Shape, forbid_unknown_fields=True):
 
 
 class CamelBody(Body, rename="camel"):
-    pass
+    """A request body whose field names are in camelCase on the wire."""
 
 
 class Query(Shape):
-    pass
+    """A route's query parameters. Unknown ones are ignored."""
 
 
 class Answer(Shape):
-    pass
+    """An object in an answer. The OpenAPI file marks the fields that are always written as required."""
 
 
 class CamelAnswer(Answer, rename="camel"):
-    pass
+    """An answer whose field names are in camelCase on the wire."""
 
 
 class Moment(datetime):
-    """A time in a request."""
+    """A time in a request: an ISO 8601 timestamp, in UTC if it has no offset, or a date for its midnight."""
 
     schema = {"type": "string", "format": "date-time"}
 
@@ -71,7 +77,10 @@ class Exact(Decimal):
 
 
 class Unsupported:
-    """A vendor's field that would change a bill in a way that we do not offer. Only an empty value passes."""
+    """A field of another vendor's API that would change a bill in a way that Meterbook does not offer.
+
+    Only an empty value is accepted.
+    """
 
     schema = {"description": "Not supported: only an empty value is accepted."}
 
@@ -83,7 +92,17 @@ class Unsupported:
 
 
 def text(longest: int, shortest: int = 0) -> Meta:
+    """Returns the length limits of a string field."""
     return Meta(min_length=shortest, max_length=longest)
+
+
+def needs_either(first: str, second: str) -> Meta:
+    """Annotates a request object that must have at least one of two fields, given by their wire names.
+
+    It only tells the OpenAPI file: the handler or its action enforces the rule. The schema uses `if` and
+    `else`, because client generators would read an `anyOf` as a union of two types.
+    """
+    return Meta(extra_json_schema={"if": {"required": [first]}, "else": {"required": [second]}})
 
 
 Id = Annotated[str, text(48, 1)]
@@ -105,6 +124,7 @@ def stamp(moment: datetime) -> str: ...
 @overload
 def stamp(moment: datetime | None) -> str | None: ...
 def stamp(moment: datetime | None) -> str | None:
+    """Formats a time for an answer, as ISO 8601 in UTC with milliseconds. None stays None."""
     return iso(moment) if moment else None
 
 
@@ -113,20 +133,28 @@ def number(value: Decimal) -> int | str: ...
 @overload
 def number(value: Decimal | None) -> int | str | None: ...
 def number(value: Decimal | None) -> int | str | None:
-    """Never a JSON fraction, which most readers would turn into a float."""
+    """Formats a decimal for an answer: as an integer when it is whole, and otherwise as a string.
+
+    It is never a JSON fraction, which most clients would read into a float.
+    """
     if value is None:
         return None
     return int(value) if value == int(value) else plain(value)
 
 
 def given(body: msgspec.Struct, **renamed: str) -> dict[str, Any]:
-    """The fields that the request set, each under its own name or the one in `renamed`."""
+    """Returns the fields that are not `UNSET`, by attribute name or by the new name given in `renamed`."""
     fields = msgspec.structs.asdict(body)
     return {renamed.get(name, name): value for name, value in fields.items() if value is not UNSET}
 
 
 def together(base: type[Shape], other: type[Shape]) -> Any:
-    """A base class with the fields of both. Structs cannot inherit fields from two parents."""
+    """Returns a base class with the fields of both types, since a Struct cannot inherit fields from two
+    parents.
+
+    The class inherits from `base`, and has copies of the fields of `other`. Its `fields_copied_from`
+    attribute is `other`, so that the OpenAPI builder can find the docstrings of the copied fields.
+    """
     fields = msgspec.structs.fields(other)
     namespace: dict[str, Any] = {
         field.name: msgspec.field(default=field.default)
@@ -136,4 +164,5 @@ def together(base: type[Shape], other: type[Shape]) -> Any:
         if not field.required
     }
     namespace["__annotations__"] = {field.name: field.type for field in fields}
+    namespace["fields_copied_from"] = other
     return _KeywordOnly(f"{base.__name__}And{other.__name__}", (base,), namespace)

@@ -1,4 +1,4 @@
-"""The base view of all four APIs. A subclass for each gives its envelope, its errors and its field names."""
+"""The base view of all four APIs. Each API subclasses it to supply its envelope, errors and field names."""
 
 import logging
 from collections.abc import Callable, Collection, Sequence
@@ -36,13 +36,14 @@ logger = logging.getLogger(__name__)
 
 M = TypeVar("M", bound=models.Model)
 
+# A usage report of up to this many bytes may be read before its cached token has been verified.
 SMALL_BODY = 64 * 1024
 _NEGOTIATOR = DefaultContentNegotiation()
 
 # A decimal goes out as a JSON number only where a vendor's shape has one, and then with its exact digits.
 encode = msgspec.json.Encoder(decimal_format="number").encode
 
-# What every API agrees on. Bad input and a wrong state are each API's own to number.
+# The HTTP statuses that all four APIs share. Each API may add its own for bad input and for a wrong state.
 STATUSES: dict[type[Refusal], int] = {
     Refusal: 400,
     errors.Unauthenticated: 401,
@@ -59,6 +60,10 @@ STATUSES: dict[type[Refusal], int] = {
 
 
 class ApiView(APIView):
+    """Serves one route: authenticates, limits, parses, calls the handler, and encodes its answer or
+    refusal.
+    """
+
     authentication_classes = ()
     permission_classes = ()
     parser_classes = renderer_classes = ()
@@ -68,9 +73,11 @@ class ApiView(APIView):
     statuses: ClassVar[dict[type[Refusal], int]] = STATUSES
     error_type: ClassVar[type[msgspec.Struct]]
     error_content_type: ClassVar[str] = "application/json"
+    # A header that may carry the token instead of `Authorization`, such as `x-api-key`.
     key_header: ClassVar[str | None] = None
+    # The least length of an idempotency key.
     shortest_key: ClassVar[int] = 1
-    # What this route's requests call the fields that actions name in their refusals.
+    # Maps a field's name in an action's refusal to its name in this route's request, where the two differ.
     field_names: ClassVar[dict[str, str]] = {}
     decode: Callable[[bytes, Any], Any] = staticmethod(decode_body)
 
@@ -78,12 +85,14 @@ class ApiView(APIView):
 
     caller: Caller
     store: Store
-    # What this request has needed beyond its route's scope, and so what a replay of its answer needs.
+    # The scopes that this request has needed. An idempotent replay of its answer needs the same ones.
     used_scopes: Collection[str] = ()
-    # The hash of a token that was taken from memory, until it has been checked. No answer leaves before then.
+    # The secret's hash, if the token came from the cache and has not been checked against the database yet.
+    # No answer is sent until it has been.
     unchecked: Sequence[str] = ()
 
-    # Not the standard library's, under which one slow sender would hold up every other thread.
+    # This is Django's `cached_property`. The standard library's takes one lock for all instances, so one
+    # slow sender would block every other thread.
     @cached_property
     def sent_body(self) -> bytes:
         return read_as_sent(self.request._request, self.largest_body)
@@ -92,24 +101,28 @@ class ApiView(APIView):
     def raw_body(self) -> bytes:
         return unpack(self.request._request, self.sent_body, self.largest_body)
 
-    # What each API decides
+    # Hooks that each API overrides
 
     def envelope(self, answer: Any) -> Any:
+        """Wraps a handler's answer as this API sends it."""
         return answer
 
     def error_body(self, refusal: Refusal, status: int) -> msgspec.Struct:
         raise NotImplementedError
 
     def wire_name(self, field: str) -> str:
+        """Returns what the request calls a field that an action has named in a refusal."""
         return self.field_names.get(field, field)
 
     def idempotency_key(self, body: Any) -> str | None:
         return self.request._request.META.get("HTTP_IDEMPOTENCY_KEY")
 
-    # For handlers
+    # Helpers for handlers
 
     def find(self, rows: models.QuerySet[M] | models.Manager[M], public_id: str) -> M:
-        """One of this store's rows. Another store's row is as absent as one that never existed."""
+        """Returns this store's row with that public id. Another store's row is a 404, as if it did
+        not exist.
+        """
         check_storable(public_id, "an id")
         row = rows.filter(store=self.store, public_id=public_id).first()
         if row is None:
@@ -117,46 +130,64 @@ class ApiView(APIView):
         return row
 
     def require(self, scope: Scope) -> None:
+        """Refuses the request unless its token has `scope`, and records that the scope was needed."""
         if scope not in self.caller.scopes:
             raise Forbidden(f"the token lacks the scope {scope}")
         self.used_scopes = {*self.used_scopes, scope}
 
-    # The way of a request
+    # The steps of serving a request, in order
 
     def setup(self, request: HttpRequest, *args: Any, **kwargs: Any) -> None:
-        """Django's, like DRF's below, has the view refer to itself, which leaves work for the collector."""
+        """Replaces Django's `setup`, which makes the view refer to itself.
+
+        DRF's `initialize_request`, replaced below, does the same. Such a cycle would leave every request for
+        the garbage collector to free.
+        """
         self.request, self.args, self.kwargs = request, args, kwargs  # type: ignore[assignment]
 
     def initialize_request(self, request: HttpRequest, *args: Any, **kwargs: Any) -> Request:
         return Request(request, negotiator=_NEGOTIATOR)
 
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
-        """There is nothing to negotiate: every API speaks JSON, whatever the request's headers say."""
+        """Skips DRF's content negotiation and checks. Every API speaks JSON, whatever the headers ask for."""
 
     def identify(self) -> Caller:
-        """It reads the body only to check a signature, which may be of the body as sent or unpacked."""
+        """Authenticates the token against the database.
+
+        The body is read only to check an HMAC signature, which may be of the body as sent or as unpacked.
+        """
         forms = (getattr(self, form) for form in ("sent_body", "raw_body"))
         return authenticate(self.request._request, forms, self.key_header)
 
-    def _recall(self) -> Caller | None:
-        """A small report's token is checked with its events, which saves it a query. Any other's comes first."""
+    def _cached_caller(self) -> Caller | None:
+        """Returns the caller from the token cache, if this is a small, plain usage report.
+
+        Ingest then verifies the token in the transaction that stores the events, which saves a query. A
+        large, compressed or idempotent request gets None, so that its token is verified before its body is
+        read.
+        """
         request = self.request._request
         plain = "HTTP_CONTENT_ENCODING" not in request.META and "HTTP_IDEMPOTENCY_KEY" not in request.META
-        if not (
-            plain and 0 < stated_length(request) <= SMALL_BODY and (known := recall(request, self.key_header))
-        ):
+        if not (plain and 0 < stated_length(request) <= SMALL_BODY):
             return None
-        self.unchecked = known[1:]
-        return known[0]
+        known = recall(request, self.key_header)
+        if known is None:
+            return None
+        caller, secret_hash = known
+        self.unchecked = (secret_hash,)
+        return caller
 
-    def _check_recalled(self) -> None:
+    def _verify_cached_token(self) -> None:
+        """Checks the token against the database, if it came from the cache and ingest has not checked it."""
         if self.unchecked:
             self.unchecked = ()
             self.identify()
 
     def admit(self, endpoint: Endpoint, store_id: str | None) -> None:
+        """Authenticates the request, and checks its rate limit, its store and its scope."""
         usage = endpoint.reports_usage
-        self.caller = (usage and self._recall()) or self.identify()
+        cached = self._cached_caller() if usage else None
+        self.caller = cached or self.identify()
         self.store = self.caller.store
         limit = settings.RATE_LIMIT_USAGE if usage else settings.RATE_LIMIT_API
         self.limit(f"{self.caller.token_id}:{usage:d}", limit, seconds=1)
@@ -166,12 +197,16 @@ class ApiView(APIView):
             self.require(endpoint.scope)
 
     def limit(self, key: str, limit: int, seconds: int, kind: str = "StoreResource") -> None:
+        """Counts the request against a rate limit, adds the `X-RateLimit-*` headers, and refuses it
+        if over.
+        """
         allowance = count_request(key, limit, seconds, kind)
         self.headers.update(allowance.headers)
         if allowance.exceeded:
             raise errors.RateLimited(f"too many requests: the limit is {limit} in {seconds} s")
 
     def serve(self, endpoint: Endpoint, path: dict[str, str]) -> HttpResponseBase:
+        """Handles a request from start to finish. `@endpoint` routes every request here."""
         check_storable(path)
         self.admit(endpoint, path.pop("store_id", None))
         arguments = path | self.parse(endpoint)
@@ -180,11 +215,12 @@ class ApiView(APIView):
         key = self.idempotency_key(arguments.get("body"))
         if key is None:
             reply = self.write(endpoint, arguments)
-            self._check_recalled()
+            self._verify_cached_token()
             return self.respond(reply)
         return self.respond(self.write_once(endpoint, arguments, key))
 
     def parse(self, endpoint: Endpoint) -> dict[str, Any]:
+        """Returns the handler's `query` and `body` arguments, parsed into their types."""
         parsed = {}
         if endpoint.query:
             parsed["query"] = decode_query(self.request.query_params.dict(), endpoint.query)
@@ -195,6 +231,7 @@ class ApiView(APIView):
         return parsed
 
     def read(self, endpoint: Endpoint, arguments: dict[str, Any]) -> HttpResponseBase:
+        """Runs a read-only handler in one database snapshot, so that all of its answer is consistent."""
         with snapshot():
             answer = self.call(endpoint, arguments)
         if isinstance(answer, HttpResponseBase):
@@ -202,6 +239,11 @@ class ApiView(APIView):
         return self.respond(Reply(endpoint.status, encode(self.envelope(answer))))
 
     def write(self, endpoint: Endpoint, arguments: dict[str, Any]) -> Reply:
+        """Runs a handler that changes something, and adds an entry to the audit log.
+
+        The handler runs in one transaction, unless it calls a gateway or reports usage. A refusal is returned
+        as a `Reply` and not raised, so that it can be stored under an idempotency key.
+        """
         try:
             if endpoint.reports_usage:
                 answer = self.call(endpoint, arguments)
@@ -214,21 +256,24 @@ class ApiView(APIView):
         return Reply(endpoint.status, encode(self.envelope(answer)), needs=self.used_scopes)
 
     def write_once(self, endpoint: Endpoint, arguments: dict[str, Any], key: str) -> Reply:
+        """Runs `write` under an idempotency key, or replays the answer that is stored for the key."""
         if not (self.shortest_key <= len(key) <= 255 and key.isprintable()):
             raise errors.Malformed(
                 f"must be {self.shortest_key} to 255 printable characters", "idempotency-key"
             )
         route = f"{self.request.method} {self.request.path_info[:512]}"
-        write, held = partial(self.write, endpoint, arguments), self.caller.scopes
+        write, scopes = partial(self.write, endpoint, arguments), self.caller.scopes
         return run_once(
-            self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway, scopes=held
+            self.store, route, key, self.raw_body, write, atomic=not endpoint.calls_gateway, scopes=scopes
         )
 
     def call(self, endpoint: Endpoint, arguments: dict[str, Any]) -> Any:
+        """Calls the handler, and translates the field in any refusal to its name on the wire."""
         try:
             return endpoint.handler(self, **arguments)
         except Refusal as refusal:
-            refusal.field = refusal.field and self.wire_name(refusal.field)
+            if refusal.field:
+                refusal.field = self.wire_name(refusal.field)
             raise
 
     def audit(
@@ -256,9 +301,13 @@ class ApiView(APIView):
         return response
 
     def handle_exception(self, exc: Exception) -> Any:
+        """Turns any exception into an error in this API's format.
+
+        A cached token is verified first, so that a revoked token gets 401 and learns nothing else.
+        """
         try:
             if isinstance(exc, Refusal):
-                self._check_recalled()
+                self._verify_cached_token()
         except (errors.Unauthenticated, OperationalError, InterfaceError) as first:
             exc = first
         if isinstance(exc, errors.Unauthenticated):
@@ -279,14 +328,18 @@ class ApiView(APIView):
         return self.respond(self.refuse(exc))
 
     def finalize_response(self, request: Request, response: Any, *args: Any, **kwargs: Any) -> Any:
-        """A refusal's traceback holds the view, so the body would otherwise wait for the collector."""
+        """Frees the request's body at once.
+
+        A refusal's traceback refers to the view, which would keep the body in memory until the next
+        collection.
+        """
         for name in ("sent_body", "raw_body"):
             vars(self).pop(name, None)
         return super().finalize_response(request, response, *args, **kwargs)
 
 
 def unknown_route(api: type[ApiView]) -> Any:
-    """A view that answers 404 in the API's own shape."""
+    """Returns a view that answers 404 in the given API's error format."""
 
     def initial(self: ApiView, request: Request, *args: Any, **kwargs: Any) -> None:
         raise NotFound("no such route")
