@@ -1,3 +1,5 @@
+"""The URLs of the Store API's routes for tokens and the catalog."""
+
 from django.urls import path
 
 from catalog.api import coupons, meters, prices, products
