@@ -1,4 +1,4 @@
-"""CloudEvents 1.0 over HTTP, in structured, batch and binary mode."""
+"""The route that takes usage as CloudEvents 1.0 over HTTP, in structured, batch and binary mode."""
 
 import base64
 import binascii
@@ -6,8 +6,6 @@ import hashlib
 from collections.abc import Mapping
 from typing import Annotated, Any, Literal
 from urllib.parse import unquote_to_bytes
-
-from msgspec import Meta
 
 from catalog.foundation.refusals import Invalid
 from catalog.stores.api.endpoints import endpoint
@@ -25,24 +23,40 @@ MOST_EVENTS, LONGEST_ID = 1000, 128
 
 
 class CloudEvent(Shape):
-    """Any other attribute is ignored."""
+    """A usage event in the CloudEvents 1.0 format. Attributes that are not listed here are ignored."""
 
     specversion: Literal["1.0"]
+    """The version of CloudEvents."""
     id: Annotated[str, text(1000, 1)]
+    """The event's id within its `source`. The two together are its `external_id`, by which duplicates are
+    recognised.
+    """
     source: Annotated[str, text(1000, 1)]
-    type: Annotated[EventName, Meta(description="The meter's event name.")]
-    subject: Annotated[str, text(LONGEST_ID, 1), Meta(description="The customer's external id.")]
+    """A URI that names the sender."""
+    type: EventName
+    """The meter's event name."""
+    subject: Annotated[str, text(LONGEST_ID, 1)]
+    """The customer's `externalId`."""
     time: EventTime | None = None
-    data: Annotated[dict[str, Any], Meta(description="`quantity`, and the metadata.")] | None = None
+    """When the usage happened. By default it is the time of arrival."""
+    data: dict[str, Any] | None = None
+    """The event's `quantity`. Every other key becomes metadata: a null is left out, and an object or a list
+    is kept as JSON text.
+    """
 
 
 def external_id(event: CloudEvent) -> str:
-    """A source is a URI, and so has no space of its own."""
+    """Joins an event's source and id with a space, or hashes them if that would be too long.
+
+    A space in the source is escaped, as it would be in a URI, so two different pairs never give the same
+    text.
+    """
     both = f"{event.source.replace(' ', '%20')} {event.id}"
     return both if len(both) <= LONGEST_ID else f"sha256:{hashlib.sha256(both.encode()).hexdigest()}"
 
 
-def _unpacked(attributes: Any) -> Any:
+def _with_decoded_data(attributes: Any) -> Any:
+    """Returns the event's attributes with `data` decoded from `data_base64`, if it was sent that way."""
     if not (isinstance(attributes, dict) and isinstance(attributes.get("data_base64"), str)):
         return attributes
     try:
@@ -51,13 +65,14 @@ def _unpacked(attributes: Any) -> Any:
         raise Invalid("must be a JSON object in base 64", "data_base64") from None
 
 
-def _reading(attributes: Any) -> Reading | Rejected:
+def _incoming_event(attributes: Any) -> Reading | Rejected:
+    """Translates one CloudEvent for ingest, or returns why it is malformed."""
     try:
-        event = convert(_unpacked(attributes), CloudEvent, whole="the event")
+        event = convert(_with_decoded_data(attributes), CloudEvent, whole="the event")
     except Invalid as refusal:
         return Rejected(Cause.SHAPE, str(refusal), Reading(""))
     metadata = dict(event.data or {})
-    ours = {
+    fields = {
         "event_name": event.type,
         "quantity": metadata.pop("quantity", None),
         "event_at": event.time,
@@ -65,11 +80,11 @@ def _reading(attributes: Any) -> Reading | Rejected:
         "external_customer_id": event.subject,
         "metadata": flattened(metadata),
     }
-    return as_reading(decode_event(ours, AddressedEvent))
+    return as_reading(decode_event(fields, AddressedEvent))
 
 
 def _header_text(name: str, value: str) -> str:
-    """It should be percent-encoded UTF-8, but some senders leave out the percent-encoding."""
+    """Decodes a `ce-` header. It should be percent-encoded UTF-8, but some senders use plain UTF-8."""
     try:
         return unquote_to_bytes(value.encode("latin-1")).decode()
     except UnicodeError:
@@ -77,14 +92,20 @@ def _header_text(name: str, value: str) -> str:
 
 
 def _from_headers(headers: Mapping[str, str], body: bytes) -> dict[str, Any]:
-    ours = {name: value for name, value in headers.items() if name.lower().startswith("ce-")}
-    return {name.lower()[3:]: _header_text(name, value) for name, value in ours.items()} | {
-        "data": parse_json(body)
+    """Returns the attributes of an event in binary mode, whose `ce-` headers describe the data in
+    its body.
+    """
+    attributes = {
+        name.lower().removeprefix("ce-"): _header_text(name, value)
+        for name, value in headers.items()
+        if name.lower().startswith("ce-")
     }
+    return attributes | {"data": parse_json(body)}
 
 
 class CloudEvents(SnakeCaseView):
     def parse(self, endpoint: Any) -> dict[str, Any]:
+        """Returns the events as plain JSON. Each is validated later, so that a bad one fails alone."""
         headers = self.request.headers
         structured = headers.get("Content-Type", "").lower().startswith("application/cloudevents")
         binary = "ce-specversion" in headers and not structured
@@ -97,8 +118,10 @@ class CloudEvents(SnakeCaseView):
     def post(self, body: CloudEvent | list[CloudEvent]) -> Receipt:
         """Report usage as CloudEvents 1.0
 
-        Send one event, an array of up to 1,000, or `ce-` headers with the data as the body.
-        The answer is 201 even if some events were rejected, so check `rejected`.
+        Send one event, an array of up to 1,000, or `ce-` headers with the data as the body. The status is 201
+        even if some events were rejected, so check `rejected`.
         """
-        readings = [_reading(event) for event in (body if isinstance(body, list) else [body])]
-        return Receipt(**receipt_of(report(self, readings) if readings else Outcome()))
+        batch = body if isinstance(body, list) else [body]
+        events = [_incoming_event(event) for event in batch]
+        outcome = report(self, events) if events else Outcome()
+        return Receipt(**receipt_of(outcome))

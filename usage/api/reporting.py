@@ -1,3 +1,5 @@
+"""The entry point through which all four APIs pass usage events to ingest."""
+
 from collections.abc import Sequence
 
 from catalog.stores.api.authentication import forget
@@ -9,7 +11,10 @@ from usage.ingest.targets import TokenGone
 
 
 def report(view: ApiView, readings: Sequence[Reading | Rejected], *, want_ids: bool = False) -> Outcome:
-    """Every API's way into ingest. A token that was only remembered is checked in the same transaction."""
+    """Stores a request's events, and returns what became of each.
+
+    If the request's token came from the cache, ingest verifies it in the same transaction.
+    """
     try:
         outcome = record_in_a_group(view.store.pk, readings, want_ids=want_ids, secret_hashes=view.unchecked)
     except TokenGone:

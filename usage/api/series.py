@@ -1,9 +1,10 @@
+"""The Store API's route for usage over time, to draw charts from."""
+
 from datetime import date, timedelta
-from typing import Annotated, Literal
+from typing import Literal
 
 import msgspec
 from dateutil.relativedelta import relativedelta
-from msgspec import Meta
 
 from catalog.foundation.refusals import Invalid, NotFound
 from catalog.foundation.times import check_range
@@ -20,33 +21,53 @@ from usage.series import Step, steps_between, usage_series
 
 class SeriesQuery(Query):
     meter_id: Id | None = None
-    event_name: (
-        Annotated[EventName, Meta(description="Instead of `meter_id`: every meter of this name.")] | None
-    ) = None
+    """The meter to read. Give exactly one of `meter_id` and `event_name`."""
+    event_name: EventName | None = None
+    """Reads all the meters with this event name together, which must count in the same way. Give exactly one
+    of `meter_id` and `event_name`.
+    """
     subscription_id: Id | None = None
+    """Counts only this subscription's usage."""
     customer_id: Id | None = None
+    """Counts only this customer's usage."""
     interval: Step = "day"
+    """The time that each point covers. Days are those of each subscription's time zone."""
     by: Literal["dimension"] | None = None
+    """`dimension` gives a point for each value of the meter's `dimensionKey` or `filters` that has events."""
     start: Moment | None = msgspec.field(name="from", default=None)
+    """The start of the series. By default it covers 30 days or 12 months, and at most 1,000 of either."""
     end: Moment | None = msgspec.field(name="to", default=None)
+    """The end of the series, which is excluded. By default the series ends with today."""
 
 
 class PointAnswer(CamelAnswer):
-    date: Annotated[date, Meta(description="The day, or the month's first.")]
+    """The usage of one day or month."""
+
+    date: date
+    """The day, or the first day of the month."""
     dimension: str | None
+    """The dimension value that the point is for. It is null without `by=dimension`."""
     quantity: Number
+    """The events' quantities, aggregated as the meter does. It is an integer when whole, and otherwise a
+    decimal string.
+    """
     events: int
+    """How many events there were."""
 
 
 class SeriesAnswer(CamelAnswer):
     event_name: str
     aggregation: str
+    """The meter's aggregation, such as `SUM`."""
     interval: Step
+    """The time that each point covers."""
     items: list[PointAnswer]
+    """The points, oldest first."""
 
 
 class UsageSeries(SnakeCaseView):
     def meters(self, query: SeriesQuery) -> list[Meter]:
+        """Returns the meters that the query names. Several with one name must all count in the same way."""
         if bool(query.meter_id) == bool(query.event_name):
             raise Invalid("give exactly one of meter_id and event_name")
         if query.meter_id:
@@ -54,15 +75,10 @@ class UsageSeries(SnakeCaseView):
         meters = list(Meter.objects.filter(store=self.store, event_name=query.event_name or ""))
         if not meters:
             raise NotFound(f"no meter is named '{query.event_name}'")
-        if (
-            len(
-                {
-                    (each.aggregation, each.carries_over, each.dimension_key, str(each.filters))
-                    for each in meters
-                }
-            )
-            > 1
-        ):
+        ways_of_counting = {
+            (each.aggregation, each.carries_over, each.dimension_key, str(each.filters)) for each in meters
+        }
+        if len(ways_of_counting) > 1:
             raise Invalid("names meters that count in different ways; give a meter_id", "event_name")
         return meters
 
@@ -70,9 +86,11 @@ class UsageSeries(SnakeCaseView):
     def get(self, query: SeriesQuery) -> SeriesAnswer:
         """Read a meter's quantity by day or by month
 
-        For a subscription, a customer or, with neither, the store. By default it has the last 30 days or 12 months.
+        Name the meter with exactly one of `meter_id` and `event_name`. The series is for a subscription, a
+        customer or, if neither is given, the whole store. By default it covers the last 30 days or 12 months.
         """
-        meter, *_ = meters = self.meters(query)
+        meters = self.meters(query)
+        meter = meters[0]
         if query.by and not (meter.dimension_key or meter.filters):
             raise Invalid("needs a meter with a dimension key or filters", "by")
         totals = Total.objects.filter(meter__in=meters)
@@ -87,11 +105,8 @@ class UsageSeries(SnakeCaseView):
         check_range(query.start, query.end)
         today = self.store.now().date()
         last = (query.end - timedelta.resolution).date() if query.end else today
-        first = (
-            query.start.date()
-            if query.start
-            else last - (relativedelta(days=29) if query.interval == "day" else relativedelta(months=11))
-        )
+        default_span = relativedelta(days=29) if query.interval == "day" else relativedelta(months=11)
+        first = query.start.date() if query.start else last - default_span
         starts = steps_between(first, last + timedelta(days=1), query.interval)
         points = usage_series(totals, meter, starts, query.interval, today, split=bool(query.by))
         items = [
