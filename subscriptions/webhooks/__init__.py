@@ -1,1 +1,1 @@
-"""A store's endpoints, and the signed delivery of events to them."""
+"""A store's webhook endpoints, and the signed delivery of events to them."""

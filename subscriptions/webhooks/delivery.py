@@ -1,4 +1,8 @@
-"""Sends what is due in the outbox: one thread to an endpoint, oldest first, on real time."""
+"""Sends the webhooks that are due in the outbox.
+
+One thread at a time sends an endpoint's deliveries, oldest first. Due times follow real time, even in a
+sandbox whose clock stands still.
+"""
 
 import http.client
 import random
@@ -24,13 +28,16 @@ from subscriptions.webhooks.models import Delivery, DeliveryAttempt, Endpoint
 from subscriptions.webhooks.publishing import hurry_deliveries
 
 HOUR = 3600
+# The wait after each failed attempt. Nine gaps make ten attempts.
 GAP_SECONDS = (5, 300, 1800, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, 24 * HOUR)
 JITTER = 0.1
+# A store is emailed about one failing endpoint at most this often.
 TELL_OWNER_EVERY = timedelta(hours=6)
+# After this long on one endpoint, a task queues itself again, so that other endpoints get the thread.
 TURN_SECONDS = 10
-# Endpoints whose last attempt failed share this many threads, so that they cannot take them all.
+# The most threads of a process that failing endpoints may use together, so that working ones still get some.
 FAILING_LANES = 4
-# Nor can one store, with its slow endpoints or its failing ones.
+# The most threads of a process that one store may use: for all its endpoints, and for its failing ones.
 LANES_A_STORE, FAILING_LANES_A_STORE = 4, 2
 
 
@@ -39,6 +46,7 @@ def due_deliveries(now: datetime) -> QuerySet[Delivery]:
 
 
 def _send(delivery: Delivery, now: datetime) -> DeliveryAttempt:
+    """Signs and posts a delivery, and returns the attempt, which is not saved yet."""
     endpoint = delivery.endpoint
     if endpoint.format:
         body, signed = import_string(settings.WEBHOOK_FORMATS[endpoint.format])(delivery)
@@ -66,10 +74,14 @@ def _send(delivery: Delivery, now: datetime) -> DeliveryAttempt:
     return attempt
 
 
-def _tell_owner(endpoint: Endpoint, error: str, now: datetime) -> None:
+def _email_store_about_failure(endpoint: Endpoint, error: str, now: datetime) -> None:
+    """Tells the store that a delivery has used up its attempts, unless it was told recently."""
     store = endpoint.store
     not_lately = Q(owner_told_at=None) | Q(owner_told_at__lte=now - TELL_OWNER_EVERY)
-    if store.support_email and Endpoint.objects.filter(not_lately, pk=endpoint.pk).update(owner_told_at=now):
+    if not store.support_email:
+        return
+    # The conditional update lets only one of several failing deliveries send the email.
+    if Endpoint.objects.filter(not_lately, pk=endpoint.pk).update(owner_told_at=now):
         paragraphs = [
             f"A webhook could not be delivered to {endpoint.url} in {len(GAP_SECONDS) + 1} attempts: {error}.",
             "Once the endpoint works again, you can redeliver it from the admin.",
@@ -79,8 +91,9 @@ def _tell_owner(endpoint: Endpoint, error: str, now: datetime) -> None:
 
 @transaction.atomic
 def _record(attempt: DeliveryAttempt, now: datetime) -> None:
+    """Saves an attempt, and marks its delivery as delivered, due for a retry, or failed."""
     if not Endpoint.objects.filter(pk=attempt.delivery.endpoint_id).update(failing=bool(attempt.error)):
-        return  # It was deleted while we were sending.
+        return  # The endpoint was deleted while we were sending.
     delivery = Delivery.objects.select_for_update().get(pk=attempt.delivery.pk)
     attempt.save()
     delivery.due_at = None
@@ -91,36 +104,46 @@ def _record(attempt: DeliveryAttempt, now: datetime) -> None:
         delivery.due_at = now + timedelta(seconds=gap)
     else:
         delivery.status = Delivery.Status.FAILED
-        _tell_owner(delivery.endpoint, attempt.error, now)
-    delivery.failures += bool(attempt.error)
+        _email_store_about_failure(delivery.endpoint, attempt.error, now)
+    if attempt.error:
+        delivery.failures += 1
     delivery.save()
 
 
-def _lanes(endpoint: Endpoint) -> list[tuple[object, int]]:
+def _thread_limits(endpoint: Endpoint) -> list[tuple[object, int]]:
+    """Returns the limits that sending to an endpoint counts against, each as (name, most threads)."""
     store_id = endpoint.store_id
-    failing = [(("failing", store_id), FAILING_LANES_A_STORE), ("failing", FAILING_LANES)]
-    return [*(failing if endpoint.failing else ()), (("webhooks", store_id), LANES_A_STORE)]
+    limits: list[tuple[object, int]] = []
+    if endpoint.failing:
+        limits += [(("failing", store_id), FAILING_LANES_A_STORE), ("failing", FAILING_LANES)]
+    limits.append((("webhooks", store_id), LANES_A_STORE))
+    return limits
 
 
 def deliver_due(endpoint_id: int, clock: Callable[[], datetime] = timezone.now) -> None:
-    """A delivery is marked only after it is sent, so a crash repeats it rather than losing it."""
-    turn_ends = time.monotonic() + TURN_SECONDS
-    with holding(Lock.WEBHOOK_ENDPOINT, endpoint_id, wait=False) as ours:
-        while ours and time.monotonic() < turn_ends:
+    """Sends an endpoint's due deliveries, unless another worker is already doing so.
+
+    A delivery is marked only after it has been sent, so a crash repeats it rather than losing it.
+    """
+    deadline = time.monotonic() + TURN_SECONDS
+    with holding(Lock.WEBHOOK_ENDPOINT, endpoint_id, wait=False) as has_lease:
+        while has_lease and time.monotonic() < deadline:
             due = due_deliveries(clock()).filter(endpoint_id=endpoint_id).select_related("endpoint")
-            if (delivery := due.order_by("due_at", "pk").first()) is None:
+            delivery = due.order_by("due_at", "pk").first()
+            if delivery is None:
                 return
-            with ExitStack() as lanes:
-                if not all(lanes.enter_context(lane(*each)) for each in _lanes(delivery.endpoint)):
-                    return  # The next sweep comes back to it.
+            with ExitStack() as slots:
+                for name, most in _thread_limits(delivery.endpoint):
+                    if not slots.enter_context(lane(name, most)):
+                        return  # Too many threads are busy. The next sweep tries this endpoint again.
                 _record(_send(delivery, clock()), clock())
-    if ours:
+    if has_lease:
         hurry_deliveries([endpoint_id])
 
 
 @transaction.atomic
 def redeliver(delivery: Delivery) -> Delivery:
-    """Sends it again under the same event id, with a fresh set of attempts."""
+    """Queues a delivery again, under the same event id and with a fresh set of attempts."""
     delivery.status = Delivery.Status.PENDING
     delivery.failures = 0
     delivery.due_at = timezone.now()

@@ -1,3 +1,5 @@
+"""Creates, changes and deletes a store's webhook endpoints."""
+
 import base64
 import secrets
 from typing import Any
@@ -36,7 +38,7 @@ def update_endpoint(endpoint: Endpoint, **changes: Any) -> Endpoint:
 
 @transaction.atomic
 def delete_endpoint(endpoint: Endpoint) -> None:
-    # Waits for any transaction that is adding a delivery, so that the delivery goes too.
+    # The lock waits for any transaction that is adding a delivery, so that the new delivery is deleted too.
     for current in Endpoint.objects.filter(pk=endpoint.pk).select_for_update():
         list(current.deliveries.select_for_update().values_list("pk"))
         current.delete()

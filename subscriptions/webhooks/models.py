@@ -1,3 +1,5 @@
+"""Webhook endpoints, the outbox of deliveries to them, and the log of attempts."""
+
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.utils import timezone
@@ -34,16 +36,20 @@ class EventType(models.TextChoices):
 
 
 class Endpoint(models.Model):
+    """An address that a store's webhooks are posted to."""
+
     public_id = public_id("whk")
     store = models.ForeignKey(Store, models.CASCADE, related_name="endpoints")
     url = models.CharField("URL", max_length=512)
     note = models.CharField(max_length=256, blank=True)
     event_types = ArrayField(models.CharField(max_length=32, choices=EventType))
     is_enabled = models.BooleanField("enabled", default=True)
-    # Empty for our own. Otherwise a key of the setting WEBHOOK_FORMATS.
+    # Empty for Meterbook's own format. Otherwise a key of the setting WEBHOOK_FORMATS, for another vendor's.
     format = models.CharField(max_length=16, blank=True, default="", db_default="", editable=False)
     secret = SecretField(editable=False)
+    # True if the latest attempt failed. Failing endpoints share a limited number of threads.
     failing = models.BooleanField(default=False, editable=False)
+    # When the store was last emailed that deliveries to this endpoint fail.
     owner_told_at = models.DateTimeField(null=True, editable=False)
     created_at = models.DateTimeField(default=timezone.now, editable=False)
     updated_at = models.DateTimeField(auto_now=True)
@@ -56,7 +62,7 @@ class Endpoint(models.Model):
 
 
 class Delivery(models.Model):
-    """One event for one endpoint: the outbox's row."""
+    """One event to be sent to one endpoint. These rows are the webhook outbox."""
 
     class Status(models.TextChoices):
         PENDING = "PENDING"
@@ -66,11 +72,15 @@ class Delivery(models.Model):
     public_id = public_id("whd")
     store = models.ForeignKey(Store, models.CASCADE, related_name="+")
     endpoint = models.ForeignKey(Endpoint, models.CASCADE, related_name="deliveries")
+    # The same in the deliveries of one event to every endpoint.
     event_id = models.CharField(max_length=48)
     event_type = models.CharField(max_length=32, choices=EventType)
+    # The JSON body in Meterbook's own format. Another vendor's format is derived from it when it is sent.
     payload = models.TextField()
     status = models.CharField(max_length=16, choices=Status, default=Status.PENDING)
+    # The failed attempts since it was created, or last redelivered.
     failures = models.PositiveSmallIntegerField(default=0)
+    # When the next attempt is due, in real time. Null once it has been delivered, or has failed for good.
     due_at = models.DateTimeField(null=True)
     created_at = models.DateTimeField(default=timezone.now)
 
@@ -88,6 +98,8 @@ class Delivery(models.Model):
 
 
 class DeliveryAttempt(models.Model):
+    """One HTTP request that was made for a delivery, and its result."""
+
     delivery = models.ForeignKey(Delivery, models.CASCADE, related_name="attempts")
     at = models.DateTimeField()
     response_status = models.PositiveSmallIntegerField(null=True)

@@ -1,4 +1,4 @@
-"""Writes webhooks into the outbox, in the transaction of whatever they tell of."""
+"""Writes webhooks to the outbox, in the same transaction as the change that they announce."""
 
 from collections.abc import Callable, Sequence
 from datetime import datetime
@@ -23,12 +23,17 @@ _LISTENERS = """
 
 
 def hurry_deliveries(endpoint_ids: Sequence[int]) -> None:
+    """Enqueues a delivery task for each endpoint on commit, so that it need not wait for the next sweep."""
     for endpoint_id in endpoint_ids:
         hurry("subscriptions.webhooks.tasks.deliver_webhooks", endpoint_id, queue="delivery")
 
 
 def publish(store_id: int, event: EventType, now: datetime, data: Callable[[], dict[str, Any]]) -> None:
-    """`data` is called only if an endpoint listens."""
+    """Adds a delivery of the event for each enabled endpoint that has asked for its type.
+
+    `data` builds the payload's `data`, and is called only if there is such an endpoint. `WebhookData` in
+    `api.py` describes what it may return.
+    """
     endpoint_ids = [row[0] for row in fetch(_LISTENERS, {"store": store_id, "event": event.value})]
     if not endpoint_ids:
         return
@@ -49,6 +54,7 @@ def publish(store_id: int, event: EventType, now: datetime, data: Callable[[], d
 
 
 def subscription_data(subscription: Subscription) -> dict[str, Any]:
+    """Returns the `customer` and `subscription` parts of a webhook's `data`."""
     start, end = stamp(subscription.period.start), stamp(subscription.period.end)
     return {
         "customer": {"id": subscription.customer.public_id, "email": subscription.customer.email},

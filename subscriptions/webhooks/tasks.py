@@ -1,3 +1,5 @@
+"""The Celery tasks that send webhooks."""
+
 import random
 
 from celery import shared_task
@@ -9,8 +11,9 @@ from subscriptions.webhooks.publishing import hurry_deliveries
 
 @shared_task
 def sweep_webhooks() -> None:
+    """Enqueues a delivery task for every endpoint that has a delivery due."""
     due = due_deliveries(timezone.now()).values_list("endpoint_id", flat=True).distinct()
-    # A random order gives each failing endpoint its turn in the lanes that they share.
+    # Failing endpoints share a few threads. A random order keeps the same ones from always getting them.
     hurry_deliveries(random.sample(list(due), len(due)))
 
 

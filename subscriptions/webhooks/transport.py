@@ -1,4 +1,8 @@
-"""Posts one webhook. We resolve the host and connect to that very address, so the check cannot be dodged."""
+"""Posts one webhook over HTTP, and refuses private addresses.
+
+The host is resolved once, and the connection goes to the very address that was checked. A DNS answer that
+changes in between therefore cannot lead into the private network.
+"""
 
 import http.client
 import ipaddress
@@ -19,6 +23,10 @@ NAT64 = ipaddress.ip_network("64:ff9b::/96")
 
 
 def is_public(text: str) -> bool:
+    """Returns whether an IP address is on the public internet.
+
+    An IPv6 address that wraps an IPv4 one is judged by the address inside.
+    """
     address = ipaddress.ip_address(text)
     if isinstance(address, ipaddress.IPv6Address):
         translated = ipaddress.IPv4Address(int(address) % 2**32) if address in NAT64 else None
@@ -30,7 +38,7 @@ def is_public(text: str) -> bool:
 
 
 def check_url(url: str) -> SplitResult:
-    """What can be told without resolving the host."""
+    """Parses an endpoint's URL, and makes every check that needs no DNS lookup."""
     private = settings.WEBHOOK_ALLOW_PRIVATE
     try:
         parts = urlsplit(url)
@@ -41,13 +49,14 @@ def check_url(url: str) -> SplitResult:
         raise Invalid("must be an ASCII web address with a host and no user name", "url")
     if parts.scheme not in (("https", "http") if private else ("https",)):
         raise Invalid("must start with https://", "url")
-    with suppress(ValueError):  # A name is checked when it is resolved.
+    with suppress(ValueError):  # A host name is not an IP address. `_connect` checks it, once resolved.
         if not private and (parts.hostname == "localhost" or not is_public(parts.hostname)):
             raise Invalid("must lead to a public address", "url")
     return parts
 
 
 def _connect(host: str, port: int) -> socket.socket:
+    """Resolves the host, checks all its addresses, and connects to the first of up to three that answers."""
     addresses = [str(found[4][0]) for found in socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)]
     if not settings.WEBHOOK_ALLOW_PRIVATE and not all(map(is_public, addresses)):
         raise Invalid("must lead to a public address", "url")
@@ -63,34 +72,35 @@ def _tls() -> ssl.SSLContext:
     return ssl.create_default_context()
 
 
-def _hang_up(line: socket.socket, late: threading.Event) -> None:
+def _abort(sock: socket.socket, late: threading.Event) -> None:
+    """Ends a request that has passed its deadline, by shutting its socket down."""
     late.set()
     with suppress(OSError):
-        line.shutdown(socket.SHUT_RDWR)
+        sock.shutdown(socket.SHUT_RDWR)
 
 
 def post(url: str, headers: Mapping[str, str], body: bytes) -> int:
-    """The answer's status. A redirect is not followed, and the answer's body is not read."""
+    """Posts the body, and returns the answer's status. It follows no redirect, and reads no answer body."""
     parts = check_url(url)
     assert parts.hostname
     secure = parts.scheme == "https"
     port = parts.port or (443 if secure else 80)
     with (
-        _connect(parts.hostname, port) as line,
-        closing(http.client.HTTPConnection(parts.hostname, port)) as web,
+        _connect(parts.hostname, port) as sock,
+        closing(http.client.HTTPConnection(parts.hostname, port)) as connection,
     ):
-        line.settimeout(TIMEOUT_SECONDS)
-        # A socket's timeout counts each read anew, so a receiver that drips bytes needs a real deadline.
+        sock.settimeout(TIMEOUT_SECONDS)
+        # A socket's timeout restarts with each read, so only a timer stops a receiver that answers byte by byte.
         late = threading.Event()
-        deadline = threading.Timer(TIMEOUT_SECONDS, _hang_up, [line, late])
+        deadline = threading.Timer(TIMEOUT_SECONDS, _abort, [sock, late])
         deadline.start()
         try:
-            web.sock = (
-                _tls().wrap_socket(line.dup(), server_hostname=parts.hostname) if secure else line.dup()
+            connection.sock = (
+                _tls().wrap_socket(sock.dup(), server_hostname=parts.hostname) if secure else sock.dup()
             )
             target = (parts.path or "/") + (f"?{parts.query}" if parts.query else "")
-            web.request("POST", target, body, {"Host": parts.netloc, **headers})
-            status = web.getresponse().status
+            connection.request("POST", target, body, {"Host": parts.netloc, **headers})
+            status = connection.getresponse().status
         except (OSError, http.client.HTTPException):
             if not late.is_set():
                 raise
