@@ -1,1 +1,4 @@
-"""The Store API's billing routes and Stripe's webhook. Each parses, calls one action and presents."""
+"""The Store API's billing routes, the checkout API, and Stripe's webhook.
+
+Each handler parses its request, calls one action, and presents the result. No billing rule lives here.
+"""

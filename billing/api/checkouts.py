@@ -36,22 +36,35 @@ Url = Annotated[str, text(2048)]
 
 
 class Declined(Refusal):
-    pass
+    """The card was declined in a sandbox checkout. It answers 402."""
 
 
 class CheckoutItem(Body):
     product_id: Id
+    """The product to subscribe to. It must be on sale, and without a trial its price must be at least 100
+    minor units.
+    """
     quantity: Annotated[int, Meta(ge=1, le=999)]
+    """The number of seats. The base fee is charged for each."""
     variant_id: None = None
+    """Products have no variants, so this must be null or left out."""
 
 
 class BillingAddress(Body):
+    """The buyer's address. Its country and state decide the tax."""
+
     line1: Name
+    """The street address."""
     line2: ShortText | None = None
+    """A second line of the address."""
     city: Name
+    """The city or town."""
     state: ShortText
+    """The state or region, by its ISO code or name. It may be empty."""
     postal_code: ShortText
+    """The postal code. It may be empty."""
     country: Country
+    """The ISO 3166 country code, such as `GB`."""
 
     @property
     def address(self) -> Address:
@@ -61,96 +74,158 @@ class BillingAddress(Body):
 
 
 class CheckoutCustomer(Body):
+    """The buyer's details."""
+
     name: Name
+    """The buyer's name, for invoices."""
     email: Email
+    """The buyer's email. If a customer already has it, the subscription joins that customer."""
     billing: BillingAddress | None = None
+    """The buyer's address. Without it, the answer's total has no tax."""
 
 
 class Cart(Body):
+    """The fields that a checkout and an estimate share."""
+
     items: Annotated[list[CheckoutItem], Meta(min_length=1, max_length=10)]
+    """The product to buy. The list must have exactly one item."""
     coupon_code: CouponCode | None = None
+    """The code of a coupon to apply."""
     tax_id: TaxId | None = None
+    """The buyer's tax or VAT number. It is printed on invoices, and can bring the EU's reverse charge."""
 
 
 class NewCheckout(Cart):
+    """A new checkout."""
+
     customer: CheckoutCustomer | None = None
-    customer_id: Annotated[Id, Meta(description="Needs a token with `CUSTOMERS_WRITE`.")] | None = None
+    """The buyer's details. Without these or a `customer_id`, the hosted page asks for them."""
+    customer_id: Id | None = None
+    """An existing customer to check out for. It needs a token with the scope `CUSTOMERS_WRITE`."""
     title: ShortText | None = None
+    """A heading for the hosted page."""
     description: Annotated[str, text(2000)] | None = None
+    """A text for the hosted page."""
     metadata: EventMetadata | None = None
+    """Up to 20 keys of your own. They become the subscription's metadata, and appear in its webhooks."""
     return_url: Url | None = None
+    """The http or https address that the buyer is sent to after paying."""
     cancel_url: Url | None = None
+    """The http or https address that the buyer can go back to without paying."""
 
 
 class NewEstimate(Cart):
+    """A purchase to estimate the first payment of."""
+
     country: Country
+    """The buyer's ISO 3166 country code, which decides the tax."""
     state: ShortText | None = None
+    """The buyer's state or region, in case it has a tax rate of its own."""
 
 
 class Payment(Body):
     payment_method: PaymentMethod
+    """The sandbox card: `pm_card_ok`, `pm_card_declined`, `pm_card_authentication_required` or
+    `pm_card_lost_reply`.
+    """
 
 
 class Merchant(Answer):
+    """The store that is selling."""
+
     id: str
     name: str
     handle: str
+    """The store's name as a URL slug."""
 
 
 class ItemAnswer(Answer):
     name: str
     amount: int
+    """The product's base fee for one seat, in minor units."""
     quantity: int
+    """The number of seats."""
     image: None = None
+    """Always null, for compatibility with Pandabase."""
 
 
 class CouponSummary(Answer):
     code: str
     discount_amount: int = 0
+    """What the coupon takes off the first payment, in minor units."""
 
 
 class CheckoutAnswer(Answer):
+    """A checkout that is waiting to be paid."""
+
     id: str
     checkout_url: str
+    """The hosted page to send the buyer to."""
     pay_redirect_url: str
+    """The same as `checkout_url`, for compatibility with Pandabase."""
     merchant: Merchant
     currency: str
     amount: int
+    """The first base fee for all seats, in minor units, before any discount. It is 0 with a trial."""
     discount_amount: int
+    """What the coupon takes off, in minor units."""
     tax_amount: int
+    """The tax, in minor units. It changes if the buyer gives another address on the hosted page."""
     total_amount: int
+    """What the buyer pays now, in minor units, with tax."""
     items: list[ItemAnswer]
-    expires_at: Annotated[int, Meta(description="Unix time in milliseconds.")]
+    expires_at: int
+    """When the checkout can no longer be paid, as Unix time in milliseconds."""
     title: str | None
+    """The heading that was given, or null."""
     description: str | None
+    """The text that was given, or null."""
     coupon: CouponSummary | None
+    """The coupon that is applied, or null."""
     metadata: dict[str, str]
     return_url: str | None
+    """Where the buyer is sent after paying, or null."""
     cancel_url: str | None
+    """Where the buyer can go back to without paying, or null."""
 
 
 class EstimatedTax(Answer):
-    rate: Annotated[Decimal, Meta(description="A fraction.")]
+    rate: Decimal
+    """The tax rate as a fraction: 0.19 is 19%."""
     amount: int
+    """The tax, in minor units."""
 
 
 class EstimateAnswer(Answer):
+    """What a checkout's first payment would be."""
+
     merchant: Merchant
     currency: str
     subtotal: int
+    """The first base fee for all seats as listed, in minor units, before any discount. It is 0 with
+    a trial.
+    """
     discount: int
+    """What the coupon takes off, in minor units."""
     tax: EstimatedTax
+    """The tax for the buyer's address."""
     total: int
+    """What the buyer would pay now, in minor units, with tax."""
     items: list[ItemAnswer]
     available_payment_methods: list[str]
+    """Always `["card"]`."""
 
 
 class Paid(CamelAnswer):
+    """The subscription that a paid checkout has started."""
+
     subscription_id: str
     customer_id: str
 
 
 class PublicView(SnakeCaseView):
+    """The base view of the checkout routes. It needs no token, and in a live store limits each IP address."""
+
     statuses = {**SnakeCaseView.statuses, Declined: 402}
     field_names = {"email": "customer.email"}
     largest_body = LARGEST_PUBLIC_BODY
@@ -160,8 +235,9 @@ class PublicView(SnakeCaseView):
         if store is None:
             raise NotFound("store not found")
         self.store, self.caller = store, Caller("", "", [], store)
-        with suppress(Unauthenticated):  # A token is not needed here, so a bad one is no fault.
-            if (caller := self.identify()).store == store:
+        with suppress(Unauthenticated):  # No token is needed here, so a bad one is ignored.
+            caller = self.identify()
+            if caller.store == store:
                 self.caller = caller
         if not store.sandbox:
             address = client_address(self.request._request)
@@ -189,22 +265,24 @@ class Checkouts(PublicView):
     def post(self, body: NewCheckout) -> CheckoutAnswer:
         """Start a checkout
 
-        Send the customer to `checkout_url`. It lasts 6 hours and can be paid once.
-        A token with `CUSTOMERS_WRITE` vouches for the buyer that it names: send one only for a signed-in user.
+        Send the buyer to `checkout_url`. A checkout lasts up to 6 hours, and can be paid once.
+
+        No token is needed. If you send one that has `CUSTOMERS_WRITE`, the buyer that you name counts as
+        verified, and can use that customer's account credit and default card. So send it only for a user who
+        has signed in.
         """
-        vouched = bool(body.customer_id or (body.customer and Scope.CUSTOMERS_WRITE in self.caller.scopes))
+        verified = bool(body.customer_id or (body.customer and Scope.CUSTOMERS_WRITE in self.caller.scopes))
         if body.customer_id and not self.caller.token_id:
             raise Unauthenticated("needs a token of this store", "customer_id")
-        if vouched:
+        if verified:
             self.require(Scope.CUSTOMERS_WRITE)
         customer = self.find(Customer.objects, body.customer_id) if body.customer_id else None
         buyer = customer.buyer if customer else None
         if buyer and body.tax_id:
             buyer = replace(buyer, tax_id=body.tax_id)
-        if who := body.customer:
-            buyer = Buyer(
-                who.name, who.email, who.billing.address if who.billing else Address(), body.tax_id or ""
-            )
+        if body.customer:
+            address = body.customer.billing.address if body.customer.billing else Address()
+            buyer = Buyer(body.customer.name, body.customer.email, address, body.tax_id or "")
         details = {
             name: getattr(body, name) or ""
             for name in ("tax_id", "title", "description", "return_url", "cancel_url")
@@ -217,7 +295,7 @@ class Checkouts(PublicView):
             body.coupon_code,
             self.store.now(),
             metadata=body.metadata or {},
-            vouched=vouched,
+            vouched=verified,
             customer=customer,
             **details,
         )
@@ -248,7 +326,10 @@ class Checkouts(PublicView):
 class CheckoutEstimate(PublicView):
     @endpoint(None)
     def post(self, body: NewEstimate) -> EstimateAnswer:
-        """Estimate a checkout's total"""
+        """Estimate a checkout's total
+
+        It works out the first payment, with discount and tax, and creates nothing.
+        """
         address = Address(country=body.country, region=body.state or "")
         estimate = estimate_checkout(
             *self.only_item(body), address, body.coupon_code, self.store.now(), tax_id=body.tax_id or ""
@@ -276,7 +357,8 @@ class PayCheckout(PublicView):
     def post(self, checkout_id: str, body: Payment) -> Paid:
         """Pay a sandbox checkout
 
-        A decline answers 402, and the checkout can then be paid with another card.
+        The checkout must already have a buyer, from its `customer` or `customer_id`. A decline answers 402,
+        and the checkout can then be paid with another card. A live store answers 404.
         """
         attempt = pay_checkout(
             self.find(Checkout.objects, checkout_id), body.payment_method, self.store.now()

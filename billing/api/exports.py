@@ -1,10 +1,11 @@
+"""The Store API's routes for CSV exports, and the date ranges that the reports share with them."""
+
 from datetime import datetime
-from typing import Annotated, Literal
+from typing import Literal
 from zoneinfo import ZoneInfo
 
 import msgspec
 from django.http import StreamingHttpResponse
-from msgspec import Meta
 
 from billing.reports.exports import csv_response, export_csv
 from catalog.calendars import check_zone
@@ -16,7 +17,10 @@ from catalog.stores.tokens import Scope
 
 
 class Zoned(Query):
-    timezone: Annotated[str, Meta(description="The IANA zone of dates and months.")] = "UTC"
+    """The query of a report or an export, whose dates are read in a time zone."""
+
+    timezone: str = "UTC"
+    """The IANA time zone in which days and months begin. If you bill by the calendar, give that zone."""
 
     @property
     def zone(self) -> ZoneInfo:
@@ -25,12 +29,16 @@ class Zoned(Query):
 
 
 class Range(Zoned):
-    start: Annotated[str, Meta(description="A time, a date, or a month such as `2027-03`.")] | None = (
-        msgspec.field(name="from", default=None)
-    )
-    end: Annotated[str, Meta(description="A time or a date is excluded. A month is included.")] | None = (
-        msgspec.field(name="to", default=None)
-    )
+    """The query of a report or an export that covers a range of time."""
+
+    start: str | None = msgspec.field(name="from", default=None)
+    """The start of the range, which is included: a time, a date, or a month such as `2027-03`. By default the
+    range has no start.
+    """
+    end: str | None = msgspec.field(name="to", default=None)
+    """The end of the range. A time or a date is excluded, but a month such as `2027-03` is included. By
+    default the range reaches to the present.
+    """
 
     @property
     def bounds(self) -> tuple[datetime | None, datetime | None]:
@@ -38,9 +46,8 @@ class Range(Zoned):
 
 
 class ExportQuery(Range):
-    units: Annotated[Literal["minor", "major"], Meta(description="`major` writes 1970 cents as 19.70.")] = (
-        "minor"
-    )
+    units: Literal["minor", "major"] = "minor"
+    """How amounts are written. `minor` writes $19.70 as 1970, and `major` as 19.70."""
 
 
 class ExportView(StoreApiView):

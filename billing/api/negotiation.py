@@ -1,7 +1,6 @@
-from datetime import datetime
-from typing import Annotated
+"""The Store API's routes for rates that are negotiated for one subscription."""
 
-from msgspec import Meta
+from datetime import datetime
 
 from billing.api.subscriptions import SubscriptionView
 from billing.selling.negotiation import end_negotiated_rates, negotiable_prices, negotiate_rates
@@ -16,20 +15,33 @@ from subscriptions.models import Subscription
 
 
 class NegotiatedRates(RateFields):
+    """One subscription's own rates for a meter. A rate that is left out is copied from the product's.
+
+    `lateEvents` and `rebillHours` cannot be negotiated, and are accepted only with the product's values.
+    """
+
     effective_at: EffectiveAt = None
+    """The rates apply to periods that start at or after this time. Without it they also apply to the running
+    period.
+    """
 
 
 class FromWhen(Query):
     effective_at: Moment | None = None
+    """The product's rates apply to periods that start at or after this time. Without it they apply at once,
+    and pending negotiated rates are dropped too.
+    """
 
 
 class NegotiatedAnswer(Rates):
+    """The rates that a subscription has for one meter, from one time on."""
+
     meter_id: str
     event_name: str
-    effective_at: Annotated[Timestamp | None, Meta(description="Null if they are for every period.")]
-    negotiated: Annotated[
-        bool, Meta(description="False where it goes back to the product's, which these are.")
-    ]
+    effective_at: Timestamp | None
+    """The rates apply to periods that start at or after this time. Null means from the beginning."""
+    negotiated: bool
+    """False if the entry marks a return to the product's rates, which it then shows."""
 
 
 def present_negotiated(subscription: Subscription) -> list[NegotiatedAnswer]:
@@ -64,15 +76,16 @@ class SubscriptionRate(SubscriptionView):
     def put(self, subscription_id: str, meter_id: str, body: NegotiatedRates) -> NegotiatedAnswer:
         """Give a subscription rates of its own for a meter
 
-        What the body leaves out is copied from the product's. Later edits of the product do not touch them.
+        Rates that the body leaves out are copied from the product's. Later edits of the product do not change
+        them.
         """
         subscription, meter = self.subscription(subscription_id), self.find(Meter.objects, meter_id)
         subscription = negotiate_rates(
             subscription, meter, body.price_fields(), self.store.now(), body.effective_at
         )
-        set_for = stamp(body.effective_at and whole_second(body.effective_at))
-        theirs = [each for each in present_negotiated(subscription) if each.meter_id == meter_id]
-        return next((each for each in theirs if each.effective_at == set_for), theirs[0])
+        effective_at = stamp(whole_second(body.effective_at)) if body.effective_at else None
+        on_meter = [each for each in present_negotiated(subscription) if each.meter_id == meter_id]
+        return next((each for each in on_meter if each.effective_at == effective_at), on_meter[0])
 
     @endpoint(Scope.SUBSCRIPTIONS_WRITE)
     def delete(self, subscription_id: str, meter_id: str, query: FromWhen) -> Deleted:

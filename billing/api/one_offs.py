@@ -1,3 +1,5 @@
+"""The Store API's routes for one-off charges on a subscription."""
+
 from typing import Annotated
 
 from django.db.models import QuerySet
@@ -13,19 +15,33 @@ from catalog.stores.tokens import Scope
 
 
 class NewOneOff(CamelBody):
+    """A new one-off charge."""
+
     description: Name
-    amount: Annotated[int, Meta(ge=1, le=LARGEST_SAFE_INTEGER, description="In minor units, before tax.")]
+    """The text of the invoice line."""
+    amount: Annotated[int, Meta(ge=1, le=LARGEST_SAFE_INTEGER)]
+    """The charge in minor units of the subscription's currency. It is before tax, unless the subscription's
+    prices include tax.
+    """
     invoice_now: bool = False
+    """Whether the charge gets an invoice of its own at once, instead of joining the next renewal. If that
+    invoice is never paid, the subscription is cancelled.
+    """
 
 
 class OneOffAnswer(CamelAnswer):
+    """A one-off charge."""
+
     id: str
     subscription_id: str
     description: str
     amount: int
+    """The charge, in minor units."""
     currency: str
-    status: Annotated[str, Meta(description="WAITING, INVOICED, or FORGONE if the subscription ended first.")]
+    status: str
+    """`WAITING` for the next invoice, `INVOICED`, or `FORGONE` if the subscription ended without one."""
     invoice_id: str | None
+    """The invoice that has the charge, or null if none does."""
     created_at: Timestamp
 
 
@@ -58,7 +74,8 @@ class OneOffs(OneOffView):
     def post(self, subscription_id: str, body: NewOneOff) -> OneOffAnswer:
         """Add a one-off charge
 
-        It joins the next renewal, or is invoiced now. It is taxed, and outside caps, commitments and coupons.
+        It joins the next renewal, or is invoiced now. It is taxed, but does not count towards a spend cap or
+        a commitment, and no coupon discounts it.
         """
         subscription, now = self.subscription(subscription_id), self.store.now()
         return present_one_off(

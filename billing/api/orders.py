@@ -1,3 +1,5 @@
+"""The Store API's routes for orders and refunds, and for settling a payment or a refund by hand."""
+
 from typing import Annotated
 
 from django.db.models import Q
@@ -30,37 +32,48 @@ from catalog.stores.tokens import Scope
 
 
 class NewRefund(CamelBody):
-    amount: (
-        Annotated[int, Meta(ge=1, le=LARGEST_SAFE_INTEGER, description="All that is left by default.")] | None
-    ) = None
+    """A new refund. An empty body refunds all that is left of the invoice."""
+
+    amount: Annotated[int, Meta(ge=1, le=LARGEST_SAFE_INTEGER)] | None = None
+    """The amount to refund, in minor units, with tax. By default it is all that is left of the `lines`."""
     reason: Refund.Reason = Refund.Reason.REQUESTED_BY_CUSTOMER
-    lines: (
-        Annotated[
-            list[int],
-            Meta(max_length=2000, description="Indexes into the invoice's lines, from 0. All by default."),
-        ]
-        | None
-    ) = None
+    """Why the refund is made."""
+    lines: Annotated[list[int], Meta(max_length=2000)] | None = None
+    """The lines to refund, as positions in the invoice's `lines`, from 0. Each must be a fee, usage, a
+    true-up or a one-off charge. By default the refund covers all of those, and any carried amount.
+    """
 
 
 class Verdict(CamelBody):
-    paid: Annotated[bool, Meta(description="Whether the money moved.")]
+    """What you have found out about a payment or a refund whose outcome is unknown."""
+
+    paid: bool
+    """Whether the money moved, according to the gateway's own records."""
     reason: Annotated[str, text(200, 1)]
+    """How you know, for the record."""
 
 
 class OrderQuery(DatedQuery):
     status: OrderStatus | None = None
+    """Lists only orders with this status."""
     search: str = ""
+    """Lists only orders with this id, invoice number or reference, or whose customer's email contains this
+    text.
+    """
     sort: Direction = "desc"
+    """The direction to sort in, by invoice number."""
 
 
 class RefundQuery(DatedQuery):
     status: Refund.Status | None = None
+    """Lists only refunds with this status."""
     sort: Direction = "desc"
+    """The direction to sort in, by time of creation."""
 
 
 class OrderView(StoreApiView):
     def order(self, order_id: str) -> Invoice:
+        """Finds an order by its own id or by its invoice's. The two differ only in their prefix."""
         try:
             return self.find(orders_in_full(), order_id.replace("ord_", "inv_", 1))
         except NotFound:
@@ -105,8 +118,8 @@ class RefundOrder(OrderView):
     def post(self, order_id: str, body: NewRefund) -> RefundAnswer:
         """Refund an order, in full or in part
 
-        An invoice's id works too. The amount includes tax, and is spread over the `lines` in proportion.
-        A completed refund has a credit note.
+        The path takes an invoice's id too. The amount includes tax, and is spread over the `lines` in
+        proportion. A refund gets a credit note when it completes.
         """
         refund = refund_invoice(self.order(order_id), body.amount, body.reason, self.store.now(), body.lines)
         return present_refund(refunds_in_full().get(pk=refund.pk))
@@ -116,9 +129,9 @@ class Refunds(StoreApiView):
     @endpoint(Scope.REFUNDS_READ)
     def get(self, query: RefundQuery) -> Page[RefundAnswer]:
         """List refunds"""
-        refunds = refunds_in_full().filter(
-            query.within("created_at"), store=self.store, **({"status": query.status} if query.status else {})
-        )
+        refunds = refunds_in_full().filter(query.within("created_at"), store=self.store)
+        if query.status:
+            refunds = refunds.filter(status=query.status)
         return paginate(sort(refunds, "created_at", query.sort), query, present_refund)
 
 
@@ -132,7 +145,10 @@ class RefundDetail(StoreApiView):
 class SettleRefund(StoreApiView):
     @endpoint(Scope.REFUNDS_WRITE, calls_gateway=True)
     def post(self, refund_id: str, body: Verdict) -> RefundAnswer:
-        """Say what became of a refund that the gateway gives no answer on"""
+        """Record the outcome of a refund that the gateway gives no answer on
+
+        Look the refund up in Stripe first.
+        """
         refund = settle_refund(self.find(Refund.objects, refund_id), body.paid, body.reason, self.store.now())
         return present_refund(refunds_in_full().get(pk=refund.pk))
 
@@ -140,9 +156,10 @@ class SettleRefund(StoreApiView):
 class SettlePayment(StoreApiView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, payment_id: str, body: Verdict) -> PaymentSummary:
-        """Say what became of a payment whose outcome stays unknown
+        """Record the outcome of a payment that the gateway gives no answer on
 
-        Look in Stripe first. If it was not paid, the card is charged again, and no retry is used up.
+        Look the payment up in Stripe first. If you say that it was not paid, the card is charged again, and
+        no retry is used up.
         """
         attempt = settle_payment(
             self.find(Attempt.objects, payment_id), body.paid, body.reason, self.store.now()

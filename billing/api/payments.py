@@ -1,3 +1,5 @@
+"""The Store API's routes for reading payments."""
+
 from typing import Literal
 
 from django.db.models import Q, QuerySet
@@ -20,30 +22,53 @@ from catalog.stores.tokens import Scope
 
 class PaymentQuery(DatedQuery):
     status: Literal["PENDING", "PROCESSING", "COMPLETED", "REFUNDED", "DISPUTED", "FAILED"] | None = None
+    """Lists only payments with this status."""
     search: str = ""
+    """Lists only payments with this id or gateway reference, or whose customer's email contains this text."""
     sort: Direction = "desc"
+    """The direction to sort in, by time of creation."""
 
 
 class DisputeSummary(CamelAnswer):
+    """A dispute that the cardholder has raised with their bank."""
+
     id: str
+    """Stripe's id of the dispute."""
     amount: int
+    """The disputed amount, in minor units."""
     reason: str
+    """The reason as Stripe gives it, such as `fraudulent`."""
     status: str
+    """The status as Stripe gives it, such as `needs_response`, `won` or `lost`."""
 
 
 class PaymentAnswer(PaymentSummary):
+    """One attempt to pay an invoice."""
+
+    status: str
+    """`PENDING` (waiting for the customer), `PROCESSING`, `COMPLETED`, `FAILED`, `REFUNDED` (in any part) or
+    `DISPUTED`.
+    """
     country: str | None
+    """The buyer's country on the invoice, or null."""
     customer: NamedCustomer
     order: OrderSummary
     dispute: DisputeSummary | None
+    """The dispute of the payment, or null if there is none."""
     updated_at: Timestamp
+    """When the invoice was paid, if this payment paid it. Otherwise it equals `createdAt`."""
     available_payment_methods: list[str]
-    # Pandabase's, for what is not recorded here.
+    """Always `["card"]`."""
     ip_address: str | None = None
+    """Always null, for compatibility with Pandabase."""
     user_agent: str | None = None
+    """Always null, for compatibility with Pandabase."""
     geo: dict[str, str] | None = None
+    """Always null, for compatibility with Pandabase."""
     network: str | None = None
+    """Always null, for compatibility with Pandabase."""
     timeline: list[str] = []
+    """Always empty, for compatibility with Pandabase."""
 
 
 def _payments() -> QuerySet[Attempt]:
@@ -53,10 +78,8 @@ def _payments() -> QuerySet[Attempt]:
 def _present(attempt: Attempt) -> PaymentAnswer:
     invoice, disputes = attempt.invoice, attempt.disputes.all()
     assert invoice
-    order, paid_at = (
-        present_order_summary(invoice),
-        attempt.status == Attempt.Status.SUCCEEDED and invoice.paid_at,
-    )
+    order = present_order_summary(invoice)
+    paid_at = invoice.paid_at if attempt.status == Attempt.Status.SUCCEEDED else None
     summary = given(present_payment(attempt, invoice))
     summary["status"] = vars(attempt)["payment_status"]
     return PaymentAnswer(
@@ -79,7 +102,10 @@ def _present(attempt: Attempt) -> PaymentAnswer:
 class Payments(StoreApiView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: PaymentQuery) -> Page[PaymentAnswer]:
-        """List payments: one for each try at paying an invoice"""
+        """List payments: one for each attempt to pay an invoice
+
+        Failed attempts are listed too.
+        """
         rows = _payments().filter(query.within("created_at"), store=self.store)
         if query.status:
             rows = rows.filter(Q(payment_status=query.status))

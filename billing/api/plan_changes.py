@@ -1,6 +1,6 @@
-from typing import Annotated, Literal
+"""The Store API's routes for changing a subscription's product or seats, and previewing that change."""
 
-from msgspec import Meta
+from typing import Literal
 
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionAnswer, SubscriptionView
@@ -16,11 +16,26 @@ from subscriptions.offers import Offer
 
 
 class PlanChange(Body):
+    """A change of product, of seats, or of both. Give a `product_id`, a `quantity`, or both.
+
+    Asking for the present product and seats, as an empty body does, withdraws a scheduled change. It is
+    refused if there is none.
+    """
+
     product_id: Id | None = None
+    """The product to move to. By default the product stays."""
     quantity: Count | None = None
+    """The new number of seats. By default the seats stay."""
     proration_behavior: Literal["IMMEDIATELY", "END_OF_PERIOD"] = "IMMEDIATELY"
+    """`IMMEDIATELY` changes now, invoices the new fee for the rest of the term, and credits the old fee's
+    unused time. `END_OF_PERIOD` schedules the change for the end of the term.
+    """
     billing_interval: Interval | None = None
+    """Accepted for compatibility with Pandabase, but only with the product's own interval. To change the
+    interval, move to another product.
+    """
     variant_id: None = None
+    """Products have no variants, so this must be null or left out."""
 
     @property
     def immediately(self) -> bool:
@@ -28,26 +43,37 @@ class PlanChange(Body):
 
 
 class ChangePreview(CamelAnswer):
+    """What a change of plan would cost, with its invoice and its credit for unused time as one sum."""
+
     effective_at: Timestamp
+    """When the change would take effect."""
     currency: str
     subtotal: int
+    """The amount before tax, in minor units, after the unused time."""
     tax_amount: int
-    total: Annotated[int, Meta(description="The invoice's total, less the unused time.")]
-    unused_time: Annotated[
-        int, Meta(description="What the credit note for unused time comes to, with tax.")
-    ] = 0
+    """The tax on `subtotal`, in minor units."""
+    total: int
+    """What would be left to pay, in minor units: the invoice's total less the unused time, before any other
+    account credit.
+    """
+    unused_time: int = 0
+    """The credit for the old fee's unused time, in minor units, with tax."""
     lines: list[LineAnswer]
-    dropped_meters: Annotated[
-        list[str], Meta(description="The event names in use that the other product would reject.")
-    ] = []
+    """The invoice's lines at listed prices, and a line for the unused time."""
+    dropped_meters: list[str] = []
+    """The event names that the subscription has recently used, and that the new product would reject."""
 
 
 class PlanChangeView(SubscriptionView):
     field_names = {"product_id": "product_id", "billing_interval": "billing_interval"}
 
     def offer(self, subscription: Subscription, body: PlanChange) -> Offer:
-        theirs = Product.objects.filter(pk__in=[subscription.product_id, subscription.next_product_id or 0])
-        named = self.find(listed_products() | theirs, body.product_id) if body.product_id else None
+        """Returns the plan that the request asks for. Whatever the request leaves out stays as it is."""
+        # The present and the scheduled product can be named even if they have been taken off sale.
+        own_products = Product.objects.filter(
+            pk__in=[subscription.product_id, subscription.next_product_id or 0]
+        )
+        named = self.find(listed_products() | own_products, body.product_id) if body.product_id else None
         offer = offer_asked_for(subscription, named, body.quantity, immediately=body.immediately)
         product = Product.objects.get(pk=offer.product_id)
         if body.billing_interval not in (None, product.interval, offer.interval):
@@ -60,8 +86,9 @@ class Change(PlanChangeView):
     def post(self, subscription_id: str, body: PlanChange) -> SubscriptionAnswer:
         """Change the plan or the quantity, now or at the end of the period
 
-        A change now prorates the base fees by the second. A move to another product also invoices the usage
-        so far, on the old one.
+        An immediate change prorates the base fees by the second. An immediate move to another product also
+        invoices the usage so far, at the old product's rates. For a subscription that has prices, change its
+        items instead.
         """
         subscription = self.subscription(subscription_id)
         change_plan(
@@ -73,7 +100,10 @@ class Change(PlanChangeView):
 class PreviewChange(PlanChangeView):
     @endpoint(Scope.SUBSCRIPTIONS_READ)
     def post(self, subscription_id: str, body: PlanChange) -> ChangePreview:
-        """Preview what a change of plan would invoice"""
+        """Preview what a change of plan would invoice
+
+        It changes nothing.
+        """
         subscription = self.subscription(subscription_id)
         offer = self.offer(subscription, body)
         preview = preview_change(subscription, offer, self.store.now(), immediately=body.immediately)

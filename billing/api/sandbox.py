@@ -1,3 +1,7 @@
+"""The Store API's routes that exist only in a sandbox store: its clock, its cards, its charges and
+its mail.
+"""
+
 from functools import partial
 from typing import Literal
 
@@ -16,36 +20,51 @@ from subscriptions.models import Customer, Email, Subscription
 
 class ClockMove(Body):
     to: Moment
+    """The store's new time. The clock cannot move backwards."""
 
 
 class ChargeQuery(PageQuery):
     subscription_id: Id | None = None
+    """Lists only this subscription's charges."""
 
 
 class ClockAnswer(CamelAnswer):
     now: Timestamp
+    """The store's time after the move."""
 
 
 class SandboxCardAnswer(CamelAnswer):
     customer_id: str
     payment_method: str
+    """The test card that the customer's saved cards now behave as."""
 
 
 class ChargeAnswer(CamelAnswer):
+    """A charge, as the sandbox's gateway recorded it."""
+
     id: str
     amount: int
+    """The amount, in minor units."""
     currency: str
     status: Literal["SUCCEEDED", "DECLINED"]
+    """Whether the gateway took the money."""
     created_at: Timestamp
 
 
 class EmailAnswer(CamelAnswer):
+    """An email that the sandbox would have sent."""
+
     to: str
+    """The recipient's address."""
     subject: str
     text: str
+    """The body as plain text."""
     html: str
+    """The body as HTML."""
     invoice_id: str | None
+    """The invoice whose PDF is attached, or null."""
     credit_note_ids: list[str] = []
+    """The credit notes whose PDFs are attached."""
     created_at: Timestamp
 
 
@@ -84,7 +103,8 @@ class Clock(SandboxView):
     def post(self, body: ClockMove) -> ClockAnswer:
         """Move the clock forward
 
-        Whatever falls due on the way is done before it answers. The clock then stands still.
+        Renewals, retries and everything else that falls due on the way are done before it answers. The clock
+        then stands still. A move that would make more than 1,000 renewals is refused.
         """
         return ClockAnswer(now=stamp(advance_clock(self.store, body.to)))
 
@@ -94,7 +114,7 @@ class SandboxCard(SandboxView):
     def put(self, customer_id: str, body: Payment) -> SandboxCardAnswer:
         """Change how a customer's saved card behaves
 
-        It triggers nothing.
+        It affects later charges only, and does not retry a failed invoice.
         """
         set_sandbox_card(self.find(Customer.objects, customer_id), body.payment_method, self.store.now())
         return SandboxCardAnswer(customer_id=customer_id, payment_method=body.payment_method)
@@ -117,7 +137,8 @@ class Emails(SandboxView):
     def get(self, query: PageQuery) -> Page[EmailAnswer]:
         """List the emails that the sandbox would have sent
 
-        Their links act for the customer, and are withheld unless the token also has `CUSTOMERS_WRITE`.
+        The links in an email let anyone act as the customer, so they are removed unless the token also has
+        `CUSTOMERS_WRITE`.
         """
         present = partial(present_email, with_links=Scope.CUSTOMERS_WRITE in self.caller.scopes)
         return paginate(Email.objects.filter(store=self.store), query, present)

@@ -1,4 +1,4 @@
-"""The fields that several of billing's routes share, in all four APIs."""
+"""The field types that billing's routes share, across all four APIs."""
 
 from typing import Annotated
 

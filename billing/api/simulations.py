@@ -1,3 +1,5 @@
+"""The Store API's route for trying other rates on past periods."""
+
 from dataclasses import asdict
 from typing import Annotated, Any
 
@@ -15,22 +17,40 @@ from catalog.stores.tokens import Scope
 
 
 class Proposal(RateFields):
+    """The rates to try for one meter. A rate that is left out stays as it is today."""
+
     meter_id: Id
+    """A meter that the product has a price on."""
 
 
 class NewSimulation(CamelBody):
+    """The periods to replay, and the rates to try on them."""
+
     start: Moment = msgspec.field(name="from")
+    """Only billed periods that start at or after this time are replayed."""
     end: Moment = msgspec.field(name="to")
+    """Only billed periods that end at or before this time are replayed."""
     meters: Annotated[list[Proposal], Meta(max_length=50)] = []
+    """The proposed rates. A meter that is not listed keeps the rates that each invoice had, and so do
+    negotiated rates.
+    """
 
 
 class ComparisonAnswer(CamelAnswer):
+    """What some periods cost, beside what they would have cost under the proposed rates."""
+
     periods: int
-    paid: Annotated[int, Meta(description="With fees and tax, before credits.")]
+    """How many billed periods were replayed."""
+    paid: int
+    """What was invoiced, in minor units, with fees and tax and before account credit."""
     would_have_paid: int
+    """What would have been invoiced under the proposed rates, in minor units."""
     difference: int
+    """`wouldHavePaid` less `paid`, in minor units."""
     usage_paid: int
+    """What the usage alone cost, in minor units."""
     usage_would_have_paid: int
+    """What the usage alone would have cost, in minor units."""
 
 
 class CustomerComparison(ComparisonAnswer):
@@ -44,8 +64,11 @@ class SubscriptionComparison(CustomerComparison):
 class SimulationAnswer(CamelAnswer):
     currency: str
     total: ComparisonAnswer
+    """The comparison over all the replayed periods."""
     customers: list[CustomerComparison]
+    """The comparison for each customer."""
     subscriptions: list[SubscriptionComparison]
+    """The comparison for each subscription."""
 
 
 def _figures(comparison: Comparison) -> dict[str, Any]:
@@ -59,7 +82,7 @@ class Simulations(StoreApiView):
     def post(self, product_id: str, body: NewSimulation) -> SimulationAnswer:
         """Replay past periods under proposed prices
 
-        It covers the billed periods that lie within the dates, and changes nothing.
+        It covers the billed periods that lie wholly between the two times, and changes nothing.
         """
         product = self.find(listed_products(), product_id)
         proposals = {self.find(Meter.objects, each.meter_id): each.price_fields() for each in body.meters}

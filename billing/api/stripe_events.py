@@ -1,6 +1,8 @@
-"""Stripe's webhook. An event only tells us where to look: we read the object again and act on that.
+"""Handles the events that Stripe's webhook delivers.
 
-So a repeated, late or reordered event does no harm, and neither does a lost one: reconciliation looks too.
+An event only says which object to look at: we fetch that object from Stripe again, and act on its present
+state. So a repeated, late or reordered event does no harm. Neither does a lost one, because reconciliation
+looks at the same objects.
 """
 
 from datetime import datetime
@@ -23,17 +25,18 @@ from subscriptions.models import Card
 TOLERANCE_SECONDS = 300
 
 
-def _follow(store: Store, kind: str, subject: dict[str, Any], now: datetime) -> None:
-    thing, cards = subject.get("object"), Card.objects.all()
-    if thing == "dispute":
+def _sync_subject(store: Store, kind: str, subject: dict[str, Any], now: datetime) -> None:
+    """Brings our records up to date with the dispute, refund, card or payment that an event is about."""
+    object_type, cards = subject.get("object"), Card.objects.all()
+    if object_type == "dispute":
         mirror_dispute(store, subject["id"], now)
-    elif thing == "refund" or kind == "charge.refunded":
+    elif object_type == "refund" or kind == "charge.refunded":
         mirror_refunds(store, subject.get("payment_intent") or "", now)
     elif kind == "customer.deleted":
         mirror_cards(store, cards.filter(gateway_customer=subject["id"]))
     elif kind == "payment_method.detached":
         mirror_cards(store, cards.filter(reference=subject["id"]))
-    # Stripe tells of an intent as soon as it is made, while its maker is still at work on it.
+    # `payment_intent.created` is skipped: it arrives while our own request is still working on that payment.
     elif kind != "payment_intent.created" and subject.get("id"):
         label = (subject.get("metadata") or {}).get("meterbook_attempt", "")
         named = Q(public_id=label) | Q(reference=subject["id"]) | Q(page_reference=subject["id"])
@@ -42,6 +45,7 @@ def _follow(store: Store, kind: str, subject: dict[str, Any], now: datetime) -> 
 
 
 def receive_event(account: StripeAccount, body: bytes, signature: str, now: datetime) -> None:
+    """Checks an event's signature, and that it is of the key's mode (live or test), and then handles it."""
     if not account.webhook_secret:
         raise Invalid("this store has no Stripe webhook secret")
     try:
@@ -54,6 +58,6 @@ def receive_event(account: StripeAccount, body: bytes, signature: str, now: date
         raise Invalid("the event's mode is not that of the store's key")
 
     try:
-        _follow(account.store, event.type, event.to_dict()["data"]["object"], now)
+        _sync_subject(account.store, event.type, event.to_dict()["data"]["object"], now)
     except GatewayError as error:
-        raise Unavailable(str(error)) from None  # Stripe then sends it again.
+        raise Unavailable(str(error)) from None  # A 503 makes Stripe send the event again.

@@ -1,3 +1,5 @@
+"""The Store API's routes for tax rates."""
+
 from decimal import Decimal
 from typing import Annotated
 
@@ -14,17 +16,25 @@ Region = Annotated[str, text(128)]
 
 class NewTaxRate(CamelBody):
     rate: Exact
+    """The rate, as a fraction from 0 to 1: "0.19" is 19%."""
     region: Region | None = None
+    """A state or region, by its ISO code or name, whose buyers pay this rate instead of the country's.
+    Without it, the rate is the whole country's.
+    """
 
 
 class RegionQuery(Query):
     region: Region = ""
+    """The region whose rate to remove. Without it, the country's own rate is removed."""
 
 
 class TaxRateAnswer(CamelAnswer):
     country: str
+    """The ISO 3166 country code."""
     region: str | None
+    """The state or region, or null for the whole country."""
     rate: str
+    """The rate, as a fraction in a string: "0.19" is 19%."""
 
 
 def present_tax_rate(rate: TaxRate) -> TaxRateAnswer:
@@ -43,7 +53,7 @@ class CountryTaxRate(StoreApiView):
     def put(self, country: str, body: NewTaxRate) -> TaxRateAnswer:
         """Set the tax rate of a country, or of a region in it
 
-        The rate is a fraction: "0.19" is 19%.
+        The path takes an ISO 3166 country code, such as `DE`. Invoices that have been issued keep their tax.
         """
         return present_tax_rate(set_tax_rate(self.store, country, body.region or "", Decimal(body.rate)))
 

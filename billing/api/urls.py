@@ -1,3 +1,5 @@
+"""The URLs of the checkout API, which needs no token, and of the Store API's billing routes."""
+
 from django.urls import path
 
 from billing.api import (
