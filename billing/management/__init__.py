@@ -1,1 +1,1 @@
-"""Billing's part of the `meterbook` command."""
+"""Billing's subcommands of the `meterbook` command."""

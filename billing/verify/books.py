@@ -1,4 +1,4 @@
-"""Holds the journal and the reports against the documents, the payments and the ledger."""
+"""Compares the journal and the reports with the documents, the payments and the ledger."""
 
 import re
 from collections import Counter, defaultdict
@@ -22,7 +22,8 @@ from catalog.stores.models import Store
 EVER = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
 INVOICES_AT_A_TIME = 2000
 
-# By a figure's name, its currency, and whatever else it is split by.
+# Amounts, keyed by a figure's name, its currency, and anything else that splits it. An example key is ("the
+# journal's revenue", "USD", "2027-03").
 Figures = Counter[tuple[str, ...]]
 
 
@@ -31,10 +32,12 @@ def _month(moment: datetime) -> str:
 
 
 def _next_month(moment: datetime) -> datetime:
+    """Returns the start of the following month."""
     return datetime(moment.year + moment.month // 12, moment.month % 12 + 1, 1, tzinfo=UTC)
 
 
 def _invoices(store: Store) -> Iterator[Row]:
+    """Yields the store's invoices with their `lines` and credit `notes`, reading them in batches."""
     after, invoices = 0, Invoice.objects.filter(store=store).order_by("pk")
     while ids := list(invoices.filter(pk__gt=after).values_list("pk", flat=True)[:INVOICES_AT_A_TIME]):
         lines, notes = defaultdict(list), defaultdict(list)
@@ -58,14 +61,15 @@ def _invoices(store: Store) -> Iterator[Row]:
 
 
 class Documents:
-    """What the documents alone say."""
+    """The figures that follow from a store's invoices and credit notes alone."""
 
     def __init__(self, store: Store) -> None:
         self.figures = Figures()
         for invoice in _invoices(store):
-            self._read(invoice)
+            self._add_invoice(invoice)
 
-    def _sale(self, invoice: Row, at: datetime, net: int, tax: int) -> None:
+    def _add_sale(self, invoice: Row, at: datetime, net: int, tax: int) -> None:
+        """Adds an invoice, or with negative amounts a credit note, to the revenue and tax figures."""
         terms, currency = invoice.terms_fields, invoice.currency
         rate = Fraction(terms["tax_rate"])
         treatment = terms.get("relief") or ("STANDARD" if rate else "NONE")
@@ -79,29 +83,43 @@ class Documents:
         }.items():
             self.figures[key] += amount
 
-    def _earn(
+    def _add_earnings(
         self, invoice: Row, at: datetime, net: int, line: Row | None, since: datetime | None = None
     ) -> None:
+        """Adds an amount that was invoiced or credited at `at` to each month's earned and deferred revenue.
+
+        The amount is earned evenly over the line's time, or over the part of it after `since`. A fee of 3,100
+        from 17 March to 17 April earns 1,500 in March, and leaves 1,600 deferred. A true-up is earned over
+        the invoice's period, and an amount with no time is earned at once.
+        """
+        if not net:
+            return
         timed = invoice if line and line.kind == "TRUE_UP" else line
         start, end = (timed.period_start, timed.period_end) if timed and timed.period_start else (at, at)
-        start = max(start, since or start)
-        month, earned = min(at, start), 0
-        while net and (month <= max(at, start) or month < end):
-            ends = _next_month(month)
-            run = (
-                Fraction(seconds(start, min(ends, end)), seconds(start, end)) if start < end else Fraction(1)
+        if since:
+            start = max(start, since)
+        sign = 1 if net > 0 else -1
+        month, earned_before = min(at, start), 0
+        while month <= max(at, start) or month < end:
+            month_end = _next_month(month)
+            elapsed = Fraction(1)
+            if start < end:
+                elapsed = Fraction(seconds(start, min(month_end, end)), seconds(start, end))
+            # A credit is rounded by its size, so that it mirrors the charge exactly.
+            earned = sign * nearest(abs(net) * elapsed) if start < month_end else 0
+            # Nothing is deferred in a month that ended before the document was issued.
+            deferred = net - earned if at < month_end else 0
+            self.figures["the revenue report's earned", invoice.currency, _month(month)] += (
+                earned - earned_before
             )
-            so_far = nearest(abs(net) * run) * (1 if net > 0 else -1) if start < ends else 0
-            self.figures["the revenue report's earned", invoice.currency, _month(month)] += so_far - earned
-            self.figures["the revenue report's deferred", invoice.currency, _month(month)] += (
-                net - so_far
-            ) * (at < ends)
-            month, earned = ends, so_far
+            self.figures["the revenue report's deferred", invoice.currency, _month(month)] += deferred
+            month, earned_before = month_end, earned
 
-    def _read(self, invoice: Row) -> None:
-        self._sale(invoice, invoice.issued_at, invoice.subtotal, invoice.tax_amount)
+    def _add_invoice(self, invoice: Row) -> None:
+        """Adds an invoice, its credit notes, and any amount that is still unpaid on it."""
+        self._add_sale(invoice, invoice.issued_at, invoice.subtotal, invoice.tax_amount)
         for line in invoice.lines:
-            self._earn(invoice, invoice.issued_at, line.net, line)
+            self._add_earnings(invoice, invoice.issued_at, line.net, line)
         for note in invoice.notes:
             if note.reason in ("VOID", "REISSUE"):
                 net, parts = invoice.subtotal, [(line, line.net) for line in invoice.lines]
@@ -110,15 +128,17 @@ class Documents:
                 parts = [
                     (invoice.lines[index], part) for index, part, _ in note.shares or () if index is not None
                 ]
-            self._sale(invoice, note.issued_at, -net, -note.tax_amount)
-            changed = note.issued_at.replace(microsecond=0) if note.reason == "UNUSED_TIME" else None
+            self._add_sale(invoice, note.issued_at, -net, -note.tax_amount)
+            # Unused time comes off only the time after the change. For a change of plan or seats, that time
+            # is on the first line of the invoice that the unused time pays.
+            changed_at = note.issued_at.replace(microsecond=0) if note.reason == "UNUSED_TIME" else None
             if note.pays:
-                changed = rows_of(InvoiceLine.objects.filter(invoice=note.pays), "period_start")[
-                    0
-                ].period_start
+                change_lines = rows_of(InvoiceLine.objects.filter(invoice=note.pays), "period_start")
+                changed_at = change_lines[0].period_start
             for line, part in parts:
-                self._earn(invoice, note.issued_at, -part, line, changed)
-            self._earn(invoice, note.issued_at, sum(part for _, part in parts) - net, None)
+                self._add_earnings(invoice, note.issued_at, -part, line, changed_at)
+            # Any part of the credit note that belongs to no line, such as a carried amount, counts at once.
+            self._add_earnings(invoice, note.issued_at, sum(part for _, part in parts) - net, None)
         account = {"OPEN": "receivable", "HELD": "receivable", "UNCOLLECTIBLE": "bad_debt"}.get(
             invoice.status
         )
@@ -129,9 +149,9 @@ class Documents:
 
 
 def _balances(store: Store, now: datetime) -> Figures:
-    """From the payments and the ledger."""
+    """Returns what the payments, refunds, disputes and ledger add to the balance of each account."""
     figures, ledger = Figures(), LedgerEntry.objects.filter(store=store)
-    lasting = ledger.filter(Q(expires_at=None) | Q(expires_at__gt=now), kind="GRANT").exclude(
+    live_grants = ledger.filter(Q(expires_at=None) | Q(expires_at__gt=now), kind="GRANT").exclude(
         movements__kind="REVOKE"
     )
     refunds = Refund.objects.filter(store=store, status="COMPLETED")
@@ -145,8 +165,8 @@ def _balances(store: Store, now: datetime) -> Figures:
         ("bad_debt", 1, ledger.filter(kind="WRITE_OFF"), "currency", "amount"),
         ("bad_debt", 1, refunds, "invoice__currency", "uncovered"),
         ("bad_debt", 1, lost, "attempt__currency", "uncovered"),
-        ("customer_credit", -1, lasting, "currency", "amount"),
-        ("customer_credit", -1, ledger.filter(grant__in=lasting), "currency", "amount"),
+        ("customer_credit", -1, live_grants, "currency", "amount"),
+        ("customer_credit", -1, ledger.filter(grant__in=live_grants), "currency", "amount"),
         ("customer_credit", 1, reserved, "invoice__currency", "applied"),
     ):
         for code, total in rows.values_list(currency).annotate(total=Sum(amount)):
@@ -155,13 +175,15 @@ def _balances(store: Store, now: datetime) -> Figures:
 
 
 def _stated(store: Store, until: datetime, report: Report) -> Figures:
+    """Returns the figures that the journal and the reports give, and checks that each journal entry balances."""
     figures = Figures()
     for at, document, currency, amounts in journal(store, *EVER):
         report.check(f"the journal's debits less its credits for {document}", sum(amounts.values()), 0)
         for account, amount in amounts.items():
             if account in ("revenue", "tax"):
                 figures[f"the journal's {account}", currency, _month(at)] -= amount
-            elif account != "promotions":  # All else being right, the balance of each entry proves this one.
+            # Promotions need no check: each entry balances, so that account is right if all the others are.
+            elif account != "promotions":
                 figures[f"the journal's {account}", currency] += amount
     for month in revenue_by_month(store, None, until):
         for name in ("invoiced", "earned", "deferred"):
@@ -176,7 +198,11 @@ def _stated(store: Store, until: datetime, report: Report) -> Figures:
 
 
 def check_books(store: Store, report: Report) -> None:
-    """Call it in a snapshot. The store's clock is stopped meanwhile, so that no grant expires half way."""
+    """Compares every figure of the journal and the reports with the auditor's own.
+
+    Call this inside a database snapshot. It works on a copy of the store whose clock is stopped, so that no
+    grant expires half way through.
+    """
     store = Store.objects.get(pk=store.pk)
     store.clock = now = store.clock or timezone.now()
     should = Documents(store).figures
@@ -184,16 +210,15 @@ def check_books(store: Store, report: Report) -> None:
     for (name, currency, *_), amount in list(should.items()):
         if name == "the journal's receivable":
             should["the receivables report's total", currency] = amount
+    # Revenue is earned into the future, so compare the next ten years too.
     until = _next_month(now.replace(year=now.year + 10, day=1))
     says = _stated(store, until, report)
     for key in sorted({*says, *should}):
         month = next((part for part in key[2:] if re.fullmatch(r"\d{4}-\d\d", part)), None)
-        # A balance is of all time, and so as old as can be.
-        at = (
-            _next_month(datetime.fromisoformat(f"{month}-01T00:00Z")) - timedelta.resolution
-            if month
-            else EVER[0]
-        )
+        # A figure with no month covers all time. It gets the oldest date, so `--since` leaves it out.
+        at = EVER[0]
+        if month:
+            at = _next_month(datetime.fromisoformat(f"{month}-01T00:00Z")) - timedelta.resolution
         if at < until:
             what = f"{key[0]} for {' '.join(filter(None, key[1:]))}"
             report.on(report.document, at).check(what, says[key], should[key])

@@ -1,4 +1,4 @@
-"""Audits all that concerns one customer, as of one moment."""
+"""Audits everything that concerns one customer, from rows that were read at one moment."""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -26,38 +26,45 @@ from usage.archive.files import BadFile, archived_rows
 
 @dataclass
 class Audit:
+    """The result of auditing one customer."""
+
     customer: Row
     findings: list[Finding]
-    # The invoices that could be checked only against their own copies.
+    # The invoices that predate the dated terms, and so were checked only against their own copies of the
+    # rates.
     undated: list[Row]
 
 
 def _read_events(customer: Row, timelines: list[Timeline], history: History) -> Events:
-    """Cut at every step and time that a rule turns on."""
+    """Reads the customer's events, in cells that are split at every boundary on which a rule depends.
+
+    The boundaries are the sequence numbers at which something happened, the times at which periods start and
+    end, and the deadlines for rebilling late events.
+    """
     steps, times, deadlines = history.late_policy_steps(), set[datetime](), set[datetime]()
-    hours = {
+    rebill_hours = {
         row.facts["rebill_hours"] for rows in history.rows["PRICE"].values() for row in rows if row.facts
     }
     for timeline in timelines:
         steps |= {period.step for period in timeline.stored.values() if period.step}
         times |= {period.start for period in timeline.stored.values()}
-        for move in timeline.moves:
-            if isinstance(move, Undo):
-                steps.add(move.step)
-                times.add(move.reach)
-            elif isinstance(move, Keep):
-                steps.add(move.step)
-            elif isinstance(move, Glance):
-                steps.add(move.step)
-                times.add(move.part_then.end)
-            elif isinstance(move, Count):
-                part = move.due.part
-                steps.add(move.step)
-                times |= {part.start, part.reach, *(move.due.following or ())}
-                if move.took == "LATE" and move.due.date:
-                    deadlines |= {move.due.date + timedelta(hours=each) for each in hours}
-    abroad = [each for each in customer.subscriptions if each.timezone != "UTC"]
-    zones = {segment.id: each.timezone for each in abroad for segment in each.segments}
+        for entry in timeline.moves:
+            if isinstance(entry, Undo):
+                steps.add(entry.step)
+                times.add(entry.reach)
+            elif isinstance(entry, Keep):
+                steps.add(entry.step)
+            elif isinstance(entry, Glance):
+                steps.add(entry.step)
+                times.add(entry.part_then.end)
+            elif isinstance(entry, Count):
+                expected = entry.due.part
+                steps.add(entry.step)
+                times |= {expected.start, expected.reach, *(entry.due.following or ())}
+                if entry.took == "LATE" and entry.due.date:
+                    deadlines |= {entry.due.date + timedelta(hours=each) for each in rebill_hours}
+    not_in_utc = [each for each in customer.subscriptions if each.timezone != "UTC"]
+    zones = {segment.id: each.timezone for each in not_in_utc for segment in each.segments}
     events = Events(customer.id, history, steps, times, deadlines, zones)
     if any(segment.archived for each in customer.subscriptions for segment in each.segments):
         for rows in archived_rows(customer.id):
@@ -65,7 +72,8 @@ def _read_events(customer: Row, timelines: list[Timeline], history: History) -> 
     return events
 
 
-def _check(audit: Audit, history: History, report: Report) -> None:
+def _run_checks(audit: Audit, history: History, report: Report) -> None:
+    """Runs every check of the customer, and adds the findings to the report."""
     customer, timelines = audit.customer, []
     for subscription in customer.subscriptions:
         if subscription.terms:
@@ -76,7 +84,7 @@ def _check(audit: Audit, history: History, report: Report) -> None:
             )
     events = _read_events(customer, timelines, history)
 
-    on_segment = {}
+    report_by_segment = {}
     for timeline in timelines:
         usage = Usage(timeline, events, history, customer.voidings)
         bills = Bills(customer, usage, report)
@@ -88,8 +96,10 @@ def _check(audit: Audit, history: History, report: Report) -> None:
         closing = {each.period_id: each for each in timeline.subscription.invoices if each.kind in CLOSES}
         for segment in timeline.subscription.segments:
             invoice = closing.get(segment.period_id)
-            on_segment[segment.id] = report.on_invoice(invoice) if invoice else timeline.report
-    check_totals(events, list(on_segment), lambda segment_id: on_segment.get(segment_id, report))
+            report_by_segment[segment.id] = report.on_invoice(invoice) if invoice else timeline.report
+    check_totals(
+        events, list(report_by_segment), lambda segment_id: report_by_segment.get(segment_id, report)
+    )
 
     ended = {each.id: each.status == "CANCELLED" for each in customer.subscriptions}
     for invoice in customer.invoices:
@@ -104,14 +114,18 @@ def _check(audit: Audit, history: History, report: Report) -> None:
 
 
 def audit_customer(customer: Row, history: History) -> Audit:
+    """Audits a customer, as returned by `read_customers`.
+
+    A bad archive file or malformed data ends this customer's audit with a finding, and raises nothing.
+    """
     report = Report(customer.public_id, "their records")
     audit = Audit(customer, report.findings, [])
     try:
-        _check(audit, history, report)
+        _run_checks(audit, history, report)
     except BadFile as bad:
         report.on("their bills, not checked").differs(f"archive file {bad.file}", bad.state, "intact")
     except (LookupError, TypeError, ValueError, AttributeError, ArithmeticError) as error:
-        # Rows that no history could have left behind must not stop the audit of everyone else.
+        # One customer's malformed rows must not stop the audit of everyone else.
         report.differs(
             "their shape", f"unreadable ({type(error).__name__}: {error})", "as Meterbook writes it"
         )
@@ -119,7 +133,10 @@ def audit_customer(customer: Row, history: History) -> Audit:
 
 
 def check_customer(customer: Customer, meters: Mapping[int, Meter] | None = None) -> Iterator[str]:
-    """Each difference as a sentence. The auditor reads the meters itself."""
+    """Audits one customer, and yields each difference as a sentence.
+
+    `meters` is ignored, since the auditor reads the meters itself.
+    """
     history = History(customer.store_id)
     history.catch_up()
     for row in read_customers(customer.store_id, [customer.pk]):

@@ -1,4 +1,8 @@
-"""Audits a store. It takes no lock, and reads its books, and then a few customers at a time, each in a snapshot."""
+"""Audits a whole store: its store-wide records, its archive, its customers and its books.
+
+The audit takes no lock. The store-wide records, each batch of customers and the books are each read in a
+database snapshot of their own, so billing can go on meanwhile.
+"""
 
 from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
@@ -24,12 +28,13 @@ from usage.archive.files import BadFile, checksum
 from usage.models import ArchiveFile
 
 CUSTOMERS_AT_A_TIME = 25
+# The most documents of one series that are reported as numbered out of order.
 MOST_NAMED = 100
 
 
 @dataclass
 class Tally:
-    """How much an audit has covered."""
+    """The numbers of customers and invoices that an audit has covered."""
 
     customers: int = 0
     invoices: int = 0
@@ -37,30 +42,30 @@ class Tally:
 
 
 def _check_numbers(store: Store, report: Report) -> None:
-    drawn = dict(Numbering.objects.filter(store=store).values_list("series", "last"))
+    """Checks that invoices and credit notes are numbered in order, with no gap."""
+    last_drawn = dict(Numbering.objects.filter(store=store).values_list("series", "last"))
     for series, rows in (("invoice", Invoice.objects), ("credit note", CreditNote.objects)):
         found = rows.filter(store=store).aggregate(count=Count("pk"), highest=Max("number", default=0))
         skipped = store.first_invoice_number - 1 if series == "invoice" else 0
-        report.check(f"the count of its {series}s", found["count"], drawn.get(series, skipped) - skipped)
-        report.check(f"its highest {series} number", found["highest"], drawn.get(series, 0))
-        # A number is held until its document is stored, so ids rise with numbers.
-        in_turn = rows.filter(store=store).annotate(before=Window(Lag("pk"), order_by="number"))
-        for number in in_turn.filter(before__gt=F("pk")).values_list("number", flat=True)[:MOST_NAMED]:
+        report.check(f"the count of its {series}s", found["count"], last_drawn.get(series, skipped) - skipped)
+        report.check(f"its highest {series} number", found["highest"], last_drawn.get(series, 0))
+        # The counter stays locked until its document is stored, so ids must rise with the numbers.
+        by_number = rows.filter(store=store).annotate(before=Window(Lag("pk"), order_by="number"))
+        for number in by_number.filter(before__gt=F("pk")).values_list("number", flat=True)[:MOST_NAMED]:
             report.differs(f"{series} number {number}", "older than the one before it", "newer")
 
 
 def _check_present_terms(store: Store, report: Report) -> None:
-    """What the next bills will use must be what was last dated."""
+    """Checks that the current prices and tax rates, which the next bills will use, match the dated terms."""
     history = History(store.pk)
     history.catch_up()
     for price in rows_of(Price.objects.filter(store=store)):
         dated = history.price(price.id, history.last_step)
-        says = vars(Tariff.read(vars(price) | {"tiers": price.tier_table})) | {
-            "dimensions": price.dimension_table
-        }
-        should = (
-            vars(Tariff.read(dated["tariff"])) | {"dimensions": dated["dimension_table"]} if dated else {}
-        )
+        tariff = Tariff.read(vars(price) | {"tiers": price.tier_table})
+        says = vars(tariff) | {"dimensions": price.dimension_table}
+        should = {}
+        if dated:
+            should = vars(Tariff.read(dated["tariff"])) | {"dimensions": dated["dimension_table"]}
         for name, value in says.items():
             report.on(f"price {price.public_id}").check(f"its '{name}'", value, should.get(name))
     rates = TaxRate.objects.filter(store=store).values_list("country", "region", "rate")
@@ -75,20 +80,24 @@ def _check_present_terms(store: Store, report: Report) -> None:
 
 @snapshot()
 def audit_store_itself(store: Store) -> list[Finding]:
-    """What belongs to no customer: the numbering, today's rates, and money taken for no invoice."""
+    """Audits what belongs to no customer: the numbering, the current rates, and charges with no invoice."""
     report = Report(None, f"store {store.public_id}")
     _check_numbers(Store.objects.get(pk=store.pk), report)
     _check_present_terms(store, report)
-    charges = SandboxCharge.objects.filter(
-        store=store, succeeded=True, attempt__invoice=None, attempt__check_at=None
-    )
-    for payment, amount in charges.values_list("attempt__public_id", "amount") if store.sandbox else ():
-        report.differs(f"what the gateway took for payment {payment}, which has no invoice,", amount, None)
+    if store.sandbox:
+        charges = SandboxCharge.objects.filter(
+            store=store, succeeded=True, attempt__invoice=None, attempt__check_at=None
+        )
+        for payment, amount in charges.values_list("attempt__public_id", "amount"):
+            report.differs(
+                f"what the gateway took for payment {payment}, which has no invoice,", amount, None
+            )
     return report.findings
 
 
 @snapshot()
 def audit_books(store: Store) -> list[Finding]:
+    """Audits the journal and the reports. Malformed data becomes a finding, and raises nothing."""
     report = Report(None, f"the books of store {store.public_id}")
     try:
         with transaction.atomic():
@@ -107,7 +116,7 @@ def audit_customers(history: History, customer_ids: Collection[int]) -> list[Aud
 
 
 def audit_archive(store: Store) -> list[Finding]:
-    """Each file as a whole. Its rows are checked with their customers."""
+    """Checks that each archive file is present and unaltered. Its events are checked with their customers."""
     report = Report(None, "")
     for file in ArchiveFile.objects.filter(store=store, kept=True).order_by("pk"):
         try:
@@ -119,6 +128,7 @@ def audit_archive(store: Store) -> list[Finding]:
 
 
 def customers_to_audit(store: Store, since: datetime | None = None) -> QuerySet[Customer]:
+    """Returns the store's customers, or only those with an invoice, a credit note or a period since `since`."""
     customers = Customer.objects.filter(store=store)
     if since is None:
         return customers
@@ -135,7 +145,11 @@ def audit_store(
     since: datetime | None = None,
     checked_one: Callable[[], object] = lambda: None,
 ) -> Iterator[Finding]:
-    """With `since`, each history is still followed from its start, and older documents' differences are left out."""
+    """Yields every finding in the store, and adds what was covered to `tally`.
+
+    With `since`, findings on older documents are left out, but each audited customer's history is still
+    replayed from its start. `checked_one` is called after each customer, to show progress.
+    """
 
     def recent(at: datetime | None) -> bool:
         return since is None or at is None or at >= since
@@ -144,17 +158,17 @@ def audit_store(
     yield from audit_archive(store)
     history, after = History(store.pk), 0
     ids = customers_to_audit(store, since).order_by("pk").values_list("pk", flat=True)
-    while some := list(ids.filter(pk__gt=after)[:CUSTOMERS_AT_A_TIME]):
-        for audit in audit_customers(history, some):
+    while batch := list(ids.filter(pk__gt=after)[:CUSTOMERS_AT_A_TIME]):
+        for audit in audit_customers(history, batch):
             tally.customers += 1
             tally.invoices += sum(recent(invoice.issued_at) for invoice in audit.customer.invoices)
             tally.undated_invoices += sum(recent(invoice.issued_at) for invoice in audit.undated)
             yield from (finding for finding in audit.findings if recent(finding.at))
             checked_one()
-        after = some[-1]
+        after = batch[-1]
     yield from (finding for finding in audit_books(store) if recent(finding.at))
 
 
 def verify_store(store: Store, checked_one: Callable[[], object] = lambda: None) -> Iterator[str]:
-    """Yields each difference as a sentence."""
+    """Audits the store, and yields each difference as a sentence."""
     yield from map(str, audit_store(store, Tally(), checked_one=checked_one))

@@ -1,1 +1,1 @@
-"""One module for each command."""
+"""The `export`, `reconcile` and `verify` commands, one to a module."""

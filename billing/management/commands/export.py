@@ -1,3 +1,5 @@
+"""The `meterbook export` command, which writes one of a store's CSV exports to standard output."""
+
 from typing import Any
 from zoneinfo import ZoneInfo
 

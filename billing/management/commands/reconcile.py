@@ -1,3 +1,5 @@
+"""The `meterbook reconcile` command, which compares a live store's records with Stripe's."""
+
 from typing import Any
 
 from django.core.management import BaseCommand, CommandError, CommandParser
@@ -23,23 +25,26 @@ class Command(BaseCommand):
             raise CommandError("a sandbox has no Stripe account; `meterbook verify` checks its gateway")
         try:
             start = None if since is None else read_time(since, "--since")
-            done = Reconciliation(found, found.now())
+            reconciliation = Reconciliation(found, found.now())
             try:
-                done.run(start)
+                reconciliation.run(start)
             finally:
-                for line in done.recorded:
+                # Say what has been recorded even if the run then failed.
+                for line in reconciliation.recorded:
                     self.stdout.write(f"Recorded {line}")
         except Refusal as refusal:
             raise CommandError(refusal) from None
-        for mismatch in done.mismatches.values():
+        for mismatch in reconciliation.mismatches.values():
             self.stdout.write(f"Unexplained: {mismatch.text}")
-        if done.not_ours:
-            self.stdout.write(f"Left alone: {done.not_ours} payment{pluralize(done.not_ours)} of others.")
+        if reconciliation.not_ours:
+            self.stdout.write(
+                f"Left alone: {reconciliation.not_ours} payment{pluralize(reconciliation.not_ours)} of others."
+            )
         counts = [
-            f"{done.compared[noun]} {noun}{pluralize(done.compared[noun])}"
+            f"{reconciliation.compared[noun]} {noun}{pluralize(reconciliation.compared[noun])}"
             for noun in ("payment", "refund", "dispute")
         ]
-        summary = f"Compared {counts[0]}, {counts[1]} and {counts[2]}: {len(done.mismatches)} unexplained."
-        if done.mismatches:
+        summary = f"Compared {counts[0]}, {counts[1]} and {counts[2]}: {len(reconciliation.mismatches)} unexplained."
+        if reconciliation.mismatches:
             raise CommandError(summary)
         self.stdout.write(summary)

@@ -1,3 +1,5 @@
+"""The `meterbook verify` command, which runs the auditor and exits with 1 if it finds a difference."""
+
 import json
 import sys
 from collections.abc import Iterator
@@ -17,10 +19,12 @@ from catalog.stores.models import Store
 
 
 def _counted(count: int, noun: str) -> str:
+    """Returns a count with its noun, such as "1 store" or "3 stores"."""
     return f"{count} {noun}{pluralize(count)}"
 
 
 def _findings(stores: list[Store], tally: Tally, since: datetime | None) -> Iterator[tuple[Store, Finding]]:
+    """Audits the stores and yields each finding with its store. On a terminal, shows a progress bar."""
     customers, progress = sum(customers_to_audit(store, since).count() for store in stores), progress_bar()
     progress.disable = not sys.stderr.isatty()
     with progress:
@@ -47,17 +51,15 @@ class Command(BaseCommand):
             raise CommandError(refusal) from None
         stores = list(Store.objects.order_by("pk")) if store is None else [store_named(store)]
         tally, differences = Tally(), 0
-        # The object is written as it grows, so that a million differences take no memory.
+        # The JSON object is written piece by piece, so that a million differences take no memory.
         self.stdout.write('{"differences": [' if as_json else "", ending="")
         for each, finding in _findings(stores, tally, start):
             fields = {
                 name: getattr(finding, name) for name in ("customer", "document", "what", "says", "should")
             }
             if as_json:
-                self.stdout.write(
-                    f"{',' if differences else ''}\n{json.dumps({'store': each.public_id} | fields)}",
-                    ending="",
-                )
+                separator = "," if differences else ""
+                self.stdout.write(f"{separator}\n{json.dumps({'store': each.public_id} | fields)}", ending="")
             else:
                 self.stdout.write(str(finding))
             differences += 1

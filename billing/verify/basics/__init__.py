@@ -1,1 +1,1 @@
-"""What every check stands on: the stored rows as plain values, the arithmetic, and findings."""
+"""The building blocks of every check: stored rows as plain values, the arithmetic, and findings."""

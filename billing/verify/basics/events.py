@@ -1,6 +1,9 @@
-"""A customer's raw events, in cells within which no rule can tell one from another.
+"""Reads a customer's raw events, aggregated into cells.
 
-The database adds each cell up in one pass, so memory grows with days and meters and not with events.
+A cell is a group of events that every billing rule treats alike. The caller names each sequence number, event
+time and arrival deadline on which a rule depends, and no cell spans one of those boundaries. The database
+aggregates the cells in one pass, so memory grows with the number of days and meters, and not with the number
+of events.
 """
 
 import json
@@ -17,6 +20,8 @@ from django.db import connection
 
 from billing.verify.basics.history import History
 
+# The first six fields of an `EventCell`. `width_bucket` counts the sorted boundaries that a value has
+# reached.
 _KEYS = """
     coalesce(segment_id, 0), meter_id, width_bucket(event.id, %(steps)s::bigint[]),
     width_bucket(event_at, %(times)s::timestamptz[]), width_bucket(received_at, %(deadlines)s::timestamptz[]),
@@ -26,6 +31,7 @@ _STORED = """
     usage_event event JOIN catalog_meter meter ON meter.id = meter_id
     LEFT JOIN usage_voidedevent ON event_id = event.id WHERE customer_id = %(customer)s
 """
+# Rows from the archive, passed in as JSON and given the columns of stored events.
 _ARCHIVED = """(
     SELECT sequence AS id, segment_key AS segment_id, meter_key AS meter_id, voiding_key AS voiding_id, event_at,
            received_at, trim_scale(quantity) AS quantity, external_id, metadata::jsonb
@@ -34,8 +40,10 @@ _ARCHIVED = """(
         received_at timestamptz, quantity numeric, external_id text, metadata text
     )
 ) event JOIN catalog_meter meter ON meter.id = meter_id"""
+# The value that a UNIQUE_COUNT meter counts.
 _VALUE = """CASE value_key WHEN '' THEN external_id ELSE event.metadata ->> value_key END COLLATE "C" """
 _ARCHIVED_VALUES = f"SELECT DISTINCT {_KEYS}, {_VALUE} FROM {_ARCHIVED} WHERE aggregation = 'UNIQUE_COUNT'"
+# Selects the fields of `EventCell`, in order. Format it with `_STORED` or `_ARCHIVED`.
 _CELLS = f"""
     SELECT {_KEYS},
            CASE WHEN dimension_key <> '' THEN coalesce(event.metadata ->> dimension_key, '') WHEN filters = '[]' THEN ''
@@ -51,6 +59,7 @@ _CELLS = f"""
            max(ARRAY[extract(epoch FROM event_at), event.id, quantity]) FILTER (WHERE aggregation = 'LAST')
     FROM {{}} GROUP BY 1, 2, 3, 4, 5, 6, 7, 8, 9
 """
+# The distinct values among the stored events of the given cells.
 _STORED_VALUES = f"""
     SELECT DISTINCT {_VALUE} AS value
     FROM {_STORED} AND event_at BETWEEN %(first)s AND %(last)s AND ({_KEYS}) IN (
@@ -63,23 +72,32 @@ _STORED_VALUES = f"""
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Cell:
+    """A group of events that every billing rule treats alike, with their aggregates."""
+
     # 0 for unattributed events.
     segment_id: int
     meter_id: int
+    # Which range between the boundaries the events fall in: by sequence number (`era`), by event time
+    # (`band`) and by arrival time (`wait`).
     era: int
     band: int
     wait: int
-    # The id of what voided them, or 0.
+    # The id of the voiding that voided the events, or 0.
     voiding: int
+    # The value of the meter's dimension key. For a meter with filters: the declared value of each filter
+    # field, or nothing if the value is not declared, each followed by "\x1f".
     dimension: str
+    # The date in the subscription's time zone.
     day: date
     # For a meter that carries over, each event is a cell of its own, and this is its id. Otherwise 0.
     reading: int
-    # Of its first event. Every other lies on the same side of each step and time that matters.
+    # The lowest sequence number, the first and last event times, and the first arrival. The lowest value can
+    # stand for all the events, since they lie on the same side of every boundary.
     step: int
     at: datetime
     last_at: datetime
     received_at: datetime
+    # The number of events, and the sum and the largest of their quantities.
     events: int
     sum: Decimal
     max: Decimal
@@ -88,6 +106,8 @@ class Cell:
 
 
 class Events:
+    """All of one customer's events, as cells."""
+
     def __init__(
         self,
         customer_id: int,
@@ -97,8 +117,13 @@ class Events:
         deadlines: Collection[datetime],
         zones: Mapping[int, str],
     ) -> None:
-        """`zones` has the segments whose days are not UTC's."""
+        """Reads the customer's stored events.
+
+        `steps`, `times` and `deadlines` are the boundaries in sequence number, event time and arrival time.
+        `zones` gives the time zone of each segment that is not in UTC, by segment id.
+        """
         self.meters = history.meters
+        # The parameters that all the queries share.
         self.cuts: dict[str, Any] = {
             "customer": customer_id,
             "zones": json.dumps(zones),
@@ -109,20 +134,23 @@ class Events:
         with connection.cursor() as cursor:
             cursor.execute(_CELLS.format(_STORED), self.cuts)
             self.cells = [Cell(*row) for row in cursor.fetchall()]
+        # For UNIQUE_COUNT meters: the values of archived events, by the first six fields of their cell.
         self.archived_values: dict[tuple[int, ...], set[str | None]] = defaultdict(set)
 
     def add_archived(self, rows: Sequence[object]) -> None:
-        """They get cells of their own, however alike others are."""
+        """Adds a batch of archived events. They get new cells, and are never merged into existing ones."""
         given = self.cuts | {"rows": msgspec.json.encode(rows).decode()}
         with connection.cursor() as cursor:
             cursor.execute(_CELLS.format(_ARCHIVED), given)
-            self.cells += (cells := [Cell(*row) for row in cursor.fetchall()])
+            cells = [Cell(*row) for row in cursor.fetchall()]
+            self.cells += cells
             if any(self.meters[cell.meter_id].aggregation == "UNIQUE_COUNT" for cell in cells):
                 cursor.execute(_ARCHIVED_VALUES, given)
                 for *key, value in cursor.fetchall():
                     self.archived_values[tuple(key)].add(value)
 
     def distinct(self, cells: Sequence[Cell]) -> int:
+        """Returns the number of distinct values among the cells' events, both stored and archived."""
         if not cells:
             return 0
         keys = {
@@ -139,12 +167,13 @@ class Events:
             return int(cursor.fetchone()[0])
 
     def quantity(self, aggregation: str, cells: Sequence[Cell]) -> Fraction:
+        """Returns the quantity of the cells' events under a meter's aggregation."""
         if aggregation == "SUM":
             return sum((Fraction(cell.sum) for cell in cells), Fraction(0))
         if aggregation == "MAX":
             return Fraction(max((cell.max for cell in cells), default=0))
         if aggregation == "LAST":
             return Fraction(max((cell.latest for cell in cells if cell.latest), default=[0, 0, 0])[2])
-        return Fraction(
-            sum(cell.events for cell in cells) if aggregation == "COUNT" else self.distinct(cells)
-        )
+        if aggregation == "COUNT":
+            return Fraction(sum(cell.events for cell in cells))
+        return Fraction(self.distinct(cells))

@@ -1,4 +1,4 @@
-"""What the auditor reports."""
+"""Findings, which are the differences that the auditor reports, and the `Report` that collects them."""
 
 from dataclasses import dataclass, field, replace
 from datetime import datetime
@@ -10,8 +10,12 @@ from billing.verify.basics.records import Row
 
 @dataclass(frozen=True)
 class Finding:
+    """One difference between what is stored and what the auditor expects."""
+
+    # The customer's public id, or None for a finding about the store as a whole.
     customer: str | None
     document: str
+    # The figure that differs, such as "its tax", with its stored value and its expected value.
     what: str
     says: str
     should: str
@@ -28,6 +32,7 @@ class Finding:
 
 
 def in_words(value: object) -> str:
+    """Formats a value for the text of a finding."""
     if value is None:
         return "none"
     if isinstance(value, bool):
@@ -39,9 +44,8 @@ def in_words(value: object) -> str:
         with localcontext(prec=100):
             return format(Decimal(exact.numerator) / exact.denominator, "f")
     if isinstance(value, dict):
-        return (
-            f"({', '.join(f'{name} {in_words(each)}' for name, each in value.items())})" if value else "none"
-        )
+        pairs = [f"{name} {in_words(each)}" for name, each in value.items()]
+        return f"({', '.join(pairs)})" if pairs else "none"
     if isinstance(value, list | tuple):
         return f"({', '.join(map(in_words, value))})" if value else "none"
     return str(value)
@@ -49,7 +53,10 @@ def in_words(value: object) -> str:
 
 @dataclass(frozen=True)
 class Report:
-    """Collects findings. `on` and its kin give the same report, turned to one document."""
+    """Collects findings, and labels each with a customer and a document.
+
+    `on` and the `on_*` methods return a report for another document, which adds to the same list of findings.
+    """
 
     customer: str | None
     document: str
@@ -72,10 +79,12 @@ class Report:
         return self.on(f"subscription {subscription.public_id}, period {number}", end)
 
     def differs(self, what: str, says: object, should: object) -> None:
+        """Records the finding "`what` is `says`, but should be `should`"."""
         self.findings.append(
             Finding(self.customer, self.document, what, in_words(says), in_words(should), self.at)
         )
 
     def check(self, what: str, says: object, should: object) -> None:
+        """Records a finding if the stored value `says` is not the expected value `should`."""
         if says != should:
             self.differs(what, says, should)

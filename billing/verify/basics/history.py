@@ -1,4 +1,4 @@
-"""What held for a whole store at a step."""
+"""A store's settings, prices and tax rates as they were at any sequence number."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -16,13 +16,19 @@ from catalog.stores.models import DatedTerms
 
 
 def held_at(rows: Sequence[Row], step: int) -> Facts | None:
-    """The facts of the last of one subject's rows up to that step."""
+    """Returns the facts in force at sequence number `step`, given one subject's dated terms in order.
+
+    Returns None if the subject did not exist yet, or had been removed.
+    """
     return next((row.facts for row in reversed(rows) if row.step <= step), None)
 
 
 @lru_cache(maxsize=1000)
 def _iso_region(country: str, region: str) -> str:
-    """The code of the region that the text names. One that ISO does not know is its own code."""
+    """Returns the ISO code of a region given by code or name, such as "CA" for "California".
+
+    A region that ISO does not know is returned as it was typed, in upper case.
+    """
     typed = region.strip().upper()
     places = [place for place in pycountry.subdivisions if place.country_code == country]
     named = sorted(place.code for place in places if typed in (place.code, place.name.upper()))
@@ -30,16 +36,24 @@ def _iso_region(country: str, region: str) -> str:
 
 
 class History:
+    """The dated terms that apply to a whole store, and its meters. Call `load_new_terms` before use."""
+
     def __init__(self, store_id: int) -> None:
         self.store_id, self.last_step = store_id, 0
+        # The dated terms by kind and then by subject id, oldest first.
         self.rows: dict[str, dict[int, list[Row]]] = defaultdict(lambda: defaultdict(list))
         self.meters: dict[int, Row] = {}
-        # The ids of prices, by product for a product's own meters, and by meter.
+        # The ids of metered prices. `of_product` has only the prices of a product's own meters, which are the
+        # prices without an interval. `of_meter` has them all.
         self.of_product: dict[int, set[int]] = defaultdict(set)
         self.of_meter: dict[int, set[int]] = defaultdict(set)
 
     def catch_up(self) -> None:
-        """A store's terms are committed in the order of their steps, so only later ones can be new."""
+        """Loads the dated terms that were added since the last call, and reloads the meters.
+
+        A store's dated terms are committed in sequence order, so a new row always has a higher sequence
+        number than the rows already loaded.
+        """
         terms = DatedTerms.objects.filter(store=self.store_id, kind__in=("STORE", "TAX", "PRODUCT", "PRICE"))
         for row in rows_of(terms.filter(step__gt=self.last_step)):
             self.rows[row.kind][row.subject].append(row)
@@ -59,17 +73,26 @@ class History:
         self.meters = {meter.id: meter for meter in meters}
 
     def price(self, price_id: int, step: int, start: datetime | None = None) -> Facts | None:
-        """With `start`, at the rates for a period that starts then."""
+        """Returns a price's facts at sequence number `step`.
+
+        A rate can be scheduled for periods that start from some date. Pass a period's `start` to get the
+        rates that apply to that period.
+        """
         facts = held_at(self.rows["PRICE"][price_id], step)
-        for since, rates in facts.get("by_start", ()) if facts else ():
-            if facts and start and datetime.fromisoformat(since) <= start:
+        if not facts:
+            return facts
+        for since, rates in facts.get("by_start", ()):
+            if start and datetime.fromisoformat(since) <= start:
                 facts = {**facts, **rates}
         return facts
 
     def metered_prices(
         self, plan: Facts, currency: str, step: int, start: datetime | None = None
     ) -> dict[int, Facts]:
-        """The product's own meters and the plan's metered items, oldest first."""
+        """Returns the facts of a plan's metered prices in the currency, by price id, oldest first.
+
+        These are the prices of the product's own meters, and the plan's metered items.
+        """
         ids = self.of_product[plan["product_id"]] | {
             item["price_id"] for item in plan["items"] if not item["tariff"]
         }
@@ -79,7 +102,7 @@ class History:
         }
 
     def late_policy_steps(self) -> set[int]:
-        """The steps at which a price's treatment of late events changed."""
+        """Returns the sequence numbers at which any price changed how it treats late events."""
         return {
             later.step
             for rows in self.rows["PRICE"].values()
@@ -89,7 +112,7 @@ class History:
         }
 
     def was_offered(self, plan: Facts, item: Facts) -> bool:
-        """Whether the item's fixed price is one that the catalog has had."""
+        """Returns whether the item's fixed fee is one that its price, or its product, has ever listed."""
         agreed = Tariff.read(item["tariff"])
         if item["price_id"]:
             dated = [row.facts for row in self.rows["PRICE"][item["price_id"]] if row.facts]
@@ -100,13 +123,27 @@ class History:
         )
 
     def settings(self, step: int) -> Facts:
-        unset: dict[str, object] = {"final_base_fee": False, "grace_hours": 0, "review_above": None}
-        unset |= {"country": "", "reverse_charge": False, "invoice_prefix": "INV-", "first_invoice_number": 1}
-        return {**unset, **(held_at(self.rows["STORE"][self.store_id], step) or {})}
+        """Returns the store's settings at sequence number `step`, with defaults for any not recorded."""
+        defaults: dict[str, object] = {"final_base_fee": False, "grace_hours": 0, "review_above": None}
+        defaults |= {
+            "country": "",
+            "reverse_charge": False,
+            "invoice_prefix": "INV-",
+            "first_invoice_number": 1,
+        }
+        return {**defaults, **(held_at(self.rows["STORE"][self.store_id], step) or {})}
 
     def tax_rate(self, place: Sequence[str], step: int) -> Fraction:
+        """Returns the tax rate for a [country, region]: the region's, else the country's, else 0."""
         country, region = place[0].upper(), place[1]
-        held = [facts for rows in self.rows["TAX"].values() if (facts := held_at(rows, step))]
-        rates = {facts["place"][1]: Fraction(facts["rate"]) for facts in held if facts["place"][0] == country}
-        code = _iso_region(country, region) if any(rates) else ""
-        return rates[code] if code in rates else rates.get("", Fraction(0))
+        rate_by_region = {}
+        for rows in self.rows["TAX"].values():
+            facts = held_at(rows, step)
+            if facts and facts["place"][0] == country:
+                rate_by_region[facts["place"][1]] = Fraction(facts["rate"])
+        # The whole country's rate has the region "".
+        has_regional_rates = any(rate_by_region)
+        code = _iso_region(country, region) if has_regional_rates else ""
+        if code in rate_by_region:
+            return rate_by_region[code]
+        return rate_by_region.get("", Fraction(0))

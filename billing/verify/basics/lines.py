@@ -1,4 +1,4 @@
-"""From fees and usage to an invoice's figures, and those against what the invoice says."""
+"""Adds fees and usage up to an invoice's amounts, and compares those with the stored invoice."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,50 +10,63 @@ from billing.verify.basics.arithmetic import Tariff, nearest, share_out
 from billing.verify.basics.findings import Report
 from billing.verify.basics.records import Row
 
+# The kinds of line that a coupon discounts.
 DISCOUNTED = ("FEE", "USAGE", "TRUE_UP")
+# The kinds of line from which earlier threshold invoices are deducted.
 METERED = ("USAGE", "TRUE_UP")
+# The kinds of line that charge the customer.
 CHARGES = (*DISCOUNTED, "ONE_OFF")
 
 
 @dataclass(frozen=True)
 class Line:
+    """An invoice line: either an expected one, or a stored one read by `stated_line`."""
+
     kind: str
     amount: int
     quantity: Fraction = Fraction(1)
     price_id: int | None = None
-    # Or a one-off charge's id.
+    # Tells lines of one kind and price apart: a usage line's dimension value, or the id of a one-off
+    # charge or a proration item.
     dimension: str = ""
+    # The time that the line bills for.
     covers: tuple[datetime, datetime] | None = None
     tariff: Tariff | None = None
+    # For a usage line: the number of events.
     events: int | None = None
     name: str = ""
 
     @property
     def key(self) -> tuple[str, int | None, str]:
+        """Returns the key by which an expected line is matched with a stored one."""
         return self.kind, self.price_id, self.dimension
 
 
 @dataclass(frozen=True)
 class Terms:
+    """The commitment, discount and tax with which an invoice is added up."""
+
     commitment: int
     percent_off: int
     amount_off: int
     tax_rate: Fraction
-    # What threshold invoices have billed, and their tax if it was at this rate.
+    # The amount that the period's threshold invoices have already billed, and their tax. The tax is None
+    # unless they were all taxed at `tax_rate`.
     early: int = 0
     early_tax: int | None = None
+    # True if listed prices include tax.
     inclusive: bool = False
     treatment: str = "NONE"
 
     @classmethod
     def on(cls, invoice: Row) -> "Terms":
-        """As the invoice itself states them."""
+        """Returns the bill settings that the stored invoice states."""
         stated = invoice.terms_fields
-        off = stated.get("discount") or {}
+        discount = stated.get("discount") or {}
         return cls(
             stated.get("commitment", 0),
-            off.get("percent", 0),
-            off.get("amount", 0),
+            discount.get("percent", 0),
+            discount.get("amount", 0),
             Fraction(stated["tax_rate"]),
             (stated.get("invoiced") or {}).get("amount", 0),
             (stated.get("invoiced") or {}).get("tax"),
@@ -62,63 +75,90 @@ class Terms:
         )
 
     def tax(self, price: int) -> int:
-        """On a listed price, or in it."""
-        return nearest(price - price / (1 + self.tax_rate) if self.inclusive else price * self.tax_rate)
+        """Returns the tax on a listed price, rounded half up.
+
+        At 19%, the tax on 1,000 is 190. If prices include tax, it is 160.
+        """
+        if self.inclusive:
+            return nearest(price - price / (1 + self.tax_rate))
+        return nearest(price * self.tax_rate)
 
     def inside(self, tax: int) -> int:
-        """How much of a tax the listed price already holds."""
+        """Returns how much of `tax` the listed price already includes, which is all of it or none."""
         return tax if self.inclusive else 0
 
 
 def with_commitment_and_discount(lines: list[Line], terms: Terms) -> list[Line]:
+    """Returns the lines, with a true-up line and a discount line added where those apply."""
     used = sum(line.amount for line in lines if line.kind == "USAGE")
     if terms.commitment > used:
         lines = [*lines, Line("TRUE_UP", terms.commitment - used)]
     charged = sum(line.amount for line in lines if line.kind in DISCOUNTED)
     if charged and (terms.percent_off or terms.amount_off):
-        off = nearest(Fraction(charged * terms.percent_off, 100)) + terms.amount_off
-        lines = [*lines, Line("DISCOUNT", -min(off, charged))]
+        discount = nearest(Fraction(charged * terms.percent_off, 100)) + terms.amount_off
+        lines = [*lines, Line("DISCOUNT", -min(discount, charged))]
     return lines
 
 
 def less_discount(lines: Sequence[Any]) -> dict[int | None, int]:
-    """Each charged line, by its index, less its part of the discount and of what was invoiced early."""
+    """Returns each charge line's amount, by index, after the discount and the threshold deduction.
+
+    Each of the two is spread in proportion over the lines that it applies to. A discount of 400 on a fee of
+    1,000 and usage of 3,000 leaves 900 and 2,700.
+    """
     nets: dict[int | None, int] = {
         index: line.amount for index, line in enumerate(lines) if line.kind in CHARGES
     }
-    for kind, comes_off in (("DISCOUNT", DISCOUNTED), ("INVOICED", METERED)):
-        among = [index for index, line in enumerate(lines) if line.kind in comes_off]
-        off = -sum(line.amount for line in lines if line.kind == kind)
-        for index, part in zip(among, share_out(off, [nets[index] for index in among]), strict=True):
-            nets[index] -= part
+    for kind, applies_to in (("DISCOUNT", DISCOUNTED), ("INVOICED", METERED)):
+        among = [index for index, line in enumerate(lines) if line.kind in applies_to]
+        deduction = -sum(line.amount for line in lines if line.kind == kind)
+        shares = share_out(deduction, [nets[index] for index in among])
+        for index, share in zip(among, shares, strict=True):
+            nets[index] -= share
     return nets
 
 
 def metered(lines: list[Line]) -> int:
+    """Returns the sum of the usage and true-up lines, after their share of any deductions."""
     return sum(net for index, net in less_discount(lines).items() if lines[index or 0].kind in METERED)
 
 
 def less_early(lines: list[Line], terms: Terms, *, shown: bool) -> list[Line]:
-    """`shown` says whether the invoice has the line, which it keeps even at 0."""
-    return [*lines, Line("INVOICED", -min(terms.early, metered(lines)))] if shown else lines
+    """Returns the lines, with an INVOICED line that deducts what threshold invoices already billed.
+
+    `shown` says whether the invoice has that line at all. Once it has, a reissue keeps the line even at 0.
+    """
+    if not shown:
+        return lines
+    return [*lines, Line("INVOICED", -min(terms.early, metered(lines)))]
 
 
 def taken_off(lines: Sequence[Any]) -> int:
+    """Returns, as a positive amount, what the lines deduct for earlier threshold invoices."""
     return -sum(line.amount for line in lines if line.kind == "INVOICED")
 
 
 def tax_of(lines: list[Line], terms: Terms) -> int:
-    net, taken = subtotal(lines), taken_off(lines)
-    if terms.early_tax is None or not net:
-        return terms.tax(net)
-    paid = terms.early_tax if taken == terms.early else terms.tax(taken)
-    return max(0, terms.tax(net + taken) - paid)
+    """Returns the tax on an invoice with these lines.
+
+    After threshold invoices at the same tax rate, this is the tax on the whole period less the tax that they
+    charged. The period's tax is then rounded only once, as it would be without a threshold.
+    """
+    listed, deducted = subtotal(lines), taken_off(lines)
+    if terms.early_tax is None or not listed:
+        return terms.tax(listed)
+    already_charged = terms.early_tax if deducted == terms.early else terms.tax(deducted)
+    return max(0, terms.tax(listed + deducted) - already_charged)
 
 
 def net_and_tax(
     lines: Sequence[Any], terms: Terms, tax_after_early: int
 ) -> tuple[dict[int | None, int], dict[int | None, int]]:
-    """Of each charged line, by its index."""
+    """Returns each charge line's net amount and its share of the tax, as two dicts by line index.
+
+    `tax_after_early` is the invoice's tax. It is used only if the invoice deducts threshold invoices, since
+    the tax then does not follow from the lines alone.
+    """
     prices = less_discount(lines)
     tax = tax_after_early if terms.early else terms.tax(sum(prices.values()))
     taxes = dict(zip(prices, share_out(tax, list(prices.values())), strict=True))
@@ -126,18 +166,19 @@ def net_and_tax(
 
 
 def subtotal(lines: list[Line]) -> int:
-    """At listed prices."""
+    """Returns the sum of the lines at listed prices, which includes the tax if the prices do."""
     return sum(line.amount for line in lines)
 
 
 def stated_line(row: Row) -> Line:
+    """Converts a stored invoice line to a `Line`, with the tariff that the stored line records."""
     basis, tariff = row.basis or {}, None
     dimension = basis.get("dimension", basis.get("id", ""))
     if row.kind == "FEE":
         tariff = Tariff.read(basis["tariff"])
     elif row.kind == "USAGE":
-        own = {"unit_amount": basis["rate"]["dimension_rates"][dimension]} if dimension else {}
-        tariff = Tariff.read(basis["rate"]["tariff"] | own)
+        dimension_rate = {"unit_amount": basis["rate"]["dimension_rates"][dimension]} if dimension else {}
+        tariff = Tariff.read(basis["rate"]["tariff"] | dimension_rate)
     covers = (row.period_start, row.period_end) if row.period_start else None
     quantity = Fraction(row.quantity)
     return Line(
@@ -154,26 +195,29 @@ def stated_line(row: Row) -> Line:
 
 
 def check_figures(invoice: Row, lines: list[Line], terms: Terms, report: Report) -> None:
-    due = {line.key: line for line in lines}
+    """Compares a stored invoice's lines, bill settings and totals with the expected `lines` and `terms`."""
+    unmatched = {line.key: line for line in lines}
     for row in invoice.lines:
-        said, what = stated_line(row), f"the line '{row.description}'"
-        if (line := due.pop(said.key, None)) is None:
-            report.differs(what, said.amount, "absent")
+        stored, what = stated_line(row), f"the line '{row.description}'"
+        line = unmatched.pop(stored.key, None)
+        if line is None:
+            report.differs(what, stored.amount, "absent")
             continue
-        report.check(what, said.amount, line.amount)
-        report.check(f"the quantity of {what}", said.quantity, line.quantity)
-        report.check(f"the time of {what}", said.covers, line.covers)
-        report.check(f"the number of events on {what}", said.events, line.events)
-        if said.tariff and line.tariff:
-            for name, value in vars(said.tariff).items():
+        report.check(what, stored.amount, line.amount)
+        report.check(f"the quantity of {what}", stored.quantity, line.quantity)
+        report.check(f"the time of {what}", stored.covers, line.covers)
+        report.check(f"the number of events on {what}", stored.events, line.events)
+        if stored.tariff and line.tariff:
+            for name, value in vars(stored.tariff).items():
                 report.check(f"the price's '{name}' on {what}", value, getattr(line.tariff, name))
         if line.kind == "USAGE":
             copy = (row.basis["amount"], Fraction(row.basis["quantity"]))
-            report.check(f"the copy of the amount and quantity on {what}", copy, (row.amount, said.quantity))
-    for line in due.values():
-        report.differs(
-            f"its {line.kind} line{f' for {line.name!r}' if line.name else ''}", "missing", line.amount
-        )
+            report.check(
+                f"the copy of the amount and quantity on {what}", copy, (row.amount, stored.quantity)
+            )
+    for line in unmatched.values():
+        for_name = f" for {line.name!r}" if line.name else ""
+        report.differs(f"its {line.kind} line{for_name}", "missing", line.amount)
 
     stated, tax = Terms.on(invoice), tax_of(lines, terms)
     net = subtotal(lines) - terms.inside(tax)
@@ -192,5 +236,7 @@ def check_figures(invoice: Row, lines: list[Line], terms: Terms, report: Report)
     report.check("its total", invoice.total, net + tax + invoice.carried_amount)
     earned, _ = net_and_tax(invoice.lines, stated, invoice.tax_amount)
     for index, row in enumerate(invoice.lines):
-        undated = row.amount if row.kind in ("UNUSED_TIME", "TO_BALANCE") else 0
-        report.check(f"the revenue of the line '{row.description}'", row.net, earned.get(index, undated))
+        # Only undated invoices have these two kinds of line, which count in full. Other lines that are not
+        # charges count as 0, since they are spread over the charges.
+        default_net = row.amount if row.kind in ("UNUSED_TIME", "TO_BALANCE") else 0
+        report.check(f"the revenue of the line '{row.description}'", row.net, earned.get(index, default_net))

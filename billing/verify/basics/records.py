@@ -1,4 +1,8 @@
-"""Reads what is stored of some customers. Rows are plain values, so that no model's arithmetic is within reach."""
+"""Reads the stored rows of a batch of customers.
+
+The rows are plain values and not model instances, so the auditor cannot call the engine's arithmetic by
+accident.
+"""
 
 from collections import defaultdict
 from collections.abc import Collection
@@ -26,15 +30,17 @@ from catalog.stores.models import DatedTerms
 from subscriptions.models import Customer, Item, Period, Redemption, Subscription
 from usage.models import Segment, Voiding
 
+# A database row, with its columns as attributes.
 Row = SimpleNamespace
 
 
 def rows_of(queryset: QuerySet[Any], *columns: str) -> list[Row]:
+    """Returns the rows in primary key order, with the named columns, or all columns if none is named."""
     return [Row(**values) for values in queryset.order_by("pk").values(*columns)]
 
 
-def _hang(owners: list[Row], name: str, rows: list[Row], key: str) -> None:
-    """Gives each owner the list of the rows whose `key` is its id."""
+def _attach(owners: list[Row], name: str, rows: list[Row], key: str) -> None:
+    """Sets the attribute `name` on each owner to the list of rows whose column `key` is the owner's id."""
     by_owner = defaultdict(list)
     for row in rows:
         by_owner[getattr(row, key)].append(row)
@@ -43,37 +49,47 @@ def _hang(owners: list[Row], name: str, rows: list[Row], key: str) -> None:
 
 
 def _read_invoices(customer_ids: Collection[int], attempts: list[Row], ledger: list[Row]) -> list[Row]:
+    """Returns the customers' invoices, each with its related rows attached.
+
+    An invoice's `repayments` are the credit allocations that credit it. Its `unused_time` is the allocation,
+    from an earlier invoice, that pays it. Its `replacements` has the invoice that reissued it, if any.
+    """
     invoices = rows_of(Invoice.objects.filter(customer__in=customer_ids))
-    theirs = Q(invoice__in=[invoice.id for invoice in invoices])
-    repayments = rows_of(Repayment.objects.filter(theirs))
-    _hang(invoices, "lines", rows_of(InvoiceLine.objects.filter(theirs)), "invoice_id")
-    _hang(invoices, "credit_notes", rows_of(CreditNote.objects.filter(theirs)), "invoice_id")
-    _hang(invoices, "refunds", rows_of(Refund.objects.filter(theirs)), "invoice_id")
-    disputes = Dispute.objects.annotate(invoice=F("attempt__invoice")).filter(theirs)
-    _hang(invoices, "disputes", rows_of(disputes), "invoice")
-    _hang(invoices, "repayments", repayments, "invoice_id")
-    _hang(invoices, "unused_time", repayments, "pays_id")
-    _hang(invoices, "attempts", attempts, "invoice_id")
-    _hang(invoices, "ledger", ledger, "invoice_id")
-    _hang(invoices, "replacements", invoices, "replaces_id")
+    of_these = Q(invoice__in=[invoice.id for invoice in invoices])
+    repayments = rows_of(Repayment.objects.filter(of_these))
+    _attach(invoices, "lines", rows_of(InvoiceLine.objects.filter(of_these)), "invoice_id")
+    _attach(invoices, "credit_notes", rows_of(CreditNote.objects.filter(of_these)), "invoice_id")
+    _attach(invoices, "refunds", rows_of(Refund.objects.filter(of_these)), "invoice_id")
+    disputes = Dispute.objects.annotate(invoice=F("attempt__invoice")).filter(of_these)
+    _attach(invoices, "disputes", rows_of(disputes), "invoice")
+    _attach(invoices, "repayments", repayments, "invoice_id")
+    _attach(invoices, "unused_time", repayments, "pays_id")
+    _attach(invoices, "attempts", attempts, "invoice_id")
+    _attach(invoices, "ledger", ledger, "invoice_id")
+    _attach(invoices, "replacements", invoices, "replaces_id")
     return invoices
 
 
 def read_customers(store_id: int, customer_ids: Collection[int]) -> list[Row]:
+    """Returns the customers, each as a tree of all the rows that the audit needs, apart from usage.
+
+    Dated terms are attached in three places: a subscription's `terms`, a customer's `places` (their address
+    and tax exemption), and a customer's `grants`.
+    """
     customers = rows_of(Customer.objects.filter(pk__in=customer_ids), "id", "public_id")
     subscriptions = rows_of(Subscription.objects.filter(customer__in=customer_ids))
     subscription_ids = [subscription.id for subscription in subscriptions]
-    theirs = Q(subscription__in=subscription_ids)
+    of_these = Q(subscription__in=subscription_ids)
     ledger = rows_of(LedgerEntry.objects.filter(customer__in=customer_ids))
-    attempts = rows_of(Attempt.objects.filter(theirs))
+    attempts = rows_of(Attempt.objects.filter(of_these))
     if in_sandbox := [attempt.id for attempt in attempts if attempt.gateway == "sandbox"]:
-        _hang(
+        _attach(
             attempts,
             "gateway_charges",
             rows_of(SandboxCharge.objects.filter(attempt__in=in_sandbox)),
             "attempt_id",
         )
-        _hang(
+        _attach(
             attempts,
             "gateway_refunds",
             rows_of(SandboxRefund.objects.filter(attempt__in=in_sandbox)),
@@ -88,27 +104,27 @@ def read_customers(store_id: int, customer_ids: Collection[int]) -> list[Row]:
         )
     )
 
-    _hang(subscriptions, "terms", [row for row in terms if row.kind == "SUBSCRIPTION"], "subject")
-    _hang(subscriptions, "items", rows_of(Item.objects.filter(theirs)), "subscription_id")
-    _hang(subscriptions, "periods", rows_of(Period.objects.filter(theirs)), "subscription_id")
-    _hang(subscriptions, "one_offs", rows_of(OneOff.objects.filter(theirs)), "subscription_id")
-    _hang(subscriptions, "redemptions", rows_of(Redemption.objects.filter(theirs)), "subscription_id")
-    _hang(subscriptions, "segments", rows_of(Segment.objects.filter(theirs)), "subscription_id")
-    _hang(
+    _attach(subscriptions, "terms", [row for row in terms if row.kind == "SUBSCRIPTION"], "subject")
+    _attach(subscriptions, "items", rows_of(Item.objects.filter(of_these)), "subscription_id")
+    _attach(subscriptions, "periods", rows_of(Period.objects.filter(of_these)), "subscription_id")
+    _attach(subscriptions, "one_offs", rows_of(OneOff.objects.filter(of_these)), "subscription_id")
+    _attach(subscriptions, "redemptions", rows_of(Redemption.objects.filter(of_these)), "subscription_id")
+    _attach(subscriptions, "segments", rows_of(Segment.objects.filter(of_these)), "subscription_id")
+    _attach(
         subscriptions,
         "checkouts",
-        rows_of(Checkout.objects.filter(theirs), "subscription_id", "step", "vouched"),
+        rows_of(Checkout.objects.filter(of_these), "subscription_id", "step", "vouched"),
         "subscription_id",
     )
-    held = Coupon.objects.filter(pk__in={each.coupon_id for each in subscriptions} - {None})
-    coupons = {coupon.id: vars(coupon) for coupon in rows_of(held, "id", "kind", "value", "periods")}
+    in_use = Coupon.objects.filter(pk__in={each.coupon_id for each in subscriptions} - {None})
+    coupons = {coupon.id: vars(coupon) for coupon in rows_of(in_use, "id", "kind", "value", "periods")}
     for subscription in subscriptions:
         subscription.coupon = coupons.get(subscription.coupon_id)
-    _hang(subscriptions, "invoices", invoices, "subscription_id")
-    _hang(customers, "subscriptions", subscriptions, "customer_id")
-    _hang(customers, "invoices", invoices, "customer_id")
-    _hang(customers, "voidings", rows_of(Voiding.objects.filter(customer__in=customer_ids)), "customer_id")
-    _hang(customers, "ledger", ledger, "customer_id")
-    _hang(customers, "places", [row for row in terms if row.kind == "CUSTOMER"], "subject")
-    _hang(customers, "grants", [row for row in terms if row.kind == "GRANT"], "subject")
+    _attach(subscriptions, "invoices", invoices, "subscription_id")
+    _attach(customers, "subscriptions", subscriptions, "customer_id")
+    _attach(customers, "invoices", invoices, "customer_id")
+    _attach(customers, "voidings", rows_of(Voiding.objects.filter(customer__in=customer_ids)), "customer_id")
+    _attach(customers, "ledger", ledger, "customer_id")
+    _attach(customers, "places", [row for row in terms if row.kind == "CUSTOMER"], "subject")
+    _attach(customers, "grants", [row for row in terms if row.kind == "GRANT"], "subject")
     return customers

@@ -1,1 +1,1 @@
-"""Which events each period has, and what they come to."""
+"""Works out which events belong to each period and what they cost, and checks the stored totals."""

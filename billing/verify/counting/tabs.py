@@ -1,4 +1,4 @@
-"""What the events that a period has taken in come to."""
+"""Prices the events of one period, to give the usage lines of its invoice."""
 
 from collections import defaultdict
 from dataclasses import dataclass, field, replace
@@ -11,142 +11,187 @@ from billing.verify.basics.lines import Line
 from billing.verify.basics.moves import Span
 from billing.verify.basics.records import Row
 
-# A negative sum: its meter, its dimension and its quantity.
+# A negative sum, which is priced as 0 and carries into the next period: its meter id, dimension and quantity.
 Debt = tuple[int, str, Fraction]
 
 
 @dataclass
 class Rate:
+    """A metered price as it applies to one period."""
+
     facts: Facts
-    # Tiers' flat fees that earlier parts of the cycle charged under its name.
+    # The tiers' flat fees that earlier periods of the same cycle charged for this meter's name.
     flat_paid: Fraction = Fraction(0)
-    # The meters whose usage it prices, each with whether its dimensions count.
+    # The ids of the meters whose usage this rate prices: its own, and any equivalent meters of other plans.
+    # Each maps to True if that meter has the same dimension key, so that rates by dimension apply to it.
     meters: dict[int, bool] = field(default_factory=dict)
-    # Where it carries over: its quantity. Where it is time-weighted: the part of the cycle that is billed.
+    # For a meter that carries over: the level, which is the quantity to bill.
     level: Fraction | None = None
+    # For a time-weighted meter: the share of the cycle to bill.
     share: Fraction | None = None
-    # The plans that a trial has left bill time-weighted levels for their own time. None runs to the end.
+    # For a time-weighted meter in a trial that changed product: the times when the meter's product was the
+    # plan. An end of None is the end of the period.
     times: list[tuple[datetime, datetime | None]] = field(default_factory=list)
 
     @property
     def place(self) -> int:
-        """Of the field that it filters on, among its meter's."""
+        """Returns the index, among its meter's filters, of the field that the price filters on."""
         return [each["field"] for each in self.facts["filters"]].index(self.facts["filter_field"])
 
     @property
     def debtor(self) -> str:
-        """What its negative sum is kept under, if it has a filter."""
+        """Returns the dimension under which a filtered price's negative sum is stored, or "" with no filter."""
         return f"\x1e{self.place}\x1e{self.facts['filter_value']}" if self.facts.get("filter_field") else ""
 
     def takes(self, cell: Cell) -> bool:
+        """Returns whether the cell is on one of this rate's meters, and passes its filter if it has one."""
         if cell.meter_id not in self.meters:
             return False
         return not self.debtor or cell.dimension.split("\x1f")[self.place] == self.facts["filter_value"]
 
     def spans(self, whole: Span) -> list[Span]:
-        return [(start, end or whole[1]) for start, end in self.times] or [whole]
+        """Returns the parts of the period `whole` for which the level is billed, which is usually all of it."""
+        if not self.times:
+            return [whole]
+        return [(start, end or whole[1]) for start, end in self.times]
 
 
 @dataclass
 class Tab:
-    """What a period has taken in, and how it was last priced."""
+    """The events that a period has taken, and the rates at which they were last priced."""
 
     cells: list[Cell] = field(default_factory=list)
+    # By price id.
     rates: dict[int, Rate] = field(default_factory=dict)
+    # The spend cap.
     cap: int | None = None
+    # The most in tiers' flat fees that the cycle has reached, by meter name. `price_usage` sets this.
     flat_fees: dict[str, Fraction] = field(default_factory=dict)
+    # The negative sums that the period carries into the next.
     debts: list[Debt] = field(default_factory=list)
 
 
 def stored_debts(period: Row | None) -> list[Debt]:
-    return [
-        (meter_id, dimension, Fraction(text))
-        for meter_id, dimension, text in (period.carried_out if period else ())
-    ]
+    """Returns the negative sums that a stored period says it carried into the next."""
+    if not period:
+        return []
+    return [(meter_id, dimension, Fraction(text)) for meter_id, dimension, text in period.carried_out]
 
 
 def level_over(spans: list[Span], readings: list[Cell], aggregation: str, *, cut: bool) -> Fraction:
-    found = sum(_held_in(span, readings, aggregation, cut) for span in spans)
+    """Returns the quantity to bill for a meter that carries over, from its events in `readings`.
+
+    This is the highest level for MAX, the last for LAST, and the mean to 9 decimal places for TIME_WEIGHTED.
+    A level of 100 for 20 days and 400 for 10 has a mean of 200. `cut` is True if the period was cut short.
+    """
+    found = sum(_level_in_span(span, readings, aggregation, cut) for span in spans)
     if aggregation != "TIME_WEIGHTED":
         return Fraction(found)
-    return Fraction(nearest(Fraction(found * 10**9, sum(seconds(*span) for span in spans) or 1)), 10**9)
+    total_seconds = sum(seconds(*span) for span in spans) or 1
+    return Fraction(nearest(Fraction(found * 10**9, total_seconds)), 10**9)
 
 
-def _held_in(span: Span, readings: list[Cell], aggregation: str, cut: bool) -> Fraction:
-    """The level or, where it is time-weighted, its sum over the seconds."""
+def _level_in_span(span: Span, readings: list[Cell], aggregation: str, cut: bool) -> Fraction:
+    """Returns the span's highest or last level or, for TIME_WEIGHTED, the level summed over its seconds."""
     start, end = span
     if cut and aggregation != "TIME_WEIGHTED":
+        # The end was rounded down to a whole second, so events in that second still count.
         end += timedelta(seconds=1)
-    held: list[Fraction] = []
-    area, since = Fraction(0), start
+    # The level is 0 until the first event.
+    level = area = Fraction(0)
+    levels: list[Fraction] = []
+    since = start
     for cell in sorted(readings, key=lambda cell: (cell.at, cell.reading)):
         if cell.at < start:
-            held = [Fraction(cell.sum)]
+            level = Fraction(cell.sum)
+            levels = [level]
         elif cell.at < end:
             at = cell.at.replace(microsecond=0)
-            area += sum(held[-1:]) * seconds(since, at)
-            held.append(Fraction(cell.sum))
-            since = at
-    if aggregation != "TIME_WEIGHTED":
-        return max(held if aggregation == "MAX" else held[-1:], default=Fraction(0))
-    return area + sum(held[-1:]) * seconds(since, end)
+            area += level * seconds(since, at)
+            level, since = Fraction(cell.sum), at
+            levels.append(level)
+    if aggregation == "TIME_WEIGHTED":
+        return area + level * seconds(since, end)
+    if aggregation == "MAX":
+        return max(levels, default=Fraction(0))
+    return level
 
 
 def offsets_in_trial(tab: Tab) -> list[Debt]:
-    """A meter whose sum is negative hands it to the first of its name whose sum is positive."""
-    sums = {
+    """Returns the adjustments that offset negative sums between the products of a trial.
+
+    A trial that changes product prices each product's usage on its own meters. A meter with a negative sum
+    hands that sum to the first meter of the same name whose sum is positive. So sums of -30 and 100 are
+    billed as 0 and 70.
+    """
+    sum_meters = {
         rate.facts["meter_id"]: rate.facts
         for rate in tab.rates.values()
         if rate.facts["aggregation"] == "SUM"
     }
-    held = [(cell.meter_id, cell.dimension, Fraction(cell.sum)) for cell in tab.cells]
-    own = len(held)
-    for meter_id, facts in sums.items():
-        totals = {each: sum(quantity for of, _, quantity in held if of == each) for each in sums}
-        takers = [
-            each for each in sums if sums[each]["event_name"] == facts["event_name"] and totals[each] > 0
+    reported = [(cell.meter_id, cell.dimension, Fraction(cell.sum)) for cell in tab.cells]
+    offsets: list[Debt] = []
+    for meter_id, facts in sum_meters.items():
+        entries = [*reported, *offsets]
+        totals = {each: sum(quantity for of, _, quantity in entries if of == each) for each in sum_meters}
+        receivers = [
+            each
+            for each in sum_meters
+            if sum_meters[each]["event_name"] == facts["event_name"] and totals[each] > 0
         ]
-        if takers and totals[meter_id] < 0:
-            alike = sums[takers[0]]["dimension_key"] == facts["dimension_key"]
-            for _, dimension, quantity in [each for each in held if each[0] == meter_id]:
-                held += [(meter_id, dimension, -quantity), (takers[0], dimension if alike else "", quantity)]
-    return held[own:]
+        if receivers and totals[meter_id] < 0:
+            same_dimensions = sum_meters[receivers[0]]["dimension_key"] == facts["dimension_key"]
+            for of, dimension, quantity in entries:
+                if of == meter_id:
+                    offsets.append((meter_id, dimension, -quantity))
+                    offsets.append((receivers[0], dimension if same_dimensions else "", quantity))
+    return offsets
 
 
 def price_usage(events: Events, tab: Tab, debts: list[Debt]) -> list[Line]:
-    """One line for each rate, and one more for each dimension that has a rate of its own and was used."""
+    """Returns a period's usage lines, and sets `tab.flat_fees`.
+
+    Each rate gets one line, and one more for each dimension value that has its own rate and was used. `debts`
+    are added to the quantities. If the lines exceed the spend cap, the cap is spread over them.
+    """
     lines: list[Line] = []
-    reached: dict[str, dict[int, Fraction]] = defaultdict(dict)
+    # The tiers' flat fees reached so far, by meter name and then by meter id.
+    flat_fees_reached: dict[str, dict[int, Fraction]] = defaultdict(dict)
     for price_id, rate in tab.rates.items():
-        facts, named = rate.facts, rate.facts["dimension_table"]
+        facts, dimension_rates = rate.facts, rate.facts["dimension_table"]
+        # Both are keyed by the line's dimension, which is "" for usage without a rate of its own.
         cells: dict[str, list[Cell]] = defaultdict(list)
-        owed: dict[str, Fraction] = defaultdict(Fraction)
+        carried: dict[str, Fraction] = defaultdict(Fraction)
         for cell in tab.cells:
             if rate.takes(cell):
-                cells[
-                    cell.dimension if rate.meters[cell.meter_id] and cell.dimension in named else ""
-                ].append(cell)
+                has_own_rate = rate.meters[cell.meter_id] and cell.dimension in dimension_rates
+                cells[cell.dimension if has_own_rate else ""].append(cell)
         for meter_id, dimension, quantity in debts:
             if meter_id in rate.meters and (dimension == rate.debtor or not facts.get("filters")):
-                owed[dimension if rate.meters[meter_id] and dimension in named else ""] += quantity
+                has_own_rate = rate.meters[meter_id] and dimension in dimension_rates
+                carried[dimension if has_own_rate else ""] += quantity
 
-        namesakes = reached[facts["event_name"]]
-        paid = max(
-            [rate.flat_paid, *(fees for meter_id, fees in namesakes.items() if meter_id != facts["meter_id"])]
-        )
-        tariff = Tariff.read(facts["tariff"])
-        for dimension in [*sorted({*cells, *owed} - {""}), ""]:
-            own = replace(tariff, rate=Fraction(named[dimension])) if dimension else tariff
-            quantity = (
-                events.quantity(facts["aggregation"], cells[dimension]) + owed[dimension]
-                if rate.level is None
-                else rate.level
+        # Flat fees are charged once a cycle for each meter name, so count what other meters of this name
+        # reached.
+        reached = flat_fees_reached[facts["event_name"]]
+        by_other_meters = [fees for meter_id, fees in reached.items() if meter_id != facts["meter_id"]]
+        flat_paid = max([rate.flat_paid, *by_other_meters])
+        base_tariff = Tariff.read(facts["tariff"])
+        for dimension in [*sorted({*cells, *carried} - {""}), ""]:
+            tariff = (
+                replace(base_tariff, rate=Fraction(dimension_rates[dimension])) if dimension else base_tariff
             )
-            amount, flat = own.price(quantity, paid)
+            if rate.level is None:
+                quantity = events.quantity(facts["aggregation"], cells[dimension]) + carried[dimension]
+            else:
+                quantity = rate.level
+            amount, flat = tariff.price(quantity, flat_paid)
             if rate.share is not None:
-                amount, flat = own.price(quantity, share=rate.share)[0], Fraction(0)
-            namesakes[facts["meter_id"]] = max(paid, flat, namesakes.get(facts["meter_id"], flat))
-            count = sum(cell.events for cell in cells[dimension])
+                # A time-weighted meter prorates its flat fees with the rest, so they are not charged just
+                # once.
+                amount, flat = tariff.price(quantity, share=rate.share)[0], Fraction(0)
+            reached[facts["meter_id"]] = max(flat_paid, flat, reached.get(facts["meter_id"], flat))
+            event_count = sum(cell.events for cell in cells[dimension])
             lines.append(
                 Line(
                     "USAGE",
@@ -154,13 +199,13 @@ def price_usage(events: Events, tab: Tab, debts: list[Debt]) -> list[Line]:
                     quantity,
                     price_id,
                     dimension,
-                    tariff=own,
-                    events=count,
+                    tariff=tariff,
+                    events=event_count,
                     name=facts["event_name"],
                 )
             )
 
-    tab.flat_fees = {name: max(fees.values()) for name, fees in reached.items()}
+    tab.flat_fees = {name: max(fees.values()) for name, fees in flat_fees_reached.items()}
     amounts = [line.amount for line in lines]
     if tab.cap is not None and sum(amounts) > tab.cap:
         return [

@@ -1,4 +1,4 @@
-"""Holds the running totals, which projections and caps read, against the raw events."""
+"""Compares the running totals, which projections and spend caps read, with the raw events."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -13,6 +13,10 @@ from usage.models import DistinctValue, Level, Total
 
 
 def check_totals(events: Events, segment_ids: list[int], report_on: Callable[[int], Report]) -> None:
+    """Checks each stored total, by segment, meter, dimension and day, against the events not voided.
+
+    `report_on` returns the report for a segment, given its id.
+    """
     cells: dict[tuple[int, int, str, date], list[Cell]] = defaultdict(list)
     for cell in events.cells:
         if cell.segment_id and not cell.voiding:
@@ -20,18 +24,18 @@ def check_totals(events: Events, segment_ids: list[int], report_on: Callable[[in
     totals = rows_of(Total.objects.filter(segment__in=segment_ids)) if segment_ids else []
     stored = {(total.segment_id, total.meter_id, total.dimension, total.day): total for total in totals}
 
+    # For UNIQUE_COUNT meters: how many distinct values the totals have counted, by segment and meter.
     new_values: Counter[tuple[int, int]] = Counter()
     for key in sorted(stored.keys() | cells.keys()):
-        (segment_id, meter_id, _, day), total, own = key, stored.get(key), cells[key]
-        meter = events.meters[meter_id]
+        segment_id, meter_id, _, day = key
+        total, its_cells, meter = stored.get(key), cells[key], events.meters[meter_id]
         says = {"events": total.events, "sum": total.sum, "max": total.max} if total else {}
-        should: dict[str, object] = {
-            name: events.quantity(how, own)
-            for name, how in (("events", "COUNT"), ("sum", "SUM"), ("max", "MAX"))
-            if own
-        }
-        if meter.aggregation == "LAST" and total and own:
-            says["last"], should["last"] = total.last, max(cell.latest or [] for cell in own)
+        should: dict[str, object] = {}
+        if its_cells:
+            for name, aggregation in (("events", "COUNT"), ("sum", "SUM"), ("max", "MAX")):
+                should[name] = events.quantity(aggregation, its_cells)
+        if meter.aggregation == "LAST" and total and its_cells:
+            says["last"], should["last"] = total.last, max(cell.latest or [] for cell in its_cells)
         if says != should:
             report_on(segment_id).differs(f"the running total of '{meter.event_name}' on {day}", says, should)
         if meter.aggregation == "UNIQUE_COUNT":
@@ -39,21 +43,22 @@ def check_totals(events: Events, segment_ids: list[int], report_on: Callable[[in
 
     if new_values:
         values = DistinctValue.objects.filter(segment__in=segment_ids).values_list("segment", "meter")
-        kept = {
+        stored_values = {
             (segment_id, meter_id): count for segment_id, meter_id, count in values.annotate(Count("value"))
         }
         for pair, counted in new_values.items():
-            true = events.distinct([cell for key, own in cells.items() if key[:2] == pair for cell in own])
-            what = f"the number of values of '{events.meters[pair[1]].event_name}', as counted and as kept,"
-            report_on(pair[0]).check(what, (counted, kept.get(pair, 0)), (true, true))
+            segment_id, meter_id = pair
+            actual = events.distinct([cell for key in cells if key[:2] == pair for cell in cells[key]])
+            what = f"the number of values of '{events.meters[meter_id].event_name}', as counted and as kept,"
+            report_on(segment_id).check(what, (counted, stored_values.get(pair, 0)), (actual, actual))
 
 
 def check_levels(events: Events, customer: Row, report: Report) -> None:
-    """The copies of events that meters which carry over are billed from."""
-    owner = {segment.id: each.id for each in customer.subscriptions for segment in each.segments}
+    """Checks the `Level` rows against the events that they copy. Meters that carry over are billed from them."""
+    subscription_of = {segment.id: each.id for each in customer.subscriptions for segment in each.segments}
     should = {
         cell.reading: (
-            owner.get(cell.segment_id),
+            subscription_of.get(cell.segment_id),
             cell.segment_id,
             events.meters[cell.meter_id].event_name,
             cell.at,

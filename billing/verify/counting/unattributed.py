@@ -1,4 +1,4 @@
-"""Events of a customer's that no subscription has, where one should."""
+"""Finds a customer's unattributed events that should have been attributed to a subscription."""
 
 from billing.verify.basics.events import Cell
 from billing.verify.basics.findings import Report
@@ -8,22 +8,30 @@ from billing.verify.counting.usage import Usage
 
 
 def _was_due_at_a_close(cell: Cell, usage: Usage) -> bool:
-    """Before a period closes, it takes up what lies in its time and on the meters of its items."""
-    for part in usage.timeline.parts:
-        counts, rates = part.closing.counts if part.closing else [], usage.tabs[part.number].rates.items()
+    """Returns whether closing one of the subscription's periods should have attributed the events.
+
+    Just before a period closes, it takes the unattributed events that lie in its time and are on the meters
+    of its items.
+    """
+    for period in usage.timeline.parts:
+        runs = period.closing.counts if period.closing else []
         priced = any(
             rate.facts["meter_id"] == cell.meter_id
             and rate.facts["interval"]
-            and price_id not in part.removed
-            for price_id, rate in rates
+            and price_id not in period.removed
+            for price_id, rate in usage.tabs[period.number].rates.items()
         )
-        if counts and priced and cell.step < counts[0].step and part.start <= cell.at < part.end:
+        if runs and priced and cell.step < runs[0].step and period.start <= cell.at < period.end:
             return True
     return False
 
 
 def _was_due_on_arrival(cell: Cell, usage: Usage, customer: Row) -> bool:
-    """Unless it could have been sent to one of their subscriptions that began after its time."""
+    """Returns whether the subscription should have taken the events when they arrived.
+
+    It should have if it priced their meter then, and had no scheduled end. Events stamped before the start of
+    any of the customer's subscriptions are excused, since they may have been sent to that subscription.
+    """
     subscription = usage.timeline.subscription
     terms = held_at(subscription.terms, cell.step)
     if (
@@ -37,6 +45,7 @@ def _was_due_on_arrival(cell: Cell, usage: Usage, customer: Row) -> bool:
 
 
 def check_unattributed(usage: Usage, customer: Row, report: Report) -> None:
+    """Reports each unattributed event that the subscription of `usage` should have taken."""
     for cell in usage.events.cells:
         if not (cell.segment_id or cell.voiding) and (
             _was_due_at_a_close(cell, usage) or _was_due_on_arrival(cell, usage, customer)

@@ -1,1 +1,1 @@
-"""What each invoice should say."""
+"""Works out what each invoice should say, and compares that with the stored invoice."""

@@ -1,4 +1,4 @@
-"""What each of a subscription's invoices should say, in the order in which they fell due."""
+"""Checks each of a subscription's invoices, in the order in which they fell due."""
 
 from dataclasses import replace
 from datetime import timedelta
@@ -20,6 +20,7 @@ from billing.verify.money.repayments import Change, check_unused_time
 
 
 def _fee_line(fee: Fee) -> Line:
+    """Returns the invoice line for a fee, prorated by the second if it is for only a part of its term."""
     tariff, quantity = Tariff.read(fee.item["tariff"]), Fraction(fee.item["quantity"])
     amount, _ = tariff.price(quantity)
     if fee.covers and fee.cycle_seconds:
@@ -29,23 +30,32 @@ def _fee_line(fee: Fee) -> Line:
 
 
 class Bills:
+    """Walks one subscription's timeline, and compares each expected invoice with the stored one."""
+
     def __init__(self, customer: Row, usage: Usage, report: Report) -> None:
         self.customer, self.usage, self.report = customer, usage, report
         self.subscription, self.history = usage.timeline.subscription, usage.history
-        firsts = [invoice for invoice in self.subscription.invoices if not invoice.replaces_id]
-        self.undated = [each for invoice in firsts if invoice.step is None for each in versions_of(invoice)]
-        self.unmatched = [invoice for invoice in firsts if invoice.step and invoice.kind != "THRESHOLD"]
+        originals = [invoice for invoice in self.subscription.invoices if not invoice.replaces_id]
+        # The invoices that predate the dated terms, and all their reissues.
+        self.undated = [
+            each for invoice in originals if invoice.step is None for each in versions_of(invoice)
+        ]
+        # The stored invoices that no expected invoice has claimed yet.
+        self.unmatched = [invoice for invoice in originals if invoice.step and invoice.kind != "THRESHOLD"]
         self.parties = Parties(customer, self.subscription, self.history, report)
         self.thresholds = Thresholds(self.parties)
+        # The stored versions of each expected invoice that the replay has reached.
         self.standings: dict[Due, Standing] = {}
-        # Invoices, each with a voiding that called for its correction.
+        # The (invoice id, voiding id) of each credit that voided events called for.
         self.corrected: set[tuple[int, int]] = set()
+        # The current coupon, and how many of its periods have been used.
         self.coupon: Facts | None = None
         self.coupon_uses = 0
-        # Before the latest change, in case it is undone.
+        # The coupon and its uses before the latest change of plan or seats, in case that is undone.
         self.coupon_before: tuple[Facts | None, int] = (None, 0)
 
     def check(self) -> None:
+        """Checks all the subscription's invoices, and reports any invoice, reissue or credit without a cause."""
         timeline = self.usage.timeline
         for invoice in self.undated:
             on_invoice = self.report.on_invoice(invoice)
@@ -53,28 +63,32 @@ class Bills:
                 "being older than dated terms", True, self.subscription.terms[0].cause == "UPGRADE"
             )
             check_against_copies(invoice, self.usage, on_invoice)
-        self._correct_undated()
-        for move in timeline.moves:
-            if isinstance(move, Due):
-                self._issue(move, [])
-            elif isinstance(move, Count):
-                self._count(move)
-            elif isinstance(move, Undo):
-                self._undo(move)
-            elif isinstance(move, Glance):
-                self._glance(move)
-            elif isinstance(move, Keep):
-                self.usage.keep(move)
-            elif move.facts["coupon"] != self.coupon:
-                self.coupon, self.coupon_uses = move.facts["coupon"], move.facts.get("coupon_periods_used", 0)
+        self._check_undated_voidings()
+        for entry in timeline.moves:
+            if isinstance(entry, Due):
+                self._check_first_version(entry, [])
+            elif isinstance(entry, Count):
+                self._apply_rating_run(entry)
+            elif isinstance(entry, Undo):
+                self._apply_undone_change(entry)
+            elif isinstance(entry, Glance):
+                self._apply_interim_rating(entry)
+            elif isinstance(entry, Keep):
+                self.usage.keep(entry)
+            elif entry.facts["coupon"] != self.coupon:
+                # The entry is a row of dated terms, and it changes the coupon.
+                self.coupon = entry.facts["coupon"]
+                self.coupon_uses = entry.facts.get("coupon_periods_used", 0)
 
-        for due, standing in self.standings.items():
-            for invoice in list(standing.versions):
-                if due.counts:
+        # Any version that is still unchecked is a reissue. An invoice that bills usage needs a rating run for
+        # each reissue, so this one has no cause. Any other invoice was reissued by an operator, with new tax.
+        for expected, versions in self.standings.items():
+            for invoice in list(versions.versions):
+                if expected.counts:
                     self.report.on_invoice(invoice).differs("the reissue", "issued", None)
                 else:
-                    standing.tax_anew(invoice.step)
-                    standing.check_next()
+                    versions.tax_anew(invoice.step)
+                    versions.check_next()
         self.thresholds.check_the_rest()
         check_releases(self.subscription, timeline.layers.releases, self.customer, self.report)
         for invoice in self.unmatched:
@@ -87,177 +101,219 @@ class Bills:
                     and (invoice.id, each.voiding_id) not in self.corrected
                 ):
                     self.report.on_invoice(invoice).differs("a credit for voided events", "issued", None)
-        check_one_offs(
-            timeline, {each.id: self.standings[due].last for due in self.standings for each in due.one_offs}
-        )
+        invoice_of_charge = {
+            charge.id: versions.last
+            for expected, versions in self.standings.items()
+            for charge in expected.one_offs
+        }
+        check_one_offs(timeline, invoice_of_charge)
         if self.coupon and self.coupon["periods"]:
             timeline.report.check(
                 "the number of its coupon's uses", self.subscription.coupon_periods_used, self.coupon_uses
             )
 
-    def _correct(self, invoice: Row, lines: list[Line], voiding_id: int) -> None:
+    def _check_voiding_credit(self, invoice: Row, lines: list[Line], voiding_id: int) -> None:
         self.corrected.add((invoice.id, voiding_id))
         check_correction(invoice, lines, self.usage.voidings[voiding_id], self.customer, self.report)
 
-    def _correct_undated(self) -> None:
+    def _check_undated_voidings(self) -> None:
+        """Checks that each undated invoice was corrected for events that were voided after it was issued."""
         for number, period in self.usage.timeline.stored.items():
-            its = [each for each in self.undated if each.period_id == period.id and each.kind in CLOSES]
-            counts = {count.get("voiding"): count for count in period.counts}
-            for voiding_id in {cell.voiding for cell in self.usage.tabs[number].cells} - {0} if its else ():
-                on_invoice = self.report.on_invoice(its[-1])
-                if (count := counts.get(voiding_id)) and count["outcome"] == "SETTLED":
+            invoices = [each for each in self.undated if each.period_id == period.id and each.kind in CLOSES]
+            run_by_voiding = {run.get("voiding"): run for run in period.counts}
+            if not invoices:
+                continue
+            invoice = invoices[-1]
+            for voiding_id in {cell.voiding for cell in self.usage.tabs[number].cells} - {0}:
+                on_invoice, run = self.report.on_invoice(invoice), run_by_voiding.get(voiding_id)
+                if run and run["outcome"] == "SETTLED":
                     lines = lines_from_copies(
-                        its[-1], self.usage, on_invoice, self.usage.voidings[voiding_id]
+                        invoice, self.usage, on_invoice, self.usage.voidings[voiding_id]
                     )
-                    self._correct(its[-1], lines, voiding_id)
-                elif not count and (its[-1].step or 0) < self.usage.voidings[voiding_id].step:
+                    self._check_voiding_credit(invoice, lines, voiding_id)
+                elif not run and (invoice.step or 0) < self.usage.voidings[voiding_id].step:
                     on_invoice.differs("its correction for voided events", "missing", "made")
 
-    def _on_period(self, due: Due) -> Report:
-        return self.report.on_period(self.subscription, due.part.number, due.span[1])
+    def _on_period(self, expected: Due) -> Report:
+        return self.report.on_period(self.subscription, expected.part.number, expected.span[1])
 
-    def _find(self, due: Due) -> list[Row]:
+    def _claim_versions(self, expected: Due) -> list[Row]:
+        """Returns the versions of the oldest unmatched invoice that fits, and marks that invoice as matched."""
         for invoice in self.unmatched:
             in_its_period = (
-                due.kind in ("ONE_OFF", "ITEM_CHANGE")
-                or self.usage.numbers.get(invoice.period_id) == due.part.number
+                expected.kind in ("ONE_OFF", "ITEM_CHANGE")
+                or self.usage.numbers.get(invoice.period_id) == expected.part.number
             )
-            if invoice.kind == due.kind and in_its_period:
+            if invoice.kind == expected.kind and in_its_period:
                 self.unmatched = [other for other in self.unmatched if other is not invoice]
                 return versions_of(invoice)
         return []
 
     def _discount(self) -> tuple[int, int]:
-        """The percentage and the amount that the coupon takes off now."""
+        """Returns the percentage and the fixed amount that the coupon takes off at this point."""
         coupon = self.coupon
         if coupon and (coupon["periods"] is None or self.coupon_uses < coupon["periods"]):
             return (coupon["value"], 0) if coupon["kind"] == "PERCENTAGE" else (0, coupon["value"])
         return 0, 0
 
-    def _glance(self, glance: Glance) -> None:
-        part, usage, voiding = glance.part_then, self.usage, glance.voiding
-        theirs = (cell.voiding for cell in usage.events.cells if cell.segment_id in usage.segments)
-        if voiding and not (self.thresholds.of[glance.part] and not part.closing and voiding.id in theirs):
-            return
-        lines, versions = usage.so_far(glance), versions_of(glance.invoice) if glance.invoice else []
-        terms = Terms(0, *self._discount(), Fraction(0))
-        standing = Standing(self.parties, "THRESHOLD", (part.start, part.end), versions, [], terms)
-        if not glance.invoice:
-            self.thresholds.marks[glance.part] = min(self.thresholds.marks[glance.part], subtotal(lines))
-            self.thresholds.lower(glance.part, subtotal(standing.with_usage(lines)), glance.step, voiding)
+    def _apply_interim_rating(self, rating: Glance) -> None:
+        """Checks the threshold invoice that an interim rating issued, or else any surplus that it found."""
+        period, usage, voiding = rating.part_then, self.usage, rating.voiding
+        if voiding:
+            # A voiding matters here only for an open period that has threshold invoices, and only if some of
+            # the voided events are this subscription's.
+            if not self.thresholds.of[rating.part] or period.closing:
+                return
+            own_cells = (cell for cell in usage.events.cells if cell.segment_id in usage.segments)
+            if not any(cell.voiding == voiding.id for cell in own_cells):
+                return
+        lines = usage.so_far(rating)
+        stored = versions_of(rating.invoice) if rating.invoice else []
+        percent_off, amount_off = self._discount()
+        settings = Terms(commitment=0, percent_off=percent_off, amount_off=amount_off, tax_rate=Fraction(0))
+        versions = Standing(self.parties, "THRESHOLD", (period.start, period.end), stored, [], settings)
+        if rating.invoice:
+            versions.tax_anew(rating.step)
+            self.thresholds.issue(rating, versions, lines)
         else:
-            standing.tax_anew(glance.step)
-            self.thresholds.issue(glance, standing, lines)
+            self.thresholds.marks[rating.part] = min(self.thresholds.marks[rating.part], subtotal(lines))
+            self.thresholds.lower(rating.part, subtotal(versions.with_usage(lines)), rating.step, voiding)
 
-    def _issue(self, due: Due, usage_lines: list[Line]) -> None:
-        versions, fees, (percent, fixed) = (
-            self._find(due),
-            [_fee_line(fee) for fee in due.fees],
-            self._discount(),
-        )
-        fixed *= due.kind != "ITEM_CHANGE"
-        if due.at:
+    def _check_first_version(self, expected: Due, usage_lines: list[Line]) -> None:
+        """Works out an expected invoice's lines, and compares them with the invoice as first issued."""
+        stored = self._claim_versions(expected)
+        fees = [_fee_line(fee) for fee in expected.fees]
+        percent_off, amount_off = self._discount()
+        # A coupon's fixed amount does not come off the invoice of any change. For a change of plan or seats,
+        # `check_unused_time` says how much of the old fee's discount moves to the new fee.
+        if expected.kind == "ITEM_CHANGE":
+            amount_off = 0
+        if expected.at:
             self.coupon_before = self.coupon, self.coupon_uses
-            change = Change(due.at, due.step, subtotal(fees), due.kind == "QUANTITY_CHANGE", bool(percent))
-            fixed = check_unused_time(self.subscription, change, versions, self.customer, self.report)
+            change = Change(
+                expected.at,
+                expected.step,
+                new_fee=subtotal(fees),
+                of_seats=expected.kind == "QUANTITY_CHANGE",
+                discounted=bool(percent_off),
+            )
+            amount_off = check_unused_time(self.subscription, change, stored, self.customer, self.report)
 
         fees += [
             Line("ONE_OFF", each.amount, dimension=each.public_id, name=each.description)
-            for each in due.one_offs
+            for each in expected.one_offs
         ]
-        terms, span = (
-            Terms(due.commitment, percent, fixed, Fraction(0)),
-            None if due.kind == "ONE_OFF" else due.span,
-        )
-        standing = self.standings[due] = Standing(self.parties, due.kind, span, versions, fees, terms)
-        checkout = next(iter(self.subscription.checkouts), None) if due.kind == "SIGNUP" else None
-        standing.tax_anew(due.step, checkout)
-        if checkout and checkout.step is None and versions:
-            stated = Terms.on(versions[0])
-            standing.terms = replace(terms, tax_rate=stated.tax_rate, treatment=stated.treatment)
-        if due.kind in CLOSES:
-            self.thresholds.deduct(standing, due.part, usage_lines, due.step)
-            self.thresholds.lower(due.part, standing.terms.early, due.step)
-        lines = standing.lines = standing.with_usage(usage_lines)
+        settings = Terms(expected.commitment, percent_off, amount_off, tax_rate=Fraction(0))
+        span = None if expected.kind == "ONE_OFF" else expected.span
+        versions = Standing(self.parties, expected.kind, span, stored, fees, settings)
+        self.standings[expected] = versions
+        checkout = next(iter(self.subscription.checkouts), None) if expected.kind == "SIGNUP" else None
+        versions.tax_anew(expected.step, checkout)
+        if checkout and checkout.step is None and stored:
+            # The checkout was priced before the dated terms existed, so the invoice's own tax rate is
+            # trusted.
+            stated = Terms.on(stored[0])
+            versions.terms = replace(settings, tax_rate=stated.tax_rate, treatment=stated.treatment)
+        if expected.kind in CLOSES:
+            self.thresholds.deduct(versions, expected.part, usage_lines, expected.step)
+            self.thresholds.lower(expected.part, versions.terms.early, expected.step)
+        lines = versions.lines = versions.with_usage(usage_lines)
 
-        if due.kind != "ITEM_CHANGE" and any(line.kind == "DISCOUNT" and line.amount for line in lines):
-            self.coupon_uses += not due.at or bool(percent and (not self.coupon_uses or due.new_cycle))
-        if not versions:
-            self._on_period(due).differs(
-                f"its {due.kind} invoice", "missing", f"one of {subtotal(lines)} before tax"
+        # A discounted invoice uses one of the coupon's periods, but a change of items never does. A change of
+        # plan or seats does so only with a percentage, and only as the coupon's first use or with a new
+        # cycle.
+        if expected.kind != "ITEM_CHANGE" and any(line.kind == "DISCOUNT" and line.amount for line in lines):
+            change_uses_a_period = percent_off and (not self.coupon_uses or expected.new_cycle)
+            if not expected.at or change_uses_a_period:
+                self.coupon_uses += 1
+        if not stored:
+            self._on_period(expected).differs(
+                f"its {expected.kind} invoice", "missing", f"one of {subtotal(lines)} before tax"
             )
             return
-        invoice = standing.check_next()
-        self.report.on_invoice(invoice).check("its date", invoice.issued_at, due.date)
-        if due.kind == "RENEWAL":
-            self._check_waited(due, invoice)
+        invoice = versions.check_next()
+        self.report.on_invoice(invoice).check("its date", invoice.issued_at, expected.date)
+        if expected.kind == "RENEWAL":
+            self._check_grace_and_review(expected, invoice)
 
-    def _check_waited(self, due: Due, invoice: Row) -> None:
-        settings, report = self.history.settings(due.step), self.report.on_invoice(invoice)
-        by = self.usage.timeline.stored[due.part.number].issued_by
-        if invoice.issued_at < due.span[1]:
+    def _check_grace_and_review(self, expected: Due, invoice: Row) -> None:
+        """Checks that a renewal waited out the grace for late events, and was approved if it needed review.
+
+        An approval, or an action such as a change of plan, may issue the renewal before the grace ends.
+        """
+        settings, report = self.history.settings(expected.step), self.report.on_invoice(invoice)
+        issued_by, period_end = self.usage.timeline.stored[expected.part.number].issued_by, expected.span[1]
+        if invoice.issued_at < period_end:
             report.differs("its date", invoice.issued_at, "at or after its period's end")
-        elif not by and invoice.issued_at < due.span[1] + timedelta(hours=settings["grace_hours"]):
+        elif not issued_by and invoice.issued_at < period_end + timedelta(hours=settings["grace_hours"]):
             report.differs("its date", invoice.issued_at, "after the wait for stragglers")
         if settings["review_above"] is not None and invoice.total > settings["review_above"]:
             report.check(
-                f"being approved, as it is above {settings['review_above']},", by == "APPROVAL", True
+                f"being approved, as it is above {settings['review_above']},", issued_by == "APPROVAL", True
             )
 
-    def _calls_for_reissue(self, count: Count, before: list[Line], now: list[Line]) -> bool:
-        """A retry reissues what has grown, and what a correction to a sum has lowered."""
-        if count.repriced or count.took != "ACCRUED" or subtotal(now) > subtotal(before):
+    def _calls_for_reissue(self, run: Count, before: list[Line], now: list[Line]) -> bool:
+        """Returns whether a later rating run should reissue the invoice, given its lines before and now.
+
+        Every run should, except the run before a payment retry. That reissues only if the invoice has grown,
+        or if it has shrunk and a correction has lowered a SUM meter's quantity.
+        """
+        if run.repriced or run.took != "ACCRUED" or subtotal(now) > subtotal(before):
             return True
-        was, rates = (
-            {line.key: line.quantity for line in before},
-            self.usage.tabs[count.due.part.number].rates,
-        )
+        old_quantities = {line.key: line.quantity for line in before}
+        rates = self.usage.tabs[run.due.part.number].rates
         sums = [
             line
             for line in now
             if line.kind == "USAGE" and rates[line.price_id or 0].facts["aggregation"] == "SUM"
         ]
-        return subtotal(now) < subtotal(before) and any(line.quantity < was.get(line.key, 0) for line in sums)
+        a_sum_fell = any(line.quantity < old_quantities.get(line.key, 0) for line in sums)
+        return subtotal(now) < subtotal(before) and a_sum_fell
 
-    def _count(self, count: Count) -> None:
-        due = count.due
-        usage_lines = self.usage.count(count, self._on_period(due))
-        if due not in self.standings:
-            self._issue(due, usage_lines)
+    def _apply_rating_run(self, run: Count) -> None:
+        """Checks what a rating run should have led to: the invoice, a reissue, a credit, or nothing."""
+        expected = run.due
+        usage_lines = self.usage.count(run, self._on_period(expected))
+        if expected not in self.standings:
+            self._check_first_version(expected, usage_lines)
             return
-        standing = self.standings[due]
-        lines = standing.with_usage(usage_lines)
-        if not (count.voiding or self._calls_for_reissue(count, standing.lines, lines)):
+        versions = self.standings[expected]
+        lines = versions.with_usage(usage_lines)
+        if not (run.voiding or self._calls_for_reissue(run, versions.lines, lines)):
             return
-        voiding, taken = self.usage.voidings.get(count.voiding or 0), taken_off(lines)
-        self.thresholds.lower(due.part, taken, count.step, voiding)
-        if count.voiding and count.outcome != "REISSUED":
-            if standing.last and count.outcome == "SETTLED":
-                self._correct(standing.last, lines, count.voiding)
-            elif standing.last:
-                report = self.report.on_invoice(standing.last)
-                report.check("its status, since it was not corrected,", standing.last.status, "VOID")
+        voiding, deducted = self.usage.voidings.get(run.voiding or 0), taken_off(lines)
+        self.thresholds.lower(expected.part, deducted, run.step, voiding)
+        if run.voiding and run.outcome != "REISSUED":
+            if versions.last and run.outcome == "SETTLED":
+                self._check_voiding_credit(versions.last, lines, run.voiding)
+            elif versions.last:
+                report = self.report.on_invoice(versions.last)
+                report.check("its status, since it was not corrected,", versions.last.status, "VOID")
             return
-        standing.lines, terms = lines, standing.terms
-        if taken < terms.early:
-            tax = None if terms.early_tax is None else terms.tax(taken)
-            standing.terms = replace(terms, early=taken, early_tax=tax)
-        if count.repriced:
-            standing.tax_anew(count.step)
-        if standing.versions:
-            standing.check_next()
-        elif standing.last:
-            self.report.on_invoice(standing.last).differs(
+
+        versions.lines, settings = lines, versions.terms
+        if deducted < settings.early:
+            # The threshold invoices have just lost a surplus, so there is less to deduct from now on.
+            tax = None if settings.early_tax is None else settings.tax(deducted)
+            versions.terms = replace(settings, early=deducted, early_tax=tax)
+        if run.repriced:
+            versions.tax_anew(run.step)
+        if versions.versions:
+            versions.check_next()
+        elif versions.last:
+            self.report.on_invoice(versions.last).differs(
                 "its reissue", "missing", f"one of {subtotal(lines)} before tax"
             )
 
-    def _undo(self, undo: Undo) -> None:
+    def _apply_undone_change(self, undo: Undo) -> None:
+        """Restores the usage and the coupon's uses, and checks that the change's invoice is void."""
         self.usage.undo(undo)
         self.thresholds.undo(undo)
         coupon, uses = self.coupon_before
         if coupon == self.coupon:
             self.coupon_uses = min(self.coupon_uses, uses)
-        if undo.due in self.standings and (last := self.standings[undo.due].last):
-            self.report.on_invoice(last).check(
-                "its status, since its change was undone,", last.status, "VOID"
+        invoice = self.standings[undo.due].last if undo.due in self.standings else None
+        if invoice:
+            self.report.on_invoice(invoice).check(
+                "its status, since its change was undone,", invoice.status, "VOID"
             )

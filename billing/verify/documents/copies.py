@@ -1,4 +1,8 @@
-"""Invoices from before terms were dated. All that they can be held against is their events and their own copies."""
+"""Checks the invoices that predate the dated terms.
+
+Nothing independent records the rates and fees of such an invoice. So it is checked only against its events,
+and against the copies of those rates and fees that its own lines store in `basis`.
+"""
 
 from dataclasses import replace
 from fractions import Fraction
@@ -18,28 +22,32 @@ from billing.verify.counting.usage import Usage
 
 
 def _usage_lines(invoice: Row, usage: Usage, report: Report, voiding: Row | None) -> list[Line]:
+    """Returns the usage lines that the invoice should have, priced at its own copies of the rates.
+
+    With `voiding`, the lines are for the events that the period had left after that voiding.
+    """
     number = usage.numbers[invoice.period_id]
     copies = [row.basis for row in invoice.lines if row.kind == "USAGE"]
     if voiding:
-        tab = Tab(
+        period_usage = Tab(
             usage.standing(usage.tabs[number].cells, voiding.step + 1),
             cap=usage.timeline.stored[number].spend_cap,
         )
     else:
         billed = [cell for cell in usage.events.cells if cell.segment_id in invoice.segment_ids]
-        tab = Tab(usage.standing(billed, invoice.step))
+        period_usage = Tab(usage.standing(billed, invoice.step))
     for copy in copies:
         rate = copy["rate"]
-        joined = {meter_id: key == rate["dimension_key"] for meter_id, key in rate.get("joined", ())}
+        equivalent = {meter_id: key == rate["dimension_key"] for meter_id, key in rate.get("joined", ())}
         facts = rate | {"dimension_table": rate["dimension_rates"]}
-        tab.rates[rate["price_id"]] = Rate(
-            facts, Fraction(rate.get("flat_paid", 0)), {rate["meter_id"]: True, **joined}
+        period_usage.rates[rate["price_id"]] = Rate(
+            facts, Fraction(rate.get("flat_paid", 0)), {rate["meter_id"]: True, **equivalent}
         )
     if not voiding and any(copy.get("uncapped") for copy in copies):
-        tab.cap = sum(copy["amount"] for copy in copies)
-    for meter_id in {cell.meter_id for cell in tab.cells}.difference(
-        *(rate.meters for rate in tab.rates.values())
-    ):
+        # The spend cap lowered these lines, so together they come to exactly the cap.
+        period_usage.cap = sum(copy["amount"] for copy in copies)
+    priced_meters = {meter_id for each in period_usage.rates.values() for meter_id in each.meters}
+    for meter_id in {cell.meter_id for cell in period_usage.cells} - priced_meters:
         report.differs(f"its line for '{usage.events.meters[meter_id].event_name}'", "missing", "there")
     for segment_id in invoice.segment_ids:
         report.check(
@@ -48,32 +56,39 @@ def _usage_lines(invoice: Row, usage: Usage, report: Report, voiding: Row | None
             number,
         )
 
-    debts = stored_debts(usage.timeline.stored.get(number - 1))
-    as_today = invoice.step or voiding
-    if as_today and usage.timeline.stored[number].is_trial:
-        debts = offsets_in_trial(tab)
-    # Then, a tier's flat fee was charged on every line that reached it.
-    groups = [tab.rates] if as_today else [{price_id: rate} for price_id, rate in tab.rates.items()]
-    lines, flat_fees = [], usage.tabs[number].flat_fees
-    for rates in groups:
-        lines += price_usage(usage.events, priced := replace(tab, rates=rates), debts)
-        flat_fees |= priced.flat_fees
+    carried = stored_debts(usage.timeline.stored.get(number - 1))
+    # A dated reissue, or a correction for voided events, follows the current rules. The original charged a
+    # tier's flat fee on every line that reached it, so each of its rates is priced alone.
+    follows_current_rules = invoice.step or voiding
+    if follows_current_rules:
+        rate_groups = [period_usage.rates]
+        if usage.timeline.stored[number].is_trial:
+            carried = offsets_in_trial(period_usage)
+    else:
+        rate_groups = [{price_id: rate} for price_id, rate in period_usage.rates.items()]
+    lines = []
+    for rates in rate_groups:
+        group = replace(period_usage, rates=rates)
+        lines += price_usage(usage.events, group, carried)
+        usage.tabs[number].flat_fees.update(group.flat_fees)
     return [replace(line, covers=(invoice.period_start, invoice.period_end)) for line in lines]
 
 
 def _from_its_copy(row: Row) -> Line:
+    """Recomputes a fee line or an unused time line from the inputs that the line stores."""
     line, copy = stated_line(row), row.basis
     if line.tariff:
         whole, _ = line.tariff.price(Fraction(copy["quantity"]))
         return replace(
             line, amount=whole * copy["seconds"] // copy["cycle_seconds"], quantity=Fraction(copy["quantity"])
         )
+    # Unused time is a share of what was paid, and at most what had not been refunded.
     share = copy["paid"] * copy["seconds"] // copy["paid_seconds"]
     return replace(line, amount=-max(0, min(share, copy["paid"] - copy["refunded"])))
 
 
 def lines_from_copies(invoice: Row, usage: Usage, report: Report, voiding: Row | None = None) -> list[Line]:
-    """As it was issued, or as its period stood after a voiding."""
+    """Returns the lines that an undated invoice should have, as issued or after `voiding`."""
     lines = [_from_its_copy(row) for row in invoice.lines if row.kind in ("FEE", "UNUSED_TIME")]
     if invoice.kind in ("RENEWAL", "PLAN_CHANGE"):
         lines += _usage_lines(invoice, usage, report, voiding)
@@ -81,7 +96,9 @@ def lines_from_copies(invoice: Row, usage: Usage, report: Report, voiding: Row |
 
 
 def check_against_copies(invoice: Row, usage: Usage, report: Report) -> None:
+    """Compares an undated invoice with the lines recomputed from its events and its own copies."""
     terms, lines = Terms.on(invoice), lines_from_copies(invoice, usage, report)
     if subtotal(lines) < 0:
+        # The unused time exceeded the charges, and a line moved the difference to account credit.
         lines.append(Line("TO_BALANCE", -subtotal(lines)))
     check_figures(invoice, lines, terms, report)

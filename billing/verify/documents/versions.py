@@ -1,4 +1,4 @@
-"""An invoice that was due, and the stored versions of it."""
+"""Compares an expected invoice with its stored versions, which are the original and each reissue."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,6 +13,7 @@ from billing.verify.basics.reliefs import is_reverse_charged
 
 
 def versions_of(invoice: Row) -> list[Row]:
+    """Returns the invoice followed by each of its reissues, in order."""
     versions = [invoice]
     while versions[-1].replacements:
         versions.append(versions[-1].replacements[0])
@@ -21,6 +22,8 @@ def versions_of(invoice: Row) -> list[Row]:
 
 @dataclass(frozen=True)
 class Parties:
+    """The customer, subscription, store history and report that the checks of an invoice share."""
+
     customer: Row
     subscription: Row
     history: History
@@ -28,6 +31,12 @@ class Parties:
 
 
 class Standing:
+    """The stored versions of one invoice, and what the next version should say.
+
+    The caller updates `terms` and `lines` as the timeline goes on, and calls `check_next_version` each time
+    that a version should have been issued.
+    """
+
     def __init__(
         self,
         parties: Parties,
@@ -38,33 +47,39 @@ class Standing:
         terms: Terms,
     ) -> None:
         self.parties, self.kind, self.span, self.fees, self.terms = parties, kind, span, fees, terms
-        # The stored ones that have not been looked at, oldest first.
+        # The stored versions that have not been checked yet, oldest first.
         self.versions = list(versions)
+        # The newest stored version, whether checked or not.
         self.last = versions[-1] if versions else None
+        # The buyer's [country, region], which decides the tax.
         self.place: Sequence[str] = ()
-        # What the latest version should say.
+        # The lines that the current version should have.
         self.lines: list[Line] = []
+        # True if the invoice has a line that deducts earlier threshold invoices.
         self.deducts = False
 
     def with_usage(self, usage: list[Line]) -> list[Line]:
+        """Returns all the lines that the invoice would have with these usage lines, in their order on a bill."""
         one_offs = [line for line in self.fees if line.kind == "ONE_OFF"]
         given = [*(line for line in self.fees if line.kind != "ONE_OFF"), *usage, *one_offs]
         return less_early(with_commitment_and_discount(given, self.terms), self.terms, shown=self.deducts)
 
     def tax_anew(self, step: int, checkout: Row | None = None) -> None:
-        """A checkout's invoice is taxed as it was when it was priced."""
+        """Sets the buyer's place, and the tax in `terms`, to what applied at sequence number `step`.
+
+        The invoice of a checkout is taxed as of the time when the checkout was priced.
+        """
         customer, history = self.parties.customer, self.parties.history
-        own, theirs = (
-            held_at(self.parties.subscription.terms, step) or {},
-            held_at(customer.places, step) or {},
-        )
-        self.place = own.get("place") or theirs.get("place") or ["", ""]
-        priced_at, proved = step, not own.get("unproved")
+        subscription_terms = held_at(self.parties.subscription.terms, step) or {}
+        customer_terms = held_at(customer.places, step) or {}
+        self.place = subscription_terms.get("place") or customer_terms.get("place") or ["", ""]
+        priced_at, email_verified = step, not subscription_terms.get("unproved")
         if checkout:
-            priced_at, proved = checkout.step or step, checkout.vouched
-        # Dated terms hold no tax id, so the printed one is taken.
+            priced_at, email_verified = checkout.step or step, checkout.vouched
+        # The dated terms have no tax id, so the one printed on the invoice is trusted.
         tax_id = self.versions[0].buyer_fields.get("tax_id", "") if self.versions else ""
-        if proved and (held_at(customer.places, priced_at) or {}).get("exempt"):
+        # A buyer whose email is unverified does not get the customer's exemption.
+        if email_verified and (held_at(customer.places, priced_at) or {}).get("exempt"):
             rate, treatment = Fraction(0), "EXEMPT"
         elif is_reverse_charged(history.settings(priced_at), self.place[0].upper(), tax_id):
             rate, treatment = Fraction(0), "REVERSE_CHARGE"
@@ -78,11 +93,9 @@ class Standing:
         )
 
     def check_next(self) -> Row:
-        invoice, customer, subscription = (
-            self.versions.pop(0),
-            self.parties.customer,
-            self.parties.subscription,
-        )
+        """Compares the oldest unchecked version with the expected lines and bill settings, and returns it."""
+        invoice = self.versions.pop(0)
+        customer, subscription = self.parties.customer, self.parties.subscription
         report, address = self.parties.report.on_invoice(invoice), invoice.buyer_fields.get("address", {})
         report.check("its kind", invoice.kind, self.kind)
         if self.span:

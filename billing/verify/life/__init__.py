@@ -1,1 +1,1 @@
-"""What a subscription's dated terms say should have happened to it."""
+"""Works out from a subscription's dated terms what should have happened to it, and checks its periods."""

@@ -1,4 +1,4 @@
-"""What became of each one-off charge, and how often each customer took a coupon."""
+"""Checks what became of each one-off charge, and how often each customer redeemed a coupon."""
 
 from collections import Counter
 from itertools import pairwise
@@ -9,17 +9,30 @@ from billing.verify.life.timeline import Timeline
 
 
 def check_one_offs(timeline: Timeline, invoices: dict[int, Row | None]) -> None:
-    """`invoices` has the latest version of the invoice that each was due on."""
+    """Checks each one-off charge's status and invoice.
+
+    `invoices` maps a charge's id to the latest version of the invoice that should have billed it.
+    """
     for charge in timeline.subscription.one_offs:
-        invoice, left = invoices.get(charge.id), "FORGONE" if timeline.ended else "WAITING"
-        should = "INVOICED" if invoice else "DELETED" if charge.deleted_step else left
+        invoice = invoices.get(charge.id)
+        if invoice:
+            should = "INVOICED"
+        elif charge.deleted_step:
+            should = "DELETED"
+        elif timeline.ended:
+            should = "FORGONE"
+        else:
+            should = "WAITING"
         timeline.report.check(f"its charge {charge.public_id}", charge.status, should)
         timeline.report.check(
-            f"the invoice of its charge {charge.public_id}", charge.invoice_id, invoice and invoice.id
+            f"the invoice of its charge {charge.public_id}",
+            charge.invoice_id,
+            invoice.id if invoice else None,
         )
 
 
 def check_coupon_uses(customer: Row, report: Report) -> None:
+    """Checks that the customer kept to each coupon's limit, and that every redemption was recorded."""
     uses: Counter[int] = Counter()
     redemptions = [each for subscription in customer.subscriptions for each in subscription.redemptions]
     for redemption in sorted(redemptions, key=lambda each: each.id):
@@ -29,9 +42,12 @@ def check_coupon_uses(customer: Row, report: Report) -> None:
                 "their number of uses of a coupon", uses[redemption.coupon_id], f"at most {redemption.limit}"
             )
     for subscription in customer.subscriptions:
-        held = [None, *(row.facts["coupon"] and row.facts["coupon"]["id"] for row in subscription.terms)]
-        taken = Counter(now for before, now in pairwise(held) if now and now != before)
-        if taken - Counter(each.coupon_id for each in subscription.redemptions):
+        coupon_ids = [
+            None,
+            *(row.facts["coupon"] and row.facts["coupon"]["id"] for row in subscription.terms),
+        ]
+        applied = Counter(now for before, now in pairwise(coupon_ids) if now and now != before)
+        if applied - Counter(each.coupon_id for each in subscription.redemptions):
             report.on(f"subscription {subscription.public_id}").differs(
                 "the record of its coupon's use", None, "there"
             )

@@ -1,4 +1,4 @@
-"""Changes of items: what each should have charged, now or at a renewal, and what it should have credited."""
+"""Works out what each change of items should have charged, now or at a renewal, or should have credited."""
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
@@ -15,11 +15,16 @@ from billing.verify.money.repayments import Kept, amount_of, check_taken, on_rep
 
 @dataclass(eq=False)
 class Layer:
+    """A part of an item's fee, paid for from some time to the end of the term."""
+
+    # The id that its invoice line stores. Empty for the fee that the term began with.
     name: str
     price_id: int | None
+    # The amount for a whole term, before proration.
     amount: int
     span: Span
     term_seconds: int
+    # True while the layer is waiting for a renewal or a closing invoice.
     unbilled: bool = False
 
     @property
@@ -34,13 +39,17 @@ class Layer:
 
 @dataclass(frozen=True)
 class Release:
-    """So much of a layer that had been invoiced is no longer needed, from its span's start on."""
+    """The part of an invoiced layer that a change gave up, whose unused time is to be credited.
+
+    `layer` has the amount that was given up, and a span that starts at the change.
+    """
 
     step: int
     layer: Layer
 
 
 def _fees(plan: Facts) -> dict[int | None, int]:
+    """Returns each fixed item's fee for a whole term, by price id."""
     fixed = [item for item in plan["items"] if item["tariff"]]
     return {
         item["price_id"]: Tariff.read(item["tariff"]).price(Fraction(item["quantity"]))[0] for item in fixed
@@ -48,14 +57,22 @@ def _fees(plan: Facts) -> dict[int | None, int]:
 
 
 class Layers:
-    """A fee is a stack of layers, each paid for to the term's end. The first is the term's own line."""
+    """Tracks each fixed fee through a term's changes of items, as a stack of layers.
+
+    The bottom layer is the fee that the term began with. A rise adds a layer, and a fall removes from the
+    top. Going from 2 seats at 1,000 to 5 adds a layer of 3,000. Going on to 1 seat releases that layer and
+    1,000 of the bottom one.
+    """
 
     def __init__(self) -> None:
         self.all: list[Layer] = []
         self.releases: list[Release] = []
 
     def change(self, row: Row, before: Facts, rest: Span, term_seconds: int) -> list[Fee]:
-        """Returns what is to be invoiced at once."""
+        """Applies the change of items in `row`, and returns the fees to invoice at once.
+
+        `before` is the old plan, and `rest` is the rest of the term.
+        """
         was, now, new = _fees(before), _fees(row.facts["plan"]), []
         for price_id in dict.fromkeys(
             item["price_id"] for plan in (before, row.facts["plan"]) for item in plan["items"]
@@ -63,20 +80,25 @@ class Layers:
             old, wanted = was.get(price_id, 0), now.get(price_id, 0)
             stack = [each for each in self.all if each.price_id == price_id and each.span[1] == rest[1]]
             if old != wanted and not stack:
-                self.all += (stack := [Layer("", price_id, old, rest, term_seconds)])
-            held = sum(each.amount for each in stack)
-            if row.cause == "ITEMS":
+                stack = [Layer("", price_id, old, rest, term_seconds)]
+                self.all += stack
+            covered = sum(each.amount for each in stack)
+            if row.cause == "ITEMS":  # The change is not prorated.
                 continue
-            if wanted > max(old, held):
+            if wanted > max(old, covered):
                 name, later = f"{row.step}:{price_id or 0}", row.cause == "ITEMS_LATER"
-                self.all.append(
-                    layer := Layer(name, price_id, wanted - max(old, held), rest, term_seconds, later)
-                )
-                new += [] if later else [layer.fee]
-            self._peel(stack, min(old, held) - wanted, rest[0], row.step)
+                layer = Layer(name, price_id, wanted - max(old, covered), rest, term_seconds, later)
+                self.all.append(layer)
+                if not later:
+                    new.append(layer.fee)
+            self._remove_from_top(stack, min(old, covered) - wanted, rest[0], row.step)
         return new
 
-    def _peel(self, stack: list[Layer], amount: int, at: datetime, step: int) -> None:
+    def _remove_from_top(self, stack: list[Layer], amount: int, at: datetime, step: int) -> None:
+        """Removes `amount` from the stack, latest layer first.
+
+        An invoiced layer is released for credit. An unbilled layer is still owed for the time up to `at`.
+        """
         while amount > 0:
             top = stack.pop()
             if off := min(amount, top.amount):
@@ -89,19 +111,22 @@ class Layers:
                     )
 
     def bill(self, *, term_ends: bool) -> list[Fee]:
-        """Those that wait for a renewal or a closing invoice."""
+        """Returns the fees that were waiting for a renewal or a closing invoice, and marks them as billed."""
         fees = [each.fee for each in self.all if each.unbilled and each.amount]
         self.all = [] if term_ends else [replace(each, unbilled=False) for each in self.all]
         return fees
 
 
-def _worth(subscription: Row, release: Release) -> tuple[Row, int, int] | None:
-    """The invoice that billed the layer, the index of its line, and what the time released cost there."""
+def _unused_value(subscription: Row, release: Release) -> tuple[Row, int, int] | None:
+    """Returns the invoice that billed a released layer, the line's index, and what the unused time cost.
+
+    Returns None if the layer was never charged.
+    """
     layer, found = release.layer, None
     for invoice in subscription.invoices:
-        for index, line in enumerate(
-            invoice.lines if (invoice.step or 0) < release.step and invoice.status != "VOID" else ()
-        ):
+        if (invoice.step or 0) >= release.step or invoice.status == "VOID":
+            continue
+        for index, line in enumerate(invoice.lines):
             if line.kind == "FEE" and (line.price_id, line.period_end, line.basis.get("id", "")) == (
                 layer.price_id,
                 layer.span[1],
@@ -120,19 +145,21 @@ def _worth(subscription: Row, release: Release) -> tuple[Row, int, int] | None:
 
 
 def check_releases(subscription: Row, releases: list[Release], customer: Row, report: Report) -> None:
-    due: dict[tuple[int, int], Counter[int]] = defaultdict(Counter)
+    """Checks that the unused time of every released layer was credited, and that no other was."""
+    # The value to credit, by the change's sequence number and the invoice's id, and then by line index.
+    expected: dict[tuple[int, int], Counter[int]] = defaultdict(Counter)
     for release in releases:
-        if worth := _worth(subscription, release):
-            due[release.step, worth[0].id][worth[1]] += worth[2]
+        if worth := _unused_value(subscription, release):
+            expected[release.step, worth[0].id][worth[1]] += worth[2]
     for invoice in subscription.invoices:
         stated = [each for each in invoice.repayments if each.reason == "UNUSED_TIME" and not each.pays_id]
-        for step in sorted(step for step, invoice_id in due if invoice_id == invoice.id):
-            kept = Kept(invoice, customer, step)
+        for step in sorted(step for step, invoice_id in expected if invoice_id == invoice.id):
+            remainder = Kept(invoice, customer, step)
             parts = {
-                index: kept.part(index, worth, Terms.on(invoice))
-                for index, worth in sorted(due[step, invoice.id].items())
+                index: remainder.part(index, worth, Terms.on(invoice))
+                for index, worth in sorted(expected[step, invoice.id].items())
             }
-            if amount := min(sum(map(sum, parts.values())), kept.money):
+            if amount := min(sum(map(sum, parts.values())), remainder.money):
                 if not stated:
                     report.on_invoice(invoice).differs("its credit for a change of items", "missing", amount)
                     continue
@@ -141,12 +168,12 @@ def check_releases(subscription: Row, releases: list[Release], customer: Row, re
                     {index: part[0] for index, part in parts.items()},
                     {index: part[1] for index, part in parts.items()},
                 )
-                repayment = stated.pop(0)
+                allocation = stated.pop(0)
                 check_taken(
-                    repayment,
+                    allocation,
                     shares,
-                    kept.sources(amount, payment_first=False),
-                    on_repayment(repayment, invoice, report),
+                    remainder.sources(amount, payment_first=False),
+                    on_repayment(allocation, invoice, report),
                 )
-        for repayment in stated:
-            on_repayment(repayment, invoice, report).differs("its unused time", amount_of(repayment), None)
+        for allocation in stated:
+            on_repayment(allocation, invoice, report).differs("its unused time", amount_of(allocation), None)

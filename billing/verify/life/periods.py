@@ -1,4 +1,4 @@
-"""Holds a subscription's stored periods and present state against its timeline."""
+"""Compares a subscription's stored periods and current state with its timeline."""
 
 from datetime import timedelta
 from itertools import pairwise
@@ -14,6 +14,7 @@ STILL_ENDING = ("CANCELLED", "PAST_DUE")
 
 
 def _check_present_terms(subscription: Row, timeline: Timeline, report: Report) -> None:
+    """Checks that the subscription's own row, from which the engine bills, matches its latest dated terms."""
     terms, plan = timeline.terms, timeline.terms["plan"]
     items = [
         {"price_id": item.price_id, "quantity": item.quantity, "tariff": item.tariff_fields}
@@ -58,28 +59,36 @@ def _check_present_terms(subscription: Row, timeline: Timeline, report: Report) 
         report.check(what, says, should)
 
 
-def _is_held_back(timeline: Timeline, part: Part) -> bool:
-    """Whether the period before it is still held, or was when the subscription ended."""
-    before = timeline.stored.get(part.number - 1)
-    if before is None or part is not timeline.part:
+def _may_be_unopened(timeline: Timeline, expected: Part) -> bool:
+    """Returns whether the latest expected period may rightly have no stored row.
+
+    A period is not opened while the one before it is awaiting payment, and never is if the subscription ends
+    in that state.
+    """
+    previous = timeline.stored.get(expected.number - 1)
+    if previous is None or expected is not timeline.part:
         return False
-    closing = next((each.closing for each in timeline.parts if each.number == before.number), None)
+    closing = next((each.closing for each in timeline.parts if each.number == previous.number), None)
     unpaid = any(
-        each.status == "OPEN" and each.period_id == before.id for each in timeline.subscription.invoices
+        each.status == "OPEN" and each.period_id == previous.id for each in timeline.subscription.invoices
     )
-    return (closing is None or closing.holds) and (timeline.ended or (before.state == "HELD" and unpaid))
+    can_await_payment = closing is None or closing.holds
+    return can_await_payment and (timeline.ended or (previous.state == "HELD" and unpaid))
 
 
-def _check_part(timeline: Timeline, part: Part, period: Row, report: Report) -> None:
+def _check_period(timeline: Timeline, expected: Part, period: Row, report: Report) -> None:
+    """Compares a stored period with the expected one, and checks that an open period is set to renew."""
     subscription = timeline.subscription
-    report.check("its start", period.start, part.start)
-    report.check("its end", period.end, part.end)
-    report.check("ending a term", period.ends_term, part.ends_term)
-    report.check("being a trial", period.is_trial, part.is_trial)
+    report.check("its start", period.start, expected.start)
+    report.check("its end", period.end, expected.end)
+    report.check("ending a term", period.ends_term, expected.ends_term)
+    report.check("being a trial", period.is_trial, expected.is_trial)
     report.check(
-        "its cycle in seconds", period.cycle_seconds or seconds(period.start, period.end), part.cycle_seconds
+        "its cycle in seconds",
+        period.cycle_seconds or seconds(period.start, period.end),
+        expected.cycle_seconds,
     )
-    if part.closing:
+    if expected.closing:
         report.check("being open", period.state == "OPEN", False)
     elif period.rates is not None or (period.state != "OPEN" and not timeline.ended):
         report.differs("its invoice", None, "issued, since the period is closed")
@@ -90,12 +99,13 @@ def _check_part(timeline: Timeline, part: Part, period: Row, report: Report) -> 
         or (period.has_thresholds and subscription.due_at)
     ):
         history = timeline.history
-        latest = part.end + timedelta(hours=history.settings(history.last_step)["grace_hours"])
+        latest = expected.end + timedelta(hours=history.settings(history.last_step)["grace_hours"])
         if not (subscription.due_at and subscription.due_at <= latest):
             report.differs("the time set for its renewal", subscription.due_at, latest)
 
 
-def _check_undated(timeline: Timeline, report: Report) -> None:
+def _check_undated_periods(timeline: Timeline, report: Report) -> None:
+    """Checks that each period from before the dated terms has an invoice, and does not overlap the next."""
     subscription = timeline.subscription
     for earlier, later in pairwise(subscription.periods):
         if earlier.number < timeline.first_number:
@@ -108,18 +118,19 @@ def _check_undated(timeline: Timeline, report: Report) -> None:
 
 
 def check_periods(timeline: Timeline, report: Report) -> None:
+    """Checks the subscription's current state, and that it has exactly the expected periods."""
     subscription = timeline.subscription
     _check_present_terms(subscription, timeline, timeline.report)
-    _check_undated(timeline, report)
-    for part in timeline.parts:
-        on_period = report.on_period(subscription, part.number, part.end)
-        if period := timeline.stored.get(part.number):
-            _check_part(timeline, part, period, on_period)
-        elif not _is_held_back(timeline, part):
-            on_period.differs("the period", "missing", (part.start, part.end))
-    expected = {part.number for part in timeline.parts}
+    _check_undated_periods(timeline, report)
+    for expected in timeline.parts:
+        on_period = report.on_period(subscription, expected.number, expected.end)
+        if period := timeline.stored.get(expected.number):
+            _check_period(timeline, expected, period, on_period)
+        elif not _may_be_unopened(timeline, expected):
+            on_period.differs("the period", "missing", (expected.start, expected.end))
+    expected_numbers = {expected.number for expected in timeline.parts}
     for period in subscription.periods:
-        if period.number >= timeline.first_number and period.number not in expected:
+        if period.number >= timeline.first_number and period.number not in expected_numbers:
             report.on_period(subscription, period.number, period.end).differs(
                 "the period", (period.start, period.end), None
             )

@@ -1,1 +1,1 @@
-"""Money after an invoice is issued: payments, credits, and all that goes back."""
+"""Checks the money that moves after an invoice is issued: payments, account credit, refunds and credit notes."""

@@ -1,4 +1,4 @@
-"""What a settled invoice should have given back when some of its events were voided."""
+"""Checks the credit or refund that a settled invoice got when some of its events were voided."""
 
 from fractions import Fraction
 
@@ -10,70 +10,98 @@ from billing.verify.money.repayments import SETTLED, Kept, amount_of, check_take
 
 
 def _named_refunds(invoice: Row, step: int) -> list[Row]:
-    """The repayments of refunds that named their lines, and had been asked for and not failed by that step."""
+    """Returns the allocations of refunds that named their lines, and were made and not failed by `step`."""
     by_id = {each.id: each for each in invoice.repayments}
-    standing = []
+    allocations = []
     for refund in invoice.refunds:
-        if refund.lines and (repayment := by_id[refund.repayment_id]).step < step:
-            failed = by_id[refund.reversal_id].step if refund.reversal_id else repayment.dropped_step
-            standing += [] if failed and failed < step else [repayment]
-    return standing
+        if not refund.lines:
+            continue
+        allocation = by_id[refund.repayment_id]
+        if allocation.step < step:
+            failed_step = by_id[refund.reversal_id].step if refund.reversal_id else allocation.dropped_step
+            if not failed_step or failed_step >= step:
+                allocations.append(allocation)
+    return allocations
 
 
-def _due(invoice: Row, lines: list[Line], voiding: Row, kept: Kept) -> list[list[int | None]]:
-    terms = Terms.on(invoice)
-    rate, (costs, their_tax) = terms.tax_rate, net_and_tax(lines, terms, tax_of(lines, terms))
-    now = {lines[index or 0].key: net for index, net in costs.items()}
-    billed, tax_over = dict(kept.paid_for), kept.tax_paid - sum(their_tax.values())
+def _expected_shares(
+    invoice: Row, lines: list[Line], voiding: Row, remainder: Kept
+) -> list[list[int | None]]:
+    """Returns the [index, net, tax] that the voiding should take from each of the invoice's lines.
+
+    `lines` are what the invoice would say without the voided events. The credit is the fall in the total,
+    spread over the lines that fell. With 19% tax, a usage line that falls from 90,100 to 100 is credited
+    90,000 and 17,100 of tax. If the total would rise, nothing is credited or charged.
+    """
+    settings = Terms.on(invoice)
+    new_nets, new_taxes = net_and_tax(lines, settings, tax_of(lines, settings))
+    new_net_by_key = {lines[index or 0].key: net for index, net in new_nets.items()}
+    billed = dict(remainder.paid_for)
+    excess_tax = remainder.tax_paid - sum(new_taxes.values())
+
+    def fall_of(index: int | None) -> int:
+        """Returns how much more the stored line still bills than it now should."""
+        return max(0, billed[index] - new_net_by_key.get(stated_line(invoice.lines[index]).key, 0))
+
+    # What earlier voidings credited is no longer billed.
     for earlier in invoice.repayments:
         if earlier.voiding_id and earlier.step < voiding.step:
             for index, net, tax in earlier.share_fields:
                 billed[index] -= net
-                tax_over -= tax
-    named = [share for each in _named_refunds(invoice, voiding.step) for share in each.share_fields]
+                excess_tax -= tax
+    # A refund that named a line counts towards that line's fall. Other refunds do not.
+    refunded = [share for each in _named_refunds(invoice, voiding.step) for share in each.share_fields]
     for index in billed:
-        net, tax = (sum(share[at] for share in named if share[0] == index) for at in (1, 2))
-        early = min(net, max(0, billed[index] - now.get(stated_line(invoice.lines[index]).key, 0)))
-        billed[index] -= early
-        tax_over -= nearest(Fraction(tax * early, net or 1))
-    over = sum(billed.values()) - sum(now.values())
-    if over < 0 or over + terms.inside(tax_over) <= 0:
-        return []
-    in_total = over + tax_over
-    over = max(0, min(over, in_total))
+        refunded_net = sum(share[1] for share in refunded if share[0] == index)
+        refunded_tax = sum(share[2] for share in refunded if share[0] == index)
+        counted = min(refunded_net, fall_of(index))
+        billed[index] -= counted
+        excess_tax -= nearest(Fraction(refunded_tax * counted, refunded_net or 1))
 
-    fallen = [
-        max(0, net - now.get(stated_line(invoice.lines[index]).key, 0)) for index, net in billed.items()
-    ]
-    nets = {
-        index: min(part, kept.net[index]) for index, part in zip(billed, share_out(over, fallen), strict=True)
-    }
-    cut = sum(nets.values()) < over
-    tax_back = max(0, min(tax_over, nearest(sum(nets.values()) * rate)) if cut else tax_over)
-    parts = share_out(tax_back, list(nets.values()))
-    taxes = {index: min(part, kept.tax[index]) for index, part in zip(nets, parts, strict=True)}
-    spare = [0 if cut else kept.tax[index] - taxes[index] for index in nets]
-    for index, part in zip(
-        nets, share_out(min(tax_back - sum(taxes.values()), sum(spare)), spare), strict=True
-    ):
-        taxes[index] += part
-    return take(min(sum(nets.values()) + sum(taxes.values()), kept.money), nets, taxes)
+    excess_net = sum(billed.values()) - sum(new_net_by_key.values())
+    if excess_net < 0 or excess_net + settings.inside(excess_tax) <= 0:
+        return []
+    # Rounding can make the excess tax negative, and the credit must not exceed the fall in the total.
+    excess_net = max(0, min(excess_net, excess_net + excess_tax))
+
+    # No line gives more than is left of it. If that limits the credit, only the tax on the smaller amount is
+    # credited.
+    net_shares = share_out(excess_net, [fall_of(index) for index in billed])
+    nets = {index: min(share, remainder.net[index]) for index, share in zip(billed, net_shares, strict=True)}
+    is_limited = sum(nets.values()) < excess_net
+    if is_limited:
+        excess_tax = min(excess_tax, nearest(sum(nets.values()) * settings.tax_rate))
+    tax_to_credit = max(0, excess_tax)
+    tax_shares = share_out(tax_to_credit, list(nets.values()))
+    taxes = {index: min(share, remainder.tax[index]) for index, share in zip(nets, tax_shares, strict=True)}
+    if not is_limited:
+        # Any tax that those lines could not give comes from the lines that still have some.
+        spare = [remainder.tax[index] - taxes[index] for index in nets]
+        shortfall = min(tax_to_credit - sum(taxes.values()), sum(spare))
+        for index, share in zip(nets, share_out(shortfall, spare), strict=True):
+            taxes[index] += share
+    return take(min(sum(nets.values()) + sum(taxes.values()), remainder.money), nets, taxes)
 
 
 def check_correction(invoice: Row, lines: list[Line], voiding: Row, customer: Row, report: Report) -> None:
-    """`lines` are what the invoice would say without the events."""
+    """Checks what a voiding credited or refunded of a settled invoice.
+
+    `lines` are what the invoice would say without the voided events.
+    """
     on_invoice = report.on_invoice(invoice)
     on_invoice.check(
         "being settled, since it was not reissued for voided events,", invoice.status in SETTLED, True
     )
-    kept = Kept(invoice, customer, voiding.step)
-    shares = _due(invoice, lines, voiding, kept)
+    remainder = Kept(invoice, customer, voiding.step)
+    shares = _expected_shares(invoice, lines, voiding, remainder)
     amount = sum((net or 0) + (tax or 0) for _, net, tax in shares)
-    stated = [each for each in invoice.repayments if each.voiding_id == voiding.id]
-    on_invoice.check("what went back for voided events", sum(map(amount_of, stated)), amount)
-    for repayment in stated:
-        on_it = on_repayment(repayment, invoice, report)
-        check_taken(repayment, shares, kept.sources(amount, payment_first=voiding.refund), on_it)
-        on_it.check("its reason", repayment.reason, "REFUND" if voiding.refund else "VOIDED_EVENTS")
+    allocations = [each for each in invoice.repayments if each.voiding_id == voiding.id]
+    on_invoice.check("what went back for voided events", sum(map(amount_of, allocations)), amount)
+    for allocation in allocations:
+        on_allocation = on_repayment(allocation, invoice, report)
+        check_taken(
+            allocation, shares, remainder.sources(amount, payment_first=voiding.refund), on_allocation
+        )
+        on_allocation.check("its reason", allocation.reason, "REFUND" if voiding.refund else "VOIDED_EVENTS")
         if not voiding.refund:
-            on_it.check("its state", repayment.state, "DONE")
+            on_allocation.check("its state", allocation.state, "DONE")

@@ -1,4 +1,4 @@
-"""That each repayment has its cause, each credit note its repayment, and that no more went back than was paid."""
+"""Checks that each credit allocation has a cause and a credit note, and stays within what was paid."""
 
 from datetime import timedelta
 
@@ -7,6 +7,7 @@ from billing.verify.basics.records import Row
 from billing.verify.money.refunds import check_chargeback, check_dispute, check_refund, check_reversal
 from billing.verify.money.repayments import SETTLED, Kept, amount_of, on_repayment
 
+# How long before its invoice a credit note may be dated, since the clocks of hosts differ.
 CLOCK_SKEW = timedelta(hours=1)
 
 
@@ -17,90 +18,116 @@ def _check_note(note: Row, reason: str, amount: int, tax: int, report: Report) -
 
 
 def _check_credit_notes(invoice: Row, report: Report) -> None:
-    due = {each.credit_note_id: each for each in invoice.repayments if each.state == "DONE"}
-    voided = invoice.status != "VOID"
+    """Checks that the invoice has exactly the credit notes that it should.
+
+    Each completed allocation has one. A void invoice has one more, for its whole total.
+    """
+    unmatched = {each.credit_note_id: each for each in invoice.repayments if each.state == "DONE"}
+    needs_void_note = invoice.status == "VOID"
     undated = {each.credit_note_id for each in invoice.repayments if not each.step}
     undated_taxes = {note.tax_amount for note in invoice.credit_notes if note.id in undated} - {0}
     for note in invoice.credit_notes:
         on_note = report.on_credit_note(note, invoice)
-        if repayment := due.pop(note.id, None):
-            tax = sum(tax for _, _, tax in repayment.share_fields)
-            # Version 0.1.0 rounded a refund's tax in another way, and a reversal mirrors that.
-            if not repayment.step or -note.tax_amount in undated_taxes:
+        if allocation := unmatched.pop(note.id, None):
+            tax = sum(tax for _, _, tax in allocation.share_fields)
+            # An undated refund's tax was rounded in another way, and its reversal mirrors that.
+            if not allocation.step or -note.tax_amount in undated_taxes:
                 tax = note.tax_amount
-            _check_note(note, repayment.reason, amount_of(repayment), tax, on_note)
-        elif voided:
-            on_note.differs("the credit note", note.amount, "absent, since nothing went back")
-        else:
-            voided = True
-            _check_note(
-                note,
-                "REISSUE" if invoice.replacements else "VOID",
-                invoice.total,
-                invoice.tax_amount,
-                on_note,
-            )
+            _check_note(note, allocation.reason, amount_of(allocation), tax, on_note)
+        elif needs_void_note:
+            needs_void_note = False
+            reason = "REISSUE" if invoice.replacements else "VOID"
+            _check_note(note, reason, invoice.total, invoice.tax_amount, on_note)
             for replacement in invoice.replacements:
                 on_note.check("its date", note.issued_at, replacement.issued_at)
+        else:
+            on_note.differs("the credit note", note.amount, "absent, since nothing went back")
         if note.issued_at < invoice.issued_at - CLOCK_SKEW:
             on_note.differs("its date", note.issued_at, "after its invoice's")
-    missing = [amount_of(each) for each in due.values() if each.step or each.reason == "REFUND"]
-    for amount in missing if voided else [*missing, invoice.total]:
+    # An undated allocation has a credit note only if it is a refund.
+    missing = [amount_of(each) for each in unmatched.values() if each.step or each.reason == "REFUND"]
+    if needs_void_note:
+        missing.append(invoice.total)
+    for amount in missing:
         report.on_invoice(invoice).differs("its credit note", "missing", amount)
 
 
+def _has_other_cause(allocation: Row, invoice: Row) -> bool:
+    """Returns whether the allocation is for unused time, voided events or a threshold invoice's surplus.
+
+    The amount of each of those is checked together with its cause.
+    """
+    if allocation.reason == "VOIDED_EVENTS":
+        return bool(allocation.voiding_id)
+    if allocation.reason == "SURPLUS":
+        return bool(invoice.kind == "THRESHOLD")
+    return bool(allocation.reason == "UNUSED_TIME")
+
+
 def _check_causes(invoice: Row, customer: Row, report: Report) -> None:
-    by_id = {repayment.id: repayment for repayment in invoice.repayments}
-    refunds = {refund.repayment_id: refund for refund in invoice.refunds if refund.repayment_id}
-    failed = {refund.reversal_id: refund for refund in invoice.refunds if refund.status == "FAILED"}
-    standing: dict[int, list[Row]] = {dispute.id: [] for dispute in invoice.disputes}
-    for repayment in invoice.repayments:
-        on_it = on_repayment(repayment, invoice, report)
-        if refund := refunds.pop(repayment.id, None):
-            check_refund(refund, repayment, invoice, customer, on_it)
-        elif (refund := failed.get(repayment.id)) and refund.repayment_id in by_id:
-            check_reversal(repayment, by_id[refund.repayment_id], refund.amount - refund.uncovered, on_it)
-        elif repayment.dispute_id in standing and amount_of(repayment) > 0:
-            check_chargeback(repayment, invoice, customer, on_it)
-            standing[repayment.dispute_id].append(repayment)
-        elif standing.get(repayment.dispute_id):
-            undone = standing[repayment.dispute_id].pop()
-            check_reversal(repayment, undone, amount_of(undone), on_it)
-        elif not {
-            "UNUSED_TIME": True,  # The change that it is for checks it.
-            "VOIDED_EVENTS": repayment.voiding_id,
-            "SURPLUS": invoice.kind == "THRESHOLD",
-        }.get(repayment.reason):
-            on_it.differs("its cause", None, "a refund, a dispute, a change or voided events")
+    """Checks each allocation against its cause, and that each refund and lost dispute has its allocation."""
+    by_id = {allocation.id: allocation for allocation in invoice.repayments}
+    unmatched_refunds = {refund.repayment_id: refund for refund in invoice.refunds if refund.repayment_id}
+    failed_refunds = {refund.reversal_id: refund for refund in invoice.refunds if refund.status == "FAILED"}
+    # Each dispute's chargebacks that have not been reversed.
+    chargebacks: dict[int, list[Row]] = {dispute.id: [] for dispute in invoice.disputes}
+    for allocation in invoice.repayments:
+        on_allocation = on_repayment(allocation, invoice, report)
+        refund, failed = unmatched_refunds.pop(allocation.id, None), failed_refunds.get(allocation.id)
+        if refund:
+            check_refund(refund, allocation, invoice, customer, on_allocation)
+        elif failed and failed.repayment_id in by_id:
+            check_reversal(
+                allocation, by_id[failed.repayment_id], failed.amount - failed.uncovered, on_allocation
+            )
+        elif allocation.dispute_id in chargebacks and amount_of(allocation) > 0:
+            check_chargeback(allocation, invoice, customer, on_allocation)
+            chargebacks[allocation.dispute_id].append(allocation)
+        elif chargebacks.get(allocation.dispute_id):
+            undone = chargebacks[allocation.dispute_id].pop()
+            check_reversal(allocation, undone, amount_of(undone), on_allocation)
+        elif not _has_other_cause(allocation, invoice):
+            on_allocation.differs("its cause", None, "a refund, a dispute, a change or voided events")
     on_invoice = report.on_invoice(invoice)
     for refund in invoice.refunds:
-        owed = refund.amount - refund.uncovered or not refund.made_outside
-        if (
-            refund.status != "FAILED"
-            and owed
-            and (refund.repayment_id is None or refund.repayment_id in refunds)
-        ):
+        # A refund made in the gateway's dashboard may have found nothing left of the payment to credit.
+        nothing_to_credit = refund.made_outside and refund.amount == refund.uncovered
+        lacks_allocation = refund.repayment_id is None or refund.repayment_id in unmatched_refunds
+        if refund.status != "FAILED" and lacks_allocation and not nothing_to_credit:
             on_invoice.differs(f"the credit for refund {refund.public_id}", "missing", refund.amount)
     for dispute in invoice.disputes:
         check_dispute(dispute, invoice, on_invoice)
 
 
 def check_repayments(invoice: Row, customer: Row, report: Report) -> None:
+    """Checks an invoice's credit allocations and credit notes, and that they take no more than was paid."""
     on_invoice = report.on_invoice(invoice)
     _check_causes(invoice, customer, report)
-    for repayment in invoice.unused_time:
-        state = "DROPPED" if invoice.status == "VOID" else "DONE" if invoice.status in SETTLED else "RESERVED"
+    for allocation in invoice.unused_time:
+        # Unused time is reserved at a change, and credited only once the change's invoice is settled.
+        if invoice.status == "VOID":
+            state = "DROPPED"
+        elif invoice.status in SETTLED:
+            state = "DONE"
+        else:
+            state = "RESERVED"
         on_invoice.check("being a change, since unused time pays it,", invoice.kind.endswith("_CHANGE"), True)
-        if repayment.step:
+        if allocation.step:
             on_invoice.check(
-                f"the state of its unused time, since it is {invoice.status},", repayment.state, state
+                f"the state of its unused time, since it is {invoice.status},", allocation.state, state
             )
     _check_credit_notes(invoice, report)
 
-    if gone := sum(amount_of(each) for each in invoice.repayments if each.state != "DROPPED"):
-        kept = Kept(invoice, customer)
-        rests = [*kept.net.values(), *kept.tax.values(), kept.payment, *kept.grants.values(), kept.netted]
-        if invoice.status not in SETTLED or min(rests) < 0:
+    if credited := sum(amount_of(each) for each in invoice.repayments if each.state != "DROPPED"):
+        remainder = Kept(invoice, customer)
+        amounts_left = [
+            *remainder.net.values(),
+            *remainder.tax.values(),
+            remainder.payment,
+            *remainder.grants.values(),
+            remainder.netted,
+        ]
+        if invoice.status not in SETTLED or min(amounts_left) < 0:
             on_invoice.differs(
-                "what went back from it", gone, "no more of any line, or its tax, than was paid"
+                "what went back from it", credited, "no more of any line, or its tax, than was paid"
             )

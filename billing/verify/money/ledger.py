@@ -1,4 +1,7 @@
-"""Credits and carried amounts: what each invoice should have drawn, and each ledger entry's cause."""
+"""Checks account credit and carried amounts: what each invoice drew, and that each ledger entry has a cause.
+
+A positive ledger entry is in the customer's favour.
+"""
 
 from collections import Counter
 
@@ -9,8 +12,10 @@ from billing.verify.basics.moves import moment
 from billing.verify.basics.records import Row
 from billing.verify.money.repayments import amount_of, soonest_first
 
+# An invoice above this total is over the limit (HELD). It is not charged, and draws no account credit.
 LARGEST_CHARGE = 99_999_999
 
+# The words for each kind of ledger entry in a finding.
 ENTRIES = {
     "GRANT": "new credit",
     "USE": "use",
@@ -19,17 +24,20 @@ ENTRIES = {
     "COLLECT": "amount carried in",
 }
 
+# Amounts by grant id.
 Draws = Counter[int]
 
 
-def _draw(amount: int, purses: dict[int, int]) -> Draws:
+def _draw(amount: int, available: dict[int, int]) -> Draws:
+    """Draws `amount` from the grants in order, as far as they reach, and returns what each one gives."""
     draws: Draws = Counter()
-    for grant_id, left in purses.items():
+    for grant_id, left in available.items():
         draws[grant_id] = max(0, min(left, amount - draws.total()))
-    return +draws
+    return +draws  # The unary plus drops the grants that give nothing.
 
 
 def _used_by(invoice: Row) -> Draws:
+    """Returns what the ledger says the invoice drew from each grant."""
     used: Draws = Counter()
     for entry in invoice.ledger:
         used[entry.grant_id] -= entry.amount if entry.kind == "USE" else 0
@@ -37,49 +45,66 @@ def _used_by(invoice: Row) -> Draws:
 
 
 class Ledger:
+    """Checks one customer's ledger against their invoices, credit allocations and dated grants."""
+
     def __init__(self, customer: Row, report: Report) -> None:
         self.customer, self.report = customer, report
         self.grants = soonest_first(customer)
         self.invoices = {invoice.id: invoice for invoice in customer.invoices}
+        # The ids of the subscriptions that began with a checkout.
         self.checked_out = {each.id for each in customer.subscriptions if each.checkouts}
 
-    def _circle(self, subscription_id: int | None, step: int) -> int | None:
-        """Credit stays within its circle: the customer's, or that of one subscription whose buyer was unproved."""
+    def _credit_scope(self, subscription_id: int | None, step: int) -> int | None:
+        """Returns the subscription's id if its credit was kept apart just before `step`, and otherwise None.
+
+        A buyer whose email is unverified may not be the customer. So their subscription cannot use the
+        customer's credit, and the credit that its invoices produce is not for other subscriptions.
+        """
         rows = [
             row for each in self.customer.subscriptions if each.id == subscription_id for row in each.terms
         ]
-        held = [row.facts for row in rows if row.step < step]
-        return subscription_id if held and held[-1].get("unproved") else None
+        earlier = [row.facts for row in rows if row.step < step]
+        return subscription_id if earlier and earlier[-1].get("unproved") else None
 
     def _left_at(self, step: int) -> tuple[Draws, set[int]]:
-        """What each grant had left just before the step, and those that had been revoked."""
+        """Returns what each grant had left just before `step`, and the ids of the grants revoked by then."""
         left: Draws = Counter()
         earlier = [entry for entry in self.customer.ledger if (entry.step or 0) < step]
         for entry in earlier:
             left[entry.grant_id or entry.id] += entry.amount
         return left, {entry.grant_id for entry in earlier if entry.kind == "REVOKE"}
 
-    def _purses(self, invoice: Row) -> dict[int, int]:
-        """What each grant could give the invoice as it was issued."""
+    def _available_by_grant(self, invoice: Row) -> dict[int, int]:
+        """Returns what each grant could give the invoice when it was issued, in the order of use.
+
+        A grant that lasts to a period's end can pay that period's renewal, however late it runs. A reissue
+        keeps what the replaced invoice drew, even from a grant that has since expired or been revoked.
+        """
         left, revoked = self._left_at(invoice.step)
-        moved = _used_by(self.invoices[invoice.replaces_id]) if invoice.replaces_id else Counter()
-        purses = {}
+        inherited = _used_by(self.invoices[invoice.replaces_id]) if invoice.replaces_id else Counter()
+        available = {}
         for grant in self.grants:
-            ends = grant.expires_at
-            lasts = (
-                not ends
-                or ends > invoice.issued_at
-                or (invoice.kind == "RENEWAL" and ends >= invoice.period_end)
+            unexpired = (
+                not grant.expires_at
+                or grant.expires_at > invoice.issued_at
+                or (invoice.kind == "RENEWAL" and grant.expires_at >= invoice.period_end)
             )
             source = self.invoices.get(grant.invoice_id)
-            its_circle = self._circle(source.subscription_id if source else None, invoice.step)
-            if grant.currency == invoice.currency and its_circle == self._circle(
-                invoice.subscription_id, invoice.step
-            ):
-                purses[grant.id] = left[grant.id] if lasts and grant.id not in revoked else moved[grant.id]
-        return purses
+            grant_scope = self._credit_scope(source.subscription_id if source else None, invoice.step)
+            if grant.currency != invoice.currency:
+                continue
+            if grant_scope == self._credit_scope(invoice.subscription_id, invoice.step):
+                usable = unexpired and grant.id not in revoked
+                available[grant.id] = left[grant.id] if usable else inherited[grant.id]
+        return available
 
-    def _draws(self, invoice: Row, report: Report) -> Draws:
+    def _expected_draws(self, invoice: Row, report: Report) -> Draws:
+        """Checks the invoice's `credit_applied`, and returns what the invoice should have drawn from each
+        grant.
+
+        A change's unused time pays first, and the grants pay what is left. For an undated invoice the
+        ledger's own entries are trusted, except that none may use an expired grant.
+        """
         if invoice.step is None:
             used = _used_by(invoice)
             report.check("the credit applied", invoice.credit_applied, used.total())
@@ -95,64 +120,80 @@ class Ledger:
         last = invoice
         while last.replacements:
             last = last.replacements[0]
+        # A checkout's first payment uses no account credit.
         checkout = invoice.kind == "SIGNUP" and invoice.subscription_id in self.checked_out
         payable = 0 if checkout or invoice.total > LARGEST_CHARGE else invoice.total
         unused = min(payable, sum(amount_of(each) for each in last.unused_time if each.step))
-        draws = _draw(payable - unused, self._purses(invoice))
+        draws = _draw(payable - unused, self._available_by_grant(invoice))
         report.check("the credit applied", invoice.credit_applied, unused + draws.total())
-        for repayment in invoice.unused_time:
-            report.check("the unused time applied", repayment.applied, unused)
-            if repayment.state == "DONE" and repayment.step:
-                new = [grant for grant in self.grants if grant.credit_note_id == repayment.credit_note_id]
-                draws += _draw(
-                    unused, dict(repayment.from_grants) | {grant.id: grant.amount for grant in new}
-                )
+        for allocation in invoice.unused_time:
+            report.check("the unused time applied", allocation.applied, unused)
+            if allocation.state == "DONE" and allocation.step:
+                # Once credited, unused time returns to the grants that had paid for it, and the rest becomes
+                # a new grant. The change's invoice then draws its part from those.
+                new_grants = {
+                    grant.id: grant.amount
+                    for grant in self.grants
+                    if grant.credit_note_id == allocation.credit_note_id
+                }
+                draws += _draw(unused, dict(allocation.from_grants) | new_grants)
         return draws
 
     def _check_invoice(self, invoice: Row) -> None:
+        """Checks the amount carried into an invoice, and the sums of its ledger entries by kind and grant."""
         report = self.report.on_invoice(invoice)
         if invoice.step:
-            theirs = [
+            entries = [
                 entry for entry in self.customer.ledger if entry.subscription_id == invoice.subscription_id
             ]
-            carried = -sum(entry.amount for entry in theirs if (entry.step or 0) < invoice.step)
+            carried = -sum(entry.amount for entry in entries if (entry.step or 0) < invoice.step)
             report.check("the amount carried in", invoice.carried_amount, carried)
 
-        due: Counter[tuple[str, int | None]] = Counter({("COLLECT", None): invoice.carried_amount})
-        void = invoice.status == "VOID"
-        for grant_id, amount in self._draws(invoice, report).items():
-            due["USE", grant_id] -= amount
-            due["RETURN", grant_id] += amount if void else 0
-        if void or invoice.status == "CARRIED":
-            due["CARRY", None] -= invoice.carried_amount if void else invoice.total - invoice.credit_applied
-        due["CARRY", None] -= invoice.carried_on
-        sent = {refund.repayment_id: refund.amount - refund.uncovered for refund in invoice.refunds}
-        for repayment in invoice.repayments:
-            if repayment.state == "DONE" and repayment.credit_note_id:
-                in_money = (
-                    0
-                    if repayment.reason in ("UNUSED_TIME", "VOIDED_EVENTS", "SURPLUS")
-                    else repayment.from_payment
-                )
-                due["GRANT", None] += amount_of(repayment) - sent.get(repayment.id, in_money)
-                for grant_id, amount in repayment.from_grants:
-                    due["RETURN", grant_id] += amount
-                    due["GRANT", None] -= amount
-        # Before terms were dated, a change's surplus was a line of its invoice.
-        if surplus := sum(line.amount for line in invoice.lines if line.kind == "TO_BALANCE"):
-            due["GRANT", None] += surplus + nearest(surplus * Terms.on(invoice).tax_rate)
+        should: Counter[tuple[str, int | None]] = Counter({("COLLECT", None): invoice.carried_amount})
+        # Voiding an invoice returns the credit that it drew, and carries on what it had collected.
+        is_void = invoice.status == "VOID"
+        for grant_id, amount in self._expected_draws(invoice, report).items():
+            should["USE", grant_id] -= amount
+            if is_void:
+                should["RETURN", grant_id] += amount
+        if is_void:
+            should["CARRY", None] -= invoice.carried_amount
+        elif invoice.status == "CARRIED":
+            should["CARRY", None] -= invoice.total - invoice.credit_applied
+        should["CARRY", None] -= invoice.carried_on
+
+        # An allocation's amount becomes a new grant, less what was paid out and what returned to old grants.
+        refunded = {refund.repayment_id: refund.amount - refund.uncovered for refund in invoice.refunds}
+        for allocation in invoice.repayments:
+            if allocation.state == "DONE" and allocation.credit_note_id:
+                if allocation.id in refunded:
+                    paid_out = refunded[allocation.id]
+                elif allocation.reason in ("UNUSED_TIME", "VOIDED_EVENTS", "SURPLUS"):
+                    paid_out = 0
+                else:
+                    paid_out = allocation.from_payment
+                should["GRANT", None] += amount_of(allocation) - paid_out
+                for grant_id, amount in allocation.from_grants:
+                    should["RETURN", grant_id] += amount
+                    should["GRANT", None] -= amount
+        # On an undated invoice, unused time above the charges became account credit through a line.
+        if to_balance := sum(line.amount for line in invoice.lines if line.kind == "TO_BALANCE"):
+            should["GRANT", None] += to_balance + nearest(to_balance * Terms.on(invoice).tax_rate)
 
         says: Counter[tuple[str, int | None]] = Counter()
         for entry in invoice.ledger:
             says[entry.kind, entry.grant_id] += entry.amount
             report.check(f"the currency of ledger entry {entry.public_id}", entry.currency, invoice.currency)
         names = {grant.id: f" of grant {grant.public_id}" for grant in self.grants}
-        for kind, of in sorted({*says, *due}, key=str):
+        for kind, of in sorted({*says, *should}, key=str):
             report.check(
-                f"the ledger's {ENTRIES.get(kind, kind)}{names.get(of, '')}", says[kind, of], due[kind, of]
+                f"the ledger's {ENTRIES.get(kind, kind)}{names.get(of, '')}", says[kind, of], should[kind, of]
             )
 
     def _check_grants(self) -> None:
+        """Checks that each grant is in the dated terms or came from an invoice, and that its balance is in
+        range.
+        """
         granted = {row.facts["id"]: row.facts for row in self.customer.grants}
         moved: Draws = Counter()
         for entry in self.customer.ledger:
@@ -180,6 +221,7 @@ class Ledger:
             self.report.on("the ledger").differs("a grant", "missing", facts["amount"])
 
     def check(self) -> None:
+        """Checks every invoice's entries, every grant and revocation, and each subscription's carried amount."""
         for invoice in self.customer.invoices:
             self._check_invoice(invoice)
         self._check_grants()
@@ -189,10 +231,10 @@ class Ledger:
                 self.report.on(f"ledger entry {entry.public_id}", entry.at).check(
                     "what it revokes", -entry.amount, self._left_at(entry.step)[0][entry.grant_id]
                 )
-            excused = entry.kind in ("GRANT", "REVOKE") or (
+            needs_no_invoice = entry.kind in ("GRANT", "REVOKE") or (
                 entry.kind == "WRITE_OFF" and entry.subscription_id in ended
             )
-            if entry.invoice_id not in self.invoices and not excused:
+            if entry.invoice_id not in self.invoices and not needs_no_invoice:
                 self.report.on(f"ledger entry {entry.public_id}", entry.at).differs(
                     "its invoice", None, "one of the customer's"
                 )

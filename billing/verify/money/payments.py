@@ -1,4 +1,4 @@
-"""An invoice's status against its payments, and in a sandbox those against the gateway's own record."""
+"""Checks an invoice's status against its payments and, in a sandbox, those against the gateway's record."""
 
 from billing.gateways.base import MINIMUMS
 from billing.verify.basics.findings import Report
@@ -8,17 +8,20 @@ from billing.verify.money.refunds import step_of
 
 
 def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
-    """What is not settled yet may rightly be on one side only."""
+    """Compares a payment and its refunds with the sandbox gateway's own record.
+
+    A payment or a refund that is still pending is skipped, since only one side may know of it yet.
+    """
     if attempt.check_at is None:
         taken = [
             f"{charge.amount} {charge.currency}" for charge in attempt.gateway_charges if charge.succeeded
         ]
-        ours = f"{attempt.amount} {attempt.currency}" if attempt.status == "SUCCEEDED" else None
+        recorded = f"{attempt.amount} {attempt.currency}" if attempt.status == "SUCCEEDED" else None
         report.check(
-            f"what the gateway took for payment {attempt.public_id}", " and ".join(taken) or None, ours
+            f"what the gateway took for payment {attempt.public_id}", " and ".join(taken) or None, recorded
         )
     pending = {refund.public_id for refund in refunds if refund.status == "PENDING"}
-    theirs = {
+    at_gateway = {
         each.reference: each.amount for each in attempt.gateway_refunds if each.reference not in pending
     }
     completed = {
@@ -26,10 +29,15 @@ def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
         for refund in refunds
         if refund.status == "COMPLETED" and refund.amount
     }
-    report.check(f"what the gateway gave back of payment {attempt.public_id}", theirs, completed)
+    report.check(f"what the gateway gave back of payment {attempt.public_id}", at_gateway, completed)
 
 
 def check_payments(invoice: Row, ended: bool, report: Report) -> None:
+    """Checks that each payment is for the amount due, and that the invoice's status fits its payments.
+
+    `ended` is True if the invoice's subscription has been cancelled. "Odd units" are the few minor units that
+    a gateway cannot move, which join the next invoice.
+    """
     due, status = invoice.total - invoice.credit_applied, invoice.status
     paid = sum(attempt.amount for attempt in invoice.attempts if attempt.status == "SUCCEEDED")
     report.check(
@@ -39,7 +47,8 @@ def check_payments(invoice: Row, ended: bool, report: Report) -> None:
         report.check(f"its odd units, as it is {status},", invoice.carried_on, 0)
     for attempt in invoice.attempts:
         says = f"{attempt.amount} {attempt.currency}"
-        # Version 0.1.0 sent odd units too.
+        # A charge is rounded down to a multiple that the gateway can move. Version 0.1.0 did not round, so
+        # the exact amount is accepted too.
         asked = due if attempt.amount == due else due // step_of(attempt) * step_of(attempt)
         report.check(
             f"payment {attempt.public_id}, by the amount that it shows as due,",

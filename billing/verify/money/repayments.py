@@ -1,4 +1,9 @@
-"""Money going back: what the store still had of an invoice, and what a change's unused time should have taken."""
+"""The arithmetic of credit allocations, and the check of the unused time that a change of plan credits.
+
+A credit allocation records what a refund, a lost dispute or a credit takes from a settled invoice. Its
+`share_fields` have an [index, net, tax] for each line, where the index None is the amount carried in from
+earlier invoices. Its `from_payment` and `from_grants` say what had paid for that amount.
+"""
 
 from collections import Counter
 from dataclasses import dataclass
@@ -10,86 +15,124 @@ from billing.verify.basics.findings import Report
 from billing.verify.basics.lines import DISCOUNTED, Line, Terms, less_discount, net_and_tax
 from billing.verify.basics.records import Row
 
+# The expiry by which a grant that never expires is sorted.
 NEVER = datetime.max.replace(tzinfo=UTC)
+# The statuses of an invoice that can be credited.
 SETTLED = ("PAID", "CARRIED")
 
 
 def amount_of(repayment: Row) -> int:
+    """Returns a credit allocation's amount, with tax."""
     return sum(net + tax for _, net, tax in repayment.share_fields)
 
 
 def soonest_first(customer: Row) -> list[Row]:
+    """Returns the customer's grants in the order in which they are used: the soonest to expire first."""
     grants = [entry for entry in customer.ledger if entry.kind == "GRANT"]
     return sorted(grants, key=lambda grant: (grant.expires_at or NEVER, grant.id))
 
 
 class Kept:
-    """What the store still had of a settled invoice just before a step, or has now."""
+    """What is left to refund or credit of a settled invoice, by line and by what paid for it.
+
+    With `step`, this is the remainder just before that sequence number. Without it, it is the remainder now.
+    """
 
     def __init__(self, invoice: Row, customer: Row, step: int | None = None) -> None:
+        # What is left of each line and of its tax, by line index.
         self.net, self.tax = net_and_tax(invoice.lines, Terms.on(invoice), invoice.tax_amount)
+        # Each line's net amount, and the total tax, as they were invoiced.
         self.paid_for = dict(self.net)
-        tax = self.tax_paid = sum(self.tax.values())
+        self.tax_paid = sum(self.tax.values())
+        # The amount carried in has no tax here, since it was taxed on its own invoice.
         self.net[None], self.tax[None] = invoice.carried_amount, 0
 
         used: Counter[int] = Counter()
         for entry in invoice.ledger:
-            used[entry.grant_id] -= entry.amount if entry.kind == "USE" else 0
-        self.payment: int = (
-            invoice.total - invoice.credit_applied - invoice.carried_on if invoice.status == "PAID" else 0
-        )
+            if entry.kind == "USE":
+                used[entry.grant_id] -= entry.amount
+        # What is left of the card payment or transfer, and of each grant's contribution, by grant id.
+        self.payment: int = 0
+        if invoice.status == "PAID":
+            self.payment = invoice.total - invoice.credit_applied - invoice.carried_on
         self.grants = {grant.id: used[grant.id] for grant in soonest_first(customer) if used[grant.id]}
-        # Before terms were dated, unused time paid for a change as a line of its invoice.
-        self.netted: int = sum(self.net.values()) + tax - invoice.total
-        for earlier in invoice.repayments:
-            if step is None:
-                counts = earlier.state != "DROPPED"
-            else:
-                counts = (earlier.step or 0) < step < (earlier.dropped_step or step + 1)
-            if counts:
-                self._less(earlier)
+        # What is left of a third source, which only undated invoices have: a negative line of unused time.
+        self.netted: int = sum(self.net.values()) + self.tax_paid - invoice.total
 
-    def _less(self, repayment: Row) -> None:
-        for index, net, tax in repayment.share_fields:
+        # An allocation reserves its amount from when it is made until it is dropped, if it ever is.
+        for allocation in invoice.repayments:
+            if step is None:
+                in_force = allocation.state != "DROPPED"
+            else:
+                was_made = (allocation.step or 0) < step
+                in_force = was_made and (not allocation.dropped_step or step < allocation.dropped_step)
+            if in_force:
+                self._subtract(allocation)
+
+    def _subtract(self, allocation: Row) -> None:
+        for index, net, tax in allocation.share_fields:
             self.net[index] -= net
             self.tax[index] -= tax
-        self.payment -= repayment.from_payment
-        self.netted -= amount_of(repayment) - repayment.from_payment
-        for grant_id, amount in repayment.from_grants:
+        self.payment -= allocation.from_payment
+        # Whatever came from neither the payment nor a grant came from `netted`.
+        self.netted -= amount_of(allocation) - allocation.from_payment
+        for grant_id, amount in allocation.from_grants:
             self.grants[grant_id] = self.grants.get(grant_id, 0) - amount
             self.netted += amount
 
     @property
     def money(self) -> int:
+        """Returns what is left of everything that paid the invoice, which is the most that can be credited."""
         return self.payment + sum(self.grants.values()) + self.netted
 
     def part(self, index: int, worth: int, terms: Terms) -> tuple[int, int]:
-        """The net and the tax of so much of a line, at its listed price."""
-        net, tax = self.net[index], self.tax[index]
-        if worth >= net + terms.inside(tax):
-            return net, tax
-        tax = max(min(tax, terms.tax(worth)), terms.inside(worth - net))
+        """Returns the net amount and the tax to credit for `worth` of a line, measured at listed prices.
+
+        Neither is more than the line has left. At 19% on top of the price, 4,000 gives (4000, 760).
+        """
+        net_left, tax_left = self.net[index], self.tax[index]
+        if worth >= net_left + terms.inside(tax_left):
+            return net_left, tax_left
+        # If prices include tax, the tax must be large enough to keep the net amount within what is left.
+        tax = max(min(tax_left, terms.tax(worth)), terms.inside(worth - net_left))
         return worth - terms.inside(tax), tax
 
     def sources(self, amount: int, *, payment_first: bool) -> tuple[int, list[list[int]]]:
-        first = min(amount, self.payment) if payment_first else 0
+        """Returns how much of `amount` comes from the payment, and a [grant id, amount] for each grant.
+
+        A refund uses up the payment first. A credit is spread over all the sources in proportion. If a card
+        paid 600 and a grant 400, a refund of 500 is all from the card, and a credit of 500 is 300 and 200.
+        """
+        taken_first = min(amount, self.payment) if payment_first else 0
         weights = [0 if payment_first else self.payment, *self.grants.values(), self.netted]
-        from_payment, *from_grants, _ = share_out(amount - first, weights)
-        return first + from_payment, [
-            [grant_id, part] for grant_id, part in zip(self.grants, from_grants, strict=True) if part
+        from_payment, *from_grants, _ = share_out(amount - taken_first, weights)
+        return taken_first + from_payment, [
+            [grant_id, share] for grant_id, share in zip(self.grants, from_grants, strict=True) if share
         ]
 
 
 def take(amount: int, net: dict[int | None, int], tax: dict[int | None, int]) -> list[list[int | None]]:
-    whole = sum(net.values()) + sum(tax.values())
-    its_tax = nearest(Fraction(amount * sum(tax.values()), whole)) if whole else 0
-    nets, taxes = share_out(amount - its_tax, list(net.values())), share_out(its_tax, list(tax.values()))
-    return [[index, *parts] for index, *parts in zip(net, nets, taxes, strict=True) if any(parts)]
+    """Splits an amount that includes tax over some lines, and returns an [index, net, tax] for each share.
+
+    `net` and `tax` are what each line can give. The amount's tax is in the same proportion as theirs, rounded
+    half up. The tax and the rest are then each spread over the lines. Taking 595 from a line of 1,000 with
+    190 of tax gives 500 and 95.
+    """
+    available = sum(net.values()) + sum(tax.values())
+    its_tax = nearest(Fraction(amount * sum(tax.values()), available)) if available else 0
+    nets = share_out(amount - its_tax, list(net.values()))
+    taxes = share_out(its_tax, list(tax.values()))
+    return [
+        [index, net_share, tax_share]
+        for index, net_share, tax_share in zip(net, nets, taxes, strict=True)
+        if net_share or tax_share
+    ]
 
 
 def check_taken(
     repayment: Row, shares: list[list[int | None]], sources: tuple[int, list[list[int]]], report: Report
 ) -> None:
+    """Compares a stored credit allocation with its expected shares of the lines and its expected sources."""
     report.check("what it takes of each line, as index, amount and tax,", repayment.share_fields, shares)
     report.check(
         "what it takes from the payment and from each grant",
@@ -99,6 +142,7 @@ def check_taken(
 
 
 def on_repayment(repayment: Row, invoice: Row, report: Report) -> Report:
+    """Returns a report on the allocation's credit note, or on the allocation itself if it has none."""
     notes = [note for note in invoice.credit_notes if note.id == repayment.credit_note_id]
     pending = report.on(f"a repayment of {report.on_invoice(invoice).document}")
     return report.on_credit_note(notes[0], invoice) if notes else pending
@@ -106,66 +150,86 @@ def on_repayment(repayment: Row, invoice: Row, report: Report) -> Report:
 
 @dataclass(frozen=True)
 class Change:
+    """An immediate change of plan or seats, as far as its unused time depends on it."""
+
     at: datetime
     step: int
+    # The new fee for the rest of the term, before any discount.
     new_fee: int
+    # True for a change of seats, and False for a change of product.
     of_seats: bool
-    # Whether a percentage comes off the new fee.
+    # True if a percentage coupon discounts the new fee.
     discounted: bool
 
 
-def _worth(invoice: Row, index: int, change: Change) -> int:
-    """Of the time that the fee has still to run."""
+def _unused_value(invoice: Row, index: int, change: Change) -> int:
+    """Returns the value, at listed prices, of the time that a fee line has still to run at the change.
+
+    The fee counts after a percentage discount, but before a fixed one. Half of a fee of 8,000 that had 25%
+    off is worth 3,000.
+
+    If the percentage has run out, the change must not take it back. In a change of seats, the value grows by
+    that percentage of the new fee, up to the undiscounted value. In a move to a product that costs no more,
+    the value is at least the new fee.
+    """
     fee, percent = invoice.lines[index], Terms.on(invoice).percent_off
-    to_run = Fraction(
+    unused_share = Fraction(
         seconds(max(change.at, fee.period_start), fee.period_end), seconds(fee.period_start, fee.period_end)
     )
-    charged = sum(line.amount for line in invoice.lines if line.kind in DISCOUNTED)
-    listed: int = fee.amount * to_run // 1
-    off = Line("DISCOUNT", -nearest(Fraction(charged * percent, 100)))
-    worth = (
-        less_discount([off if line.kind == "DISCOUNT" else line for line in invoice.lines])[index]
-        * to_run
-        // 1
-    )
-    if not change.discounted and change.of_seats:
-        return min(listed, worth + nearest(Fraction(change.new_fee * percent, 100)))
-    return max(worth, change.new_fee) if not change.discounted and change.new_fee <= listed else worth
+    discountable = sum(line.amount for line in invoice.lines if line.kind in DISCOUNTED)
+    undiscounted: int = fee.amount * unused_share // 1
+    percentage_only = Line("DISCOUNT", -nearest(Fraction(discountable * percent, 100)))
+    lines = [percentage_only if line.kind == "DISCOUNT" else line for line in invoice.lines]
+    value = less_discount(lines)[index] * unused_share // 1
+    if change.discounted:
+        return value
+    if change.of_seats:
+        return min(undiscounted, value + nearest(Fraction(change.new_fee * percent, 100)))
+    if change.new_fee <= undiscounted:
+        return max(value, change.new_fee)
+    return value
 
 
 def check_unused_time(
     subscription: Row, change: Change, versions: list[Row], customer: Row, report: Report
 ) -> int:
-    """Returns the part of a discount that moves to the new fee."""
-    live = [
+    """Checks the unused time that a change of plan or seats credited from the running base fee.
+
+    `versions` are the stored versions of the change's invoice. Returns the discount that this invoice should
+    get, which is whatever the unused time is worth above what was paid for the whole fee line.
+    """
+    earlier_invoices = [
         each for each in subscription.invoices if (each.step or 0) < change.step and each.status != "VOID"
     ]
-    fees = [
+    # A base fee has no price id. A proration item for it has an "id", and does not count.
+    base_fees = [
         (each, index, line)
-        for each in live
+        for each in earlier_invoices
         for index, line in enumerate(each.lines)
         if line.kind == "FEE" and not (line.price_id or "id" in line.basis)
     ]
-    moved, amount, stated = 0, 0, versions[-1].unused_time if versions else []
-    for invoice, index, fee in fees[-1:]:
+    allocations = versions[-1].unused_time if versions else []
+    moved_discount = amount = 0
+    if base_fees:
+        invoice, index, fee = base_fees[-1]
         if fee.amount and fee.period_end and change.at < fee.period_end:
-            kept, worth = Kept(invoice, customer, change.step), _worth(invoice, index, change)
-            moved = max(0, worth - less_discount(invoice.lines)[index])
-            net, tax = kept.part(index, worth, Terms.on(invoice))
-            amount = min(net + tax, kept.money)
-            for repayment in stated:
-                on_it = on_repayment(repayment, invoice, report)
-                on_it.check(
-                    "being of the invoice with the running fee", repayment.invoice_id == invoice.id, True
+            remainder, value = Kept(invoice, customer, change.step), _unused_value(invoice, index, change)
+            moved_discount = max(0, value - less_discount(invoice.lines)[index])
+            net, tax = remainder.part(index, value, Terms.on(invoice))
+            amount = min(net + tax, remainder.money)
+            for allocation in allocations:
+                on_allocation = on_repayment(allocation, invoice, report)
+                on_allocation.check(
+                    "being of the invoice with the running fee", allocation.invoice_id == invoice.id, True
                 )
                 check_taken(
-                    repayment,
+                    allocation,
                     take(amount, {index: net}, {index: tax}),
-                    kept.sources(amount, payment_first=False),
-                    on_it,
+                    remainder.sources(amount, payment_first=False),
+                    on_allocation,
                 )
     if versions:
         report.on_invoice(versions[-1]).check(
-            "the unused time of its change", sum(map(amount_of, stated)), amount
+            "the unused time of its change", sum(map(amount_of, allocations)), amount
         )
-    return moved
+    return moved_discount
