@@ -1,4 +1,4 @@
-"""Which intervals fit the calendar and monthly usage, and which time zones there are."""
+"""The time zones that can be chosen, and the intervals that suit calendar billing or monthly usage."""
 
 from functools import cache
 from zoneinfo import available_timezones
@@ -11,11 +11,14 @@ from catalog.models import Interval
 
 @cache
 def zones() -> frozenset[str]:
-    """Those that PostgreSQL knows too, since it counts usage by their days."""
+    """Returns the names of the time zones that both Python and PostgreSQL know.
+
+    PostgreSQL must know a zone too, because it groups usage by that zone's days.
+    """
     with connection.cursor() as cursor:
         cursor.execute("SELECT name FROM pg_timezone_names")
         named = available_timezones().intersection(row[0] for row in cursor.fetchall())
-    # It would read a name such as CET as a fixed offset.
+    # Names without a slash are left out, because PostgreSQL would read one such as CET as a fixed offset.
     return frozenset({"UTC", *(name for name in named if "/" in name)})
 
 
@@ -29,11 +32,14 @@ def check_zone(name: str) -> None:
 
 
 def check_calendar(interval: str, count: int) -> None:
-    if 12 % count if interval == Interval.MONTHLY else count > 1:
+    """Refuses an interval that cannot follow the calendar, such as 2 weeks or 5 months."""
+    fits_calendar = 12 % count == 0 if interval == Interval.MONTHLY else count <= 1
+    if not fits_calendar:
         raise Invalid(
             "can be CALENDAR only for one day, week or year, or for 1, 2, 3, 4, 6 or 12 months", "anchor"
         )
 
 
 def is_longer_than_a_month(interval: str, count: int) -> bool:
+    """Returns whether the interval is years or several months. Days and weeks never count, however many."""
     return interval == Interval.YEARLY or (interval == Interval.MONTHLY and count > 1)

@@ -1,3 +1,5 @@
+"""Creating, editing and redeeming coupons."""
+
 from datetime import datetime
 from typing import Any
 
@@ -11,6 +13,7 @@ from catalog.foundation.refusals import Conflict, Invalid
 from catalog.models import Coupon
 from catalog.stores.models import Store
 
+# These fields define the discount. They never change, because customers may already have the coupon.
 TERMS = ("kind", "value", "currency", "periods")
 
 
@@ -29,12 +32,17 @@ def create_coupon(store: Store, **fields: Any) -> Coupon:
 @transaction.atomic
 def update_coupon(coupon: Coupon, **changes: Any) -> Coupon:
     coupon = lock_entry(coupon)
-    if terms := apply_changes(coupon, changes).intersection(TERMS):
-        raise Conflict("cannot change, since customers may hold the coupon; create a new one", min(terms))
+    refused = apply_changes(coupon, changes).intersection(TERMS)
+    if refused:
+        raise Conflict("cannot change, since customers may hold the coupon; create a new one", min(refused))
     return _save(coupon)
 
 
 def usable_coupon(store: Store, code: str, currency: str, now: datetime) -> Coupon:
+    """Returns the coupon with this code, or raises `Invalid` with the reason why it cannot be used now.
+
+    It does not count a use, and does not check the limit for each customer.
+    """
     coupon = Coupon.objects.filter(store=store, code__iexact=code).first()
     if coupon is None or not coupon.enabled:
         raise Invalid(f"'{code}' is not a coupon of this store", "coupon_code")
@@ -49,7 +57,10 @@ def usable_coupon(store: Store, code: str, currency: str, now: datetime) -> Coup
 
 @transaction.atomic
 def redeem_coupon(store: Store, code: str, currency: str, now: datetime) -> Coupon:
-    """Takes one of its uses. The lock keeps two customers from both taking the last."""
+    """Counts one use of the coupon with this code, and returns the coupon.
+
+    The coupon is checked again once it is locked, so that two customers cannot both take its last use.
+    """
     lock_entry(usable_coupon(store, code, currency, now))
     coupon = usable_coupon(store, code, currency, now)
     Coupon.objects.filter(pk=coupon.pk).update(times_used=F("times_used") + 1)
@@ -57,5 +68,5 @@ def redeem_coupon(store: Store, code: str, currency: str, now: datetime) -> Coup
 
 
 def release_coupon(coupon: Coupon) -> None:
-    """Gives back the use that a checkout took for a payment that then failed."""
+    """Undoes the use that a checkout counted, after the checkout's payment has failed."""
     Coupon.objects.filter(pk=coupon.pk).update(times_used=F("times_used") - 1)

@@ -1,4 +1,4 @@
-"""Saving and locking catalog rows."""
+"""Saving and locking catalog entries: products, plans, meters, prices and coupons."""
 
 from typing import TypeVar
 
@@ -14,6 +14,7 @@ E = TypeVar("E", bound=CatalogEntry)
 
 @transaction.atomic
 def save_entry(entry: E) -> E:
+    """Validates and saves an entry, and records a version of its terms if bills depend on it."""
     entry.updated_at = entry.store.now()
     if entry.pk is None:
         entry.created_at = entry.updated_at
@@ -24,7 +25,7 @@ def save_entry(entry: E) -> E:
 
 
 def lock_entry(entry: E) -> E:
-    """The row as it is now, locked until commit."""
+    """Locks the entry's row until commit, and returns a fresh copy. Use that copy, not the argument."""
     current = type(entry)._default_manager.select_for_update(no_key=True).filter(pk=entry.pk).first()
     if current is None:
         raise NotFound(f"this {entry._meta.verbose_name} has been deleted")

@@ -1,4 +1,9 @@
-"""A meter's filters. Its events are totalled by the declared value that they have in each field."""
+"""Filters, which split a meter's events by their metadata so that each part can have its own price.
+
+A meter declares some metadata fields, and the values of each that matter. Its events are then totalled
+separately for each combination of those values. The combination is encoded as one string, the total's
+`dimension`. A price picks the totals that it bills with a `FilterSlice`.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import TypedDict
@@ -8,23 +13,31 @@ from msgspec import Struct
 from catalog.foundation.refusals import Invalid
 
 MOST_FIELDS, MOST_VALUES = 5, 100
-# Follows each field's value in a total's dimension. A value that is not declared is left empty.
+# This character follows each field's value in a total's dimension.
 END = "\x1f"
-# Begins the dimension of a negative sum that a filtered price carries on, which is for no other price.
+# This character begins the dimension of a negative sum that a filtered price carries forward to the next
+# period. The mark keeps that sum from being applied to a price for other events.
 OWED = "\x1e"
 
 
 class Filter(TypedDict):
+    """A metadata field by which a meter's events are split, so that each part can have its own price."""
+
     field: str
+    """The key in an event's metadata, such as `model`. It has 1 to 40 characters."""
     values: list[str]
+    """The values that a price can name in `filterValue`: 1 to 100 different ones, of 1 to 100 characters each.
+    Events with any other value, or without the field, match a price that has this `filterField` and an empty
+    `filterValue`."""
 
 
 class Slice(Struct, frozen=True):
-    """The events that one price bills."""
+    """The part of a meter's events that a filtered price bills: the events with one value in one field."""
 
-    # Of the field, among its meter's filters.
+    # The field's position among the meter's filters.
     index: int
     field: str
+    # An empty value stands for every value that the meter does not declare, and for a missing field.
     value: str
 
     def __str__(self) -> str:
@@ -32,25 +45,42 @@ class Slice(Struct, frozen=True):
 
     @property
     def owed(self) -> str:
+        """Returns the dimension under which this slice's negative sum is carried forward."""
         return f"{OWED}{self.index}{OWED}{self.value}"
 
     def has(self, dimension: str) -> bool:
-        return dimension.split(END)[self.index] == self.value if END in dimension else dimension == self.owed
+        """Returns whether a total, or a carried negative sum, with this dimension belongs to the slice."""
+        if END in dimension:
+            return dimension.split(END)[self.index] == self.value
+        return dimension == self.owed
 
 
 def dimension_of(filters: Sequence[Filter], metadata: Mapping[str, str]) -> str:
-    found = (metadata.get(each["field"], "") for each in filters)
-    return "".join(
-        (value if value in each["values"] else "") + END for each, value in zip(filters, found, strict=True)
-    )
+    """Returns the dimension of the total that an event with this metadata is added to.
+
+    A value that the meter does not declare is left empty. With filters on model and region, and `|` standing
+    for the terminator, a large model in an undeclared region gives "large||".
+    """
+    dimension = ""
+    for each in filters:
+        value = metadata.get(each["field"], "")
+        if value in each["values"]:
+            dimension += value
+        dimension += END
+    return dimension
 
 
 def dimension_in_words(filters: Sequence[Filter], dimension: str) -> str:
+    """Describes a dimension, such as "model: large, region: any other"."""
     values = zip(filters, dimension.split(END), strict=False)
     return ", ".join(str(Slice(index, each["field"], value)) for index, (each, value) in enumerate(values))
 
 
 def slice_of(filters: Sequence[Filter], field: str, value: str) -> Slice | None:
+    """Returns the slice that a price's filter field and value select, or None if the price has no filter.
+
+    Raises `Invalid` if the meter does not declare the field or the value.
+    """
     if not field:
         if value:
             raise Invalid("is required with a filter value", "filter_field")
@@ -65,15 +95,16 @@ def slice_of(filters: Sequence[Filter], field: str, value: str) -> Slice | None:
     raise Invalid(f"'{field}' is not one of the meter's filters", "filter_field")
 
 
-def _are_names(names: Sequence[str], most: int, longest: int) -> bool:
-    fit = all(0 < len(name) <= longest and name.isprintable() for name in names)
-    return fit and 0 < len(names) == len(set(names)) <= most
+def _are_valid_names(names: Sequence[str], max_count: int, max_length: int) -> bool:
+    well_formed = all(0 < len(name) <= max_length and name.isprintable() for name in names)
+    distinct = len(names) == len(set(names))
+    return well_formed and distinct and 0 < len(names) <= max_count
 
 
 def check_filters(filters: Sequence[Filter]) -> None:
-    if not _are_names([each["field"] for each in filters], MOST_FIELDS, 40):
+    if not _are_valid_names([each["field"] for each in filters], MOST_FIELDS, 40):
         raise Invalid(f"must name 1 to {MOST_FIELDS} different fields, of up to 40 characters", "filters")
-    if not all(_are_names(each["values"], MOST_VALUES, 100) for each in filters):
+    if not all(_are_valid_names(each["values"], MOST_VALUES, 100) for each in filters):
         raise Invalid(
             f"must give each field 1 to {MOST_VALUES} different values, of 1 to 100 characters", "filters"
         )

@@ -1,3 +1,5 @@
+"""Creating, editing and deleting meters, and the rules for which of their settings go together."""
+
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,9 +15,11 @@ from catalog.prices import Locked, add_price, refuse_dating, update_price
 from catalog.stores.models import Store
 from catalog.terms import date_removal
 
+# The limit on one product's own meters.
 MOST_METERS = 10
 
-# Changing one of these would reinterpret the events already stored. So would a price's settlement.
+# These fields cannot change once the meter has an event, because that would reinterpret the events already
+# stored. `update_price` locks a price's settlement for the same reason.
 LOCKED_FIELDS = (
     "event_name",
     "aggregation",
@@ -25,37 +29,49 @@ LOCKED_FIELDS = (
     "dimension_key",
     "filters",
 )
+# The aggregations that measure a level, such as gigabytes stored, and so can carry over between periods.
 LEVELS = (Meter.Aggregation.LAST, Meter.Aggregation.MAX, Meter.Aggregation.TIME_WEIGHTED)
 
 
 class TooManyMeters(WrongState):
-    pass
+    """The product already has as many meters as a product may have."""
 
 
 class MeterInUse(Conflict):
-    pass
+    """The meter cannot be deleted, because events, billed periods or subscriptions refer to it."""
 
 
 def product_meter_prices() -> QuerySet[Price]:
-    """The prices of products' own meters: one each, applying to every subscription to the product."""
+    """Returns the prices of products' own meters.
+
+    Each such meter has exactly one price, which applies to every subscription to the product.
+    """
     return Price.objects.filter(meter__product__isnull=False, meter__plan=None).select_related("meter")
 
 
 def store_meters() -> QuerySet[Meter]:
+    """Returns the meters that belong to no product, in every store."""
     return Meter.objects.filter(product=None)
 
 
-def _implied(fields: Mapping[str, Any], was: str = "") -> dict[str, Any]:
-    """A time-weighted meter always carries over."""
-    aggregation = fields.get("aggregation", was)
+def _with_implied_carry_over(fields: Mapping[str, Any], previous_aggregation: str = "") -> dict[str, Any]:
+    """Returns the fields, with the value of `carries_over` that the aggregation implies.
+
+    A time-weighted meter always carries over. A meter that stops being time-weighted also stops carrying
+    over, unless the fields say otherwise.
+    """
+    aggregation = fields.get("aggregation", previous_aggregation)
     if aggregation == Meter.Aggregation.TIME_WEIGHTED:
         if fields.get("carries_over") is False:
             raise Invalid("must be true for a TIME_WEIGHTED meter", "carries_over")
         return {**fields, "carries_over": True}
-    return {"carries_over": False, **fields} if was == Meter.Aggregation.TIME_WEIGHTED else dict(fields)
+    if previous_aggregation == Meter.Aggregation.TIME_WEIGHTED:
+        return {"carries_over": False, **fields}
+    return dict(fields)
 
 
 def _save(meter: Meter) -> Meter:
+    """Checks that the meter's settings go together and still suit its prices, then saves a new revision."""
     if meter.dimension_key and meter.aggregation not in (Meter.Aggregation.SUM, Meter.Aggregation.COUNT):
         raise Invalid("needs the aggregation SUM or COUNT", "dimension_key")
     if meter.carries_over and meter.aggregation not in LEVELS:
@@ -66,30 +82,36 @@ def _save(meter: Meter) -> Meter:
             raise Invalid(
                 "cannot go with a dimension key, a level that carries over, or a unique count", "filters"
             )
-    for field, value in meter.prices.values_list("filter_field", "filter_value") if meter.pk else ():
-        try:
-            slice_of(meter.filters, field, value)
-        except Invalid:
-            raise Conflict(f"must keep '{field}' and '{value}', which a price bills", "filters") from None
+    if meter.pk:
+        for field, value in meter.prices.values_list("filter_field", "filter_value"):
+            try:
+                slice_of(meter.filters, field, value)
+            except Invalid:
+                raise Conflict(f"must keep '{field}' and '{value}', which a price bills", "filters") from None
     meter.revision += 1
     with unique("event_name_in_use", Conflict(f"'{meter.event_name}' is already in use", "event_name")):
         return save_entry(meter)
 
 
 def create_meter(store: Store, *, plan: Plan | None = None, **fields: Any) -> Meter:
-    """A meter of the whole store, or of one plan."""
-    return _save(Meter(store=store, product=plan.product if plan else None, plan=plan, **_implied(fields)))
+    """Creates a store-wide meter or, if `plan` is given, a meter of that plan. It has no price yet."""
+    return _save(
+        Meter(
+            store=store, product=plan.product if plan else None, plan=plan, **_with_implied_carry_over(fields)
+        )
+    )
 
 
 @transaction.atomic
 def add_product_meter(product: Product, meter: Mapping[str, Any], price: Mapping[str, Any]) -> Price:
+    """Creates a product's own meter together with its price, from the fields of each. Returns the price."""
     # The lock keeps two requests from both adding the tenth meter.
     product = lock_entry(product)
     if product.pricing_model != Product.PricingModel.USAGE_BASED:
         raise WrongState("only a product whose pricing model is USAGE_BASED can have meters")
     if product.meters.filter(plan=None).count() >= MOST_METERS:
         raise TooManyMeters(f"a product can have at most {MOST_METERS} meters")
-    saved = _save(Meter(store=product.store, product=product, **_implied(meter)))
+    saved = _save(Meter(store=product.store, product=product, **_with_implied_carry_over(meter)))
     return add_price(
         Price(store=product.store, product=product, meter=saved, currency=product.currency, **price)
     )
@@ -97,16 +119,22 @@ def add_product_meter(product: Product, meter: Mapping[str, Any], price: Mapping
 
 @transaction.atomic
 def update_meter(meter: Meter, **changes: Any) -> Meter:
-    # A meter's first event takes this lock too, and starts over if the revision has moved.
+    # Ingest takes this lock too for a meter's first event, and starts again if the revision has changed.
+    # So an edit cannot slip in between reading that event and marking the meter as used.
     meter = lock_entry(meter)
-    changed = apply_changes(meter, _implied(changes, meter.aggregation))
-    if meter.used and (locked := [field for field in LOCKED_FIELDS if field in changed]):
+    changed = apply_changes(meter, _with_implied_carry_over(changes, meter.aggregation))
+    locked = [field for field in LOCKED_FIELDS if field in changed]
+    if meter.used and locked:
         raise Locked(locked[0])
     return _save(meter)
 
 
 @transaction.atomic
 def update_product_meter(current: Price, meter: Mapping[str, Any], price: Mapping[str, Any]) -> Price:
+    """Edits a product's own meter and its price, `current`, in one transaction. Returns the price.
+
+    Only rates can change on a date, so an edit with `effective_at` must leave the meter as it is.
+    """
     assert current.meter
     if price.get("effective_at"):
         refuse_dating([name for name, value in meter.items() if getattr(current.meter, name) != value])
@@ -116,6 +144,7 @@ def update_product_meter(current: Price, meter: Mapping[str, Any], price: Mappin
 
 @transaction.atomic
 def delete_meter(meter: Meter) -> None:
+    """Deletes a meter and its prices, or raises `MeterInUse` if anything still refers to them."""
     meter = lock_entry(meter)
     if meter.used:
         raise MeterInUse("this meter cannot be deleted, because usage events refer to it")

@@ -1,3 +1,10 @@
+"""Creating, checking and editing prices, including changes of rates that take effect on a date.
+
+A price's own columns have its present rates. Its former rates are kept for periods that started before a
+dated change, and its pending rates are changes whose date is still to come. `Price.as_of` chooses among them
+by a period's start.
+"""
+
 from collections.abc import Collection, Mapping, Sequence
 from datetime import datetime, timedelta
 from decimal import Decimal
@@ -23,8 +30,11 @@ from catalog.pricing import Model, Tier
 MOST_TIERS = 50
 MOST_PENDING = 24
 MOST_DIMENSION_RATES = 100
+# The largest `interval_count` for each interval.
 MOST_INTERVALS = {Interval.DAILY: 365, Interval.WEEKLY: 260, Interval.MONTHLY: 60, Interval.YEARLY: 5}
+# Maps the properties that an edit can name to the JSON columns behind them.
 _COLUMNS = {"tiers": "tier_table", "dimension_rates": "dimension_table"}
+# These fields never change once the price exists.
 FROZEN = frozenset(
     {"currency", "interval", "interval_count", "meter", "plan", "filter_field", "filter_value"}
 )
@@ -33,17 +43,23 @@ LOCK_REASON = "is locked, because events have been reported against this meter; 
 
 
 class Locked(Conflict):
+    """The field cannot change, because the meter already has events that the change would reinterpret."""
+
     def __init__(self, field: str) -> None:
         super().__init__(LOCK_REASON, field)
 
 
 def item_prices() -> QuerySet[Price]:
-    """The prices that a subscription can take as items."""
+    """Returns the prices that a subscription can take as items: all but those of products' own meters."""
     return Price.objects.exclude(interval="").select_related("product__store", "meter", "plan")
 
 
 def check_interval(interval: str, count: int) -> None:
-    if interval in Interval.values and count > (most := MOST_INTERVALS[Interval(interval)]):
+    """Refuses an interval that is too long. An empty or unknown one is left to the model's validation."""
+    if interval not in Interval.values:
+        return
+    most = MOST_INTERVALS[Interval(interval)]
+    if count > most:
         raise Invalid(f"must be at most {most} for a {interval.lower()} interval", "interval_count")
 
 
@@ -60,8 +76,11 @@ def _check_tiers(tiers: tuple[Tier, ...]) -> None:
         raise Invalid("must end with the one tier that has no upper bound", "tiers")
     if any(lower >= upper for lower, upper in pairwise([Decimal(0), *bounds])):
         raise Invalid("must have upper bounds that are above 0 and rise", "tiers")
-    for amount in (*bounds, *(amount for tier in tiers for amount in (tier.unit_amount, tier.flat_amount))):
-        _check_amount(amount, "tiers")
+    for bound in bounds:
+        _check_amount(bound, "tiers")
+    for tier in tiers:
+        _check_amount(tier.unit_amount, "tiers")
+        _check_amount(tier.flat_amount, "tiers")
 
 
 def _check_dimensions(price: Price) -> None:
@@ -77,6 +96,7 @@ def _check_dimensions(price: Price) -> None:
 
 
 def check_price(price: Price) -> None:
+    """Raises `Invalid` if the price's fields are out of range, or do not suit each other or its meter."""
     check_interval(price.interval, price.interval_count)
     _check_amount(price.unit_amount, "unit_amount")
     slice_of(price.meter.filters if price.meter else (), price.filter_field, price.filter_value)
@@ -97,13 +117,17 @@ def check_price(price: Price) -> None:
 
 
 def add_price(price: Price) -> Price:
+    """Checks and saves a new price that the caller has built."""
     price.currency = currency_code(price.currency)
     check_price(price)
     return save_entry(price)
 
 
 def create_price(product: Product, *, interval: str, meter: Meter | None = None, **fields: Any) -> Price:
-    """A price that a subscription takes as an item."""
+    """Creates a price that a subscription can take as an item.
+
+    Its meter, if it has one, must be store-wide or belong to the price's own plan.
+    """
     if not interval:
         raise Invalid("is required", "interval")
     if meter and meter.product_id and (meter.plan is None or meter.plan != fields.get("plan")):
@@ -114,7 +138,11 @@ def create_price(product: Product, *, interval: str, meter: Meter | None = None,
 
 
 def revise(price: Price, changes: Mapping[str, Any]) -> set[str]:
-    """Applies and checks changes without saving them. Returns the fields that differ."""
+    """Applies changes to a price and checks them, without saving. Returns the names of the changed fields.
+
+    Fields that no longer apply are cleared: the allowance on a change to `ARREARS`, and the tiers on a change
+    to a model without tiers.
+    """
     implied: dict[str, Any] = {}
     if changes.get("settlement") == Price.Settlement.ARREARS:
         implied["included_units"] = None
@@ -127,11 +155,16 @@ def revise(price: Price, changes: Mapping[str, Any]) -> set[str]:
 
 
 def is_rate(field: str) -> bool:
+    """Returns whether the field is one of a price's rates, which are the fields that can change on a date."""
     return _COLUMNS.get(field, field) in RATE_COLUMNS
 
 
 def _revise_former(price: Price, changes: Mapping[str, Any], since: datetime) -> None:
-    """Periods that began under earlier rates get the edit too, or all of today's rates where it does not fit theirs."""
+    """Applies an edit to the former rates that are in force after `since`.
+
+    The edit thereby also reaches periods that began under those rates. If it is not valid for some former
+    rates, these are replaced by all of the present rates.
+    """
     revised = []
     for former in price.former:
         if former.until > since:
@@ -146,13 +179,14 @@ def _revise_former(price: Price, changes: Mapping[str, Any], since: datetime) ->
 
 
 def _keep_until(price: Price, until: datetime) -> None:
-    """Periods that start before then keep the rates that they have."""
+    """Adds former rates, so that periods that start before `until` keep the rates that they have now."""
     kept = {former.until: former for former in price.former}
     kept.setdefault(until, FormerRates(until, price.as_of(until - timedelta.resolution).rates))
     price.former_table = msgspec.to_builtins([kept[at] for at in sorted(kept)])
 
 
 def _set_pending(price: Price, pending: Sequence[PendingRates]) -> None:
+    """Stores the pending rates in order of date, and checks that the price will be valid on each date."""
     if len(pending) > MOST_PENDING:
         raise Invalid(f"would give the price more than {MOST_PENDING} pending rates", "effective_at")
     price.pending_table = msgspec.to_builtins(sorted(pending, key=lambda each: each.effective_at))
@@ -168,8 +202,11 @@ def _set_pending(price: Price, pending: Sequence[PendingRates]) -> None:
 
 
 def _schedule(price: Price, changes: Mapping[str, Any], at: datetime) -> None:
-    version = price.as_of(at).with_rates({})
-    named = {_COLUMNS.get(name, name) for name in (*changes, *revise(version, changes))}
+    """Adds changes to the pending rates for the time `at`, merging them with any already pending for then."""
+    version = price.as_of(at).with_rates({})  # Makes a copy, since `as_of` may return the price itself.
+    changed = revise(version, changes)
+    # Keep the fields that the caller named, and also any that `revise` cleared as a result.
+    named = {_COLUMNS.get(name, name) for name in (*changes, *changed)}
     edit = {name: value for name, value in version.rates.items() if name in named}
     pending = {each.effective_at: each for each in price.pending}
     same_time = pending.get(at, PendingRates(new_id("prt"), at, {}))
@@ -178,9 +215,10 @@ def _schedule(price: Price, changes: Mapping[str, Any], at: datetime) -> None:
 
 
 def _locked_today(price: Price) -> Price:
-    """With the pending rates whose time has come as its present ones."""
+    """Locks the price, and returns it, unsaved, with any pending rates that are due made its present rates."""
     price = lock_entry(price)
-    while price.pending and (due := price.pending[0]).effective_at <= price.store.now():
+    while price.pending and price.pending[0].effective_at <= price.store.now():
+        due = price.pending[0]
         _keep_until(price, due.effective_at)
         price = price.with_rates(due.changes)
         _set_pending(price, price.pending[1:])
@@ -189,12 +227,17 @@ def _locked_today(price: Price) -> Price:
 
 @transaction.atomic
 def start_pending_rates(price: Price, now: datetime) -> None:
-    """Only what is shown waits for this. A bill asks `Price.as_of`, however late it runs."""
+    """Makes the pending rates that are due the price's present rates. The sweep calls it.
+
+    This only changes what the API and the admin show. Bills ask `Price.as_of`, so they are right however late
+    this runs.
+    """
     save_entry(_locked_today(price))
 
 
 @transaction.atomic
 def withdraw_rates(price: Price, pending_id: str) -> Price:
+    """Cancels pending rates that have not yet taken effect."""
     price = _locked_today(price)
     if pending_id not in (each.id for each in price.pending):
         raise NotFound(f"pending rates '{pending_id[:64]}' not found; they may have taken effect")
@@ -203,6 +246,7 @@ def withdraw_rates(price: Price, pending_id: str) -> Price:
 
 
 def refuse_dating(changed: Collection[str]) -> None:
+    """Refuses an edit with an effective date if it changes any of these fields, none of which is a rate."""
     if changed:
         raise Invalid(
             "is not a rate, so it cannot change on a date; send it in an edit of its own", min(changed)
@@ -211,12 +255,15 @@ def refuse_dating(changed: Collection[str]) -> None:
 
 @transaction.atomic
 def update_price(price: Price, *, effective_at: datetime | None = None, **changes: Any) -> Price:
-    """A metered price's new rates reach open periods, or those that start from `effective_at`.
+    """Edits a price, at once or from `effective_at`.
 
-    A fixed one's reach new subscriptions.
+    Without `effective_at`, a metered price's new rates apply to the periods that are open, and to later ones.
+    With it, they apply only to periods that start at or after that time, and only rates may change. A fixed
+    price's new rates apply only to new subscriptions.
     """
     meter = lock_entry(price.meter) if price.meter else None
-    price, rates = _locked_today(price), {name: value for name, value in changes.items() if is_rate(name)}
+    price = _locked_today(price)
+    rates = {name: value for name, value in changes.items() if is_rate(name)}
     if meter and meter.used and changes.get("settlement", price.settlement) != price.settlement:
         raise Locked("settlement")
     if effective_at:
@@ -230,16 +277,17 @@ def update_price(price: Price, *, effective_at: datetime | None = None, **change
             _schedule(price, rates, effective_at)
             return save_entry(price)
         _keep_until(price, effective_at)
-    if frozen := [name for name in FROZEN.intersection(changes) if changes[name] != getattr(price, name)]:
+    frozen = [name for name in FROZEN.intersection(changes) if changes[name] != getattr(price, name)]
+    if frozen:
         raise Conflict("cannot change; create a new price instead", min(frozen))
     revise(price, changes)
     _revise_former(price, rates, effective_at or EARLIEST)
-    _set_pending(price, price.pending)
+    _set_pending(price, price.pending)  # Checks that the pending rates still suit the edited price.
     return save_entry(price)
 
 
 def rate_in_words(price: Price) -> str:
-    """With its rates by dimension."""
+    """Describes a price's rates, listing any rates by dimension first: "large: ...; any other: ..."."""
     unit = unit_of(price.meter.event_name if price.meter else "")
     usual = show_rate(price.tariff, price.currency, unit)
     special = [

@@ -1,4 +1,4 @@
-"""What a quantity costs. Pure functions over exact fractions, rounded once at the end."""
+"""Works out what a quantity costs, in pure functions over exact fractions that round once, at the end."""
 
 import math
 from collections.abc import Sequence
@@ -16,10 +16,15 @@ ZERO = Decimal(0)
 
 
 class Model(StrEnum):
+    # A fixed amount, whatever the quantity.
     FLAT = "FLAT"
+    # A rate for each `unit_quantity` units, charged in proportion.
     PER_UNIT = "PER_UNIT"
+    # A rate for each package of `unit_quantity` units. A started package is charged in full.
     PACKAGE = "PACKAGE"
+    # Each tier's rate applies to the units that fall within that tier.
     GRADUATED = "GRADUATED"
+    # The rate of the tier that the whole quantity falls in applies to every unit.
     VOLUME = "VOLUME"
 
 
@@ -29,7 +34,11 @@ class Rounding(StrEnum):
 
 
 class Tier(Struct, frozen=True):
-    """`up_to` is inclusive, and None on the last tier. Anything above it, a fraction too, is in the next."""
+    """A range of quantities with its own rate, and a flat fee for reaching it.
+
+    `up_to` is inclusive, and is None on the last tier. With an `up_to` of 100, a quantity of 100 is in this
+    tier and 100.5 reaches the next.
+    """
 
     up_to: Decimal | None
     unit_amount: Decimal
@@ -37,19 +46,28 @@ class Tier(Struct, frozen=True):
 
 
 class Tariff(Struct, frozen=True, omit_defaults=True):
-    """All that pricing needs of a price. Each rate is in minor units per `unit_quantity` units."""
+    """The fields of a price that are needed to work out a cost.
+
+    Each rate is in minor units per `unit_quantity` units: $3.00 per million tokens is a `unit_amount` of 300
+    with a `unit_quantity` of 1,000,000.
+    """
 
     model: Model
     unit_amount: Decimal = ZERO
     unit_quantity: int = 1
+    # The allowance: this many units are free.
     included_units: Decimal = ZERO
     tiers: tuple[Tier, ...] = ()
     rounding: Rounding = Rounding.DOWN
+    # If true, the first tier's flat fee is charged even when there are no billable units.
     flat_fee_at_zero: bool = True
 
 
 class Part(Struct, frozen=True):
-    """One term of the sum: `units` × `rate` / `per` + `flat`."""
+    """One part of a cost, such as one tier's share. It comes to `units` × `rate` / `per` + `flat`.
+
+    For a package price, `units` is the number of packages.
+    """
 
     units: Decimal
     rate: Decimal
@@ -62,8 +80,12 @@ class Part(Struct, frozen=True):
 
 
 class Cost(Struct, frozen=True):
+    """The cost of a quantity, with the parts that it was added up from."""
+
+    # The quantity less the allowance, and never below zero.
     billable: Decimal
     parts: tuple[Part, ...]
+    # The sum of the parts in minor units, before rounding. `amount` is that sum, rounded.
     exact: Fraction
     amount: int
 
@@ -77,20 +99,31 @@ def rounded(value: Fraction, how: Rounding) -> int:
 
 
 def spread(amount: int, weights: Sequence[int]) -> list[int]:
-    """In proportion. Rounding the running sum makes the shares add up, and takes none above its weight."""
-    whole = sum(weights) or 1
-    running = [round_half_up(Fraction(amount * upto, whole)) for upto in accumulate(weights, initial=0)]
-    return [later - earlier for earlier, later in pairwise(running)]
+    """Divides an amount in proportion to the weights: 100 over three equal weights gives 33, 34 and 33.
+
+    The running sum is rounded, rather than each share, so that the shares add up to the amount. No share
+    exceeds its weight unless the amount exceeds the weights' sum. If every weight is 0, so is every share.
+    """
+    total_weight = sum(weights) or 1
+    running_weights = accumulate(weights, initial=0)
+    running_amounts = [round_half_up(Fraction(amount * weight, total_weight)) for weight in running_weights]
+    return [later - earlier for earlier, later in pairwise(running_amounts)]
 
 
 def less_flat_fees(tariff: Tariff, paid: Decimal) -> Tariff:
-    """The tariff for a period in which `paid` of tiers' flat fees has been charged already."""
+    """Returns the tariff with its tiers' flat fees reduced by `paid`, the flat fees already charged.
+
+    A tier's flat fee is charged once a period, even if the period is billed in parts. If the customer paid a
+    $10 flat fee in an earlier part, and now reaches a $25 volume tier, they pay $15 more.
+    """
     tiers = []
     for tier in tariff.tiers:
-        off = min(paid, tier.flat_amount)
-        tiers.append(replace(tier, flat_amount=EXACT.subtract(tier.flat_amount, off)))
-        if tariff.model == Model.GRADUATED:  # Its tiers' fees add up. Of volume tiers only one applies.
-            paid = EXACT.subtract(paid, off)
+        deduction = min(paid, tier.flat_amount)
+        tiers.append(replace(tier, flat_amount=EXACT.subtract(tier.flat_amount, deduction)))
+        # Graduated tiers' fees add up, so each uses up some of `paid`. Only one volume tier ever applies, so
+        # all of `paid` comes off each.
+        if tariff.model == Model.GRADUATED:
+            paid = EXACT.subtract(paid, deduction)
     return replace(tariff, tiers=tuple(tiers))
 
 
@@ -131,7 +164,11 @@ def _parts(tariff: Tariff, quantity: Decimal) -> list[Part]:
 
 
 def cost(tariff: Tariff, quantity: Decimal) -> Cost:
-    """The allowance comes off first, and tiers count what is left. A negative quantity is priced as zero."""
+    """Returns what a quantity costs under a tariff. A negative quantity is priced as zero.
+
+    The allowance is subtracted first, and the tiers count what is left. With 1,000 units included, a first
+    tier of up to 500 covers units 1,001 to 1,500.
+    """
     billable = max(ZERO, EXACT.subtract(quantity, tariff.included_units))
     parts = _parts(tariff, billable)
     exact = sum((part.exact for part in parts), Fraction(0))

@@ -1,3 +1,5 @@
+"""Creating, editing and deleting products, and creating their plans."""
+
 from typing import Any
 
 from django.conf import settings
@@ -16,6 +18,7 @@ from catalog.stores.models import Store
 
 
 def listed_products() -> QuerySet[Product]:
+    """Returns the products that have not been deleted, drafts included."""
     return Product.objects.filter(deleted_at=None)
 
 
@@ -38,18 +41,19 @@ def create_product(store: Store, *, currency: str = "USD", **fields: Any) -> Pro
 
 @transaction.atomic
 def update_product(product: Product, **changes: Any) -> Product:
-    """Live subscriptions keep the base fee, commitment and interval that they signed up with."""
+    """Edits a product. Live subscriptions keep the base fee, commitment and interval they signed up with."""
     product = lock_entry(product)
     if changes.pop("currency", product.currency).upper() != product.currency:
         raise Conflict("cannot change, since the product's prices are in it", "currency")
-    if "pricing_model" in apply_changes(product, changes) and product.meters.filter(plan=None).exists():
+    changed = apply_changes(product, changes)
+    if "pricing_model" in changed and product.meters.filter(plan=None).exists():
         raise Conflict("must stay USAGE_BASED while the product has meters", "pricing_model")
     return _save(product)
 
 
 @transaction.atomic
 def delete_product(product: Product) -> None:
-    """Takes it off sale. Its subscriptions go on."""
+    """Marks a product as deleted, which takes it off sale. Its row stays, and its subscriptions continue."""
     product = lock_entry(product)
     product.deleted_at = product.store.now()
     save_entry(product)
@@ -62,6 +66,9 @@ def create_plan(product: Product, **fields: Any) -> Plan:
 
 
 def lasting_link(product: Product) -> str | None:
-    """Each buyer who follows it gets a checkout of their own."""
+    """Returns the product's permanent checkout link, or None if the product cannot be subscribed to.
+
+    Each buyer who follows the link gets a checkout of their own.
+    """
     path = reverse("product-checkout", args=[product.public_id])
     return f"{settings.PUBLIC_URL}{path}" if product.on_sale and product.interval else None

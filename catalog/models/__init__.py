@@ -1,4 +1,4 @@
-"""What a store sells: products, their meters and prices, and coupons."""
+"""The models for what a store sells: products, their plans, meters and prices, and coupons."""
 
 from catalog.models.coupons import Coupon
 from catalog.models.meters import Meter

@@ -1,4 +1,4 @@
-"""Discounts that are asked for by a code."""
+"""The model for coupons: discounts that a customer claims with a code."""
 
 from django.core.validators import MinValueValidator, RegexValidator
 from django.db import models
@@ -28,6 +28,7 @@ class Coupon(CatalogEntry):
         validators=[MinValueValidator(1)],
         help_text="How many invoices it discounts. Empty means forever.",
     )
+    # The limit on redemptions by all customers together. Null means no limit, here and in the next field.
     max_uses = models.PositiveIntegerField(null=True, blank=True, validators=[MinValueValidator(1)])
     max_uses_per_customer = models.PositiveIntegerField(
         null=True, blank=True, validators=[MinValueValidator(1)]

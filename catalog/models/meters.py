@@ -1,4 +1,4 @@
-"""What is counted, and how."""
+"""The model for meters, which say what usage is counted, and how."""
 
 from django.core.validators import RegexValidator
 from django.db import models
@@ -8,9 +8,14 @@ from catalog.models.products import CatalogEntry, Plan, Product
 
 
 class Meter(CatalogEntry):
-    """What is counted. It belongs to a product, to one plan of a product, or to the whole store."""
+    """The definition of one kind of usage: which events it accepts, and how they become a quantity.
+
+    A meter belongs to a product, to one plan of a product, or to the whole store. Its rates are on a `Price`.
+    """
 
     class Aggregation(models.TextChoices):
+        """The way in which a period's events are combined into one quantity."""
+
         SUM = "SUM"
         MAX = "MAX"
         LAST = "LAST"
@@ -19,22 +24,29 @@ class Meter(CatalogEntry):
         TIME_WEIGHTED = "TIME_WEIGHTED", "Time-weighted"
 
     class Deduplication(models.TextChoices):
+        """The scope within which a repeated external id makes an event a duplicate."""
+
         METER = "METER", "Per meter"
         SUBSCRIPTION = "SUBSCRIPTION", "Per subscription and meter"
         STORE = "STORE", "Per store"
 
     class Quantities(models.TextChoices):
+        """The quantities that an event may have."""
+
         WHOLE = "WHOLE", "Whole, 0 or more"
         POSITIVE = "POSITIVE", "Whole, above 0"
         DECIMAL = "DECIMAL", "Decimal, may be negative"
 
     class Window(models.TextChoices):
+        """The times that an event may be stamped with."""
+
         SUBSCRIPTION = "SUBSCRIPTION", "From the subscription's start to 1 hour ahead"
         RECENT = "RECENT", "From 35 days ago to 5 minutes ahead"
         ANY = "ANY", "Any past time, to 1 hour ahead"
 
     id = models.AutoField(primary_key=True)
     public_id = public_id("umt")
+    # A store-wide meter has neither a product nor a plan. A plan's meter has both.
     product = models.ForeignKey(Product, models.PROTECT, null=True, blank=True, related_name="meters")
     plan = models.ForeignKey(Plan, models.PROTECT, null=True, blank=True, related_name="meters")
     event_name = models.CharField(
@@ -74,11 +86,12 @@ class Meter(CatalogEntry):
     dimension_key = models.CharField(
         max_length=40, blank=True, help_text="The metadata key whose values can have rates of their own."
     )
-    # See catalog.filters.
+    # A list of `catalog.filters.Filter`: the metadata fields and values that prices can select events by.
     filters = models.JSONField(default=list, db_default=[], blank=True)
     is_active = models.BooleanField("active", default=True, help_text="An inactive meter rejects new events.")
+    # Set by the meter's first event. From then on it cannot be deleted, and `LOCKED_FIELDS` cannot change.
     used = models.BooleanField(default=False, editable=False)
-    # Rises with each edit, so that a first event can tell that the meter changed under it.
+    # Goes up with each edit, so that ingest can tell if the meter changed while its first event was read.
     revision = models.PositiveIntegerField(default=0, editable=False)
 
     class Meta:
@@ -95,4 +108,5 @@ class Meter(CatalogEntry):
 
     @property
     def currency(self) -> str:
+        """Returns the currency to show the meter's amounts in: its product's, or else the store's."""
         return (self.product or self.store).currency

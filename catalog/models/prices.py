@@ -1,4 +1,4 @@
-"""What a fee or a meter costs, with its former and pending rates."""
+"""The model for prices, which say what a fee or a meter's usage costs, now and at other times."""
 
 import copy
 from datetime import datetime
@@ -23,7 +23,7 @@ from catalog.models.products import (
 )
 from catalog.pricing import ZERO, Model, Rounding, Tariff, Tier
 
-# The columns of a price that can be changed on a date, and their values as JSON.
+# A price's rates: the columns that can be changed with effect from a date.
 RATE_COLUMNS = (
     "model",
     "unit_amount",
@@ -35,18 +35,25 @@ RATE_COLUMNS = (
     "rounding",
     "flat_fee_at_zero",
 )
+# Maps some or all of those columns to their values, in the form that is stored as JSON.
 Rates = dict[str, Any]
 
 
 class FormerRates(msgspec.Struct, frozen=True):
-    """For periods that start before `until`."""
+    """The complete rates that a price had before a dated change.
+
+    They apply to periods that start before `until`, unless older former rates apply.
+    """
 
     until: datetime
     rates: Rates
 
 
 class PendingRates(msgspec.Struct, frozen=True):
-    """An edit that waits for its time. What it does not name follows the rates before it."""
+    """A change of rates that is scheduled for periods that start at or after `effective_at`.
+
+    `changes` has only the columns that the edit set. The other columns follow the rates before it.
+    """
 
     id: str
     effective_at: datetime
@@ -54,13 +61,17 @@ class PendingRates(msgspec.Struct, frozen=True):
 
 
 class Price(CatalogEntry):
-    """What something costs each period: usage in arrears when it has a meter, else a fee in advance."""
+    """A recurring charge: for usage, billed in arrears, if it has a meter, or else a fee billed in advance."""
 
     class Settlement(models.TextChoices):
+        """The choice between billing every unit (`ARREARS`) and only the units beyond an allowance."""
+
         ARREARS = "ARREARS"
         BASE_PLUS_OVERAGE = "BASE_PLUS_OVERAGE"
 
     class LateEvents(models.TextChoices):
+        """The ways to treat an event that is stamped in a period that has already closed."""
+
         REJECT = "REJECT", "Reject them"
         NEXT_PERIOD = "NEXT_PERIOD", "Bill them in the next period"
         REBILL = "REBILL", "Reissue the invoice while it is unpaid"
@@ -87,7 +98,7 @@ class Price(CatalogEntry):
         help_text="Empty bills the events with no declared value in that field.",
     )
     currency = models.CharField(max_length=3)
-    # Empty for the price of a product's own meter, which follows the subscription.
+    # Empty for the price of a product's own meter, which is billed at the subscription's interval.
     interval = models.CharField("billing interval", max_length=8, choices=Interval, blank=True)
     interval_count = models.PositiveSmallIntegerField(default=1, validators=INTERVAL_COUNT)
     trial_days = models.PositiveSmallIntegerField(default=0, validators=TRIAL_DAYS)
@@ -103,7 +114,9 @@ class Price(CatalogEntry):
         default=1, validators=[MinValueValidator(1), MaxValueValidator(1_000_000_000)]
     )
     settlement = models.CharField(max_length=24, choices=Settlement, default=Settlement.ARREARS)
+    # The allowance. It is set only if the settlement is `BASE_PLUS_OVERAGE`.
     included_units = ExactField[Decimal | None](null=True, blank=True, validators=NOT_NEGATIVE)
+    # These two columns are JSON. The properties `tiers` and `dimension_rates` read and write them.
     tier_table = models.JSONField("tiers", default=list, blank=True)
     dimension_table = models.JSONField("rates by dimension", default=dict, blank=True)
     rounding = models.CharField(
@@ -120,9 +133,11 @@ class Price(CatalogEntry):
         validators=[MinValueValidator(1), MaxValueValidator(720)],
         help_text="How long after a period closes a late event can still reissue its invoice.",
     )
-    # The columns above hold today's rates. These two, both oldest first, hold those of other times.
+    # The columns above have the present rates. These two are lists of `FormerRates` and of `PendingRates`,
+    # each in order of time.
     former_table = models.JSONField(default=list, db_default=[], blank=True, editable=False)
     pending_table = models.JSONField(default=list, db_default=[], blank=True, editable=False)
+    # The time at which the earliest pending rates take effect. The sweep finds the price by it.
     next_rates_at = models.DateTimeField(null=True, blank=True, editable=False)
 
     class Meta:
@@ -141,16 +156,18 @@ class Price(CatalogEntry):
 
     @property
     def slice(self) -> Slice | None:
+        """Returns the part of its meter's events that the price bills, or None if it has no filter."""
         return slice_of(self.meter.filters if self.meter else (), self.filter_field, self.filter_value)
 
     def overlaps(self, other: "Price") -> bool:
-        """Whether one event could be billed by both."""
-        apart = self.filter_field == other.filter_field and self.filter_value != other.filter_value
-        return self.meter_id == other.meter_id and not apart
+        """Returns whether one event could be billed by both this price and the other."""
+        disjoint = self.filter_field == other.filter_field and self.filter_value != other.filter_value
+        return self.meter_id == other.meter_id and not disjoint
 
     def takes(self, dimension: str) -> bool:
-        """Of one of its meter's totals."""
-        return (part := self.slice) is None or part.has(dimension)
+        """Returns whether the price bills its meter's total that has this dimension."""
+        own_slice = self.slice
+        return own_slice is None or own_slice.has(dimension)
 
     @property
     def tiers(self) -> tuple[Tier, ...]:
@@ -162,6 +179,7 @@ class Price(CatalogEntry):
 
     @property
     def dimension_rates(self) -> dict[str, Decimal]:
+        """Maps values of the meter's dimension key to their rates. Other values cost `unit_amount`."""
         return msgspec.convert(self.dimension_table, dict[str, Decimal])
 
     @dimension_rates.setter
@@ -178,23 +196,29 @@ class Price(CatalogEntry):
 
     @property
     def rates(self) -> Rates:
-        return {
-            name: str(value) if isinstance(value := getattr(self, name), Decimal) else value
-            for name in RATE_COLUMNS
-        }
+        """Returns the price's present rates, in the form that is stored as JSON."""
+        rates: Rates = {}
+        for name in RATE_COLUMNS:
+            value = getattr(self, name)
+            rates[name] = str(value) if isinstance(value, Decimal) else value
+        return rates
 
     def with_rates(self, rates: Rates) -> "Price":
-        """A copy."""
+        """Returns a copy of the price with these rates in place of its own. Nothing is saved."""
         other = copy.copy(self)
         for name, value in rates.items():
-            exact = name in ("unit_amount", "included_units") and value is not None
-            setattr(other, name, Decimal(value) if exact else value)
+            is_decimal = name in ("unit_amount", "included_units") and value is not None
+            setattr(other, name, Decimal(value) if is_decimal else value)
         return other
 
     def as_of(self, start: datetime) -> "Price":
-        """As it is for a period that starts then."""
-        if former := next((each for each in self.former if start < each.until), None):
-            return self.with_rates(former.rates)
+        """Returns the price with the rates that apply to a period that begins at `start`.
+
+        The result is a copy if former or pending rates apply, and otherwise this same object.
+        """
+        for former in self.former:
+            if start < former.until:
+                return self.with_rates(former.rates)
         price = self
         for pending in self.pending:
             if pending.effective_at <= start:

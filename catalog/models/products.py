@@ -1,4 +1,4 @@
-"""What can be subscribed to, and what every entry of the catalog has."""
+"""The models for products and plans, and the base class of every catalog entry."""
 
 from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
@@ -6,6 +6,7 @@ from django.db import models
 from catalog.foundation.fields import AmountField, public_id
 from catalog.stores.models import Store
 
+# Validators that several models' fields share.
 NOT_NEGATIVE = [MinValueValidator(0)]
 TRIAL_DAYS = [MaxValueValidator(365)]
 INTERVAL_COUNT = [MinValueValidator(1), MaxValueValidator(365)]
@@ -19,6 +20,8 @@ class Interval(models.TextChoices):
 
 
 class CatalogEntry(models.Model):
+    """The columns that products, plans, meters, prices and coupons share. Save one with `save_entry`."""
+
     store = models.ForeignKey(Store, models.PROTECT)
     metadata = models.JSONField(default=dict, blank=True)
     created_at = models.DateTimeField(editable=False)
@@ -29,17 +32,25 @@ class CatalogEntry(models.Model):
 
 
 class Product(CatalogEntry):
-    """With a billing interval it can be subscribed to as it is. Without, it only groups prices."""
+    """Something that a store sells.
+
+    A product with a billing interval can be subscribed to directly. A product without one only groups prices,
+    which subscriptions take as items.
+    """
 
     class Status(models.TextChoices):
         DRAFT = "DRAFT"
         ACTIVE = "ACTIVE"
 
     class PricingModel(models.TextChoices):
+        """The kind of product. Only a `USAGE_BASED` product can have meters of its own."""
+
         STANDARD = "STANDARD"
         USAGE_BASED = "USAGE_BASED"
 
     class Anchor(models.TextChoices):
+        """The point that periods are counted from: the subscription's start, or the calendar's boundaries."""
+
         START = "START", "From the day that it starts"
         CALENDAR = "CALENDAR", "By the calendar"
 
@@ -61,6 +72,7 @@ class Product(CatalogEntry):
         help_text="The least that a period's usage costs. Frozen at signup.",
     )
     interval = models.CharField("billing interval", max_length=8, choices=Interval, blank=True)
+    # The number of intervals that one fee pays for: `MONTHLY` with 3 is quarterly.
     interval_count = models.PositiveSmallIntegerField(default=1, validators=INTERVAL_COUNT)
     trial_days = models.PositiveSmallIntegerField(default=0, validators=TRIAL_DAYS)
     usage_interval = models.CharField(
@@ -86,6 +98,7 @@ class Product(CatalogEntry):
         db_default=False,
         help_text="Customers can change to it themselves, where the store allows changes of plan.",
     )
+    # A deleted product keeps its row, because its subscriptions continue. Its code can be used again.
     deleted_at = models.DateTimeField(null=True, blank=True, editable=False)
 
     class Meta:
