@@ -1,1 +1,1 @@
-"""Stores, with their tokens, operators and audit log, and the base views that need them."""
+"""Stores, with their tokens, operators, dated terms and audit log, and the base API and admin views."""

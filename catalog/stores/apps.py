@@ -1,3 +1,5 @@
+"""The Django app for stores."""
+
 from django.apps import AppConfig
 
 

@@ -1,4 +1,4 @@
-"""Writing the audit log, in words that a person can read."""
+"""Writes the audit log, which records who changed what, in words that a person can read."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from datetime import datetime
@@ -17,14 +17,14 @@ from catalog.numbers import plain
 from catalog.stores.models import AuditEntry, Store
 
 LONGEST_VALUE = 200
-# Those that hold minor units, beside every `AmountField`.
+# The names of the fields that are in minor units although they are not an `AmountField`.
 AMOUNTS = frozenset(
     {"unit_amount", "flat_amount", "tiers", "dimension_rates", "alert_at", "customer_alert_at"}
 )
 
 
 def in_words(value: object, currency: str = "") -> str:
-    """With a currency, its numbers are amounts."""
+    """Returns any value as readable text. If `currency` is given, numbers are formatted as amounts in it."""
     match value:
         case None:
             return ""
@@ -35,11 +35,7 @@ def in_words(value: object, currency: str = "") -> str:
         case datetime():
             return iso(value)
         case msgspec.Struct():
-            return ", ".join(
-                f"{name.replace('_', ' ')} {in_words(part, currency * (name in AMOUNTS))}"
-                for name, part in msgspec.structs.asdict(value).items()
-                if part and part is not msgspec.UNSET
-            )
+            return _struct_in_words(value, currency)
         case Mapping():
             return ", ".join(f"{key}: {in_words(part, currency)}" for key, part in value.items())
         case list() | tuple() | set() | QuerySet():
@@ -47,37 +43,58 @@ def in_words(value: object, currency: str = "") -> str:
     return str(value)
 
 
-def _shown(name: str, value: object) -> str:
+def _struct_in_words(struct: msgspec.Struct, currency: str) -> str:
+    """Lists the struct's fields that are not empty. Only those that are amounts get the currency."""
+    phrases = []
+    for name, value in msgspec.structs.asdict(struct).items():
+        if value and value is not msgspec.UNSET:
+            text = in_words(value, currency if name in AMOUNTS else "")
+            phrases.append(f"{name.replace('_', ' ')} {text}")
+    return ", ".join(phrases)
+
+
+def _loggable(name: str, value: object) -> str:
+    """Returns a value as the log may store it: secrets and images are left out, and long text is cut."""
     if "secret" in name or "password" in name:
         return "(hidden)"
-    return "(an image)" if name == "logo" and value else in_words(value)[:LONGEST_VALUE]
+    if name == "logo" and value:
+        return "(an image)"
+    return in_words(value)[:LONGEST_VALUE]
 
 
 def _field(row: Model, name: str) -> Field[Any, Any] | None:
     return next((field for field in row._meta.fields if field.name == name), None)
 
 
-def _as_of_field(row: Model, name: str, value: object) -> str:
+def _field_value_in_words(row: Model, name: str, value: object) -> str:
+    """Returns a value of the row's field as text: a choice by its label, an amount in the row's currency."""
     field = _field(row, name)
     if field and field.choices:
         value = dict(field.flatchoices).get(value, value)
-    return in_words(
-        value, getattr(row, "currency", "") if isinstance(field, AmountField) or name in AMOUNTS else ""
-    )
+    if isinstance(field, AmountField) or name in AMOUNTS:
+        return in_words(value, getattr(row, "currency", ""))
+    return in_words(value)
 
 
 def field_in_words(row: Model, name: str) -> str:
-    return _as_of_field(row, name, getattr(row, name, None)) or "—"
+    """Returns the present value of a row's field as text, or a dash if it is empty."""
+    return _field_value_in_words(row, name, getattr(row, name, None)) or "—"
 
 
-def _described(change: Change) -> list[str]:
-    row, name, *values = change
-    what = str(field.verbose_name) if (field := _field(row, name)) else name.replace("_", " ")
-    return [what[:1].upper() + what[1:], *(_shown(name, _as_of_field(row, name, value)) for value in values)]
+def _describe_change(change: Change) -> list[str]:
+    """Returns a change as three texts: the field's label, the value before, and the value after."""
+    row, name, before, after = change
+    field = _field(row, name)
+    label = str(field.verbose_name) if field else name.replace("_", " ")
+    return [
+        label[:1].upper() + label[1:],
+        _loggable(name, _field_value_in_words(row, name, before)),
+        _loggable(name, _field_value_in_words(row, name, after)),
+    ]
 
 
-def _first_of_each(changes: Iterable[Change]) -> list[Change]:
-    """An action may go on to make the same change to copies of the row."""
+def _first_change_per_field(changes: Iterable[Change]) -> list[Change]:
+    """Keeps only the first change to each field of a row, as an action may repeat it on copies of the row."""
     first: dict[tuple[object, str], Change] = {}
     for change in changes:
         first.setdefault((change.row, change.field), change)
@@ -92,18 +109,19 @@ def record_change(
     details: Mapping[str, Any],
     changes: Sequence[Change] = (),
 ) -> None:
+    """Adds an entry to a store's audit log. `AuditEntry` explains the arguments."""
     AuditEntry.objects.create(
         store_id=store_id,
         actor=actor,
         action=action,
         target=target,
-        details={name: _shown(name, value) for name, value in details.items()},
-        changes=[_described(change) for change in _first_of_each(changes)],
+        details={name: _loggable(name, value) for name, value in details.items()},
+        changes=[_describe_change(change) for change in _first_change_per_field(changes)],
     )
 
 
 def record_login_change(user: User, actor: str, action: str) -> None:
-    """In the log of each store that the login can get into."""
+    """Logs a change to a login, such as a two-factor reset, in every store that the login can access."""
     stores = Store.objects.all() if user.is_superuser else Store.objects.filter(operators__user=user)
     AuditEntry.objects.bulk_create(
         AuditEntry(store_id=pk, actor=actor, action=action, target=user.username)

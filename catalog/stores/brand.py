@@ -11,13 +11,15 @@ from catalog.foundation.refusals import Invalid
 from catalog.stores.models import Logo, Store
 
 USUAL_COLOR = "#4f46e5"
+# The limits on an uploaded logo, in bytes and in pixels.
 LARGEST_LOGO = 1 << 20
 MOST_PIXELS = 4096 * 4096
+# A logo is scaled down to fit this width and height before it is stored.
 KEPT_SIZE = (600, 160)
 WHITE, BLACK = "#ffffff", "#000000"
-# The darkest background of the light pages, and the lightest of the dark ones.
+# The hardest backgrounds to read text on: the light theme's darkest, and the dark theme's lightest.
 LIGHT_PAGE, DARK_PAGE = "#f4f5f7", "#1e2939"
-# WCAG's least contrast for text.
+# The lowest contrast ratio that the WCAG accessibility guidelines allow for text.
 READABLE = 4.5
 
 
@@ -25,57 +27,72 @@ def _channels(color: str) -> list[int]:
     return list(bytes.fromhex(color[1:]))
 
 
+def _linear(channel: int) -> float:
+    """Converts an sRGB channel, from 0 to 255, to linear light, from 0 to 1."""
+    share = channel / 255
+    return share / 12.92 if share <= 0.04045 else ((share + 0.055) / 1.055) ** 2.4
+
+
 def _luminance(color: str) -> float:
-    red, green, blue = (
-        part / 12.92 if (part := channel / 255) <= 0.04045 else ((part + 0.055) / 1.055) ** 2.4
-        for channel in _channels(color)
-    )
+    """Returns a colour's relative luminance, as WCAG defines it."""
+    red, green, blue = (_linear(channel) for channel in _channels(color))
     return 0.2126 * red + 0.7152 * green + 0.0722 * blue
 
 
 def contrast(one: str, other: str) -> float:
+    """Returns the WCAG contrast ratio of two colours, from 1 for equal ones to 21 for black and white."""
     darker, lighter = sorted((_luminance(one), _luminance(other)))
     return (lighter + 0.05) / (darker + 0.05)
 
 
+def _blend(color: str, towards: str, twentieths: int) -> str:
+    """Returns the colour that lies so many twentieths of the way from `color` to `towards`."""
+    pairs = zip(_channels(color), _channels(towards), strict=True)
+    return "#" + bytes(start + (end - start) * twentieths // 20 for start, end in pairs).hex()
+
+
 def _readable(color: str, page: str, towards: str) -> str:
-    pairs = list(zip(_channels(color), _channels(towards), strict=True))
-    shades = ("#" + bytes(own + (far - own) * step // 20 for own, far in pairs).hex() for step in range(21))
+    """Blends a colour towards black or white, just far enough to be readable on the background `page`."""
+    shades = (_blend(color, towards, twentieths) for twentieths in range(21))
     return next(shade for shade in shades if contrast(shade, page) >= READABLE)
 
 
 @dataclass(frozen=True)
 class Brand:
+    """A store's colour and logo, with the readable text colours that follow from that colour."""
+
     color: str = USUAL_COLOR
+    # The path of the logo's URL, or empty if the store has no logo.
     logo_path: str = ""
 
     @classmethod
     def of(cls, store: Store) -> "Brand":
-        logo = store.logo_digest and reverse("logo", args=[store.public_id, store.logo_digest])
-        return cls(store.color or USUAL_COLOR, logo)
+        logo_path = reverse("logo", args=[store.public_id, store.logo_digest]) if store.logo_digest else ""
+        return cls(store.color or USUAL_COLOR, logo_path)
 
     @property
     def logo_url(self) -> str:
-        return self.logo_path and f"{settings.PUBLIC_URL}{self.logo_path}"
+        return f"{settings.PUBLIC_URL}{self.logo_path}" if self.logo_path else ""
 
     @property
     def on_color(self) -> str:
-        """For the text of a button."""
+        """Returns white or black, for text on the brand's colour, as on a button."""
         return WHITE if contrast(self.color, WHITE) >= READABLE else BLACK
 
     @property
     def on_light(self) -> str:
-        """The colour, darkened until it can be read as text."""
+        """Returns the brand's colour, darkened until it is readable as text on a light page."""
         return _readable(self.color, LIGHT_PAGE, BLACK)
 
     @property
     def on_dark(self) -> str:
+        """Returns the brand's colour, lightened until it is readable as text on a dark page."""
         return _readable(self.color, DARK_PAGE, WHITE)
 
 
 def _as_png(content: bytes) -> bytes:
-    """Drawn anew, so that nothing but its pixels is kept."""
-    from PIL import Image, ImageOps  # Few processes ever need it.
+    """Re-encodes an uploaded image as a small PNG, so that nothing but its pixels is kept."""
+    from PIL import Image, ImageOps  # Imported here, because few processes ever need it.
 
     if len(content) > LARGEST_LOGO:
         raise Invalid(f"is larger than {LARGEST_LOGO >> 20} MiB", "logo")
@@ -90,12 +107,16 @@ def _as_png(content: bytes) -> bytes:
         raise Invalid("must be a PNG, JPEG or WebP image", "logo") from None
     drawn.thumbnail(KEPT_SIZE)
     drawn.info.clear()
-    drawn.save(png := io.BytesIO(), "PNG", optimize=True)
+    png = io.BytesIO()
+    drawn.save(png, "PNG", optimize=True)
     return png.getvalue()
 
 
 def keep_logo(store: Store, content: bytes | None) -> None:
-    """None removes it. The caller saves the store."""
+    """Stores an uploaded image as the store's logo, or removes the logo if `content` is None.
+
+    It also sets `store.logo_digest`, so the caller must save the store.
+    """
     if content is None:
         Logo.objects.filter(store=store).delete()
         store.logo_digest = ""
@@ -106,6 +127,8 @@ def keep_logo(store: Store, content: bytes | None) -> None:
 
 
 def logo_png(store: Store) -> bytes:
-    """Empty if it has none."""
-    logo = store.logo_digest and Logo.objects.filter(store=store).first()
+    """Returns the store's logo as a PNG, or empty bytes if the store has no logo."""
+    if not store.logo_digest:
+        return b""
+    logo = Logo.objects.filter(store=store).first()
     return bytes(logo.png) if logo else b""

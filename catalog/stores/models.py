@@ -1,3 +1,8 @@
+"""The models for a store and what belongs to it directly: operators, tokens, dated terms and the audit log.
+
+The installation's own small tables are here too: second factors, the key check and leases.
+"""
+
 from datetime import datetime, timedelta
 
 from django.conf import settings
@@ -18,7 +23,7 @@ def default_retry_hours() -> list[int]:
 
 
 class Allowed(models.TextChoices):
-    """What a store can let its customers do in the portal."""
+    """The actions that a store can let its customers take in the portal."""
 
     DETAILS = "DETAILS", "Edit their name, address and tax id"
     LIMITS = "LIMITS", "Set their own alerts and cap"
@@ -34,7 +39,10 @@ def default_portal_allows() -> list[str]:
 
 
 class Store(models.Model):
-    """The tenant. Every query is scoped to one, and it supplies the time."""
+    """One seller's account: the tenant to which every query is scoped.
+
+    The store also supplies the time. Billing asks `now`, because a sandbox can have a clock of its own.
+    """
 
     id = models.AutoField(primary_key=True)
     public_id = public_id("shp")
@@ -124,7 +132,7 @@ class Store(models.Model):
         db_default="",
         validators=[RegexValidator(r"\A#[0-9a-fA-F]{6}\Z", "Write it as # and six digits, such as #0f766e.")],
     )
-    # Empty if it has no `Logo`.
+    # A hash of the `Logo`, which is part of its URL. It is empty if the store has no logo.
     logo_digest = models.CharField(max_length=16, blank=True, default="", db_default="", editable=False)
     created_at = models.DateTimeField(default=timezone.now, editable=False)
 
@@ -139,15 +147,17 @@ class Store(models.Model):
         return self.name
 
     def now(self) -> datetime:
+        """Returns the store's time: the sandbox's clock if that is set, or else the real time."""
         return self.clock or timezone.now()
 
     @property
     def currency(self) -> str:
-        """That of its first product. Only what is shown goes by it."""
+        """Returns the currency of the store's first product, or USD. It is for display: no bill uses it."""
         return self.product_set.order_by("pk").values_list("currency", flat=True).first() or "USD"
 
     @property
     def grace(self) -> timedelta:
+        """Returns how long a renewal's invoice waits for events after its period has ended."""
         return timedelta(hours=self.grace_hours)
 
     @property
@@ -156,11 +166,12 @@ class Store(models.Model):
         return last + 1 if last else self.first_invoice_number
 
     def reviews(self, total: int) -> bool:
+        """Returns whether a total exceeds the review limit, above which a renewal waits for approval."""
         return self.review_above is not None and total > self.review_above
 
 
 class Logo(models.Model):
-    """Apart from its store's row, which every request reads."""
+    """A store's logo. It has its own table to keep it out of the store's row, which every request reads."""
 
     store = models.OneToOneField(Store, models.CASCADE, primary_key=True, related_name="+")
     png = models.BinaryField()
@@ -170,27 +181,34 @@ class Logo(models.Model):
 
 
 class DatedTerms(models.Model):
-    """What held for one subject from a step on, until its next row. A row is never changed."""
+    """One version of the facts that bills depend on, for one subject such as a price or a subscription.
+
+    A version is in force from its sequence number until the subject's next version. Rows are only added,
+    never changed. The engine bills from the present rows of the other tables, and the auditor from these.
+    """
 
     class Kind(models.TextChoices):
-        # These bind every customer of the store.
+        # These kinds affect every customer, and are written under the lock on the store's terms.
         STORE = "STORE"
         TAX = "TAX"
         PRODUCT = "PRODUCT"
         PRICE = "PRICE"
-        # These are written under one customer's lock.
+        # These kinds affect one customer, and are written under that customer's lock.
         CUSTOMER = "CUSTOMER"
         GRANT = "GRANT"
         SUBSCRIPTION = "SUBSCRIPTION"
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
     kind = models.CharField(max_length=16, choices=Kind)
-    # The id of the row that the terms are of.
+    # The primary key of the row that this version describes. For a `GRANT`, it is the customer's.
     subject = models.BigIntegerField()
+    # The sequence number, which orders this version among events, periods and documents.
     step = step_field()
+    # The store's time when the version was recorded.
     since = models.DateTimeField()
+    # The reason for a subscription's new version, such as `START` or `CHANGE`.
     cause = models.CharField(max_length=16, blank=True)
-    # Empty once the subject has been removed.
+    # The recorded values. Null means that the subject was deleted.
     facts = models.JSONField(null=True)
 
     class Meta:
@@ -220,25 +238,34 @@ class Operator(models.Model):
 
 
 class SecondFactor(ThrottlingMixin, Device):  # type: ignore[misc]
-    """A login's authenticator app. django-otp's own models would keep the key and the codes in the clear."""
+    """A login's authenticator app and recovery codes.
+
+    django-otp's own models are not used, because they would store the key and the codes unencrypted.
+    """
 
     user = models.OneToOneField(settings.AUTH_USER_MODEL, models.CASCADE, related_name="second_factor")
+    # Removes two columns that `Device` would add.
     name = confirmed = None
     key = SecretField()
-    # Of the last code that was taken, so that none is taken twice.
+    # The 30-second time step of the last accepted code. Only later codes are accepted, so none works twice.
     last_step = models.BigIntegerField(default=-1)
+    # The SHA-256 of each recovery code that has not been used.
     recovery_digests = ArrayField(models.CharField(max_length=64), default=list)
 
     def __str__(self) -> str:
         return f"second factor of {self.user}"
 
     def get_throttle_factor(self) -> int:
-        """The wait after a wrong code, in seconds. It doubles with each."""
+        """Returns the seconds to wait after the first wrong code. The wait doubles with each further one."""
         return 1
 
 
 class Token(models.Model):
+    """A credential for a store's APIs. Its scopes say what it may do."""
+
     class Mode(models.TextChoices):
+        """The way in which a request uses the secret: it sends the secret, or is signed with it."""
+
         BEARER = "BEARER"
         HMAC = "HMAC", "HMAC"
 
@@ -247,7 +274,8 @@ class Token(models.Model):
     name = models.CharField(max_length=128)
     scopes = ArrayField(models.CharField(max_length=32))
     mode = models.CharField(max_length=8, choices=Mode, default=Mode.BEARER)
-    # Both modes rest on the secret's SHA-256. In HMAC mode that digest signs requests, so it is encrypted.
+    # Only the secret's SHA-256 is stored. A Bearer token is looked up by that digest, in `secret_hash`. An
+    # HMAC token's digest is the key that signs requests, so it is kept encrypted, in `signing_key`.
     secret_hash = models.CharField(max_length=64, null=True, unique=True, editable=False)  # noqa: DJ001
     signing_key = SecretField(blank=True, editable=False)
     created_at = models.DateTimeField(default=timezone.now, editable=False)
@@ -258,15 +286,20 @@ class Token(models.Model):
 
 
 class AuditEntry(models.Model):
-    """Who changed what, from the admin or by token. Reporting usage is not logged: events are the log."""
+    """A record of who changed what, in the admin or with a token. It has nothing to do with the auditor.
+
+    Reports of usage are not logged, because the events themselves are the record.
+    """
 
     store = models.ForeignKey(Store, models.CASCADE, related_name="+")
     at = models.DateTimeField(default=timezone.now)
+    # These three say who acted, what they did, and to what.
     actor = models.TextField()
     action = models.TextField()
     target = models.TextField(blank=True)
+    # The action's inputs by name, as text.
     details = models.JSONField(default=dict, blank=True)
-    # [[what, before, after], ...], in words.
+    # One list of three texts for each changed field: [label, value before, value after].
     changes = models.JSONField(default=list, db_default=[], blank=True)
 
     class Meta:
@@ -277,14 +310,17 @@ class AuditEntry(models.Model):
 
 
 class IdempotentRequest(models.Model):
+    """A request that was sent with an `Idempotency-Key`, and the answer to replay if it is sent again."""
+
     store = models.ForeignKey(Store, models.CASCADE, related_name="+", db_index=False)
     route = models.TextField()
     key = models.TextField()
     body_hash = models.CharField(max_length=64)
+    # The answer's HTTP status. It is null while the request runs, and stays null if it was interrupted.
     status = models.PositiveSmallIntegerField(null=True)
-    # An answer may hold a new token's secret.
+    # The answer's body. It is encrypted, because it may contain a new token's secret.
     answer = SecretField(blank=True)
-    # A replay needs these.
+    # The scopes that a token must have for the answer to be replayed to it.
     scopes = ArrayField(models.CharField(max_length=32), default=list, db_default=[])
     expires_at = models.DateTimeField(db_index=True)
 
@@ -296,7 +332,11 @@ class IdempotentRequest(models.Model):
 
 
 class KeyCheck(models.Model):
-    """One encrypted value, so that a host with the wrong keys is stopped before it encrypts or signs anything."""
+    """A single row that shows at start-up whether a host has the installation's keys.
+
+    It has the digest of `SECRET_KEY`, encrypted with `ENCRYPTION_KEY`. A host with the wrong keys can
+    therefore be stopped before it encrypts or signs anything. See `config.preflight.check_keys`.
+    """
 
     secret_key_digest = SecretField()
 
@@ -305,8 +345,12 @@ class KeyCheck(models.Model):
 
 
 class Lease(models.Model):
-    """See catalog.foundation.leases. The table is unlogged, since a restart may as well end them all."""
+    """A lock that outlasts a transaction, and expires unless renewed. See `catalog.foundation.leases`.
 
+    The table is unlogged, because it does no harm if a restart of PostgreSQL ends every lease.
+    """
+
+    # The kind of lock, as a `Lock` value, and the number of the thing that is locked.
     lock = models.SmallIntegerField()
     key = models.IntegerField()
     shared = models.BooleanField()

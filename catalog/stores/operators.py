@@ -1,3 +1,5 @@
+"""Giving logins access to a store in the admin, changing their roles, and removing that access."""
+
 from django.contrib.auth.models import User
 from django.contrib.auth.password_validation import validate_password
 from django.core.exceptions import ValidationError
@@ -22,7 +24,10 @@ def _new_user(username: str, password: str) -> User:
 
 @transaction.atomic
 def add_operator(store: Store, username: str, password: str, role: str) -> Operator:
-    """Gives an existing login access to the store, or makes a new one. It never changes a password."""
+    """Gives a login access to the store, and creates the login if the username is new.
+
+    It never changes a password, so a password that is given for an existing login is refused.
+    """
     user = User.objects.filter(username=username).first()
     if user and password:
         raise Conflict("is taken; leave the password empty to give that login access", "username")
@@ -32,22 +37,25 @@ def add_operator(store: Store, username: str, password: str, role: str) -> Opera
 
 @transaction.atomic
 def invite_operator(store: Store, email: str, role: str, *, by_mail: bool) -> tuple[Operator, bool]:
-    """Gives the login with that address access, or makes one with no password. True if it is new.
+    """Gives the login with this email access to the store, or creates such a login without a password.
 
-    Unless its link goes `by_mail`, nothing will show that the address is its owner's, so it is only its name.
+    Returns the operator, and whether the login is new. `by_mail` says that the invitation's link will be
+    emailed. If it will not, nothing verifies that the address belongs to whoever follows the link. A new
+    login then gets the address only as its username, and has no email.
     """
-    user, new = User.objects.filter(email__iexact=email, is_active=True).order_by("pk").first(), False
+    user = User.objects.filter(email__iexact=email, is_active=True).order_by("pk").first()
+    is_new = user is None
     if user is None:
         if User.objects.filter(username__iexact=email).exists():
             raise Conflict(
                 "is the name of a login that does not have that address; add it by its username", "email"
             )
-        user, new = User(username=email.lower(), email=email if by_mail else "", is_staff=True), True
+        user = User(username=email.lower(), email=email if by_mail else "", is_staff=True)
         user.set_unusable_password()
         validate(user)
         user.save()
     with unique("one_role_per_store", Conflict("is already an operator of this store", "email")):
-        return Operator.objects.create(store=store, user=user, role=role), new
+        return Operator.objects.create(store=store, user=user, role=role), is_new
 
 
 def set_role(operator: Operator, role: str) -> Operator:

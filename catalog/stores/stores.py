@@ -1,3 +1,5 @@
+"""Creating a store and editing its settings."""
+
 from datetime import datetime
 from itertools import pairwise
 from typing import Any
@@ -16,6 +18,7 @@ from catalog.stores.terms import Kind, date_store_terms
 
 LONGEST_DUNNING_HOURS = 90 * 24
 LONGEST_REMINDING_DAYS = 365
+# The settings that affect a bill. A change to any of them records a version of the store's terms.
 DATED = (
     "final_base_fee",
     "grace_hours",
@@ -26,17 +29,21 @@ DATED = (
     "first_invoice_number",
 )
 
-# Sent with the `store` and the names of what has `changed`, for the work that is already waiting.
+# Sent after an edit, with the `store` and the names of the `changed` fields. Its receivers reschedule work
+# that is already waiting, such as reminders and renewals in their grace.
 settings_changed = Signal()
 
 
 def _check_rising(numbers: list[int], most: int, field: str) -> None:
+    """Refuses a list unless each number is greater than the one before, and all are from 1 to `most`."""
     if any(earlier >= later for earlier, later in pairwise([0, *numbers, most + 1])):
         raise Invalid(f"must rise, from 1 to at most {most}", field)
 
 
 def _check(store: Store) -> None:
-    store.country = store.country and country_code(store.country)
+    """Normalizes the store's country code, and raises `Invalid` for any setting that is wrong."""
+    if store.country:
+        store.country = country_code(store.country)
     validate(store)
     _check_rising(store.retry_hours, LONGEST_DUNNING_HOURS, "retry_hours")
     _check_rising(store.reminder_days, LONGEST_REMINDING_DAYS, "reminder_days")
@@ -52,7 +59,7 @@ def _check(store: Store) -> None:
         )
 
 
-def _date(store: Store) -> None:
+def _record_terms_version(store: Store) -> None:
     date_store_terms(store, Kind.STORE, store.pk, {name: getattr(store, name) for name in DATED})
 
 
@@ -60,17 +67,23 @@ def _date(store: Store) -> None:
 def create_store(name: str, *, sandbox: bool, clock: datetime | None = None, **details: Any) -> Store:
     if clock and not sandbox:
         raise Invalid("can be set only in a sandbox store", "clock")
-    store = Store(name=name, sandbox=sandbox, clock=clock and whole_second(clock), **details)
+    store = Store(name=name, sandbox=sandbox, clock=whole_second(clock) if clock else None, **details)
     _check(store)
     store.save()
-    _date(store)
+    _record_terms_version(store)
     return store
 
 
 @transaction.atomic
 def update_store(store: Store, **changes: Any) -> Store:
+    """Edits a store's settings.
+
+    Besides the model's fields, `changes` can have `logo`, which is an image's bytes or None to remove it, and
+    `next_invoice_number`, which can change only until the first invoice is issued.
+    """
     store = Store.objects.select_for_update(no_key=True).get(pk=store.pk)
-    if (number := changes.pop("next_invoice_number", None)) and number != store.next_invoice_number:
+    number = changes.pop("next_invoice_number", None)
+    if number and number != store.next_invoice_number:
         changes["first_invoice_number"] = number
     if "logo" in changes:
         keep_logo(store, changes.pop("logo"))
@@ -79,11 +92,14 @@ def update_store(store: Store, **changes: Any) -> Store:
     store.save()
     settings_changed.send(Store, store=store, changed=changed)
     if changed.intersection(DATED):
-        _date(store)  # Which waits for any invoice that is being issued.
-    if ("first_invoice_number" in changed or number) and store.next_invoice_number != (
-        number or store.first_invoice_number
-    ):
-        raise Conflict(
-            "cannot change once an invoice has been issued, since numbers have no gaps", "next_invoice_number"
-        )
+        _record_terms_version(store)
+    # This check comes last because recording the terms waits for any invoice that is being issued, so the
+    # check sees that invoice's number. A refusal rolls the whole edit back.
+    if "first_invoice_number" in changed or number:
+        wanted_number = number or store.first_invoice_number
+        if store.next_invoice_number != wanted_number:
+            raise Conflict(
+                "cannot change once an invoice has been issued, since numbers have no gaps",
+                "next_invoice_number",
+            )
     return store

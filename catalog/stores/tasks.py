@@ -1,3 +1,5 @@
+"""The periodic task that deletes expired sign-in sessions and idempotency keys."""
+
 from celery import shared_task
 from django.contrib.sessions.models import Session
 from django.utils import timezone

@@ -1,4 +1,8 @@
-"""Dating the terms that bills rest on. The other tables hold what is true now, and this one what was true when."""
+"""Writes the dated terms: the history of everything that a bill depends on.
+
+The other tables say what is true now. `DatedTerms` says what was true when, so that the auditor can work out
+a past bill again.
+"""
 
 from collections.abc import Mapping
 from datetime import datetime
@@ -13,7 +17,10 @@ Kind = DatedTerms.Kind
 
 
 def as_json(facts: object) -> Any:
-    """The APIs parse times and numbers into subclasses, which msgspec does not write by itself."""
+    """Converts facts to plain JSON values.
+
+    The APIs parse times and numbers into subclasses of the usual types, which msgspec cannot encode unaided.
+    """
     return msgspec.to_builtins(
         facts, enc_hook=lambda value: value.isoformat() if isinstance(value, datetime) else str(value)
     )
@@ -22,7 +29,10 @@ def as_json(facts: object) -> Any:
 def date_terms(
     store_id: int, kind: Kind, subject: int, facts: Mapping[str, Any] | None, now: datetime, cause: str = ""
 ) -> int:
-    """Call it in the transaction that makes the facts true. Returns their step."""
+    """Records a version of one subject's terms, and returns its sequence number.
+
+    Call it in the transaction that makes the facts true. Pass None as the facts if the subject was deleted.
+    """
     row = DatedTerms.objects.create(
         store_id=store_id,
         kind=kind,
@@ -35,11 +45,15 @@ def date_terms(
 
 
 def date_store_terms(store: Store, kind: Kind, subject: int, facts: Mapping[str, Any] | None) -> None:
-    """Waits for the bills being written, so that each of them lies wholly before the change or wholly after."""
+    """Records a version of terms that affect the whole store, such as a price or a tax rate.
+
+    It first locks the store's terms exclusively, which waits for the bills that are being written. Each bill
+    therefore lies wholly before the change or wholly after it.
+    """
     lock_until_commit(Lock.TERMS, store.pk)
     date_terms(store.pk, kind, subject, facts, store.now())
 
 
 def hold_store_terms(store_id: int) -> None:
-    """Keeps the store's rates, tax rates and settings as they are until commit."""
+    """Takes a shared lock that keeps the store's rates, tax rates and settings unchanged until commit."""
     lock_until_commit(Lock.TERMS, store_id, shared=True)

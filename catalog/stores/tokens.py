@@ -1,4 +1,4 @@
-"""Creating, rolling and revoking API tokens. A secret is returned once and never stored."""
+"""Creating API tokens, replacing their secrets and revoking them. A secret is shown once, never stored."""
 
 import hashlib
 import secrets
@@ -40,6 +40,7 @@ def digest(secret: str) -> str:
 
 
 def _save_with_new_secret(token: Token) -> str:
+    """Generates a secret, saves the token with that secret's digest, and returns the secret."""
     secret = f"sk_{'sandbox' if token.store.sandbox else 'live'}_{secrets.token_hex(24)}"
     if token.mode == Token.Mode.HMAC:
         token.signing_key = digest(secret)
@@ -49,8 +50,9 @@ def _save_with_new_secret(token: Token) -> str:
     return secret
 
 
-def _check_grant(scopes: Collection[str], held: Collection[str]) -> None:
-    if missing := sorted(set(scopes) - set(held)):
+def _check_granter_has(scopes: Collection[str], granter_scopes: Collection[str]) -> None:
+    """Keeps a token from creating, rolling or revoking a token that has scopes which it lacks itself."""
+    if missing := sorted(set(scopes) - set(granter_scopes)):
         raise Forbidden(f"a token cannot act on scopes that it lacks: {', '.join(missing)}")
 
 
@@ -62,23 +64,27 @@ def create_token(
     *,
     granter_scopes: Collection[str] = tuple(Scope),
 ) -> tuple[Token, str]:
+    """Creates a token, and returns it with its secret.
+
+    `granter_scopes` are the scopes of whoever asks. The new token cannot have any others.
+    """
     if not scopes:
         raise Invalid("must name at least one scope", "scopes")
-    _check_grant(scopes, granter_scopes)
+    _check_granter_has(scopes, granter_scopes)
     token = Token(store=store, name=name, scopes=sorted({str(scope) for scope in scopes}), mode=mode)
     return token, _save_with_new_secret(token)
 
 
 @transaction.atomic
 def roll_secret(token: Token, *, granter_scopes: Collection[str] = tuple(Scope)) -> str:
-    """The old secret stops working at once."""
+    """Gives a token a new secret, and returns that secret. The old secret stops working at once."""
     token.refresh_from_db(from_queryset=Token.objects.select_for_update())
-    _check_grant(token.scopes, granter_scopes)
+    _check_granter_has(token.scopes, granter_scopes)
     if token.revoked_at:
         raise WrongState("this token has been revoked")
     return _save_with_new_secret(token)
 
 
 def revoke_token(token: Token, *, granter_scopes: Collection[str] = tuple(Scope)) -> None:
-    _check_grant(token.scopes, granter_scopes)
+    _check_granter_has(token.scopes, granter_scopes)
     Token.objects.filter(pk=token.pk, revoked_at=None).update(revoked_at=timezone.now())

@@ -1,1 +1,1 @@
-"""The stores' part of the `meterbook` command."""
+"""The `meterbook` subcommands for stores and logins."""

@@ -1,3 +1,5 @@
+"""The command `meterbook reset-two-factor`."""
+
 from typing import Any
 
 from django.contrib.auth.models import User

@@ -1,3 +1,5 @@
+"""The command `meterbook store create`."""
+
 import json
 from typing import Any
 
