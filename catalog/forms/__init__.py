@@ -1,1 +1,1 @@
-"""The form fields that the admin and the customers' pages share: amounts, and places."""
+"""Form fields for amounts and for places, which the admin and the customers' pages share."""

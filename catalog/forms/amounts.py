@@ -1,4 +1,7 @@
-"""Numbers as people type them. An amount is typed and shown in major units, and cleaned to minor ones."""
+"""Form fields for numbers and amounts as people type them.
+
+An amount is typed and shown in major units, and is cleaned to minor units: "1,049.50" in USD becomes 104950.
+"""
 
 import re
 from decimal import Decimal
@@ -15,7 +18,10 @@ LONGEST_NUMBER = 48
 
 
 def read_number(text: str) -> Decimal:
-    """A comma only groups thousands, so a decimal comma is refused and never misread."""
+    """Parses a number such as "1,234.5".
+
+    A comma may only group thousands. A decimal comma, as in "1,5", is therefore refused instead of misread.
+    """
     if len(text) > LONGEST_NUMBER or not _NUMBER(text):
         raise ValidationError(
             f"“{text[:LONGEST_NUMBER]}” is not a number. Write it like 1,234.5, with a point."
@@ -24,14 +30,19 @@ def read_number(text: str) -> Decimal:
 
 
 def read_rate(text: str, currency: str) -> Decimal:
-    """It may be finer than the currency's minor unit."""
+    """Parses a price in major units, with an optional currency code or symbol, and returns minor units.
+
+    A rate may be finer than the minor unit: "$0.025" gives 2.5 cents.
+    """
     symbol = money(0, currency).rstrip("0. ")
     return to_minor(read_number(text.removeprefix(currency).removeprefix(symbol).strip()), currency)
 
 
 def read_amount(text: str, currency: str) -> int:
+    """Parses an amount in major units, and returns a whole number of minor units."""
     minor = read_rate(text, currency)
-    # Even zeros are refused: whoever writes 1.500 for euros means more than 1.50.
+    # Extra decimals are refused even if they are zeros, because someone who types "1.500" for euros means
+    # 1,500 and not 1.50. The ending ".00" is accepted even in a currency that has no decimals.
     if len(text.partition(".")[2]) > decimals(currency) and not text.endswith(".00"):
         raise ValidationError(
             f"“{text}” has too many decimals: {currency} has {decimals(currency) or 'none'}."
@@ -40,7 +51,7 @@ def read_amount(text: str, currency: str) -> int:
 
 
 class Affixed(forms.TextInput):
-    """With its currency, or another unit, beside it."""
+    """A text input that shows a currency or another unit beside it."""
 
     template_name = "parts/affixed.html"
     unit = ""
@@ -52,16 +63,20 @@ class Affixed(forms.TextInput):
 
 
 class NumberField(forms.Field):
+    """A decimal number, with commas between the thousands. Subclasses override `read` and `write`."""
+
     widget = Affixed
 
     def __init__(self, **kwargs: Any) -> None:
-        kwargs.pop("min_value", None)  # The action checks it.
+        kwargs.pop("min_value", None)  # The business action checks the minimum.
         super().__init__(**kwargs)
 
     def read(self, text: str) -> Any:
+        """Converts the typed text, which is never empty, to the cleaned value."""
         return read_number(text)
 
     def write(self, number: Decimal | int) -> str:
+        """Converts a stored value to the text that the input shows."""
         return plain(number, grouped=True)
 
     def to_python(self, value: Any) -> Any:
@@ -80,7 +95,10 @@ class CountField(NumberField):
 
 
 class PercentField(NumberField):
-    """Cleaned to a fraction."""
+    """A percentage from 0 to 100, which is cleaned to a fraction: "19" gives 0.19.
+
+    A value between 0 and 1 needs its percent sign, because "0.19" is probably a mistake for 19%.
+    """
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
@@ -97,16 +115,21 @@ class PercentField(NumberField):
         return Decimal(plain(percent.scaleb(-2, EXACT)))
 
     def write(self, number: Decimal | int) -> str:
-        return plain(number * 100) + "%" * (0 < number * 100 < 1)
+        percent = number * 100
+        if 0 < percent < 1:
+            return f"{plain(percent)}%"  # `read` would refuse it without the sign.
+        return plain(percent)
 
 
 class InCurrency(forms.Field):
-    """`denominate` gives it its currency."""
+    """The base of the fields that contain money. `set_form_currency` sets their `currency`."""
 
     currency = "USD"
 
 
 class MoneyField(NumberField, InCurrency):
+    """An amount, which is cleaned to a whole number of minor units."""
+
     def read(self, text: str) -> Any:
         return read_amount(text, self.currency)
 
@@ -115,11 +138,15 @@ class MoneyField(NumberField, InCurrency):
 
 
 class RateField(MoneyField):
+    """A unit price, which is cleaned to minor units and may include a fraction of one."""
+
     def read(self, text: str) -> Decimal:
         return read_rate(text, self.currency)
 
 
 class Lines(forms.Textarea):
+    """A three-line text area that shows a currency beside it."""
+
     template_name = "parts/affixed.html"
     unit = ""
 
@@ -128,7 +155,10 @@ class Lines(forms.Textarea):
 
 
 class AmountsField(InCurrency):
-    """One on each line, since a comma between them could not be told from a comma within one."""
+    """A list of amounts, one on each line.
+
+    Commas cannot separate the amounts, because a comma also groups thousands within an amount.
+    """
 
     widget = Lines
 
@@ -153,6 +183,7 @@ class CurrencyField(forms.ChoiceField):
 
 
 def denominate(form: forms.BaseForm, currency: str) -> None:
+    """Sets the currency that every money field of the form is parsed and shown in."""
     for field in form.fields.values():
         if isinstance(field, InCurrency):
             field.currency = field.widget.unit = currency

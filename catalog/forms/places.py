@@ -1,4 +1,4 @@
-"""Countries and regions, chosen from lists."""
+"""Form fields that choose a country or a region from a list."""
 
 from typing import Any
 
@@ -21,7 +21,11 @@ class CountryField(forms.ChoiceField):
 
 
 class RegionField(forms.ChoiceField):
-    """`offer_places` lists its country's. A script lists another's when the country changes."""
+    """A state or region of the country that is chosen in the same form.
+
+    `set_place_choices` fills in the list. In the browser, a script replaces the list when the country
+    changes.
+    """
 
     country = ""
 
@@ -30,7 +34,10 @@ class RegionField(forms.ChoiceField):
         self.widget.attrs["data-regions"] = reverse_lazy("regions")
 
     def to_python(self, value: Any) -> str:
-        """A browser's autofill may give the name for the code, or the code for the name."""
+        """Returns the listed choice that the text stands for.
+
+        A browser's autofill may send a region's name where the list has its code, or the other way round.
+        """
         text = str(super().to_python(value))
         if not text or self.valid_value(text):
             return text
@@ -40,16 +47,21 @@ class RegionField(forms.ChoiceField):
 
 
 def offer_places(form: forms.BaseForm) -> None:
-    """What is stored stays a choice, even if an API gave a place that is in no list."""
+    """Fills in the choices of a form's `country` and `region` fields.
+
+    An API may have stored a country or region that is in no list. That value is added as a choice, so that
+    the form can still be saved without changing it.
+    """
     country, region = form.fields.get("country"), form.fields.get("region")
     if not isinstance(country, CountryField):
         return
-    stored = form.initial.get("country", "")
-    if stored not in dict(countries()):
-        country.choices = [*countries(), (stored, stored)]
+    stored_country = form.initial.get("country", "")
+    if stored_country not in dict(countries()):
+        country.choices = [*countries(), (stored_country, stored_country)]
     if isinstance(region, RegionField):
-        region.country = (form.data.get("country", "") if form.is_bound else stored).upper()[:2]
+        region.country = (form.data.get("country", "") if form.is_bound else stored_country).upper()[:2]
         choices = {"": "None", **dict(region_choices(region.country) if region.country else ())}
-        if region.country == stored and (theirs := form.initial.get("region")):
-            choices.setdefault(theirs, theirs)
+        stored_region = form.initial.get("region")
+        if stored_region and region.country == stored_country:
+            choices.setdefault(stored_region, stored_region)
         region.choices = list(choices.items())

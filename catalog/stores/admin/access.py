@@ -14,11 +14,13 @@ CHOSEN = "dashboard_store"
 
 
 def user_of(request: HttpRequest) -> User:
+    """Returns the request's user, who must be signed in."""
     assert isinstance(request.user, User)
     return request.user
 
 
 def _roles(request: HttpRequest) -> dict[int, str]:
+    """Returns the user's role in each store, by store id. The answer is cached on the request."""
     if "meterbook_roles" not in vars(request):
         roles = Operator.objects.filter(user_id=request.user.pk or 0).values_list("store_id", "role")
         vars(request)["meterbook_roles"] = dict(roles)
@@ -31,12 +33,16 @@ def is_superuser(request: HttpRequest) -> bool:
 
 
 def visible_stores(request: HttpRequest) -> QuerySet[Store]:
+    """Returns the stores in which the user has a role. A superuser sees every store."""
     stores = Store.objects.order_by("pk")
     return stores if is_superuser(request) else stores.filter(pk__in=_roles(request))
 
 
 def choose_store(request: HttpRequest, store_id: int) -> None:
-    """The caller has checked that they may see it."""
+    """Makes this the store that the admin shows, for this request and for the rest of the session.
+
+    The caller must already have checked that the user may see the store.
+    """
     vars(request).pop("meterbook_store", None)
     vars(request)["meterbook_wanted"] = str(store_id)
     if request.session.get(CHOSEN) != str(store_id):
@@ -44,17 +50,24 @@ def choose_store(request: HttpRequest, store_id: int) -> None:
 
 
 def chosen_store(request: HttpRequest) -> Store | None:
-    """The store that every page shows. A form's own `store` or `?store=` chooses one for the session."""
+    """Returns the store that every admin page shows, or None if the user can see no store.
+
+    A request can name a store, in a form's `store` field or in `?store=`, and the session then remembers
+    that choice. If the request names no store that the user may see, the session's store is used, and
+    failing that the user's first store. The answer is cached on the request.
+    """
     if "meterbook_store" not in vars(request):
         stores = visible_stores(request)
-        named = (
+        requested_id = (
             vars(request).get("meterbook_wanted") or request.POST.get("store") or request.GET.get("store", "")
         )
-        wanted = [
-            text for text in (named, request.session.get(CHOSEN, "")) if text.isdecimal() and len(text) < 10
-        ]
-        found = next(filter(None, (stores.filter(pk=pk).first() for pk in wanted)), None) or stores.first()
-        if found and named:
+        found = None
+        for store_id in (requested_id, request.session.get(CHOSEN, "")):
+            if found is None and store_id.isdecimal() and len(store_id) < 10:
+                found = stores.filter(pk=store_id).first()
+        if found is None:
+            found = stores.first()
+        if found and requested_id:
             choose_store(request, found.pk)
         vars(request)["meterbook_store"] = found
     store: Store | None = vars(request)["meterbook_store"]
@@ -62,13 +75,14 @@ def chosen_store(request: HttpRequest) -> Store | None:
 
 
 def store_picker(request: HttpRequest) -> dict[str, object]:
-    """The context of every admin page's header."""
+    """Returns the template context for the store picker, which is in the header of every admin page."""
     if not request.user.is_staff:
         return {}
     return {"picked": chosen_store(request), "pickable": visible_stores(request).only("name", "sandbox")}
 
 
 def managed_stores(request: HttpRequest) -> QuerySet[Store]:
+    """Returns the stores that the user may change. A superuser may change every store."""
     managed = [store_id for store_id, role in _roles(request).items() if role == Operator.Role.MANAGER]
     return (
         visible_stores(request) if is_superuser(request) else visible_stores(request).filter(pk__in=managed)
@@ -80,11 +94,13 @@ def sees_any(request: HttpRequest) -> bool:
 
 
 def manages(request: HttpRequest, store_id: int | None = None) -> bool:
-    """That store, or any if none is named."""
+    """Returns whether the user may change the given store or, if none is given, at least one store."""
     roles = _roles(request)
-    return is_superuser(request) or Operator.Role.MANAGER in (
-        [roles.get(store_id)] if store_id else roles.values()
-    )
+    if is_superuser(request):
+        return True
+    if store_id:
+        return roles.get(store_id) == Operator.Role.MANAGER
+    return Operator.Role.MANAGER in roles.values()
 
 
 def audit(
@@ -95,5 +111,10 @@ def audit(
     details: dict[str, object] | None = None,
     changes: Sequence[Change] = (),
 ) -> None:
+    """Records in the store's audit log that the signed-in operator did `action` to `target`.
+
+    `details` are the values that the operator entered. `changes` has each changed field, with its value
+    before and after.
+    """
     name = getattr(target, "public_id", None) or str(target)
     record_change(store_id, f"operator {user_of(request).username}", action, name, details or {}, changes)

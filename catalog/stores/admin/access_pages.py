@@ -1,4 +1,4 @@
-"""Who can get in: operators, users and tokens."""
+"""The admin pages that grant access: logins, each store's operators, and API tokens."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -35,6 +35,8 @@ admin.site.unregister([Group, User])
 
 @admin.register(User)
 class UserAdmin(DjangoUserAdmin[User], ModelAdmin):  # type: ignore[misc]
+    """Django's own page for logins, which only superusers may open."""
+
     form = themed.UserChangeForm
     add_form = themed.UserCreationForm
     change_password_form = themed.AdminPasswordChangeForm
@@ -72,7 +74,10 @@ class OperatorForm(RowForm):
 
 
 class OperatorAdmin(StoreAdmin):
-    """Billing registers it, with the invitation by email."""
+    """The page for a store's operators, each of whom is a login with a role in that store.
+
+    This class is not registered. `billing` registers a subclass, which adds invitations by email.
+    """
 
     form = OperatorForm
     list_display = [
@@ -107,7 +112,8 @@ class TokenForm(RowForm):
     )
 
 
-def _secret(token: Token, secret: str) -> list[Panel]:
+def _secret_panels(token: Token, secret: str) -> list[Panel]:
+    """Returns the panels that show a new secret. This is the only time that it can be shown."""
     facts: dict[str, object] = {
         "Store id": code(token.store.public_id),
         "Token id": code(token.public_id),
@@ -135,7 +141,7 @@ class TokenAdmin(StoreAdmin):
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Token:
         token, secret = create_token(**fields)
-        self.show_once(request, _secret(token, secret))
+        self.show_once(request, _secret_panels(token, secret))
         return token
 
     def panels(self, request: HttpRequest, row: Token) -> Iterator[Panel]:
@@ -152,6 +158,8 @@ class TokenAdmin(StoreAdmin):
 
     def acts(self, request: HttpRequest, row: Token) -> Iterator[Act]:
         if not row.revoked_at:
-            stops = "Software that uses the present secret is refused from this moment."
-            yield Act("roll", "Replace secret", lambda: stops, lambda: _secret(row, roll_secret(row)))
-            yield Act("revoke", "Revoke", lambda: stops, lambda: revoke_token(row), danger=True)
+            explanation = "Software that uses the present secret is refused from this moment."
+            yield Act(
+                "roll", "Replace secret", lambda: explanation, lambda: _secret_panels(row, roll_secret(row))
+            )
+            yield Act("revoke", "Revoke", lambda: explanation, lambda: revoke_token(row), danger=True)

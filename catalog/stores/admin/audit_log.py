@@ -1,4 +1,4 @@
-"""Who changed what, by name, with what it was before."""
+"""The audit log's admin pages, which show who changed what, and each field's value before and after."""
 
 import re
 from collections.abc import Iterator, Sequence
@@ -16,41 +16,52 @@ from catalog.stores.admin.display import Facts, Panel, Table, column, link, time
 from catalog.stores.admin.ids import rows_with_ids
 from catalog.stores.models import AuditEntry
 
-_IDS = re.compile(r"[a-z]+_[0-9a-v]{24}")
+_PUBLIC_ID = re.compile(r"[a-z]+_[0-9a-v]{24}")
 LISTED = 4
-# What was given with a change, and shows in no field's before and after.
+# A summary that lists changed fields leaves out the values that were entered, since it would repeat them.
+# These values are listed anyway, because no field's before and after shows them.
 BESIDE_CHANGES = ("Applies to", "Effective at", "Logo")
 
 
-def _put_in_names(request: HttpRequest, entries: Sequence[Any]) -> None:
-    """Names are looked up and not stored, so that erasing a customer also takes theirs out of the log."""
-    ids = {each for entry in entries for each in _IDS.findall(f"{entry.actor} {entry.action} {entry.target}")}
+def _attach_display_names(request: HttpRequest, entries: Sequence[Any]) -> None:
+    """Sets `who`, `did` and `whom` on each entry: its actor, action and target, with names in place of ids.
+
+    The log stores ids and looks the names up here, so erasing a customer also removes their name from it.
+    """
+    ids: set[str] = set()
+    for entry in entries:
+        ids.update(_PUBLIC_ID.findall(f"{entry.actor} {entry.action} {entry.target}"))
     rows = rows_with_ids(request, ids)
 
-    def named(text: str) -> str:
-        return _IDS.sub(lambda found: f"“{name_of(rows[found[0]])}”" if found[0] in rows else found[0], text)
+    def name_for(match: re.Match[str]) -> str:
+        public_id = match[0]
+        return f"“{name_of(rows[public_id])}”" if public_id in rows else public_id
 
     for entry in entries:
-        target = entry.target or next(iter(_IDS.findall(entry.action)), "")
-        entry.who, entry.did = (
-            capfirst(named(re.sub(r" \(stk_\w+\)$", "", entry.actor))),
-            capfirst(named(entry.action)),
-        )
-        entry.whom = link(rows[target]) if target in rows else target or "—"
+        actor_without_token_id = re.sub(r" \(stk_\w+\)$", "", entry.actor)
+        entry.who = capfirst(_PUBLIC_ID.sub(name_for, actor_without_token_id))
+        entry.did = capfirst(_PUBLIC_ID.sub(name_for, entry.action))
+        # An entry with no target may still mention a row in its action's text.
+        target = entry.target or next(iter(_PUBLIC_ID.findall(entry.action)), "")
+        if target in rows:
+            entry.whom = link(rows[target])
+        else:
+            entry.whom = target or "—"
 
 
 def _summary(entry: AuditEntry) -> str:
-    said = [f"{what}: {before or 'none'} → {after or 'none'}" for what, before, after in entry.changes]
-    said += [
-        f"{what}: {value}"
-        for what, value in _given(entry).items()
-        if not entry.changes or what in BESIDE_CHANGES
-    ]
-    more = [f"and {len(said) - LISTED} more"] * (len(said) > LISTED)
-    return format_html_join(mark_safe("<br>"), "{}", ([line] for line in (*said[:LISTED], *more)))
+    """Returns the HTML of the list's "Change" column: the first few changed fields or entered values."""
+    lines = [f"{what}: {before or 'none'} → {after or 'none'}" for what, before, after in entry.changes]
+    for what, value in _entered_values(entry).items():
+        if not entry.changes or what in BESIDE_CHANGES:
+            lines.append(f"{what}: {value}")
+    if len(lines) > LISTED:
+        lines = [*lines[:LISTED], f"and {len(lines) - LISTED} more"]
+    return format_html_join(mark_safe("<br>"), "{}", ([line] for line in lines))
 
 
-def _given(entry: AuditEntry) -> dict[str, object]:
+def _entered_values(entry: AuditEntry) -> dict[str, object]:
+    """Returns the non-empty values that were submitted with the change, under readable labels."""
     return {capfirst(name.replace("_", " ")): value for name, value in entry.details.items() if value}
 
 
@@ -66,23 +77,23 @@ class AuditAdmin(StoreAdmin):
     search_fields = ["actor", "action", "target"]
 
     def get_changelist_instance(self, request: HttpRequest) -> Any:
-        listed = super().get_changelist_instance(request)
-        _put_in_names(request, listed.result_list)
-        return listed
+        changelist = super().get_changelist_instance(request)
+        _attach_display_names(request, changelist.result_list)
+        return changelist
 
     def panels(self, request: HttpRequest, row: Any) -> Iterator[Panel]:
-        _put_in_names(request, [row])
+        _attach_display_names(request, [row])
         yield Facts("Entry", {"When": when(row.at), "Who": row.who, "Did": row.did, "To": row.whom})
-        if given := _given(row):
-            yield Facts("With these values", given)
+        if entered := _entered_values(row):
+            yield Facts("With these values", entered)
         if row.changes:
             yield Table(
                 "What changed",
                 ["Field", "Before", "After"],
-                [[c or "—" for c in each] for each in row.changes],
+                [[cell or "—" for cell in change] for change in row.changes],
             )
 
 
 @name_of.register
-def _entry(row: AuditEntry) -> str:
+def _entry_name(row: AuditEntry) -> str:
     return f"Entry of {when(row.at)}"

@@ -1,4 +1,8 @@
-"""The base of every admin page: scoped to the operator's stores, and writing only through actions."""
+"""The base class of the admin's model pages.
+
+It limits each page to the stores that the operator may see. It never saves a model itself: every write goes
+through the same business actions that the API calls.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
@@ -30,7 +34,7 @@ from catalog.stores.models import Store
 
 
 class StoreFilter(admin.SimpleListFilter):
-    """Keeps a list to the chosen store. It shows nothing itself: the picker is in every page's header."""
+    """Limits a list to the chosen store. It draws nothing, because the picker is in the page's header."""
 
     title = "store"
     parameter_name = "store"
@@ -38,22 +42,29 @@ class StoreFilter(admin.SimpleListFilter):
 
     def lookups(self, request: HttpRequest, model_admin: Any) -> list[tuple[str, str]]:
         self.path = model_admin.store_path
-        return [(str(store.pk), store.name) for store in filter(None, [chosen_store(request)])]
+        store = chosen_store(request)
+        return [(str(store.pk), store.name)] if store else []
 
     def queryset(self, request: HttpRequest, queryset: models.QuerySet[Any]) -> models.QuerySet[Any]:
         return queryset.filter(**{self.path: chosen_store(request)})
 
 
 class Unconfirmed(Exception):
-    """A change has consequences that the operator must see before it is saved."""
+    """Raised to interrupt an edit whose consequences the operator must see before it is saved."""
 
     def __init__(self, form: RowForm, panels: Sequence[Panel]) -> None:
         self.form, self.panels = form, panels
 
 
 class StoreAdmin(ModelAdmin):  # type: ignore[misc]
-    """Read-only, unless a subclass defines `create`, `update` or `remove`."""
+    """The admin page of a model whose rows belong to a store.
 
+    A row's page shows `panels`, with buttons from `links` and `row_actions`. The page is read-only unless a
+    subclass defines `create(request, fields)`, `update(request, row, changes)` or `remove(row)`. Each of
+    those calls a business action, and the first two return the saved row.
+    """
+
+    # The ORM lookup that leads from this model to its store, such as "meter__store".
     store_path: ClassVar[str] = "store"
     form = RowForm
     actions = None
@@ -67,21 +78,25 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
     remove: Any = None
 
     def panels(self, request: HttpRequest, row: Any) -> Iterable[Panel]:
+        """Returns the read-only panels at the top of a row's page."""
         return ()
 
     def acts(self, request: HttpRequest, row: Any) -> Iterable[Act]:
-        """Those that the row's state allows."""
+        """Returns the admin actions that the row's current state allows."""
         return ()
 
     def links(self, request: HttpRequest, row: Any) -> Iterable[tuple[str, str]]:
-        """Buttons that only lead somewhere: label and address."""
+        """Returns a label and a URL for each button that only leads to another page."""
         return ()
 
     def consequences(self, row: Any, changes: dict[str, Any]) -> Sequence[Panel]:
-        """Of an edit. If there are any, they are shown and confirmed first."""
+        """Returns panels that describe what an edit would do.
+
+        If there are any, the operator must confirm them before the edit is saved.
+        """
         return ()
 
-    # Who may see and change what
+    # Permissions
 
     def store_id_of(self, row: models.Model) -> int:
         if isinstance(row, Store):
@@ -100,6 +115,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         return sees_any(request)
 
     def may_write(self, request: HttpRequest, row: Any = None) -> bool:
+        """Returns whether the user manages the row's store or, with no row, the chosen store."""
         if row:
             return manages(request, self.store_id_of(row))
         return (store := chosen_store(request)) is not None and manages(request, store.pk)
@@ -119,18 +135,19 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
     def formfield_for_dbfield(
         self, db_field: models.Field[Any, Any], request: HttpRequest, **kwargs: Any
     ) -> Any:
-        """Their choices are limited to the chosen store."""
+        """Builds a form field. A foreign key offers only rows of the chosen store, if the user manages it."""
         if isinstance(db_field, models.ForeignKey):
             store, related = chosen_store(request), db_field.related_model
             stores = managed_stores(request).filter(pk=store.pk if store else 0)
-            kwargs |= (
-                {"queryset": stores, "empty_label": None}
-                if related is Store
-                else {"queryset": self.choices_for(related).filter(store__in=stores)}
-            )
+            if related is Store:
+                kwargs["queryset"] = stores
+                kwargs["empty_label"] = None
+            else:
+                kwargs["queryset"] = self.choices_for(related).filter(store__in=stores)
         return form_field(db_field, **kwargs)
 
     def choices_for(self, model: Any) -> Any:
+        """Returns the rows that a foreign key to `model` offers, before they are limited to the store."""
         return model.objects.all()
 
     # Adding, changing and deleting
@@ -142,6 +159,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         form_url: str = "",
         extra_context: Any = None,
     ) -> Any:
+        """Serves the add page or a row's page. A model with no `update` shows panels and no form."""
         context = {}
         if object_id:
             row = self.row(request, object_id)
@@ -152,21 +170,33 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
                 return page(request, name_of(row), opts=self.opts, original=row, **context)
         try:
             return super().changeform_view(request, object_id, form_url, context)
-        except Unconfirmed as asked:
-            return self.ask_to_confirm(request, asked)
+        except Unconfirmed as unconfirmed:
+            return self.ask_to_confirm(request, unconfirmed)
         except Refusal as refusal:
-            # The transaction has rolled back. The same request now shows the form again, with the refusal.
+            # The business action refused, and Django has rolled the transaction back. Handle the request a
+            # second time: `get_form` now hands the refusal to the form, which shows it as an error.
             vars(request)["meterbook_refusal"] = refusal
             return super().changeform_view(request, object_id, form_url, context)
 
     def ask_to_confirm(self, request: HttpRequest, asked: Unconfirmed) -> HttpResponse:
-        """The same request is sent again. How to make the change can still be chosen."""
+        """Shows an edit's consequences, with a form that submits the same edit again as confirmed.
+
+        The edited values travel as hidden inputs. The form's `always_given` fields stay visible, so the
+        operator can still choose how the change is made, such as when new rates take effect.
+        """
         form, row = asked.form, asked.form.instance
-        left_out = {"csrfmiddlewaretoken", *form.always_given}
-        kept = [
-            (name, value) for name, values in request.POST.lists() if name not in left_out for value in values
+        not_hidden = {"csrfmiddlewaretoken", *form.always_given}
+        hidden_values = [
+            (name, value)
+            for name, values in request.POST.lists()
+            if name not in not_hidden
+            for value in values
         ]
-        context = {"kept": kept, "form": [form[name] for name in form.always_given], "panels": asked.panels}
+        context = {
+            "kept": hidden_values,
+            "form": [form[name] for name in form.always_given],
+            "panels": asked.panels,
+        }
         return page(
             request,
             "Confirm",
@@ -184,19 +214,18 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         return form
 
     def save_form(self, request: HttpRequest, form: RowForm, change: bool) -> models.Model:
+        """Saves a valid form through `create` or `update`, and records that in the audit log."""
         changes = {name: form.cleaned_data[name] for name in (*form.changed_data, *form.always_given)}
-        if (
-            change
-            and "confirmed" not in request.POST
-            and (panels := self.consequences(form.instance, changes))
-        ):
-            raise Unconfirmed(form, panels)
-        with watching() as made:
-            row: models.Model = (
-                self.update(request, form.instance, changes)
-                if change
-                else self.create(request, dict(form.cleaned_data))
-            )
+        if change and "confirmed" not in request.POST:
+            panels = self.consequences(form.instance, changes)
+            if panels:
+                raise Unconfirmed(form, panels)
+        row: models.Model
+        with watching() as applied_changes:
+            if change:
+                row = self.update(request, form.instance, changes)
+            else:
+                row = self.create(request, dict(form.cleaned_data))
         verb = "changed" if change else "added"
         audit(
             request,
@@ -204,25 +233,25 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
             f"{verb} {self.opts.verbose_name}",
             row,
             as_typed(form, changes),
-            made,
+            applied_changes,
         )
         return row
 
     def save_model(self, *args: Any) -> None:
-        """The action has saved it, and `save_form` has logged it."""
+        """Does nothing, because `save_form` has already saved the row and logged the change."""
 
     save_related = log_addition = log_change = save_model
 
     def response_add(
         self, request: HttpRequest, obj: Any, post_url_continue: str | None = None
     ) -> HttpResponse:
-        if once := vars(request).get("meterbook_show_once"):
+        if panels := vars(request).get("meterbook_show_once"):
             return page(
                 request,
                 str(obj),
                 opts=self.opts,
                 original=obj,
-                panels=once,
+                panels=panels,
                 buttons=[("Done", url_of(obj), False)],
             )
         if "_addanother" not in request.POST:
@@ -236,50 +265,60 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         return HttpResponseRedirect(url_of(obj))
 
     def after_adding(self, row: Any) -> str:
+        """Returns the URL that the operator is sent to after adding a row."""
         return url_of(row)
 
     def show_once(self, request: HttpRequest, panels: Sequence[Panel]) -> None:
-        """For a secret. It is in this one answer, and not in the session or a message's cookie."""
+        """Makes the response to an add show these panels instead of redirecting.
+
+        This is how a new secret is shown. It appears in that one response, and is never put in the session or
+        in a message cookie.
+        """
         vars(request)["meterbook_show_once"] = panels
 
     def delete_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
         row = self.row(request, object_id)
         if not self.has_delete_permission(request, row):
             raise PermissionDenied
-        act = Act(
+        action = Act(
             "delete", "Delete", lambda: self.explain_removal(row), lambda: self.remove(row), danger=True
         )
         return confirm(
             request,
             row,
             self.store_id_of(row),
-            act,
+            action,
             list_url(f"{self.opts.app_label}_{self.opts.model_name}"),
         )
 
     def explain_removal(self, row: Any) -> str:
+        """Returns the text of the page that asks the operator to confirm a deletion."""
         return f"The {self.opts.verbose_name} “{row}” is deleted for good."
 
     def history_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
+        """Redirects Django's history page to the row's entries in the audit log."""
         row = self.row(request, object_id)
         return HttpResponseRedirect(list_url("stores_auditentry", q=getattr(row, "public_id", row)))
 
-    # Acts
+    # Admin actions
 
     def row(self, request: HttpRequest, object_id: str) -> Any:
+        """Returns the row if the user may see it, and makes its store the chosen store."""
         if (row := self.get_object(request, object_id)) is None:
             raise Http404
         choose_store(request, self.store_id_of(row))
         return row
 
     def buttons(self, request: HttpRequest, row: Any) -> list[tuple[str, str, bool]]:
-        acts = self.acts(request, row) if self.may_write(request, row) else ()
-        return [
-            *((label, url, False) for label, url in self.links(request, row)),
-            *((act.label, url_of(row, "act", act.name), act.danger) for act in acts),
-        ]
+        """Returns each button as (label, URL, whether it is destructive). A viewer gets only the links."""
+        actions = self.acts(request, row) if self.may_write(request, row) else ()
+        buttons = [(label, url, False) for label, url in self.links(request, row)]
+        for action in actions:
+            buttons.append((action.label, url_of(row, "act", action.name), action.danger))
+        return buttons
 
     def extra_url(self, route: str, view: Callable[..., Any], name: str) -> URLPattern:
+        """Returns a URL pattern for a further staff-only view, named as Django names the model's own."""
         pattern: URLPattern = path(
             route,
             self.admin_site.admin_view(view),
@@ -291,10 +330,12 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         return [self.extra_url("<object_id>/do/<name>/", self.act_view, "act"), *super().get_urls()]
 
     def act_view(self, request: HttpRequest, object_id: str, name: str) -> HttpResponse:
+        """Serves the named admin action, provided that the row's current state still allows it."""
         row = self.row(request, object_id)
         if not self.may_write(request, row):
             raise PermissionDenied
-        if (act := next((act for act in self.acts(request, row) if act.name == name), None)) is None:
+        action = next((each for each in self.acts(request, row) if each.name == name), None)
+        if action is None:
             messages.error(request, "That is not possible in its present state.")
             return HttpResponseRedirect(url_of(row))
-        return confirm(request, row, self.store_id_of(row), act, url_of(row))
+        return confirm(request, row, self.store_id_of(row), action, url_of(row))

@@ -1,4 +1,7 @@
-"""The pieces that admin pages are put together from. Every value is escaped unless it was built here."""
+"""The building blocks of admin pages: links, badges, list columns and panels.
+
+Templates escape every value, except the HTML that the functions here have built.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -15,24 +18,31 @@ from catalog.foundation.names import name_of
 
 
 def when(moment: datetime | None) -> str:
+    """Formats a time like "1 Mar 2027, 09:30", with no change of zone. None becomes a dash."""
     return f"{moment.day} {moment:%b %Y, %H:%M}" if moment else "—"
 
 
 def url_of(row: models.Model, view: str = "change", *arguments: str) -> str:
+    """Returns the URL of a row's admin page, or of another of its admin views."""
     return reverse(f"admin:{row._meta.app_label}_{row._meta.model_name}_{view}", args=[row.pk, *arguments])
 
 
 def list_url(model: str, view: str = "changelist", /, **query: object) -> str:
-    """`model` is such as "billing_invoice"."""
+    """Returns the URL of a model's admin list, or of another view that needs no row, such as "add".
+
+    `model` is the app label and the model's name, such as "billing_invoice". `query` becomes the query
+    string.
+    """
     return f"{reverse(f'admin:{model}_{view}')}?{urlencode(query)}".rstrip("?")
 
 
 def anchor(url: str, label: object) -> str:
+    """Returns the HTML of a link to a URL."""
     return format_html('<a class="mb-link" href="{}">{}</a>', url, label)
 
 
 def pager(urls: Mapping[str, str]) -> str:
-    """A link under each label."""
+    """Returns the HTML of a row of links, such as "Earlier · Later". `urls` maps each label to its URL."""
     return format_html(
         "<span>{}</span>",
         format_html_join(" · ", "{}", ([anchor(url, label)] for label, url in urls.items())),
@@ -40,10 +50,12 @@ def pager(urls: Mapping[str, str]) -> str:
 
 
 def link(row: models.Model | None, label: object = None) -> str:
+    """Returns the HTML of a link to a row's admin page, or a dash if there is no row."""
     return anchor(url_of(row), label or name_of(row)) if row else "—"
 
 
 def badge(status: str, label: str = "") -> str:
+    """Returns the HTML of a status badge. The status picks the colour, and is also the default label."""
     return format_html(
         '<span class="mb-badge mb-{}">{}</span>',
         status.lower(),
@@ -52,11 +64,12 @@ def badge(status: str, label: str = "") -> str:
 
 
 def code(text: object) -> str:
+    """Returns HTML that shows text as code, for ids and secrets."""
     return format_html('<code class="mb-code">{}</code>', text)
 
 
 def column(title: str, show: Callable[[Any], object], order: str | None = None) -> Any:
-    """A list's column, from a function of the row."""
+    """Returns a `list_display` column whose cell is `show(row)`. `order` is the field that it sorts by."""
 
     @admin.display(description=title, ordering=order)
     def cell(row: Any) -> object:
@@ -80,22 +93,23 @@ def status_column() -> Any:
 
 @dataclass(frozen=True)
 class Panel:
-    """Each kind has a `template`."""
+    """A titled block of an admin page. Each subclass names the `template` that renders it."""
 
     title: str
 
 
 @dataclass(frozen=True)
 class Notice(Panel):
-    """Its title is the whole message."""
+    """A one-paragraph message. Its `title` is the whole text."""
 
     template = "admin/panels/notice.html"
+    # Picks the colour: "info", "warn" or "bad".
     level: str = "warn"
 
 
 @dataclass(frozen=True)
 class Facts(Panel):
-    """A fact whose value is None is left out."""
+    """A list of labels with their values. A label whose value is None is left out."""
 
     template = "admin/panels/facts.html"
     facts: Mapping[str, object]
@@ -110,15 +124,17 @@ class Table(Panel):
     template = "admin/panels/table.html"
     columns: Sequence[str]
     rows: Sequence[Sequence[object]]
+    # The text to show when there are no rows.
     empty: str = "None yet."
-    # A link's markup, shown beside the title.
+    # The HTML of a link to show beside the title, such as "All".
     more: str = ""
+    # A wide panel takes the page's full width.
     wide: bool = True
 
 
 @dataclass(frozen=True)
 class Shown(Panel):
-    """Any template, which gets this panel's `data`."""
+    """A panel that renders any template with `data`. `wide` and `more` mean the same as in `Table`."""
 
     template: str
     data: Any

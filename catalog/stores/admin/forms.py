@@ -1,4 +1,8 @@
-"""Admin forms only parse. The rules are the actions', whose refusals come back as the form's errors."""
+"""The base forms and shared fields of the admin.
+
+Admin forms only parse input. The business actions enforce the rules, and a refusal from an action is shown as
+an error on the form.
+"""
 
 import json
 from collections.abc import Iterable
@@ -27,8 +31,9 @@ from catalog.numbers import plain
 from catalog.stores.audit import in_words
 from catalog.stores.models import Store
 
-# Of a field that states no limit of its own.
+# The length limit for a text field that has none of its own.
 LONGEST_TEXT = 10_000
+# Each of Django's plain widgets, with the Unfold widget that replaces it.
 STYLED: tuple[tuple[type[forms.Widget], type[forms.Widget]], ...] = (
     (forms.CheckboxSelectMultiple, widgets.UnfoldAdminCheckboxSelectMultipleWidget),
     (forms.RadioSelect, widgets.UnfoldAdminRadioSelectWidget),
@@ -48,10 +53,16 @@ class ZoneField(forms.ChoiceField):
 
 
 class LinesField(forms.CharField):
-    """A browser sends each line's end as two characters, which would count as a change."""
+    """A text area whose line endings are converted to LF.
+
+    Browsers send CRLF, so text that the operator had not touched would otherwise count as changed.
+    """
 
     def to_python(self, value: Any) -> str | None:
-        return (text := super().to_python(value)) and text.replace("\r\n", "\n")
+        text = super().to_python(value)
+        if not text:
+            return text
+        return text.replace("\r\n", "\n")
 
 
 class MomentInput(forms.DateTimeInput):
@@ -62,11 +73,13 @@ class MomentInput(forms.DateTimeInput):
 
 
 def moment_field(label: str, *, required: bool = True, help_text: str = "") -> forms.DateTimeField:
+    """Returns a field for a date and time, which is entered in UTC and to the second."""
     return forms.DateTimeField(
         label=label, required=required, help_text=f"{help_text} In UTC.".strip(), widget=MomentInput
     )
 
 
+# A model field with one of these names is chosen from a list, instead of typed.
 LISTS: dict[str, type[forms.Field]] = {
     "country": CountryField,
     "region": RegionField,
@@ -76,16 +89,20 @@ LISTS: dict[str, type[forms.Field]] = {
 
 
 def form_field(column: models.Field[Any, Any], **kwargs: Any) -> Any:
-    """A model's field for a form: amounts in major units, and lists to choose from."""
-    said: dict[str, Any] = {
+    """Returns the admin's form field for a model field.
+
+    Amounts are typed in major units and times in UTC. Countries, regions, currencies and time zones are
+    chosen from lists.
+    """
+    common: dict[str, Any] = {
         "label": capfirst(column.verbose_name),
         "required": not column.blank,
         "help_text": column.help_text,
     }
     if column.name in LISTS:
-        return LISTS[column.name](**said, initial=column.get_default())
+        return LISTS[column.name](**common, initial=column.get_default())
     if isinstance(column, models.DateTimeField):
-        return moment_field(**said)
+        return moment_field(**common)
     if isinstance(column, AmountField):
         kwargs["form_class"] = MoneyField
     elif type(column) is models.TextField:
@@ -94,10 +111,12 @@ def form_field(column: models.Field[Any, Any], **kwargs: Any) -> Any:
 
 
 def style(form: forms.BaseForm) -> None:
-    """Gives each of Django's plain widgets the theme's look."""
+    """Replaces Django's plain widgets with the theme's, and limits the length of unlimited text fields."""
     for field in form.fields.values():
-        if styled := next((ours for usual, ours in STYLED if type(field.widget) is usual), None):
-            old, field.widget = field.widget, styled(attrs=field.widget.attrs)
+        themed_widget = next((themed for base, themed in STYLED if type(field.widget) is base), None)
+        if themed_widget:
+            old = field.widget
+            field.widget = themed_widget(attrs=old.attrs)
             field.widget.is_required = old.is_required
             for name in ("choices", "input_type"):
                 if hasattr(old, name):
@@ -110,27 +129,36 @@ def style(form: forms.BaseForm) -> None:
             field.widget.attrs["class"] = "mb-input"
 
 
-def _value(form: forms.BaseForm, name: str) -> str:
+def _raw_value(form: forms.BaseForm, name: str) -> str:
+    """Returns a field's submitted text, or its initial value if the form has not been submitted."""
     given = form.data.get(name) if form.is_bound else form.get_initial_for_field(form.fields[name], name)
     return str(given or "")
 
 
 def give_currency(form: forms.BaseForm, row: object) -> None:
-    """Its amounts are in the currency that it chooses, or in that of the product that it chooses, or in the row's."""
+    """Decides which currency the form's amounts are in, and sets it on those fields.
+
+    The currency comes from the form's own `currency` field if it has one, or else from the product chosen in
+    its `product` field. Failing both, it is the row's currency, and then USD.
+    """
     if not any(isinstance(field, InCurrency) for field in form.fields.values()):
         return
     chosen, products = "", form.fields.get("product")
     if "currency" in form.fields:
-        chosen = _value(form, "currency").upper()[:3]
+        chosen = _raw_value(form, "currency").upper()[:3]
     elif isinstance(products, forms.ModelChoiceField) and products.queryset is not None:
         currencies = {str(pk): currency for pk, currency in products.queryset.values_list("pk", "currency")}
+        # The page's script uses this to show another currency when another product is chosen.
         products.widget.attrs["data-currencies"] = json.dumps(currencies)
-        chosen = currencies.get(_value(form, "product"), "")
+        chosen = currencies.get(_raw_value(form, "product"), "")
     denominate(form, chosen or getattr(row, "currency", "") or "USD")
 
 
 def as_typed(form: forms.BaseForm, names: Iterable[str]) -> dict[str, object]:
-    """Those of a valid form's values, as the audit log shows them."""
+    """Returns the named values of a valid form as a person would write them, for the audit log.
+
+    Amounts get their currency, fractions become percentages, and a choice is replaced by its label.
+    """
     shown: dict[str, object] = {}
     for name in names:
         field, value = form.fields[name], form.cleaned_data[name]
@@ -139,12 +167,13 @@ def as_typed(form: forms.BaseForm, names: Iterable[str]) -> dict[str, object]:
         elif isinstance(field, PercentField):
             value = f"{plain(value * 100)}%"
         elif isinstance(field, forms.ChoiceField) and isinstance(value, str) and name not in LISTS:
-            value = value and dict(field.choices).get(value, value)  # type: ignore[arg-type]
+            value = dict(field.choices).get(value, value) if value else ""  # type: ignore[arg-type]
         shown[name] = value
     return shown
 
 
 def show_refusal(form: forms.BaseForm, refusal: Refusal) -> None:
+    """Adds a refusal to the form's errors, beside the field that it names if the form has that field."""
     if refusal.field in form.fields:
         form.add_error(refusal.field, refusal.sentence(str(form[refusal.field].label)))
     else:
@@ -152,7 +181,7 @@ def show_refusal(form: forms.BaseForm, refusal: Refusal) -> None:
 
 
 class ActForm(forms.Form):
-    """An act's form. With no fields it is a plain confirmation."""
+    """The base of an admin action's form. With no fields, it is a plain confirmation."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -160,8 +189,12 @@ class ActForm(forms.Form):
 
 
 class RowForm(forms.ModelForm[Any]):
+    """The base of the forms that add or edit a row. It parses the input, and never saves the row."""
+
+    # The business action's refusal, when the form is being shown again because of it.
     refusal: Refusal | None = None
-    # Fields that say how to make the change, and so count even when they are left as they were.
+    # Fields that say how to make the change, such as when new rates take effect. They are passed to `update`
+    # even if the operator has not changed them.
     always_given: tuple[str, ...] = ()
     # The store that a new row goes into.
     store: Store | None = None
@@ -177,10 +210,13 @@ class RowForm(forms.ModelForm[Any]):
         give_currency(self, self.instance if self.instance.pk else self.store)
 
     def stored_values(self) -> dict[str, Any]:
-        """Of the fields that are not the row's own."""
+        """Returns the current values of the form's fields that are not columns of the row."""
         return {}
 
     def _post_clean(self) -> None:
-        """Leaves the row untouched and unchecked: the action does both, under its lock."""
+        """Skips Django's step of copying the values to the row and validating the row.
+
+        The business action does both, under its lock.
+        """
         if self.refusal:
             show_refusal(self, self.refusal)
