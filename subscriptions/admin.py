@@ -1,3 +1,5 @@
+"""The admin page for the email outbox."""
+
 from collections.abc import Iterator
 
 from django.contrib import admin

@@ -1,3 +1,5 @@
+"""The admin page for coupons."""
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -14,15 +16,15 @@ from catalog.stores.admin.forms import RowForm
 
 
 def terms(coupon: Coupon) -> str:
-    off = (
-        f"{coupon.value}%" if coupon.kind == Coupon.Kind.PERCENTAGE else money(coupon.value, coupon.currency)
-    )
-    how_long = {None: "forever", 1: "once"}.get(coupon.periods, f"on {coupon.periods} invoices")
-    return f"{off} off, {how_long}"
+    """Returns a coupon's discount and duration in words, such as "20% off, on 3 invoices"."""
+    is_percentage = coupon.kind == Coupon.Kind.PERCENTAGE
+    discount = f"{coupon.value}%" if is_percentage else money(coupon.value, coupon.currency)
+    duration = {None: "forever", 1: "once"}.get(coupon.periods, f"on {coupon.periods} invoices")
+    return f"{discount} off, {duration}"
 
 
 class OffField(MoneyField):
-    """A whole percentage or an amount, by the coupon's kind."""
+    """A coupon's discount: a whole percentage if `percent` is set, and otherwise an amount."""
 
     percent = False
 
@@ -35,12 +37,12 @@ class CouponForm(RowForm):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        off = self.fields["value"]
-        assert isinstance(off, OffField)
+        discount = self.fields["value"]
+        assert isinstance(discount, OffField)
         if self.instance.pk:
             del self.fields["value"]
         elif self.data.get("kind") != Coupon.Kind.FIXED:
-            off.percent, off.currency, off.widget.unit = True, "", "%"
+            discount.percent, discount.currency, discount.widget.unit = True, "", "%"
 
 
 @admin.register(Coupon)
@@ -57,13 +59,10 @@ class CouponAdmin(StoreAdmin):
     search_fields = ["code"]
 
     def get_fields(self, request: HttpRequest, obj: Coupon | None = None) -> list[str]:
-        return [
-            *(() if obj else ("store", "code", *TERMS)),
-            "max_uses",
-            "max_uses_per_customer",
-            "expires_at",
-            "enabled",
-        ]
+        editable = ["max_uses", "max_uses_per_customer", "expires_at", "enabled"]
+        if obj:
+            return editable
+        return ["store", "code", *TERMS, *editable]
 
     def panels(self, request: HttpRequest, row: Coupon) -> Iterator[Panel]:
         yield Facts(

@@ -1,4 +1,7 @@
-"""When an edit of a rate takes effect, and the edits that are pending. A meter's page and a price's share these."""
+"""Lets an operator choose when new rates take effect, and see or withdraw rates that are still pending.
+
+The admin pages for meters and for prices both use this module.
+"""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -15,11 +18,14 @@ from catalog.stores.admin.acts import Act
 from catalog.stores.admin.display import Panel, Table, when
 from catalog.stores.admin.forms import ActForm, RowForm, moment_field
 
+# The choices of `applies_to`, which says which periods get the new rates.
 NEXT, MONTH, DATE, RUNNING = "NEXT", "MONTH", "DATE", "RUNNING"
 DATING = ("applies_to", "effective_at")
 
 
 class DatingForm(RowForm):
+    """The base of the forms that edit rates. It asks which periods the new rates apply to."""
+
     applies_to = forms.ChoiceField(
         label="New rates apply to",
         required=False,
@@ -36,32 +42,40 @@ class DatingForm(RowForm):
 
 
 def rates_among(changes: dict[str, Any]) -> dict[str, Any]:
+    """Returns only the changes that are to a price's rate fields."""
     return {name: value for name, value in changes.items() if is_rate(name)}
 
 
-def _from_when(price: Price, how: str | None, at: datetime | None) -> datetime | None:
-    if how == DATE and not at:
+def _effective_time(price: Price, applies_to: str | None, entered_time: datetime | None) -> datetime | None:
+    """Returns the earliest period start that gets the new rates. None means that they apply at once."""
+    if applies_to == DATE and not entered_time:
         raise Invalid("is needed for rates that apply from a date", "effective_at")
-    if at and how in (MONTH, RUNNING):
+    if entered_time and applies_to in (MONTH, RUNNING):
         raise Invalid("must be empty unless the rates apply from a date", "effective_at")
-    if how == MONTH:  # A product that follows the calendar has its month begin in its own zone.
+    if applies_to == MONTH:
+        # A product whose periods follow the calendar starts each month at midnight in its own time zone.
         local = price.store.now().astimezone(ZoneInfo(price.product.timezone))
         return local + relativedelta(months=1, day=1, hour=0, minute=0, second=0, microsecond=0)
-    return price.store.now() if how == NEXT and not at and price.meter_id else at
+    # Only a metered price needs a time here. A new fixed fee never reaches existing subscriptions.
+    if applies_to == NEXT and not entered_time and price.meter_id:
+        return price.store.now()
+    return entered_time
 
 
 def edit_price(price: Price, changes: dict[str, Any]) -> Price:
-    """Whatever is not a rate changes at once."""
-    rates, at = (
-        rates_among(changes),
-        _from_when(price, changes.get("applies_to"), changes.get("effective_at")),
-    )
-    if rest := {name: value for name, value in changes.items() if name not in {*rates, *DATING}}:
-        price = update_price(price, **rest)
-    return update_price(price, effective_at=at, **rates) if rates else price
+    """Saves a form's changes to a price. Rates change from the chosen time, and other fields at once."""
+    rates = rates_among(changes)
+    effective_at = _effective_time(price, changes.get("applies_to"), changes.get("effective_at"))
+    other_changes = {name: value for name, value in changes.items() if name not in {*rates, *DATING}}
+    if other_changes:
+        price = update_price(price, **other_changes)
+    if rates:
+        price = update_price(price, effective_at=effective_at, **rates)
+    return price
 
 
 def pending_panels(price: Price) -> Iterator[Panel]:
+    """Yields a table of the price's last three former rates and its pending rates, if it has any."""
     rows = [
         (f"Before {when(each.until)}", rate_in_words(price.with_rates(each.rates)))
         for each in price.former[-3:]
@@ -75,6 +89,8 @@ def pending_panels(price: Price) -> Iterator[Panel]:
 
 
 def pending_acts(price: Price) -> Iterator[Act]:
+    """Yields the admin action that withdraws pending rates, if the price has any."""
+
     def withdraw(rates: str) -> None:
         withdraw_rates(price, rates)
 

@@ -1,3 +1,5 @@
+"""The admin page for meters. A meter that belongs to a product is edited together with its price."""
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -38,28 +40,35 @@ LOCK_REASON = "Locked, because events have been reported against this meter."
 
 
 def own_price(meter: Meter | None) -> Price | None:
-    """A product's own meter is edited together with its one price."""
-    return meter.prices.first() if meter and meter.pk and meter.product_id and not meter.plan_id else None
+    """Returns the one price of a meter that belongs to a product. The meter's page also edits that price.
+
+    Returns None for an unsaved meter, a store-wide meter or a plan's meter.
+    """
+    if meter and meter.pk and meter.product_id and not meter.plan_id:
+        return meter.prices.first()
+    return None
 
 
 class FiltersField(forms.CharField):
+    """A meter's filters as text, with one line for each field, such as "model: small, large"."""
+
     widget = forms.Textarea
 
     def prepare_value(self, value: Any) -> str:
-        return (
-            "\n".join(f"{each['field']}: {', '.join(each['values'])}" for each in value)
-            if isinstance(value, list)
-            else value
-        )
+        if isinstance(value, list):
+            return "\n".join(f"{each['field']}: {', '.join(each['values'])}" for each in value)
+        text: str = value
+        return text
 
     def to_python(self, value: Any) -> Any:
-        rows = (
-            line.partition(":") for line in (self.prepare_value(value) or "").splitlines() if line.strip()
-        )
-        return [
-            {"field": field.strip(), "values": [each.strip() for each in values.split(",")]}
-            for field, _, values in rows
-        ]
+        filters = []
+        for line in (self.prepare_value(value) or "").splitlines():
+            if line.strip():
+                field, _, values = line.partition(":")
+                filters.append(
+                    {"field": field.strip(), "values": [each.strip() for each in values.split(",")]}
+                )
+        return filters
 
     def has_changed(self, initial: Any, data: Any) -> bool:
         return not self.disabled and bool(self.to_python(initial) != self.to_python(data))
@@ -79,24 +88,38 @@ class MeterForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
             self.initial |= rate_values(price)
             self.always_given = DATING
         else:
-            for name in (*DATING, *(RATE_FIELDS if meter.pk else ())):
+            for name in DATING:
                 del self.fields[name]
+            if meter.pk:  # A new meter keeps the rate fields, because it can be created with its price.
+                for name in RATE_FIELDS:
+                    del self.fields[name]
         if "product" in self.fields:
             self.fields["product"].empty_label = "None: a store-wide meter, priced separately"
-        for name in (*LOCKED_FIELDS, "settlement") if meter.used else ():
-            if field := self.fields.get(name):
-                field.disabled, field.help_text = True, LOCK_REASON
+        if meter.used:
+            for name in (*LOCKED_FIELDS, "settlement"):
+                if field := self.fields.get(name):
+                    field.disabled, field.help_text = True, LOCK_REASON
 
     def clean(self) -> None:
-        # A browser does not send a disabled field, so its value comes from a page opened before the lock.
+        """Refuses a change to a locked field, which Django would silently ignore.
+
+        Browsers do not send disabled fields. A value for one therefore comes from a page that was opened
+        before the meter's first event locked the field.
+        """
         for name, field in self.fields.items():
-            sent = self.data.get(name, self.initial[name]) if field.disabled else None
-            if field.disabled and field.to_python(sent) != field.to_python(self.initial[name]):
+            if not field.disabled:
+                continue
+            sent = self.data.get(name, self.initial[name])
+            if field.to_python(sent) != field.to_python(self.initial[name]):
                 self.add_error(name, LOCK_REASON)
 
 
 class MeterAdmin(StoreAdmin):
-    """Billing registers it, with what an edit of a rate does to bills."""
+    """The page for meters.
+
+    This class is not registered. `billing` registers a subclass, which shows how an edit of a rate would
+    change customers' bills.
+    """
 
     form = MeterForm
     change_form_after_template = "admin/widgets/preview.html"
@@ -120,22 +143,23 @@ class MeterAdmin(StoreAdmin):
         return listed_products().filter(pricing_model=Product.PricingModel.USAGE_BASED)
 
     def get_fieldsets(self, request: HttpRequest, obj: Meter | None = None) -> list[Any]:
-        rated = obj is None or (own_price(obj) and self.has_change_permission(request, obj))
-        return [
-            ("What is counted", {"fields": [*(() if obj else ("store", "product")), *COUNTING]}),
-            *([("What it costs", {"fields": [*PRICING, *(DATING if obj else ())]})] if rated else []),
-            (
-                "More settings",
-                {"fields": [*EVENTS, *(FINE_POINTS if rated else ())], "classes": ["collapse"]},
-            ),
-        ]
+        edits_rates = obj is None or (own_price(obj) and self.has_change_permission(request, obj))
+        basic_fields = [*COUNTING] if obj else ["store", "product", *COUNTING]
+        advanced_fields = [*EVENTS]
+        fieldsets: list[Any] = [("What is counted", {"fields": basic_fields})]
+        if edits_rates:
+            fieldsets.append(("What it costs", {"fields": [*PRICING, *DATING] if obj else [*PRICING]}))
+            advanced_fields += FINE_POINTS
+        fieldsets.append(("More settings", {"fields": advanced_fields, "classes": ["collapse"]}))
+        return fieldsets
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
+        """Prefills the add page. With `?copy=`, the values come from that meter and its price."""
         if original := self.get_object(request, request.GET.get("copy", "")):
             price = own_price(original)
-            values = {name: getattr(original, name) for name in (*COUNTING, *EVENTS)} | (
-                rate_values(price) if price else {}
-            )
+            values = {name: getattr(original, name) for name in (*COUNTING, *EVENTS)}
+            if price:
+                values |= rate_values(price)
             return values | {
                 "store": original.store_id,
                 "product": original.product_id,
@@ -164,10 +188,11 @@ class MeterAdmin(StoreAdmin):
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Meter:
         store, product = fields.pop("store"), fields.pop("product")
-        price = {name: fields.pop(name) for name in RATE_FIELDS}
-        fields["carries_over"] |= fields["aggregation"] == Meter.Aggregation.TIME_WEIGHTED
+        price_fields = {name: fields.pop(name) for name in RATE_FIELDS}
+        if fields["aggregation"] == Meter.Aggregation.TIME_WEIGHTED:
+            fields["carries_over"] = True
         if product is None:
-            if price["unit_amount"] or price["tiers"]:
+            if price_fields["unit_amount"] or price_fields["tiers"]:
                 raise Invalid(
                     "is needed for a meter with a rate; a store-wide meter gets its prices afterwards",
                     "product",
@@ -175,7 +200,7 @@ class MeterAdmin(StoreAdmin):
             return create_meter(store, **fields)
         if product.store != store:
             raise Invalid("belongs to another store", "product")
-        meter = add_product_meter(product, fields, price).meter
+        meter = add_product_meter(product, fields, price_fields).meter
         assert meter
         return meter
 
@@ -183,10 +208,12 @@ class MeterAdmin(StoreAdmin):
         return url_of(row.product or row)
 
     def update(self, request: HttpRequest, meter: Meter, changes: dict[str, Any]) -> Meter:
-        counting = {name: value for name, value in changes.items() if name not in (*RATE_FIELDS, *DATING)}
-        meter = update_meter(meter, **counting)
+        meter_changes = {
+            name: value for name, value in changes.items() if name not in (*RATE_FIELDS, *DATING)
+        }
+        meter = update_meter(meter, **meter_changes)
         if price := own_price(meter):
-            edit_price(price, {name: value for name, value in changes.items() if name not in counting})
+            edit_price(price, {name: value for name, value in changes.items() if name not in meter_changes})
         return meter
 
     def acts(self, request: HttpRequest, row: Meter) -> Iterator[Act]:

@@ -1,3 +1,5 @@
+"""The admin page for prices that subscriptions take as items."""
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -17,8 +19,11 @@ from catalog.stores.admin.display import Facts, Panel, code, column, link
 
 
 def cadence(row: Price | Product) -> str:
+    """Returns the billing interval in words, such as "Monthly, every 3", or a dash if there is none."""
     interval = row.get_interval_display()
-    return f"{interval}, every {row.interval_count}" if row.interval_count > 1 else interval or "—"
+    if row.interval_count > 1:
+        return f"{interval}, every {row.interval_count}"
+    return interval or "—"
 
 
 class PriceForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
@@ -33,16 +38,18 @@ class PriceForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
                 del self.fields[name]
             self.fields["meter"].empty_label = "None: a fixed fee, billed in advance"
         if price.meter and price.meter.used:
-            self.fields["settlement"].disabled = True
-            self.fields[
-                "settlement"
-            ].help_text = "Locked, because events have been reported against its meter."
+            settlement = self.fields["settlement"]
+            settlement.disabled = True
+            settlement.help_text = "Locked, because events have been reported against its meter."
 
 
 class PriceAdmin(StoreAdmin):
-    """The prices that subscriptions take as items. A product's own meters carry theirs on the meter's page.
+    """The page for prices that subscriptions take as items.
 
-    Billing registers it, with what an edit of a rate does to bills.
+    The price of a meter that belongs to a product has no interval, and is edited on the meter's page instead.
+
+    This class is not registered. `billing` registers a subclass, which shows how an edit of a rate would
+    change customers' bills.
     """
 
     form = PriceForm
@@ -64,10 +71,13 @@ class PriceAdmin(StoreAdmin):
         return listed_products() if model is Product else store_meters()
 
     def get_fieldsets(self, request: HttpRequest, obj: Price | None = None) -> list[Any]:
-        fixed_for_good = (
-            ()
-            if obj
-            else (
+        if obj and not self.has_change_permission(request, obj):
+            return [(None, {"fields": ["name", "trial_days", "rounding", "late_events"]})]
+        if obj:
+            creation_only = []
+            cost_fields = [*PRICING, *DATING]
+        else:
+            creation_only = [
                 "product",
                 "meter",
                 "filter_field",
@@ -75,13 +85,11 @@ class PriceAdmin(StoreAdmin):
                 "currency",
                 "interval",
                 "interval_count",
-            )
-        )
-        if obj and not self.has_change_permission(request, obj):
-            return [(None, {"fields": ["name", "trial_days", "rounding", "late_events"]})]
+            ]
+            cost_fields = [*PRICING]
         return [
-            (None, {"fields": [*fixed_for_good, "name", "trial_days"]}),
-            ("What it costs", {"fields": [*PRICING, *(DATING if obj else ())]}),
+            (None, {"fields": [*creation_only, "name", "trial_days"]}),
+            ("What it costs", {"fields": cost_fields}),
             ("More settings", {"fields": FINE_POINTS, "classes": ["collapse"]}),
         ]
 

@@ -1,4 +1,4 @@
-"""The form fields of a rate, with its tier editor, and the preview of what a quantity costs under it."""
+"""The form fields that edit a price's rates and tiers, and the preview of what a quantity would cost."""
 
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
@@ -34,11 +34,11 @@ from catalog.stores.admin.forms import ActForm
 
 
 class Grid(forms.Widget):
-    """Rows of text inputs. There are always spare rows, and a script adds more."""
+    """A table of text inputs. It always ends with a blank row, and a script in the page can add more."""
 
     template_name = "admin/widgets/grid.html"
     use_fieldset = True
-    # The currency of every column but the first.
+    # The currency shown beside every column except the first.
     unit = ""
 
     def __init__(self, columns: Sequence[str]) -> None:
@@ -46,7 +46,8 @@ class Grid(forms.Widget):
         self.columns = columns
 
     def get_context(self, name: str, value: Any, attrs: dict[str, Any] | None) -> dict[str, Any]:
-        rows = [*(value or []), *[[""] * len(self.columns)] * (1 if value else 2)]
+        blank_row = [""] * len(self.columns)
+        rows = [*value, blank_row] if value else [blank_row, blank_row]
         return {
             "name": name,
             "columns": self.columns,
@@ -55,16 +56,16 @@ class Grid(forms.Widget):
         }
 
     def value_from_datadict(self, data: Mapping[str, Any], files: Any, name: str) -> list[list[str]]:
+        """Splits the submitted cells, which all have the same name, into rows. Blank rows are dropped."""
         cells = [cell.strip() for cell in data.getlist(name)] if isinstance(data, MultiValueDict) else []
         width = len(self.columns)
-        return [
-            row
-            for start in range(0, len(cells) - width + 1, width)
-            if any(row := cells[start : start + width])
-        ]
+        rows = [cells[start : start + width] for start in range(0, len(cells) - width + 1, width)]
+        return [row for row in rows if any(row)]
 
 
 class GridField(InCurrency):
+    """A field that is entered as a table. A subclass names the `columns`, and `parse` reads the rows."""
+
     columns: ClassVar[Sequence[str]]
 
     def __init__(self, **kwargs: Any) -> None:
@@ -109,7 +110,8 @@ RATE_FIELDS = (*PRICING, *FINE_POINTS)
 
 
 def rate_fields() -> dict[str, forms.Field]:
-    ours: dict[str, Any] = {
+    """Returns a form field for each name in `RATE_FIELDS`."""
+    custom: dict[str, Any] = {
         "unit_amount": RateField(
             label="Unit price", initial=0, help_text="For as many units as the next field says."
         ),
@@ -133,44 +135,47 @@ def rate_fields() -> dict[str, forms.Field]:
             help_text="For a meter with a dimension key. Any other value has the unit price.",
         ),
     }
-    return forms.fields_for_model(Price, [name for name in RATE_FIELDS if name not in ours]) | ours
+    return forms.fields_for_model(Price, [name for name in RATE_FIELDS if name not in custom]) | custom
 
 
 def rate_values(price: Price) -> dict[str, Any]:
-    major = partial(major_text, currency=price.currency, grouped=True)
+    """Returns a price's rates as the initial values of the rate fields."""
+    in_major_units = partial(major_text, currency=price.currency, grouped=True)
     return {name: getattr(price, name) for name in RATE_FIELDS} | {
         "tiers": [
             [
-                "" if t.up_to is None else plain(t.up_to, grouped=True),
-                major(t.unit_amount),
-                major(t.flat_amount),
+                "" if tier.up_to is None else plain(tier.up_to, grouped=True),
+                in_major_units(tier.unit_amount),
+                in_major_units(tier.flat_amount),
             ]
-            for t in price.tiers
+            for tier in price.tiers
         ],
-        "dimension_rates": [[value, major(rate)] for value, rate in price.dimension_rates.items()],
+        "dimension_rates": [[value, in_major_units(rate)] for value, rate in price.dimension_rates.items()],
     }
 
 
 def offer_metered_models(form: forms.BaseForm) -> None:
-    """A flat fee takes no account of usage, so a meter cannot have one."""
+    """Removes the flat fee from the form's pricing models. It ignores usage, so a meter cannot have it."""
     field = form.fields["model"]
     assert isinstance(field, forms.ChoiceField)
     field.choices = [choice for choice in Price.MODELS if choice[0] != Model.FLAT]
 
 
 def with_rate_fields(base: type[forms.BaseForm]) -> Any:
+    """Returns a subclass of the form class that also has the rate fields."""
     return type(f"Rated{base.__name__}", (base,), {**rate_fields()})
 
 
 RateForm = with_rate_fields(ActForm)
 
 
-def _typed_price(request: HttpRequest) -> Price:
+def _price_from_form(request: HttpRequest) -> Price:
+    """Builds an unsaved price from the rate fields as the operator has filled them in so far."""
     form, currency = RateForm(request.POST), currency_code(request.POST.get("currency") or "USD")
     denominate(form, currency)
     for name in ("dimension_rates", "late_events", "rebill_hours"):
         del form.fields[name]
-    form.fields["settlement"].required = False  # It is not sent once it is locked.
+    form.fields["settlement"].required = False  # A browser does not send the field once it is locked.
     if not form.is_valid():
         name, (problem, *_) = next(iter(form.errors.items()))
         raise ValidationError(f"{form[name].label}: {problem}")
@@ -181,12 +186,16 @@ def _typed_price(request: HttpRequest) -> Price:
 
 
 def preview_cost(request: HttpRequest) -> JsonResponse:
-    """Prices a quantity under the values that a form has now or, for a viewer, under a saved `price`."""
+    """Answers the page's script with what a quantity would cost, and how that is worked out.
+
+    It uses the rates that are now typed in the form. A read-only viewer has no such form, so their page sends
+    the id of a saved `price` instead.
+    """
     try:
-        if saved := request.POST.get("price", "").replace("\0", ""):
-            price = get_object_or_404(Price, public_id=saved, store__in=visible_stores(request))
+        if price_id := request.POST.get("price", "").replace("\0", ""):
+            price = get_object_or_404(Price, public_id=price_id, store__in=visible_stores(request))
         else:
-            price = _typed_price(request)
+            price = _price_from_form(request)
         quantity = exact_decimal(read_number(request.POST.get("quantity", "").strip()), "the quantity")
     except Refusal as refusal:
         return JsonResponse({"text": refusal.sentence()})
@@ -197,5 +206,5 @@ def preview_cost(request: HttpRequest) -> JsonResponse:
 
 
 def calculator(price: Price) -> Panel:
-    """For someone who has no form of rates to type in."""
+    """Returns a panel that prices a quantity at the saved rates, for a viewer who has no rate form."""
     return Shown("What would a quantity cost?", "admin/panels/calculator.html", price)

@@ -1,3 +1,5 @@
+"""The admin pages for webhook endpoints and their deliveries."""
+
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -38,28 +40,32 @@ class EndpointForm(RowForm):
     )
 
 
+def _endpoint_status(endpoint: Endpoint) -> str:
+    if not endpoint.is_enabled:
+        return badge("DISABLED")
+    return badge("FAILING" if endpoint.failing else "ACTIVE")
+
+
 @admin.register(Endpoint)
 class EndpointAdmin(StoreAdmin):
     form = EndpointForm
     list_display = [
         "url",
         "note",
-        column(
-            "Status",
-            lambda row: badge("DISABLED" if not row.is_enabled else "FAILING" if row.failing else "ACTIVE"),
-        ),
+        column("Status", _endpoint_status),
     ]
     list_select_related = ["store"]
     list_filter = ["failing", "is_enabled"]
     search_fields = ["url", "note"]
 
     def get_fields(self, request: HttpRequest, obj: Endpoint | None = None) -> list[str]:
-        return [*(() if obj else ("store",)), "url", "note", "is_enabled", "event_types"]
+        editable = ["url", "note", "is_enabled", "event_types"]
+        return editable if obj else ["store", *editable]
 
     def panels(self, request: HttpRequest, row: Endpoint) -> Iterator[Panel]:
         rows = [
-            (link(d, d.event_type), badge(d.status), when(d.created_at))
-            for d in row.deliveries.order_by("-pk")[:5]
+            (link(delivery, delivery.event_type), badge(delivery.status), when(delivery.created_at))
+            for delivery in row.deliveries.order_by("-pk")[:5]
         ]
         more = anchor(list_url("webhooks_delivery", endpoint=row.pk), "All deliveries")
         yield Table("Latest deliveries", ["Event", "Status", "Created"], rows, more=more)
@@ -97,8 +103,12 @@ class DeliveryAdmin(StoreAdmin):
         facts = {"Event id": code(row.event_id), "Endpoint": link(row.endpoint), "Status": badge(row.status)}
         yield Facts(row.event_type, {**facts, "Next attempt": row.due_at and when(row.due_at)})
         rows = [
-            (when(a.at), a.error or f"Answered {a.response_status}", f"{a.milliseconds} ms")
-            for a in row.attempts.all()
+            (
+                when(attempt.at),
+                attempt.error or f"Answered {attempt.response_status}",
+                f"{attempt.milliseconds} ms",
+            )
+            for attempt in row.attempts.all()
         ]
         yield Table("Attempts", ["When", "Result", "Took"], rows, wide=False)
         yield Shown(

@@ -1,3 +1,5 @@
+"""The admin page that imports events from a file, with a dry run and a form to match the file's columns."""
+
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -16,10 +18,13 @@ from usage.importing.values import Conventions
 from usage.models import Upload
 
 NO_GUESS = ("", "Not set: refuse what is ambiguous")
+# The two choices for a column that is not an event field: keep it as metadata, or ignore it.
 METADATA, LEFT_OUT = "+", "-"
 
 
 class Options(forms.Form):
+    """The settings that say how to read values that are ambiguous, such as 1.500 or 03/04/2027."""
+
     decimal_mark = forms.ChoiceField(
         required=False, choices=[NO_GUESS, (".", "Point: 1,500.5"), (",", "Comma: 1.500,5")]
     )
@@ -49,18 +54,22 @@ class UploadForm(RowForm, Options):
 
 
 def _columns_form(headings: Sequence[str]) -> type[ActForm]:
-    ours = [(name, name) for name in OURS]
+    """Returns a form class with the import options and two fields for each column of the file.
+
+    `column_N` says what the column is read as, and `key_N` gives its key if it is kept as metadata.
+    """
+    event_field_choices = [(name, name) for name in OURS]
     fields: dict[str, Any] = {}
-    for at, heading in enumerate(headings):
+    for index, heading in enumerate(headings):
         read_as = column_name(heading) if column_name(heading) in OURS else "metadata"
         choices = [
             ("", f"By its heading: {read_as}"),
-            *ours,
+            *event_field_choices,
             (METADATA, "Metadata"),
             (LEFT_OUT, "Leave it out"),
         ]
-        fields[f"column_{at}"] = forms.ChoiceField(label=heading, choices=choices, required=False)
-        fields[f"key_{at}"] = forms.CharField(
+        fields[f"column_{index}"] = forms.ChoiceField(label=heading, choices=choices, required=False)
+        fields[f"key_{index}"] = forms.CharField(
             label=f"Metadata key for {heading}",
             required=False,
             max_length=40,
@@ -71,27 +80,42 @@ def _columns_form(headings: Sequence[str]) -> type[ActForm]:
     return form
 
 
-def _matching(upload: Upload) -> Act:
-    before = Conventions(**upload.conventions)
-    initial = asdict(before)
-    for at, heading in enumerate(upload.headings):
-        if (ours := before.columns.get(heading)) is not None:
-            initial[f"column_{at}"] = ours if ours in OURS else METADATA if ours else LEFT_OUT
-            initial[f"key_{at}"] = "" if ours in OURS else ours
+def _match_columns_action(upload: Upload) -> Act:
+    """Returns the admin action that says what each column is, and then repeats the dry run.
+
+    The result maps a heading to an event field, to a metadata key, or to "" if the column is ignored. A
+    heading that is not in the mapping is read by its own name.
+    """
+    previous = Conventions(**upload.conventions)
+    initial = asdict(previous)
+    for index, heading in enumerate(upload.headings):
+        target = previous.columns.get(heading)
+        if target is None:
+            continue
+        if target in OURS:
+            initial[f"column_{index}"] = target
+            initial[f"key_{index}"] = ""
+        else:
+            initial[f"column_{index}"] = METADATA if target else LEFT_OUT
+            initial[f"key_{index}"] = target
 
     def match(**given: Any) -> str:
         columns = {}
-        for at, heading in enumerate(upload.headings):
-            choice, key = given.pop(f"column_{at}"), given.pop(f"key_{at}")
+        for index, heading in enumerate(upload.headings):
+            choice, key = given.pop(f"column_{index}"), given.pop(f"key_{index}")
             if choice == METADATA or (key and not choice):
-                columns[heading] = key or (f"{heading} (theirs)" if column_name(heading) in OURS else heading)
+                # A metadata key that spells an event field would be read as that field, so it gets a suffix.
+                default_key = f"{heading} (theirs)" if column_name(heading) in OURS else heading
+                columns[heading] = key or default_key
             elif choice:
                 columns[heading] = "" if choice == LEFT_OUT else choice
         run_again(upload, Conventions(**given, columns=columns), dry_run=True)
         return "The file is being read again, as a dry run."
 
-    words = "Say what each column is. The file is then read again as a dry run, so nothing is stored yet."
-    return Act("match", "Match columns", lambda: words, match, _columns_form(upload.headings), initial)
+    explanation = (
+        "Say what each column is. The file is then read again as a dry run, so nothing is stored yet."
+    )
+    return Act("match", "Match columns", lambda: explanation, match, _columns_form(upload.headings), initial)
 
 
 def standing(upload: Upload) -> str:
@@ -99,11 +123,16 @@ def standing(upload: Upload) -> str:
         return badge("PROCESSING", f"{upload.percent_read}% read")
     if upload.undone_at:
         return badge("VOID", "Undone")
-    return badge("FAILED") if upload.error else badge("DRY_RUN" if upload.dry_run else "COMPLETED")
+    if upload.error:
+        return badge("FAILED")
+    return badge("DRY_RUN" if upload.dry_run else "COMPLETED")
 
 
 class UploadAdmin(StoreAdmin):
-    """Billing registers it, with the button that undoes an import."""
+    """The page for imported files.
+
+    This class is not registered. `billing` registers a subclass, which adds the action that undoes an import.
+    """
 
     form = UploadForm
     fields = ["store", "file", "dry_run", *Options.base_fields]
@@ -134,12 +163,12 @@ class UploadAdmin(StoreAdmin):
         elif row.error:
             yield Notice(f"It could not be imported: {row.error}.", "bad")
         elif row.dry_run:
-            then = (
+            advice = (
                 "Choose Import if it was read rightly."
                 if can_run_again(row)
                 else "The file is no longer kept."
             )
-            yield Notice(f"This was a dry run, so nothing was stored. {then}", "info")
+            yield Notice(f"This was a dry run, so nothing was stored. {advice}", "info")
         counts = {
             "Accepted": f"{row.accepted:,}",
             "Duplicates": f"{row.duplicates:,}",
@@ -147,21 +176,23 @@ class UploadAdmin(StoreAdmin):
         }
         yield Facts(row.name, {"Status": standing(row), **counts})
         if row.first_rows:
-            shown = [["—" if cell in (None, "") else cell for cell in cells] for cells in row.first_rows]
+            sample_rows = [
+                ["—" if cell in (None, "") else cell for cell in cells] for cells in row.first_rows
+            ]
             columns = ["Line", "For", "Event", "Quantity", "Time (UTC)", "Id", "Metadata", "Result"]
-            yield Table("The first rows, as they were understood", columns, shown)
-        cut_short = f" (the first {len(row.report):,})" if row.rejected > len(row.report) else ""
-        yield Table(f"Rejected rows{cut_short}", ["Line", "Reason"], row.report, "None.")
+            yield Table("The first rows, as they were understood", columns, sample_rows)
+        truncation_note = f" (the first {len(row.report):,})" if row.rejected > len(row.report) else ""
+        yield Table(f"Rejected rows{truncation_note}", ["Line", "Reason"], row.report, "None.")
 
     def acts(self, request: HttpRequest, row: Upload) -> Iterator[Act]:
-        def for_real() -> str:
+        def import_file() -> str:
             run_again(row, Conventions(**row.conventions), dry_run=False)
             return "The file is being imported."
 
         if can_run_again(row):
             if row.dry_run and not row.error:
-                words = (
+                explanation = (
                     f"{row.accepted:,} events will be stored and billed, and {row.rejected:,} rows left out."
                 )
-                yield Act("import", "Import", lambda: words, for_real)
-            yield _matching(row)
+                yield Act("import", "Import", lambda: explanation, import_file)
+            yield _match_columns_action(row)

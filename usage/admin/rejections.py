@@ -1,3 +1,5 @@
+"""The admin page for the latest events that ingest has rejected."""
+
 from collections.abc import Iterator
 
 from django.contrib import admin
@@ -21,9 +23,9 @@ class RejectionAdmin(StoreAdmin):
     search_fields = ["=external_id", "=addressed_to", "event_name", "reason"]
 
     def panels(self, request: HttpRequest, row: Rejection) -> Iterator[Panel]:
-        named = {
+        identifiers = {
             "Event name": row.event_name,
             "External id": row.external_id,
             "Addressed to": row.addressed_to,
         }
-        yield Facts("Rejected event", {"Reason": row.reason, **named, "Received": when(row.at)})
+        yield Facts("Rejected event", {"Reason": row.reason, **identifiers, "Received": when(row.at)})
