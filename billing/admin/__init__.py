@@ -1,4 +1,4 @@
-"""The admin's pages for money. Importing a module registers its pages."""
+"""The admin pages of the `billing` package. Importing a module here registers its pages with Django."""
 
 from billing.admin import (  # noqa: F401
     audits,

@@ -1,4 +1,7 @@
-"""What an operator should look at. docs/operating.md says what to do about each."""
+"""The dashboard's list of things that need an operator's attention.
+
+docs/operating.md says what to do about each item.
+"""
 
 from collections.abc import Iterator
 from datetime import datetime, timedelta
@@ -30,11 +33,13 @@ from subscriptions.models import Email, Subscription
 from subscriptions.states import awaiting_review
 from usage.models import Event
 
+# Counting stops here, so that a large backlog cannot slow the dashboard down.
 COUNTED_UP_TO = 1000
 EMAIL_LATE_AFTER = timedelta(minutes=10)
 
 
-def _faults(store: Store) -> Iterator[str]:
+def _setup_problems(store: Store) -> Iterator[str]:
+    """Yields a message for each problem with the workers, the gateway, or the store's settings."""
     for queue in stopped_queues():
         yield f"No worker has served the {queue} queue in the last minute. Start beat and a worker, and check Redis."
     if not store.sandbox and not StripeAccount.objects.filter(store=store).exists():
@@ -43,14 +48,14 @@ def _faults(store: Store) -> Iterator[str]:
         yield anchor(
             url_of(store), "Reverse-charge invoices must show this store's VAT number, and it has none"
         )
-    for trouble in Trouble.objects.filter(store=store).order_by("pk"):
-        yield anchor(url_of(store), f"Since {when(trouble.since)}: {trouble}")
+    for incident in Trouble.objects.filter(store=store).order_by("pk"):
+        yield anchor(url_of(store), f"Since {when(incident.since)}: {incident}")
     if not store.sandbox and not settings.SEND_EMAIL:
         yield "EMAIL_URL is not set, so emails wait in the outbox."
 
 
-def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], dict[str, object]]]:
-    """A label, the rows, and the filter that shows them in the admin."""
+def _problem_lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], dict[str, object]]]:
+    """Yields a label, the affected rows, and the admin list's filter, for each kind of problem."""
     differences = Difference.objects.filter(store=store, accepted=False)
     yield "Differences that the auditor found", differences, {"accepted__exact": 0}
     mismatches = Mismatch.objects.filter(store=store, accepted=False)
@@ -74,8 +79,11 @@ def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], 
     refunds = Refund.objects.filter(store=store, check_at__isnull=False)
     yield "Payments with an unknown outcome", unknown, {"status__exact": "UNKNOWN"}
     yield "Refunds not yet completed", refunds, {"status__exact": "PENDING"}
-    again = Refund.objects.filter(invoice=OuterRef("invoice"), pk__gt=OuterRef("pk")).exclude(status="FAILED")
-    failed = Refund.objects.filter(~Exists(again), store=store, failed_at__gte=since)
+    # A failed refund needs no more attention once its invoice has a later refund that has not failed.
+    later_refunds = Refund.objects.filter(invoice=OuterRef("invoice"), pk__gt=OuterRef("pk")).exclude(
+        status="FAILED"
+    )
+    failed = Refund.objects.filter(~Exists(later_refunds), store=store, failed_at__gte=since)
     yield f"Refunds that failed since {day(since)}", failed, {"status__exact": "FAILED"}
     yield "Open disputes", Dispute.objects.filter(store=store, is_open=True), {"is_open__exact": 1}
 
@@ -84,18 +92,22 @@ def _lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySet[Any], 
     yield "Failing webhook endpoints", failing, {"failing__exact": 1}
     yield "Emails that could not be sent", Email.objects.filter(late, store=store), {}
 
-    meters = list(Meter.objects.filter(store=store, product=None).values_list("pk", flat=True))
+    store_wide_meter_ids = list(Meter.objects.filter(store=store, product=None).values_list("pk", flat=True))
     yield f"Amounts forgone since {day(since)}", WriteOff.objects.filter(store=store, at__gte=since), {}
     yield (
         "Unattributed events",
-        Event.objects.filter(segment=None, voided=None, meter_id__in=meters),
+        Event.objects.filter(segment=None, voided=None, meter_id__in=store_wide_meter_ids),
         {"unattributed": 1},
     )
 
 
 def needs_attention(store: Store, since: datetime) -> Iterator[str]:
-    yield from _faults(store)
-    for label, rows, query in _lists(store, since):
+    """Yields one line, usually a link, for each problem that the store has.
+
+    Failed refunds and write-offs are counted only from `since`, or they could stay on the list for ever.
+    """
+    yield from _setup_problems(store)
+    for label, rows, query in _problem_lists(store, since):
         if count := rows[:COUNTED_UP_TO].count():
             url = list_url(rows.model._meta.label_lower.replace(".", "_"), store=store.pk, **query)
             yield anchor(url, f"{label}: {count:,}" + (" or more" if count == COUNTED_UP_TO else ""))

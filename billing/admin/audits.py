@@ -1,3 +1,5 @@
+"""The admin page for the differences that the auditor has found."""
+
 from collections.abc import Iterator
 from functools import partial
 
@@ -39,8 +41,8 @@ class DifferenceAdmin(StoreAdmin):
 
     def acts(self, request: HttpRequest, row: Difference) -> Iterator[Act]:
         if not row.accepted:
-            words = (
+            explanation = (
                 "Put the customer right first, with a refund or credit. The differences on this document then leave "
                 "the dashboard and the metrics. They stay in this list, and `meterbook verify` still names them."
             )
-            yield Act("accept", "Accept", lambda: words, partial(accept_differences, row))
+            yield Act("accept", "Accept", lambda: explanation, partial(accept_differences, row))

@@ -1,4 +1,4 @@
-"""The steps from an empty store to its first usage."""
+"""The dashboard's checklist, which leads from an empty store to its first reported event."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -16,12 +16,14 @@ from subscriptions.models import Subscription
 class Step(NamedTuple):
     done: bool
     label: str
+    # One sentence that says what the item is needed for.
     why: str
+    # The page where the item is done. It is empty if there is no such page, or none yet.
     url: str
     optional: bool = False
 
 
-def _steps(store: Store) -> Iterator[Step]:
+def _items(store: Store) -> Iterator[Step]:
     has_details = bool(store.address and store.country)
     yield Step(has_details, "Give the store's address and country", "Invoices print them.", url_of(store))
     if not store.sandbox:
@@ -30,35 +32,38 @@ def _steps(store: Store) -> Iterator[Step]:
         yield Step(
             settings.SEND_EMAIL, "Set EMAIL_URL on the server", "Until then, emails wait in the outbox.", ""
         )
-    untaxed = "Without one, no tax is added."
-    yield Step(store.tax_rates.exists(), "Add tax rates", untaxed, list_url("billing_taxrate", "add"), True)
+    why_tax_rates = "Without one, no tax is added."
+    yield Step(
+        store.tax_rates.exists(), "Add tax rates", why_tax_rates, list_url("billing_taxrate", "add"), True
+    )
 
     products = listed_products().filter(store=store).order_by("pk")
-    first, metered = products.first(), products.filter(pricing_model=Product.PricingModel.USAGE_BASED).first()
+    first_product, metered_product = (
+        products.first(),
+        products.filter(pricing_model=Product.PricingModel.USAGE_BASED).first(),
+    )
     yield Step(
-        bool(first),
+        bool(first_product),
         "Add a product",
         "It has the base fee and the interval.",
         list_url("catalog_product", "add"),
     )
     meters = Meter.objects.filter(store=store)
-    add_meter = list_url("catalog_meter", "add", product=metered.pk) if metered else ""
+    add_meter = list_url("catalog_meter", "add", product=metered_product.pk) if metered_product else ""
     yield Step(meters.exists(), "Add a meter", "It says what is counted, and what that costs.", add_meter)
     has_token = store.tokens.filter(revoked_at=None).exists()
     yield Step(
         has_token, "Create a token", "Your software reports usage with it.", list_url("stores_token", "add")
     )
-    sold = Subscription.objects.filter(store=store).exists()
-    link = "Put the product's checkout link on your pricing page."
-    yield Step(sold, "Sell a subscription", link, url_of(first) if first else "")
+    has_sold = Subscription.objects.filter(store=store).exists()
+    how_to_sell = "Put the product's checkout link on your pricing page."
+    yield Step(has_sold, "Sell a subscription", how_to_sell, url_of(first_product) if first_product else "")
     yield Step(meters.filter(used=True).exists(), "Report an event", "The API reference shows how.", "/docs/")
 
 
 def checklist(store: Store) -> list[Step]:
-    """Empty once the store is in use."""
-    if (
-        store.next_invoice_number > store.first_invoice_number
-        and Meter.objects.filter(store=store, used=True).exists()
-    ):
+    """Returns the store's checklist. It is empty once the store has issued an invoice and has an event."""
+    has_invoiced = store.next_invoice_number > store.first_invoice_number
+    if has_invoiced and Meter.objects.filter(store=store, used=True).exists():
         return []
-    return list(_steps(store))
+    return list(_items(store))

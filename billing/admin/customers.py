@@ -1,3 +1,5 @@
+"""The admin page for customers, with its actions for account credit, cards, subscribing and erasure."""
+
 from collections.abc import Iterator
 from datetime import datetime
 from functools import partial
@@ -71,6 +73,10 @@ class CustomerForm(RowForm):
 
 
 def _with_address(fields: dict[str, Any], before: dict[str, str]) -> dict[str, Any]:
+    """Returns the form's values with the separate address fields combined into one `address`.
+
+    An edit passes only the fields that changed, so `before` supplies the rest of the address.
+    """
     address = Address(**before | {name: fields[name] for name in ADDRESS if name in fields})
     return {name: value for name, value in fields.items() if name not in ADDRESS} | {"address": address}
 
@@ -113,6 +119,7 @@ class SandboxCardForm(ActForm):
 
 
 def subscribable(store_id: int) -> Any:
+    """Returns the store's products that are on sale and have a billing interval."""
     return listed_products().filter(store=store_id, status="ACTIVE").exclude(interval="")
 
 
@@ -132,7 +139,7 @@ class CustomerAdmin(StoreAdmin):
         return super().has_change_permission(request, obj) and not (obj and obj.erased_at)
 
     def get_fieldsets(self, request: HttpRequest, obj: Customer | None = None) -> list[Any]:
-        details = [("Details", {"fields": [*(() if obj else ("store",)), *DETAILS]})]
+        details = [("Details", {"fields": [*DETAILS] if obj else ["store", *DETAILS]})]
         address = [("Billing address", {"fields": list(ADDRESS)})]
         return details + address if self.has_change_permission(request, obj) else details
 
@@ -155,22 +162,28 @@ class CustomerAdmin(StoreAdmin):
             str(row), facts | {"Default card": row.default_card or "None", "Credit balance": credit or "None"}
         )
         subscriptions = [
-            (link(s, s.product), badge(s.status), when(s.started_at))
-            for s in row.subscriptions.select_related("product").order_by("-pk")[:LATEST]
+            (
+                link(subscription, subscription.product),
+                badge(subscription.status),
+                when(subscription.started_at),
+            )
+            for subscription in row.subscriptions.select_related("product").order_by("-pk")[:LATEST]
         ]
-        every = anchor(list_url("subscriptions_subscription", customer=row.pk), "All")
-        yield Table("Subscriptions", ["Product", "Status", "Started"], subscriptions, more=every, wide=False)
+        link_to_all = anchor(list_url("subscriptions_subscription", customer=row.pk), "All")
+        yield Table(
+            "Subscriptions", ["Product", "Status", "Started"], subscriptions, more=link_to_all, wide=False
+        )
         yield invoices_table(row.invoices.all(), customer=row.pk)
         entries = [
             (
-                when(e.at),
-                e.get_kind_display(),
-                link(e.invoice),
-                e.note,
-                (e.expires_at and when(e.expires_at)) or "",
-                money(e.amount, e.currency),
+                when(entry.at),
+                entry.get_kind_display(),
+                link(entry.invoice),
+                entry.note,
+                when(entry.expires_at) if entry.expires_at else "",
+                money(entry.amount, entry.currency),
             )
-            for e in row.ledger.select_related("invoice").order_by("-pk")[:50]
+            for entry in row.ledger.select_related("invoice").order_by("-pk")[:50]
         ]
         if entries:
             yield Table("Ledger", ["When", "What", "Invoice", "Note", "Expires", "Amount"], entries)
@@ -178,12 +191,13 @@ class CustomerAdmin(StoreAdmin):
     def acts(self, request: HttpRequest, row: Customer) -> Iterator[Act]:
         yield void_search(request, row)
         if not row.erased_at:
-            yield from self._acts_for_the_living(row)
+            yield from self._actions_unless_erased(row)
 
     def links(self, request: HttpRequest, row: Customer) -> Iterator[tuple[str, str]]:
         yield "Events", list_url("usage_event", customer=row.pk)
 
-    def _acts_for_the_living(self, row: Customer) -> Iterator[Act]:
+    def _actions_unless_erased(self, row: Customer) -> Iterator[Act]:
+        """Yields the admin actions that only a customer who has not been erased can have."""
         now = row.store.now()
 
         def grant(amount: int, currency: str, expires_at: datetime | None, note: str) -> str:
@@ -218,9 +232,11 @@ class CustomerAdmin(StoreAdmin):
         def preview_subscription(
             product: Any, quantity: int, amount: int | None, by_transfer: bool, coupon_code: str
         ) -> list[Panel]:
-            fee = money((product.base_amount if amount is None else amount) * quantity, product.currency)
+            fee_per_seat = product.base_amount if amount is None else amount
+            fee = money(fee_per_seat * quantity, product.currency)
             due = f"after a trial of {product.trial_days} days" if product.trial_days else "now"
-            due += ", less for a short first period" * (product.anchor == "CALENDAR")
+            if product.anchor == "CALENDAR":
+                due += ", less for a short first period"
             return [Facts("To be invoiced", {"Base fee": f"{fee} {due}, before any coupon and tax"})]
 
         def revoke(grant: LedgerEntry, note: str) -> str:
@@ -238,26 +254,37 @@ class CustomerAdmin(StoreAdmin):
         def set_card(payment_method: str) -> None:
             set_sandbox_card(row, payment_method, now)
 
-        theirs = {"currency": (row.subscriptions.last() or row.store).currency}
-        spent = "Credit pays invoices before the card is charged. What is left of it can be revoked."
-        yield Act("credit", "Grant credit", lambda: spent, grant, CreditForm, theirs, preview=preview_grant)
+        initial = {"currency": (row.subscriptions.last() or row.store).currency}
+        grant_text = "Credit pays invoices before the card is charged. What is left of it can be revoked."
+        yield Act(
+            "credit", "Grant credit", lambda: grant_text, grant, CreditForm, initial, preview=preview_grant
+        )
         currencies = credit_balances(row, now)
-        if usable := [pk for currency in currencies for pk in usable_credit(row.pk, currency, now)]:
-            left = "What is left of the grant is taken back. Invoices that it has paid stay as they are."
-            grants = {"grant": row.ledger.filter(pk__in=usable).order_by("-pk")}
-            yield Act("revoke", "Revoke credit", lambda: left, revoke, RevokeForm, choices=grants)
-        if (cards := row.cards.filter(removed_at=None)).exists():
-            never = "It is never charged again. Subscriptions that have it use the default card, if there still is one."
+        usable_grant_ids = [pk for currency in currencies for pk in usable_credit(row.pk, currency, now)]
+        if usable_grant_ids:
+            revoke_text = (
+                "What is left of the grant is taken back. Invoices that it has paid stay as they are."
+            )
+            grants = {"grant": row.ledger.filter(pk__in=usable_grant_ids).order_by("-pk")}
+            yield Act("revoke", "Revoke credit", lambda: revoke_text, revoke, RevokeForm, choices=grants)
+        cards = row.cards.filter(removed_at=None)
+        if cards.exists():
+            remove_text = (
+                "It is never charged again. Subscriptions that have it use the default card, "
+                "if there still is one."
+            )
             remove = partial(remove_card, now=now)
             yield Act(
-                "remove-card", "Remove a card", lambda: never, remove, CardForm, choices={"card": cards}
+                "remove-card", "Remove a card", lambda: remove_text, remove, CardForm, choices={"card": cards}
             )
-        starts = "It starts now, and the base fee is collected at once unless the product has a trial."
+        subscribe_text = (
+            "It starts now, and the base fee is collected at once unless the product has a trial."
+        )
         products = {"product": subscribable(row.store_id)}
         yield Act(
             "subscribe",
             "Subscribe",
-            lambda: starts,
+            lambda: subscribe_text,
             subscribe,
             SubscribeForm,
             choices=products,
@@ -277,8 +304,8 @@ class CustomerAdmin(StoreAdmin):
                 set_card,
                 SandboxCardForm,
             )
-        stays = (
+        erase_text = (
             "Their details, cards, event metadata, mail, webhook bodies, stored answers and audit details are cleared. "
             "Issued invoices keep their name and address. This cannot be undone."
         )
-        yield Act("erase", "Erase", lambda: stays, erase, danger=True)
+        yield Act("erase", "Erase", lambda: erase_text, erase, danger=True)

@@ -1,3 +1,5 @@
+"""The admin's front page: a store's headline figures, charts, problems and setup checklist."""
+
 from collections import Counter
 from dataclasses import replace
 from datetime import date, timedelta
@@ -16,19 +18,20 @@ from catalog.stores.admin.access import chosen_store
 from catalog.stores.admin.display import Panel, pager
 from catalog.stores.models import Store
 
+# The dashboard shows a window of `DAYS` days. `?back=` goes back by at most this many windows.
 MOST_BACK = 999
 
 
 def _amounts(by_currency: dict[str, int]) -> list[str]:
+    """Returns one formatted amount for each currency, or a dash if there are none."""
     return [money(amount, currency) for currency, amount in sorted(by_currency.items())] or ["—"]
 
 
 def _events_chart(figures: Figures) -> Chart:
-    """Split by event name, where there are few enough to tell apart."""
+    """Returns the chart of events per day, split by event name if the names are few enough to tell apart."""
     by_name, first, last = figures.events, figures.first, figures.last
-    chart = daily_chart(
-        "Events", "Per day (UTC)", sum(map(Counter, by_name.values()), Counter[date]()), first, last
-    )
+    daily_totals = sum(map(Counter, by_name.values()), Counter[date]())
+    chart = daily_chart("Events", "Per day (UTC)", daily_totals, first, last)
     if not 1 < len(by_name) <= MOST_SERIES:
         return chart
     return replace(
@@ -37,16 +40,23 @@ def _events_chart(figures: Figures) -> Chart:
 
 
 def _store_context(store: Store, back: int, *, afresh: bool) -> dict[str, Any]:
+    """Returns the template context for the window of days that is `back` windows before the latest.
+
+    A large store's figures are cached, and `afresh` works them out again.
+    """
     figures = figures_of(store, back, afresh=afresh)
     billed, events, first, last = figures.billed, _events_chart(figures), figures.first, figures.last
     revenue_charts = [
         daily_chart(currency, "Per day, before tax", days, first, last, currency=currency)
         for currency, days in (sorted(billed.items()) or [(store.currency, {})])
     ]
-    within = f"in {DAYS} days" + f" to {day(midnight(last))}" * bool(back)
-    other = pager({"Earlier": f"?back={back + 1}"} | ({"Later": f"?back={back - 1}"} if back else {}))
+    within = f"in {DAYS} days"
+    other_windows = {"Earlier": f"?back={back + 1}"}
+    if back:
+        within += f" to {day(midnight(last))}"
+        other_windows["Later"] = f"?back={back - 1}"
     panels: list[Panel] = [
-        charts_panel("Billed", revenue_charts, more=other),
+        charts_panel("Billed", revenue_charts, more=pager(other_windows)),
         charts_panel("Usage", [events]),
     ]
     return {
@@ -74,8 +84,11 @@ def _store_context(store: Store, back: int, *, afresh: bool) -> dict[str, Any]:
 
 
 def dashboard(request: HttpRequest, context: dict[str, Any]) -> dict[str, Any]:
-    """Shows one store at a time, since each has its own clock."""
+    """Adds the dashboard's data to the admin index's context. Unfold calls this function.
+
+    The dashboard shows only the chosen store, because each store has its own clock.
+    """
     store, back = chosen_store(request), request.GET.get("back", "")[:9]
-    stretches = min(int(back), MOST_BACK) if back.isdecimal() else 0
-    shown = _store_context(store, stretches, afresh="afresh" in request.GET) if store else {}
-    return context | {"title": "Dashboard", "store": store} | shown
+    windows_back = min(int(back), MOST_BACK) if back.isdecimal() else 0
+    store_context = _store_context(store, windows_back, afresh="afresh" in request.GET) if store else {}
+    return context | {"title": "Dashboard", "store": store} | store_context

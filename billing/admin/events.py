@@ -1,4 +1,7 @@
-"""Events, and the answer to "why was this not billed?". Each query is bounded, however many events there are."""
+"""The admin pages for usage events, which answer the question "why was this event not billed?".
+
+Each query is bounded, however many events the store has.
+"""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -29,69 +32,78 @@ PAGE = 50
 RELATED = ("meter", "customer", "segment__subscription", "voided__voiding")
 
 
-def _billed_on(trace: Trace) -> str:
+def _invoice_line_link(trace: Trace) -> str:
+    """Returns a link to the invoice whose line bills the event, or "" if no line does."""
     line = trace.line
-    return (
-        link(line.invoice, f"{line.invoice}: {line.description}, {money(line.amount, line.invoice.currency)}")
-        if line
-        else ""
+    if not line:
+        return ""
+    return link(
+        line.invoice, f"{line.invoice}: {line.description}, {money(line.amount, line.invoice.currency)}"
     )
 
 
-def _row(trace: Trace) -> tuple[object, ...]:
+def _table_row(trace: Trace) -> tuple[object, ...]:
     event = trace.event
     who = link(event.customer) if event.customer else event.external_customer_id
     figures = (event.meter.event_name, plain(event.quantity, grouped=True), code(event.external_id or "—"))
-    return (link(event, when(event.event_at)), who, *figures, trace.verdict, _billed_on(trace))
+    return (link(event, when(event.event_at)), who, *figures, trace.verdict, _invoice_line_link(trace))
 
 
-def _number(request: HttpRequest, name: str) -> int:
+def _id_parameter(request: HttpRequest, name: str) -> int:
+    """Returns the primary key in a query parameter, or 0 if it is missing or malformed."""
     text = request.GET.get(name, "")
     return int(text) if text.isdecimal() and len(text) < 18 else 0
 
 
-def _one(rows: QuerySet[Any], pk: int) -> Any:
+def _get_or_404(rows: QuerySet[Any], pk: int) -> Any:
     if (row := rows.filter(pk=pk).first()) is None:
         raise Http404
     return row
 
 
-def _narrowed(
+def _filter_events(
     events: QuerySet[Event], event_name: str, start: datetime | None, to: datetime | None
 ) -> QuerySet[Event]:
-    wanted = {"meter__event_name": event_name, "event_at__gte": start, "event_at__lt": to}
-    return events.filter(**{name: value for name, value in wanted.items() if value})
+    conditions = {"meter__event_name": event_name, "event_at__gte": start, "event_at__lt": to}
+    return events.filter(**{name: value for name, value in conditions.items() if value})
 
 
 def _archive_notices(stores: QuerySet[Any]) -> list[Panel]:
-    if not (
-        month := ArchiveFile.objects.filter(store__in=stores, kept=True).aggregate(last=Max("month"))["last"]
-    ):
+    """Returns a notice if some events are in the archive, where this page does not look."""
+    month = ArchiveFile.objects.filter(store__in=stores, kept=True).aggregate(last=Max("month"))["last"]
+    if not month:
         return []
-    words = f"Events of settled periods, up to {month:%B %Y}, are archived. Only the store's export has them."
-    return [Notice(words, "info")]
+    message = (
+        f"Events of settled periods, up to {month:%B %Y}, are archived. Only the store's export has them."
+    )
+    return [Notice(message, "info")]
 
 
 @admin.register(Event)
 class EventAdmin(StoreAdmin):
     store_path = "meter__store"
 
-    def _selection(
-        self, request: HttpRequest, stores: QuerySet[Any], wanted: str
+    def _select_events(
+        self, request: HttpRequest, stores: QuerySet[Any], external_id: str
     ) -> tuple[str, QuerySet[Event]]:
+        """Returns a title, and the events that the query string asks for.
+
+        These are the events with an external id, those of an invoice line, a subscription or a customer, or
+        the unattributed ones. By default they are the latest.
+        """
         meters = Meter.objects.filter(store__in=stores)
-        if wanted:
-            return f"Events with the external id “{wanted}”", Event.objects.filter(
-                external_id=wanted, meter__in=meters
+        if external_id:
+            return f"Events with the external id “{external_id}”", Event.objects.filter(
+                external_id=external_id, meter__in=meters
             )
-        if pk := _number(request, "line"):
-            line = _one(InvoiceLine.objects.filter(invoice__store__in=stores, meter__isnull=False), pk)
+        if pk := _id_parameter(request, "line"):
+            line = _get_or_404(InvoiceLine.objects.filter(invoice__store__in=stores, meter__isnull=False), pk)
             return f"Events of “{line.description}” on {line.invoice}", line_events(line)
-        if pk := _number(request, "subscription"):
-            subscription = _one(Subscription.objects.filter(store__in=stores), pk)
+        if pk := _id_parameter(request, "subscription"):
+            subscription = _get_or_404(Subscription.objects.filter(store__in=stores), pk)
             return f"Events of {name_of(subscription)}", list_events(subscription, None, None, None)[0]
-        if pk := _number(request, "customer"):
-            customer = _one(Customer.objects.filter(store__in=stores), pk)
+        if pk := _id_parameter(request, "customer"):
+            customer = _get_or_404(Customer.objects.filter(store__in=stores), pk)
             return f"Events of {customer}", Event.objects.filter(customer=customer)
         if "unattributed" in request.GET:
             return "Unattributed events", Event.objects.filter(
@@ -100,24 +112,30 @@ class EventAdmin(StoreAdmin):
         return f"The latest {PAGE} events", latest_events(meters, PAGE)
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
+        """Lists events, newest first, with what became of each.
+
+        This replaces Django's list, which counts the rows and pages by offset. Here `?after=` names the last
+        event of the page before. A search by external id also shows the rejections with that id.
+        """
         if not self.has_view_permission(request):
             raise PermissionDenied
         store = chosen_store(request)
         stores = visible_stores(request).filter(pk=store.pk if store else 0)
-        wanted = request.GET.get("q", "").replace("\0", "").strip()
-        title, events = self._selection(request, stores, wanted)
-        whose = next((name for name in ("subscription", "customer") if _number(request, name)), "")
-        search = SearchForm(request.GET) if whose and not wanted else None
+        external_id = request.GET.get("q", "").replace("\0", "").strip()
+        title, events = self._select_events(request, stores, external_id)
+        owner_kind = next((name for name in ("subscription", "customer") if _id_parameter(request, name)), "")
+        search = SearchForm(request.GET) if owner_kind and not external_id else None
         if search and search.is_valid():
-            events = _narrowed(events, **search.cleaned_data)
-        if last := events.filter(pk=_number(request, "after")).first():
+            events = _filter_events(events, **search.cleaned_data)
+        if last_shown := events.filter(pk=_id_parameter(request, "after")).first():
             events = events.filter(
-                Q(event_at__lt=last.event_at) | Q(pk__lt=last.pk), event_at__lte=last.event_at
+                Q(event_at__lt=last_shown.event_at) | Q(pk__lt=last_shown.pk),
+                event_at__lte=last_shown.event_at,
             )
         found = list(events.order_by("-event_at", "-pk").prefetch_related(*RELATED)[: PAGE + 1])
 
-        older = request.GET.copy()
-        older["after"] = str(found[PAGE - 1].pk) if len(found) > PAGE else ""
+        next_page_query = request.GET.copy()
+        next_page_query["after"] = str(found[PAGE - 1].pk) if len(found) > PAGE else ""
         columns = [
             "Time (UTC)",
             "Customer",
@@ -127,42 +145,49 @@ class EventAdmin(StoreAdmin):
             "What became of it",
             "Invoice line",
         ]
-        rows = [_row(trace) for trace in trace_events(found[:PAGE])]
-        more = anchor(f"?{older.urlencode()}", "Older") if older["after"] else ""
+        rows = [_table_row(trace) for trace in trace_events(found[:PAGE])]
+        more = anchor(f"?{next_page_query.urlencode()}", "Older") if next_page_query["after"] else ""
         panels = [Table(title, columns, rows, "No such event is stored.", more)]
         archived = _archive_notices(stores)
-        if wanted:
-            rejections = Rejection.objects.filter(store__in=stores, external_id=wanted).order_by("-pk")[:PAGE]
-            rejected = [(when(r.at), r.addressed_to, r.event_name, r.reason) for r in rejections]
-            guess = "It may be in the archive." if archived else "Then it may never have reached us."
-            never = "None among the latest rejections." + f" {guess}" * (not found)
+        if external_id:
+            rejections = Rejection.objects.filter(store__in=stores, external_id=external_id).order_by("-pk")[
+                :PAGE
+            ]
+            rejected = [
+                (when(rejection.at), rejection.addressed_to, rejection.event_name, rejection.reason)
+                for rejection in rejections
+            ]
+            none_rejected = "None among the latest rejections."
+            if not found:
+                guess = "It may be in the archive." if archived else "Then it may never have reached us."
+                none_rejected += f" {guess}"
             panels.append(
                 Table(
                     "Rejections with that id",
                     ["Received", "Addressed to", "Event name", "Reason"],
                     rejected,
-                    never,
+                    none_rejected,
                 )
             )
         context = {
             "panels": [*archived, *panels],
-            "wanted": wanted,
+            "wanted": external_id,
             "search": search,
-            "whose": whose,
+            "whose": owner_kind,
         }
         if search and found and search.is_valid() and self.may_write(request, found[0]):
             segment = found[0].segment
-            owner = segment.subscription if segment and whose == "subscription" else found[0].customer
+            owner = segment.subscription if segment and owner_kind == "subscription" else found[0].customer
             assert owner
             context |= {"void_url": f"{url_of(owner, 'act', 'void')}?{request.GET.urlencode()}"}
-        elif store and not whose and self.may_write(request):
+        elif store and not owner_kind and self.may_write(request):
             context |= {"void_all_url": url_of(store, "act", "void")}
         return page(
             request,
             "Events",
             "admin/events.html",
             opts=self.opts,
-            whose_id=_number(request, whose),
+            whose_id=_id_parameter(request, owner_kind),
             **context,
         )
 
@@ -175,7 +200,7 @@ class EventAdmin(StoreAdmin):
         facts = {
             "Billing": badge("PAID", "Billed") if trace.billed else badge("OPEN", "Not billed"),
             "What became of it": trace.verdict,
-            "Invoice line": _billed_on(trace) or None,
+            "Invoice line": _invoice_line_link(trace) or None,
             "Subscription": row.segment and link(row.segment.subscription),
             "Customer": link(row.customer) if row.customer else row.external_customer_id,
             "Meter": link(row.meter),

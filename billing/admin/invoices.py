@@ -1,3 +1,5 @@
+"""The admin pages for invoices, credit notes and write-offs."""
+
 from collections.abc import Iterator, Sequence
 from functools import partial
 
@@ -69,35 +71,41 @@ class RefundForm(ActForm):
 
 
 def invoice_acts(invoice: Invoice) -> Iterator[Act]:
+    """Yields the admin actions that the invoice's state allows: retry, mark paid, reissue, void, refund."""
     now, currency = invoice.store.now(), invoice.currency
     due = money(invoice.amount_due, currency)
 
     def retry() -> str:
-        live = unpaid.retry_now(invoice, now)
-        live.refresh_from_db()
-        attempt = live.attempts.order_by("pk").last()
-        if live.status == Status.OPEN and attempt and not attempt.check_at:
+        # The retry may replace the invoice with a new one.
+        current = unpaid.retry_now(invoice, now)
+        current.refresh_from_db()
+        attempt = current.attempts.order_by("pk").last()
+        if current.status == Status.OPEN and attempt and not attempt.check_at:
             raise WrongState(f"the payment failed: {attempt.message.rstrip('.')}")
-        return f"Invoice {live}: {standing(live)}."
+        return f"Invoice {current}: {standing(current)}."
 
     def explain_retry() -> str:
         subscription = invoice.subscription
-        held = invoice.period_id == subscription.current_period_id and invoice.kind == Invoice.Kind.RENEWAL
-        grown = project(subscription, now) if held else None
-        amount = money(grown.amount_due, currency) if grown else due
+        # A period that awaits payment can still gain usage, and a retry charges for that usage too.
+        period_awaits_payment = (
+            invoice.period_id == subscription.current_period_id and invoice.kind == Invoice.Kind.RENEWAL
+        )
+        projection = project(subscription, now) if period_awaits_payment else None
+        amount = money(projection.amount_due, currency) if projection else due
         return f"{subscription.card_to_charge or 'The card'} is charged {amount} now. A failure uses up no retry."
 
-    def indexes(lines: Sequence[InvoiceLine]) -> list[int] | None:
-        return [at for at, line in enumerate(invoice.lines.all()) if line in lines] or None
+    def line_indexes(lines: Sequence[InvoiceLine]) -> list[int] | None:
+        """Returns the positions of the ticked lines on the invoice, or None if none is ticked."""
+        return [index for index, line in enumerate(invoice.lines.all()) if line in lines] or None
 
     def refund(amount: int | None, lines: Sequence[InvoiceLine], reason: str) -> str:
-        made = refund_invoice(invoice, amount, reason, now, indexes(lines))
-        made.refresh_from_db()
-        whole = money(made.amount + made.credit_amount, currency)
-        return f"The refund of {whole} is {made.status.lower()}. {made.message}"
+        refund_row = refund_invoice(invoice, amount, reason, now, line_indexes(lines))
+        refund_row.refresh_from_db()
+        total = money(refund_row.amount + refund_row.credit_amount, currency)
+        return f"The refund of {total} is {refund_row.status.lower()}. {refund_row.message}"
 
     def preview_refund(amount: int | None, lines: Sequence[InvoiceLine], reason: str) -> list[Panel]:
-        planned = plan_refund(invoice, amount, indexes(lines))
+        planned = plan_refund(invoice, amount, line_indexes(lines))
         as_credit = planned.amount - in_money(planned)
         facts = {
             "Amount": money(planned.amount, currency),
@@ -111,35 +119,44 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
     if invoice.status == Status.OPEN and not invoice.pay_by:
         yield Act("retry", "Retry now", explain_retry, retry)
     if invoice.payable or invoice.status == Status.HELD:
-        received = (
+        paid_text = (
             f"Confirm that {due} has reached you some other way. No card is charged, "
             "and the customer gets a receipt."
         )
         yield Act(
             "paid",
             "Mark paid",
-            lambda: received,
+            lambda: paid_text,
             lambda reference: unpaid.record_transfer(invoice, reference, now),
             TransferForm,
         )
         if invoice.status != Status.UNCOLLECTIBLE:
-            again = f"This invoice for {due} is voided, and issued again with today's usage rates, address and tax."
+            reissue_text = (
+                f"This invoice for {due} is voided, and issued again with today's usage rates, "
+                "address and tax."
+            )
             yield Act(
                 "reissue",
                 "Reissue",
-                lambda: again,
+                lambda: reissue_text,
                 partial(unpaid.reissue_at_current_rates, invoice, now),
             )
-        forgone = f"{due} is given up, with a credit note. Any credit that it used goes back. The subscription goes on."
+        void_text = (
+            f"{due} is given up, with a credit note. Any credit that it used goes back. "
+            "The subscription goes on."
+        )
         if undo_deadline(invoice.subscription, invoice):
-            forgone += " The change that this invoice is for is undone."
-        yield Act("void", "Void", lambda: forgone, partial(unpaid.void, invoice, now), danger=True)
-    if left := refundable(invoice):
-        most = f"Up to {money(left, currency)} can go back to the customer, with a credit note. This cannot be undone."
+            void_text += " The change that this invoice is for is undone."
+        yield Act("void", "Void", lambda: void_text, partial(unpaid.void, invoice, now), danger=True)
+    if left_to_refund := refundable(invoice):
+        refund_text = (
+            f"Up to {money(left_to_refund, currency)} can go back to the customer, with a credit note. "
+            "This cannot be undone."
+        )
         yield Act(
             "refund",
             "Refund",
-            lambda: most,
+            lambda: refund_text,
             refund,
             RefundForm,
             choices={"lines": invoice.lines.filter(kind__in=CHARGES)},
@@ -148,7 +165,8 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
         )
 
 
-def _linked_row(line: InvoiceLine, currency: str) -> Row:
+def _row_with_events_link(line: InvoiceLine, currency: str) -> Row:
+    """Returns an invoice line's table row. A line that bills usage also links to its events."""
     row, charge = line_row(line.line, currency, line.invoice.zone), line.charge
     if charge is None:
         return row
@@ -160,18 +178,19 @@ def _linked_row(line: InvoiceLine, currency: str) -> Row:
 
 
 class DocumentAdmin(StoreAdmin):
+    """The base of the pages for invoices and credit notes. It adds the PDF and e-invoice downloads."""
+
     def get_urls(self) -> list[URLPattern]:
-        pdf, xml = (
-            self.extra_url(f"<object_id>/{form}/", getattr(self, f"{form}_view"), form)
-            for form in ("pdf", "xml")
-        )
+        pdf = self.extra_url("<object_id>/pdf/", self.pdf_view, "pdf")
+        xml = self.extra_url("<object_id>/xml/", self.xml_view, "xml")
         return [pdf, xml, *super().get_urls()]
 
     def pdf_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
         return pdf_response(self.row(request, object_id))
 
     def xml_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
-        if why := why_no_e_invoice(row := self.row(request, object_id)):
+        row = self.row(request, object_id)
+        if why := why_no_e_invoice(row):
             messages.error(request, why)
             return HttpResponseRedirect(url_of(row))
         return xml_response(row)
@@ -207,9 +226,10 @@ class InvoiceAdmin(DocumentAdmin):
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Invoice], search_term: str
     ) -> object:
-        term = search_term.strip().replace("ord_", "inv_")
-        found, repeats = super().get_search_results(request, queryset, term)
-        return found | queryset.filter(invoices_numbered(term)), repeats
+        """Also finds an invoice by its number, or by its order id ("ord_" in place of "inv_")."""
+        text = search_term.strip().replace("ord_", "inv_")
+        found, may_have_duplicates = super().get_search_results(request, queryset, text)
+        return found | queryset.filter(invoices_numbered(text)), may_have_duplicates
 
     def panels(self, request: HttpRequest, row: Invoice) -> Iterator[Panel]:
         if row.store.e_invoices and (why := why_no_e_invoice(row)):
@@ -247,14 +267,15 @@ class InvoiceAdmin(DocumentAdmin):
             "Id": code(row.public_id),
         }
         yield Facts(f"Invoice {row}", facts)
-        lines = [_linked_row(line, row.currency) for line in row.lines.all()]
+        lines = [_row_with_events_link(line, row.currency) for line in row.lines.all()]
         yield Shown("Lines", "admin/panels/bill.html", tables(row) | {"lines": lines})
         yield from invoice_usage_panels(row)
         yield attempts_table(row.attempts.all())
-        if notes := [
-            (link(n), n.get_reason_display(), when(n.issued_at), money(n.amount, row.currency))
-            for n in row.credit_notes_in_order
-        ]:
+        notes = [
+            (link(note), note.get_reason_display(), when(note.issued_at), money(note.amount, row.currency))
+            for note in row.credit_notes_in_order
+        ]
+        if notes:
             yield Table("Credit notes", ["Credit note", "Reason", "Issued", "Amount"], notes)
 
     def acts(self, request: HttpRequest, row: Invoice) -> Iterator[Act]:

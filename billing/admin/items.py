@@ -1,4 +1,4 @@
-"""A subscription's items, and the form that changes them."""
+"""The table of a subscription's items, and the admin action that changes them."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -28,6 +28,7 @@ PRORATIONS = {
 
 
 def items_panels(subscription: Subscription) -> Iterator[Panel]:
+    """Yields the table of items, unless the subscription has only its product's base fee."""
     items = list(subscription.items.select_related("price"))
     if any(item.price_id for item in items):
         rows = [
@@ -42,14 +43,20 @@ def items_panels(subscription: Subscription) -> Iterator[Panel]:
 
 
 def items_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
+    """Yields the admin action that changes quantities, and adds or removes items.
+
+    It is offered for an active or trialing subscription that has a price as an item, or could add one. Only a
+    price with the subscription's currency and interval can be added.
+    """
     items = list(subscription.items.all())
-    alike = {
+    must_match = {
         name: getattr(subscription, name) for name in ("store", "currency", "interval", "interval_count")
     }
-    addable = item_prices().filter(**alike).exclude(pk__in=[item.price_id or 0 for item in items])
-    if subscription.status not in (Status.ACTIVE, Status.TRIALING) or not (
-        any(item.price_id for item in items) or addable.exists()
-    ):
+    addable = item_prices().filter(**must_match).exclude(pk__in=[item.price_id or 0 for item in items])
+    if subscription.status not in (Status.ACTIVE, Status.TRIALING):
+        return
+    has_prices = any(item.price_id for item in items)
+    if not has_prices and not addable.exists():
         return
     fields = {
         **{
@@ -63,18 +70,19 @@ def items_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
         "how": forms.ChoiceField(label="Proration", choices=list(PRORATIONS.items())),
     }
 
-    def edits(add: Price | None, quantity: int, **sizes: int) -> list[Edit]:
-        return [
-            *(Edit(name, None, size, not size) for name, size in sizes.items()),
-            *([Edit(None, add, quantity)] if add else []),
-        ]
+    def edits(add: Price | None, quantity: int, **new_quantities: int) -> list[Edit]:
+        """Converts the form's values to item edits. `new_quantities` is by item id, and 0 removes an item."""
+        result = [Edit(item_id, None, count, count == 0) for item_id, count in new_quantities.items()]
+        if add:
+            result.append(Edit(None, add, quantity))
+        return result
 
     def change(how: str, **given: Any) -> None:
         change_items(subscription, edits(**given), Proration(how), now)
 
     @transaction.atomic
     def preview(how: str, **given: Any) -> list[Panel]:
-        """Does it, and rolls that back before any card is charged."""
+        """Makes the change to see its invoice, then rolls it back. Cards are charged only on commit."""
         changed = change_items_now(subscription, edits(**given), Proration(how), now)
         panels = [bill_panel("To be invoiced now", changed.invoice)] if changed.invoice else []
         if changed.credited:
@@ -90,7 +98,12 @@ def items_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
         transaction.set_rollback(True)
         return panels
 
-    words = "A quantity of 0 removes an item. A removed metered price still bills this period's usage."
+    explanation = "A quantity of 0 removes an item. A removed metered price still bills this period's usage."
     yield Act(
-        "items", "Change items", lambda: words, change, type("ItemsForm", (ActForm,), fields), preview=preview
+        "items",
+        "Change items",
+        lambda: explanation,
+        change,
+        type("ItemsForm", (ActForm,), fields),
+        preview=preview,
     )

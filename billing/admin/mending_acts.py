@@ -1,4 +1,7 @@
-"""The buttons on a subscription's page that add to a bill, or let one go out."""
+"""The admin actions that adjust a subscription's next invoice.
+
+They issue a renewal that is waiting, move the end of a trial, and add or delete a one-off charge.
+"""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -34,12 +37,14 @@ class WaitingChargeForm(ActForm):
 
 
 def mending_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
+    """Yields the adjustments that the subscription's state allows."""
+
     def charge(description: str, amount: int, invoice_now: bool) -> None:
         add_charge(subscription, description, amount, now, invoice_now=invoice_now)
 
     def preview_charge(description: str, amount: int, invoice_now: bool) -> list[Panel]:
-        when = "Now, on an invoice of its own" if invoice_now else "With the next renewal"
-        return [Facts("To be charged", {"Before tax": money(amount, subscription.currency), "When": when})]
+        timing = "Now, on an invoice of its own" if invoice_now else "With the next renewal"
+        return [Facts("To be charged", {"Before tax": money(amount, subscription.currency), "When": timing})]
 
     if subscription.invoice_waits(now):
         yield Act(
@@ -52,25 +57,25 @@ def mending_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
             preview=lambda: [bill_panel("To be invoiced", upcoming(subscription, now))],
         )
     if subscription.period.is_trial and subscription.period.state == Period.State.OPEN:
-        moves = "Its first charge, its reminder and every later renewal move with it."
+        trial_text = "Its first charge, its reminder and every later renewal move with it."
         update = partial(lifecycle.update_subscription, subscription, now)
         yield Act(
             "trial",
             "Move the trial's end",
-            lambda: moves,
+            lambda: trial_text,
             update,
             TrialForm,
             {"trial_end": subscription.trial_end},
         )
-    outside = "It is taxed, and outside the cap, the commitment and any coupon."
-    yield Act("charge", "Add a charge", lambda: outside, charge, ChargeForm, preview=preview_charge)
+    charge_text = "It is taxed, and outside the cap, the commitment and any coupon."
+    yield Act("charge", "Add a charge", lambda: charge_text, charge, ChargeForm, preview=preview_charge)
     if waiting := subscription.one_offs.filter(status=OneOff.Status.WAITING):
-        gone = "It is left off the next invoice."
+        delete_text = "It is left off the next invoice."
         delete = partial(delete_charge, now=now)
         yield Act(
             "uncharge",
             "Delete a charge",
-            lambda: gone,
+            lambda: delete_text,
             delete,
             WaitingChargeForm,
             choices={"charge": waiting},

@@ -1,4 +1,4 @@
-"""What the admin calls the rows whose own text is an id."""
+"""Readable names, for the admin, of the rows whose `str()` is only an id."""
 
 from billing.models import Attempt, Dispute, Refund, WriteOff
 from catalog.currencies import money

@@ -1,4 +1,4 @@
-"""A subscription's negotiated fee and rates."""
+"""The table of a subscription's negotiated rates, and the admin actions that negotiate its fee and rates."""
 
 from collections.abc import Iterator
 from datetime import datetime
@@ -26,10 +26,13 @@ class FeeForm(ActForm):
 
 
 class GoingBackForm(ActForm):
+    """Asks which periods a change of rates applies to. On its own, it ends negotiated rates."""
+
     effective_at = moment_field("For periods that start from", required=False, help_text=FROM_WHEN)
 
 
 class OwnRatesForm(RateForm, GoingBackForm):  # type: ignore[misc]
+    # Setting a field to None removes it. The handling of late events cannot be negotiated.
     late_events = rebill_hours = None
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -38,20 +41,22 @@ class OwnRatesForm(RateForm, GoingBackForm):  # type: ignore[misc]
 
 
 def negotiated_panels(subscription: Subscription) -> Iterator[Panel]:
-    rows = [
-        (
-            price,
-            "Any time" if (since := datetime.fromisoformat(text)) == EARLIEST else when(since),
-            rate_in_words(price.with_rates(rates)) if rates else "The product's",
-        )
-        for price in (negotiable_prices(subscription) if subscription.own_rates else ())
-        for text, rates in subscription.own_rates.get(str(price.pk), ())
-    ]
+    """Yields a table of each negotiated rate and the time from which it applies, if there are any."""
+    if not subscription.own_rates:
+        return
+    rows = []
+    for price in negotiable_prices(subscription):
+        for iso_start, rates in subscription.own_rates.get(str(price.pk), ()):
+            start = datetime.fromisoformat(iso_start)
+            start_text = "Any time" if start == EARLIEST else when(start)
+            rate_text = rate_in_words(price.with_rates(rates)) if rates else "The product's"
+            rows.append((price, start_text, rate_text))
     if rows:
         yield Table("Negotiated rates", ["Meter", "Periods that start from (UTC)", "Rate"], rows)
 
 
-def _rate_acts(subscription: Subscription, price: Price, now: datetime) -> Iterator[Act]:
+def _rate_actions(subscription: Subscription, price: Price, now: datetime) -> Iterator[Act]:
+    """Yields the admin actions that negotiate one metered price's rates, and that end those rates."""
     meter, start = price.meter, subscription.period.start
     assert meter
 
@@ -59,38 +64,56 @@ def _rate_acts(subscription: Subscription, price: Price, now: datetime) -> Itera
         negotiate_rates(subscription, meter, rates, now, effective_at)
 
     def preview(effective_at: datetime | None, **rates: Any) -> list[Panel]:
-        only_it = Subscription.objects.filter(pk=subscription.pk)
+        """Shows what the rates would do to the running period, whichever start time was chosen."""
+        this_subscription = Subscription.objects.filter(pk=subscription.pk)
         return effect_panels(
-            subscription.store, only_it, partial(negotiate, None, **rates), subscription.currency
+            subscription.store, this_subscription, partial(negotiate, None, **rates), subscription.currency
         )
 
-    own, next_period = subscription.own_rates_at(price.pk, start), {"effective_at": subscription.period.end}
-    initial = rate_values(price.with_rates(own) if own else price.as_of(start)) | next_period
-    alone = "These rates are for this subscription alone. Later edits of the product do not touch them."
+    negotiated = subscription.own_rates_at(price.pk, start)
+    next_period = {"effective_at": subscription.period.end}
+    current_price = price.with_rates(negotiated) if negotiated else price.as_of(start)
+    initial = rate_values(current_price) | next_period
+    negotiate_text = (
+        "These rates are for this subscription alone. Later edits of the product do not touch them."
+    )
     yield Act(
         f"rates-{price.pk}",
         f"Negotiate {price}",
-        lambda: alone,
+        lambda: negotiate_text,
         negotiate,
         OwnRatesForm,
         initial,
         preview=preview,
     )
     if str(price.pk) in subscription.own_rates:
-        back = partial(end_negotiated_rates, subscription, meter, now)
-        follows = "It follows the product's rates again."
+        end_rates = partial(end_negotiated_rates, subscription, meter, now)
+        end_text = "It follows the product's rates again."
         yield Act(
-            f"usual-{price.pk}", f"Usual rates for {price}", lambda: follows, back, GoingBackForm, next_period
+            f"usual-{price.pk}",
+            f"Usual rates for {price}",
+            lambda: end_text,
+            end_rates,
+            GoingBackForm,
+            next_period,
         )
 
 
 def negotiating_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
-    if (base := subscription.items.filter(price=None).first()) and base.tariff:
+    """Yields the admin actions that negotiate the base fee, and the rates of each metered price."""
+    base_item = subscription.items.filter(
+        price=None
+    ).first()  # The item with no price is the product's base fee.
+    if base_item and base_item.tariff:
         amount = (
-            int(base.tariff.unit_amount) if subscription.next_amount is None else subscription.next_amount
+            int(base_item.tariff.unit_amount)
+            if subscription.next_amount is None
+            else subscription.next_amount
         )
-        words = "It applies from the next renewal of the fee. Later edits of the product do not touch it."
+        explanation = (
+            "It applies from the next renewal of the fee. Later edits of the product do not touch it."
+        )
         update = partial(lifecycle.update_subscription, subscription, now)
-        yield Act("fee", "Negotiate the fee", lambda: words, update, FeeForm, {"amount": amount})
+        yield Act("fee", "Negotiate the fee", lambda: explanation, update, FeeForm, {"amount": amount})
     for price in negotiable_prices(subscription):
-        yield from _rate_acts(subscription, price, now)
+        yield from _rate_actions(subscription, price, now)

@@ -1,3 +1,5 @@
+"""The admin pages for payment attempts, refunds, disputes and mismatches with Stripe."""
+
 from collections.abc import Callable, Iterator
 from functools import partial
 
@@ -34,23 +36,32 @@ class VerdictForm(ActForm):
     reason = forms.CharField(max_length=200, help_text="What you saw in Stripe. It goes into the audit log.")
 
 
-def _verdicts(settle: Callable[[bool, str], object], *, paid: str, not_paid: str) -> Iterator[Act]:
-    def say(verdict: bool, reason: str) -> None:
-        settle(verdict, reason)
+def _manual_settlement_actions(
+    settle: Callable[[bool, str], object], *, paid: str, not_paid: str
+) -> Iterator[Act]:
+    """Yields the two admin actions with which an operator records an outcome that the gateway has not given.
 
-    look = "Look in the Stripe account that had the store's key at the time."
-    yield Act("paid", "Settle as paid", lambda: f"{look} {paid}", partial(say, True), VerdictForm)
+    `settle` takes whether the money moved, and the operator's reason. `paid` and `not_paid` explain what each
+    choice does.
+    """
+
+    def record(was_paid: bool, reason: str) -> None:
+        settle(was_paid, reason)
+
+    advice = "Look in the Stripe account that had the store's key at the time."
+    yield Act("paid", "Settle as paid", lambda: f"{advice} {paid}", partial(record, True), VerdictForm)
     yield Act(
         "unpaid",
         "Settle as not paid",
-        lambda: f"{look} {not_paid}",
-        partial(say, False),
+        lambda: f"{advice} {not_paid}",
+        partial(record, False),
         VerdictForm,
         danger=True,
     )
 
 
-def _refunded(attempt: Attempt) -> str:
+def _refunded_amount(attempt: Attempt) -> str:
+    """Returns the sum of the payment's completed refunds as text, or "" if there are none."""
     amount = sum(
         refund.amount for refund in attempt.refunds.all() if refund.status == Refund.Status.COMPLETED
     )
@@ -70,7 +81,7 @@ class AttemptAdmin(StoreAdmin):
             "Customer",
             lambda attempt: link(attempt.subscription.customer) if attempt.subscription else attempt.email,
         ),
-        column("Refunded", _refunded),
+        column("Refunded", _refunded_amount),
         column("Note", lambda attempt: attempt.message),
     ]
     list_select_related = ["invoice", "subscription__customer"]
@@ -97,17 +108,18 @@ class AttemptAdmin(StoreAdmin):
 
     def acts(self, request: HttpRequest, row: Attempt) -> Iterator[Act]:
         def ask() -> str:
-            return f"The gateway says: {settle_now(row, row.store.now()).get_status_display().lower()}. {row.message}"
+            status = settle_now(row, row.store.now()).get_status_display().lower()
+            return f"The gateway says: {status}. {row.message}"
 
         if row.check_at:
-            why = (
+            explanation = (
                 f"We ask what became of {money(row.amount, row.currency)}, "
                 "and finish the payment if it never started. It is never taken twice."
             )
-            yield Act("check", "Ask the gateway now", lambda: why, ask)
+            yield Act("check", "Ask the gateway now", lambda: explanation, ask)
         if row.status == Attempt.Status.UNKNOWN:
             amount = money(row.amount, row.currency)
-            yield from _verdicts(
+            yield from _manual_settlement_actions(
                 lambda paid, reason: settle_payment(row, paid, reason, row.store.now()),
                 paid=f"If it took {amount}, this counts as paid, and the customer gets a receipt.",
                 not_paid=f"If it did not take {amount}, the card is charged again. If it did, that is twice.",
@@ -154,14 +166,14 @@ class RefundAdmin(StoreAdmin):
 
     def acts(self, request: HttpRequest, row: Refund) -> Iterator[Act]:
         if row.status == Refund.Status.PENDING and row.message:
-            yield from _verdicts(
+            yield from _manual_settlement_actions(
                 lambda paid, reason: settle_refund(row, paid, reason, row.store.now()),
                 paid="If it has this refund, the credit note is issued.",
                 not_paid="If it does not have this refund, the amount can be refunded again.",
             )
 
 
-def _standing(dispute: Dispute) -> str:
+def _dispute_status(dispute: Dispute) -> str:
     return badge(
         "FAILED" if dispute.is_open or dispute.status == "lost" else "COMPLETED",
         dispute.status.replace("_", " ").capitalize(),
@@ -173,7 +185,7 @@ class DisputeAdmin(StoreAdmin):
     list_display = [
         time_column("Opened", "created_at"),
         column("Amount", lambda dispute: money(dispute.amount, dispute.attempt.currency), "amount"),
-        column("Status", _standing),
+        column("Status", _dispute_status),
         column("Invoice", lambda dispute: link(dispute.attempt.invoice)),
         "reason",
     ]
@@ -185,14 +197,14 @@ class DisputeAdmin(StoreAdmin):
             yield Notice(
                 "Answer it in the gateway's own dashboard. The subscription goes on unless you cancel it."
             )
+        credit_notes = format_html_join(
+            ", ", "{}", ([link(each.credit_note)] for each in row.repayments.all())
+        )
         facts = {
-            "Status": _standing(row),
+            "Status": _dispute_status(row),
             "Amount": money(row.amount, row.attempt.currency),
             "Reason": row.reason,
-            "Credit notes": format_html_join(
-                ", ", "{}", ([link(each.credit_note)] for each in row.repayments.all())
-            )
-            or None,
+            "Credit notes": credit_notes or None,
         }
         yield Facts(
             "Dispute",
@@ -216,8 +228,8 @@ class MismatchAdmin(StoreAdmin):
 
     def acts(self, request: HttpRequest, row: Mismatch) -> Iterator[Act]:
         if not row.accepted:
-            words = (
+            explanation = (
                 "Put the money right first. It then leaves the dashboard and the metrics. "
                 "It stays in this list, and `meterbook reconcile` still names it."
             )
-            yield Act("accept", "Accept", lambda: words, partial(accept_mismatch, row))
+            yield Act("accept", "Accept", lambda: explanation, partial(accept_mismatch, row))

@@ -1,3 +1,5 @@
+"""The admin page for products, with their meters, prices and checkout links."""
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -37,6 +39,7 @@ from catalog.stores.admin.forms import ActForm
 from subscriptions.parties import Address
 from subscriptions.states import ACCEPTS_USAGE
 
+# The fields that set how a new subscription to the product is billed.
 TERMS = (
     "pricing_model",
     "base_amount",
@@ -56,15 +59,20 @@ class CheckoutForm(ActForm):
     coupon_code = forms.CharField(required=False)
 
 
-def _selling(product: Product) -> Panel:
+def _checkout_link_panel(product: Product) -> Panel:
+    """Returns a panel with the product's permanent checkout link, or the reason why it has none."""
     try:
+        # Both calls are made only to see whether a buyer would be refused.
         card_gateway(product.store)
         estimate_checkout(product, 1, Address(), None, product.store.now())
     except Refusal as refusal:
         return Notice(f"It has no checkout link yet. {refusal.sentence()}", "info")
     url = lasting_link(product) or ""
-    how = "Put it on a pricing page. It lasts, and any number of buyers can use it. Add ?quantity=5 or ?coupon=CODE."
-    return Facts("Checkout link", {"Link": anchor(url, url), "Use": how})
+    instructions = (
+        "Put it on a pricing page. It lasts, and any number of buyers can use it. "
+        "Add ?quantity=5 or ?coupon=CODE."
+    )
+    return Facts("Checkout link", {"Link": anchor(url, url), "Use": instructions})
 
 
 @admin.register(Product)
@@ -89,12 +97,14 @@ class ProductAdmin(StoreAdmin):
         )
 
     def get_fieldsets(self, request: HttpRequest, obj: Product | None = None) -> list[Any]:
+        product_fields = ["title", "description", "status", "in_portal"]
+        billing_fields = [*TERMS]
+        if not obj:
+            product_fields.insert(0, "store")
+            billing_fields.insert(0, "currency")
         return [
-            (
-                "Product",
-                {"fields": [*(() if obj else ("store",)), "title", "description", "status", "in_portal"]},
-            ),
-            ("Terms for new subscriptions", {"fields": [*(() if obj else ("currency",)), *TERMS]}),
+            ("Product", {"fields": product_fields}),
+            ("Terms for new subscriptions", {"fields": billing_fields}),
         ]
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
@@ -119,20 +129,20 @@ class ProductAdmin(StoreAdmin):
         if row.deleted_at:
             yield Notice(f"It was taken off sale on {when(row.deleted_at)}. Its subscriptions go on.")
         elif row.interval:
-            yield _selling(row)
+            yield _checkout_link_panel(row)
         editable = self.may_write(request, row) and not row.deleted_at
         if row.pricing_model == Product.PricingModel.USAGE_BASED:
             rows = [
                 (
-                    link(p.meter),
-                    p.meter.get_aggregation_display(),
-                    rate_in_words(p),
-                    "Locked: it has events" if p.meter.used else "",
+                    link(price.meter),
+                    price.meter.get_aggregation_display(),
+                    rate_in_words(price),
+                    "Locked: it has events" if price.meter.used else "",
                 )
-                for p in product_meter_prices().filter(product=row).order_by("pk")
-                if p.meter
+                for price in product_meter_prices().filter(product=row).order_by("pk")
+                if price.meter
             ]
-            add = (
+            add_link = (
                 anchor(list_url("catalog_meter", "add", store=row.store_id, product=row.pk), "Add a meter")
                 if editable
                 else ""
@@ -142,16 +152,18 @@ class ProductAdmin(StoreAdmin):
                 ["Meter", "Aggregation", "Rate", ""],
                 rows,
                 "No meters yet. They apply to every subscription.",
-                add,
+                add_link,
             )
         prices = [
-            (link(p), p.plan or "—", link(p.meter), rate_in_words(p), cadence(p))
-            for p in item_prices().filter(product=row)
+            (link(price), price.plan or "—", link(price.meter), rate_in_words(price), cadence(price))
+            for price in item_prices().filter(product=row)
         ]
         if prices or not row.interval:
-            add = anchor(list_url("catalog_price", "add", product=row.pk), "Add a price") if editable else ""
+            add_link = (
+                anchor(list_url("catalog_price", "add", product=row.pk), "Add a price") if editable else ""
+            )
             yield Table(
-                "Prices to take as items", ["Price", "Plan", "Meter", "Rate", "Billed"], prices, more=add
+                "Prices to take as items", ["Price", "Plan", "Meter", "Rate", "Billed"], prices, more=add_link
             )
 
     def links(self, request: HttpRequest, row: Product) -> Iterator[tuple[str, str]]:
@@ -167,8 +179,10 @@ class ProductAdmin(StoreAdmin):
             ]
 
         if row.interval and not row.deleted_at:
-            about = "The link lasts 6 hours and can be paid once. The customer enters their own details."
-            yield Act("checkout", "Create a one-time link", lambda: about, make_link, CheckoutForm)
+            explanation = (
+                "The link lasts 6 hours and can be paid once. The customer enters their own details."
+            )
+            yield Act("checkout", "Create a one-time link", lambda: explanation, make_link, CheckoutForm)
 
     def simulate_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
         return simulation_page(request, self.row(request, object_id))

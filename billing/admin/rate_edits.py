@@ -1,4 +1,4 @@
-"""Shows what an edit of a rate does to running periods, before it is saved."""
+"""Shows how an edit of a rate would change the bills of running periods, before the edit is saved."""
 
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -24,28 +24,33 @@ LISTED = 10
 
 
 def signed(amount: int, currency: str) -> str:
+    """Formats a difference in money, with a plus sign if it is an increase."""
     return ("+" if amount > 0 else "") + money(amount, currency)
 
 
-def _bills(store: Store, subscriptions: QuerySet[Subscription]) -> dict[int, int]:
+def _subtotals(store: Store, subscriptions: QuerySet[Subscription]) -> dict[int, int]:
+    """Returns each subscription's projected amount so far, before tax, by primary key."""
     return {subscription.pk: amount for subscription, amount in projected_subtotals(store, subscriptions)}
 
 
 def effect_panels(
     store: Store, subscriptions: QuerySet[Subscription], edit: Callable[[], object], currency: str
 ) -> list[Panel]:
-    """Makes the edit, and rolls it back."""
-    before = _bills(store, subscriptions)
+    """Returns panels that compare the subscriptions' projected bills before and after `edit`.
+
+    The edit is really made, in a transaction that is then rolled back.
+    """
+    before = _subtotals(store, subscriptions)
     with transaction.atomic():
         edit()
-        after = _bills(store, subscriptions)
+        after = _subtotals(store, subscriptions)
         transaction.set_rollback(True)
     changes = {pk: after[pk] - amount for pk, amount in before.items() if after.get(pk, amount) != amount}
     largest = sorted(changes, key=lambda pk: -abs(changes[pk]))[:LISTED]
-    named = Subscription.objects.select_related("customer", "product").in_bulk(largest)
+    affected = Subscription.objects.select_related("customer", "product").in_bulk(largest)
     rows = [
         (
-            link(named[pk]),
+            link(affected[pk]),
             money(before[pk], currency),
             money(after[pk], currency),
             signed(changes[pk], currency),
@@ -56,22 +61,33 @@ def effect_panels(
         "Bills that would change": f"{len(changes):,} of {len(before):,} subscriptions",
         "In all, before tax": signed(sum(changes.values()), currency),
     }
-    most = [Table("Most affected", ["Subscription", "Bill so far", "At the new rates", "Change"], rows)]
-    return [Facts("If the new rates reached running periods", facts), *most * bool(rows)]
+    panels: list[Panel] = [Facts("If the new rates reached running periods", facts)]
+    if rows:
+        panels.append(
+            Table("Most affected", ["Subscription", "Bill so far", "At the new rates", "Change"], rows)
+        )
+    return panels
 
 
-def _consequences(price: Price | None, changes: dict[str, Any]) -> list[Panel]:
-    """A fixed fee's edit has none, since each subscription keeps the fee that it started with."""
-    if not (price and price.meter_id and (rates := rates_among(changes))):
+def _rate_edit_panels(price: Price | None, changes: dict[str, Any]) -> list[Panel]:
+    """Returns the panels to confirm before a price is edited, or none if no running subscription is affected.
+
+    Editing a fixed fee affects none, because each subscription keeps the fee that it started with.
+    """
+    if not price or not price.meter_id:
         return []
-    has_it = (
-        Q(pk__in=Item.objects.filter(price=price).values("subscription"))
-        if price.interval
-        else Q(product=price.product_id)
-    )
-    subscriptions = Subscription.objects.filter(has_it, status__in=ACCEPTS_USAGE)
-    revised = price.with_rates({})
-    if not (revise(revised, rates) and subscriptions.exists()):
+    rates = rates_among(changes)
+    if not rates:
+        return []
+    # A price with an interval is taken as an item. Any other applies to every subscription to its product.
+    if price.interval:
+        uses_price = Q(pk__in=Item.objects.filter(price=price).values("subscription"))
+    else:
+        uses_price = Q(product=price.product_id)
+    subscriptions = Subscription.objects.filter(uses_price, status__in=ACCEPTS_USAGE)
+    revised = price.with_rates({})  # A copy, which is never saved.
+    changed_fields = revise(revised, rates)
+    if not changed_fields or not subscriptions.exists():
         return []
     edit = partial(update_price, price, **rates)
     return [
@@ -83,10 +99,10 @@ def _consequences(price: Price | None, changes: dict[str, Any]) -> list[Panel]:
 @admin.register(Meter)
 class WarningMeterAdmin(MeterAdmin):
     def consequences(self, row: Meter, changes: dict[str, Any]) -> Sequence[Panel]:
-        return _consequences(own_price(row), changes)
+        return _rate_edit_panels(own_price(row), changes)
 
 
 @admin.register(Price)
 class WarningPriceAdmin(PriceAdmin):
     def consequences(self, row: Price, changes: dict[str, Any]) -> Sequence[Panel]:
-        return _consequences(row, changes)
+        return _rate_edit_panels(row, changes)

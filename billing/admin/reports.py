@@ -1,4 +1,4 @@
-"""The pages of the revenue, tax and receivables reports."""
+"""The admin pages for the revenue, tax and receivables reports, and for closing a month."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable
@@ -31,6 +31,7 @@ from catalog.stores.admin.forms import ActForm, ZoneField, show_refusal
 from catalog.stores.models import Store
 
 MONTHS_OFFERED = 36
+# The exports that the "Close a month" page offers, each with its description.
 MONTH_FILES = {
     "journal": "Every entry, by double entry",
     "invoices": "Each invoice, with its buyer and its tax",
@@ -40,14 +41,14 @@ MONTH_FILES = {
 AGES = {"NOT_DUE": "Not yet due", "OVER_90": "Over 90 days"}
 
 
-def _day(label: str, help_text: str) -> forms.DateField:
+def _date_field(label: str, help_text: str) -> forms.DateField:
     return forms.DateField(
         label=label, required=False, help_text=help_text, widget=forms.TextInput({"type": "date"})
     )
 
 
 class ZonedForm(ActForm):
-    """Its dates come out as their midnights in the chosen zone."""
+    """The base of the report forms. Each date is cleaned to its midnight in the chosen time zone."""
 
     field_order = ["start", "to"]
     zone = ZoneField(label="Time zone", required=False)
@@ -62,8 +63,8 @@ class ZonedForm(ActForm):
 
 
 class RangeForm(ZonedForm):
-    start = _day("From", "Included.")
-    to = _day("To", "Excluded.")
+    start = _date_field("From", "Included.")
+    to = _date_field("To", "Excluded.")
 
 
 class RevenueForm(RangeForm):
@@ -75,18 +76,20 @@ class RevenueForm(RangeForm):
 
 
 class AsOfForm(ZonedForm):
-    to = _day("As of the start of", "Empty means now.")
+    to = _date_field("As of the start of", "Empty means now.")
 
 
 @dataclass(frozen=True)
 class Worked:
+    """One report in its three forms: rows for a CSV file, charts, and a table for the page."""
+
     csv: Rows
     charts: list[Chart]
     table: Table
 
 
-def _charts(caption: str, values: Iterable[tuple[str, str, int]]) -> list[Chart]:
-    """One for each currency, from amounts by currency and label."""
+def _charts_by_currency(caption: str, values: Iterable[tuple[str, str, int]]) -> list[Chart]:
+    """Returns a bar chart for each currency. `values` are (currency, bar's label, amount)."""
     sums: dict[str, Counter[str]] = defaultdict(Counter)
     for currency, label, amount in values:
         sums[currency][label] += amount
@@ -100,12 +103,19 @@ def _revenue(
     store: Store, start: datetime | None, to: datetime | None, by: Split | None, zone: tzinfo
 ) -> Worked:
     months = revenue_by_month(store, start, to, by or None, zone)
-    columns = ["Month", *([by.capitalize()] if by else []), "Invoiced", "Earned", "Deferred"]
-    rows = [
-        [row.month, *([row.of or "—"] if by else []), *(money(amount, row.currency) for amount in row[2:5])]
-        for row in months
-    ]
-    charts = _charts("Earned per month", ((row.currency, row.month, row.earned) for row in months))
+    columns = ["Month", "Invoiced", "Earned", "Deferred"]
+    if by:
+        columns.insert(1, by.capitalize())
+    rows = []
+    for row in months:
+        cells: list[object] = [row.month]
+        if by:
+            cells.append(row.of or "—")
+        cells += [money(amount, row.currency) for amount in (row.invoiced, row.earned, row.deferred)]
+        rows.append(cells)
+    charts = _charts_by_currency(
+        "Earned per month", ((row.currency, row.month, row.earned) for row in months)
+    )
     return Worked(
         revenue_rows(months, by), charts, Table("Before tax, and net of credit notes", columns, rows)
     )
@@ -123,22 +133,27 @@ def _tax(store: Store, start: datetime | None, to: datetime | None, zone: tzinfo
         ]
         for row in taxed
     ]
-    charts = _charts("Tax per country", ((row.currency, row.country or "None", row.tax) for row in taxed))
+    charts = _charts_by_currency(
+        "Tax per country", ((row.currency, row.country or "None", row.tax) for row in taxed)
+    )
     columns = ["Country", "Rate", "Treatment", "Before tax", "Tax"]
     return Worked(tax_rows(taxed), charts, Table("Net of credit notes", columns, rows))
 
 
 def _receivables(store: Store, to: datetime | None, zone: tzinfo) -> Worked:
     owed = receivables_by_age(store, to)
-    named = [(AGES.get(row.age, f"{row.age} days".replace("-", " to ")), row) for row in owed]
-    rows = [[age, row.invoices, money(row.amount, row.currency)] for age, row in named]
-    charts = _charts("Owed, by time overdue", ((row.currency, age, row.amount) for age, row in named))
+    labelled = [(AGES.get(row.age, f"{row.age} days".replace("-", " to ")), row) for row in owed]
+    rows = [[age, row.invoices, money(row.amount, row.currency)] for age, row in labelled]
+    charts = _charts_by_currency(
+        "Owed, by time overdue", ((row.currency, age, row.amount) for age, row in labelled)
+    )
     table = Table(
         "Without uncollectible invoices", ["Overdue", "Invoices", "Amount"], rows, "Nothing is owed."
     )
     return Worked(receivable_rows(owed), charts, table)
 
 
+# Each report's form, and the function that builds the report from the store and that form's cleaned data.
 REPORTS: dict[str, tuple[type[ActForm], Any]] = {
     "revenue": (RevenueForm, _revenue),
     "tax": (RangeForm, _tax),
@@ -152,6 +167,7 @@ class MonthForm(ZonedForm):
 
 
 def _month_panels(store: Store, start: datetime, zone: tzinfo) -> list[Panel]:
+    """Returns the panels of "Close a month": any warnings, the files to download, and the three reports."""
     end = start + relativedelta(months=1)
     query = urlencode({"start": start.date(), "to": end.date(), "zone": zone})
     files = [
@@ -170,7 +186,7 @@ def _month_panels(store: Store, start: datetime, zone: tzinfo) -> list[Panel]:
         )
         for name in REPORTS
     ]
-    worries = {
+    warnings = {
         "The month has not ended, so its figures will still change.": store.now() < end,
         "The auditor has found differences. See Audit differences first.": Difference.objects.filter(
             store=store, accepted=False
@@ -185,7 +201,7 @@ def _month_panels(store: Store, start: datetime, zone: tzinfo) -> list[Panel]:
         "Receivables at its end": _receivables(store, min(end, store.now()), zone),
     }
     return [
-        *(Notice(words) for words, true in worries.items() if true),
+        *(Notice(message) for message, applies in warnings.items() if applies),
         Table("Files for the accountant", ["CSV", "What it holds"], files),
         *(replace(each.table, title=f"{name}: {each.table.title.lower()}") for name, each in tables.items()),
     ]
@@ -202,21 +218,23 @@ def _month_page(request: HttpRequest, store: Store) -> HttpResponseBase:
 
 
 def report_page(request: HttpRequest, name: str) -> HttpResponseBase:
+    """Serves the named report for the chosen store, as a page or, with `?csv`, as a file."""
     if name not in (*REPORTS, "month") or (store := chosen_store(request)) is None:
         raise Http404
     if name == "month":
         return _month_page(request, store)
-    form_class, work_out = REPORTS[name]
-    form, panels = form_class(request.GET), []
+    form_class, build_report = REPORTS[name]
+    form = form_class(request.GET)
+    panels: list[Panel] = []
     try:
         if form.is_valid():
-            worked = work_out(store, **form.cleaned_data)
+            report = build_report(store, **form.cleaned_data)
             if "csv" in request.GET:
                 audit(request, store.pk, f"exported the {name} report", store)
-                return csv_response(name, as_csv(worked.csv, major=True))
-            panels = [charts_panel(str(store), worked.charts, wide=True)] * bool(worked.charts) + [
-                worked.table
-            ]
+                return csv_response(name, as_csv(report.csv, major=True))
+            if report.charts:
+                panels.append(charts_panel(str(store), report.charts, wide=True))
+            panels.append(report.table)
     except Refusal as refusal:
         show_refusal(form, refusal)
     context = {"form": form, "panels": panels, "exports": url_of(store, "export")}

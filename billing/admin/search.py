@@ -1,4 +1,4 @@
-"""The one search box: any id, invoice number, email, name, company or event id."""
+"""The admin's search box, which finds any id, invoice number, email, name, company or event id."""
 
 from collections.abc import Iterator
 from functools import reduce
@@ -27,36 +27,42 @@ from usage.models import ArchiveFile, Event, Rejection
 FINDS = "an id, an invoice's number, an email, a name, a company, or an event's id"
 OF_EACH_KIND = 10
 LONGEST_TEXT = 256
-# The ids of events and lines are derived and stored nowhere, so they are found by trying the latest in turn.
+# The public id of an event or an invoice line is derived from its primary key, and is not stored. To find
+# one, the search derives the ids of this many of the latest primary keys, one after another.
 LATEST_DERIVED = 1_000_000
 
 
-def _derived(model: Any, prefix: str, text: str) -> QuerySet[Any]:
-    highest = (model.objects.aggregate(Max("pk"))["pk__max"] or 0) if text.startswith(f"{prefix}_") else 0
-    rows: QuerySet[Any] = model.objects.filter(
-        pk=pk_behind(text, range(highest, max(0, highest - LATEST_DERIVED), -1))
-    )
+def _with_derived_id(model: Any, prefix: str, text: str) -> QuerySet[Any]:
+    """Returns the row whose derived public id is `text`, if it is among the latest, as a queryset."""
+    highest = 0  # This leaves no keys to try, for text that cannot be an id of this model.
+    if text.startswith(f"{prefix}_"):
+        highest = model.objects.aggregate(Max("pk"))["pk__max"] or 0
+    newest_first = range(highest, max(0, highest - LATEST_DERIVED), -1)
+    rows: QuerySet[Any] = model.objects.filter(pk=pk_behind(text, newest_first))
     return rows
 
 
 def _candidates(text: str, stores: QuerySet[Store]) -> Iterator[QuerySet[Any]]:
+    """Yields a queryset of matches for each kind of row, in the order in which they are listed."""
+    matches_each_word = reduce(and_, map(matching, text.split()[:5]))
     customers = Customer.objects.filter(store__in=stores).filter(
-        reduce(and_, map(matching, text.split()[:5])) | Q(external_id=text) | Q(billing_email__iexact=text)
+        matches_each_word | Q(external_id=text) | Q(billing_email__iexact=text)
     )
     yield customers
     yield Subscription.objects.filter(Q(customer__in=customers) | Q(order_id=text), store__in=stores)
-    theirs = (
+    matches_buyer = (
         Q(customer__in=customers)
         | Q(buyer_fields__name__icontains=text)
         | Q(buyer_fields__email__iexact=text)
     )
-    of_line = Q(pk__in=_derived(InvoiceLine, "lin", text).values("invoice"))
-    yield Invoice.objects.filter(theirs | invoices_numbered(text) | of_line, store__in=stores)
-    if (number := text.upper().removeprefix("CN-")).isdecimal() and number != text and len(number) < 18:
+    has_line = Q(pk__in=_with_derived_id(InvoiceLine, "lin", text).values("invoice"))
+    yield Invoice.objects.filter(matches_buyer | invoices_numbered(text) | has_line, store__in=stores)
+    number = text.upper().removeprefix("CN-")
+    if number.isdecimal() and number != text and len(number) < 18:  # A bare number is not a credit note's.
         yield CreditNote.objects.filter(number=number, store__in=stores)
     meters = Meter.objects.filter(store__in=stores)
     yield Event.objects.filter(external_id=text, meter__in=meters)
-    yield _derived(Event, "uev", text).filter(meter__in=meters)
+    yield _with_derived_id(Event, "uev", text).filter(meter__in=meters)
     yield Rejection.objects.filter(external_id=text, store__in=stores)
     yield Product.objects.filter(Q(title__icontains=text) | Q(code=text), store__in=stores)
     yield meters.filter(Q(event_name__icontains=text) | Q(display_name__icontains=text))
@@ -66,49 +72,66 @@ def _candidates(text: str, stores: QuerySet[Store]) -> Iterator[QuerySet[Any]]:
     yield Delivery.objects.filter(event_id=text, store__in=stores)
 
 
-def _found(request: HttpRequest, text: str, stores: QuerySet[Store]) -> list[Any]:
+def _find_rows(request: HttpRequest, text: str, stores: QuerySet[Store]) -> list[Any]:
+    """Returns the row with this public id or, failing that, the latest matches of each kind in `stores`.
+
+    A public id is looked for in all the stores that the operator may see.
+    """
     by_id = rows_with_ids(request, {text, text.replace("ord_", "inv_")})
-    return list(by_id.values()) or [
-        row for rows in _candidates(text, stores) for row in rows.order_by("-pk")[:OF_EACH_KIND]
-    ]
+    if by_id:
+        return list(by_id.values())
+    return [row for rows in _candidates(text, stores) for row in rows.order_by("-pk")[:OF_EACH_KIND]]
 
 
 def _store_id(row: Any) -> int:
     return int(admin.site.get_model_admin(type(row)).store_id_of(row))  # type: ignore[attr-defined]
 
 
-def _whose(row: Any) -> object:
-    return row.email if isinstance(row, Customer) else getattr(row, "customer", None) or ""
+def _owner_label(row: Any) -> object:
+    """Returns the "Whose" cell of a result: a customer's email, or another row's customer."""
+    if isinstance(row, Customer):
+        return row.email
+    return getattr(row, "customer", None) or ""
 
 
 def search_page(request: HttpRequest) -> HttpResponse:
-    """In the chosen store or, if that has nothing, in the operator's others."""
+    """Searches the chosen store and, if nothing matches there, the operator's other stores.
+
+    A single match in the chosen store redirects straight to its page.
+    """
     text, store = request.GET.get("q", "").replace("\0", "").strip()[:LONGEST_TEXT], chosen_store(request)
     if not (text and store):
         return page(request, "Search", panels=[Notice(f"Type what to find: {FINDS}.", "info")])
     stores = visible_stores(request)
-    rows = _found(request, text, stores.filter(pk=store.pk)) or _found(
-        request, text, stores.exclude(pk=store.pk)
-    )
-    elsewhere = stores.exclude(pk=store.pk).in_bulk({_store_id(row) for row in rows})
-    if len(rows) == 1 and not elsewhere:
+    rows = _find_rows(request, text, stores.filter(pk=store.pk))
+    if not rows:
+        rows = _find_rows(request, text, stores.exclude(pk=store.pk))
+    other_stores = stores.exclude(pk=store.pk).in_bulk({_store_id(row) for row in rows})
+    if len(rows) == 1 and not other_stores:
         return HttpResponseRedirect(url_of(rows[0]))
     cells = [
-        [link(row), capfirst(row._meta.verbose_name), _whose(row), elsewhere.get(_store_id(row), store)]
+        [
+            link(row),
+            capfirst(row._meta.verbose_name),
+            _owner_label(row),
+            other_stores.get(_store_id(row), store),
+        ]
         for row in rows
     ]
-    nothing = f"Nothing matches. It finds {FINDS}."
+    no_match_text = f"Nothing matches. It finds {FINDS}."
     if text.startswith("uev_"):
-        nothing = f"Nothing matches among the latest {LATEST_DERIVED:,} events. Try the event's external id."
+        no_match_text = (
+            f"Nothing matches among the latest {LATEST_DERIVED:,} events. Try the event's external id."
+        )
     if not rows and ArchiveFile.objects.filter(store=store, kept=True).exists():
-        nothing += " Archived events are not searched."
-    panels: list[Panel] = [Notice(f"Nothing in {store} matches. These are in other stores.")] * bool(
-        elsewhere
-    )
+        no_match_text += " Archived events are not searched."
+    panels: list[Panel] = []
+    if other_stores:
+        panels.append(Notice(f"Nothing in {store} matches. These are in other stores."))
     title = f"“{text}”, the latest {OF_EACH_KIND} of each kind"
     return page(
         request,
         "Search",
         searched=text,
-        panels=[*panels, Table(title, ["Name", "Kind", "Whose", "Store"], cells, nothing)],
+        panels=[*panels, Table(title, ["Name", "Kind", "Whose", "Store"], cells, no_match_text)],
     )

@@ -25,30 +25,34 @@ class RangeForm(ActForm):
     to = moment_field("To")
 
 
-def _results(simulation: Simulation, currency: str) -> list[Panel]:
+def _result_panels(simulation: Simulation, currency: str) -> list[Panel]:
+    """Returns the simulation's totals, and a chart and a table of the customers most affected."""
     total = simulation.total
     if not total.periods:
         return [Notice("No billed period of this product lies within those dates.")]
     ranked = sorted(
         simulation.by_customer.items(), key=lambda pair: (-abs(pair[1].difference), -pair[1].paid)
     )
-    peak = max(max(c.paid, c.would_have_paid) for _, c in ranked[:CHARTED])
+    peak = max(max(comparison.paid, comparison.would_have_paid) for _, comparison in ranked[:CHARTED])
     bars = [
         (
             customer,
-            [(money(amount, currency), percent_of(amount, peak)) for amount in (c.paid, c.would_have_paid)],
+            [
+                (money(amount, currency), percent_of(amount, peak))
+                for amount in (comparison.paid, comparison.would_have_paid)
+            ],
         )
-        for customer, c in ranked[:CHARTED]
+        for customer, comparison in ranked[:CHARTED]
     ]
     rows = [
         (
             link(customer),
-            c.periods,
-            money(c.paid, currency),
-            money(c.would_have_paid, currency),
-            signed(c.difference, currency),
+            comparison.periods,
+            money(comparison.paid, currency),
+            money(comparison.would_have_paid, currency),
+            signed(comparison.difference, currency),
         )
-        for customer, c in ranked[:LISTED]
+        for customer, comparison in ranked[:LISTED]
     ]
     summary: dict[str, object] = {
         "Paid": money(total.paid, currency),
@@ -68,28 +72,37 @@ def _results(simulation: Simulation, currency: str) -> list[Panel]:
 
 
 def simulation_page(request: HttpRequest, product: Product) -> HttpResponse:
+    """Shows a rate form for each of the product's meters, and the result of simulating those rates."""
     data, now = request.POST or None, whole_second(product.store.now())
     dates = RangeForm(data, initial={"start": now - timedelta(days=365), "to": now})
+    # Later entries overwrite earlier ones, so a meter with several prices gets its oldest.
     prices = {
         price.meter: price for price in product.prices.select_related("meter").order_by("-pk") if price.meter
     }
-    rates = {}
+    rate_forms = {}
     for meter, price in reversed(prices.items()):
-        form = rates[meter] = RateForm(data, initial=rate_values(price), prefix=f"meter{meter.pk}")
+        form = rate_forms[meter] = RateForm(data, initial=rate_values(price), prefix=f"meter{meter.pk}")
         offer_metered_models(form)
         denominate(form, price.currency)
-        shown = (*PRICING, "dimension_rates") if meter.dimension_key else PRICING
-        form.fields = {name: form.fields[name] for name in shown}
+        field_names = (*PRICING, "dimension_rates") if meter.dimension_key else PRICING
+        form.fields = {name: form.fields[name] for name in field_names}
 
     panels: list[Panel] = []
-    if all([form.is_valid() for form in (dates, *rates.values())]):  # noqa: C419
+    # A list and not a generator, so that every form is validated even after one has failed.
+    if all([form.is_valid() for form in (dates, *rate_forms.values())]):  # noqa: C419
         try:
-            proposals = {meter: form.cleaned_data for meter, form in rates.items()}
-            panels = _results(
+            proposals = {meter: form.cleaned_data for meter, form in rate_forms.items()}
+            panels = _result_panels(
                 simulate(product, dates.cleaned_data["start"], dates.cleaned_data["to"], proposals),
                 product.currency,
             )
         except Refusal as refusal:
             show_refusal(dates, refusal)
-    context = {"opts": product._meta, "original": product, "form": dates, "rates": rates, "panels": panels}
+    context = {
+        "opts": product._meta,
+        "original": product,
+        "form": dates,
+        "rates": rate_forms,
+        "panels": panels,
+    }
     return page(request, "Simulate new prices", "admin/simulation.html", **context)

@@ -1,3 +1,5 @@
+"""The admin pages for a store's own settings and for its tax rates."""
+
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from typing import Any
@@ -110,17 +112,19 @@ class ExportForm(RangeForm):
     )
 
 
-def _mode(store: Store) -> str:
+def _mode_badge(store: Store) -> str:
     return badge("SANDBOX") if store.sandbox else badge("ACTIVE", "Live")
 
 
 @admin.register(Store)
 class StoresAdmin(StoreAdmin):
+    """The page of the `Store` model itself: its settings, Stripe keys, sandbox clock and exports."""
+
     store_path = "pk"
     form = StoreForm
     list_display = [
         "name",
-        column("Mode", _mode),
+        column("Mode", _mode_badge),
         "public_id",
         time_column("Clock stopped at", "clock"),
     ]
@@ -130,12 +134,15 @@ class StoresAdmin(StoreAdmin):
         return is_superuser(request)
 
     def get_fieldsets(self, request: HttpRequest, obj: Store | None = None) -> list[Any]:
-        unnumbered = obj is None or obj.next_invoice_number == obj.first_invoice_number
-        more = {"Seller": ["sandbox"] * (obj is None), "Invoices": ["first_invoice_number"] * unnumbered}
         if obj and not self.has_change_permission(request, obj):
             return [(title, {"fields": fields}) for title, fields in SETTINGS.items()]
-        more["Brand and portal"] = ["logo"]
-        return [(title, {"fields": [*fields, *more.get(title, ())]}) for title, fields in SETTINGS.items()]
+        extra = {"Brand and portal": ["logo"]}
+        if obj is None:
+            extra["Seller"] = ["sandbox"]
+        # The first invoice number can be chosen only until an invoice has been issued.
+        if obj is None or obj.next_invoice_number == obj.first_invoice_number:
+            extra["Invoices"] = ["first_invoice_number"]
+        return [(title, {"fields": [*fields, *extra.get(title, ())]}) for title, fields in SETTINGS.items()]
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
         return {"retry_hours": Store().retry_hours}
@@ -161,42 +168,40 @@ class StoresAdmin(StoreAdmin):
 
     def panels(self, request: HttpRequest, row: Store) -> Iterator[Panel]:
         clock = f"{when(row.now())} UTC, {'standing still' if row.clock else 'following real time'}"
-        logo = (
-            format_html('<img class="mb-logo" src="{}" alt="The logo">', path)
-            if (path := Brand.of(row).logo_path)
-            else None
-        )
+        logo_path = Brand.of(row).logo_path
+        logo = format_html('<img class="mb-logo" src="{}" alt="The logo">', logo_path) if logo_path else None
         portal = code(absolute("portal", row.public_id))
         yield Facts(
             "Store",
             {
                 "Id": code(row.public_id),
-                "Mode": _mode(row),
+                "Mode": _mode_badge(row),
                 "Clock": clock,
                 "Customer portal": portal,
                 "Logo": logo,
             },
         )
-        for trouble in Trouble.objects.filter(store=row).order_by("pk"):
-            yield Notice(f"Since {when(trouble.since)}: {trouble}", "bad")
+        for incident in Trouble.objects.filter(store=row).order_by("pk"):
+            yield Notice(f"Since {when(incident.since)}: {incident}", "bad")
         if not row.sandbox:
             account = StripeAccount.objects.filter(store=row).first()
-            keys = (
-                f"{'Live' if account.livemode else 'Test'} mode"
-                if account
-                else "None: this store cannot charge cards yet"
-            )
-            signed = account and (
-                "Set" if account.webhook_secret else "Not set: refunds and disputes reach us only once a day"
-            )
+            keys = "None: this store cannot charge cards yet"
+            webhook_secret = last_reconciled = None
+            if account:
+                keys = "Live mode" if account.livemode else "Test mode"
+                webhook_secret = (
+                    "Set"
+                    if account.webhook_secret
+                    else "Not set: refunds and disputes reach us only once a day"
+                )
+                last_reconciled = when(account.reconciled_at) if account.reconciled_at else "Not yet"
             yield Facts(
                 "Stripe",
                 {
                     "Keys": keys,
                     "Webhook URL": code(absolute("stripe-webhook", row.public_id)),
-                    "Webhook secret": signed,
-                    "Last reconciled": account
-                    and (when(account.reconciled_at) if account.reconciled_at else "Not yet"),
+                    "Webhook secret": webhook_secret,
+                    "Last reconciled": last_reconciled,
                 },
             )
 
@@ -212,15 +217,18 @@ class StoresAdmin(StoreAdmin):
             connect_stripe(row, secret_key, webhook_secret)
             return "The keys are saved. Test the connection to see that Stripe accepts them."
 
-        def test() -> str:
-            words = stripe_gateway(row).test_connection()
+        def test_connection() -> str:
+            """Checks the Stripe key, and retries whatever a gateway incident had blocked.
+
+            An incident that is still open afterwards is reported as an error.
+            """
+            answer = stripe_gateway(row).test_connection()
             report_working(row.pk, Trouble.Work.CHARGE)
             resume(row.pk, row.now())
-            if trouble := Trouble.objects.filter(store=row).first():
-                raise WrongState(
-                    f"{words} But it last said: {trouble.reason.rstrip('.')}. Whatever waits is being tried again"
-                )
-            return words
+            if incident := Trouble.objects.filter(store=row).first():
+                reason = incident.reason.rstrip(".")
+                raise WrongState(f"{answer} But it last said: {reason}. Whatever waits is being tried again")
+            return answer
 
         def remove_logo() -> None:
             update_store(row, logo=None)
@@ -234,28 +242,31 @@ class StoresAdmin(StoreAdmin):
                 remove_logo,
             )
         if row.sandbox:
-            why = (
+            clock_text = (
                 f"It is {when(row.now())} here. Whatever falls due on the way is billed, "
                 "and the clock then stands still. It cannot go back."
             )
-            month_on = whole_second(row.now()) + timedelta(days=31)
-            yield Act("clock", "Advance the clock", lambda: why, move_clock, ClockForm, {"to": month_on})
+            in_a_month = whole_second(row.now()) + timedelta(days=31)
+            yield Act(
+                "clock", "Advance the clock", lambda: clock_text, move_clock, ClockForm, {"to": in_a_month}
+            )
         else:
-            kept = (
+            keys_text = (
                 "The keys are kept encrypted and never shown again. "
                 "Saved cards work only in the Stripe account that holds them."
             )
-            yield Act("stripe", "Set Stripe keys", lambda: kept, connect, StripeForm)
+            yield Act("stripe", "Set Stripe keys", lambda: keys_text, connect, StripeForm)
             yield Act(
                 "test",
                 "Test connection",
                 lambda: (
                     "It asks Stripe about the key and its account. Charges that wait for Stripe are then tried again."
                 ),
-                test,
+                test_connection,
             )
 
     def export_view(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
+        """Serves the CSV export form. A link with `?what=` downloads the file without showing the form."""
         store = self.row(request, object_id)
         form = ExportForm(request.POST or (request.GET if "what" in request.GET else None))
         if form.is_valid():

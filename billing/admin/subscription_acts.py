@@ -1,4 +1,4 @@
-"""The buttons on a subscription's page."""
+"""The admin actions on a subscription's page, such as changing plan, pausing and cancelling."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -72,40 +72,52 @@ SettingsForm: Any = type(
 )
 
 
-def _so_far(subscription: Subscription, now: datetime) -> str:
+def _projected_total(subscription: Subscription, now: datetime) -> str:
+    """Returns the total of the subscription's next invoice as it stands now, as text."""
     projection = project(subscription, now)
     return money(projection.total if projection else 0, subscription.currency)
 
 
-def _explain_ending(subscription: Subscription, now: datetime) -> str:
+def _explain_cancel_at_period_end(subscription: Subscription, now: datetime) -> str:
+    # Set in memory only, so that the projection is of the final invoice.
     subscription.ends_at = lifecycle.scheduled_end(subscription, now)
-    ends = f"It runs until {day(subscription.ends_at, subscription.timezone)}, and then ends with a final invoice"
-    return f"{ends}: {_so_far(subscription, now)} so far." if subscription.in_final_period else f"{ends}."
+    ends = (
+        f"It runs until {day(subscription.ends_at, subscription.timezone)}, "
+        "and then ends with a final invoice"
+    )
+    return (
+        f"{ends}: {_projected_total(subscription, now)} so far."
+        if subscription.in_final_period
+        else f"{ends}."
+    )
 
 
-def _explain_cancelling(subscription: Subscription) -> str:
+def _explain_cancel_now(subscription: Subscription) -> str:
     period = subscription.period
-    ended = period.state == Period.State.OPEN and period.end <= subscription.store.now()
-    if ended and subscription.has_started and not subscription.parked_reason:
+    period_has_ended = period.state == Period.State.OPEN and period.end <= subscription.store.now()
+    if period_has_ended and subscription.has_started and not subscription.parked_reason:
         return (
             f"Its period ended on {day(period.end, subscription.timezone)}, and is invoiced now. "
             "Usage of a period that is still running is never billed. Nothing is refunded. This cannot be undone."
         )
-    words = (
+    explanation = (
         f"It ends at once, and {money(uninvoiced_usage(subscription), subscription.currency)} of "
         "usage is never billed."
     )
     if subscription.period.state == Period.State.HELD and (invoice := live_invoice(subscription.period)):
-        words += f" Invoice {invoice}, for {money(invoice.total, invoice.currency)}, is voided."
-    return f"{words} Nothing is refunded. This cannot be undone."
+        explanation += f" Invoice {invoice}, for {money(invoice.total, invoice.currency)}, is voided."
+    return f"{explanation} Nothing is refunded. This cannot be undone."
 
 
 @transaction.atomic
-def _preview_closing(subscription: Subscription, now: datetime) -> list[Panel]:
-    """Does it, and rolls that back before any card is charged."""
-    before = list(subscription.invoices.values_list("pk", flat=True))
+def _preview_cancel_and_bill(subscription: Subscription, now: datetime) -> list[Panel]:
+    """Cancels and bills the subscription to see its invoices, then rolls that back.
+
+    No card is charged, because the gateway is called only after a commit.
+    """
+    existing_ids = list(subscription.invoices.values_list("pk", flat=True))
     cancel_and_bill(subscription, now)
-    issued = subscription.invoices.exclude(pk__in=before).exclude(status="VOID").order_by("pk")
+    issued = subscription.invoices.exclude(pk__in=existing_ids).exclude(status="VOID").order_by("pk")
     panels = [bill_panel(f"To be invoiced, for {covered(invoice)}", invoice) for invoice in issued]
     transaction.set_rollback(True)
     return panels
@@ -115,12 +127,15 @@ def _explain_resuming(subscription: Subscription, now: datetime) -> str:
     if now < subscription.period.end:
         return (
             f"It takes events again, and renews on {day(subscription.period.end, subscription.timezone)}: "
-            f"{_so_far(subscription, now)} so far."
+            f"{_projected_total(subscription, now)} so far."
         )
-    return f"Its period has ended, so {_so_far(subscription, now)} is invoiced now, and a new period starts."
+    total = _projected_total(subscription, now)
+    return f"Its period has ended, so {total} is invoiced now, and a new period starts."
 
 
-def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
+def _plan_and_settings_actions(subscription: Subscription, now: datetime) -> Iterator[Act]:
+    """Yields the admin actions that change the plan, the cap and alerts, and the billing settings."""
+
     def limit(spend_cap: int | None, alert_at: list[int]) -> None:
         set_limits(subscription, spend_cap, alert_at, now)
 
@@ -132,7 +147,7 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
 
     def preview(product: Product, quantity: int, immediately: bool) -> list[Panel]:
         offer = offer_for(subscription, product, quantity)
-        coming = preview_change(subscription, offer, now, immediately=immediately)
+        change_preview = preview_change(subscription, offer, now, immediately=immediately)
         warnings = [
             Notice(
                 f"{meter} is in use, and {product} has no meter named {meter.event_name}. Its events will be rejected.",
@@ -140,15 +155,15 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
             )
             for meter in dropped_meters(subscription, offer)
         ]
-        bill = coming.invoice or coming.bill
-        invoice = bill_panel(f"To be invoiced on {day(coming.effective_at, subscription.timezone)}", bill)
-        if not coming.unused_time:
+        bill = change_preview.invoice or change_preview.bill
+        invoice = bill_panel(
+            f"To be invoiced on {day(change_preview.effective_at, subscription.timezone)}", bill
+        )
+        if not change_preview.unused_time:
             return [*warnings, invoice]
-        rest = bill.total - coming.unused_time
-        amounts = {
-            "Credited, with its tax": coming.unused_time,
-            "Left to pay" if rest >= 0 else "Left as credit": abs(rest),
-        }
+        balance = bill.total - change_preview.unused_time
+        balance_label = "Left to pay" if balance >= 0 else "Left as credit"
+        amounts = {"Credited, with its tax": change_preview.unused_time, balance_label: abs(balance)}
         return [
             *warnings,
             invoice,
@@ -162,23 +177,31 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
         return {name: getattr(subscription, name) for name in names}
 
     if subscription.status in (Status.ACTIVE, Status.TRIALING) and not subscription.awaiting_review:
-        how = "A change now prorates the base fees. A move to another product also invoices the usage so far."
+        plan_text = (
+            "A change now prorates the base fees. A move to another product also invoices the usage so far."
+        )
         initial = {
             "product": subscription.product_id,
             "quantity": subscription.items.all()[0].quantity,
             "immediately": True,
         }
-        theirs = Product.objects.filter(pk__in=[subscription.product_id, subscription.next_product_id or 0])
+        # The subscription's own products can be chosen even if they are no longer on sale.
+        current_and_scheduled = Product.objects.filter(
+            pk__in=[subscription.product_id, subscription.next_product_id or 0]
+        )
         products = {
-            "product": subscribable(subscription.store_id).filter(currency=subscription.currency) | theirs
+            "product": subscribable(subscription.store_id).filter(currency=subscription.currency)
+            | current_and_scheduled
         }
-        yield Act("plan", "Change plan", lambda: how, change, PlanForm, initial, products, preview)
-    capped = "Both are on each period's usage amount. An event that would pass the cap is rejected."
+        yield Act("plan", "Change plan", lambda: plan_text, change, PlanForm, initial, products, preview)
+    limits_text = "Both are on each period's usage amount. An event that would pass the cap is rejected."
     limits = {"spend_cap": subscription.store_cap, "alert_at": subscription.alert_at}
-    yield Act("limits", "Cap and alerts", lambda: capped, limit, LimitsForm, limits)
+    yield Act("limits", "Cap and alerts", lambda: limits_text, limit, LimitsForm, limits)
     if subscription.customer_cap is not None:
-        words = f"They have capped their usage at {money(subscription.customer_cap, subscription.currency)}."
-        yield Act("uncap", "Remove the customer's cap", lambda: words, uncap)
+        uncap_text = (
+            f"They have capped their usage at {money(subscription.customer_cap, subscription.currency)}."
+        )
+        yield Act("uncap", "Remove the customer's cap", lambda: uncap_text, uncap)
     update = partial(lifecycle.update_subscription, subscription, now)
     yield Act(
         "settings",
@@ -191,60 +214,71 @@ def _configuring(subscription: Subscription, now: datetime) -> Iterator[Act]:
 
 
 def subscription_acts(subscription: Subscription) -> Iterator[Act]:
+    """Yields the admin actions that the subscription's state allows, in the order of their buttons."""
     now, status = subscription.store.now(), subscription.status
 
-    def act(
+    def make_action(
         name: str, label: str, explain: Callable[[], str], action: Callable[..., None], danger: bool = False
     ) -> Act:
+        """Returns an admin action that calls `action(subscription, now)`."""
         return Act(name, label, explain, partial(action, subscription, now), danger=danger)
 
     if subscription.unproved:
-        shares = (
+        confirm_text = (
             f"Do this if you know that {subscription.customer} checked it out. It then shares their credits."
         )
-        yield act("confirm", "Confirm the buyer", lambda: shares, confirm_buyer)
+        yield make_action("confirm", "Confirm the buyer", lambda: confirm_text, confirm_buyer)
     if status == Status.CANCELLED:
         return
     if subscription.parked_reason:
-        yield act(
+        yield make_action(
             "unpark",
             "Try again",
-            lambda: f"Its due work runs again now: {_so_far(subscription, now)} is at stake.",
+            lambda: f"Its due work runs again now: {_projected_total(subscription, now)} is at stake.",
             lifecycle.unpark,
         )
     yield from mending_acts(subscription, now)
-    yield from _configuring(subscription, now)
+    yield from _plan_and_settings_actions(subscription, now)
     yield from items_acts(subscription, now)
     yield from negotiating_acts(subscription, now)
     if status == Status.ACTIVE and not (subscription.usage_monthly or subscription.awaiting_review):
-        waits = "It takes no events and does not renew. {} waits to be invoiced once it is resumed."
-        yield act("pause", "Pause", lambda: waits.format(_so_far(subscription, now)), lifecycle.pause)
+        pause_text = "It takes no events and does not renew. {} waits to be invoiced once it is resumed."
+        yield make_action(
+            "pause", "Pause", lambda: pause_text.format(_projected_total(subscription, now)), lifecycle.pause
+        )
     if status == Status.PAUSED:
-        resume = act("resume", "Resume", partial(_explain_resuming, subscription, now), lifecycle.resume)
-        yield replace(resume, form=ResumeForm) if now < subscription.period.end else resume
+        resume = make_action(
+            "resume", "Resume", partial(_explain_resuming, subscription, now), lifecycle.resume
+        )
+        # Starting a new period is a choice only while the paused period is still running.
+        if now < subscription.period.end:
+            resume = replace(resume, form=ResumeForm)
+        yield resume
     if subscription.ends_early:
-        yield act(
+        yield make_action(
             "reactivate",
             "Keep renewing",
             lambda: "It no longer ends, and renews as before.",
             lifecycle.reactivate,
         )
     elif status != Status.PENDING:
-        yield act(
+        yield make_action(
             "end",
             "Cancel at period end",
-            partial(_explain_ending, subscription, now),
+            partial(_explain_cancel_at_period_end, subscription, now),
             lifecycle.cancel_at_period_end,
         )
     if subscription.awaiting_review:
         return
     if subscription.has_started:
-        closing = (
+        close_text = (
             "It ends at once, with a closing invoice for its usage, its share of the commitment and any one-off "
             "charges. Unpaid invoices stay open. Nothing is refunded. This cannot be undone."
         )
-        close = act("close", "Cancel now, and bill the usage", lambda: closing, cancel_and_bill, danger=True)
-        yield replace(close, preview=partial(_preview_closing, subscription, now))
-    yield act(
-        "cancel", "Cancel now", partial(_explain_cancelling, subscription), lifecycle.cancel_now, danger=True
+        close = make_action(
+            "close", "Cancel now, and bill the usage", lambda: close_text, cancel_and_bill, danger=True
+        )
+        yield replace(close, preview=partial(_preview_cancel_and_bill, subscription, now))
+    yield make_action(
+        "cancel", "Cancel now", partial(_explain_cancel_now, subscription), lifecycle.cancel_now, danger=True
     )

@@ -1,3 +1,5 @@
+"""The admin page for subscriptions."""
+
 from collections.abc import Iterator
 from typing import Any
 
@@ -56,53 +58,67 @@ class ReviewFilter(ParkedFilter):
         return queryset & awaiting_review() if self.value() else queryset
 
 
-def _status(subscription: Subscription) -> str:
+def _status_badge(subscription: Subscription) -> str:
     if subscription.awaiting_review:
         return badge("HELD", "Awaiting review")
     return badge("PARKED" if subscription.parked_reason else subscription.status)
 
 
-def _running(subscription: Subscription) -> str:
+def _current_period_text(subscription: Subscription) -> str:
     return "—" if subscription.cancelled_at else span(*subscription.running_bounds, subscription.timezone)
 
 
-def _other_periods(row: Subscription, shown: Period) -> str:
-    near = {"Earlier": shown.number - 1, "Later": shown.number + 1}
+def _period_pager(row: Subscription, shown: Period) -> str:
+    """Returns links to the periods before and after the one that is shown, where those exist."""
+    neighbours = {"Earlier": shown.number - 1, "Later": shown.number + 1}
     return pager(
-        {label: f"?period={number}" for label, number in near.items() if 1 <= number <= row.period.number}
+        {
+            label: f"?period={number}"
+            for label, number in neighbours.items()
+            if 1 <= number <= row.period.number
+        }
     )
 
 
 def _facts(row: Subscription) -> dict[str, object]:
+    """Returns the labels and values of the subscription's summary. A value of None is left out."""
     currency, offer = row.currency, row.next_offer
+
+    def optional_money(amount: int | None) -> str | None:
+        return None if amount is None else money(amount, currency)
+
+    def money_list(amounts: list[int]) -> str | None:
+        return ", ".join(money(amount, currency) for amount in amounts) or None
+
+    next_fee = usage_schedule = None
+    if row.next_amount is not None:
+        next_fee = f"{money(row.next_amount, currency)} for each seat"
+    if row.usage_monthly:
+        usage_schedule = f"Invoiced monthly, in a term that ends on {day(row.term_end, row.timezone)}"
+    end_label = "Ended" if row.cancelled_at else "Ends"
     return {
-        "Status": _status(row),
+        "Status": _status_badge(row),
         "Customer": link(row.customer),
         "Product": link(row.product),
         "Moving to": offer and f"{offer.title}, on {day(row.term_end, row.timezone)}",
         "Id": code(row.public_id),
         "Fixed fees": f"{money(row.fixed_amount, currency)} every {every(row.interval, row.interval_count)}",
-        "Next base fee": None
-        if row.next_amount is None
-        else f"{money(row.next_amount, currency)} for each seat",
-        "Usage": f"Invoiced monthly, in a term that ends on {day(row.term_end, row.timezone)}"
-        if row.usage_monthly
-        else None,
+        "Next base fee": next_fee,
+        "Usage": usage_schedule,
         "Periods": f"By the calendar, in {row.timezone}" if row.calendar else None,
         "Invoiced early": row.threshold_amount
         and f"Each time usage reaches {money(row.threshold_amount, currency)}",
-        "Paid by": "Transfer" if row.by_transfer else row.card_to_charge or "No card on file",
+        "Paid by": "Transfer" if row.by_transfer else (row.card_to_charge or "No card on file"),
         "Started": when(row.started_at),
         "Trial until": row.trial_end and when(row.trial_end),
         "Next renewal": row.next_charge_at and when(row.next_charge_at),
-        "Ended" if row.cancelled_at else "Ends": row.ends_at and when(row.ends_at),
+        end_label: row.ends_at and when(row.ends_at),
         "Coupon": row.coupon and link(row.coupon),
         "Commitment": money(row.commitment, currency) if row.commitment else None,
-        "Spend cap": None if row.store_cap is None else money(row.store_cap, currency),
-        "The customer's cap": None if row.customer_cap is None else money(row.customer_cap, currency),
-        "The customer's alerts": ", ".join(money(amount, currency) for amount in row.customer_alert_at)
-        or None,
-        "Alerts at": ", ".join(money(amount, currency) for amount in row.alert_at) or None,
+        "Spend cap": optional_money(row.store_cap),
+        "The customer's cap": optional_money(row.customer_cap),
+        "The customer's alerts": money_list(row.customer_alert_at),
+        "Alerts at": money_list(row.alert_at),
         "Forgone": "; ".join(f"{money(off.amount, currency)}: {off.reason}" for off in row.write_offs.all())
         or None,
         "Metadata": ", ".join(f"{key}: {value}" for key, value in row.metadata.items()) or None,
@@ -114,8 +130,8 @@ class SubscriptionAdmin(StoreAdmin):
     list_display = [
         column("Subscription of", lambda row: row.customer),
         column("Product", lambda row: row.product, "product__title"),
-        column("Status", _status, "status"),
-        column("Current period", _running),
+        column("Status", _status_badge, "status"),
+        column("Current period", _current_period_text),
         time_column("Started", "started_at"),
     ]
     list_select_related = ["customer", "product", "current_period", "store"]
@@ -146,45 +162,49 @@ class SubscriptionAdmin(StoreAdmin):
         yield from rejection_panels(row)
         yield Facts("Subscription", _facts(row))
         current, past = overview(row, row.store.now()), past_period(row, request.GET.get("period", ""))
+        # While the invoice of an ended period waits for late events or for review, there can be two bills to
+        # show: that draft, and the projection for the time since the period ended.
         for shown in filter(None, [current and current.waiting, current]):
             draft = row.invoice_waits(row.store.now()) and shown.waiting is None
             yield bill_panel(f"{'Draft' if draft else 'Projected'} for {shown.period}", shown.projection)
             if shown.charts and not past:
                 yield charts_panel(
-                    f"Usage, {shown.period}", shown.charts, wide=True, more=_other_periods(row, row.period)
+                    f"Usage, {shown.period}", shown.charts, wide=True, more=_period_pager(row, row.period)
                 )
         if past:
-            yield from period_panels(row, past, _other_periods(row, past))
+            yield from period_panels(row, past, _period_pager(row, past))
         yield from rates_panels(row)
-        if charges := list(
+        charges = list(
             row.one_offs.exclude(status="DELETED").select_related("invoice").order_by("-pk")[:LATEST]
-        ):
+        )
+        if charges:
             rows = [
                 (
-                    c.description,
-                    link(c.invoice) if c.invoice else badge(c.status),
-                    money(c.amount, row.currency),
+                    charge.description,
+                    link(charge.invoice) if charge.invoice else badge(charge.status),
+                    money(charge.amount, row.currency),
                 )
-                for c in charges
+                for charge in charges
             ]
             yield Table("One-off charges", ["Description", "Invoice", "Amount"], rows)
         yield from items_panels(row)
         yield from negotiated_panels(row)
         yield invoices_table(row.invoices.all(), subscription=row.pk)
         yield attempts_table(row.attempts.all())
-        periods = [
-            (
-                anchor(f"?period={p.number}", span(p.start, p.end, row.timezone) + " (trial)" * p.is_trial),
-                badge(p.state),
-                when(p.closed_at),
+        periods = []
+        for period in row.periods.order_by("-number")[:LATEST]:
+            label = span(period.start, period.end, row.timezone)
+            if period.is_trial:
+                label += " (trial)"
+            periods.append(
+                (anchor(f"?period={period.number}", label), badge(period.state), when(period.closed_at))
             )
-            for p in row.periods.order_by("-number")[:LATEST]
-        ]
         yield Table("Periods", ["Period", "State", "Closed"], periods, wide=False)
         timeline = [(when(entry.at), entry.text) for entry in row.timeline.order_by("-pk")[:20]]
         yield Table("Timeline", ["When", "What"], timeline, wide=False)
 
     def links(self, request: HttpRequest, row: Subscription) -> Iterator[tuple[str, str]]:
+        """Yields a link to the events, and shortcuts for the oldest unpaid and the latest paid invoice."""
         yield "Events", list_url("usage_event", subscription=row.pk)
         if self.may_write(request, row):
             unpaid = (
@@ -194,9 +214,9 @@ class SubscriptionAdmin(StoreAdmin):
             )
             paid = row.invoices.filter(status=Invoice.Status.PAID).order_by("pk").last()
             for invoice in filter(None, [unpaid, paid]):
-                for act in invoice_acts(invoice):
-                    if act.name in ("retry", "paid", "refund"):
-                        yield f"{act.label}: {invoice}", url_of(invoice, "act", act.name)
+                for action in invoice_acts(invoice):
+                    if action.name in ("retry", "paid", "refund"):
+                        yield f"{action.label}: {invoice}", url_of(invoice, "act", action.name)
 
     def acts(self, request: HttpRequest, row: Subscription) -> Iterator[Act]:
         yield from subscription_acts(row)

@@ -1,4 +1,4 @@
-"""Panels that several pages show."""
+"""Panels that several admin pages share: a bill, charts, and the latest invoices and payment attempts."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -17,6 +17,7 @@ LATEST = 12
 
 
 def bill_panel(title: str, source: Invoice | Projection | Bill) -> Panel:
+    """Returns a panel with the lines and totals of an invoice, or of a bill that is not issued yet."""
     return Shown(title, "admin/panels/bill.html", tables(source))
 
 
@@ -25,6 +26,7 @@ def charts_panel(title: str, charts: Sequence[Chart], *, wide: bool = False, mor
 
 
 def with_refunded(invoices: QuerySet[Invoice]) -> QuerySet[Any]:
+    """Annotates each invoice with `refunded`, the sum of its completed refunds' credit notes, or None."""
     notes = CreditNote.objects.filter(invoice=OuterRef("pk"), refund__status=Refund.Status.COMPLETED)
     return invoices.annotate(
         refunded=Subquery(notes.values("invoice").annotate(sum=Sum("amount")).values("sum"))
@@ -32,21 +34,25 @@ def with_refunded(invoices: QuerySet[Invoice]) -> QuerySet[Any]:
 
 
 def refunded(invoice: Any) -> str:
-    """Of one of `with_refunded`."""
+    """Returns an invoice's refunded amount as text, or "" if nothing was refunded.
+
+    The invoice must come from a queryset that went through `annotate_refunded`.
+    """
     return money(invoice.refunded, invoice.currency) if invoice.refunded else ""
 
 
 def invoices_table(invoices: QuerySet[Invoice], **all_of: object) -> Panel:
+    """Returns a table of the latest invoices. `all_of` is the list filter behind its "All" link."""
     rows = [
         (
-            link(i),
-            i.get_kind_display(),
-            covered(i),
-            badge(i.status),
-            money(i.total, i.currency),
-            refunded(i),
+            link(invoice),
+            invoice.get_kind_display(),
+            covered(invoice),
+            badge(invoice.status),
+            money(invoice.total, invoice.currency),
+            refunded(invoice),
         )
-        for i in with_refunded(invoices).order_by("-pk")[:LATEST]
+        for invoice in with_refunded(invoices).order_by("-pk")[:LATEST]
     ]
     return Table(
         "Invoices",
@@ -59,12 +65,12 @@ def invoices_table(invoices: QuerySet[Invoice], **all_of: object) -> Panel:
 def attempts_table(attempts: QuerySet[Attempt]) -> Panel:
     rows = [
         (
-            link(a, when(a.created_at)),
-            link(a.invoice),
-            badge(a.status, a.get_status_display()),
-            a.message,
-            money(a.amount, a.currency),
+            link(attempt, when(attempt.created_at)),
+            link(attempt.invoice),
+            badge(attempt.status, attempt.get_status_display()),
+            attempt.message,
+            money(attempt.amount, attempt.currency),
         )
-        for a in attempts.select_related("invoice").order_by("-pk")[:LATEST]
+        for attempt in attempts.select_related("invoice").order_by("-pk")[:LATEST]
     ]
     return Table("Payment attempts", ["When", "Invoice", "Result", "Note", "Amount"], rows)

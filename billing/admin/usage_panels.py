@@ -1,4 +1,4 @@
-"""What explains a bill: the rates, the usage by day, the period before, and what is being rejected."""
+"""Panels that explain a bill: its rates, usage by day, the period before, and events being rejected."""
 
 from collections.abc import Iterator
 from datetime import timedelta
@@ -25,23 +25,28 @@ REASONS_SHOWN = 3
 
 
 def rejection_panels(subscription: Subscription) -> Iterator[Panel]:
+    """Yields a warning for each of the latest reasons why the subscription's events were rejected.
+
+    Events that were addressed to its customer, by either of the customer's ids, count too.
+    """
     customer = subscription.customer
-    names = {subscription.public_id, customer.public_id, customer.external_id} - {""}
-    lately = Rejection.objects.filter(
-        store=subscription.store_id, addressed_to__in=names, at__gte=timezone.now() - REJECTED_WITHIN
+    addressees = {subscription.public_id, customer.public_id, customer.external_id} - {""}
+    recent = Rejection.objects.filter(
+        store=subscription.store_id, addressed_to__in=addressees, at__gte=timezone.now() - REJECTED_WITHIN
     )
     reasons = (
-        lately.values_list("addressed_to", "reason").annotate(Count("pk"), last=Max("at")).order_by("-last")
+        recent.values_list("addressed_to", "reason").annotate(Count("pk"), last=Max("at")).order_by("-last")
     )
-    for name, reason, count, last in reasons[:REASONS_SHOWN]:
-        whose = "Its" if name == subscription.public_id else "Its customer's"
-        words = f"{whose} events are being rejected: {reason}. {count:,} so far, the last on {when(last)}."
+    for addressee, reason, count, last in reasons[:REASONS_SHOWN]:
+        whose = "Its" if addressee == subscription.public_id else "Its customer's"
+        message = f"{whose} events are being rejected: {reason}. {count:,} so far, the last on {when(last)}."
         yield Notice(
-            format_html("{} {}", words, anchor(list_url("usage_rejection", q=name), "See them")), "bad"
+            format_html("{} {}", message, anchor(list_url("usage_rejection", q=addressee), "See them")), "bad"
         )
 
 
 def rates_panels(subscription: Subscription) -> Iterator[Panel]:
+    """Yields a table of the rates that apply to the subscription's current period, if it has meters."""
     rates = [
         rate_for(subscription, subscription.period.start, price) for price in metered_prices(subscription)
     ]
@@ -50,34 +55,39 @@ def rates_panels(subscription: Subscription) -> Iterator[Panel]:
 
 
 def period_panels(subscription: Subscription, period: Period, more: str = "") -> Iterator[Panel]:
+    """Yields a period's usage charts, if it has any. `more` is HTML to show beside the title."""
     if charts := period_charts(subscription, period):
         title = f"Usage, {span(period.start, period.end, subscription.timezone)}"
         yield charts_panel(title, charts, wide=True, more=more)
 
 
-def _compared(then: InvoiceLine | None, now: InvoiceLine | None, currency: str) -> list[str]:
+def _comparison_cells(previous: InvoiceLine | None, current: InvoiceLine | None, currency: str) -> list[str]:
+    """Returns three table cells: a usage line in the period before, in this period, and the difference."""
     cells = [
         f"{grouped(line.quantity)} for {money(line.amount, currency)}" if line else "—"
-        for line in (then, now)
+        for line in (previous, current)
     ]
-    return [*cells, signed((now.amount if now else 0) - (then.amount if then else 0), currency)]
+    previous_amount = previous.amount if previous else 0
+    current_amount = current.amount if current else 0
+    return [*cells, signed(current_amount - previous_amount, currency)]
 
 
 def invoice_usage_panels(invoice: Invoice) -> Iterator[Panel]:
+    """Yields a comparison of the invoice's usage lines with the period before, and its period's charts."""
     if not invoice.bills_usage or invoice.status == Invoice.Status.VOID:
         return
-    closing = invoice.subscription.invoices.exclude(status=Invoice.Status.VOID).exclude(
+    usage_invoices = invoice.subscription.invoices.exclude(status=Invoice.Status.VOID).exclude(
         kind__in=Invoice.FEES_ONLY
     )
-    if before := closing.filter(period__number=invoice.period.number - 1).last():
-        then, now = (
-            {line.description: line for line in each.lines.filter(kind=Kind.USAGE)}
-            for each in (before, invoice)
-        )
-        if rows := [
-            [name, *_compared(then.get(name), now.get(name), invoice.currency)] for name in now | then
-        ]:
+    if previous := usage_invoices.filter(period__number=invoice.period.number - 1).last():
+        previous_lines = {line.description: line for line in previous.lines.filter(kind=Kind.USAGE)}
+        current_lines = {line.description: line for line in invoice.lines.filter(kind=Kind.USAGE)}
+        rows = [
+            [name, *_comparison_cells(previous_lines.get(name), current_lines.get(name), invoice.currency)]
+            for name in current_lines | previous_lines
+        ]
+        if rows:
             yield Table(
-                "Against the period before", ["Usage", covered(before), covered(invoice), "Change"], rows
+                "Against the period before", ["Usage", covered(previous), covered(invoice), "Change"], rows
             )
     yield from period_panels(invoice.subscription, invoice.period)

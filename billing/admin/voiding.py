@@ -1,4 +1,7 @@
-"""Voiding events, from a search, an event or an import. The effect is shown first."""
+"""The admin actions that void events: one event, those that match a search, a time range, or an import.
+
+Each action shows its effect on bills before the operator confirms it.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -56,77 +59,103 @@ class StretchForm(ReasonForm, SearchForm):
     to = moment_field("To", help_text="Excluded.")
 
 
-def _panels(voided: Voided, title: str) -> list[Panel]:
+def _effect_panels(voided: Voided, title: str) -> list[Panel]:
+    """Returns panels that show what a void, or its dry run, does to each bill."""
     changes = Counter[str]()
     for effect in voided.effects:
         changes[effect.subscription.currency] += effect.change
     total = " and ".join(money(amount, currency) for currency, amount in changes.items()) or "None"
     rows = [
         (
-            link(e.subscription, e.subscription.customer),
-            link(e.invoice),
-            e.what,
-            money(e.change, e.subscription.currency),
+            link(each.subscription, each.subscription.customer),
+            link(each.invoice),
+            each.what,
+            money(each.change, each.subscription.currency),
         )
-        for e in voided.effects[:SHOWN]
+        for each in voided.effects[:SHOWN]
     ]
-    cut = f" (the first {SHOWN} of {len(voided.effects):,})" if len(voided.effects) > SHOWN else ""
+    truncation_note = (
+        f" (the first {SHOWN} of {len(voided.effects):,})" if len(voided.effects) > SHOWN else ""
+    )
     return [
         *(Notice(f"Not for {who}: {why}.", "bad") for who, why in voided.refused[:SHOWN]),
         Facts(title, {"Events": f"{voided.events:,}", "Change before tax": total}),
-        Table(f"Bills{cut}", ["Customer", "Invoice", "What happens", "Change"], rows, "No bill changes."),
+        Table(
+            f"Bills{truncation_note}",
+            ["Customer", "Invoice", "What happens", "Change"],
+            rows,
+            "No bill changes.",
+        ),
     ]
 
 
-def _act(
-    label: str, words: str, void: Callable[..., Voided], form: type[ActForm], initial: dict[str, Any]
+def _void_action(
+    label: str, explanation: str, void: Callable[..., Voided], form: type[ActForm], initial: dict[str, Any]
 ) -> Act:
+    """Returns an admin action that calls `void` with the form's data. Its preview is a dry run."""
     return Act(
         "void",
         label,
-        lambda: f"{words} {LASTING}".strip(),
-        lambda **given: _panels(void(**given), "Voided"),
+        lambda: f"{explanation} {LASTING}".strip(),
+        lambda **given: _effect_panels(void(**given), "Voided"),
         form,
         initial,
-        preview=lambda **given: _panels(void(**given, dry_run=True), "To be voided"),
+        preview=lambda **given: _effect_panels(void(**given, dry_run=True), "To be voided"),
         danger=True,
     )
 
 
 def void_search(request: HttpRequest, customer: Customer, subscription: Subscription | None = None) -> Act:
-    """It opens with the search that led to it."""
+    """Returns the admin action that voids a customer's events, or only those of one subscription.
+
+    The events page links here with its search in the query string, and the form opens with that search.
+    """
 
     def void(
-        event_name: str, start: datetime | None, to: datetime | None, external_ids: str, **how: Any
+        event_name: str, start: datetime | None, to: datetime | None, external_ids: str, **options: Any
     ) -> Voided:
         ids = [line.strip() for line in external_ids.splitlines() if line.strip()]
         selection = Selection(customer, subscription, event_name or None, ids or None, start, to)
-        return void_events(selection, now=customer.store.now(), **how)
+        return void_events(selection, now=customer.store.now(), **options)
 
     initial = {name: request.GET.get(name, "") for name in SearchForm.base_fields}
-    return _act("Void events", "", void, VoidForm, initial)
+    return _void_action("Void events", "", void, VoidForm, initial)
 
 
 def void_everyones(store: Store) -> Act:
-    def void(event_name: str, start: datetime, to: datetime, **how: Any) -> Voided:
-        return void_stretch(store, event_name, start, to, **how)
+    """Returns the admin action that voids every customer's events within a time range."""
 
-    words = "This takes in every customer. For one, open their Events."
-    return _act("Void a stretch of time", words, void, StretchForm, {})
+    def void(event_name: str, start: datetime, to: datetime, **options: Any) -> Voided:
+        return void_stretch(store, event_name, start, to, **options)
+
+    explanation = "This takes in every customer. For one, open their Events."
+    return _void_action("Void a stretch of time", explanation, void, StretchForm, {})
 
 
 def void_one(event: Event, customer: Customer) -> Act:
+    """Returns the admin action that voids a single event."""
     void = partial(void_events, Selection(customer, event=event), now=customer.store.now())
-    return _act("Void this event", "", void, ReasonForm, {})
+    return _void_action("Void this event", "", void, ReasonForm, {})
 
 
 class UndoableUploadAdmin(UploadAdmin):
+    """The page for imported files, with the action that voids every event that a file stored."""
+
     def acts(self, request: HttpRequest, row: Upload) -> Iterator[Act]:
         yield from super().acts(request, row)
+        # The file's events are found by `first_step`, the sequence number that was drawn before it stored
+        # any.
         if row.finished and row.first_step and not (row.dry_run or row.undone_at):
-            words = "Every event that this file stored is voided, and stays so if its row is imported again unchanged."
-            yield _act(
-                "Undo this import", words, partial(undo_import, row, now=row.store.now()), ReasonForm, {}
+            explanation = (
+                "Every event that this file stored is voided, "
+                "and stays so if its row is imported again unchanged."
+            )
+            yield _void_action(
+                "Undo this import",
+                explanation,
+                partial(undo_import, row, now=row.store.now()),
+                ReasonForm,
+                {},
             )
 
 

@@ -1,1 +1,1 @@
-"""Getting into the admin: invitations, forgotten passwords and the second factor."""
+"""Signing in to the admin: invitations, forgotten passwords and two-factor sign-in."""

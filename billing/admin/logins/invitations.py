@@ -1,3 +1,5 @@
+"""The admin page for operators, extended so that they can be invited by email."""
+
 from typing import Any
 
 from django.conf import settings
@@ -24,19 +26,27 @@ class InvitingOperatorAdmin(OperatorAdmin):
         ]
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Operator:
+        """Adds an operator, either by email invitation or with a username and password.
+
+        With no mail server, a new login's invitation link is shown once, to be passed on by hand.
+        """
         email = fields.pop("email")
         if bool(email) == bool(fields["username"]):
             raise Invalid("is needed, or else a username, but not both", "email")
         if not email:
             return super().create(request, fields)
-        operator, new = invite_operator(fields["store"], email, fields["role"], by_mail=settings.SEND_EMAIL)
+        operator, is_new_login = invite_operator(
+            fields["store"], email, fields["role"], by_mail=settings.SEND_EMAIL
+        )
         if settings.SEND_EMAIL:
             send_invitation(operator, user_of(request).username)
             messages.success(request, f"An invitation is on its way to {email}.")
-        elif new:
-            words = (
+        elif is_new_login:
+            message = (
                 "No mail server is set up, so pass this link on yourself. It works once, and for three days."
             )
-            link = Facts("Invitation", {"Username": operator.user, "Link": code(password_url(operator.user))})
-            self.show_once(request, [Notice(words), link])
+            invitation = Facts(
+                "Invitation", {"Username": operator.user, "Link": code(password_url(operator.user))}
+            )
+            self.show_once(request, [Notice(message), invitation])
         return operator

@@ -1,3 +1,5 @@
+"""The pages where an operator asks for a password link by email, and sets a password with it."""
+
 from django import forms
 from django.conf import settings
 from django.contrib import messages
@@ -22,20 +24,24 @@ class ForgotForm(forms.Form):
 
 @require_http_methods(["GET", "HEAD", "POST"])
 def forgot_password(request: HttpRequest) -> HttpResponse:
+    """Emails a link for setting a password, within hourly limits for each email and each IP address."""
     form = ForgotForm(request.POST or None)
     if not (settings.SEND_EMAIL and form.is_valid()):
         return render(request, "logins/forgot.html", {"form": form, "can_mail": settings.SEND_EMAIL})
     email = form.cleaned_data["email"]
     limits = {email.lower(): LINKS_AN_HOUR_PER_EMAIL, client_address(request): LINKS_AN_HOUR_PER_ADDRESS}
-    if not any(count_request(f"password:{key}", most, 3600).exceeded for key, most in limits.items()):
+    if not any(count_request(f"password:{key}", limit, 3600).exceeded for key, limit in limits.items()):
         send_password_links(email)
-    # The same answer either way, so that the form does not tell who has a login.
+    # The answer is the same whether or not a link was sent, so the form does not reveal who has a login.
     messages.success(request, f"If {email} belongs to a login, a link is on its way.")
     return redirect("admin:login")
 
 
 class SetPassword(PasswordResetConfirmView):
-    """It signs nobody in, so a second factor is still asked for."""
+    """The page that a password link opens.
+
+    It does not sign the user in, so the link is no way around two-factor sign-in.
+    """
 
     template_name = "logins/set_password.html"
     success_url = reverse_lazy("admin:login")

@@ -1,4 +1,4 @@
-"""The pages of the second factor, and the gate that keeps a login out of the admin until it has been given."""
+"""The pages for two-factor sign-in, and the middleware that blocks the admin until a code is entered."""
 
 from collections.abc import Callable
 
@@ -20,8 +20,11 @@ from catalog.stores.models import SecondFactor
 
 Handler = Callable[[HttpRequest], HttpResponseBase]
 
+# Session keys. The first stores the id of the second factor whose code was entered in this session. The
+# second stores the secret that is being set up, until a code from the authenticator app confirms it.
 PROVED, NEW_KEY = "second_factor", "second_factor_key"
 OPEN_TO_ALL = ("/admin/login/", "/admin/logout/", "/admin/password/")
+# A user who has this many recovery codes left, or fewer, is warned when they sign in.
 FEW_CODES = 3
 
 
@@ -39,26 +42,32 @@ def _factor_of(request: HttpRequest) -> SecondFactor | None:
     return factor
 
 
-def _page_due(request: HttpRequest) -> str:
+def _required_page(request: HttpRequest) -> str:
+    """Returns the URL of the two-factor page that the user must complete first, or "" if there is none."""
     if factor := _factor_of(request):
         return "" if request.session.get(PROVED) == factor.pk else reverse("two-factor-code")
     return reverse("two-factor") if settings.REQUIRE_TWO_FACTOR else ""
 
 
 def require_second_factor(get_response: Handler) -> Handler:
+    """Returns middleware that redirects admin requests until the user has passed two-factor sign-in."""
+
     def middleware(request: HttpRequest) -> HttpResponseBase:
         path = request.path_info
         gated = (
             path.startswith("/admin/") and not path.startswith(OPEN_TO_ALL) and request.user.is_authenticated
         )
-        if gated and (due := _page_due(request)) not in ("", path):
-            return redirect(f"{due}?{urlencode({'next': request.get_full_path()})}")
+        if gated:
+            required = _required_page(request)
+            if required and required != path:
+                return redirect(f"{required}?{urlencode({'next': request.get_full_path()})}")
         return get_response(request)
 
     return middleware
 
 
-def _prove(request: HttpRequest, factor: SecondFactor) -> None:
+def _mark_verified(request: HttpRequest, factor: SecondFactor) -> None:
+    """Records that this session has passed two-factor sign-in, and gives the session a new key."""
     request.session.cycle_key()
     request.session[PROVED] = factor.pk
 
@@ -68,16 +77,18 @@ def _log(request: HttpRequest, action: str) -> None:
 
 
 def code_page(request: HttpRequest) -> HttpResponse:
-    form, then = CodeForm(request.POST or None), request.GET.get("next", "")
-    onward = redirect(
-        then if then.startswith("/") and url_has_allowed_host_and_scheme(then, None) else "admin:index"
-    )
-    if not _page_due(request):
+    """Asks for an authenticator code or a recovery code, and then goes on to `?next=` if that is local."""
+    form, next_url = CodeForm(request.POST or None), request.GET.get("next", "")
+    is_local = next_url.startswith("/") and url_has_allowed_host_and_scheme(next_url, None)
+    onward = redirect(next_url if is_local else "admin:index")
+    if not _required_page(request):
         return onward
     try:
         if form.is_valid():
-            _prove(request, factor := second_factors.take_code(user_of(request), form.cleaned_data["code"]))
-            if (left := len(factor.recovery_digests)) <= FEW_CODES:
+            factor = second_factors.take_code(user_of(request), form.cleaned_data["code"])
+            _mark_verified(request, factor)
+            left = len(factor.recovery_digests)
+            if left <= FEW_CODES:
                 messages.warning(
                     request, f"Recovery codes left: {left}. Make new ones under Two-factor sign-in."
                 )
@@ -87,13 +98,14 @@ def code_page(request: HttpRequest) -> HttpResponse:
     return render(request, "logins/code.html", {"form": form})
 
 
-def _set_up(request: HttpRequest, form: CodeForm) -> HttpResponse:
+def _setup_page(request: HttpRequest, form: CodeForm) -> HttpResponse:
+    """Shows a new secret as a QR code, and turns two-factor sign-in on once a matching code is entered."""
     user, key = user_of(request), request.session.setdefault(NEW_KEY, second_factors.new_key())
     try:
         if form.is_valid():
             factor, codes = second_factors.set_up(user, key, form.cleaned_data["code"])
             del request.session[NEW_KEY]
-            _prove(request, factor)
+            _mark_verified(request, factor)
             _log(request, "turned two-factor sign-in on")
             return render(request, "logins/recovery_codes.html", {"codes": codes})
     except Refusal as refusal:
@@ -103,7 +115,8 @@ def _set_up(request: HttpRequest, form: CodeForm) -> HttpResponse:
     return render(request, "logins/set_up.html", context)
 
 
-def _manage(request: HttpRequest, code: str) -> HttpResponse:
+def _renew_codes_or_turn_off(request: HttpRequest, code: str) -> HttpResponse:
+    """Checks the code, and then makes new recovery codes or turns two-factor sign-in off."""
     turn_off = "off" in request.POST
     if turn_off and settings.REQUIRE_TWO_FACTOR:
         raise WrongState("this installation requires two-factor sign-in")
@@ -120,12 +133,13 @@ def _manage(request: HttpRequest, code: str) -> HttpResponse:
 
 
 def two_factor_page(request: HttpRequest) -> HttpResponse:
+    """Serves the user's two-factor settings: setting it up, or managing it once it is on."""
     form = CodeForm(request.POST or None)
     if (factor := _factor_of(request)) is None:
-        return _set_up(request, form)
+        return _setup_page(request, form)
     try:
         if form.is_valid():
-            return _manage(request, form.cleaned_data["code"])
+            return _renew_codes_or_turn_off(request, form.cleaned_data["code"])
     except Refusal as refusal:
         show_refusal(form, refusal)
     context = {"form": form, "left": len(factor.recovery_digests), "required": settings.REQUIRE_TWO_FACTOR}
