@@ -1,3 +1,5 @@
+"""The Django app configuration, which has reminders reconsidered when a store's settings change."""
+
 from typing import Any
 
 from django.apps import AppConfig
@@ -13,7 +15,10 @@ class BillingConfig(AppConfig):
 
 
 def _reconsider_reminders(**signalled: Any) -> None:
-    """Imported late, so that a command that bills nothing need not load the engine."""
+    """Passes the signal on to the reminders module.
+
+    The import is inside this function, so that a command that bills nothing does not load the billing engine.
+    """
     from billing.renewals.reminders import reconsider_reminders
 
     reconsider_reminders(**signalled)

@@ -1,4 +1,7 @@
-"""A sandbox store with three months of history, all of it made by the product's own actions."""
+"""Builds the demo: a sandbox store with about three months of history.
+
+The history is made by calling the product's real business actions while the store's clock advances.
+"""
 
 import random
 from dataclasses import dataclass
@@ -41,10 +44,15 @@ from usage.voiding import Selection
 
 @dataclass(frozen=True)
 class Account:
+    """One invented customer, who checks out during the demo's history and then reports usage every day."""
+
     name: str
     address: Address
+    # "api" or "storage".
     product: str
+    # Counted from the start of the history, which is day 0.
     joins_on_day: int
+    # Scales how much usage the customer reports.
     size: int
     tax_id: str = ""
 
@@ -77,7 +85,8 @@ ACCOUNTS = (
 )
 
 
-def _products(store: Store) -> dict[str, Product]:
+def _create_products(store: Store) -> dict[str, Product]:
+    """Creates two monthly products: an API priced by tokens, and storage priced by seats and gigabytes."""
     usage_based: dict[str, Any] = {"pricing_model": "USAGE_BASED", "interval": "MONTHLY", "in_portal": True}
     api = create_product(store, title="AI Inference API", base_amount=1000, **usage_based)
     for name, cents in (("input_tokens", 300), ("output_tokens", 1500)):
@@ -104,15 +113,16 @@ def _products(store: Store) -> dict[str, Product]:
     return {"api": api, "storage": storage}
 
 
-def _sign_a_yearly_deal(store: Store, now: datetime) -> Subscription:
-    terms = {
+def _create_yearly_contract(store: Store, now: datetime) -> Subscription:
+    """Creates a yearly subscription with a negotiated fee and rate, whose usage is invoiced monthly."""
+    schedule = {
         "interval": "YEARLY",
         "usage_interval": "MONTHLY",
         "anchor": "CALENDAR",
         "timezone": "Europe/Berlin",
     }
     product = create_product(
-        store, title="Enterprise API", base_amount=240_000, pricing_model="USAGE_BASED", **terms
+        store, title="Enterprise API", base_amount=240_000, pricing_model="USAGE_BASED", **schedule
     )
     overage = {"settlement": "BASE_PLUS_OVERAGE", "included_units": 100_000, "unit_quantity": 100}
     meter = add_product_meter(product, {"event_name": "calls"}, {"unit_amount": 20, **overage}).meter
@@ -122,8 +132,8 @@ def _sign_a_yearly_deal(store: Store, now: datetime) -> Subscription:
         store, company="Example Logistics", email="logistics@example.com", address=address
     )
     set_sandbox_card(customer, "pm_card_ok", now)
-    deal = {"agreed_amount": 180_000, "threshold_amount": 10_000}
-    subscription = lifecycle.subscribe(customer, Signup(make_offer(product), settings=deal), now)
+    settings = {"agreed_amount": 180_000, "threshold_amount": 10_000}
+    subscription = lifecycle.subscribe(customer, Signup(make_offer(product), settings=settings), now)
     return negotiate_rates(subscription, meter, {"unit_amount": Decimal(10)}, now)
 
 
@@ -138,34 +148,37 @@ def _check_out(account: Account, product: Product, now: datetime) -> Subscriptio
 
 
 def _day_of_usage(
-    account: Account, subscription: Subscription, day: int, now: datetime, dice: random.Random
+    account: Account, subscription: Subscription, day: int, now: datetime, rng: random.Random
 ) -> list[Reading]:
+    """Returns one customer's events for one day. Usage grows over time, and API usage drops at weekends."""
     if account.product == "storage":
         events = [
             ("seats", account.size + day // 30),
-            ("gigabytes", account.size * (60 + day) + dice.randrange(60)),
+            ("gigabytes", account.size * (60 + day) + rng.randrange(60)),
         ]
     else:
-        jobs = max(1, dice.randrange(4, 9) * (60 + day) // (180 if now.weekday() > 4 else 60))
-        tokens = [account.size * dice.randrange(3000, 7000) for _ in range(jobs)]
+        is_weekend = now.weekday() > 4
+        jobs = max(1, rng.randrange(4, 9) * (60 + day) // (180 if is_weekend else 60))
+        tokens = [account.size * rng.randrange(3000, 7000) for _ in range(jobs)]
         events = [
             event for count in tokens for event in (("input_tokens", count), ("output_tokens", count // 4))
         ]
-    return [
-        Reading(
-            name,
-            quantity,
-            iso(now),
-            f"demo-{subscription.pk}-{day}-{index}",
-            {"model": "small" if index // 2 % 2 else "large"} if account.product == "api" else None,
-            subscription.public_id,
-        )
-        for index, (name, quantity) in enumerate(events)
-    ]
+    incoming = []
+    for index, (name, quantity) in enumerate(events):
+        metadata: Any = None
+        if account.product == "api":
+            job = index // 2  # Each job has two events, and the jobs alternate between the two models.
+            metadata = {"model": "small" if job % 2 else "large"}
+        external_id = f"demo-{subscription.pk}-{day}-{index}"
+        incoming.append(Reading(name, quantity, iso(now), external_id, metadata, subscription.public_id))
+    return incoming
 
 
 def create_demo(now: datetime) -> tuple[Store, Subscription]:
-    """Returns the store, which then follows real time, and a subscription to report usage to."""
+    """Creates the demo store, and returns it with a subscription that usage can be reported to.
+
+    The store's clock starts in the past and advances a day at a time. Afterwards it follows real time.
+    """
     start = whole_second(now) - relativedelta(months=3, days=12)
     details = {
         "address": "1 Example Square\nExample City",
@@ -176,23 +189,30 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
     store = create_store("Demo Store", sandbox=True, clock=start, **details, **in_europe)
     for country, rate in (("DE", "0.19"), ("FR", "0.2"), ("GB", "0.2")):
         set_tax_rate(store, country, "", Decimal(rate))
-    products, dice = _products(store), random.Random(1)
+    products, rng = _create_products(store), random.Random(1)
 
     joined: dict[Account, Subscription] = {}
-    deal = _sign_a_yearly_deal(store, start)
+    yearly_contract = _create_yearly_contract(store, start)
     last_day = (now - start).days
     for day in range(last_day + 1):
         today = advance_clock(store, start + timedelta(days=day))
         for account in ACCOUNTS:
             if account.joins_on_day == day:
                 joined[account] = _check_out(account, products[account.product], today)
-        record_usage(store.pk, [r for a, s in joined.items() for r in _day_of_usage(a, s, day, today, dice)])
-        record_usage(store.pk, [Reading("calls", 6000 + 25 * day, subscription_id=deal.public_id)])
+        events = []
+        for account, subscription in joined.items():
+            events += _day_of_usage(account, subscription, day, today, rng)
+        record_usage(store.pk, events)
+        record_usage(store.pk, [Reading("calls", 6000 + 25 * day, subscription_id=yearly_contract.public_id)])
         if day == 30:
             support = create_price(
-                deal.product, name="Priority support", unit_amount=60_000, currency="USD", interval="YEARLY"
+                yearly_contract.product,
+                name="Priority support",
+                unit_amount=60_000,
+                currency="USD",
+                interval="YEARLY",
             )
-            change_items(deal, [Edit(price=support)], Proration.IMMEDIATELY, today)
+            change_items(yearly_contract, [Edit(price=support)], Proration.IMMEDIATELY, today)
         if day == 40:
             grant_credit(joined[ACCOUNTS[3]].customer, 2500, "USD", today, note="Welcome credit")
         if day == 45:
@@ -203,13 +223,14 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
             )
         if day == 20:
             add_charge(joined[ACCOUNTS[3]], "Onboarding", 15_000, today)
-        if day == 66:  # The invoice is paid, so the difference becomes credit.
+        if day == 66:  # These events are on a paid invoice, so voiding them gives account credit.
             replayed = joined[ACCOUNTS[1]]
             days = today - timedelta(days=12), today - timedelta(days=10)
             void_events(
                 Selection(replayed.customer, replayed, None, None, *days), "A queue was replayed", today
             )
-        if day == last_day - 10:  # Its renewal falls within the last few days, so it is still being dunned.
+        # This customer renews within the last few days, so the demo opens with their payment in dunning.
+        if day == last_day - 10:
             set_sandbox_card(joined[ACCOUNTS[2]].customer, "pm_card_declined", today)
         if day == last_day - 2:
             lifecycle.cancel_at_period_end(joined[ACCOUNTS[4]], today)

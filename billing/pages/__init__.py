@@ -1,1 +1,1 @@
-"""What customers open: the checkout, an invoice and the portal."""
+"""The pages that customers open: the checkout, an invoice and the portal."""

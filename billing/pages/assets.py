@@ -1,4 +1,4 @@
-"""What pages fetch: a store's logo, and a country's regions."""
+"""Two public resources that pages fetch: a store's logo, and the regions of a country."""
 
 from django.http import Http404, HttpRequest, HttpResponse, JsonResponse
 from django.shortcuts import get_object_or_404
@@ -15,7 +15,11 @@ A_DAY = 24 * 3600
 @require_safe
 @cache_control(public=True, max_age=A_DAY)
 def logo(request: HttpRequest, store_id: str, digest: str) -> HttpResponse:
-    """The digest only gets a new logo past caches. An old email's address gives the present one."""
+    """Serves the store's current logo.
+
+    `digest` is not checked. It is in the URL only so that a new logo is not hidden by a cached old one, and
+    the URL in an old email therefore shows the current logo.
+    """
     if not (png := logo_png(get_object_or_404(Store, public_id=store_id))):
         raise Http404
     return HttpResponse(png, content_type="image/png")
@@ -24,5 +28,6 @@ def logo(request: HttpRequest, store_id: str, digest: str) -> HttpResponse:
 @require_safe
 @cache_control(public=True, max_age=A_DAY)
 def regions(request: HttpRequest) -> HttpResponse:
+    """Serves the regions of `?country=` as JSON, for the script that updates an address form."""
     country = request.GET.get("country", "")[:2].upper()
     return JsonResponse({"regions": region_choices(country) if is_country(country) else []})

@@ -1,4 +1,4 @@
-"""A checkout's page, and a product's lasting link, which starts a checkout for each buyer."""
+"""The hosted checkout page, and a product's permanent link, which starts a new checkout for each buyer."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -36,6 +36,7 @@ from subscriptions.parties import Address
 from usage.rating import Rate
 
 MOST_SEATS = 999
+# The words that follow a rate to say what it is charged on, by aggregation. A sum needs none.
 COUNTED = {
     "MAX": "on the period's peak",
     "LAST": "on the period's last value",
@@ -46,15 +47,17 @@ COUNTED = {
 
 
 def usage_rates(offer: Offer) -> list[tuple[str, str]]:
-    return [
-        (label, ", ".join(filter(None, [words, COUNTED.get(rate.aggregation)])))
-        for rate in map(Rate.of, product_meter_prices().filter(product_id=offer.product_id).order_by("pk"))
-        for label, words in rate.in_words(offer.currency)
-    ]
+    """Returns a label and a description for each usage rate of the offer's product."""
+    rows = []
+    for price in product_meter_prices().filter(product_id=offer.product_id).order_by("pk"):
+        rate = Rate.of(price)
+        for label, description in rate.in_words(offer.currency):
+            rows.append((label, ", ".join(filter(None, [description, COUNTED.get(rate.aggregation)]))))
+    return rows
 
 
 def terms_of(offer: Offer) -> dict[str, Any]:
-    """The context of parts/offer.html."""
+    """Returns the context for the template parts/offer.html, which shows what an offer costs."""
     return {
         "offer": offer,
         "fee": money(offer.base_amount * offer.quantity, offer.currency),
@@ -64,25 +67,36 @@ def terms_of(offer: Offer) -> dict[str, Any]:
     }
 
 
-def _count_try(request: HttpRequest, store: Store) -> None:
+def _enforce_rate_limit(request: HttpRequest, store: Store) -> None:
+    """Counts one try from this IP address, and refuses it if there were too many this minute.
+
+    Sandbox stores have no limit.
+    """
     key = f"checkout:{store.pk}:{client_address(request)}"
     if not store.sandbox and count_request(key, settings.RATE_LIMIT_CHECKOUT, 60).exceeded:
         raise WrongState("there have been too many tries from your address; please wait a minute")
 
 
-def _tell_if_refused(request: HttpRequest, action: Callable[[], None]) -> None:
+def _run_and_show_refusal(request: HttpRequest, action: Callable[[], None]) -> None:
     try:
         action()
     except Refusal as refusal:
         messages.error(request, refusal.sentence())
 
 
-def _name(checkout: Checkout, form: BuyerForm, now: datetime) -> None:
+def _save_buyer(checkout: Checkout, form: BuyerForm, now: datetime) -> None:
+    """Saves the buyer's details. If they gave a company, it is the buyer and the person is its contact."""
     contact = form.cleaned_data["name"] if form.cleaned_data["company"] else ""
-    name_buyer(checkout, form.buyer(checkout.buyer.address if checkout.buyer else Address()), now, contact)
+    previous_address = checkout.buyer.address if checkout.buyer else Address()
+    name_buyer(checkout, form.buyer(previous_address), now, contact)
 
 
 def _buyer_form(request: HttpRequest, checkout: Checkout) -> BuyerForm:
+    """Returns the form for the buyer's details, filled in with what the checkout already has.
+
+    The page posts three different forms to one URL, so this form is bound only if its own fields were sent.
+    An email address that the store has verified cannot be edited.
+    """
     initial = {"tax_id": checkout.tax_id}
     if buyer := checkout.buyer:
         names = (
@@ -100,39 +114,47 @@ def _buyer_form(request: HttpRequest, checkout: Checkout) -> BuyerForm:
 
 
 def _pay(request: HttpRequest, checkout: Checkout, now: datetime) -> HttpResponse:
+    """Tries to pay the checkout.
+
+    Once it is paid, the buyer goes to the store's return URL if there is one.
+    """
+
     def pay(card: str) -> Attempt:
-        _count_try(request, checkout.store)
-        step = request.POST.get("step", "")[:18]
-        return pay_checkout(checkout, card, now, int(step) if step.isdecimal() else None)
+        _enforce_rate_limit(request, checkout.store)
+        # The page sends the checkout's sequence number from when it was shown. If the checkout has changed
+        # since then, the payment is refused, so the buyer never pays a total that they have not seen.
+        sequence_number = request.POST.get("step", "")[:18]
+        return pay_checkout(
+            checkout, card, now, int(sequence_number) if sequence_number.isdecimal() else None
+        )
 
     response = take_payment(request, pay)
     checkout.refresh_from_db()
-    return (
-        HttpResponseRedirect(checkout.return_url)
-        if checkout.subscription_id and checkout.return_url
-        else response
-    )
+    if checkout.subscription_id and checkout.return_url:
+        return HttpResponseRedirect(checkout.return_url)
+    return response
 
 
 @require_http_methods(["GET", "HEAD", "POST"])
 def checkout_page(request: HttpRequest, store_id: str, checkout_id: str) -> HttpResponse:
+    """Shows a checkout, and handles its three forms: the coupon, the buyer's details and the payment."""
     checkout = get_object_or_404(
         Checkout.objects.select_related("store"), store__public_id=store_id, public_id=checkout_id
     )
     store, now, form = checkout.store, checkout.store.now(), _buyer_form(request, checkout)
 
     def take_coupon() -> None:
-        _count_try(request, store)
+        _enforce_rate_limit(request, store)
         enter_coupon(checkout, request.POST["coupon"].replace("\0", "").strip()[:64], now)
 
     if "coupon" in request.POST:
-        _tell_if_refused(request, take_coupon)
+        _run_and_show_refusal(request, take_coupon)
         return HttpResponseRedirect(request.path)
     if request.method == "POST" and not form.is_bound:
         return _pay(request, checkout, now)
     try:
         if form.is_valid():
-            _name(checkout, form, now)
+            _save_buyer(checkout, form, now)
             return HttpResponseRedirect(request.path)
     except Refusal as refusal:
         show_refusal(form, refusal)
@@ -142,13 +164,14 @@ def checkout_page(request: HttpRequest, store_id: str, checkout_id: str) -> Http
     if checkout.subscription_id and checkout.return_url:
         return HttpResponseRedirect(checkout.return_url)
     expired = checkout.expires_at <= now and not checkout.subscription_id and not in_progress
+    shows_form = form.is_bound or "edit" in request.GET or not checkout.buyer
     return page(
         request,
         "checkout",
         store,
         410 if expired else 200,
         checkout=checkout,
-        form=form if form.is_bound or "edit" in request.GET or not checkout.buyer else None,
+        form=form if shows_form else None,
         in_progress=in_progress,
         expired=expired,
         bill=tables(checkout.bill),
@@ -160,7 +183,10 @@ def checkout_page(request: HttpRequest, store_id: str, checkout_id: str) -> Http
 
 @require_http_methods(["GET", "HEAD", "POST"])
 def product_page(request: HttpRequest, product_id: str) -> HttpResponse:
-    """Nothing is stored until the buyer has given their details, so crawlers leave no trace."""
+    """Serves a product's permanent checkout link, which asks for the buyer's details.
+
+    The checkout is created only when those details are submitted, so a visit by a crawler stores nothing.
+    """
     product = get_object_or_404(Product.objects.select_related("store"), public_id=product_id)
     store, now, seats = product.store, product.store.now(), request.GET.get("quantity", "1")
     if not (seats.isdecimal() and len(seats) < 9 and 1 <= int(seats) <= MOST_SEATS):
@@ -170,16 +196,16 @@ def product_page(request: HttpRequest, product_id: str) -> HttpResponse:
     try:
         card_gateway(store)
         offer = estimate_checkout(product, int(seats), Address(), None, now).offer
-    except Refusal:  # The product's page in the admin says why.
+    except Refusal:  # The reason is for the operator, who sees it on the product's admin page.
         return page(request, "refused", store, 410, words="This product cannot be bought here at present.")
-    form, code = BuyerForm(request.POST or None), request.GET.get("coupon", "").replace("\0", "")[:64]
+    form, coupon_code = BuyerForm(request.POST or None), request.GET.get("coupon", "").replace("\0", "")[:64]
     try:
         if form.is_valid():
-            _count_try(request, store)
+            _enforce_rate_limit(request, store)
             checkout = create_checkout(product, offer.quantity, None, None, now)
-            _name(checkout, form, now)
-            if code:
-                _tell_if_refused(request, lambda: enter_coupon(checkout, code, now))
+            _save_buyer(checkout, form, now)
+            if coupon_code:
+                _run_and_show_refusal(request, lambda: enter_coupon(checkout, coupon_code, now))
             return redirect("checkout", store.public_id, checkout.public_id)
     except Refusal as refusal:
         show_refusal(form, refusal)

@@ -1,4 +1,4 @@
-"""Where the owner of an email address says that a checkout made under it was theirs."""
+"""The page where the owner of an email address confirms that a checkout made with it was theirs."""
 
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.views.decorators.http import require_http_methods
@@ -10,7 +10,10 @@ from billing.selling.customers import confirm_buyer
 
 @require_http_methods(["GET", "HEAD", "POST"])
 def confirmation_page(request: HttpRequest, token: str) -> HttpResponse:
-    """It takes a press of the button, since mail scanners open links."""
+    """Shows the subscription, and confirms its buyer when the button is pressed.
+
+    Opening the link confirms nothing, because mail scanners open links too.
+    """
     if (subscription := subscription_in(token)) is None:
         raise Http404
     if request.method == "POST":

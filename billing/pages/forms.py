@@ -15,43 +15,55 @@ from subscriptions.parties import Address, Buyer
 ADDRESS = ("line1", "city", "region", "postal_code", "country")
 
 
-def _text(label: str, autocomplete: str, *, required: bool = True, longest: int = 256) -> forms.CharField:
+def _text_field(
+    label: str, autocomplete: str, *, required: bool = True, longest: int = 256
+) -> forms.CharField:
     widget = forms.TextInput({"autocomplete": autocomplete})
     return forms.CharField(label=label, max_length=longest, required=required, widget=widget)
 
 
 class BuyerForm(forms.Form):
-    name = _text("Name", "name")
+    """A buyer's name, billing address and tax id. The checkout and the portal both use it."""
+
+    name = _text_field("Name", "name")
     email = forms.EmailField(max_length=254, widget=forms.EmailInput({"autocomplete": "email"}))
-    company = _text("Company (optional)", "organization", required=False)
-    line1 = _text("Address", "address-line1")
-    city = _text("City", "address-level2")
-    postal_code = _text("Postal code", "postal-code", required=False)
+    company = _text_field("Company (optional)", "organization", required=False)
+    line1 = _text_field("Address", "address-line1")
+    city = _text_field("City", "address-level2")
+    postal_code = _text_field("Postal code", "postal-code", required=False)
     country = CountryField(widget=forms.Select({"autocomplete": "country"}))
     region = RegionField(
         label="State or region (optional)", widget=forms.Select({"autocomplete": "address-level1"})
     )
-    tax_id = _text("VAT number or tax ID (optional)", "off", required=False, longest=128)
+    tax_id = _text_field("VAT number or tax ID (optional)", "off", required=False, longest=128)
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         offer_places(self)
 
+    # Makes the class report `Form`'s own parameters, which are part of its released signature.
     update_wrapper(__init__, forms.Form.__init__)
 
     def address(self, before: Address = Address()) -> Address:  # noqa: B008
-        """The lines that it does not ask for stay, unless the first has changed."""
+        """Returns the address that was entered.
+
+        The form does not ask for lines 2 and 3. They are kept from `before`, unless line 1 has changed.
+        """
         given = {name: self.cleaned_data[name] for name in ADDRESS}
         kept = {"line2": before.line2, "line3": before.line3} if given["line1"] == before.line1 else {}
         return Address(**given, **kept)
 
     def buyer(self, before: Address = Address()) -> Buyer:  # noqa: B008
+        """Returns the buyer to put on invoices: the company if one was given, and otherwise the person."""
         given = self.cleaned_data
         return Buyer(given["company"] or given["name"], given["email"], self.address(before), given["tax_id"])
 
 
 def vat_remark(store: Store, buyer: Buyer) -> str:
-    """Why tax is charged to someone who may expect none."""
+    """Returns a message for a buyer who is taxed only because their VAT number is malformed, or else "".
+
+    Such a buyer is in another EU country, and probably expected the reverse charge.
+    """
     country = buyer.address.country
     abroad = store.reverse_charge and country in MEMBER_STATES and country != store.country
     if abroad and buyer.tax_id and not vat_number(buyer.tax_id, country):

@@ -1,4 +1,4 @@
-"""The page that emails link to: one invoice, its PDF, and a way to pay it."""
+"""The page that an invoice's email links to. It shows that one invoice, serves its PDFs and takes payment."""
 
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.shortcuts import get_object_or_404
@@ -13,7 +13,8 @@ from billing.selling.cards import pay_invoice
 from catalog.currencies import money
 
 
-def _invoice(token: str) -> Invoice:
+def _invoice_for_token(token: str) -> Invoice:
+    """Returns the invoice that a signed link names. An invalid or expired link gives a 404."""
     if (invoice_id := invoice_id_in(token)) is None:
         raise Http404
     return get_object_or_404(Invoice.objects.select_related("store"), public_id=invoice_id)
@@ -21,7 +22,8 @@ def _invoice(token: str) -> Invoice:
 
 @require_http_methods(["GET", "HEAD", "POST"])
 def invoice_page(request: HttpRequest, token: str) -> HttpResponse:
-    invoice = _invoice(token)
+    """Shows an invoice, or pays it on POST. The link to a reissued invoice redirects to its replacement."""
+    invoice = _invoice_for_token(token)
     now = invoice.store.now()
     if request.method == "POST":
         return take_payment(
@@ -51,9 +53,9 @@ def invoice_page(request: HttpRequest, token: str) -> HttpResponse:
 
 @require_safe
 def invoice_pdf_page(request: HttpRequest, token: str) -> HttpResponse:
-    return pdf_response(_invoice(token))
+    return pdf_response(_invoice_for_token(token))
 
 
 @require_safe
 def credit_note_pdf_page(request: HttpRequest, token: str, note_id: str) -> HttpResponse:
-    return pdf_response(get_object_or_404(_invoice(token).credit_notes, public_id=note_id))
+    return pdf_response(get_object_or_404(_invoice_for_token(token).credit_notes, public_id=note_id))

@@ -1,4 +1,4 @@
-"""What the pages that take a card have in common."""
+"""Code that the customers' pages share: rendering a page, and taking a card payment."""
 
 from collections.abc import Callable
 from datetime import datetime
@@ -18,12 +18,12 @@ from catalog.foundation.refusals import Refusal
 from catalog.stores.brand import Brand
 from catalog.stores.models import Store
 
-# Nothing but our own files, and the store's colour inline.
+# A page may load only this server's own files. Inline styles are allowed for the store's colour.
 POLICY = (
     "default-src 'none'; script-src 'self'; connect-src 'self'; style-src 'self' 'unsafe-inline'; "
     "img-src 'self' data:; base-uri 'none'"
 )
-# The gateway's own reason is for the operator.
+# What the customer is told for these outcomes. The gateway's own message is meant for the operator.
 WORDS = {
     Attempt.Status.BLOCKED: "The payment provider could not open its page. The store has been told.",
     Attempt.Status.TOO_SMALL: "This amount is too small to pay by card, so you need not pay it now.",
@@ -34,6 +34,7 @@ WORDS = {
 def page(
     request: HttpRequest, template: str, store: Store, status: int = 200, **context: Any
 ) -> HttpResponse:
+    """Renders a customer's page with the store's brand, a content security policy, and no caching."""
     cards = {name: what for name, (_, what) in CARDS.items()} if store.sandbox else {}
     response = render(
         request,
@@ -47,7 +48,11 @@ def page(
 
 
 def take_payment(request: HttpRequest, pay: Callable[[str], Attempt], done: str = "") -> HttpResponseRedirect:
-    """Sends the customer on to the gateway's page, or back here with the outcome."""
+    """Starts a payment, and redirects to the gateway's page or back to this page with the outcome.
+
+    `pay` takes the test card that was chosen in a sandbox, and returns the payment attempt. `done` is the
+    message to show if the payment succeeds.
+    """
     try:
         attempt = pay(request.POST.get("card", ""))
     except Refusal as refusal:
@@ -67,7 +72,12 @@ def take_payment(request: HttpRequest, pay: Callable[[str], Attempt], done: str 
 
 
 def payment_in_progress(attempts: QuerySet[Attempt], now: datetime) -> bool:
-    """On the way back from the gateway's page we ask it ourselves, since its webhook may come later."""
+    """Brings the attempts up to date, and returns whether one of them is still being processed.
+
+    A customer can come back from the gateway's page before the gateway's webhook arrives, so this asks the
+    gateway directly. An attempt does not count as in progress if it is waiting for the customer, or if the
+    gateway never returned a page for the customer to pay on.
+    """
     for attempt in attempts.filter(check_at__isnull=False, on_session=True).exclude(page_url=""):
         see_through(settle_now(attempt, now), now)
     unsettled = attempts.filter(check_at__isnull=False).exclude(status=Attempt.Status.WAITING)

@@ -1,4 +1,7 @@
-"""The customer's portal. An expiring link signs them in, for one store and a few hours."""
+"""The customer portal: signing in, the home page, cancelling, and changing the card.
+
+Customers have no password. An expiring link signs them in to one store, for four hours.
+"""
 
 import time
 from collections.abc import Callable, Iterator
@@ -50,13 +53,21 @@ def _store(store_id: str) -> Store:
 
 
 def signed_in(view: Callable[..., HttpResponseBase]) -> Callable[..., HttpResponseBase]:
+    """Decorates a portal view, which is then called with the signed-in customer instead of the store's id.
+
+    Anyone else is sent to the sign-in page. A session ends early if the customer's email changes, because
+    that raises their `link_version`. If the view raises `Forbidden`, the customer gets a 403 page.
+    """
+
     @wraps(view)
     def wrapper(request: HttpRequest, store_id: str, **path: str) -> HttpResponseBase:
-        customer_id, since, version = [*request.session.get(f"portal:{store_id}", (None, 0)), 0][:3]
+        # The session has (customer's key, time of sign-in, link version). A missing version counts as 0.
+        customer_id, signed_in_at, *rest = request.session.get(f"portal:{store_id}", (None, 0))
+        version = rest[0] if rest else 0
         customer = (
             Customer.objects.select_related("store").filter(pk=customer_id, link_version=version).first()
         )
-        if customer is None or time.time() - since > VISIT_SECONDS:
+        if customer is None or time.time() - signed_in_at > VISIT_SECONDS:
             return redirect("portal-sign-in", store_id)
         try:
             return view(request, customer, **path)
@@ -68,6 +79,7 @@ def signed_in(view: Callable[..., HttpResponseBase]) -> Callable[..., HttpRespon
 
 @require_http_methods(["GET", "HEAD", "POST"])
 def sign_in(request: HttpRequest, store_id: str) -> HttpResponse:
+    """Emails a sign-in link, within hourly limits for each email and each IP address."""
     store = _store(store_id)
     form = SignInForm(request.POST or None, label_suffix="")
     if not form.is_valid():
@@ -75,16 +87,17 @@ def sign_in(request: HttpRequest, store_id: str) -> HttpResponse:
     email = form.cleaned_data["email"]
     limits = {email.lower(): LINKS_AN_HOUR_PER_EMAIL, client_address(request): LINKS_AN_HOUR_PER_ADDRESS}
     if not any(
-        count_request(f"sign-in:{store.pk}:{key}", most, 3600).exceeded for key, most in limits.items()
+        count_request(f"sign-in:{store.pk}:{key}", limit, 3600).exceeded for key, limit in limits.items()
     ):
         for customer in Customer.objects.filter(store=store, email__iexact=email)[:5]:
             emails.send_sign_in_link(customer, store.now())
-    # The same answer either way, so that the form does not tell who is a customer.
+    # The answer is the same whether or not a link was sent, so the form does not reveal who is a customer.
     messages.success(request, f"If {email} belongs to a customer, a sign-in link is on its way.")
     return redirect("portal-sign-in", store_id)
 
 
 def enter(request: HttpRequest, store_id: str, token: str) -> HttpResponse:
+    """Signs in the customer that a sign-in link names, and redirects to the portal's home page."""
     customer = Customer.objects.filter(store=_store(store_id), public_id=customer_id_in(token) or "").first()
     if customer is None:
         messages.error(request, "That link has expired or is not valid. You can ask for a new one.")
@@ -105,38 +118,55 @@ def _invoice_row(invoice: Invoice) -> dict[str, Any]:
 
 
 def _subscription_context(request: HttpRequest, subscription: Subscription, now: datetime) -> dict[str, Any]:
+    """Returns the home page's context for one subscription.
+
+    The charts show the past period that `?period=` names, or else the current period. A subscription with no
+    current bill shows its latest closed period.
+    """
     current, past = overview(subscription, now), past_period(subscription, request.GET.get("period", ""))
     periods = list(past_periods(subscription)[:PERIODS_OFFERED])
-    past = past or (None if current else next(iter(periods), None))
+    if not past and not current and periods:
+        past = periods[0]
+    charted_period = charts = None
+    if past:
+        charted_period = span(past.start, past.end, subscription.timezone)
+        charts = period_charts(subscription, past)
+    elif current:
+        charted_period = current.period
+        charts = current.charts
     return {
         "overview": current,
         "periods": [
             (period.number, span(period.start, period.end, subscription.timezone)) for period in periods
         ],
         "past": past,
-        "charted": span(past.start, past.end, subscription.timezone) if past else current and current.period,
-        "charts": period_charts(subscription, past) if past else current and current.charts,
+        "charted": charted_period,
+        "charts": charts,
         "can_change_plan": can_change_plan(subscription),
     }
 
 
 @signed_in
 def home(request: HttpRequest, customer: Customer) -> HttpResponse:
+    """Shows one of the customer's subscriptions, and their invoices, credit notes and account credit.
+
+    The subscription is the one that `?subscription=` names, or else the newest that is running, or else the
+    newest of all.
+    """
     now = customer.store.now()
     subscriptions = list(
         with_relations().filter(customer=customer).exclude(status=Subscription.Status.PENDING).order_by("-pk")
     )
     running = [subscription for subscription in subscriptions if subscription.status in lifecycle.RUNNING]
-    wanted = request.GET.get("subscription")
-    shown = next(
-        (s for s in subscriptions if s.public_id == wanted), next(iter(running or subscriptions), None)
-    )
+    requested_id = request.GET.get("subscription")
+    default = next(iter(running or subscriptions), None)
+    shown = next((each for each in subscriptions if each.public_id == requested_id), default)
     invoices = customer.invoices.exclude(status=Invoice.Status.VOID).order_by("-number")
-    listed = Paginator(invoices, INVOICES_A_PAGE).get_page(request.GET.get("page"))
-    theirs = (
+    invoice_page = Paginator(invoices, INVOICES_A_PAGE).get_page(request.GET.get("page"))
+    all_notes = (
         CreditNote.objects.filter(invoice__customer=customer).select_related("invoice").order_by("-number")
     )
-    notes = Paginator(theirs, INVOICES_A_PAGE).get_page(request.GET.get("notes"))
+    notes = Paginator(all_notes, INVOICES_A_PAGE).get_page(request.GET.get("notes"))
     return page(
         request,
         "portal",
@@ -146,8 +176,8 @@ def home(request: HttpRequest, customer: Customer) -> HttpResponse:
         subscription=shown,
         **(_subscription_context(request, shown, now) if shown else {}),
         unpaid=[_invoice_row(invoice) for invoice in invoices.filter(status=Invoice.Status.OPEN)],
-        invoices=[_invoice_row(invoice) for invoice in listed],
-        listed=listed,
+        invoices=[_invoice_row(invoice) for invoice in invoice_page],
+        listed=invoice_page,
         credit_notes=notes,
         note_rows=[(note, pay_token(note.invoice)) for note in notes],
         credits=[money(amount, currency) for currency, amount in credit_balances(customer, now).items()],
@@ -155,10 +185,12 @@ def home(request: HttpRequest, customer: Customer) -> HttpResponse:
 
 
 def own_subscription(customer: Customer, subscription_id: str) -> Subscription:
+    """Returns the subscription with this id, or raises a 404 if it is not this customer's."""
     return get_object_or_404(with_relations(), customer=customer, public_id=subscription_id)
 
 
 def back_to(subscription: Subscription) -> HttpResponse:
+    """Redirects to the portal's home page, showing this subscription."""
     response = redirect("portal", subscription.store.public_id)
     response["Location"] += f"?subscription={subscription.public_id}"
     return response
@@ -168,7 +200,10 @@ def back_to(subscription: Subscription) -> HttpResponse:
 def logged(
     customer: Customer, action: str, target: Customer | Subscription, **details: object
 ) -> Iterator[None]:
-    """Puts what the customer does within it into the store's audit log."""
+    """Records the changes made inside the `with` block in the store's audit log, as the customer's.
+
+    Nothing is recorded if the block raises an exception.
+    """
     with watching() as changes:
         yield
     record_change(
@@ -176,13 +211,18 @@ def logged(
     )
 
 
-def _act(
-    request: HttpRequest, action: Callable[..., None], subscription: Subscription, what: str, done: str
+def _run_action(
+    request: HttpRequest,
+    action: Callable[..., None],
+    subscription: Subscription,
+    log_text: str,
+    success_message: str,
 ) -> HttpResponse:
+    """Runs and logs a business action, and returns to the home page with its outcome as a message."""
     try:
-        with logged(subscription.customer, what, subscription):
+        with logged(subscription.customer, log_text, subscription):
             action(subscription, subscription.store.now())
-        messages.success(request, done)
+        messages.success(request, success_message)
     except Refusal as refusal:
         messages.error(request, refusal.sentence())
     return back_to(subscription)
@@ -190,11 +230,15 @@ def _act(
 
 @signed_in
 def cancel(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    """Shows what cancelling at period end would cost, and cancels on POST."""
     subscription, now = own_subscription(customer, subscription_id), customer.store.now()
     require_allowed(customer.store, Allowed.CANCEL)
     if request.method == "POST":
         done = "Your subscription will not renew."
-        return _act(request, lifecycle.cancel_at_period_end, subscription, "cancelled at period end", done)
+        return _run_action(
+            request, lifecycle.cancel_at_period_end, subscription, "cancelled at period end", done
+        )
+    # Set in memory only, so that the page can show the end date and project the final invoice.
     subscription.ends_at = lifecycle.scheduled_end(subscription, now)
     final = project(subscription, now) if subscription.in_final_period else None
     return page(
@@ -210,13 +254,15 @@ def cancel(request: HttpRequest, customer: Customer, subscription_id: str) -> Ht
 @require_POST
 @signed_in
 def keep(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    """Undoes a cancellation at period end, so that the subscription goes on renewing."""
     subscription, done = own_subscription(customer, subscription_id), "Your subscription will go on renewing."
     require_allowed(customer.store, Allowed.REACTIVATE)
-    return _act(request, lifecycle.reactivate, subscription, "undid a cancellation", done)
+    return _run_action(request, lifecycle.reactivate, subscription, "undid a cancellation", done)
 
 
 @signed_in
 def card(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    """Shows the subscription's card, and starts replacing it on POST."""
     subscription, now = own_subscription(customer, subscription_id), customer.store.now()
     if request.method == "POST":
         back = absolute("portal-card", customer.store.public_id, subscription_id)
@@ -225,6 +271,8 @@ def card(request: HttpRequest, customer: Customer, subscription_id: str) -> Http
             lambda choice: ask_for_card(subscription, choice, back, now),
             "Your card has been changed.",
         )
+    # The customer may just have saved a card on the gateway's page. Settle that attempt, and then read the
+    # subscription again to show the new card.
     payment_in_progress(subscription.attempts.filter(invoice=None), now)
     return page(
         request,

@@ -1,4 +1,4 @@
-"""The portal's pages that a store can allow: details, limits, the plan, and the download of usage."""
+"""The portal pages that a store can turn on: details, caps and alerts, plan changes, and usage downloads."""
 
 import logging
 from datetime import datetime
@@ -35,10 +35,12 @@ logger = logging.getLogger(__name__)
 
 @signed_in
 def details(request: HttpRequest, customer: Customer) -> HttpResponse:
-    require_allowed(store := customer.store, Allowed.DETAILS)
+    """Lets the customer edit the name, company, address and tax id that future invoices will show."""
+    store = customer.store
+    require_allowed(store, Allowed.DETAILS)
     initial = {name: getattr(customer, name) for name in ("name", "company", "tax_id")}
     form = BuyerForm(request.POST or None, initial=initial | customer.address_fields)
-    del form.fields["email"]  # It is what signs them in.
+    del form.fields["email"]  # The email is how the customer signs in, so they cannot change it here.
     form.fields["name"].required = not customer.company
     try:
         if form.is_valid():
@@ -56,6 +58,7 @@ def details(request: HttpRequest, customer: Customer) -> HttpResponse:
 
 @signed_in
 def limits(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    """Lets the customer set their own spend cap and alerts."""
     subscription, store = own_subscription(customer, subscription_id), customer.store
     require_allowed(store, Allowed.LIMITS)
     initial = {"spend_cap": subscription.customer_cap, "alert_at": subscription.customer_alert_at}
@@ -73,7 +76,12 @@ def limits(request: HttpRequest, customer: Customer, subscription_id: str) -> Ht
 
 
 def _plan_form(request: HttpRequest, subscription: Subscription) -> PlanForm:
+    """Returns the plan form.
+
+    The product or the seats are disabled if the store does not allow that change.
+    """
     allowed = subscription.store.portal_allows
+    # Either permission is enough to open the page.
     require_allowed(subscription.store, Allowed.SEATS if Allowed.SEATS in allowed else Allowed.PLAN)
     if not self_service.can_change_plan(subscription):
         raise Forbidden("this subscription cannot be changed here at present")
@@ -82,32 +90,32 @@ def _plan_form(request: HttpRequest, subscription: Subscription) -> PlanForm:
     products = form.fields["product"]
     assert isinstance(products, forms.ModelChoiceField)
     products.queryset = self_service.products_open_to(subscription)
-    products.disabled, form.fields["quantity"].disabled = (
-        Allowed.PLAN not in allowed,
-        Allowed.SEATS not in allowed,
-    )
+    products.disabled = Allowed.PLAN not in allowed
+    form.fields["quantity"].disabled = Allowed.SEATS not in allowed
     return form
 
 
-def _chosen(subscription: Subscription, form: PlanForm) -> tuple[Offer, bool]:
-    """The offer, and whether it starts at once."""
+def _chosen_offer(subscription: Subscription, form: PlanForm) -> tuple[Offer, bool]:
+    """Returns the offer that the customer chose, and whether it starts now or when the term ends."""
     product, quantity = form.cleaned_data["product"], form.cleaned_data["quantity"]
-    named = None if form.fields["product"].disabled else product
+    requested_product = None if form.fields["product"].disabled else product
     at_once = self_service.starts_at_once(
         subscription, offer_asked_for(subscription, product, quantity, immediately=True)
     )
-    return offer_asked_for(subscription, named, quantity, immediately=at_once), at_once
+    return offer_asked_for(subscription, requested_product, quantity, immediately=at_once), at_once
 
 
-def _preview(subscription: Subscription, offer: Offer, at_once: bool, now: datetime) -> dict[str, Any]:
-    coming = preview_change(subscription, offer, now, immediately=at_once)
-    bill = coming.invoice or coming.bill
+def _preview_context(
+    subscription: Subscription, offer: Offer, at_once: bool, now: datetime
+) -> dict[str, Any]:
+    change_preview = preview_change(subscription, offer, now, immediately=at_once)
+    bill = change_preview.invoice or change_preview.bill
     return terms_of(offer) | {
         "at_once": at_once,
-        "starts": day(coming.effective_at, subscription.timezone),
+        "starts": day(change_preview.effective_at, subscription.timezone),
         "bill": bill.lines and tables(bill),
-        "unused_time": coming.unused_time,
-        "left_to_pay": max(0, bill.total - coming.unused_time),
+        "unused_time": change_preview.unused_time,
+        "left_to_pay": max(0, bill.total - change_preview.unused_time),
         "credit": credit_balance(subscription.customer_id, subscription.currency, now),
         "dropped": dropped_meters(subscription, offer),
     }
@@ -115,13 +123,15 @@ def _preview(subscription: Subscription, offer: Offer, at_once: bool, now: datet
 
 @signed_in
 def plan(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+    """Lets the customer change product or seats. The first POST shows a preview, and the second confirms."""
     subscription, now = own_subscription(customer, subscription_id), customer.store.now()
     form = _plan_form(request, subscription)
     context: dict[str, Any] = {}
     try:
         if form.is_valid():
-            offer, at_once = _chosen(subscription, form)
-            # What is confirmed must be what was previewed.
+            offer, at_once = _chosen_offer(subscription, form)
+            # The preview page sends this value back. If the choice, its fee or its timing has changed since
+            # then, the values differ and the preview is shown again, so nothing unseen is confirmed.
             previewed = f"{offer.product_id} {offer.quantity} {offer.base_amount} {at_once}"
             if request.POST.get("previewed") == previewed:
                 with logged(
@@ -137,7 +147,7 @@ def plan(request: HttpRequest, customer: Customer, subscription_id: str) -> Http
                     request, "Your plan has been changed." if at_once else "Your choice is saved."
                 )
                 return back_to(subscription)
-            context = _preview(subscription, offer, at_once, now) | {"previewed": previewed}
+            context = _preview_context(subscription, offer, at_once, now) | {"previewed": previewed}
     except Refusal as refusal:
         show_refusal(form, refusal)
     return page(
@@ -147,6 +157,7 @@ def plan(request: HttpRequest, customer: Customer, subscription_id: str) -> Http
 
 @signed_in
 def usage(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponseBase:
+    """Downloads a period's events as CSV: the closed period that `?period=` names, or the current one."""
     subscription = own_subscription(customer, subscription_id)
     require_allowed(customer.store, Allowed.USAGE)
     period = past_period(subscription, request.GET.get("period", "")) or subscription.period

@@ -1,3 +1,5 @@
+"""The URLs of the pages that customers open."""
+
 from django.urls import path
 
 from billing.pages import assets, checkout, confirmation, invoice, portal, self_service

@@ -1,1 +1,1 @@
-"""Money and dates, for templates."""
+"""Template filters that format money, dates and the names of rows."""

@@ -1,3 +1,5 @@
+"""The filters that a template gets with `{% load billing %}`."""
+
 from django import template
 
 from billing.notices.statement import day
