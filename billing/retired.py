@@ -1,4 +1,4 @@
-"""What a release offered and the product no longer calls. It stays for the programs that do."""
+"""Functions that Meterbook no longer calls. They stay because programs written against a release may."""
 
 from collections.abc import Collection, Iterator, Sequence
 
@@ -13,17 +13,18 @@ Status = Invoice.Status
 def recharge(
     recount: Recount, rates: Sequence[Rate], segment_ids: Collection[int], carried: Collection[Carry]
 ) -> list[Charge]:
+    """Prices the recounted events of some segments, starting from the negative sums in `carried`."""
     tallies = recount.tallies(segment_ids)
     carry_in(tallies, carried)
     return charge_usage(rates, tallies)
 
 
 def check_money(invoice: Invoice) -> Iterator[str]:
-    """The auditor's differences on this invoice."""
+    """Audits the invoice's customer, and returns the differences that concern this invoice."""
     named = f"({invoice.public_id}): "
     return (text.partition(named)[2] for text in check_customer(invoice.customer) if named in text)
 
 
 def check_amounts(invoice: Invoice, recount: Recount, carried: Collection[Carry]) -> Iterator[str]:
-    """The same. The auditor counts for itself."""
+    """Calls `check_money`. The auditor counts events itself, so the other arguments are unused."""
     return check_money(invoice)

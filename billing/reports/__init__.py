@@ -1,1 +1,1 @@
-"""Reads that change nothing: revenue, charts, exports, simulation, and where an event went."""
+"""Read-only reports: revenue, tax, the journal, charts, exports, price simulation and event tracing."""

@@ -1,4 +1,4 @@
-"""Money that came in or went out, in the order in which it was recorded."""
+"""Lists the money that came into a store or went out of it, for the payments export and the journal."""
 
 import heapq
 from collections.abc import Iterator
@@ -14,42 +14,64 @@ from billing.reports.paging import by_time
 from catalog.foundation.fields import derived_id
 from catalog.stores.models import Store
 
+# The kind of movement for a `Loss`: money that Stripe returned beyond what was left of the payment.
 LOSS = "BEYOND_PAYMENT"
 
 
 class Movement(NamedTuple):
+    """One movement of money. It is also a row of the payments export, so the order of the fields matters."""
+
     at: datetime
+    # The public id of the payment, the refund or the loss, or else of the credit note.
     id: str
+    # "PAYMENT", "BEYOND_PAYMENT", or the reason of a credit note, such as "REFUND" or "CHARGEBACK".
     kind: str
-    # Negative where it went out.
+    # In minor units. Negative if the money went out.
     amount: int
     currency: str
     invoice_id: str
+    # The printed references, such as "INV-000042" and "CN-000007". `credit_note` is empty if there is none.
     invoice: str
     credit_note: str
     customer_id: str
     gateway: str
+    # The gateway's id for the movement, or the reference that an operator gave for a manual payment.
     gateway_reference: str
 
 
-_OF_INVOICE = ("public_id", "prefix", "number", "currency", "customer__public_id")
+_INVOICE_COLUMNS = ("public_id", "prefix", "number", "currency", "customer__public_id")
 
 
 def _payments(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
     paid = FilteredRelation("attempts", condition=Q(attempts__status="SUCCEEDED"))
     invoices = Invoice.objects.filter(store=store).annotate(paid=paid).filter(paid__amount__gt=0)
     payment = ("paid__public_id", "paid__amount", "paid__gateway", "paid__reference", "paid__choice")
-    for row in by_time(invoices, "paid_at", start, end, *_OF_INVOICE, *payment):
-        _, at, invoice_id, prefix, number, currency, customer_id, pk, amount, gateway, theirs, typed = row
-        invoice, theirs = reference(prefix, number), typed if gateway == "manual" else theirs
+    for row in by_time(invoices, "paid_at", start, end, *_INVOICE_COLUMNS, *payment):
+        _, at, invoice_id, prefix, number, currency, customer_id, *attempt = row
+        payment_id, amount, gateway, gateway_reference, manual_reference = attempt
         yield Movement(
-            at, pk, "PAYMENT", amount, currency, invoice_id, invoice, "", customer_id, gateway, theirs
+            at=at,
+            id=payment_id,
+            kind="PAYMENT",
+            amount=amount,
+            currency=currency,
+            invoice_id=invoice_id,
+            invoice=reference(prefix, number),
+            credit_note="",
+            customer_id=customer_id,
+            gateway=gateway,
+            gateway_reference=manual_reference if gateway == "manual" else gateway_reference,
         )
 
 
-def _returns(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
-    """What a credit note has not given back as credit, it has given back in money."""
-    given = (
+def _money_returned(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
+    """Yields the money that credit notes returned to customers.
+
+    Whatever part of a credit note did not go to account credit was returned as money. A refund of 1000 that
+    puts 300 back into account credit is a movement of -700. A reversal has a negative amount, so its movement
+    is positive. A credit note that voids an invoice moves no money.
+    """
+    ledger_sum = (
         LedgerEntry.objects.filter(credit_note=OuterRef("pk"))
         .values("credit_note")
         .annotate(sum=Sum("amount"))
@@ -58,49 +80,56 @@ def _returns(store: Store, start: datetime, end: datetime) -> Iterator[Movement]
         CreditNote.objects.filter(store=store)
         .exclude(reason__in=CreditNote.VOIDING)
         .annotate(
-            given=Subquery(given.values("sum")),
-            its_id=Coalesce("refund__public_id", "public_id"),
+            account_credit=Subquery(ledger_sum.values("sum")),
+            movement_id=Coalesce("refund__public_id", "public_id"),
             paid=FilteredRelation("invoice__attempts", condition=Q(invoice__attempts__status="SUCCEEDED")),
-            theirs=Coalesce("refund__reference", "repayment__dispute__reference"),
+            external_id=Coalesce("refund__reference", "repayment__dispute__reference"),
         )
     )
-    of_note = ("its_id", "number", "reason", "amount", "given", "paid__gateway", "theirs")
-    for row in by_time(
-        notes, "issued_at", start, end, *(f"invoice__{name}" for name in _OF_INVOICE), *of_note
-    ):
-        (
-            _,
-            at,
-            invoice_id,
-            prefix,
-            number,
-            currency,
-            customer_id,
-            pk,
-            note,
-            kind,
-            whole,
-            credit,
-            gateway,
-            theirs,
-        ) = row
-        if amount := (credit or 0) - whole:
-            documents = invoice_id, reference(prefix, number), note_reference(note)
+    columns = (
+        *(f"invoice__{name}" for name in _INVOICE_COLUMNS),
+        *("movement_id", "number", "reason", "amount", "account_credit", "paid__gateway", "external_id"),
+    )
+    for row in by_time(notes, "issued_at", start, end, *columns):
+        _, at, invoice_id, prefix, number, currency, customer_id, *note = row
+        movement_id, note_number, reason, note_amount, account_credit, gateway, gateway_reference = note
+        returned = note_amount - (account_credit or 0)
+        if returned:
             yield Movement(
-                at, pk, kind, amount, currency, *documents, customer_id, gateway or "", theirs or ""
+                at=at,
+                id=movement_id,
+                kind=reason,
+                amount=-returned,
+                currency=currency,
+                invoice_id=invoice_id,
+                invoice=reference(prefix, number),
+                credit_note=note_reference(note_number),
+                customer_id=customer_id,
+                gateway=gateway or "",
+                gateway_reference=gateway_reference or "",
             )
 
 
 def _losses(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
-    columns = (*(f"invoice__{name}" for name in _OF_INVOICE), "amount", "reference")
+    columns = (*(f"invoice__{name}" for name in _INVOICE_COLUMNS), "amount", "reference")
     for row in by_time(Loss.objects.filter(store=store), "at", start, end, *columns):
-        pk, at, invoice_id, prefix, number, currency, customer_id, amount, theirs = row
-        documents = invoice_id, reference(prefix, number), ""
+        pk, at, invoice_id, prefix, number, currency, customer_id, amount, gateway_reference = row
         yield Movement(
-            at, derived_id("los", pk), LOSS, -amount, currency, *documents, customer_id, "stripe", theirs
+            at=at,
+            id=derived_id("los", pk),
+            kind=LOSS,
+            amount=-amount,
+            currency=currency,
+            invoice_id=invoice_id,
+            invoice=reference(prefix, number),
+            credit_note="",
+            customer_id=customer_id,
+            gateway="stripe",
+            gateway_reference=gateway_reference,
         )
 
 
 def movements(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
-    sources = (source(store, start, end) for source in (_payments, _returns, _losses))
+    """Returns the movements that were recorded from `start` until just before `end`, oldest first."""
+    sources = (source(store, start, end) for source in (_payments, _money_returned, _losses))
     return heapq.merge(*sources, key=lambda movement: movement.at)

@@ -1,4 +1,4 @@
-"""Bar charts as plain data. A page shows each as a table, and a script draws it."""
+"""Builds bar charts as plain data. A page shows each chart as a table, and `charts.js` draws it."""
 
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -21,6 +21,7 @@ from usage.tallies import Aggregation, Tally, merged, tallies_by_day
 
 MOST_DAYS = 366
 MOST_SERIES = 6
+# What one day's bar shows for each aggregation, as the caption words it.
 DAILY = {
     Aggregation.SUM: "Sum",
     Aggregation.MAX: "Peak",
@@ -34,8 +35,9 @@ DAILY = {
 @dataclass(frozen=True)
 class Bar:
     label: str
+    # The number as it is shown, such as "$19.70".
     value: str
-    # In percent of the tallest.
+    # As a percentage of the tallest bar.
     height: int
     number: Decimal | int = 0
 
@@ -45,12 +47,13 @@ class Chart:
     title: str
     caption: str
     bars: list[Bar]
+    # The `value` of the tallest bar.
     peak: str
-    # Where its numbers are minor units.
+    # Set if the chart shows money. The bars' numbers are then minor units of this currency.
     currency: str = ""
-    # The bars again, split by dimension.
+    # The same bars split into named parts, such as dimension values. Empty if the chart is not split.
     series: dict[str, list[Bar]] = field(default_factory=dict)
-    # False where the parts do not add up to the whole, as peaks do not.
+    # False if the series do not add up to the whole, as with peaks. They are then drawn side by side.
     stacked: bool = True
 
     @property
@@ -59,33 +62,40 @@ class Chart:
 
     @property
     def rows(self) -> list[tuple[Bar, ...]]:
+        """Returns the table's rows: each bar followed by its series. A row of zeros is left out."""
         return [
             row for row in zip(self.bars, *self.series.values(), strict=True) if any(b.number for b in row)
         ]
 
     @property
     def drawing(self) -> dict[str, Any]:
-        """For the script. Floats only place the bars: every figure that is shown is text."""
+        """Returns the JSON data for `charts.js`.
+
+        Floats are used only to size the bars. Every value that is shown for a bar is exact text.
+        """
+        bars_by_name = self.series or {self.title: self.bars}
         series = [
             {
                 "label": name,
-                "data": [
-                    float(to_major(b.number, self.currency) if self.currency else b.number) for b in bars
-                ],
+                "data": [self._plotted_value(bar) for bar in bars],
                 "texts": [bar.value for bar in bars],
             }
-            for name, bars in (self.series or {self.title: self.bars}).items()
+            for name, bars in bars_by_name.items()
         ]
         labels = [bar.label for bar in self.bars]
         return {"labels": labels, "series": series, "currency": self.currency, "stacked": self.stacked}
 
+    def _plotted_value(self, bar: Bar) -> float:
+        return float(to_major(bar.number, self.currency) if self.currency else bar.number)
+
 
 def grouped(value: Decimal | int) -> str:
+    """Formats a number with thousands separators, such as "1,234.5"."""
     return plain(value, grouped=True)
 
 
 def percent_of(value: Decimal | int, peak: Decimal | int) -> int:
-    """At least 1 for anything above nothing, so that a small bar still shows."""
+    """Returns `value` as a percentage of `peak`. Any positive value gives at least 1, so its bar shows."""
     return max(1, int(100 * value / peak)) if value > 0 else 0
 
 
@@ -96,6 +106,7 @@ def bar_chart(
     show: Callable[[Decimal | int], str] = grouped,
     currency: str = "",
 ) -> Chart:
+    """Makes a chart of (label, number) pairs. `show` formats each number, unless `currency` is given."""
     show = partial(money, currency=currency) if currency else show
     peak = max((value for _, value in values), default=0)
     bars = [Bar(label, show(value), percent_of(value, peak), value) for label, value in values]
@@ -111,6 +122,10 @@ def daily_chart(
     show: Callable[[Decimal | int], str] = grouped,
     currency: str = "",
 ) -> Chart:
+    """Makes a chart with a bar for each day from `first` to `last`, both included.
+
+    A long range is cut at its start, to begin `MAX_DAYS` before `last`.
+    """
     first = max(first, last - timedelta(days=MOST_DAYS))
     days = [first + timedelta(days=offset) for offset in range((last - first).days + 1)]
     return bar_chart(
@@ -119,7 +134,11 @@ def daily_chart(
 
 
 def _by_dimension(totals: QuerySet[Total], rate: Rate) -> dict[str, dict[date, Decimal]]:
-    """The largest values, and the rest as one."""
+    """Returns the daily quantities of the largest dimension values, keyed by the label to show.
+
+    At most `MAX_SERIES` values get a series of their own, and the rest are merged as "(any other)". A SUM
+    meter's values are ranked by their sum, and other meters' by their number of events.
+    """
     size = Sum("sum" if rate.aggregation == Aggregation.SUM else "events")
     ranked = (
         totals.exclude(dimension="")
@@ -127,29 +146,39 @@ def _by_dimension(totals: QuerySet[Total], rate: Rate) -> dict[str, dict[date, D
         .annotate(size=size)
         .order_by("-size", "dimension")
     )
-    if not (largest := [value for value, _ in ranked[:MOST_SERIES]]):
+    largest = [value for value, _ in ranked[:MOST_SERIES]]
+    if not largest:
         return {}
     part = Case(When(dimension__in=largest, then="dimension"), default=Value(""), output_field=TextField())
     days: dict[str, dict[date, Decimal]] = {value: {} for value in (*largest, "")}
     for (value, day), tally in merged(totals.annotate(part=part), "part", "day"):
         days[value][day] = tally.quantity(rate.aggregation)
-    return {
-        (value if rate.dimension_key else ", ".join(filter(None, value.split(END)))) or "(any other)": its
-        for value, its in days.items()
-        if its
-    }
+    series = {}
+    for value, quantities in days.items():
+        if quantities:
+            # On a meter with filters, a dimension is the values of its filter fields, each followed by END.
+            label = value if rate.dimension_key else ", ".join(filter(None, value.split(END)))
+            series[label or "(any other)"] = quantities
+    return series
 
 
 def usage_charts(usage: Usage, first: date, last: date, zone: str = "UTC") -> list[Chart]:
-    """One for each meter. Late and accrued events stretch the days beyond the period's own."""
+    """Returns a daily chart for each meter of a period's usage.
+
+    The charts run from `first` to `last`. They are extended to any other day that has usage, which happens
+    with late events and with usage that accrued while the subscription was past due.
+    """
     totals = Total.objects.filter(segment_id__in=usage.segment_ids)
     by_meter, charts = tallies_by_day(totals), []
     for rate in {rate.meter_id: rate for rate in usage.rates}.values():
         days: dict[date, Tally] = defaultdict(Tally)
-        for day, tally in (each for meter_id in rate.meter_ids for each in by_meter[meter_id].items()):
-            days[day] += tally
+        for meter_id in rate.meter_ids:
+            for day, tally in by_meter[meter_id].items():
+                days[day] += tally
         values = {day: tally.quantity(rate.aggregation) for day, tally in days.items()}
         if rate.carries_over and usage.window:
+            # A level lasts until an event changes it. So start from the level at which the period began, and
+            # fill in the days that have no event.
             level = read_level(
                 replace(usage.window, end=usage.window.start, cut=False), rate.event_name, "LAST"
             )
@@ -162,7 +191,7 @@ def usage_charts(usage: Usage, first: date, last: date, zone: str = "UTC") -> li
         chart = daily_chart(rate.event_name if rate.only else rate.label, caption, values, *bounds)
         if rate.dimension_key or rate.only:
             split = _by_dimension(totals.filter(meter_id__in=rate.meter_ids), rate)
-            series = {name: daily_chart("", "", its, *bounds).bars for name, its in split.items()}
+            series = {name: daily_chart("", "", daily, *bounds).bars for name, daily in split.items()}
             chart = replace(
                 chart, series=series, stacked=rate.aggregation not in (Aggregation.MAX, Aggregation.LAST)
             )

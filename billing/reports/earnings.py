@@ -1,4 +1,9 @@
-"""Revenue by month: what was invoiced, what was earned, and what is deferred. Before tax, net of credit notes."""
+"""The revenue report: how much was invoiced, earned and deferred in each month.
+
+Amounts are before tax and net of credit notes. Each invoice line is earned evenly over the time that it pays
+for. A fee of 3100 that is invoiced on 17 March, for the 31 days to 17 April, earns 1500 in March and leaves
+1600 deferred.
+"""
 
 from collections import Counter, defaultdict
 from datetime import UTC, datetime, timedelta, tzinfo
@@ -18,9 +23,21 @@ Split = Literal["product", "meter"]
 
 MOST_MONTHS = 1200
 
-# A part is a line, or what a credit note takes from one. Months are counted from the range's first, which is 1.
-# Each group has its sum, and for each boundary that its parts span, how much of them lies before it.
-_PARTS = """
+# Months are numbered from 1, which is the first month of the range. Month 0 is everything before it.
+#
+# `note` is the store's credit notes. For unused time, `changed_at` is when the plan changed.
+# `line` is the invoice lines, each with the time that it pays for, from `since` to `until`.
+# `part` is every amount that counts as revenue. Its four branches are:
+#   1. invoice lines;
+#   2. the lines of voided and reissued invoices, negated;
+#   3. what other credit notes take from each line, where unused time counts only from the change on;
+#   4. the rest of those credit notes, such as a refunded carried amount, which belongs to no line.
+# `timed` gives each part the month in which it was issued, and the first and last in which it is earned.
+#
+# The result has two kinds of row. Where the month is NULL, the amount is the sum of a group of parts. Where
+# it is set, the amount is how much of that group is earned by the end of that month, with each part rounded
+# half away from zero. There is such a row only for the months before the group's last.
+_REVENUE_QUERY = """
     WITH note AS (
         SELECT note.*, invoice.currency, invoice.period_start, invoice.period_end, repayment.share_fields,
             CASE WHEN note.reason = 'UNUSED_TIME' THEN coalesce(
@@ -73,17 +90,25 @@ _PARTS = """
 
 
 class Month(NamedTuple):
+    """One row of the revenue report. Amounts are in minor units."""
+
+    # Such as "2027-03".
     month: str
     currency: str
     invoiced: int
     earned: int
+    # The amount that has been invoiced by the month's end, but is not earned by then.
     deferred: int
-    # What it is split by. None for what has no product or no meter.
+    # The product or meter that the row is for. None if the report is not split, and for revenue that has no
+    # product or no meter.
     of: Product | Meter | None = None
 
 
 def _month_starts(store: Store, start: datetime | None, end: datetime | None, zone: tzinfo) -> list[datetime]:
-    """Of the months that the range touches, and of the one after them."""
+    """Returns the start of each month that the range touches, and of the month after the last.
+
+    By default the range runs from the store's earliest invoice or invoiced period to the present.
+    """
     check_range(start, end)
     now = store.now()
     if start is None:
@@ -106,37 +131,44 @@ def revenue_by_month(
     by: Split | None = None,
     zone: tzinfo = UTC,
 ) -> list[Month]:
-    """A month in which there is nothing is left out."""
+    """Returns a row for each month and currency, and for each product or meter if `by` is given.
+
+    The report covers the whole months that the range touches. A row whose amounts are all 0 is left out.
+    """
     starts = _month_starts(store, start, end, zone)
     if len(starts) < 2:
         return []
     with transaction.atomic(), connection.cursor() as cursor:
-        cursor.execute(
-            "SET LOCAL work_mem = '64MB'"
-        )  # A large store's year would otherwise go through the disk.
-        cursor.execute(_PARTS, {"store": store.pk, "start": starts[0], "starts": starts})
+        # With less memory, a year of a large store's invoices would spill to disk.
+        cursor.execute("SET LOCAL work_mem = '64MB'")
+        cursor.execute(_REVENUE_QUERY, {"store": store.pk, "start": starts[0], "starts": starts})
         groups = cursor.fetchall()
     prices = Price.objects.filter(store=store).select_related("product", "meter").in_bulk() if by else {}
     products = Product.objects.filter(store=store).in_bulk() if by == "product" else {}
 
-    # Month 0 is all that lies before the range. `earned` is by the end of each month, and `deferred` at it.
+    # Each counter is indexed by month number, where 0 is everything before the range. `invoiced` is the
+    # month's own amount, `earned` is the running total at its end, and `deferred` is the balance at its end.
     Key = tuple[str, Product | Meter | None]
     invoiced, earned, deferred = (defaultdict[Key, Counter[int]](Counter) for _ in range(3))
-    for currency, price_id, product_id, issued, last, spanned, amount in groups:
-        of = getattr(prices[price_id], by) if by and price_id else products.get(product_id)
-        key, amount = (currency, of), int(amount)
-        if spanned is None:
-            invoiced[key][issued] += amount
-            earned[key].update(dict.fromkeys(range(last, len(starts)), amount))
-            deferred[key].update(dict.fromkeys(range(issued, last), amount))
+    for currency, price_id, product_id, issued_month, last_month, partial_month, total in groups:
+        split_by = getattr(prices[price_id], by) if by and price_id else products.get(product_id)
+        key, amount = (currency, split_by), int(total)
+        if partial_month is None:
+            # The whole amount is deferred from its invoice until its last month, and is earned from then on.
+            invoiced[key][issued_month] += amount
+            earned[key].update(dict.fromkeys(range(last_month, len(starts)), amount))
+            deferred[key].update(dict.fromkeys(range(issued_month, last_month), amount))
         else:
-            earned[key][spanned] += amount
-            deferred[key][spanned] -= amount * (issued <= spanned)
+            # This much of it is already earned by the end of an earlier month, and so is not deferred then.
+            earned[key][partial_month] += amount
+            if issued_month <= partial_month:
+                deferred[key][partial_month] -= amount
 
     rows = []
     for month, begins in enumerate(starts[:-1], 1):
         for key in sorted(invoiced, key=lambda key: (key[0], key[1].pk if key[1] else 0)):
-            amounts = invoiced[key][month], earned[key][month] - earned[key][month - 1], deferred[key][month]
+            earned_in_month = earned[key][month] - earned[key][month - 1]
+            amounts = invoiced[key][month], earned_in_month, deferred[key][month]
             if any(amounts):
                 rows.append(Month(f"{begins:%Y-%m}", key[0], *amounts, key[1]))
     return rows

@@ -1,4 +1,4 @@
-"""Documents, payments, the journal and events as CSV, streamed in bounded memory."""
+"""Exports invoices, credit notes, payments, the journal and events as CSV, streamed in bounded memory."""
 
 import csv
 import io
@@ -24,10 +24,11 @@ from usage.models import ArchiveFile
 
 ROWS_AT_A_TIME = 2000
 
+# A table whose first row has the headings.
 Rows = Iterator[Sequence[object]]
 
 
-# The columns that hold minor units of their row's currency.
+# The headings of the columns that are money, in minor units of their row's currency.
 AMOUNTS = frozenset(
     {"subtotal", "tax_amount", "carried_amount", "total", "credit_applied", "amount", "net", "tax"}
     | {"debit", "credit", "invoiced", "earned", "deferred"}
@@ -35,10 +36,14 @@ AMOUNTS = frozenset(
 
 
 class Major(str):
-    """An amount in major units. Its minus sign is no formula."""
+    """An amount written in major units, such as "-19.70".
+
+    This type tells `format_cell` not to escape the minus sign as it would the start of a spreadsheet formula.
+    """
 
 
 def cell(value: object) -> str:
+    """Returns the text of one cell. Text that a spreadsheet would run as a formula is escaped."""
     if isinstance(value, Major):
         return value
     if isinstance(value, datetime):
@@ -49,12 +54,13 @@ def cell(value: object) -> str:
 
 
 def _invoices(store: Store, start: datetime, end: datetime) -> Iterator[Invoice]:
+    """Yields the invoices that were issued in the range, in order of number, loading 500 at a time."""
     invoices = Invoice.objects.filter(store=store, issued_at__gte=start, issued_at__lt=end).order_by("number")
     invoices = invoices.select_related("customer", "subscription").prefetch_related("lines")
     after = 0
-    while some := list(invoices.filter(number__gt=after)[:500]):
-        yield from some
-        after = some[-1].number
+    while page := list(invoices.filter(number__gt=after)[:500]):
+        yield from page
+        after = page[-1].number
 
 
 def invoice_rows(store: Store, start: datetime, end: datetime) -> Rows:
@@ -123,16 +129,17 @@ def credit_note_rows(store: Store, start: datetime, end: datetime) -> Rows:
     )
     notes = CreditNote.objects.filter(store=store, issued_at__gte=start, issued_at__lt=end).order_by("number")
     after = 0
-    while some := list(notes.select_related("invoice__customer").filter(number__gt=after)[:500]):
-        for note in some:
+    while page := list(notes.select_related("invoice__customer").filter(number__gt=after)[:500]):
+        for note in page:
             invoice, buyer, terms = note.invoice, note.invoice.buyer, note.invoice.terms
+            # A voiding credit note's amount includes any carried amount, which is no part of the subtotal.
             net = invoice.subtotal if note.reason in CreditNote.VOIDING else note.amount - note.tax_amount
             yield (
                 *(note.public_id, note, *(getattr(note, name) for name in facts), invoice.public_id, invoice),
                 *(invoice.customer.public_id, buyer.name, buyer.address.country, buyer.tax_id),
                 *(terms.tax_rate, terms.treatment, invoice.currency, net, note.tax_amount, note.amount),
             )
-        after = some[-1].number
+        after = page[-1].number
 
 
 def payment_rows(store: Store, start: datetime, end: datetime) -> Rows:
@@ -152,6 +159,7 @@ def payment_rows(store: Store, start: datetime, end: datetime) -> Rows:
 
 
 def journal_rows(store: Store, start: datetime, end: datetime, zone: tzinfo = UTC) -> Rows:
+    """Yields a row for each posting that is not 0, with the debits of an entry before its credits."""
     yield ("date", "document", "account", "debit", "credit", "currency")
     for at, document, currency, amounts in journal(store, start, end):
         for account, amount in sorted(amounts.items(), key=lambda posting: posting[1] < 0):
@@ -185,7 +193,11 @@ def export_csv(
     major: bool = False,
     zone: tzinfo = UTC,
 ) -> Iterator[str]:
-    """`zone` is that of the journal's dates."""
+    """Returns the text of the export called `name`, in chunks.
+
+    `major` writes amounts in major units. `zone` is the time zone of the journal's dates. A bad range or a
+    bad archive file is refused here, before the first chunk is sent.
+    """
     rows_of = partial(journal_rows, zone=zone) if name == "journal" else EXPORTS[name]
     bounds = check_range(start, end)
     if name == "events":
@@ -194,23 +206,25 @@ def export_csv(
 
 
 def _in_major_units(rows: Rows) -> Rows:
-    yield (headings := next(rows))
-    amounts = {at for at, heading in enumerate(headings) if heading in AMOUNTS}
+    headings = next(rows)
+    yield headings
+    amount_columns = {index for index, heading in enumerate(headings) if heading in AMOUNTS}
     for row in rows:
-        currency = str(row[headings.index("currency")]) if amounts else ""
-        yield [
-            Major(major_text(value, currency)) if at in amounts and isinstance(value, int) else value
-            for at, value in enumerate(row)
-        ]
+        currency = str(row[headings.index("currency")]) if amount_columns else ""
+        converted = list(row)
+        for index, value in enumerate(row):
+            if index in amount_columns and isinstance(value, int):
+                converted[index] = Major(major_text(value, currency))
+        yield converted
 
 
 def as_csv(rows: Rows, *, major: bool = False) -> Iterator[str]:
-    """The first row has the headings."""
+    """Yields the rows as CSV text, in chunks. The first row must have the headings."""
     rows = _in_major_units(rows) if major else rows
-    while some := list(islice(rows, ROWS_AT_A_TIME)):
+    while page := list(islice(rows, ROWS_AT_A_TIME)):
         text = io.StringIO()
         # Quoting every cell keeps a spreadsheet that splits on semicolons from finding a formula inside one.
-        csv.writer(text, quoting=csv.QUOTE_ALL).writerows([cell(value) for value in row] for row in some)
+        csv.writer(text, quoting=csv.QUOTE_ALL).writerows([cell(value) for value in row] for row in page)
         yield text.getvalue()
 
 

@@ -1,4 +1,7 @@
-"""The dashboard's figures. A large store's take long to work out, so beat keeps them ready in Redis."""
+"""Computes the figures on the admin's dashboard.
+
+A large store's figures are slow to compute, so a scheduled task keeps them cached in Redis.
+"""
 
 from collections import Counter, defaultdict
 from contextlib import suppress
@@ -16,23 +19,27 @@ from subscriptions.models import Subscription
 from subscriptions.states import ACCEPTS_USAGE
 from usage.models import Total
 
+# The dashboard shows this many days at a time.
 DAYS = 30
-# In running subscriptions.
+# A store's figures are cached if it has more than this many running subscriptions.
 LARGE = 500
 KEPT_SECONDS = 15 * 60
 
 
 class Figures(Struct):
+    """The dashboard's figures for the days from `first` to `last`, both included, in UTC."""
+
     first: date
     last: date
-    # By currency.
+    # These three are keyed by currency. `projected` is about the open periods, whichever days are shown.
     billed: dict[str, dict[date, int]]
     refunded: dict[str, int]
     projected: dict[str, int]
+    # The number of subscriptions that accept usage now.
     running: int
-    # By event name.
+    # The number of events on each day, keyed by event name.
     events: dict[str, dict[date, int]]
-    # The real time at which they were worked out, if they are kept.
+    # When cached figures were computed, in real time rather than by a sandbox's clock. None if not cached.
     as_of: datetime | None = None
 
 
@@ -40,7 +47,7 @@ def midnight(on: date) -> datetime:
     return datetime.combine(on, time(), UTC)
 
 
-def _work_out(store: Store, back: int) -> Figures:
+def _compute_figures(store: Store, back: int) -> Figures:
     last = store.now().date() - timedelta(days=DAYS * back)
     first = last - timedelta(days=DAYS - 1)
     since, until = midnight(first), midnight(last + timedelta(days=1))
@@ -60,12 +67,18 @@ def _work_out(store: Store, back: int) -> Figures:
 
 
 def figures_of(store: Store, back: int = 0, *, afresh: bool = False) -> Figures:
-    """`back` counts stretches of days before the latest."""
+    """Returns a store's figures, from the cache if they are there and `afresh` is false.
+
+    `back` pages through history: 0 is the latest 30 days, 1 is the 30 days before those, and so on.
+    """
     key = f"figures:{store.public_id}:{back}:{store.clock or store.now().date()}"
-    if not afresh and isinstance(kept := try_redis(lambda redis: redis.get(key)), bytes):
-        with suppress(msgspec.ValidationError):  # Another version kept them.
-            return msgspec.json.decode(kept, type=Figures)
-    started, figures = timezone.now(), _work_out(store, back)
+    if not afresh:
+        cached = try_redis(lambda redis: redis.get(key))
+        if isinstance(cached, bytes):
+            # Another version of Meterbook may have cached them in a different shape.
+            with suppress(msgspec.ValidationError):
+                return msgspec.json.decode(cached, type=Figures)
+    started, figures = timezone.now(), _compute_figures(store, back)
     if figures.running > LARGE:
         figures.as_of = started
         try_redis(lambda redis: redis.set(key, msgspec.json.encode(figures), ex=KEPT_SECONDS))
@@ -75,6 +88,7 @@ def figures_of(store: Store, back: int = 0, *, afresh: bool = False) -> Figures:
 
 
 def refresh_large_stores() -> None:
+    """Recomputes and caches the latest figures of every large store."""
     running = Subscription.objects.filter(status__in=ACCEPTS_USAGE).values("store")
     large = running.annotate(count=Count("pk")).filter(count__gt=LARGE).values("store")
     for store in Store.objects.filter(pk__in=large):

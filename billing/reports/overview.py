@@ -1,4 +1,4 @@
-"""A subscription's current period, as the portal and the admin both show it."""
+"""Gathers a subscription's bill so far and its usage charts, for both the portal and the admin."""
 
 from dataclasses import dataclass
 from datetime import datetime, timedelta
@@ -20,11 +20,15 @@ from usage.periods import Usage, period_usage
 
 @dataclass(frozen=True)
 class Overview:
+    """One period's projected bill and usage charts, ready to show."""
+
+    # The period's dates, as text.
     period: str
     projection: Projection
+    # The rows of the projected bill, from `bill_tables`.
     bill: dict[str, list[Row]]
     charts: list[Chart]
-    # The period that has ended, while its invoice waits for stragglers or for review.
+    # The previous period, if it has ended but its invoice still waits for late events or for review.
     waiting: "Overview | None" = None
 
 
@@ -45,16 +49,15 @@ def _overview(
 
 
 def past_periods(subscription: Subscription) -> QuerySet[Period]:
-    """The latest first."""
+    """Returns the subscription's closed periods, the latest first."""
     return subscription.periods.filter(state=Period.State.CLOSED).order_by("-number")
 
 
 def past_period(subscription: Subscription, number: str) -> Period | None:
-    return (
-        past_periods(subscription).filter(number=number).first()
-        if number.isdecimal() and len(number) < 9
-        else None
-    )
+    """Returns the closed period with this number, or None. `number` is unchecked text from a request."""
+    if not number.isdecimal() or len(number) >= 9:
+        return None
+    return past_periods(subscription).filter(number=number).first()
 
 
 def period_charts(subscription: Subscription, period: Period) -> list[Chart]:
@@ -64,6 +67,10 @@ def period_charts(subscription: Subscription, period: Period) -> list[Chart]:
 
 @snapshot()
 def overview(subscription: Subscription, now: datetime) -> Overview | None:
+    """Returns the overview of the period that is running now, or None if there is no invoice to project.
+
+    If the last period has ended but its invoice is waiting, that period's overview is in `waiting`.
+    """
     subscription = with_relations().get(pk=subscription.pk)
     if (projection := project(subscription, now)) is None:
         return None

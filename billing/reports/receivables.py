@@ -1,4 +1,4 @@
-"""What customers owe at a moment, by how long it has been due."""
+"""The aged receivables report: what customers owe at a moment, grouped by how long it is overdue."""
 
 from collections import Counter
 from datetime import datetime
@@ -13,12 +13,14 @@ from catalog.foundation.times import LATEST
 from catalog.stores.models import Store
 
 NOT_DUE = "NOT_DUE"
-# Each with the most whole days overdue that it takes.
+# The age groups, each with the greatest number of whole days overdue that it includes.
 OVERDUE = {"0-30": 30, "31-60": 60, "61-90": 90, "OVER_90": None}
 AGES = (NOT_DUE, *OVERDUE)
 
 
 class Owed(NamedTuple):
+    """The amount owed in one currency and age group, and the number of invoices that it is owed on."""
+
     currency: str
     age: str
     invoices: int
@@ -32,7 +34,11 @@ def _age(due: datetime, at: datetime) -> str:
 
 
 def receivables_by_age(store: Store, end: datetime | None = None) -> list[Owed]:
-    """Now, or just before `end`. An uncollectible invoice is bad debt, and an amount that is carried is not yet due."""
+    """Returns what was owed just before `end`, or by default what is owed now.
+
+    Each currency in which something is owed gets a row for every age group. An uncollectible invoice is left
+    out, because it is bad debt. A carried amount counts as not due yet.
+    """
     at, end = end or store.now(), end or LATEST
     unpaid = (
         Invoice.objects.filter(store=store, issued_at__lt=end)
@@ -42,13 +48,17 @@ def receivables_by_age(store: Store, end: datetime | None = None) -> list[Owed]:
     still_open = with_closing(unpaid).filter(Q(closed_at=None) | Q(closed_at__gte=end))
     counts, amounts = Counter[tuple[str, str]](), Counter[tuple[str, str]]()
     for currency, due, amount in still_open.values_list("currency", Coalesce("pay_by", "issued_at"), DUE):
-        counts[currency, _age(due, at)] += amount > 0
-        amounts[currency, _age(due, at)] += amount
+        age = _age(due, at)
+        if amount > 0:
+            counts[currency, age] += 1
+        amounts[currency, age] += amount
+    # Only the ledger entries for carried amounts have a subscription. Their sum is negative while it is owed.
     carried = LedgerEntry.objects.filter(store=store, subscription__isnull=False, at__lt=end)
     for currency, amount in carried.values_list("currency").annotate(Sum("amount")):
         amounts[currency, NOT_DUE] -= amount
+    currencies = {currency for (currency, _), amount in amounts.items() if amount > 0}
     return [
         Owed(currency, age, counts[currency, age], amounts[currency, age])
-        for currency in sorted({currency for currency, _ in +amounts})
+        for currency in sorted(currencies)
         for age in AGES
     ]

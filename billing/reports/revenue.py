@@ -1,4 +1,4 @@
-"""A store's revenue, billed and projected, before tax. Few subscriptions need queries of their own."""
+"""A store's billed, refunded and projected revenue, as the admin's dashboard shows it."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -26,7 +26,12 @@ from usage.tallies import tallies_by_subscription
 
 
 def billed_by_day(store: Store, since: datetime, until: datetime = LATEST) -> dict[str, dict[date, int]]:
-    """By currency, less what went back as credit. A held invoice is left out until an operator has looked at it."""
+    """Returns the amount invoiced on each day, before tax, keyed by currency and then by day.
+
+    Credit notes that went to account credit, such as for unused time, are subtracted on their own day.
+    Refunds are not. Void invoices are left out, and so is an invoice that is over the limit, until an
+    operator has dealt with it.
+    """
     invoices = Invoice.objects.filter(store=store, issued_at__gte=since, issued_at__lt=until).exclude(
         status__in=["VOID", "HELD"]
     )
@@ -35,10 +40,10 @@ def billed_by_day(store: Store, since: datetime, until: datetime = LATEST) -> di
         Sum("subtotal")
     ):
         billed[currency][day] = amount
-    unused = CreditNote.objects.filter(
+    credited = CreditNote.objects.filter(
         store=store, issued_at__gte=since, issued_at__lt=until, reason__in=CreditNote.TO_CREDITS
     )
-    for currency, day, amount, tax in unused.values_list(
+    for currency, day, amount, tax in credited.values_list(
         "invoice__currency", TruncDate("issued_at")
     ).annotate(Sum("amount"), Sum("tax_amount")):
         billed[currency][day] = billed[currency].get(day, 0) - (amount - tax)
@@ -46,7 +51,7 @@ def billed_by_day(store: Store, since: datetime, until: datetime = LATEST) -> di
 
 
 def refunded_since(store: Store, since: datetime, until: datetime) -> dict[str, int]:
-    """By currency, with tax, and less refunds that failed afterwards."""
+    """Returns the amount refunded in each currency, including tax. Refunds that later failed are left out."""
     notes = CreditNote.objects.filter(
         store=store, issued_at__gte=since, issued_at__lt=until, refund__status=Refund.Status.COMPLETED
     )
@@ -54,7 +59,7 @@ def refunded_since(store: Store, since: datetime, until: datetime) -> dict[str, 
 
 
 def projected_revenue(store: Store) -> Counter[str]:
-    """By currency: what the open periods' renewals come to so far."""
+    """Returns what the open periods' renewal invoices come to so far, before tax, keyed by currency."""
     projected: Counter[str] = Counter()
     for subscription, amount in projected_subtotals(store, Subscription.objects.all()):
         projected[subscription.currency] += amount
@@ -64,60 +69,77 @@ def projected_revenue(store: Store) -> Counter[str]:
 def projected_subtotals(
     store: Store, subscriptions: QuerySet[Subscription]
 ) -> Iterator[tuple[Subscription, int]]:
-    """Of those among them that have an open period."""
+    """Yields each of the subscriptions that has an open period, with its renewal's subtotal so far.
+
+    Calling `quote_renewal` for each would cost several queries a subscription. So prices, totals, items and
+    one-off charges are loaded for all of them at once, and most subscriptions are priced in memory. Only the
+    complicated ones go through `quote_renewal`. Both paths must give the same amount.
+    """
     running = subscriptions.filter(
         store=store, status__in=ACCEPTS_USAGE, current_period__state=Period.State.OPEN
     )
-    waiting = Total.objects.filter(
+    # Usage is in segments that have no period until its period closes.
+    unbilled = Total.objects.filter(
         segment__subscription__in=running, segment__period=None, segment__rebill_at=None
     )
 
     prices = Price.objects.filter(store=store, meter__isnull=False).select_related("meter").in_bulk()
-    rates, own = {pk: Rate.of(price) for pk, price in prices.items()}, defaultdict(list)
+    rates = {pk: Rate.of(price) for pk, price in prices.items()}
+    # A metered price with no interval of its own applies to every subscription to its product.
+    product_prices = defaultdict(list)
     for price in prices.values():
         if not price.interval:
-            own[price.product_id].append(price)
-    dated = {pk for pk, price in prices.items() if price.former_table or price.pending_table}
-    levels = {price for pk, price in prices.items() if rates[pk].carries_over}
+            product_prices[price.product_id].append(price)
+    prices_with_rate_changes = {
+        pk for pk, price in prices.items() if price.former_table or price.pending_table
+    }
+    level_prices = {price for pk, price in prices.items() if rates[pk].carries_over}
     one_offs = OneOff.objects.filter(store=store, status=OneOff.Status.WAITING).values_list("subscription")
-    charged = dict(one_offs.annotate(Sum("amount")))
+    one_off_totals = dict(one_offs.annotate(Sum("amount")))
+    # Only a dimension value with its own rate needs its own tally. If former, pending or negotiated rates may
+    # apply, today's rates do not say which values those are, so every value is kept.
+    if prices_with_rate_changes or running.exclude(own_rates={}).exists():
+        dimension_values = None
+    else:
+        dimension_values = rated_values(rates.values())
     tallies = tallies_by_subscription(
-        waiting.filter(segment__starts_at__lt=F("segment__subscription__current_period__end")),
-        None if dated or running.exclude(own_rates={}).exists() else rated_values(rates.values()),
+        unbilled.filter(segment__starts_at__lt=F("segment__subscription__current_period__end")),
+        dimension_values,
     )
     amount_of = cache(lambda fee: fee.amount)  # Most subscriptions have the same few fees.
-    fees, metered = Counter[int](), defaultdict(list)
+    fees, item_prices = Counter[int](), defaultdict(list)
     for subscription_id, price_id, quantity, tariff in Item.objects.filter(
         subscription__in=running
     ).values_list("subscription", "price", "quantity", "tariff_fields"):
         if tariff:
             fees[subscription_id] += amount_of(Fee(msgspec.convert(tariff, Tariff), quantity))
         else:
-            metered[subscription_id].append(prices[price_id])
+            item_prices[subscription_id].append(prices[price_id])
 
-    # Parsing times is the larger part of loading a subscription.
+    # Parsing timestamps is most of the cost of loading a subscription, so skip those that are not needed.
     unused = ("anchor", "started_at", "billed_from", "due_at", "created_at", "updated_at")
     for subscription in running.select_related("current_period", "coupon").defer(*unused):
         subscription.store, pk = store, subscription.pk
-        its_prices = [*own[subscription.product_id], *metered[pk]]
-        if (
+        billed_prices = [*product_prices[subscription.product_id], *item_prices[pk]]
+        needs_full_quote = (
             subscription.period.has_thresholds
             or subscription.tax_inclusive
             or subscription.cover_fields
             or subscription.period.prices_left
             or subscription.period.products_left
             or subscription.next_amount is not None
-            or levels.intersection(its_prices)
-        ):
+            or level_prices.intersection(billed_prices)
+        )
+        if needs_full_quote:
             yield subscription, quote_renewal(subscription).bill.subtotal
             continue
-        its_rates = [
-            rate_for(subscription, subscription.period.start, price)
-            if price.pk in dated or subscription.own_rates
-            else rates[price.pk]
-            for price in its_prices
-        ]
-        charges = charge_usage(its_rates, tallies.get(pk, {}))
+        billed_rates = []
+        for price in billed_prices:
+            if price.pk in prices_with_rate_changes or subscription.own_rates:
+                billed_rates.append(rate_for(subscription, subscription.period.start, price))
+            else:
+                billed_rates.append(rates[price.pk])
+        charges = charge_usage(billed_rates, tallies.get(pk, {}))
         charges = hold_to_cap(charges, subscription.spend_cap)
         offer = None if subscription.in_final_period else subscription.offer_due
         if offer:
@@ -125,6 +147,6 @@ def projected_subtotals(
         else:
             fee = fees[pk] if owes_fees_at_renewal(subscription) else 0
         lines = [Line(Kind.FEE, "", fee), Line(Kind.USAGE, "", sum(charge.amount for charge in charges))]
-        commitment = subscription.commitment and commitment_for(subscription, subscription.period)
+        commitment = commitment_for(subscription, subscription.period) if subscription.commitment else 0
         terms = Terms(subscription.currency, ZERO, commitment, discount_in_force(subscription))
-        yield subscription, add_up(lines, terms).subtotal + charged.get(pk, 0)
+        yield subscription, add_up(lines, terms).subtotal + one_off_totals.get(pk, 0)

@@ -1,4 +1,7 @@
-"""Replays past periods under proposed prices, through the functions that priced them. It writes nothing."""
+"""Simulates a change of prices: what past periods would have cost under proposed rates.
+
+The periods are priced by the same functions that invoiced them. Nothing is written.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -21,7 +24,12 @@ from usage.rating import Rate
 
 @dataclass
 class Comparison:
-    """Totals include fees, commitments, discounts and tax, and come before credits."""
+    """What some periods were billed, beside what they would have been billed under the proposed rates.
+
+    `paid` and `would_have_paid` include fees, commitments, discounts and tax, and come before account credit.
+    The two `usage_` amounts are the usage lines alone. An invoice counts as `paid` even if it has not been
+    collected.
+    """
 
     periods: int = 0
     paid: int = 0
@@ -42,6 +50,7 @@ class Simulation:
 
 
 def _proposed_rates(product: Product, proposals: Mapping[Meter, Mapping[str, Any]]) -> dict[int, Rate]:
+    """Returns the proposed rates by price id. The prices are changed in memory only."""
     rates = {}
     for meter, changes in proposals.items():
         prices = product.prices.filter(meter=meter).select_related("meter")
@@ -57,10 +66,10 @@ def _proposed_rates(product: Product, proposals: Mapping[Meter, Mapping[str, Any
 def simulate(
     product: Product, start: datetime, end: datetime, proposals: Mapping[Meter, Mapping[str, Any]]
 ) -> Simulation:
-    """Covers the periods that lie within the dates.
+    """Prices again the product's invoiced periods that lie wholly between `start` and `end`.
 
-    A proposal changes today's price. A meter with no proposal keeps the rate that each invoice had,
-    and so does one whose rates were negotiated.
+    `proposals` gives, for each meter, changes to make to today's price. A meter with no proposal keeps the
+    rate that each invoice had. So does a meter whose rates the subscription had negotiated.
     """
     if end <= start:
         raise Invalid("must be after the start", "to")
@@ -78,15 +87,15 @@ def simulate(
     for invoice in invoices.order_by("pk").iterator(chunk_size=500):
         bill, subscription = invoice.bill, invoice.subscription
         if bill.terms.invoiced:
-            bill = with_usage(
-                replace(bill, terms=replace(bill.terms, invoiced=None)), charges_on(bill), invoice.period
-            )
-        rates = [
-            rate
-            if subscription.own_rates_at(rate.price_id, invoice.period_start)
-            else replace(proposed.get(rate.price_id, rate), flat_paid=rate.flat_paid)
-            for rate in rates_on(bill)
-        ]
+            # Compare whole periods: add the bill up again without deducting its threshold invoices.
+            undeducted = replace(bill, terms=replace(bill.terms, invoiced=None))
+            bill = with_usage(undeducted, charges_on(bill), invoice.period)
+        rates = []
+        for rate in rates_on(bill):
+            if subscription.own_rates_at(rate.price_id, invoice.period_start):
+                rates.append(rate)
+            else:
+                rates.append(replace(proposed.get(rate.price_id, rate), flat_paid=rate.flat_paid))
         period = invoice.period
         usage = price_segments(
             subscription,
@@ -99,6 +108,8 @@ def simulate(
         )
         replayed = with_usage(bill, usage.charges, invoice.period)
         subscription.customer = invoice.customer
+        # Events that were voided after the invoice are missing from the replay. So what was credited for them
+        # is subtracted from what was paid.
         corrected = [share for each in invoice.repayments.all() if each.voiding_id for share in each.shares]
         for comparison in (
             simulation.total,

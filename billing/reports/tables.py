@@ -1,4 +1,4 @@
-"""The reports as rows under headings, for CSV."""
+"""Turns the revenue, tax and receivables reports into rows for a CSV file, with the headings first."""
 
 from billing.reports.earnings import Month, Split
 from billing.reports.exports import Rows
@@ -7,9 +7,14 @@ from billing.reports.taxes import Taxed
 
 
 def revenue_rows(months: list[Month], by: Split | None) -> Rows:
-    yield (*Month._fields[:-1], *((f"{by}_id", by) if by else ()))
-    for *figures, of in months:
-        yield (*figures, *((getattr(of, "public_id", None), of) if by else ()))
+    """Yields the revenue report. A split report adds the id and the name of the product or meter."""
+    headings = Month._fields[:-1]
+    yield (*headings, f"{by}_id", by) if by else headings
+    for *figures, split_by in months:
+        if by:
+            yield (*figures, getattr(split_by, "public_id", None), split_by)
+        else:
+            yield tuple(figures)
 
 
 def tax_rows(taxed: list[Taxed]) -> Rows:

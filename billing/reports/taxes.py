@@ -1,4 +1,7 @@
-"""Tax by country, rate and treatment. Each document counts on its own date, and a credit note against."""
+"""The tax report: net amounts and tax, by currency, buyer's country, rate and treatment.
+
+Each document counts on its own date of issue. A credit note is subtracted.
+"""
 
 from datetime import datetime
 from decimal import Decimal
@@ -27,9 +30,12 @@ _TAXES = """
 
 
 class Taxed(NamedTuple):
+    """One row of the tax report. Amounts are in minor units."""
+
     currency: str
-    # The buyer's.
+    # The buyer's country, or empty if the invoices have none.
     country: str
+    # A fraction: 0.19 is 19%.
     rate: Decimal
     treatment: Treatment
     net: int
@@ -37,6 +43,7 @@ class Taxed(NamedTuple):
 
 
 def tax_by_place(store: Store, start: datetime | None = None, end: datetime | None = None) -> list[Taxed]:
+    """Returns the report for the documents issued in the range, without rows that are all 0."""
     start, end = check_range(start, end)
     with connection.cursor() as cursor:
         cursor.execute(_TAXES, {"store": store.pk, "start": start, "end": end})

@@ -1,4 +1,4 @@
-"""Where an event was billed, or why it was not."""
+"""Traces an event to the invoice line that billed it, and a line back to its events."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,41 +17,49 @@ from usage.queries import segment_events
 
 @dataclass(frozen=True)
 class Trace:
+    """Where an event was billed, or why it was not."""
+
     event: Event
     billed: bool
+    # A sentence for the operator, such as "Waiting for the next invoice."
     verdict: str
     line: InvoiceLine | None = None
 
 
 def line_of(event: Event, invoice: Invoice) -> InvoiceLine | None:
+    """Returns the invoice's first usage line that matches the event's meter, filter and dimension."""
     for line in invoice.lines.all():
-        if (charge := line.charge) and event.meter_id in charge.rate.meter_ids:
-            if charge.rate.only and not charge.rate.bills(
-                dimension_of(event.meter.filters, event.metadata or {})
-            ):
-                continue
-            keyed = charge.rate.reads_dimensions_of(event.meter_id)
-            value = (event.metadata or {}).get(charge.rate.dimension_key, "") if keyed else ""
-            if charge.dimension == (value if value in charge.rate.dimension_rates else ""):
-                return line
+        charge = line.charge
+        if not charge or event.meter_id not in charge.rate.meter_ids:
+            continue
+        rate, metadata = charge.rate, event.metadata or {}
+        if rate.only and not rate.bills(dimension_of(event.meter.filters, metadata)):
+            continue
+        value = metadata.get(rate.dimension_key, "") if rate.reads_dimensions_of(event.meter_id) else ""
+        # A value with no rate of its own is billed on the line for all other usage, whose dimension is "".
+        dimension = value if value in rate.dimension_rates else ""
+        if charge.dimension == dimension:
+            return line
     return None
 
 
 def line_events(line: InvoiceLine) -> QuerySet[Event]:
+    """Returns the events in the database that a usage line covers."""
     charge = line.charge
     assert charge
     rate = charge.rate
     events = segment_events(line.invoice.customer_id, line.invoice.segment_ids).filter(
         meter_id__in=rate.meter_ids
     )
+    # An event's metadata counts only if its meter has the same dimension key as the line's own meter.
     keyed = Q(meter_id__in=list(filter(rate.reads_dimensions_of, rate.meter_ids)), metadata__isnull=False)
     if only := rate.only:
         declared = Meter.objects.get(pk=rate.meter_id).filters[only.index]["values"]
-        having = [
-            keyed & Q(metadata__contains={only.field: value})
-            for value in ([only.value] if only.value else declared)
-        ]
-        return events.filter(having[0]) if only.value else events.exclude(reduce(or_, having))
+        if only.value:
+            return events.filter(keyed & Q(metadata__contains={only.field: only.value}))
+        # The price is for "any other" value, which means none of those that the meter declares.
+        has_declared_value = [keyed & Q(metadata__contains={only.field: value}) for value in declared]
+        return events.exclude(reduce(or_, has_declared_value))
     if charge.dimension:
         return events.filter(keyed, metadata__contains={rate.dimension_key: charge.dimension})
     for named in rate.dimension_rates:
@@ -60,20 +68,17 @@ def line_events(line: InvoiceLine) -> QuerySet[Event]:
 
 
 def _trace(event: Event, invoice: Invoice | None) -> Trace:
+    """Traces one event. `invoice` is the latest invoice for its period's usage, if there is one."""
     segment = event.segment
     if voiding := event.voiding:
-        return Trace(
-            event, False, f"Voided on {day(voiding.at)}" + (f": {voiding.reason}" if voiding.reason else ".")
-        )
+        ending = f": {voiding.reason}" if voiding.reason else "."
+        return Trace(event, False, f"Voided on {day(voiding.at)}{ending}")
     if segment is None:
-        who = (
-            f"no customer has the external id '{event.external_customer_id}'"
-            if event.customer_id is None
-            else ""
-        )
-        return Trace(
-            event, False, f"Unattributed: {who or 'no subscription priced on this meter covers its time'}."
-        )
+        if event.customer_id is None:
+            reason = f"no customer has the external id '{event.external_customer_id}'"
+        else:
+            reason = "no subscription priced on this meter covers its time"
+        return Trace(event, False, f"Unattributed: {reason}.")
     if segment.unbilled_reason:
         return Trace(event, False, f"Not billed, because {segment.unbilled_reason}.")
     if segment.rebill_at:
@@ -96,7 +101,7 @@ def _trace(event: Event, invoice: Invoice | None) -> Trace:
 
 
 def trace_events(events: Sequence[Event]) -> list[Trace]:
-    """The events must come with their segments."""
+    """Traces each event. Load the events with their segments, or each will cost a query."""
     periods = {event.segment.period_id for event in events if event.segment}
     invoices = Invoice.objects.filter(period__in=periods - {None}).exclude(kind__in=Invoice.FEES_ONLY)
     latest = {
