@@ -1,9 +1,11 @@
+// The PDF of an invoice or a credit note. billing/notices/pdf.py passes in its content as JSON.
 #let invoice = json(bytes(sys.inputs.invoice))
 #let grey = luma(95)
 #let fonts = ("Libertinus Serif", "Noto Sans Arabic", "Noto Sans Devanagari", "Noto Sans Thai", "Noto Sans CJK JP")
 #let rule = 0.5pt + luma(200)
 
-// A long run of characters with no space in it gets places to break, unless its script joins them or breaks by itself.
+// Lets a run of 30 or more characters without a space break anywhere, so that it cannot overflow its column.
+// Scripts that join their letters, or that have their own rules for breaking lines, are left alone.
 #show regex("[^\s\p{Arabic}\p{Devanagari}\p{Hebrew}\p{Thai}\p{Han}\p{Hiragana}\p{Katakana}]{30,}"): run => run.text.clusters().map(box).join(h(0pt))
 
 #set document(title: invoice.title + " " + invoice.number)
@@ -38,6 +40,7 @@
 #v(0.8cm)
 #grid(columns: (1fr, 1fr), column-gutter: 1cm, party("From", invoice.seller), party("Billed to", invoice.buyer))
 #v(0.8cm)
+// `standing` is an invoice's payment status, or a credit note's reason.
 #text(size: 14pt, weight: "bold", invoice.standing)
 
 #table(

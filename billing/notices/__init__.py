@@ -1,1 +1,1 @@
-"""Telling people and programs: emails, PDFs, links and webhooks."""
+"""Everything that billing sends out: emails, PDFs, e-invoices, signed links and webhooks."""

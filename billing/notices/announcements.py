@@ -1,4 +1,4 @@
-"""The webhooks that billing sends."""
+"""Builds and publishes the webhooks about subscriptions, payments and checkouts."""
 
 from datetime import datetime
 from typing import Any
@@ -12,7 +12,8 @@ from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish, subscription_data
 
 
-def _order(subscription: Subscription, invoice: Invoice | None) -> dict[str, Any] | None:
+def _order_payload(subscription: Subscription, invoice: Invoice | None) -> dict[str, Any] | None:
+    """Returns the payload's "order": the given invoice, or else the subscription's latest, or else None."""
     candidates = orders().filter(pk=invoice.pk) if invoice else orders().filter(subscription=subscription)
     if (order := candidates.order_by("pk").last()) is None:
         return None
@@ -42,18 +43,34 @@ def _order(subscription: Subscription, invoice: Invoice | None) -> dict[str, Any
 def announce(
     event: EventType, subscription: Subscription, now: datetime, invoice: Invoice | None = None, **extra: Any
 ) -> None:
-    """Call it after saving, since the payload is read from what is stored. Its order is the latest by default."""
+    """Publishes a webhook about a subscription. `extra` adds keys to the payload.
+
+    Call this after saving, because the payload is read from the database. The payload's order is `invoice`,
+    or by default the subscription's latest. A `PAYMENT_` event about an invoice also names its latest payment
+    attempt.
+    """
 
     def data() -> dict[str, Any]:
-        tried = invoice.attempts.order_by("pk").last() if invoice and event.startswith("PAYMENT_") else None
-        payment = {"payment": {"id": tried.public_id, "amount": tried.amount}} if tried else {}
-        return {"order": _order(subscription, invoice), **subscription_data(subscription), **payment, **extra}
+        payment = {}
+        if invoice and event.startswith("PAYMENT_"):
+            attempt = invoice.attempts.order_by("pk").last()
+            if attempt:
+                payment = {"payment": {"id": attempt.public_id, "amount": attempt.amount}}
+        return {
+            "order": _order_payload(subscription, invoice),
+            **subscription_data(subscription),
+            **payment,
+            **extra,
+        }
 
     publish(subscription.store_id, event, now, data)
 
 
 def announce_checkout(event: EventType, checkout: Checkout, now: datetime) -> None:
-    """A checkout that is not paid yet has no invoice, so its order goes by the checkout's id."""
+    """Publishes a webhook about a checkout that has not been paid.
+
+    Such a checkout has no invoice yet, so the payload's order takes the checkout's id.
+    """
 
     def data() -> dict[str, Any]:
         offer = checkout.offer
@@ -76,6 +93,6 @@ def announce_checkout(event: EventType, checkout: Checkout, now: datetime) -> No
             "metadata": checkout.metadata,
             "items": [item],
         }
-        return {"order": order, "customer": {"id": None, "email": buyer and buyer.email}}
+        return {"order": order, "customer": {"id": None, "email": buyer.email if buyer else None}}
 
     publish(checkout.store_id, event, now, data)

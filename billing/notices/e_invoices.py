@@ -1,4 +1,11 @@
-"""Invoices and credit notes as EN 16931 e-invoices, in the CII syntax. The keys are that standard's business terms."""
+"""Writes invoices and credit notes as EN 16931 e-invoices, in the CII (Cross Industry Invoice) syntax.
+
+The `facturx` library makes the XML from a dictionary. Its keys are the standard's numbers for business terms
+("BT-1") and for groups of them ("BG-4").
+
+In this module "allowance" has the standard's meaning: a deduction from the whole document, such as a
+discount.
+"""
 
 import re
 from dataclasses import dataclass, field
@@ -19,8 +26,11 @@ from catalog.numbers import plain
 
 Fields = dict[str, Any]
 
+# The standard's codes for the type of a document.
 INVOICE, CREDIT_NOTE, DEBIT_NOTE = "380", "381", "383"
+# The standard's code for a plain count, with no unit of measure.
 PIECES = "C62"
+# The standard's VAT category for each tax treatment.
 CATEGORIES = {
     Treatment.STANDARD: "S",
     Treatment.REVERSE_CHARGE: "AE",
@@ -31,12 +41,16 @@ _NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ufffe\uffff]")
 
 
 class NoEInvoice(WrongState):
+    """The document lacks something that the standard requires, or has something that it does not allow."""
+
     def __init__(self, why: str) -> None:
         super().__init__(f"this document has no e-invoice, since {why}")
 
 
 @dataclass(frozen=True)
 class Item:
+    """A line of an e-invoice, or an allowance if `net` is negative. `net` is in minor units, before tax."""
+
     name: str
     net: int
     quantity: Decimal = Decimal(1)
@@ -47,18 +61,24 @@ class Item:
 
 @dataclass(frozen=True)
 class Content:
-    """What differs between the kinds of document. An item below 0 is an allowance."""
+    """The parts of an e-invoice that differ between an invoice and a credit note."""
 
+    # The type of document: INVOICE, CREDIT_NOTE or DEBIT_NOTE.
     code: str
     items: list[Item]
     tax: int
     due: int
+    # The invoice that this document replaces or credits.
     follows: Invoice | None
     notes: list[str] = field(default_factory=list)
 
 
 def _items(invoice: Invoice) -> list[Item]:
-    """The standard has no prices that include tax, so such a line shows what is left of it after all deductions."""
+    """Returns an invoice's lines as items.
+
+    The standard has no prices that include tax. On a tax-inclusive invoice, each item is therefore the line's
+    part of the subtotal, after deductions and tax. The deductions' own lines are then 0, and are left out.
+    """
     inclusive, items = invoice.terms.inclusive, []
     for line in invoice.lines.all():
         net = line.net if inclusive else line.amount
@@ -70,7 +90,7 @@ def _items(invoice: Invoice) -> list[Item]:
     return items
 
 
-def _of_invoice(invoice: Invoice) -> Content:
+def _invoice_content(invoice: Invoice) -> Content:
     notes = []
     if invoice.credit_applied:
         notes.append(f"{money(invoice.credit_applied, invoice.currency)} is paid with credits.")
@@ -80,20 +100,25 @@ def _of_invoice(invoice: Invoice) -> Content:
     return Content(INVOICE, _items(invoice), invoice.tax_amount, invoice.amount_due, invoice.replaces, notes)
 
 
-def _of_credit_note(note: CreditNote) -> Content:
+def _credit_note_content(note: CreditNote) -> Content:
+    """Returns a credit note's content. A reversal's negative amounts become a positive debit note."""
     sign, code = (-1, DEBIT_NOTE) if note.amount < 0 else (1, CREDIT_NOTE)
     if note.reason in CreditNote.VOIDING:
         items = _items(note.invoice)
     else:
-        # An amount that was carried in was supplied, and taxed, on another invoice.
+        # A share with no line is a carried amount. It shows as 0, because an earlier invoice billed and
+        # taxed it.
         items = [
             Item(text, 0 if share.line is None else sign * share.net) for text, share in credited_lines(note)
         ]
     return Content(code, items, sign * note.tax_amount, sign * note.amount, note.invoice, [purpose(note)])
 
 
-def _registration(tax_id: str, country: str, treatment: Treatment) -> str | None:
-    """As a VAT number, which begins with a country. A document outside the scope of VAT may name none."""
+def _vat_identifier(tax_id: str, country: str, treatment: Treatment) -> str | None:
+    """Returns a tax id in the form of a VAT identifier, which begins with a country code, or else None.
+
+    A document that is outside the scope of VAT must not state a VAT identifier, so it always gets None.
+    """
     if treatment == Treatment.NONE:
         return None
     written = "".join(tax_id.upper().split())
@@ -101,49 +126,57 @@ def _registration(tax_id: str, country: str, treatment: Treatment) -> str | None
 
 
 def _parties(invoice: Invoice, treatment: Treatment) -> Fields:
-    """What the store had not set when the invoice was issued is taken as it is now."""
-    seller, buyer, store, at = invoice.seller, invoice.buyer, invoice.store, invoice.buyer.address
+    """Returns the seller (BG-4) and the buyer (BG-7), or raises `NoEInvoice` if a required fact is missing.
+
+    If the store had no country or tax id when the invoice was issued, its present one is used.
+    """
+    seller, buyer, store = invoice.seller, invoice.buyer, invoice.store
+    buyer_address = buyer.address
     country, tax_id = seller.country or store.country, seller.tax_id or store.tax_id
     facts = {
         "the store's country": country,
         "the store's taxId": tax_id or treatment == Treatment.NONE,
-        "the buyer's country": at.country,
+        "the buyer's country": buyer_address.country,
     }
     if missing := [name for name, known in facts.items() if not known]:
         raise NoEInvoice(f"it lacks {' and '.join(missing)}")
-    if unknown := [code for code in (country, at.country) if not is_country(code)]:
+    if unknown := [code for code in (country, buyer_address.country) if not is_country(code)]:
         raise NoEInvoice(f"the standard does not know the country {unknown[0]}")
     address = [line for line in seller.address.splitlines() if line.strip()]
-    sellers_vat = _registration(tax_id, country, treatment)
-    selling = {
+    # The standard has three address lines, so the third takes all the rest.
+    address_lines = [*address[:2], ", ".join(address[2:])]
+    sellers_vat = _vat_identifier(tax_id, country, treatment)
+    seller_fields = {
         "name": seller.name,
         "identifiers": None if sellers_vat else {None: tax_id or store.public_id},
         "vat_identifier": sellers_vat,
         "tax_identifier": None if sellers_vat or treatment == Treatment.NONE else tax_id,
-        **dict(zip(("addr_l1", "addr_l2", "addr_l3"), [*address[:2], ", ".join(address[2:])], strict=False)),
+        **dict(zip(("addr_l1", "addr_l2", "addr_l3"), address_lines, strict=False)),
         "country_code": country,
         "einvoicing_addr": seller.email,
         "einvoicing_addr_schemeid": "EM",
     }
-    buyers_vat = _registration(buyer.tax_id, at.country, treatment)
-    buying = {
+    buyers_vat = _vat_identifier(buyer.tax_id, buyer_address.country, treatment)
+    buyer_fields = {
         "name": buyer.name.strip() or buyer.email,
         "identifiers": {None: buyer.tax_id} if buyer.tax_id and not buyers_vat else None,
         "vat_identifier": buyers_vat,
-        "addr_l1": at.line1,
-        "addr_l2": at.line2,
-        "addr_l3": at.line3,
-        "city": at.city,
-        "postcode": at.postal_code,
-        "country_subdivision": at.region,
-        "country_code": at.country,
+        "addr_l1": buyer_address.line1,
+        "addr_l2": buyer_address.line2,
+        "addr_l3": buyer_address.line3,
+        "city": buyer_address.city,
+        "postcode": buyer_address.postal_code,
+        "country_subdivision": buyer_address.region,
+        "country_code": buyer_address.country,
         "einvoicing_addr": buyer.email,
         "einvoicing_addr_schemeid": "EM",
     }
-    return {"BG-4": selling, "BG-7": buying}
+    return {"BG-4": seller_fields, "BG-7": buyer_fields}
 
 
-class _Writer:
+class _FieldWriter:
+    """Writes the standard's fields, in one invoice's currency, time zone and tax category."""
+
     def __init__(self, invoice: Invoice) -> None:
         self.invoice, self.terms = invoice, invoice.terms
         treatment = self.terms.treatment
@@ -157,26 +190,34 @@ class _Writer:
         return moment.astimezone(ZoneInfo(self.terms.zone)).date()
 
     def days(self, start: datetime, end: datetime) -> tuple[date, date]:
-        """The standard includes the last day."""
+        """Returns the first and last day of a range.
+
+        Our ranges exclude their end, but the standard includes the last day. Midnight on 1 March to midnight
+        on 1 April becomes 1 March to 31 March.
+        """
         return self.day(start), self.day(max(start, end - timedelta(seconds=1)))
 
     def line(self, number: int, item: Item) -> Fields:
-        """The price is for the whole quantity, so that tiers and rates below a cent need no rounding."""
+        """Returns the fields of one line.
+
+        The price is stated for the whole quantity rather than for one unit, so that tiers and rates below a
+        cent need no rounding.
+        """
         quantity = plain(item.quantity) if item.quantity > 0 else "1"
         first, last = self.days(item.start, item.end) if item.start and item.end else (None, None)
         return {
-            "BT-126": str(number),
-            "BT-153": item.name.strip() or "Item",
-            "BT-154": item.detail,
-            "BT-129": quantity,
-            "BT-130": PIECES,
-            "BT-146": self.amount(item.net),
-            "BT-149": quantity,
-            "BT-131": self.amount(item.net),
-            "BT-134": first,
-            "BT-135": last,
-            "BT-151": self.category,
-            "BT-152": self.rate,
+            "BT-126": str(number),  # Line number
+            "BT-153": item.name.strip() or "Item",  # Name
+            "BT-154": item.detail,  # Description
+            "BT-129": quantity,  # Quantity
+            "BT-130": PIECES,  # Unit
+            "BT-146": self.amount(item.net),  # Price
+            "BT-149": quantity,  # The quantity that the price is for
+            "BT-131": self.amount(item.net),  # Net amount
+            "BT-134": first,  # Start of the period
+            "BT-135": last,  # End of the period
+            "BT-151": self.category,  # VAT category
+            "BT-152": self.rate,  # VAT rate
         }
 
     def allowance(self, item: Item) -> Fields:
@@ -188,52 +229,53 @@ class _Writer:
         }
 
     def breakdown(self, net: int, tax: int) -> Fields:
+        """Returns the VAT breakdown, with the reason why no tax is charged if that is so."""
         text, code = {
             "AE": ("Reverse charge", "VATEX-EU-AE"),
             "E": (self.terms.relief_reason.strip() or "Exempt from tax", None),
             "O": ("Not subject to VAT", "VATEX-EU-O"),
         }.get(self.category, (None, None))
+        # BT-116 is the taxable amount, and BT-117 the tax. BT-120 and BT-121 are the reason, and its code.
         amounts = {"BT-116": self.amount(net), "BT-117": self.amount(tax)}
         return amounts | {"BT-118": self.category, "BT-119": self.rate, "BT-120": text, "BT-121": code}
 
     def document(self, document: Invoice | CreditNote, content: Content) -> Fields:
         invoice, follows = self.invoice, content.follows
-        lines, off = (
-            [item for item in content.items if item.net >= 0],
-            [item for item in content.items if item.net < 0],
-        )
+        lines = [item for item in content.items if item.net >= 0]
+        allowances = [item for item in content.items if item.net < 0]
         net = sum(item.net for item in content.items)
         first, last = self.days(invoice.period_start, invoice.period_end)
         pay_by = invoice.pay_by if document is invoice else None
+        preceding = [{"BT-25": str(follows), "BT-26": self.day(follows.issued_at)}] if follows else None
         return {
-            "BT-1": str(document),
-            "BT-2": self.day(document.issued_at),
-            "BT-3": content.code,
-            "BT-5": invoice.currency,
-            "BT-9": self.day(pay_by or document.issued_at),
-            "BT-20": pay_by and invoice.transfer_instructions,
-            "BT-72": self.day(invoice.issued_at),
-            "BT-73": first,
-            "BT-74": last,
-            "BT-83": pay_by and str(invoice),
-            "BG-1": [{"BT-22": note} for note in content.notes],
-            "BG-3": follows and [{"BT-25": str(follows), "BT-26": self.day(follows.issued_at)}],
+            "BT-1": str(document),  # Document number
+            "BT-2": self.day(document.issued_at),  # Date of issue
+            "BT-3": content.code,  # Type of document
+            "BT-5": invoice.currency,  # Currency
+            "BT-9": self.day(pay_by or document.issued_at),  # Due date
+            "BT-20": invoice.transfer_instructions if pay_by else None,  # Payment terms
+            "BT-72": self.day(invoice.issued_at),  # Delivery date
+            "BT-73": first,  # Start of the period
+            "BT-74": last,  # End of the period
+            "BT-83": str(invoice) if pay_by else None,  # The reference to quote when paying
+            "BG-1": [{"BT-22": note} for note in content.notes],  # Notes
+            "BG-3": preceding,  # Preceding invoice
             **_parties(invoice, self.terms.treatment),
-            "BG-20": [self.allowance(item) for item in off],
-            "BG-23": [self.breakdown(net, content.tax)],
-            "BG-25": [self.line(number, item) for number, item in enumerate(lines, 1)],
-            "BT-106": self.amount(sum(item.net for item in lines)),
-            "BT-107": self.amount(-sum(item.net for item in off)),
-            "BT-109": self.amount(net),
-            "BT-110": self.amount(content.tax),
-            "BT-112": self.amount(net + content.tax),
-            "BT-113": self.amount(net + content.tax - content.due),
-            "BT-115": self.amount(content.due),
+            "BG-20": [self.allowance(item) for item in allowances],  # Allowances
+            "BG-23": [self.breakdown(net, content.tax)],  # VAT breakdown
+            "BG-25": [self.line(number, item) for number, item in enumerate(lines, 1)],  # Lines
+            "BT-106": self.amount(sum(item.net for item in lines)),  # Sum of the lines
+            "BT-107": self.amount(-sum(item.net for item in allowances)),  # Sum of the allowances
+            "BT-109": self.amount(net),  # Total before VAT
+            "BT-110": self.amount(content.tax),  # VAT
+            "BT-112": self.amount(net + content.tax),  # Total with VAT
+            "BT-113": self.amount(net + content.tax - content.due),  # Amount paid
+            "BT-115": self.amount(content.due),  # Amount due
         }
 
 
 def _clean(value: Any) -> Any:
-    """Without empty fields, and without the control characters that XML cannot hold."""
+    """Removes empty fields at any depth, and replaces the control characters that XML does not allow."""
     if isinstance(value, dict):
         return {name: kept for name, each in value.items() if (kept := _clean(each))}
     if isinstance(value, list):
@@ -245,11 +287,12 @@ def _fields(document: Invoice | CreditNote) -> Fields:
     invoice = document if isinstance(document, Invoice) else document.invoice
     if decimals(invoice.currency) > 2:
         raise NoEInvoice(f"the standard allows two decimals, and {invoice.currency} has more")
-    content = _of_invoice(document) if isinstance(document, Invoice) else _of_credit_note(document)
-    return dict(_clean(_Writer(invoice).document(document, content)))
+    content = _invoice_content(document) if isinstance(document, Invoice) else _credit_note_content(document)
+    return dict(_clean(_FieldWriter(invoice).document(document, content)))
 
 
 def why_no_e_invoice(document: Invoice | CreditNote) -> str | None:
+    """Returns a sentence that says why the document has no e-invoice, or None if it has one."""
     try:
         _fields(document)
     except NoEInvoice as refusal:
@@ -258,12 +301,14 @@ def why_no_e_invoice(document: Invoice | CreditNote) -> str | None:
 
 
 def e_invoice(document: Invoice | CreditNote) -> bytes:
+    """Returns the document's XML. Raises `NoEInvoice` if the standard cannot express it."""
     from facturx import generate_cii_xml  # Slow to load, and few stores use it.
 
     return bytes(generate_cii_xml(_fields(document), "en16931", check_xsd=False, check_schematron=False))
 
 
 def as_factur_x(pdf: bytes, xml: bytes) -> bytes:
+    """Embeds an e-invoice's XML in its PDF, which makes a Factur-X file."""
     from facturx import generate_from_binary
 
     return bytes(

@@ -1,4 +1,8 @@
-"""What we write to customers."""
+"""Composes the emails that billing sends to customers.
+
+Each `send_` function only adds the email to the outbox, in the caller's transaction.
+`billing.notices.mailing` delivers it later.
+"""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -12,25 +16,36 @@ from subscriptions.models import Customer, Subscription
 from subscriptions.outbox import Button, queue_email
 
 
-def _take_credit_notes(invoice: Invoice) -> list[CreditNote]:
-    """Those of its subscription that no mail has carried yet."""
+def _claim_unsent_credit_notes(invoice: Invoice) -> list[CreditNote]:
+    """Returns the unsent credit notes of the invoice's subscription, and marks them as sent.
+
+    The caller must attach them to an email. Their rows are locked, so no two emails take the same one.
+    """
     waiting = CreditNote.objects.filter(invoice__subscription=invoice.subscription_id, mail_at__isnull=False)
     if notes := list(waiting.select_for_update(no_key=True, of=["self"]).order_by("number")):
         CreditNote.objects.filter(pk__in=[note.pk for note in notes]).update(mail_at=None)
     return notes
 
 
-def _about(
+def _queue_about_invoice(
     invoice: Invoice,
     subject: str,
     paragraphs: Sequence[str],
     now: datetime,
     *,
-    credited: bool = True,
+    attach_credit_notes: bool = True,
     **more: Any,
 ) -> None:
-    """To its buyer, with copies. Without `credited`, no credit note is looked for."""
-    notes, customer = _take_credit_notes(invoice) if credited else [], invoice.customer
+    """Queues an email to an invoice's buyer, with the subscription's unsent credit notes attached.
+
+    The customer's `invoice_emails` get copies, unless the buyer's email is unverified. Turning
+    `attach_credit_notes` off saves the query for credit notes. `more` is passed to `queue_email`.
+    """
+    notes = _claim_unsent_credit_notes(invoice) if attach_credit_notes else []
+    customer = invoice.customer
+    copies: Sequence[str] = ()
+    if customer.invoice_emails and not invoice.subscription.unproved:
+        copies = customer.invoice_emails
     queue_email(
         invoice.store,
         invoice.buyer.email,
@@ -39,25 +54,26 @@ def _about(
         now,
         about=customer,
         credit_notes=[note.public_id for note in notes],
-        copies=customer.invoice_emails
-        if customer.invoice_emails and not invoice.subscription.unproved
-        else (),
+        copies=copies,
         **more,
     )
 
 
-def _with_invoice(
+def _queue_with_invoice(
     invoice: Invoice, subject: str, paragraphs: Sequence[str], button: str, now: datetime
 ) -> None:
+    """Queues an email that shows the invoice, attaches its PDF, and has a button that opens its page."""
     about = f"Invoice {invoice}, for {covered(invoice)}."
     if invoice.replaces:
         about += f" It replaces invoice {invoice.replaces}, which is void."
-    _about(
+    # Only a reissue or a change comes with a credit note: for the old invoice, or for unused time.
+    is_change = invoice.kind in (*Invoice.CHANGES, Invoice.Kind.ITEM_CHANGE)
+    _queue_about_invoice(
         invoice,
         subject,
         [*paragraphs, about, *tax_remarks(invoice)],
         now,
-        credited=bool(invoice.replaces) or invoice.kind in (*Invoice.CHANGES, Invoice.Kind.ITEM_CHANGE),
+        attach_credit_notes=bool(invoice.replaces) or is_change,
         button=Button(button, pay_url(invoice)),
         attachment=invoice.public_id,
         **tables(invoice),
@@ -68,20 +84,26 @@ def send_receipt(invoice: Invoice, now: datetime) -> None:
     paid = f"Thank you. We have received your payment of {money(invoice.amount_paid, invoice.currency)}."
     first = paid if invoice.amount_due else "Your credits have paid this invoice in full."
     paragraphs = [first, *odd_units_remarks(invoice)]
-    _with_invoice(invoice, f"Your invoice {invoice} from {invoice.store}", paragraphs, "View invoice", now)
+    _queue_with_invoice(
+        invoice, f"Your invoice {invoice} from {invoice.store}", paragraphs, "View invoice", now
+    )
 
 
 def send_request_to_pay(invoice: Invoice, now: datetime) -> None:
+    """Sends an invoice that is to be paid by transfer, with its due date and the instructions."""
     assert invoice.pay_by
     paragraphs = [
         f"Please transfer {money(invoice.amount_due, invoice.currency)} by {day(invoice.pay_by, invoice.zone)}, "
         f"quoting {invoice}.",
         *filter(None, [invoice.transfer_instructions]),
     ]
-    _with_invoice(invoice, f"Invoice {invoice} from {invoice.store} is due", paragraphs, "View invoice", now)
+    _queue_with_invoice(
+        invoice, f"Invoice {invoice} from {invoice.store} is due", paragraphs, "View invoice", now
+    )
 
 
 def send_reminder(invoice: Invoice, now: datetime) -> None:
+    """Reminds the buyer of an overdue invoice that is to be paid by transfer."""
     assert invoice.pay_by
     paragraphs = [
         f"We have not received the {money(invoice.amount_due, invoice.currency)} that was due on "
@@ -90,16 +112,17 @@ def send_reminder(invoice: Invoice, now: datetime) -> None:
         "If you have just paid, you need do nothing.",
     ]
     subject = f"Reminder: invoice {invoice} from {invoice.store} is overdue"
-    _with_invoice(invoice, subject, paragraphs, "View invoice", now)
+    _queue_with_invoice(invoice, subject, paragraphs, "View invoice", now)
 
 
 def send_credit_note(note: CreditNote, now: datetime) -> None:
-    """For one whose cause has no mail of its own."""
+    """Sends a credit note in an email of its own, when no email about its cause has carried it."""
     invoice = note.invoice
-    _about(invoice, f"Credit note {note} from {invoice.store}", [purpose(note)], now)
+    _queue_about_invoice(invoice, f"Credit note {note} from {invoice.store}", [purpose(note)], now)
 
 
 def send_failure(invoice: Invoice, attempt: Attempt, now: datetime) -> None:
+    """Tells the buyer that a payment failed, and when it will be retried."""
     paragraphs = [f"We could not collect {money(invoice.amount_due, invoice.currency)}. {attempt.message}"]
     if attempt.code == "authentication_required":
         paragraphs.append("Your bank wants you to confirm this payment. You can do that with the link below.")
@@ -107,17 +130,20 @@ def send_failure(invoice: Invoice, attempt: Attempt, now: datetime) -> None:
         paragraphs.append(
             f"We will try again on {day(invoice.retry_at, invoice.zone)}. You can also pay now, with any card."
         )
-    _with_invoice(invoice, f"Your payment to {invoice.store} failed", paragraphs, "Pay this invoice", now)
+    _queue_with_invoice(
+        invoice, f"Your payment to {invoice.store} failed", paragraphs, "Pay this invoice", now
+    )
 
 
 def send_change_undone(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
+    """Tells the buyer that their change of plan was undone, because its invoice could not be collected."""
     due = money(invoice.amount_due, invoice.currency)
     paragraphs = [
         f"We could not collect {due} for your change of plan. {attempt.message}",
         f"Invoice {invoice} is void, and your subscription to {subscription.product} goes on as it was before.",
     ]
     subject = f"Your change of plan at {invoice.store} has been undone"
-    _about(invoice, subject, paragraphs, now)
+    _queue_about_invoice(invoice, subject, paragraphs, now)
 
 
 def send_cancellation(subscription: Subscription, why: str, now: datetime) -> None:
@@ -136,32 +162,36 @@ def send_refund(refund: Refund, now: datetime) -> None:
     paragraphs = [f"We have refunded {amount} of invoice {invoice}, under credit note {refund.credit_note}."]
     if refund.credit_amount:
         paragraphs.append(f"{money(refund.credit_amount, invoice.currency)} of it goes back to your credits.")
-    _about(invoice, f"Your refund from {invoice.store}", paragraphs, now)
+    _queue_about_invoice(invoice, f"Your refund from {invoice.store}", paragraphs, now)
 
 
 def send_correction(credit_note: CreditNote, now: datetime) -> None:
+    """Tells the buyer of account credit for voided events, or for a threshold invoice's surplus."""
     invoice = credit_note.invoice
+    if credit_note.reason == CreditNote.Reason.SURPLUS:
+        cause = f"Invoice {invoice} billed more than its period has come to."
+    else:
+        cause = f"Invoice {invoice} included usage that should not have been billed."
     paragraphs = [
-        f"Invoice {invoice} billed more than its period has come to."
-        if credit_note.reason == CreditNote.Reason.SURPLUS
-        else f"Invoice {invoice} included usage that should not have been billed.",
+        cause,
         f"{money(credit_note.amount, invoice.currency)} goes back to your credits, under credit note {credit_note}.",
     ]
     subject = f"We have corrected your invoice from {invoice.store}"
-    _about(invoice, subject, paragraphs, now)
+    _queue_about_invoice(invoice, subject, paragraphs, now)
 
 
 def send_refund_failed(refund: Refund, now: datetime) -> None:
-    """For one that the customer has been told of."""
+    """Tells the buyer that a refund has failed after it was completed, and so after they were told of it."""
     invoice = refund.invoice
     paragraphs = [
         f"Your bank did not take our refund of {money(refund.amount, invoice.currency)} for invoice {invoice}.",
         "The money has come back to us. Please get in touch if it does not reach you another way.",
     ]
-    _about(invoice, f"Your refund from {invoice.store} failed", paragraphs, now)
+    _queue_about_invoice(invoice, f"Your refund from {invoice.store} failed", paragraphs, now)
 
 
 def send_request_to_confirm(subscription: Subscription, now: datetime) -> None:
+    """Asks a customer to confirm a subscription that an unverified buyer started with their email."""
     store, customer = subscription.store, subscription.customer
     paragraphs = [
         f"Someone has subscribed to {subscription.product} with this email address, and a card of their own.",

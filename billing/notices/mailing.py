@@ -1,4 +1,4 @@
-"""Sends what is due in the mail outbox, on real time."""
+"""Delivers the emails in the outbox. Their due times are in real time, never by a sandbox's clock."""
 
 import logging
 from datetime import datetime, timedelta
@@ -21,7 +21,10 @@ LONGEST_GAP_SECONDS = 900
 
 
 def due_emails(now: datetime) -> QuerySet[Email]:
-    """Without a mail server nothing is due: the mail waits in the outbox until there is one."""
+    """Returns the emails that are due to be sent.
+
+    If no mail server is configured, nothing is due, and the emails wait in the outbox until there is one.
+    """
     return Email.objects.filter(due_at__lte=now) if settings.SEND_EMAIL else Email.objects.none()
 
 
@@ -33,7 +36,7 @@ def _message(email: Email) -> EmailMultiAlternatives:
         formataddr((one_line(store.name) if store else "Meterbook", sender)),
         [email.to],
         reply_to=[store.support_email] if store and store.support_email else None,
-        # The same on every try, so that a mail client can drop the repeat that a crash may cause.
+        # The id is the same on every try, so a mail client can drop the duplicate that a crash may cause.
         headers={
             "Message-ID": f"<{email.pk}.{store.public_id if store else 'login'}@{sender.rpartition('@')[2]}>"
         },
@@ -47,7 +50,8 @@ def _message(email: Email) -> EmailMultiAlternatives:
     return message
 
 
-def _refused_for_good(error: Exception) -> bool:
+def _is_permanent_failure(error: Exception) -> bool:
+    """Returns whether the server refused the recipient or the message with a 5xx code, which is final."""
     if isinstance(error, SMTPRecipientsRefused):
         return all(code >= 500 for code, _ in error.recipients.values())
     return isinstance(error, SMTPDataError) and error.smtp_code >= 500
@@ -55,7 +59,13 @@ def _refused_for_good(error: Exception) -> bool:
 
 @transaction.atomic
 def send_next_email(now: datetime) -> bool:
-    """The row stays locked while it is sent, and is marked only afterwards. False if none was due."""
+    """Tries to send the email that has been due longest. Returns False if none is due.
+
+    The row stays locked during the send, so no other worker takes it. It is marked as sent only afterwards,
+    so a crash can repeat an email but cannot lose one.
+
+    A temporary failure is retried after 5 seconds, and the delay doubles each time, up to 15 minutes.
+    """
     due = due_emails(now).select_related("store").order_by("due_at", "pk")
     if (email := due.select_for_update(skip_locked=True, of=["self"]).first()) is None:
         return False
@@ -68,8 +78,8 @@ def send_next_email(now: datetime) -> bool:
         raise
     except Exception as error:
         logger.warning("Email %s was not sent: %s", email.pk, error)
-        gap = timedelta(seconds=min(LONGEST_GAP_SECONDS, 5 * 2 ** min(email.failures, 10)))
-        email.due_at = None if _refused_for_good(error) else now + gap
+        delay = timedelta(seconds=min(LONGEST_GAP_SECONDS, 5 * 2 ** min(email.failures, 10)))
+        email.due_at = None if _is_permanent_failure(error) else now + delay
         email.failures, email.last_error = email.failures + 1, str(error)[:500]
     email.save()
     return True

@@ -1,4 +1,7 @@
-"""Invoices and credit notes as PDFs. Their text reaches the template as JSON data, so it is never read as markup."""
+"""Renders invoices and credit notes as PDFs, with Typst and `templates/invoice.typ`.
+
+All text reaches the template as JSON data, so nothing that a customer typed is ever read as markup.
+"""
 
 import json
 import threading
@@ -32,35 +35,46 @@ FONT_PACKAGES = (
     "noto_cjk_sans_jp_regular",
 )
 
-_one_at_a_time = threading.Lock()
+# A process's threads share one compiler, and use it one at a time.
+_compiler_lock = threading.Lock()
 
 
 @cache
 def _compiler() -> typst.Compiler:
-    """Kept, since finding the fonts takes far longer than setting a page."""
+    """Returns the compiler, which is cached because finding fonts is far slower than rendering a page."""
     template = settings.BASE_DIR / "templates" / "invoice.typ"
     return typst.Compiler(str(template), font_paths=[str(files(package)) for package in FONT_PACKAGES])
 
 
 def _party(name: str, address: list[str], email: str, tax_id: str) -> dict[str, object]:
-    return {"name": name, "lines": list(filter(None, [*address, email, tax_id and f"Tax ID: {tax_id}"]))}
+    """Returns the seller's or the buyer's name and address block, for the template."""
+    lines = [line for line in (*address, email) if line]
+    if tax_id:
+        lines.append(f"Tax ID: {tax_id}")
+    return {"name": name, "lines": lines}
 
 
-def _set(data: dict[str, Any], **options: Any) -> bytes:
-    with _one_at_a_time:
+def _typeset(data: dict[str, Any], **options: Any) -> bytes:
+    with _compiler_lock:
         document = _compiler().compile(sys_inputs={"invoice": json.dumps(data)}, **options)
     assert isinstance(document, bytes)
     return document
 
 
-def _set_for_archives(data: dict[str, Any]) -> bytes:
+def _typeset_as_pdf_a(data: dict[str, Any]) -> bytes:
+    """Renders a PDF/A-3, which Factur-X requires, or an ordinary PDF if that fails."""
     try:
-        return _set(data, pdf_standards="a-3b")
+        return _typeset(data, pdf_standards="a-3b")
     except typst.TypstError:  # PDF/A allows no character that the fonts lack.
-        return _set(data)
+        return _typeset(data)
 
 
-def _pdf(document: Invoice | CreditNote, invoice: Invoice, facts: list[list[str]], **said: Any) -> bytes:
+def _pdf(document: Invoice | CreditNote, invoice: Invoice, facts: list[list[str]], **wording: Any) -> bytes:
+    """Renders an invoice or a credit note, as a Factur-X file if the store has turned e-invoices on.
+
+    `invoice` is the document itself, or the invoice that it credits. `facts` are extra [name, value] rows for
+    the heading. `wording` has the template's `title`, `standing` and `remarks`.
+    """
     seller, buyer = invoice.seller, invoice.buyer
     shown = tables(document) if isinstance(document, Invoice) else credit_note_tables(document)
     data = {
@@ -77,15 +91,14 @@ def _pdf(document: Invoice | CreditNote, invoice: Invoice, facts: list[list[str]
             row._asdict() | {"parts": [part._asdict() for part in row.parts]} for row in shown["lines"]
         ],
         "totals": [row._asdict() for row in shown["totals"]],
-        **said,
+        **wording,
     }
     if invoice.store.e_invoices:
-        with suppress(
-            NoEInvoice
-        ):  # The buyer still gets their invoice. Its page in the admin says what is missing.
+        # If no e-invoice can be made, the buyer still gets a plain PDF. The admin says what is missing.
+        with suppress(NoEInvoice):
             xml = e_invoice(document)
-            return as_factur_x(_set_for_archives(data), xml)
-    return _set(data)
+            return as_factur_x(_typeset_as_pdf_a(data), xml)
+    return _typeset(data)
 
 
 def invoice_pdf(invoice: Invoice) -> bytes:
@@ -98,15 +111,16 @@ def invoice_pdf(invoice: Invoice) -> bytes:
 def credit_note_pdf(note: CreditNote) -> bytes:
     invoice = note.invoice
     corrects = ["Invoice", f"{invoice} of {day(invoice.issued_at, invoice.zone)}"]
-    said = {
+    wording = {
         "title": "Credit note",
         "standing": note.get_reason_display(),
         "remarks": credit_note_remarks(note),
     }
-    return _pdf(note, invoice, [corrects], **said)
+    return _pdf(note, invoice, [corrects], **wording)
 
 
 def file_name(document: Invoice | CreditNote, ending: str) -> str:
+    """Returns a name such as "INV-000042.pdf". Slashes in the store's prefix become hyphens."""
     return f"{document}.{ending}".replace("/", "-").replace("\\", "-")
 
 
@@ -118,6 +132,7 @@ def _response(document: Invoice | CreditNote, content: bytes, ending: str) -> Ht
 
 
 def pdf_response(invoice: Invoice | CreditNote) -> HttpResponse:
+    """Returns the PDF of an invoice or a credit note as an HTTP response."""
     content = invoice_pdf(invoice) if isinstance(invoice, Invoice) else credit_note_pdf(invoice)
     return _response(invoice, content, "pdf")
 

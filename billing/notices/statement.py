@@ -1,4 +1,4 @@
-"""A bill as rows of text, the same in emails, pages and the PDF."""
+"""Turns a bill into rows and remarks of text, so that emails, pages and PDFs all word it the same way."""
 
 from datetime import datetime
 from zoneinfo import ZoneInfo
@@ -19,6 +19,7 @@ from usage.rating import Charge
 
 
 def day(moment: datetime, zone: str = "UTC") -> str:
+    """Returns the date of a moment in a time zone, such as "1 Mar 2027"."""
     local = moment.astimezone(ZoneInfo(zone))
     return f"{local.day} {local:%b %Y}"
 
@@ -28,11 +29,12 @@ def span(start: datetime, end: datetime, zone: str = "UTC") -> str:
 
 
 def covered(invoice: Invoice) -> str:
+    """Returns the period that an invoice covers, such as "1 Mar 2027 to 1 Apr 2027"."""
     return span(invoice.period_start, invoice.period_end, invoice.zone)
 
 
-def _priced_by(line: Line) -> tuple[Tariff, str] | None:
-    """Its tariff, and the name of its units."""
+def _tariff_and_unit(line: Line) -> tuple[Tariff, str] | None:
+    """Returns the tariff that priced a usage or fee line and the name of its units, or else None."""
     if line.basis and line.kind == Kind.USAGE:
         charge = msgspec.convert(line.basis, Charge)
         return charge.rate.tariff_for(charge.dimension), unit_of(charge.rate.event_name)
@@ -41,11 +43,20 @@ def _priced_by(line: Line) -> tuple[Tariff, str] | None:
     return None
 
 
-def _explained(line: Line, currency: str) -> tuple[str, tuple[Row, ...]]:
-    """Its stored arithmetic, with each tier on a row of its own, and no rate below one minor unit."""
-    tariff, unit = _priced_by(line) or (None, "")
-    if not tariff or not (tariff.tiers or 0 < tariff.unit_amount < 1):
+def _explain_line(line: Line, currency: str) -> tuple[str, tuple[Row, ...]]:
+    """Returns the text that explains a line's arithmetic, and a row for each of its tiers.
+
+    The line's stored `detail` is used as it is, except in two cases where it would be hard to read. Tiers
+    each get a row of their own. A rate below one minor unit is restated as the price of a larger number of
+    units.
+    """
+    priced_by = _tariff_and_unit(line)
+    if not priced_by:
         return line.detail, ()
+    tariff, unit = priced_by
+    if not (tariff.tiers or 0 < tariff.unit_amount < 1):
+        return line.detail, ()
+    # Only the cost at the start of the detail is reworded. A detail that begins otherwise is left alone.
     rest = line.detail.removeprefix(show_cost(tariff, line.quantity, currency))
     if rest == line.detail:
         return line.detail, ()
@@ -57,14 +68,11 @@ def _explained(line: Line, currency: str) -> tuple[str, tuple[Row, ...]]:
 
 
 def line_row(line: Line, currency: str, zone: str = "UTC") -> Row:
-    covers = (
-        line.kind == Kind.FEE
-        and line.period_start
-        and line.period_end
-        and span(line.period_start, line.period_end, zone)
-    )
-    detail, parts = _explained(line, currency)
-    return Row(line.description, money(line.amount, currency), detail, covers or "", parts=parts)
+    fee_dates = ""
+    if line.kind == Kind.FEE and line.period_start and line.period_end:
+        fee_dates = span(line.period_start, line.period_end, zone)
+    detail, parts = _explain_line(line, currency)
+    return Row(line.description, money(line.amount, currency), detail, fee_dates, parts=parts)
 
 
 def line_rows(bill: Bill) -> list[Row]:
@@ -74,27 +82,33 @@ def line_rows(bill: Bill) -> list[Row]:
 def tax_label(terms: Terms) -> str:
     if terms.relief:
         return "Tax (exempt)" if terms.relief == Treatment.EXEMPT else "Tax (reverse charge)"
-    return f"Tax ({plain(terms.tax_rate * 100)}%{', included' * terms.inclusive})"
+    percent = plain(terms.tax_rate * 100)
+    return f"Tax ({percent}%, included)" if terms.inclusive else f"Tax ({percent}%)"
 
 
 def tax_remarks(invoice: Invoice) -> list[str]:
+    """Returns the sentences that an exempt or reverse-charge invoice must print. Other invoices have none."""
     terms = invoice.terms
     if terms.relief == Treatment.EXEMPT:
         return [f"Exempt from tax: {terms.relief_reason}" if terms.relief_reason else "Exempt from tax."]
     if terms.relief == Treatment.REVERSE_CHARGE:
         seller, store = invoice.seller, invoice.store
-        sellers = seller.tax_id or store.tax_id
-        kind = "VAT" if vat_number(sellers, seller.country or store.country) else "tax"
-        return [
-            "Reverse charge: the buyer accounts for VAT (Article 196 of Directive 2006/112/EC).",
-            *([f"Seller's {kind} number: {sellers}"] if sellers else []),
-            f"Buyer's VAT number: {invoice.buyer.tax_id}",
-        ]
+        seller_tax_id = seller.tax_id or store.tax_id
+        kind = "VAT" if vat_number(seller_tax_id, seller.country or store.country) else "tax"
+        notes = ["Reverse charge: the buyer accounts for VAT (Article 196 of Directive 2006/112/EC)."]
+        if seller_tax_id:
+            notes.append(f"Seller's {kind} number: {seller_tax_id}")
+        notes.append(f"Buyer's VAT number: {invoice.buyer.tax_id}")
+        return notes
     return []
 
 
 def total_rows(bill: Bill, carried: int = 0, credit: int = 0, unused_time: int = 0) -> list[Row]:
-    """`unused_time` is a part of `credit`."""
+    """Returns the rows below a bill's lines: the subtotal, the tax, the total and what credit pays.
+
+    `carried` is the amount carried from earlier invoices. `credit` is all the credit applied, and
+    `unused_time` is the part of it that comes from a plan change.
+    """
     currency, total = bill.terms.currency, bill.total + carried
     rows = [
         Row("Before tax" if bill.terms.inclusive else "Subtotal", money(bill.subtotal, currency)),
@@ -113,7 +127,7 @@ def total_rows(bill: Bill, carried: int = 0, credit: int = 0, unused_time: int =
 
 
 def tables(source: Invoice | Projection | Bill) -> dict[str, list[Row]]:
-    """The context of the templates that show a bill."""
+    """Returns the rows that templates need to show a bill, under the keys "lines" and "totals"."""
     if isinstance(source, Bill):
         return {"lines": line_rows(source), "totals": total_rows(source)}
     bill = source.bill
@@ -128,6 +142,7 @@ def tables(source: Invoice | Projection | Bill) -> dict[str, list[Row]]:
 
 
 def standing(invoice: Invoice) -> str:
+    """Returns a phrase that says whether the invoice is paid, void, carried or due."""
     amount = money(invoice.amount_due, invoice.currency)
     if invoice.paid_at:
         return f"Paid on {day(invoice.paid_at, invoice.zone)}"
@@ -139,6 +154,7 @@ def standing(invoice: Invoice) -> str:
 
 
 def _unused_time_remarks(unused: Repayment, currency: str) -> list[str]:
+    """Returns a remark that says which invoice a plan change's unused time came from, if it paid anything."""
     if not unused.applied or unused.state == Repayment.State.DROPPED:
         return []
     by = f", under credit note {unused.credit_note}" if unused.credit_note else ""
@@ -148,34 +164,37 @@ def _unused_time_remarks(unused: Repayment, currency: str) -> list[str]:
 
 
 def odd_units_remarks(invoice: Invoice) -> list[str]:
-    odd = money(invoice.carried_on, invoice.currency)
-    return (
-        [f"A card cannot be charged the last {odd}, which joins the next invoice."]
-        if invoice.carried_on
-        else []
-    )
+    """Returns a remark about the remainder that the gateway could not charge, if there is one.
+
+    A gateway moves only round amounts of some currencies, and the rest is carried to the next invoice.
+    """
+    if not invoice.carried_on:
+        return []
+    remainder = money(invoice.carried_on, invoice.currency)
+    return [f"A card cannot be charged the last {remainder}, which joins the next invoice."]
 
 
 def remarks(invoice: Invoice) -> list[str]:
+    """Returns the paragraphs that are printed below an invoice's totals."""
     notes = tax_remarks(invoice)
     if invoice.replaces:
         notes.append(f"Replaces invoice {invoice.replaces}.")
-    if invoice.kind in Invoice.CHANGES and (unused := getattr(invoice, "unused_time", None)):
-        notes += _unused_time_remarks(unused, invoice.currency)
+    if invoice.kind in Invoice.CHANGES:
+        unused = getattr(invoice, "unused_time", None)
+        if unused:
+            notes += _unused_time_remarks(unused, invoice.currency)
     notes += odd_units_remarks(invoice)
     notes += [
         f"Credit note {note} of {day(note.issued_at, invoice.zone)}: {money(note.amount, invoice.currency)}, "
         f"of which {money(note.tax_amount, invoice.currency)} is tax ({note.get_reason_display().lower()})."
         for note in invoice.credit_notes_in_order
     ]
-    return (
-        [*notes, invoice.transfer_instructions]
-        if invoice.payable and invoice.transfer_instructions
-        else notes
-    )
+    if invoice.payable and invoice.transfer_instructions:
+        notes.append(invoice.transfer_instructions)
+    return notes
 
 
-_WHY = {
+_PURPOSE_BY_REASON = {
     "REISSUE": "cancels invoice {}, which has been replaced",
     "VOID": "cancels invoice {}, on which nothing is owed",
     "REFUND": "is for a refund of invoice {}",
@@ -188,11 +207,17 @@ _WHY = {
 
 
 def purpose(note: CreditNote) -> str:
+    """Returns a sentence that says why the credit note was issued."""
     amount = money(note.amount, note.invoice.currency)
-    return f"This credit note of {amount} {_WHY[note.reason].format(note.invoice)}."
+    return f"This credit note of {amount} {_PURPOSE_BY_REASON[note.reason].format(note.invoice)}."
 
 
 def credit_note_tables(note: CreditNote) -> dict[str, list[Row]]:
+    """Returns a credit note's rows, in the shape that `bill_tables` gives.
+
+    A credit note that voids an invoice repeats the whole invoice. Any other lists what it credits of each
+    line.
+    """
     invoice, currency = note.invoice, note.invoice.currency
     if note.reason in CreditNote.VOIDING:
         return {"lines": line_rows(invoice.bill), "totals": total_rows(invoice.bill, invoice.carried_amount)}
@@ -209,5 +234,7 @@ def credit_note_tables(note: CreditNote) -> dict[str, list[Row]]:
 
 def credit_note_remarks(note: CreditNote) -> list[str]:
     as_credit = sum(entry.amount for entry in note.ledger.all())
-    went = [f"{money(as_credit, note.invoice.currency)} of it has gone to your credits."] if as_credit else []
-    return [purpose(note), *went, *tax_remarks(note.invoice)]
+    notes = [purpose(note)]
+    if as_credit:
+        notes.append(f"{money(as_credit, note.invoice.currency)} of it has gone to your credits.")
+    return [*notes, *tax_remarks(note.invoice)]

@@ -1,4 +1,7 @@
-// The menu on a phone, the tier editor's extra rows, amounts' currency, the price calculator, and an import's progress.
+// The admin's small interactions: the menu on a phone, adding rows to the tier editor, the currency shown beside
+// amounts, the price calculator, and reloading the page while an import runs.
+
+// Opens or closes the menu, or adds an empty copy of the last row.
 document.addEventListener("click", ({ target }) => {
   if (target.matches(".mb-menu")) target.ariaExpanded = target.ariaExpanded === "false";
   if (!target.matches("[data-add-row]")) return;
@@ -8,16 +11,20 @@ document.addEventListener("click", ({ target }) => {
   row.querySelector("input").focus();
 });
 
+// Returns the unit of a form's amounts: "%" for a percentage, or else the chosen currency or the product's.
 function unitOf({ kind, currency, product }) {
   if (kind) return kind.value === "FIXED" ? currency.value : "%";
   return currency?.value ?? JSON.parse(product?.dataset.currencies ?? "{}")[product?.value];
 }
 
+// Updates the unit beside each amount, when a field that decides it has changed.
 function showUnit({ target: { form, name } }) {
   const unit = ["kind", "currency", "product"].includes(name) && unitOf(form.elements);
   if (unit) form.querySelectorAll("[data-unit]").forEach((label) => (label.textContent = unit));
 }
 
+// Asks the server what the typed quantity would cost, whenever the form changes. Requests are numbered, so that
+// a slow answer cannot overwrite a newer one.
 function startCalculator(box) {
   const form = box.closest("form");
   const quantity = box.querySelector("#preview-quantity");
@@ -42,5 +49,6 @@ document.addEventListener("DOMContentLoaded", () => {
   document.querySelectorAll("div .material-symbols-outlined").forEach((icon) => (icon.ariaHidden = true));
 });
 
-// The theme's script would write a chosen file's name into the nearest text field.
+// The theme's script would write a chosen file's name into the nearest text field, so the event is stopped
+// before it gets there.
 addEventListener("change", (event) => event.target.matches(".mb-input[type=file]") && event.stopPropagation(), true);

@@ -1,8 +1,10 @@
 // Draws each chart that templates/parts/chart.html describes, with Chart.js.
+// The data comes from `Chart.drawing` in billing/reports/charts.py.
 const COLORS = ["#6366f1", "#0d9488", "#d97706", "#db2777", "#0284c7", "#65a30d", "#94a3b8"];
 
 function drawChart(box) {
   const { labels, series, currency, stacked } = JSON.parse(box.querySelector("script").textContent);
+  // The colours come from the box's CSS, so that they follow the light or dark theme.
   const { color, borderTopColor: line, outlineColor: accent, fontFamily } = getComputedStyle(box);
   const colors = series.length > 1 ? COLORS : [accent];
   const short = new Intl.NumberFormat("en-US", {
