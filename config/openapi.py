@@ -18,6 +18,7 @@ from catalog.stores.api.store_api import StoreApiView, Success
 from catalog.stores.api.views import ApiView
 from config.openapi_descriptions import field_descriptions
 from config.openapi_schemas import Schemas, singular, with_default
+from subscriptions.webhooks.api import WebhookPayload
 
 FILES = {HttpResponse: "application/pdf", StreamingHttpResponse: "text/csv"}
 # Replacements for the operation ids that do not read well as `_operation_id` derives them.
@@ -167,6 +168,15 @@ def _operation(
     return operation
 
 
+def _webhook(schemas: Schemas) -> dict[str, Any]:
+    return {
+        "tags": ["Store API"],
+        "summary": "An event, as Meterbook posts it to your webhook endpoint.",
+        "requestBody": {"content": {"application/json": {"schema": schemas.of(WebhookPayload)}}},
+        "responses": {"2XX": {"description": "You have taken the event. Any other answer is retried."}},
+    }
+
+
 @cache
 def document() -> dict[str, Any]:
     """Returns the whole OpenAPI file."""
@@ -184,6 +194,7 @@ def document() -> dict[str, Any]:
         "info": {"title": "Meterbook", "version": version("meterbook"), "description": ABOUT},
         "tags": [{"name": name} for name in ("Store API", "PaymentKit", "Paylera", "GetPaidHQ")],
         "paths": dict(sorted(paths.items())),
+        "webhooks": {"event": {"post": _webhook(schemas)}},
         "components": {"schemas": schemas.resolve(), "securitySchemes": keys},
     }
 

@@ -39,15 +39,21 @@ def _own_docstrings(cls: type) -> dict[str, str]:
     return docstrings
 
 
+def _all_docstrings(cls: type) -> dict[str, str]:
+    docstrings: dict[str, str] = {}
+    for base in reversed(cls.__mro__):
+        if copied_from := vars(base).get("fields_copied_from"):
+            docstrings |= _all_docstrings(copied_from)
+        elif issubclass(base, msgspec.Struct) and base is not msgspec.Struct:
+            docstrings |= _own_docstrings(base)
+    return docstrings
+
+
 def field_descriptions(cls: type) -> dict[str, str]:
     """Returns the description of each field that has one, inherited or not, by the field's name on the wire."""
     if is_typeddict(cls):
         return _own_docstrings(cls)
     if not issubclass(cls, msgspec.Struct):
         return {}
-    docstrings: dict[str, str] = {}
-    for base in reversed(cls.__mro__):
-        if issubclass(base, msgspec.Struct) and base is not msgspec.Struct:
-            docstrings |= _own_docstrings(base)
     wire_names = dict(zip(cls.__struct_fields__, cls.__struct_encode_fields__, strict=True))
-    return {wire_names[name]: text for name, text in docstrings.items() if name in wire_names}
+    return {wire_names[name]: text for name, text in _all_docstrings(cls).items() if name in wire_names}

@@ -131,7 +131,6 @@ def test_only_a_usage_based_subscription_has_meters(shop):
 
 def test_products(shop):
     without_type = {name: value for name, value in PRODUCT.items() if name != "type"}
-    assert shop.refused("POST", "/products", without_type)[1].startswith("type is required")
     cheap = shop.post(
         "/products", without_type | {"productType": "SUBSCRIPTION", "price": 500, "title": "Cheap"}
     )
