@@ -7,7 +7,6 @@ finds whatever a lost task left undone.
 import time
 from contextlib import nullcontext
 
-from celery import shared_task
 from django.conf import settings
 from django.utils import timezone
 
@@ -16,6 +15,7 @@ from billing.payments.reconciliation import reconcile_next_store
 from billing.renewals.work import JOBS, due_by_store, run_next
 from billing.reports.figures import refresh_large_stores
 from billing.verify.watch import audit_some_new_invoices, audit_stores_themselves, look_again
+from catalog.foundation.celery_app import app
 from catalog.foundation.heartbeat import note_heartbeat
 from catalog.foundation.hurry import hurry
 from catalog.foundation.lanes import lane
@@ -32,7 +32,7 @@ RECONCILING_THREADS = 2
 AUDIT_SECONDS = 280
 
 
-@shared_task
+@app.task
 def sweep_billing() -> None:
     """Enqueues `bill_store` for each store with due work: once per due row, up to the number of threads."""
     note_heartbeat("billing")
@@ -43,7 +43,7 @@ def sweep_billing() -> None:
             hurry("billing.tasks.bill_store", store_id, queue="billing")
 
 
-@shared_task
+@app.task
 def bill_store(store_id: int) -> None:
     """Runs one store's due work, such as renewals and retries. Enqueues itself again if time runs out."""
     deadline = time.monotonic() + TURN_SECONDS
@@ -67,7 +67,7 @@ def bill_store(store_id: int) -> None:
                     return
 
 
-@shared_task
+@app.task
 def sweep_emails() -> None:
     """Enqueues `send_emails` once for each due email, up to `MAIL_THREADS` times."""
     note_heartbeat("delivery")
@@ -75,7 +75,7 @@ def sweep_emails() -> None:
         hurry("billing.tasks.send_emails", queue="delivery")
 
 
-@shared_task
+@app.task
 def send_emails() -> None:
     """Sends due emails from the outbox until none is left or time runs out."""
     deadline = time.monotonic() + TURN_SECONDS
@@ -85,7 +85,7 @@ def send_emails() -> None:
             pass
 
 
-@shared_task
+@app.task
 def audit_new_invoices() -> None:
     """Runs the auditor on new or changed invoices, then on their stores, then on earlier differences.
 
@@ -101,7 +101,7 @@ def audit_new_invoices() -> None:
         look_again()
 
 
-@shared_task
+@app.task
 def reconcile_stores() -> None:
     """Reconciles each store whose daily comparison with Stripe is due."""
     with lane("reconciling", RECONCILING_THREADS) as acquired:
@@ -109,7 +109,7 @@ def reconcile_stores() -> None:
             pass
 
 
-@shared_task
+@app.task
 def refresh_dashboards() -> None:
     """Recomputes the cached dashboard figures of large stores."""
     with lane("dashboards", 1) as acquired:

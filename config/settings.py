@@ -97,7 +97,7 @@ SWEEP_SECONDS = setting("SWEEP_SECONDS", positive, "5")
 INSTALLED_APPS = [
     "config",
     "unfold",
-    "django.contrib.admin",
+    "config.apps.LazyAdminConfig",
     "django.contrib.auth",
     "django.contrib.contenttypes",
     "django.contrib.messages",
@@ -136,6 +136,7 @@ API_MIDDLEWARE = [
     "django.middleware.security.SecurityMiddleware",
 ]
 ROOT_URLCONF = "config.urls"
+CELERY_APPLICATION = "config.celery.app"
 WSGI_APPLICATION = "config.wsgi.application"
 TEMPLATES = [
     {

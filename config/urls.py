@@ -18,6 +18,8 @@ from usage.api.series import UsageSeries
 
 STORE = "v2/core/stores/<store_id>"
 
+admin.autodiscover()
+
 handler400 = "config.middleware.bad_request"
 
 urlpatterns = [

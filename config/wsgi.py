@@ -63,8 +63,10 @@ class ApiHandler(WSGIHandler):
 
 _pages, _apis = get_wsgi_application(), ApiHandler()
 
+# A command loads these only if it needs them. Here they are loaded now, so that no request waits for that.
+for _module in (settings.ROOT_URLCONF, "config.celery", "redis"):
+    import_module(_module)
 # What is loaded by now lives as long as the process, and the collector need not walk it again and again.
-import_module(settings.ROOT_URLCONF)
 gc.freeze()
 # A thread that commits events needs the interpreter back as soon as the database has answered.
 sys.setswitchinterval(0.001)

@@ -2,26 +2,26 @@
 
 from contextlib import nullcontext
 
-from celery import shared_task
 from django.conf import settings
 
+from catalog.foundation.celery_app import app
 from catalog.foundation.leases import holding
 from catalog.foundation.locks import Lock
 from usage.archive.archiving import archive_what_is_due
 from usage.importing.uploads import forget_old_files, import_next_upload
 
 
-@shared_task
+@app.task
 def import_uploads() -> None:
     import_next_upload()
 
 
-@shared_task
+@app.task
 def forget_uploaded_files() -> None:
     forget_old_files()
 
 
-@shared_task
+@app.task
 def archive_old_events() -> None:
     """Runs the scheduled archive, unless none is configured or another worker is already running it."""
     with holding(Lock.ARCHIVE, 0, wait=False) if settings.ARCHIVE_TO else nullcontext(False) as acquired:

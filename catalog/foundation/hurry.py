@@ -1,6 +1,5 @@
 """Tells a worker about new work at once, so that the work need not wait for the next sweep."""
 
-from celery import current_app
 from django.db import transaction
 
 from catalog.foundation.redis_client import try_redis
@@ -12,6 +11,8 @@ def hurry(task: str, *arguments: int, queue: str) -> None:
     """
 
     def send() -> None:
-        try_redis(lambda _: current_app.send_task(task, arguments, queue=queue, expires=10))
+        from catalog.foundation.celery_app import app  # Slow to load, and many commands send no task.
+
+        try_redis(lambda _: app.send_task(task, arguments, queue=queue, expires=10))
 
     transaction.on_commit(send)

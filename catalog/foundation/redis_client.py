@@ -4,13 +4,13 @@ import logging
 import time
 from collections.abc import Callable
 from functools import cache
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
-import redis
 from django.conf import settings
-from kombu.exceptions import KombuError
-from redis.backoff import NoBackoff
-from redis.retry import Retry
+
+# The libraries are slow to load, and many commands never use Redis, so the functions import them.
+if TYPE_CHECKING:
+    from redis import Redis
 
 logger = logging.getLogger(__name__)
 
@@ -21,11 +21,22 @@ _paused_until = 0.0
 
 
 @cache
-def _client(url: str) -> redis.Redis:
-    return redis.Redis.from_url(url, socket_timeout=1, socket_connect_timeout=1, retry=Retry(NoBackoff(), 1))
+def _client(url: str) -> "Redis":
+    from redis import Redis
+    from redis.backoff import NoBackoff
+    from redis.retry import Retry
+
+    return Redis.from_url(url, socket_timeout=1, socket_connect_timeout=1, retry=Retry(NoBackoff(), 1))
 
 
-def try_redis(use: Callable[[redis.Redis], T]) -> T | None:
+def _connection_errors() -> tuple[type[Exception], ...]:
+    from kombu.exceptions import KombuError
+    from redis import RedisError
+
+    return RedisError, KombuError
+
+
+def try_redis(use: Callable[["Redis"], T]) -> T | None:
     """Calls `use` with the client, and returns its result, or None if Redis is down.
 
     After a failure, calls return None at once for a few seconds, which spares each caller the timeout.
@@ -35,7 +46,7 @@ def try_redis(use: Callable[[redis.Redis], T]) -> T | None:
         return None
     try:
         return use(_client(settings.REDIS_URL))
-    except (redis.RedisError, KombuError) as error:
+    except _connection_errors() as error:
         waited = time.monotonic() - started
         _paused_until = time.monotonic() + max(PAUSE_SECONDS, min(10, 4 * waited))
         logger.warning("Redis is unreachable: %s", error)

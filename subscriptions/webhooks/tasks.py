@@ -2,14 +2,14 @@
 
 import random
 
-from celery import shared_task
 from django.utils import timezone
 
+from catalog.foundation.celery_app import app
 from subscriptions.webhooks.delivery import deliver_due, due_deliveries
 from subscriptions.webhooks.publishing import hurry_deliveries
 
 
-@shared_task
+@app.task
 def sweep_webhooks() -> None:
     """Enqueues a delivery task for every endpoint that has a delivery due."""
     due = due_deliveries(timezone.now()).values_list("endpoint_id", flat=True).distinct()
@@ -17,6 +17,6 @@ def sweep_webhooks() -> None:
     hurry_deliveries(random.sample(list(due), len(due)))
 
 
-@shared_task
+@app.task
 def deliver_webhooks(endpoint_id: int) -> None:
     deliver_due(endpoint_id)
