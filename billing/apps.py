@@ -19,6 +19,6 @@ def _reconsider_reminders(**signalled: Any) -> None:
 
     The import is inside this function, so that a command that bills nothing does not load the billing engine.
     """
-    from billing.renewals.reminders import reconsider_reminders
+    from billing.renewals.overdue_reminders import reschedule_reminders
 
-    reconsider_reminders(**signalled)
+    reschedule_reminders(**signalled)

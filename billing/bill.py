@@ -47,13 +47,13 @@ class Kind(StrEnum):
 
 
 # The lines that a coupon applies to. One-off charges are never discounted.
-DISCOUNTED = frozenset({Kind.FEE, Kind.USAGE, Kind.TRUE_UP})
+DISCOUNTABLE_KINDS = frozenset({Kind.FEE, Kind.USAGE, Kind.TRUE_UP})
 # The lines that threshold invoices are deducted from.
-METERED = frozenset({Kind.USAGE, Kind.TRUE_UP})
+METERED_KINDS = frozenset({Kind.USAGE, Kind.TRUE_UP})
 # The lines that charge for something. Tax is spread over them, and they can be refunded.
-CHARGES = DISCOUNTED | {Kind.ONE_OFF}
+CHARGE_KINDS = DISCOUNTABLE_KINDS | {Kind.ONE_OFF}
 # The lines that `add_up` writes itself.
-DERIVED = frozenset({Kind.TRUE_UP, Kind.DISCOUNT, Kind.INVOICED, Kind.TO_BALANCE})
+DERIVED_KINDS = frozenset({Kind.TRUE_UP, Kind.DISCOUNT, Kind.INVOICED, Kind.TO_BALANCE})
 
 
 class Treatment(StrEnum):
@@ -91,7 +91,7 @@ class Discount(Struct, frozen=True):
     amount: int = 0
 
 
-class Invoiced(Struct, frozen=True):
+class AlreadyInvoiced(Struct, frozen=True):
     """The part of a period's usage that its threshold invoices have already billed."""
 
     # The description of the line that deducts it.
@@ -103,7 +103,7 @@ class Invoiced(Struct, frozen=True):
     tax: int | None
 
 
-class Terms(Struct, frozen=True):
+class BillSettings(Struct, frozen=True):
     """The settings that a bill is added up with: its currency, tax, commitment and discount.
 
     An invoice stores them, so that it can be added up again with other usage.
@@ -115,7 +115,7 @@ class Terms(Struct, frozen=True):
     # The minimum usage amount for this period, already prorated if the period is short.
     commitment: int = 0
     discount: Discount | None = None
-    invoiced: Invoiced | None = None
+    invoiced: AlreadyInvoiced | None = None
     # The time zone in which the bill's dates are printed.
     zone: str = "UTC"
     # True if listed prices contain the tax.
@@ -145,7 +145,7 @@ class Terms(Struct, frozen=True):
         """Returns a listed amount without its tax."""
         return listed - tax if self.inclusive else listed
 
-    def listed(self, net: int, tax: int) -> int:
+    def listed_amount(self, net: int, tax: int) -> int:
         """Returns the listed amount for an amount before tax. This is the inverse of `before_tax`."""
         return net + tax if self.inclusive else net
 
@@ -154,7 +154,7 @@ class Bill(Struct, frozen=True):
     """A bill that has been added up. Its `subtotal` is before tax, even if its lines contain tax."""
 
     lines: list[Line]
-    terms: Terms
+    terms: BillSettings
     subtotal: int
     tax_amount: int
 
@@ -163,9 +163,9 @@ class Bill(Struct, frozen=True):
         return self.subtotal + self.tax_amount
 
     @property
-    def listed(self) -> int:
+    def listed_total(self) -> int:
         """Returns the sum of the lines: the total if prices include tax, and the subtotal otherwise."""
-        return self.terms.listed(self.subtotal, self.tax_amount)
+        return self.terms.listed_amount(self.subtotal, self.tax_amount)
 
     def amount_of(self, *kinds: Kind) -> int:
         return amount_of(self.lines, *kinds)
@@ -180,34 +180,38 @@ def tax_on(amount: int, rate: Decimal) -> int:
     return round_half_up(amount * Fraction(rate))
 
 
-def nets_of(lines: Sequence[Line]) -> dict[int, int]:
+def charges_after_deductions(lines: Sequence[Line]) -> dict[int, int]:
     """Returns the listed amount of each line that charges, after deductions, keyed by the line's index.
 
     The discount is spread over the lines that it applies to, in proportion. Then the deduction for threshold
     invoices is spread over the usage and true-up lines. With a fee of 1000, usage of 3000 and a discount of
     400, the result is 900 and 2700.
     """
-    nets = {index: line.amount for index, line in enumerate(lines) if line.kind in CHARGES}
-    for deduction, applies_to in ((Kind.DISCOUNT, DISCOUNTED), (Kind.INVOICED, METERED)):
+    nets = {index: line.amount for index, line in enumerate(lines) if line.kind in CHARGE_KINDS}
+    for deduction, applies_to in ((Kind.DISCOUNT, DISCOUNTABLE_KINDS), (Kind.INVOICED, METERED_KINDS)):
         weights = [net if lines[index].kind in applies_to else 0 for index, net in nets.items()]
         parts = spread(-amount_of(lines, deduction), weights)
         nets = {index: net - part for (index, net), part in zip(nets.items(), parts, strict=True)}
     return nets
 
 
-def metered_net(lines: Sequence[Line]) -> int:
+def metered_after_deductions(lines: Sequence[Line]) -> int:
     """Returns the sum of the usage and true-up lines, after their part of the deductions."""
-    return sum(net for index, net in nets_of(lines).items() if lines[index].kind in METERED)
+    return sum(
+        net for index, net in charges_after_deductions(lines).items() if lines[index].kind in METERED_KINDS
+    )
 
 
-def _taxed(lines: list[Line], terms: Terms, tax: int | None = None) -> Bill:
+def _bill_with_tax(lines: list[Line], terms: BillSettings, tax: int | None = None) -> Bill:
     """Makes a bill of finished lines. The tax is computed once, on their sum, unless `tax` gives it."""
     listed = sum(line.amount for line in lines)
     tax = terms.tax_for(listed) if tax is None else tax
     return Bill(lines, terms, terms.before_tax(listed, tax), tax)
 
 
-def retaxed(bill: Bill, rate: Decimal, relief: Treatment | None = None, relief_reason: str = "") -> Bill:
+def with_tax_rate(
+    bill: Bill, rate: Decimal, relief: Treatment | None = None, relief_reason: str = ""
+) -> Bill:
     """Returns the bill with another tax rate or exemption.
 
     If the rate changes, any threshold invoices keep the tax that they charged, and only the remainder is
@@ -218,10 +222,10 @@ def retaxed(bill: Bill, rate: Decimal, relief: Treatment | None = None, relief_r
         return replace(bill, terms=terms)
     if terms.invoiced:
         terms = replace(terms, invoiced=replace(terms.invoiced, tax=None))
-    return _taxed(bill.lines, terms)
+    return _bill_with_tax(bill.lines, terms)
 
 
-def _deduct_already_invoiced(lines: list[Line], terms: Terms, invoiced: Invoiced) -> Bill:
+def _deduct_already_invoiced(lines: list[Line], terms: BillSettings, invoiced: AlreadyInvoiced) -> Bill:
     """Finishes a bill with a line that deducts what threshold invoices have already billed.
 
     The deduction never exceeds the usage and true-up, so it cannot reduce a fee. Where the tax rate has not
@@ -229,15 +233,15 @@ def _deduct_already_invoiced(lines: list[Line], terms: Terms, invoiced: Invoiced
     up to the same tax as a single invoice would, however each was rounded.
     """
     whole_period = sum(line.amount for line in lines)
-    deducted = min(invoiced.amount, metered_net(lines))
+    deducted = min(invoiced.amount, metered_after_deductions(lines))
     tax = None
     if invoiced.tax is not None and whole_period > deducted:
         tax_charged = invoiced.tax if deducted == invoiced.amount else terms.tax_for(deducted)
         tax = max(0, terms.tax_for(whole_period) - tax_charged)
-    return _taxed([*lines, Line(Kind.INVOICED, invoiced.label, -deducted)], terms, tax)
+    return _bill_with_tax([*lines, Line(Kind.INVOICED, invoiced.label, -deducted)], terms, tax)
 
 
-def add_up(given: Sequence[Line], terms: Terms) -> Bill:
+def add_up(given: Sequence[Line], terms: BillSettings) -> Bill:
     """Applies the commitment, the discount, threshold invoices and tax to the given lines, in that order.
 
     For example, take a fee of 1000 and usage of 3000, with a commitment of 5000, 10% off and 19% tax. The
@@ -249,7 +253,7 @@ def add_up(given: Sequence[Line], terms: Terms) -> Bill:
         detail = f"{money(terms.commitment, terms.currency)} committed, {money(used, terms.currency)} used"
         lines.append(Line(Kind.TRUE_UP, "Minimum commitment", terms.commitment - used, detail=detail))
 
-    charged = amount_of(lines, *DISCOUNTED)
+    charged = amount_of(lines, *DISCOUNTABLE_KINDS)
     discount = terms.discount
     if discount and charged:
         off = min(charged, discount.amount + round_half_up(Fraction(charged * discount.percent, 100)))
@@ -262,7 +266,7 @@ def add_up(given: Sequence[Line], terms: Terms) -> Bill:
         return _deduct_already_invoiced(lines, terms, terms.invoiced)
     if (listed := sum(line.amount for line in lines)) < 0:
         lines.append(Line(Kind.TO_BALANCE, "Moved to your credit balance", -listed))
-    return _taxed(lines, terms)
+    return _bill_with_tax(lines, terms)
 
 
 def line_taxes(bill: Bill) -> dict[int, int]:
@@ -270,7 +274,7 @@ def line_taxes(bill: Bill) -> dict[int, int]:
 
     The tax is rounded once for the whole bill and then spread over the lines, so the parts add up to it.
     """
-    listed = nets_of(bill.lines)
+    listed = charges_after_deductions(bill.lines)
     tax = bill.tax_amount if bill.terms.invoiced else bill.terms.tax_for(sum(listed.values()))
     return dict(zip(listed, spread(tax, list(listed.values())), strict=True))
 
@@ -281,7 +285,7 @@ def line_revenues(bill: Bill) -> list[int]:
     The discount and the deduction for threshold invoices count as 0, because they have been spread over the
     lines that charge.
     """
-    listed, taxes = nets_of(bill.lines), line_taxes(bill)
+    listed, taxes = charges_after_deductions(bill.lines), line_taxes(bill)
     revenues = []
     for index, line in enumerate(bill.lines):
         if index in listed:

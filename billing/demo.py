@@ -12,17 +12,17 @@ from typing import Any
 from dateutil.relativedelta import relativedelta
 
 from billing.invoicing.ledger import grant_credit
-from billing.invoicing.plans import offer_for
+from billing.invoicing.plan_switching import offer_for
 from billing.invoicing.signup import Signup
 from billing.invoicing.tax import set_tax_rate
 from billing.payments.refunds import refund_invoice
-from billing.renewals.clock import advance_clock
 from billing.renewals.plan_changes import change_plan
+from billing.renewals.sandbox_clock import advance_clock
 from billing.selling import lifecycle
 from billing.selling.cards import set_sandbox_card
 from billing.selling.checkout import create_checkout, pay_checkout
-from billing.selling.items import Edit, Proration, change_items
-from billing.selling.negotiation import negotiate_rates
+from billing.selling.items import Proration, RequestedItemChange, change_items
+from billing.selling.negotiated_terms import negotiate_rates
 from billing.selling.one_offs import add_charge
 from billing.selling.voiding import void_events
 from catalog.foundation.times import iso, whole_second
@@ -37,13 +37,13 @@ from subscriptions.customers import create_customer
 from subscriptions.models import Subscription
 from subscriptions.offers import make_offer
 from subscriptions.parties import Address, Buyer
-from usage.ingest.readings import Reading
+from usage.ingest.incoming import IncomingEvent
 from usage.ingest.record import record_usage
-from usage.voiding import Selection
+from usage.voiding import EventSelection
 
 
 @dataclass(frozen=True)
-class Account:
+class DemoCustomer:
     """One invented customer, who checks out during the demo's history and then reports usage every day."""
 
     name: str
@@ -57,17 +57,19 @@ class Account:
     tax_id: str = ""
 
 
-ACCOUNTS = (
-    Account(
+DEMO_CUSTOMERS = (
+    DemoCustomer(
         "Example Robotics",
         Address("1 Beispielweg", city="Berlin", postal_code="10115", country="DE"),
         "api",
         0,
         9,
     ),
-    Account("Example Labs", Address("2 Sample St", city="Austin", region="TX", country="US"), "api", 2, 4),
-    Account("Example Studio", Address("3 Specimen Rd", city="Leeds", country="GB"), "storage", 9, 6),
-    Account(
+    DemoCustomer(
+        "Example Labs", Address("2 Sample St", city="Austin", region="TX", country="US"), "api", 2, 4
+    ),
+    DemoCustomer("Example Studio", Address("3 Specimen Rd", city="Leeds", country="GB"), "storage", 9, 6),
+    DemoCustomer(
         "Example Analytics",
         Address("4 rue Exemple", city="Lyon", country="FR"),
         "api",
@@ -75,7 +77,7 @@ ACCOUNTS = (
         14,
         "FR11123456782",
     ),
-    Account(
+    DemoCustomer(
         "Example Archive",
         Address("5 Sample Ave", city="Boston", region="MA", country="US"),
         "storage",
@@ -137,7 +139,7 @@ def _create_yearly_contract(store: Store, now: datetime) -> Subscription:
     return negotiate_rates(subscription, meter, {"unit_amount": Decimal(10)}, now)
 
 
-def _check_out(account: Account, product: Product, now: datetime) -> Subscription:
+def _check_out(account: DemoCustomer, product: Product, now: datetime) -> Subscription:
     email = f"{account.name.split()[-1].lower()}@example.com"
     checkout = create_checkout(
         product, 1, Buyer(account.name, email, account.address, account.tax_id), None, now
@@ -148,8 +150,8 @@ def _check_out(account: Account, product: Product, now: datetime) -> Subscriptio
 
 
 def _day_of_usage(
-    account: Account, subscription: Subscription, day: int, now: datetime, rng: random.Random
-) -> list[Reading]:
+    account: DemoCustomer, subscription: Subscription, day: int, now: datetime, rng: random.Random
+) -> list[IncomingEvent]:
     """Returns one customer's events for one day. Usage grows over time, and API usage drops at weekends."""
     if account.product == "storage":
         events = [
@@ -170,7 +172,9 @@ def _day_of_usage(
             job = index // 2  # Each job has two events, and the jobs alternate between the two models.
             metadata = {"model": "small" if job % 2 else "large"}
         external_id = f"demo-{subscription.pk}-{day}-{index}"
-        incoming.append(Reading(name, quantity, iso(now), external_id, metadata, subscription.public_id))
+        incoming.append(
+            IncomingEvent(name, quantity, iso(now), external_id, metadata, subscription.public_id)
+        )
     return incoming
 
 
@@ -191,19 +195,21 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
         set_tax_rate(store, country, "", Decimal(rate))
     products, rng = _create_products(store), random.Random(1)
 
-    joined: dict[Account, Subscription] = {}
+    joined: dict[DemoCustomer, Subscription] = {}
     yearly_contract = _create_yearly_contract(store, start)
     last_day = (now - start).days
     for day in range(last_day + 1):
         today = advance_clock(store, start + timedelta(days=day))
-        for account in ACCOUNTS:
+        for account in DEMO_CUSTOMERS:
             if account.joins_on_day == day:
                 joined[account] = _check_out(account, products[account.product], today)
         events = []
         for account, subscription in joined.items():
             events += _day_of_usage(account, subscription, day, today, rng)
         record_usage(store.pk, events)
-        record_usage(store.pk, [Reading("calls", 6000 + 25 * day, subscription_id=yearly_contract.public_id)])
+        record_usage(
+            store.pk, [IncomingEvent("calls", 6000 + 25 * day, subscription_id=yearly_contract.public_id)]
+        )
         if day == 30:
             support = create_price(
                 yearly_contract.product,
@@ -212,31 +218,31 @@ def create_demo(now: datetime) -> tuple[Store, Subscription]:
                 currency="USD",
                 interval="YEARLY",
             )
-            change_items(yearly_contract, [Edit(price=support)], Proration.IMMEDIATELY, today)
+            change_items(yearly_contract, [RequestedItemChange(price=support)], Proration.IMMEDIATELY, today)
         if day == 40:
-            grant_credit(joined[ACCOUNTS[3]].customer, 2500, "USD", today, note="Welcome credit")
+            grant_credit(joined[DEMO_CUSTOMERS[3]].customer, 2500, "USD", today, note="Welcome credit")
         if day == 45:
-            seats = joined[ACCOUNTS[1]]
+            seats = joined[DEMO_CUSTOMERS[1]]
             change_plan(seats, offer_for(seats, seats.product, 3), today, immediately=True)
             refund_invoice(
-                joined[ACCOUNTS[0]].invoices.latest("pk"), 500, "REQUESTED_BY_CUSTOMER", today, [0]
+                joined[DEMO_CUSTOMERS[0]].invoices.latest("pk"), 500, "REQUESTED_BY_CUSTOMER", today, [0]
             )
         if day == 20:
-            add_charge(joined[ACCOUNTS[3]], "Onboarding", 15_000, today)
+            add_charge(joined[DEMO_CUSTOMERS[3]], "Onboarding", 15_000, today)
         if day == 66:  # These events are on a paid invoice, so voiding them gives account credit.
-            replayed = joined[ACCOUNTS[1]]
+            replayed = joined[DEMO_CUSTOMERS[1]]
             days = today - timedelta(days=12), today - timedelta(days=10)
             void_events(
-                Selection(replayed.customer, replayed, None, None, *days), "A queue was replayed", today
+                EventSelection(replayed.customer, replayed, None, None, *days), "A queue was replayed", today
             )
         # This customer renews within the last few days, so the demo opens with their payment in dunning.
         if day == last_day - 10:
-            set_sandbox_card(joined[ACCOUNTS[2]].customer, "pm_card_declined", today)
+            set_sandbox_card(joined[DEMO_CUSTOMERS[2]].customer, "pm_card_declined", today)
         if day == last_day - 2:
-            lifecycle.cancel_at_period_end(joined[ACCOUNTS[4]], today)
+            lifecycle.cancel_at_period_end(joined[DEMO_CUSTOMERS[4]], today)
     next_month = store.now() + relativedelta(months=1, day=1, hour=0, minute=0, second=0)
     update_price(products["api"].prices.latest("pk"), unit_amount=1200, effective_at=next_month)
     update_store(store, review_above=500_000, portal_allows=Allowed.values)
     Store.objects.filter(pk=store.pk).update(clock=None)
     store.clock = None
-    return store, joined[ACCOUNTS[0]]
+    return store, joined[DEMO_CUSTOMERS[0]]

@@ -10,21 +10,25 @@ from contextlib import nullcontext
 from django.conf import settings
 from django.utils import timezone
 
-from billing.notices.mailing import due_emails, send_next_email
+from billing.notices.email_delivery import due_emails, send_next_email
 from billing.payments.reconciliation import reconcile_next_store
-from billing.renewals.work import JOBS, due_by_store, run_next
-from billing.reports.figures import refresh_large_stores
-from billing.verify.watch import audit_some_new_invoices, audit_stores_themselves, look_again
+from billing.renewals.due_work import JOBS, due_by_store, run_next
+from billing.reports.dashboard import refresh_large_stores
+from billing.verify.background_audit import (
+    audit_next_invoice_batch,
+    recheck_differences,
+    refresh_store_wide_differences,
+)
 from catalog.foundation.celery_app import app
 from catalog.foundation.heartbeat import note_heartbeat
-from catalog.foundation.hurry import hurry
-from catalog.foundation.lanes import lane
-from catalog.foundation.leases import holding
+from catalog.foundation.hurry import enqueue_on_commit
+from catalog.foundation.lanes import thread_slot
+from catalog.foundation.leases import hold_lease
 from catalog.foundation.locks import Lock
 from catalog.stores.models import Store
 
 # A task gives up its thread after this long, so that one busy store cannot starve the others.
-TURN_SECONDS = 5
+TIME_SLICE_SECONDS = 5
 # The most threads of one process that may send email, or reconcile, at the same time.
 MAIL_THREADS = 4
 RECONCILING_THREADS = 2
@@ -40,17 +44,17 @@ def sweep_billing() -> None:
         timezone.now(), most=settings.WORKER_THREADS * settings.WORKER_PROCESSES
     ).items():
         for _ in range(count):
-            hurry("billing.tasks.bill_store", store_id, queue="billing")
+            enqueue_on_commit("billing.tasks.bill_store", store_id, queue="billing")
 
 
 @app.task
 def bill_store(store_id: int) -> None:
     """Runs one store's due work, such as renewals and retries. Enqueues itself again if time runs out."""
-    deadline = time.monotonic() + TURN_SECONDS
+    deadline = time.monotonic() + TIME_SLICE_SECONDS
     store = Store.objects.get(pk=store_id)
     # While a sandbox's clock is being moved, the process that moves it does the due work instead.
     with (
-        holding(Lock.CLOCK, store_id, shared=True, wait=False)
+        hold_lease(Lock.CLOCK, store_id, shared=True, wait=False)
         if store.sandbox
         else nullcontext(True) as acquired
     ):
@@ -63,7 +67,7 @@ def bill_store(store_id: int) -> None:
                 if time.monotonic() > deadline:
                     # When every thread is busy the sweep may not get to run, so record its heartbeat here.
                     note_heartbeat("billing")
-                    hurry("billing.tasks.bill_store", store_id, queue="billing")
+                    enqueue_on_commit("billing.tasks.bill_store", store_id, queue="billing")
                     return
 
 
@@ -72,15 +76,15 @@ def sweep_emails() -> None:
     """Enqueues `send_emails` once for each due email, up to `MAIL_THREADS` times."""
     note_heartbeat("delivery")
     for _ in range(due_emails(timezone.now())[:MAIL_THREADS].count()):
-        hurry("billing.tasks.send_emails", queue="delivery")
+        enqueue_on_commit("billing.tasks.send_emails", queue="delivery")
 
 
 @app.task
 def send_emails() -> None:
     """Sends due emails from the outbox until none is left or time runs out."""
-    deadline = time.monotonic() + TURN_SECONDS
+    deadline = time.monotonic() + TIME_SLICE_SECONDS
     # Mail shares its worker with webhooks, and a stalled mail server must not take every thread.
-    with lane("mail", MAIL_THREADS) as acquired:
+    with thread_slot("mail", MAIL_THREADS) as acquired:
         while acquired and time.monotonic() < deadline and send_next_email(timezone.now()):
             pass
 
@@ -92,19 +96,19 @@ def audit_new_invoices() -> None:
     Only one audit runs at a time, across all processes.
     """
     deadline, store_ids = time.monotonic() + AUDIT_SECONDS, set()
-    with holding(Lock.AUDIT, 0, wait=False) as acquired:
+    with hold_lease(Lock.AUDIT, 0, wait=False) as acquired:
         if not acquired:
             return
-        while time.monotonic() < deadline and (audited := audit_some_new_invoices()):
+        while time.monotonic() < deadline and (audited := audit_next_invoice_batch()):
             store_ids |= audited
-        audit_stores_themselves(store_ids)
-        look_again()
+        refresh_store_wide_differences(store_ids)
+        recheck_differences()
 
 
 @app.task
 def reconcile_stores() -> None:
     """Reconciles each store whose daily comparison with Stripe is due."""
-    with lane("reconciling", RECONCILING_THREADS) as acquired:
+    with thread_slot("reconciling", RECONCILING_THREADS) as acquired:
         while acquired and reconcile_next_store(timezone.now()):
             pass
 
@@ -112,6 +116,6 @@ def reconcile_stores() -> None:
 @app.task
 def refresh_dashboards() -> None:
     """Recomputes the cached dashboard figures of large stores."""
-    with lane("dashboards", 1) as acquired:
+    with thread_slot("dashboards", 1) as acquired:
         if acquired:
             refresh_large_stores()

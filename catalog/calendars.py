@@ -10,7 +10,7 @@ from catalog.models import Interval
 
 
 @cache
-def zones() -> frozenset[str]:
+def time_zone_names() -> frozenset[str]:
     """Returns the names of the time zones that both Python and PostgreSQL know.
 
     PostgreSQL must know a zone too, because it groups usage by that zone's days.
@@ -23,15 +23,15 @@ def zones() -> frozenset[str]:
 
 
 def zone_choices() -> list[tuple[str, str]]:
-    return [(name, name.replace("_", " ")) for name in ("UTC", *sorted(zones() - {"UTC"}))]
+    return [(name, name.replace("_", " ")) for name in ("UTC", *sorted(time_zone_names() - {"UTC"}))]
 
 
 def check_zone(name: str) -> None:
-    if name != "UTC" and name not in zones():
+    if name != "UTC" and name not in time_zone_names():
         raise Invalid(f"'{name[:64]}' is not an IANA time zone, such as Europe/Berlin", "timezone")
 
 
-def check_calendar(interval: str, count: int) -> None:
+def check_calendar_interval(interval: str, count: int) -> None:
     """Refuses an interval that cannot follow the calendar, such as 2 weeks or 5 months."""
     fits_calendar = 12 % count == 0 if interval == Interval.MONTHLY else count <= 1
     if not fits_calendar:

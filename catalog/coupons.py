@@ -8,20 +8,20 @@ from django.db.models import F
 
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
-from catalog.foundation.changes import apply_changes, unique
+from catalog.foundation.changes import apply_changes, refuse_duplicate
 from catalog.foundation.refusals import Conflict, Invalid
 from catalog.models import Coupon
 from catalog.stores.models import Store
 
 # These fields define the discount. They never change, because customers may already have the coupon.
-TERMS = ("kind", "value", "currency", "periods")
+IMMUTABLE_FIELDS = ("kind", "value", "currency", "periods")
 
 
 def _save(coupon: Coupon) -> Coupon:
     coupon.currency = currency_code(coupon.currency)
     if coupon.kind == Coupon.Kind.PERCENTAGE and coupon.value > 100:
         raise Invalid("must be at most 100 for a percentage", "value")
-    with unique("coupon_code_in_use", Conflict(f"'{coupon.code}' is already in use", "code")):
+    with refuse_duplicate("coupon_code_in_use", Conflict(f"'{coupon.code}' is already in use", "code")):
         return save_entry(coupon)
 
 
@@ -32,7 +32,7 @@ def create_coupon(store: Store, **fields: Any) -> Coupon:
 @transaction.atomic
 def update_coupon(coupon: Coupon, **changes: Any) -> Coupon:
     coupon = lock_entry(coupon)
-    refused = apply_changes(coupon, changes).intersection(TERMS)
+    refused = apply_changes(coupon, changes).intersection(IMMUTABLE_FIELDS)
     if refused:
         raise Conflict("cannot change, since customers may hold the coupon; create a new one", min(refused))
     return _save(coupon)

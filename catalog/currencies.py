@@ -7,7 +7,7 @@ from babel.numbers import get_currency_name, get_currency_symbol, get_territory_
 
 from catalog.foundation.places import country_choices
 from catalog.foundation.refusals import Invalid
-from catalog.numbers import EXACT, plain
+from catalog.numbers import EXACT, decimal_text
 
 # The number of decimals that ISO gives each currency, where it is not 2. Babel's table is not used: it gives
 # the decimals in everyday use, and it changes between versions, which would change what a stored amount
@@ -52,7 +52,7 @@ def to_major(minor: Decimal | int, currency: str) -> Decimal:
 
 
 def to_minor(major: Decimal, currency: str) -> Decimal:
-    return Decimal(plain(major.scaleb(decimals(currency), EXACT)))
+    return Decimal(decimal_text(major.scaleb(decimals(currency), EXACT)))
 
 
 def major_text(minor: Decimal | int, currency: str, *, grouped: bool = False) -> str:
@@ -60,7 +60,7 @@ def major_text(minor: Decimal | int, currency: str, *, grouped: bool = False) ->
 
     A fraction of a minor unit keeps all its digits, so a rate of 0.03 cents becomes "0.0003".
     """
-    whole, _, fraction = plain(to_major(minor, currency), grouped=grouped).partition(".")
+    whole, _, fraction = decimal_text(to_major(minor, currency), grouped=grouped).partition(".")
     return f"{whole}.{fraction.ljust(decimals(currency), '0')}".rstrip(".")
 
 

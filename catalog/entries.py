@@ -4,10 +4,10 @@ from typing import TypeVar
 
 from django.db import transaction
 
+from catalog.dated_terms import record_entry_terms
 from catalog.foundation.changes import validate
 from catalog.foundation.refusals import NotFound
 from catalog.models import CatalogEntry
-from catalog.terms import date_entry
 
 E = TypeVar("E", bound=CatalogEntry)
 
@@ -20,7 +20,7 @@ def save_entry(entry: E) -> E:
         entry.created_at = entry.updated_at
     validate(entry)
     entry.save()
-    date_entry(entry)
+    record_entry_terms(entry)
     return entry
 
 

@@ -12,12 +12,12 @@ from msgspec import Struct
 
 from catalog.foundation.refusals import Invalid
 
-MOST_FIELDS, MOST_VALUES = 5, 100
+MAX_FIELDS, MAX_VALUES = 5, 100
 # This character follows each field's value in a total's dimension.
-END = "\x1f"
+VALUE_TERMINATOR = "\x1f"
 # This character begins the dimension of a negative sum that a filtered price carries forward to the next
 # period. The mark keeps that sum from being applied to a price for other events.
-OWED = "\x1e"
+CARRY_FORWARD_MARK = "\x1e"
 
 
 class Filter(TypedDict):
@@ -31,7 +31,7 @@ class Filter(TypedDict):
     `filterValue`."""
 
 
-class Slice(Struct, frozen=True):
+class FilterSlice(Struct, frozen=True):
     """The part of a meter's events that a filtered price bills: the events with one value in one field."""
 
     # The field's position among the meter's filters.
@@ -44,15 +44,15 @@ class Slice(Struct, frozen=True):
         return f"{self.field}: {self.value or 'any other'}"
 
     @property
-    def owed(self) -> str:
+    def carry_forward_dimension(self) -> str:
         """Returns the dimension under which this slice's negative sum is carried forward."""
-        return f"{OWED}{self.index}{OWED}{self.value}"
+        return f"{CARRY_FORWARD_MARK}{self.index}{CARRY_FORWARD_MARK}{self.value}"
 
-    def has(self, dimension: str) -> bool:
+    def includes_dimension(self, dimension: str) -> bool:
         """Returns whether a total, or a carried negative sum, with this dimension belongs to the slice."""
-        if END in dimension:
-            return dimension.split(END)[self.index] == self.value
-        return dimension == self.owed
+        if VALUE_TERMINATOR in dimension:
+            return dimension.split(VALUE_TERMINATOR)[self.index] == self.value
+        return dimension == self.carry_forward_dimension
 
 
 def dimension_of(filters: Sequence[Filter], metadata: Mapping[str, str]) -> str:
@@ -66,17 +66,19 @@ def dimension_of(filters: Sequence[Filter], metadata: Mapping[str, str]) -> str:
         value = metadata.get(each["field"], "")
         if value in each["values"]:
             dimension += value
-        dimension += END
+        dimension += VALUE_TERMINATOR
     return dimension
 
 
 def dimension_in_words(filters: Sequence[Filter], dimension: str) -> str:
     """Describes a dimension, such as "model: large, region: any other"."""
-    values = zip(filters, dimension.split(END), strict=False)
-    return ", ".join(str(Slice(index, each["field"], value)) for index, (each, value) in enumerate(values))
+    values = zip(filters, dimension.split(VALUE_TERMINATOR), strict=False)
+    return ", ".join(
+        str(FilterSlice(index, each["field"], value)) for index, (each, value) in enumerate(values)
+    )
 
 
-def slice_of(filters: Sequence[Filter], field: str, value: str) -> Slice | None:
+def resolve_slice(filters: Sequence[Filter], field: str, value: str) -> FilterSlice | None:
     """Returns the slice that a price's filter field and value select, or None if the price has no filter.
 
     Raises `Invalid` if the meter does not declare the field or the value.
@@ -91,7 +93,7 @@ def slice_of(filters: Sequence[Filter], field: str, value: str) -> Slice | None:
                 raise Invalid(
                     f"'{value}' is not a value that the meter declares for '{field}'", "filter_value"
                 )
-            return Slice(index, field, value)
+            return FilterSlice(index, field, value)
     raise Invalid(f"'{field}' is not one of the meter's filters", "filter_field")
 
 
@@ -102,9 +104,9 @@ def _are_valid_names(names: Sequence[str], max_count: int, max_length: int) -> b
 
 
 def check_filters(filters: Sequence[Filter]) -> None:
-    if not _are_valid_names([each["field"] for each in filters], MOST_FIELDS, 40):
-        raise Invalid(f"must name 1 to {MOST_FIELDS} different fields, of up to 40 characters", "filters")
-    if not all(_are_valid_names(each["values"], MOST_VALUES, 100) for each in filters):
+    if not _are_valid_names([each["field"] for each in filters], MAX_FIELDS, 40):
+        raise Invalid(f"must name 1 to {MAX_FIELDS} different fields, of up to 40 characters", "filters")
+    if not all(_are_valid_names(each["values"], MAX_VALUES, 100) for each in filters):
         raise Invalid(
-            f"must give each field 1 to {MOST_VALUES} different values, of 1 to 100 characters", "filters"
+            f"must give each field 1 to {MAX_VALUES} different values, of 1 to 100 characters", "filters"
         )

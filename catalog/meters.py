@@ -6,17 +6,17 @@ from typing import Any
 from django.db import transaction
 from django.db.models import ProtectedError, QuerySet
 
+from catalog.dated_terms import record_price_removal
 from catalog.entries import lock_entry, save_entry
-from catalog.filters import check_filters, slice_of
-from catalog.foundation.changes import apply_changes, unique
+from catalog.filters import check_filters, resolve_slice
+from catalog.foundation.changes import apply_changes, refuse_duplicate
 from catalog.foundation.refusals import Conflict, Invalid, WrongState
 from catalog.models import Meter, Plan, Price, Product
-from catalog.prices import Locked, add_price, refuse_dating, update_price
+from catalog.prices import FieldLocked, add_price, refuse_dating, update_price
 from catalog.stores.models import Store
-from catalog.terms import date_removal
 
 # The limit on one product's own meters.
-MOST_METERS = 10
+MAX_METERS = 10
 
 # These fields cannot change once the meter has an event, because that would reinterpret the events already
 # stored. `update_price` locks a price's settlement for the same reason.
@@ -30,7 +30,7 @@ LOCKED_FIELDS = (
     "filters",
 )
 # The aggregations that measure a level, such as gigabytes stored, and so can carry over between periods.
-LEVELS = (Meter.Aggregation.LAST, Meter.Aggregation.MAX, Meter.Aggregation.TIME_WEIGHTED)
+LEVEL_AGGREGATIONS = (Meter.Aggregation.LAST, Meter.Aggregation.MAX, Meter.Aggregation.TIME_WEIGHTED)
 
 
 class TooManyMeters(WrongState):
@@ -49,7 +49,7 @@ def product_meter_prices() -> QuerySet[Price]:
     return Price.objects.filter(meter__product__isnull=False, meter__plan=None).select_related("meter")
 
 
-def store_meters() -> QuerySet[Meter]:
+def store_wide_meters() -> QuerySet[Meter]:
     """Returns the meters that belong to no product, in every store."""
     return Meter.objects.filter(product=None)
 
@@ -74,7 +74,7 @@ def _save(meter: Meter) -> Meter:
     """Checks that the meter's settings go together and still suit its prices, then saves a new revision."""
     if meter.dimension_key and meter.aggregation not in (Meter.Aggregation.SUM, Meter.Aggregation.COUNT):
         raise Invalid("needs the aggregation SUM or COUNT", "dimension_key")
-    if meter.carries_over and meter.aggregation not in LEVELS:
+    if meter.carries_over and meter.aggregation not in LEVEL_AGGREGATIONS:
         raise Invalid("needs the aggregation LAST, MAX or TIME_WEIGHTED", "carries_over")
     if meter.filters:
         check_filters(meter.filters)
@@ -85,11 +85,13 @@ def _save(meter: Meter) -> Meter:
     if meter.pk:
         for field, value in meter.prices.values_list("filter_field", "filter_value"):
             try:
-                slice_of(meter.filters, field, value)
+                resolve_slice(meter.filters, field, value)
             except Invalid:
                 raise Conflict(f"must keep '{field}' and '{value}', which a price bills", "filters") from None
     meter.revision += 1
-    with unique("event_name_in_use", Conflict(f"'{meter.event_name}' is already in use", "event_name")):
+    with refuse_duplicate(
+        "event_name_in_use", Conflict(f"'{meter.event_name}' is already in use", "event_name")
+    ):
         return save_entry(meter)
 
 
@@ -109,8 +111,8 @@ def add_product_meter(product: Product, meter: Mapping[str, Any], price: Mapping
     product = lock_entry(product)
     if product.pricing_model != Product.PricingModel.USAGE_BASED:
         raise WrongState("only a product whose pricing model is USAGE_BASED can have meters")
-    if product.meters.filter(plan=None).count() >= MOST_METERS:
-        raise TooManyMeters(f"a product can have at most {MOST_METERS} meters")
+    if product.meters.filter(plan=None).count() >= MAX_METERS:
+        raise TooManyMeters(f"a product can have at most {MAX_METERS} meters")
     saved = _save(Meter(store=product.store, product=product, **_with_implied_carry_over(meter)))
     return add_price(
         Price(store=product.store, product=product, meter=saved, currency=product.currency, **price)
@@ -125,7 +127,7 @@ def update_meter(meter: Meter, **changes: Any) -> Meter:
     changed = apply_changes(meter, _with_implied_carry_over(changes, meter.aggregation))
     locked = [field for field in LOCKED_FIELDS if field in changed]
     if meter.used and locked:
-        raise Locked(locked[0])
+        raise FieldLocked(locked[0])
     return _save(meter)
 
 
@@ -149,7 +151,7 @@ def delete_meter(meter: Meter) -> None:
     if meter.used:
         raise MeterInUse("this meter cannot be deleted, because usage events refer to it")
     for price in meter.prices.all():
-        date_removal(price)
+        record_price_removal(price)
     try:
         meter.prices.all().delete()
         meter.delete()

@@ -31,12 +31,12 @@ def exact_decimal(value: object, field: str | None = None) -> Decimal:
     if number and number.adjusted() >= WHOLE_DIGITS:
         raise Invalid(f"has more than {WHOLE_DIGITS} digits before the point", field)
     try:
-        return Decimal(plain(number.quantize(_SMALLEST, context=EXACT)))
+        return Decimal(decimal_text(number.quantize(_SMALLEST, context=EXACT)))
     except Inexact:
         raise Invalid(f"has more than {FRACTION_DIGITS} digits after the point", field) from None
 
 
-def plain(number: Decimal | int, *, grouped: bool = False) -> str:
+def decimal_text(number: Decimal | int, *, grouped: bool = False) -> str:
     """Writes a number in full, with no exponent or trailing zeros. `grouped` adds commas: "1,234.5"."""
     if type(number) is int and not grouped:
         return str(number)

@@ -15,34 +15,34 @@ import msgspec
 from django.db import transaction
 from django.db.models import QuerySet
 
-from catalog.arithmetic import show_rate, unit_of
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
-from catalog.filters import slice_of
+from catalog.filters import resolve_slice
 from catalog.foundation.changes import apply_changes, validate
 from catalog.foundation.fields import new_id
 from catalog.foundation.refusals import Conflict, Invalid, NotFound
 from catalog.foundation.times import EARLIEST, iso, read_time, whole_second
 from catalog.models import RATE_COLUMNS, FormerRates, Interval, Meter, PendingRates, Price, Product
 from catalog.numbers import exact_decimal
+from catalog.price_text import show_rate, unit_name
 from catalog.pricing import Model, Tier
 
-MOST_TIERS = 50
-MOST_PENDING = 24
-MOST_DIMENSION_RATES = 100
+MAX_TIERS = 50
+MAX_PENDING = 24
+MAX_DIMENSION_RATES = 100
 # The largest `interval_count` for each interval.
-MOST_INTERVALS = {Interval.DAILY: 365, Interval.WEEKLY: 260, Interval.MONTHLY: 60, Interval.YEARLY: 5}
+MAX_INTERVAL_COUNTS = {Interval.DAILY: 365, Interval.WEEKLY: 260, Interval.MONTHLY: 60, Interval.YEARLY: 5}
 # Maps the properties that an edit can name to the JSON columns behind them.
 _COLUMNS = {"tiers": "tier_table", "dimension_rates": "dimension_table"}
 # These fields never change once the price exists.
-FROZEN = frozenset(
+IMMUTABLE_FIELDS = frozenset(
     {"currency", "interval", "interval_count", "meter", "plan", "filter_field", "filter_value"}
 )
 
 LOCK_REASON = "is locked, because events have been reported against this meter; create a new meter instead"
 
 
-class Locked(Conflict):
+class FieldLocked(Conflict):
     """The field cannot change, because the meter already has events that the change would reinterpret."""
 
     def __init__(self, field: str) -> None:
@@ -58,7 +58,7 @@ def check_interval(interval: str, count: int) -> None:
     """Refuses an interval that is too long. An empty or unknown one is left to the model's validation."""
     if interval not in Interval.values:
         return
-    most = MOST_INTERVALS[Interval(interval)]
+    most = MAX_INTERVAL_COUNTS[Interval(interval)]
     if count > most:
         raise Invalid(f"must be at most {most} for a {interval.lower()} interval", "interval_count")
 
@@ -69,8 +69,8 @@ def _check_amount(amount: Decimal, field: str) -> None:
 
 
 def _check_tiers(tiers: tuple[Tier, ...]) -> None:
-    if not 1 <= len(tiers) <= MOST_TIERS:
-        raise Invalid(f"must hold 1 to {MOST_TIERS} tiers for a graduated or volume price", "tiers")
+    if not 1 <= len(tiers) <= MAX_TIERS:
+        raise Invalid(f"must hold 1 to {MAX_TIERS} tiers for a graduated or volume price", "tiers")
     bounds = [tier.up_to for tier in tiers[:-1] if tier.up_to is not None]
     if len(bounds) < len(tiers) - 1 or tiers[-1].up_to is not None:
         raise Invalid("must end with the one tier that has no upper bound", "tiers")
@@ -89,8 +89,8 @@ def _check_dimensions(price: Price) -> None:
         raise Invalid("need a meter with a dimension key", field)
     if price.model not in (Model.PER_UNIT, Model.PACKAGE) or price.included_units is not None:
         raise Invalid("need a per-unit or package price with no included units", field)
-    if len(price.dimension_rates) > MOST_DIMENSION_RATES or "" in price.dimension_rates:
-        raise Invalid(f"must name at most {MOST_DIMENSION_RATES} values, none of them empty", field)
+    if len(price.dimension_rates) > MAX_DIMENSION_RATES or "" in price.dimension_rates:
+        raise Invalid(f"must name at most {MAX_DIMENSION_RATES} values, none of them empty", field)
     for rate in price.dimension_rates.values():
         _check_amount(rate, field)
 
@@ -99,7 +99,7 @@ def check_price(price: Price) -> None:
     """Raises `Invalid` if the price's fields are out of range, or do not suit each other or its meter."""
     check_interval(price.interval, price.interval_count)
     _check_amount(price.unit_amount, "unit_amount")
-    slice_of(price.meter.filters if price.meter else (), price.filter_field, price.filter_value)
+    resolve_slice(price.meter.filters if price.meter else (), price.filter_field, price.filter_value)
     if price.settlement == Price.Settlement.BASE_PLUS_OVERAGE:
         if price.included_units is None:
             raise Invalid("is required for BASE_PLUS_OVERAGE", "included_units")
@@ -137,7 +137,7 @@ def create_price(product: Product, *, interval: str, meter: Meter | None = None,
     return add_price(Price(store=product.store, product=product, interval=interval, meter=meter, **fields))
 
 
-def revise(price: Price, changes: Mapping[str, Any]) -> set[str]:
+def apply_price_changes(price: Price, changes: Mapping[str, Any]) -> set[str]:
     """Applies changes to a price and checks them, without saving. Returns the names of the changed fields.
 
     Fields that no longer apply are cleared: the allowance on a change to `ARREARS`, and the tiers on a change
@@ -170,7 +170,7 @@ def _revise_former(price: Price, changes: Mapping[str, Any], since: datetime) ->
         if former.until > since:
             version = price.with_rates(former.rates)
             try:
-                revise(version, changes)
+                apply_price_changes(version, changes)
             except Invalid:
                 version = price
             former = FormerRates(former.until, version.rates)
@@ -187,8 +187,8 @@ def _keep_until(price: Price, until: datetime) -> None:
 
 def _set_pending(price: Price, pending: Sequence[PendingRates]) -> None:
     """Stores the pending rates in order of date, and checks that the price will be valid on each date."""
-    if len(pending) > MOST_PENDING:
-        raise Invalid(f"would give the price more than {MOST_PENDING} pending rates", "effective_at")
+    if len(pending) > MAX_PENDING:
+        raise Invalid(f"would give the price more than {MAX_PENDING} pending rates", "effective_at")
     price.pending_table = msgspec.to_builtins(sorted(pending, key=lambda each: each.effective_at))
     price.next_rates_at = min((each.effective_at for each in pending), default=None)
     for each in price.pending:
@@ -204,8 +204,8 @@ def _set_pending(price: Price, pending: Sequence[PendingRates]) -> None:
 def _schedule(price: Price, changes: Mapping[str, Any], at: datetime) -> None:
     """Adds changes to the pending rates for the time `at`, merging them with any already pending for then."""
     version = price.as_of(at).with_rates({})  # Makes a copy, since `as_of` may return the price itself.
-    changed = revise(version, changes)
-    # Keep the fields that the caller named, and also any that `revise` cleared as a result.
+    changed = apply_price_changes(version, changes)
+    # Keep the fields that the caller named, and also any that `apply_price_changes` cleared as a result.
     named = {_COLUMNS.get(name, name) for name in (*changes, *changed)}
     edit = {name: value for name, value in version.rates.items() if name in named}
     pending = {each.effective_at: each for each in price.pending}
@@ -265,7 +265,7 @@ def update_price(price: Price, *, effective_at: datetime | None = None, **change
     price = _locked_today(price)
     rates = {name: value for name, value in changes.items() if is_rate(name)}
     if meter and meter.used and changes.get("settlement", price.settlement) != price.settlement:
-        raise Locked("settlement")
+        raise FieldLocked("settlement")
     if effective_at:
         effective_at = whole_second(read_time(iso(effective_at), "effective_at"))
         refuse_dating(
@@ -277,10 +277,12 @@ def update_price(price: Price, *, effective_at: datetime | None = None, **change
             _schedule(price, rates, effective_at)
             return save_entry(price)
         _keep_until(price, effective_at)
-    frozen = [name for name in FROZEN.intersection(changes) if changes[name] != getattr(price, name)]
+    frozen = [
+        name for name in IMMUTABLE_FIELDS.intersection(changes) if changes[name] != getattr(price, name)
+    ]
     if frozen:
         raise Conflict("cannot change; create a new price instead", min(frozen))
-    revise(price, changes)
+    apply_price_changes(price, changes)
     _revise_former(price, rates, effective_at or EARLIEST)
     _set_pending(price, price.pending)  # Checks that the pending rates still suit the edited price.
     return save_entry(price)
@@ -288,7 +290,7 @@ def update_price(price: Price, *, effective_at: datetime | None = None, **change
 
 def rate_in_words(price: Price) -> str:
     """Describes a price's rates, listing any rates by dimension first: "large: ...; any other: ..."."""
-    unit = unit_of(price.meter.event_name if price.meter else "")
+    unit = unit_name(price.meter.event_name if price.meter else "")
     usual = show_rate(price.tariff, price.currency, unit)
     special = [
         f"{value}: {show_rate(msgspec.structs.replace(price.tariff, unit_amount=rate), price.currency, unit)}"

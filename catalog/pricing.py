@@ -63,7 +63,7 @@ class Tariff(Struct, frozen=True, omit_defaults=True):
     flat_fee_at_zero: bool = True
 
 
-class Part(Struct, frozen=True):
+class CostPart(Struct, frozen=True):
     """One part of a cost, such as one tier's share. It comes to `units` × `rate` / `per` + `flat`.
 
     For a package price, `units` is the number of packages.
@@ -84,7 +84,7 @@ class Cost(Struct, frozen=True):
 
     # The quantity less the allowance, and never below zero.
     billable: Decimal
-    parts: tuple[Part, ...]
+    parts: tuple[CostPart, ...]
     # The sum of the parts in minor units, before rounding. `amount` is that sum, rounded.
     exact: Fraction
     amount: int
@@ -110,7 +110,7 @@ def spread(amount: int, weights: Sequence[int]) -> list[int]:
     return [later - earlier for earlier, later in pairwise(running_amounts)]
 
 
-def less_flat_fees(tariff: Tariff, paid: Decimal) -> Tariff:
+def deduct_paid_flat_fees(tariff: Tariff, paid: Decimal) -> Tariff:
     """Returns the tariff with its tiers' flat fees reduced by `paid`, the flat fees already charged.
 
     A tier's flat fee is charged once a period, even if the period is billed in parts. If the customer paid a
@@ -127,14 +127,14 @@ def less_flat_fees(tariff: Tariff, paid: Decimal) -> Tariff:
     return replace(tariff, tiers=tuple(tiers))
 
 
-def _graduated(tariff: Tariff, quantity: Decimal) -> list[Part]:
+def _graduated(tariff: Tariff, quantity: Decimal) -> list[CostPart]:
     if quantity == 0 and not tariff.flat_fee_at_zero:
         return []
     parts, below = [], ZERO
     for tier in tariff.tiers:
         top = quantity if tier.up_to is None else min(quantity, tier.up_to)
         parts.append(
-            Part(EXACT.subtract(top, below), tier.unit_amount, tariff.unit_quantity, tier.flat_amount)
+            CostPart(EXACT.subtract(top, below), tier.unit_amount, tariff.unit_quantity, tier.flat_amount)
         )
         if top == quantity:
             break
@@ -142,21 +142,23 @@ def _graduated(tariff: Tariff, quantity: Decimal) -> list[Part]:
     return parts
 
 
-def _volume(tariff: Tariff, quantity: Decimal) -> list[Part]:
+def _volume(tariff: Tariff, quantity: Decimal) -> list[CostPart]:
     if quantity == 0 and not tariff.flat_fee_at_zero:
         return []
     tier = next(tier for tier in tariff.tiers if tier.up_to is None or quantity <= tier.up_to)
-    return [Part(quantity, tier.unit_amount, tariff.unit_quantity, tier.flat_amount)]
+    return [CostPart(quantity, tier.unit_amount, tariff.unit_quantity, tier.flat_amount)]
 
 
-def _parts(tariff: Tariff, quantity: Decimal) -> list[Part]:
+def _parts(tariff: Tariff, quantity: Decimal) -> list[CostPart]:
     match tariff.model:
         case Model.FLAT:
-            return [Part(ZERO, ZERO, flat=tariff.unit_amount)]
+            return [CostPart(ZERO, ZERO, flat=tariff.unit_amount)]
         case Model.PER_UNIT:
-            return [Part(quantity, tariff.unit_amount, tariff.unit_quantity)]
+            return [CostPart(quantity, tariff.unit_amount, tariff.unit_quantity)]
         case Model.PACKAGE:
-            return [Part(Decimal(math.ceil(Fraction(quantity) / tariff.unit_quantity)), tariff.unit_amount)]
+            return [
+                CostPart(Decimal(math.ceil(Fraction(quantity) / tariff.unit_quantity)), tariff.unit_amount)
+            ]
         case Model.GRADUATED:
             return _graduated(tariff, quantity)
         case Model.VOLUME:

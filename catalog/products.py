@@ -7,17 +7,17 @@ from django.db import transaction
 from django.db.models import QuerySet
 from django.urls import reverse
 
-from catalog.calendars import check_calendar, check_zone
+from catalog.calendars import check_calendar_interval, check_zone
 from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
-from catalog.foundation.changes import apply_changes, unique
+from catalog.foundation.changes import apply_changes, refuse_duplicate
 from catalog.foundation.refusals import Conflict, Invalid
 from catalog.models import Interval, Plan, Product
 from catalog.prices import check_interval
 from catalog.stores.models import Store
 
 
-def listed_products() -> QuerySet[Product]:
+def undeleted_products() -> QuerySet[Product]:
     """Returns the products that have not been deleted, drafts included."""
     return Product.objects.filter(deleted_at=None)
 
@@ -28,10 +28,10 @@ def _save(product: Product) -> Product:
     check_interval(product.interval, product.interval_count)
     check_zone(product.timezone)
     if product.anchor == Product.Anchor.CALENDAR:
-        check_calendar(product.interval, product.interval_count)
+        check_calendar_interval(product.interval, product.interval_count)
     if product.usage_interval and product.interval not in (Interval.MONTHLY, Interval.YEARLY):
         raise Invalid("needs a billing interval of months or years", "usage_interval")
-    with unique("product_code_in_use", Conflict(f"'{product.code}' is already in use", "code")):
+    with refuse_duplicate("product_code_in_use", Conflict(f"'{product.code}' is already in use", "code")):
         return save_entry(product)
 
 
@@ -61,11 +61,11 @@ def delete_product(product: Product) -> None:
 
 def create_plan(product: Product, **fields: Any) -> Plan:
     plan = Plan(store=product.store, product=product, **fields)
-    with unique("plan_code_in_use", Conflict(f"'{plan.code}' is already in use", "code")):
+    with refuse_duplicate("plan_code_in_use", Conflict(f"'{plan.code}' is already in use", "code")):
         return save_entry(plan)
 
 
-def lasting_link(product: Product) -> str | None:
+def permanent_checkout_url(product: Product) -> str | None:
     """Returns the product's permanent checkout link, or None if the product cannot be subscribed to.
 
     Each buyer who follows the link gets a checkout of their own.

@@ -80,7 +80,7 @@ THEME = {
     "COLORS": {"primary": dict(zip(map(str, SHADES), INDIGO.split(), strict=True))},
     "STYLES": ["/static/meterbook/parts.css", "/static/meterbook/admin.css", "/static/meterbook/shell.css"],
     "SCRIPTS": [f"/static/meterbook/{name}.js" for name in ("admin", "charts", "places")],
-    "GLOBAL_CALLBACK": "catalog.stores.admin.access.store_picker",
-    "DASHBOARD_CALLBACK": "billing.admin.dashboard.dashboard",
+    "GLOBAL_CALLBACK": "catalog.stores.admin.access.store_picker_context",
+    "DASHBOARD_CALLBACK": "billing.admin.dashboard.dashboard_context",
     "SIDEBAR": {"navigation": [{"title": title, "items": items} for title, items in SIDEBAR.items()]},
 }

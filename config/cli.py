@@ -10,7 +10,7 @@ from django.core.management import execute_from_command_line
 from django.db import OperationalError, ProgrammingError
 from psycopg.errors import UndefinedColumn, UndefinedTable
 
-from config.home import Home
+from config.home import DataFolder
 from config.services.embedded import borrow_services
 
 # `up` owns the services itself; the others never touch them.
@@ -42,7 +42,7 @@ def services_for(arguments: list[str]) -> AbstractContextManager[None]:
     command = arguments[0] if arguments else "help"
     if command in NEEDS_NO_SERVICES or command.startswith("-") or {"-h", "--help"} & set(arguments):
         return nullcontext()
-    return borrow_services(Home.from_environment())
+    return borrow_services(DataFolder.from_environment())
 
 
 def main() -> None:

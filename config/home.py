@@ -20,13 +20,13 @@ class StartupError(ImproperlyConfigured):
 
 
 @dataclass(frozen=True)
-class Home:
+class DataFolder:
     """The data folder, which has the embedded servers' data, the generated keys and the logs."""
 
     path: Path
 
     @classmethod
-    def from_environment(cls) -> "Home":
+    def from_environment(cls) -> "DataFolder":
         if named := os.environ.get("METERBOOK_HOME"):
             return cls(Path(named).expanduser().resolve())
         if os.geteuid() == 0:
@@ -82,7 +82,7 @@ class Home:
                     os.link(draft.name, path)
         return path.read_text().strip()
 
-    def kept(self, name: str) -> str:
+    def restored_keys(self, name: str) -> str:
         """Returns the fallback keys that a restore saved under this name, or an empty string."""
         with suppress(OSError):
             return (self.path / "keys" / name).read_text()

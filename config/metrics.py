@@ -12,8 +12,8 @@ from prometheus_client import CONTENT_TYPE_LATEST, CollectorRegistry, generate_l
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
 
-from billing.gateways.troubles import blocked_invoices
-from billing.models import Attempt, Difference, Invoice, Mismatch, StripeAccount, Trouble
+from billing.gateways.incidents import blocked_invoices
+from billing.models import Attempt, Difference, GatewayIncident, Invoice, Mismatch, StripeAccount
 from catalog.foundation.heartbeat import QUEUES, stopped_queues
 from subscriptions.models import Email, Subscription
 from subscriptions.states import awaiting_review
@@ -41,7 +41,7 @@ def _age(since: datetime | None, now: datetime) -> float:
     return (now - since).total_seconds() if since else 0
 
 
-class Installation(Collector):
+class InstallationCollector(Collector):
     """Collects the metrics of the whole installation."""
 
     def collect(self) -> Iterator[Metric]:
@@ -78,7 +78,7 @@ class Installation(Collector):
             (
                 "gateway_troubles",
                 "Kinds of work that Stripe refuses for a store's own reasons.",
-                Trouble.objects.all(),
+                GatewayIncident.objects.all(),
             ),
             ("blocked_invoices", "Invoices that wait for such a refusal to be fixed.", blocked_invoices()),
             (
@@ -129,5 +129,5 @@ def metrics(request: HttpRequest) -> HttpResponse:
     if not hmac.compare_digest(given.encode(), f"Bearer {settings.METRICS_TOKEN}".encode()):
         return HttpResponse("send METRICS_TOKEN as a Bearer token\n", "text/plain", 401)
     registry = CollectorRegistry()
-    registry.register(Installation())
+    registry.register(InstallationCollector())
     return HttpResponse(generate_latest(registry), CONTENT_TYPE_LATEST)

@@ -14,7 +14,7 @@ from django.template.loader import render_to_string
 from django.urls import reverse
 from django.utils.deprecation import MiddlewareMixin
 
-from catalog.stores.admin.access import manages
+from catalog.stores.admin.access import is_manager
 from catalog.stores.api.bodies import LARGEST_PUBLIC_BODY, body_limit, stated_length
 from config.health import healthz, unavailable
 from config.logs import request_id
@@ -86,7 +86,7 @@ def limit_bodies(get_response: Handler) -> Handler:
     def limit_of(request: HttpRequest) -> int:
         if not (request.path_info.startswith("/admin/") and request.user.is_staff):
             return body_limit(LARGEST_PUBLIC_BODY)
-        if request.path_info == reverse("admin:usage_upload_add") and manages(request):
+        if request.path_info == reverse("admin:usage_upload_add") and is_manager(request):
             return LARGEST_UPLOAD + LARGEST_PUBLIC_BODY
         return body_limit()
 

@@ -24,17 +24,19 @@ from config.environment import (
     setting,
     url_with,
 )
-from config.home import Home
+from config.home import DataFolder
 
 django_stubs_ext.monkeypatch()
 
 BASE_DIR = Path(__file__).resolve().parent.parent
-HOME = Home.from_environment()
+HOME = DataFolder.from_environment()
 
 SECRET_KEY = os.environ.get("SECRET_KEY") or HOME.key("secret")
 ENCRYPTION_KEY = setting("ENCRYPTION_KEY", key, "") or HOME.key("encryption")
-SECRET_KEY_FALLBACKS = setting("SECRET_KEY_FALLBACKS", keys, HOME.kept("secret-fallbacks"))
-ENCRYPTION_KEY_FALLBACKS = setting("ENCRYPTION_KEY_FALLBACKS", keys, HOME.kept("encryption-fallbacks"))
+SECRET_KEY_FALLBACKS = setting("SECRET_KEY_FALLBACKS", keys, HOME.restored_keys("secret-fallbacks"))
+ENCRYPTION_KEY_FALLBACKS = setting(
+    "ENCRYPTION_KEY_FALLBACKS", keys, HOME.restored_keys("encryption-fallbacks")
+)
 DEBUG = setting("DEBUG", flag, "false")
 
 # Addresses

@@ -10,11 +10,11 @@ from django.contrib.auth.models import User
 from django.utils import timezone
 
 from billing.demo import create_demo
-from billing.invoicing.listings import billed_periods
-from billing.notices.statement import covered, line_rows, standing, total_rows
+from billing.invoicing.listings import closed_period_invoices
+from billing.notices.statement import describe_payment_status, format_invoice_period, line_rows, total_rows
 from catalog.foundation.encryption import decrypt, encrypt
 from catalog.stores.tokens import Scope, create_token
-from config.home import Home
+from config.home import DataFolder
 from subscriptions.models import Subscription
 
 
@@ -34,7 +34,7 @@ def _create() -> dict[str, str]:
 
 
 def _latest_invoice(subscription: Subscription) -> str:
-    invoice = billed_periods(subscription).first()
+    invoice = closed_period_invoices(subscription).first()
     assert invoice
     rows = [
         *line_rows(invoice.bill),
@@ -43,12 +43,12 @@ def _latest_invoice(subscription: Subscription) -> str:
     labels = [" · ".join(filter(None, [row.label, row.detail])) for row in rows]
     width = max(map(len, labels))
     table = [f"  {label:<{width}}  {row.amount:>10}" for label, row in zip(labels, rows, strict=True)]
-    period = covered(invoice)
-    heading = f"Its latest invoice is {invoice}, for {period}. {standing(invoice)}."
+    period = format_invoice_period(invoice)
+    heading = f"Its latest invoice is {invoice}, for {period}. {describe_payment_status(invoice)}."
     return "\n".join([heading, "", *table])
 
 
-def demo_welcome(home: Home) -> str:
+def demo_welcome(home: DataFolder) -> str:
     record = home.folder("keys") / "demo"
     demo = json.loads(decrypt(record.read_text())) if record.exists() else {}
     if not Subscription.objects.filter(public_id=demo.get("subscription", "")).exists():

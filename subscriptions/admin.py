@@ -6,11 +6,20 @@ from django.contrib import admin
 from django.http import HttpRequest
 
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Notice, Panel, Shown, badge, column, time_column, when
+from catalog.stores.admin.display import (
+    Facts,
+    Notice,
+    Panel,
+    TemplatePanel,
+    badge,
+    column,
+    format_time,
+    time_column,
+)
 from subscriptions.models import Email
 
 
-def standing(email: Email) -> str:
+def email_status_badge(email: Email) -> str:
     if email.sent_at:
         return badge("SENT")
     if email.store and email.store.sandbox:
@@ -23,7 +32,7 @@ class EmailAdmin(StoreAdmin):
     list_display = [
         "subject",
         "to",
-        column("Status", standing),
+        column("Status", email_status_badge),
         time_column("Written", "created_at"),
     ]
     list_select_related = ["store"]
@@ -32,14 +41,14 @@ class EmailAdmin(StoreAdmin):
     def panels(self, request: HttpRequest, row: Email) -> Iterator[Panel]:
         facts = {
             "To": row.to,
-            "Status": standing(row),
-            "Written": when(row.created_at),
+            "Status": email_status_badge(row),
+            "Written": format_time(row.created_at),
             "Last error": row.last_error or None,
         }
-        yield Facts(row.subject, {**facts, "Next try": row.due_at and when(row.due_at)})
+        yield Facts(row.subject, {**facts, "Next try": row.due_at and format_time(row.due_at)})
         if self.may_write(request, row):
-            yield Shown("As the customer sees it", "admin/panels/email.html", row.html)
-            yield Shown("As plain text", "admin/panels/text.html", row.text)
+            yield TemplatePanel("As the customer sees it", "admin/panels/email.html", row.html)
+            yield TemplatePanel("As plain text", "admin/panels/text.html", row.text)
         else:
             yield Notice(
                 "Only a manager can read an email, since its links let one act as the customer.", "info"

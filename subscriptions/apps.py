@@ -8,6 +8,6 @@ class SubscriptionsConfig(AppConfig):
 
     def ready(self) -> None:
         from catalog.stores.stores import settings_changed
-        from subscriptions.states import reconsider_grace
+        from subscriptions.states import reschedule_waiting_renewals
 
-        settings_changed.connect(reconsider_grace)
+        settings_changed.connect(reschedule_waiting_renewals)

@@ -5,17 +5,17 @@ from typing import Any
 from django.db import transaction
 from django.db.models import Q
 
-from catalog.foundation.changes import apply_changes, unique, validate
+from catalog.foundation.changes import apply_changes, refuse_duplicate, validate
 from catalog.foundation.locks import Lock, lock_until_commit
 from catalog.foundation.places import country_code
 from catalog.foundation.refusals import Conflict, WrongState
 from catalog.stores.models import Store
+from subscriptions.dated_terms import record_customer_terms
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
-from subscriptions.terms import date_customer
 
 
-def matching(word: str) -> Q:
+def customer_search_filter(word: str) -> Q:
     """Returns a filter for customers with `word` in their name, company or email, or as their external id.
 
     An empty `word` matches every customer.
@@ -26,7 +26,7 @@ def matching(word: str) -> Q:
     return named | Q(email__icontains=word) | Q(external_id=word)
 
 
-def lock_living(customer: Customer) -> None:
+def lock_unerased_customer(customer: Customer) -> None:
     """Locks the customer and reads their row again. Raises `WrongState` if they have been erased.
 
     Use this before any action that would give a customer new details, credit or subscriptions.
@@ -42,7 +42,9 @@ def _save(customer: Customer) -> Customer:
     validate(customer)
     if country := customer.address.country:
         country_code(country)
-    with unique("external_id_in_use", Conflict(f"'{customer.external_id}' is already in use", "external_id")):
+    with refuse_duplicate(
+        "external_id_in_use", Conflict(f"'{customer.external_id}' is already in use", "external_id")
+    ):
         customer.save()
     return customer
 
@@ -50,25 +52,25 @@ def _save(customer: Customer) -> Customer:
 @transaction.atomic
 def create_customer(store: Store, **fields: Any) -> Customer:
     customer = _save(Customer(store=store, created_at=store.now(), **fields))
-    date_customer(customer, customer.updated_at)
+    record_customer_terms(customer, customer.updated_at)
     return customer
 
 
 @transaction.atomic
 def update_customer(customer: Customer, **changes: Any) -> Customer:
     """Changes a customer's fields. A new address or tax exemption also records a version of their terms."""
-    lock_living(customer)
+    lock_unerased_customer(customer)
     before, email = (customer.address, customer.tax_exempt), customer.email
     apply_changes(customer, changes)
     if customer.email.lower() != email.lower():
         customer.link_version += 1  # Links that were sent to the old address stop working.
     _save(customer)
     if (customer.address, customer.tax_exempt) != before:
-        date_customer(customer, customer.updated_at)
+        record_customer_terms(customer, customer.updated_at)
     return customer
 
 
-def known_by_email(store: Store, email: str) -> Customer | None:
+def lock_email_and_find_customer(store: Store, email: str) -> Customer | None:
     """Returns the store's oldest customer with this email, ignoring case, or None.
 
     The email is locked until commit, so two callers cannot both find nobody and both create a customer.
@@ -78,6 +80,6 @@ def known_by_email(store: Store, email: str) -> Customer | None:
 
 
 @transaction.atomic
-def customer_with_email(store: Store, email: str, **fields: Any) -> Customer:
+def get_or_create_by_email(store: Store, email: str, **fields: Any) -> Customer:
     """Returns the store's oldest customer with this email, unchanged, or else creates one with `fields`."""
-    return known_by_email(store, email) or create_customer(store, email=email, **fields)
+    return lock_email_and_find_customer(store, email) or create_customer(store, email=email, **fields)

@@ -67,12 +67,12 @@ class Cycle:
             number += 1
         return number
 
-    def around(self, moment: datetime) -> tuple[datetime, datetime]:
+    def bounds_at(self, moment: datetime) -> tuple[datetime, datetime]:
         """Returns the start and end of the cycle that contains `moment`, or of the first if it is earlier."""
         number = self._number_at(moment)
         return self.boundary(number), self.boundary(number + 1)
 
-    def seconds_around(self, moment: datetime) -> int:
+    def full_seconds_at(self, moment: datetime) -> int:
         """Returns the length in seconds of the cycle that contains `moment`, for proration to divide by.
 
         For a first cycle that calendar billing makes short, this is the length of the whole calendar period.
@@ -90,6 +90,6 @@ class Cycle:
         return self if same else Cycle(start, interval, count, self.zone)
 
 
-def every(interval: str, count: int) -> str:
+def interval_in_words(interval: str, count: int) -> str:
     """Returns an interval in words, such as "month" or "3 months"."""
     return NOUNS[interval] if count == 1 else f"{count} {NOUNS[interval]}s"

@@ -14,7 +14,7 @@ from django.db.models import QuerySet
 
 from catalog.foundation.fast_sql import fetch
 from catalog.foundation.locks import Lock
-from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.prepared import Prepared, placeholder
 from subscriptions.models import Subscription
 
 # Takes locks 2 and 3 in one statement. The nesting makes PostgreSQL take them in order.
@@ -27,14 +27,14 @@ _LOCK = f"""
 """
 
 
-def with_relations() -> QuerySet[Subscription]:
+def subscriptions_with_relations() -> QuerySet[Subscription]:
     """Returns subscriptions with their store, customer, product, current period and card loaded."""
     return Subscription.objects.select_related("store", "customer", "product", "current_period", "card")
 
 
-_READ = Prepared(lambda: with_relations().filter(pk=given("id")))
+_READ = Prepared(lambda: subscriptions_with_relations().filter(pk=placeholder("id")))
 _LOCK_ROW = Prepared(
-    lambda: Subscription.objects.filter(pk=given("id")).select_for_update(no_key=True).only("customer")
+    lambda: Subscription.objects.filter(pk=placeholder("id")).select_for_update(no_key=True).only("customer")
 )
 
 

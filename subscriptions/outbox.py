@@ -16,13 +16,11 @@ from django.db.models import QuerySet
 from django.urls import reverse
 from django.utils import timezone
 
-from catalog.foundation.hurry import hurry
+from catalog.foundation.hurry import enqueue_on_commit
 from catalog.foundation.saving import as_base_type
 from catalog.stores.brand import Brand
 from catalog.stores.models import Operator, Store
-from subscriptions.letters import Button as Button
-from subscriptions.letters import Letter, Sender
-from subscriptions.letters import Row as Row
+from subscriptions.email_content import AmountRow, Button, EmailContent, Sender
 from subscriptions.models import Customer, Email
 
 
@@ -37,9 +35,9 @@ def mail_login(to: str, subject: str, paragraphs: Sequence[str], button: Button)
     It comes from the installation and belongs to no store, since a store's operators can read its outbox.
     """
     subject, now = one_line(subject), timezone.now()
-    text, html = Letter(subject, paragraphs, Brand(), button=button).render()
+    text, html = EmailContent(subject, paragraphs, Brand(), button=button).render()
     Email.objects.create(to=to, subject=subject, text=text, html=html, created_at=now, due_at=now)
-    hurry("billing.tasks.send_emails", queue="delivery")
+    enqueue_on_commit("billing.tasks.send_emails", queue="delivery")
 
 
 def queue_email(
@@ -49,8 +47,8 @@ def queue_email(
     paragraphs: Sequence[str],
     now: datetime,
     *,
-    lines: Sequence[Row] = (),
-    totals: Sequence[Row] = (),
+    lines: Sequence[AmountRow] = (),
+    totals: Sequence[AmountRow] = (),
     button: Button | None = None,
     attachment: str = "",
     about: Customer | None = None,
@@ -67,7 +65,7 @@ def queue_email(
         return
     subject = one_line(subject)
     sender = Sender(store.name, store.support_email)
-    letter = Letter(subject, paragraphs, Brand.of(store), sender, button, lines, totals)
+    letter = EmailContent(subject, paragraphs, Brand.of(store), sender, button, lines, totals)
     # Rendering is normally put off until the email is read. One that is linked to no customer is rendered
     # now, because erasing a customer has to search its text.
     text, html = ("", "") if about else letter.render()
@@ -89,7 +87,7 @@ def queue_email(
             due_at=None if store.sandbox else timezone.now(),
         ).save()
     if not store.sandbox:
-        hurry("billing.tasks.send_emails", queue="delivery")
+        enqueue_on_commit("billing.tasks.send_emails", queue="delivery")
 
 
 def mail_operators(

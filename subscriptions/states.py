@@ -24,13 +24,13 @@ TRANSITIONS = {
 }
 
 
-def require(subscription: Subscription, allowed: set[Status] | frozenset[Status], verb: str) -> None:
+def require_status(subscription: Subscription, allowed: set[Status] | frozenset[Status], verb: str) -> None:
     """Raises `WrongState` unless the status is one of `allowed`. `verb` names the action in the message."""
     if subscription.status not in allowed:
         raise WrongState(f"cannot {verb} a subscription that is {subscription.status}")
 
 
-def move(subscription: Subscription, status: Status) -> None:
+def change_status(subscription: Subscription, status: Status) -> None:
     """Sets the subscription's status, which `TRANSITIONS` must allow. The caller saves it."""
     assert status in TRANSITIONS[Status(subscription.status)], f"{subscription.status} cannot become {status}"
     subscription.status = status
@@ -47,7 +47,7 @@ def _due_at(subscription: Subscription, now: datetime) -> datetime | None:
         return None if subscription.order_id else subscription.started_at
     if period.state != Period.State.OPEN or period.review_at:
         return None
-    if subscription.invoice_waits(now):
+    if subscription.renewal_is_waiting(now):
         return period.end + subscription.store.grace
     if subscription.status == Status.PAUSED:
         return period.end if subscription.in_final_period else None
@@ -71,7 +71,7 @@ def awaiting_review() -> QuerySet[Subscription]:
     )
 
 
-def reconsider_grace(store: Store, changed: set[str], **_: object) -> None:
+def reschedule_waiting_renewals(store: Store, changed: set[str], **_: object) -> None:
     """Reschedules the renewals that are waiting for late events, when a store's `grace_hours` changes.
 
     Each falls due at once, and the worker then works out its due time from the new grace.
@@ -98,9 +98,9 @@ def open_period(
     """
     before, short = subscription.current_period, ""
     if subscription.calendar and not (is_trial or cycle_seconds):
-        whole = subscription.cycle.seconds_around(start)
+        whole = subscription.cycle.full_seconds_at(start)
         if end - start < timedelta(seconds=whole):
-            cycle_seconds, short = whole, Period.Short.FIRST
+            cycle_seconds, short = whole, Period.ShortReason.FIRST
     # Alerts may have fired for this period already, while the previous period's renewal was waiting.
     ahead = dict(before.alerts_ahead) if before else {}
     subscription.current_period = Period.objects.create(
@@ -113,10 +113,10 @@ def open_period(
         is_trial=is_trial,
         cycle_seconds=cycle_seconds,
         short=short,
-        ends_term=is_trial or not subscription.usage_monthly or subscription.term.around(start)[1] == end,
+        ends_term=is_trial or not subscription.usage_monthly or subscription.term.bounds_at(start)[1] == end,
     )
 
 
-def note(subscription: Subscription, now: datetime, text: str) -> None:
+def add_to_timeline(subscription: Subscription, now: datetime, text: str) -> None:
     """Adds a line to the subscription's timeline."""
     Activity(subscription_id=subscription.pk, at=now, text=text).save()

@@ -13,7 +13,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from config.home import Home
+from config.home import DataFolder
 from config.services.embedded import own_services
 
 _running = ExitStack()
@@ -28,9 +28,9 @@ def pytest_load_initial_conftests():
         # Not pytest's own temporary folder: as root, PostgreSQL's user could not enter it.
         folder = os.environ["METERBOOK_HOME"] = tempfile.mkdtemp(prefix="meterbook-tests-")
         _running.callback(shutil.rmtree, folder)
-        _running.enter_context(own_services(Home(Path(folder))))
+        _running.enter_context(own_services(DataFolder(Path(folder))))
 
-    home, name = Home.from_environment(), f"tests_{worker or 'main'}_{os.getpid()}"
+    home, name = DataFolder.from_environment(), f"tests_{worker or 'main'}_{os.getpid()}"
     with psycopg.connect(home.database_url, autocommit=True) as connection:
         connection.execute(f"CREATE DATABASE {name}")
         connection.execute(f"ALTER DATABASE {name} SET synchronous_commit = off")

@@ -5,8 +5,8 @@ from operator import or_
 
 from django.db.models import Min, Q
 
-from catalog.foundation.prepared import Prepared, given
-from catalog.foundation.steps import next_step
+from catalog.foundation.prepared import Prepared, placeholder
+from catalog.foundation.steps import next_sequence_number
 from catalog.models import Price
 from subscriptions.models import Item, Subscription
 from usage.ingest.storage import attribute_events
@@ -15,13 +15,13 @@ from usage.models import Event
 # The meter, late-event policy and start of each metered item. A product's own meters are left out: only a
 # store-wide meter can have unattributed events, and only an item can be priced on such a meter.
 _POLICIES = Prepared(
-    lambda: Item.objects.filter(subscription=given("subscription"), tariff_fields__isnull=True).values_list(
-        "price__meter", "price__late_events", "since"
-    )
+    lambda: Item.objects.filter(
+        subscription=placeholder("subscription"), tariff_fields__isnull=True
+    ).values_list("price__meter", "price__late_events", "since")
 )
 
 
-def take_up_events(subscription: Subscription) -> None:
+def attribute_events_to_subscription(subscription: Subscription) -> None:
     """Gives the subscription those of its customer's unattributed events that its items bill.
 
     The events go into new, sealed segments, one for each period. The caller holds the subscription's lock.
@@ -47,7 +47,7 @@ def take_up_events(subscription: Subscription) -> None:
     events = events.filter(Q(event_at__gte=period.start) | Q(meter_id__in=meters_taking_late))
     since = subscription.billed_from
     while first := events.filter(event_at__gte=since).aggregate(at=Min("event_at"))["at"]:
-        start, end = (period.start, period.end) if first < period.end else subscription.cycle.around(first)
-        segment = subscription.segments.create(starts_at=start, sealed=True, taken_up=next_step())
+        start, end = (period.start, period.end) if first < period.end else subscription.cycle.bounds_at(first)
+        segment = subscription.segments.create(starts_at=start, sealed=True, taken_up=next_sequence_number())
         attribute_events(events.filter(event_at__gte=since, event_at__lt=end), segment.pk, customer.pk)
         since = end

@@ -8,7 +8,7 @@ from django.db.models import Max, Min
 
 from subscriptions.models import Customer
 from usage.models import Event, Total
-from usage.totals import Stretch, count_again
+from usage.totals import TotalsRange, rebuild_totals
 
 # A value that a UNIQUE_COUNT meter counted is replaced by a keyed digest, so the count stays the same. The
 # key is random and is never stored, so the value cannot be recovered.
@@ -31,7 +31,7 @@ _STRIP = """
 """
 
 
-def strip_events(customer: Customer, kept_values: Collection[str]) -> None:
+def redact_event_metadata(customer: Customer, kept_values: Collection[str]) -> None:
     """Removes the metadata and the external customer id from the customer's events, and rebuilds their
     totals.
 
@@ -48,4 +48,4 @@ def strip_events(customer: Customer, kept_values: Collection[str]) -> None:
     totals = Total.objects.filter(segment__subscription__customer=customer)
     keyed = totals.exclude(meter__dimension_key="", meter__value_key="")
     for totals_range in list(keyed.values_list("segment", "meter").annotate(Min("day"), Max("day"))):
-        count_again(customer.pk, Stretch(*totals_range))
+        rebuild_totals(customer.pk, TotalsRange(*totals_range))

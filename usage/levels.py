@@ -13,7 +13,7 @@ from typing import Any
 
 from django.db import connection
 
-from catalog.numbers import EXACT, plain
+from catalog.numbers import EXACT, decimal_text
 from catalog.pricing import ZERO, round_half_up
 
 SECOND = timedelta(seconds=1)
@@ -54,13 +54,13 @@ _QUERIES = {
 }
 
 # An event that is not stored yet: its time, a placeholder id above every real id, and its quantity.
-Unstored = tuple[datetime, int, Decimal]
+UnstoredLevel = tuple[datetime, int, Decimal]
 # Parts of a period, each as (start, end). The last may have an end of None, which means the period's end.
 Spans = tuple[tuple[datetime, datetime | None], ...]
 
 
 @dataclass(frozen=True)
-class Window:
+class PeriodWindow:
     """The facts about a period that its rates and levels depend on."""
 
     subscription_id: int
@@ -83,7 +83,7 @@ class Window:
         """Returns the period's share of its cycle as (seconds, cycle seconds), or (1, 1) if it is whole."""
         return (self.seconds, self.cycle_seconds) if self.cycle_seconds else (1, 1)
 
-    def parts(self, spans: Spans) -> list["Window"]:
+    def parts(self, spans: Spans) -> list["PeriodWindow"]:
         """Returns a window for each span, or just this window if there are no spans."""
         return [replace(self, start=start, end=end or self.end) for start, end in spans] or [self]
 
@@ -95,7 +95,11 @@ class Window:
 
 
 def read_level(
-    window: Window, name: str, aggregation: str, unstored: Sequence[Unstored] = (), spans: Spans = ()
+    window: PeriodWindow,
+    name: str,
+    aggregation: str,
+    unstored: Sequence[UnstoredLevel] = (),
+    spans: Spans = (),
 ) -> Decimal:
     """Returns the window's quantity for the meter called `name`: its last, highest or mean level.
 
@@ -107,10 +111,10 @@ def read_level(
     parts = window.parts(spans)
     area = sum(Fraction(_read(part, name, aggregation, unstored)) for part in parts)
     mean = Fraction(area, sum(part.seconds for part in parts) or 1)
-    return Decimal(plain(EXACT.scaleb(Decimal(round_half_up(mean * 10**PLACES)), -PLACES)))
+    return Decimal(decimal_text(EXACT.scaleb(Decimal(round_half_up(mean * 10**PLACES)), -PLACES)))
 
 
-def _read(window: Window, name: str, aggregation: str, unstored: Sequence[Unstored]) -> Decimal:
+def _read(window: PeriodWindow, name: str, aggregation: str, unstored: Sequence[UnstoredLevel]) -> Decimal:
     """Returns the last or the highest level or, for a time-weighted meter, the sum of level times seconds."""
     weighted = aggregation == "TIME_WEIGHTED"
     end = window.end

@@ -10,21 +10,21 @@ from catalog.currencies import money
 from catalog.foundation.changes import apply_changes
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import iso
+from subscriptions.dated_terms import record_subscription_terms
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Period, Subscription
 from subscriptions.outbox import queue_email
-from subscriptions.states import ACCEPTS_USAGE, note, save_subscription
-from subscriptions.terms import date_subscription
+from subscriptions.states import ACCEPTS_USAGE, add_to_timeline, save_subscription
 from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish, subscription_data
 from usage.models import Segment
-from usage.periods import Usage, horizon, period_usage, usage_joined_by
+from usage.periods import RatedUsage, current_usage_cutoff, period_usage, usage_for_period_starting
 
-MOST_ALERTS = 20
+MAX_ALERTS = 20
 
 
 @dataclass(frozen=True)
-class Allowance:
+class SpendAllowance:
     """The answer to whether a subscription may use more. It is about the spend cap, not about included
     units.
     """
@@ -32,28 +32,28 @@ class Allowance:
     allowed: bool
     # How much can still be spent under the cap. None if there is no cap.
     amount: int | None
-    usage: Usage
+    usage: RatedUsage
 
 
-def allowance(subscription: Subscription, now: datetime) -> Allowance:
+def spend_allowance(subscription: Subscription, now: datetime) -> SpendAllowance:
     """Returns whether the subscription accepts usage at `now`, and how much is left under its spend cap."""
     cap, start = subscription.spend_cap, subscription.period.start
     # The renewal has not run yet, but new events already count towards a later period.
-    if now >= horizon(subscription):
-        start, _ = subscription.cycle_ahead.around(now)
-    usage = usage_joined_by(subscription, start, None)
+    if now >= current_usage_cutoff(subscription):
+        start, _ = subscription.cycle_ahead.bounds_at(now)
+    usage = usage_for_period_starting(subscription, start, None)
     left = None if cap is None else max(0, cap - usage.amount)
     running = subscription.status in ACCEPTS_USAGE and (
         subscription.ends_at is None or now < subscription.ends_at
     )
-    return Allowance(running and left != 0, left, usage)
+    return SpendAllowance(running and left != 0, left, usage)
 
 
 def _check_limits(cap: int | None, alert_at: Sequence[int]) -> None:
     if cap is not None and cap < 0:
         raise Invalid("must not be negative", "spend_cap")
-    if len(alert_at) > MOST_ALERTS or not all(0 < amount < 2**63 for amount in alert_at):
-        raise Invalid(f"must be at most {MOST_ALERTS} amounts, each above 0", "alert_at")
+    if len(alert_at) > MAX_ALERTS or not all(0 < amount < 2**63 for amount in alert_at):
+        raise Invalid(f"must be at most {MAX_ALERTS} amounts, each above 0", "alert_at")
 
 
 def _save_limits(
@@ -70,7 +70,7 @@ def _save_limits(
     subscription.kept_store_cap = None if customer_cap is None else store_cap
     apply_changes(subscription, {"spend_cap": lowest, "customer_cap": customer_cap, **alerts})
     save_subscription(subscription, now)
-    date_subscription(subscription, now)
+    record_subscription_terms(subscription, now)
     fire_alerts(subscription, now)
     return subscription
 
@@ -99,10 +99,12 @@ def _check_customer_cap(subscription: Subscription, cap: int) -> None:
     currency, highest = subscription.currency, subscription.store_cap
     if highest is not None and cap > highest:
         raise Invalid(f"cannot be above the {money(highest, currency)} that the store has set", "spend_cap")
-    ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at__gte=horizon(subscription))
+    ahead = Segment.objects.waiting().filter(
+        subscription=subscription, starts_at__gte=current_usage_cutoff(subscription)
+    )
     starts = {subscription.period.start, *ahead.values_list("starts_at", flat=True)}
-    usages = [usage_joined_by(subscription, start, None) for start in starts]
-    if any(rate.weighted for usage in usages for rate in usage.rates):
+    usages = [usage_for_period_starting(subscription, start, None) for start in starts]
+    if any(rate.is_time_weighted for usage in usages for rate in usage.rates):
         raise Invalid("cannot be set on a plan that bills a level for the time that it is held", "spend_cap")
     if cap < (used := max(usage.amount for usage in usages)):
         raise Invalid(f"cannot be below the {money(used, currency)} that has been used so far", "spend_cap")
@@ -131,7 +133,7 @@ def _fired_alerts_by_period(
     """
     period = subscription.period
     yield period.start, period.alerts_fired
-    if ahead := subscription.bounds_ahead(now):
+    if ahead := subscription.bounds_while_renewal_waits(now):
         yield ahead[0], period.alerts_ahead.setdefault(iso(ahead[0]), [])
 
 
@@ -166,7 +168,7 @@ def fire_alerts(subscription: Subscription, now: datetime) -> None:
         pending = [threshold for threshold in subscription.alerts if threshold not in fired]
         if not pending:
             continue
-        amount = usage_joined_by(subscription, start, None).amount
+        amount = usage_for_period_starting(subscription, start, None).amount
         for threshold in pending:
             if amount >= threshold:
                 fired.append(threshold)
@@ -174,7 +176,7 @@ def fire_alerts(subscription: Subscription, now: datetime) -> None:
                 _send_alert(subscription, threshold, amount, now)
 
 
-def watch_again(subscription: Subscription, now: datetime) -> None:
+def recheck_limits(subscription: Subscription, now: datetime) -> None:
     """Checks alerts and the threshold again, after the subscription's rates, threshold or events have
     changed.
 
@@ -190,10 +192,10 @@ def rearm_alerts(subscription: Subscription, now: datetime) -> None:
     """Lets an alert fire again, if voiding events has taken the usage back below it."""
     for start, fired in _fired_alerts_by_period(subscription, now):
         if fired:
-            amount = usage_joined_by(subscription, start, None).amount
+            amount = usage_for_period_starting(subscription, start, None).amount
             fired[:] = [threshold for threshold in fired if amount >= threshold]
             subscription.period.save(update_fields=["alerts_fired", "alerts_ahead"])
-    watch_again(subscription, now)
+    recheck_limits(subscription, now)
 
 
 def _send_alert(subscription: Subscription, threshold: int, amount: int, now: datetime) -> None:
@@ -214,4 +216,4 @@ def _send_alert(subscription: Subscription, threshold: int, amount: int, now: da
     queue_email(
         subscription.store, subscription.buyer.email, subject, paragraphs, now, about=subscription.customer
     )
-    note(subscription, now, f"Usage reached the alert at {money(threshold, currency)}")
+    add_to_timeline(subscription, now, f"Usage reached the alert at {money(threshold, currency)}")

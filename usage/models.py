@@ -7,7 +7,7 @@ from django.db import models
 from django.utils import timezone
 
 from catalog.foundation.fields import ExactField, derived_id, public_id
-from catalog.foundation.steps import step_field
+from catalog.foundation.steps import sequence_number_field
 from catalog.models import Meter
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription
@@ -136,7 +136,7 @@ class Voiding(models.Model):
     events = models.BigIntegerField(default=0)
     at = models.DateTimeField()
     # The sequence number from which the voided events no longer count.
-    step = step_field()
+    step = sequence_number_field()
 
     def __str__(self) -> str:
         return self.public_id

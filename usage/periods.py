@@ -12,35 +12,45 @@ from django.db.models import Q
 from msgspec.structs import replace
 
 from catalog.foundation.fast_sql import fetch
-from catalog.foundation.prepared import Prepared, among, given, numbers
-from catalog.foundation.steps import next_step
+from catalog.foundation.prepared import Prepared, in_placeholder, number_array, placeholder
+from catalog.foundation.steps import next_sequence_number
 from catalog.models import Price
 from catalog.pricing import ZERO
 from subscriptions.models import Period, Subscription
-from usage.levels import Spans, Window, read_level
+from usage.equivalent_meters import add_unpriced_meters, merge_equivalent_tallies, offset_negative_sums
+from usage.levels import PeriodWindow, Spans, read_level
 from usage.models import Segment, SegmentQuerySet, Voiding
-from usage.namesakes import join_tallies, offset_negative_sums, place_strays
-from usage.rating import Carry, Charge, Rate, carry_in, carry_out, charge_usage, hold_to_cap, rated_values
+from usage.rating import (
+    CarriedSum,
+    Charge,
+    Rate,
+    add_carried_sums,
+    apply_spend_cap,
+    charge_usage,
+    rated_dimension_values,
+    sums_to_carry_forward,
+)
 from usage.tallies import Tallies, Tally, read_tallies
 
 _PRICES = Prepared(
     lambda: (
         Price.objects.filter(
-            Q(product=given("product"), interval="", currency=given("currency", "text")) | among("pk", "more")
+            Q(product=placeholder("product"), interval="", currency=placeholder("currency", "text"))
+            | in_placeholder("pk", "more")
         )
         .select_related("meter")
         .order_by("pk")
     )
 )
 _CARRIED_OUT = Prepared(
-    lambda: Period.objects.filter(subscription=given("subscription"), number=given("number")).values_list(
-        "carried_out"
-    )
+    lambda: Period.objects.filter(
+        subscription=placeholder("subscription"), number=placeholder("number")
+    ).values_list("carried_out")
 )
 _WITH_WAITING = Prepared(
     lambda: (
-        Segment.objects.filter(subscription=given("subscription"), period=given("period"))
-        | _waiting_before(given("subscription"), given("horizon", "timestamptz"))
+        Segment.objects.filter(subscription=placeholder("subscription"), period=placeholder("period"))
+        | _waiting_before(placeholder("subscription"), placeholder("horizon", "timestamptz"))
     ).values_list("pk")
 )
 _SEAL = """
@@ -50,7 +60,7 @@ _SEAL = """
 
 
 @dataclass(frozen=True)
-class Usage:
+class RatedUsage:
     """A period's priced usage: the segments and rates that went in, and the charges that came out."""
 
     segment_ids: list[int]
@@ -60,17 +70,17 @@ class Usage:
     # The spend cap that the charges were limited to, if any.
     cap: int | None = None
     # Negative sums of meters that these rates do not price. They wait for a plan that does price them.
-    passed_on: list[Carry] = field(default_factory=list)
-    window: Window | None = None
+    passed_on: list[CarriedSum] = field(default_factory=list)
+    window: PeriodWindow | None = None
 
     @property
     def amount(self) -> int:
         return sum(charge.amount for charge in self.charges)
 
     @property
-    def carried_on(self) -> list[Carry]:
+    def sums_carried_forward(self) -> list[CarriedSum]:
         """Returns the negative sums that the next period starts from."""
-        return [*carry_out(self.charges), *self.passed_on]
+        return [*sums_to_carry_forward(self.charges), *self.passed_on]
 
 
 def metered_prices(
@@ -85,7 +95,7 @@ def metered_prices(
     return _PRICES.objects(
         product=product_id or subscription.product_id,
         currency=subscription.currency,
-        more=numbers([*items, *also]),
+        more=number_array([*items, *also]),
     )
 
 
@@ -95,7 +105,7 @@ def rate_for(subscription: Subscription, start: datetime, price: Price) -> Rate:
     return Rate.of(price.with_rates(negotiated) if negotiated else price.as_of(start))
 
 
-def window_of(period: Period, segment_ids: Collection[int], *, until: datetime | None = None) -> Window:
+def window_of(period: Period, segment_ids: Collection[int], *, until: datetime | None = None) -> PeriodWindow:
     """Returns the period's `PeriodWindow`. If `until` is given, the period is treated as cut short then."""
     # A period's levels come from its own events and those of earlier periods. Until it is invoiced, they also
     # come from late events that are waiting to rebill the previous period.
@@ -106,11 +116,11 @@ def window_of(period: Period, segment_ids: Collection[int], *, until: datetime |
     cycle_seconds = period.cycle_seconds or None
     if until and not cycle_seconds:
         cycle_seconds = (period.end - period.start) // timedelta(seconds=1)
-    cut = until is not None or period.short == Period.Short.CUT
-    return Window(period.subscription_id, period.start, until or period.end, cycle_seconds, cut, known)
+    cut = until is not None or period.short == Period.ShortReason.CUT
+    return PeriodWindow(period.subscription_id, period.start, until or period.end, cycle_seconds, cut, known)
 
 
-def horizon(subscription: Subscription) -> datetime:
+def current_usage_cutoff(subscription: Subscription) -> datetime:
     """Returns the cutoff for the current period: usage meant for a period that starts before it is billed
     here.
 
@@ -126,7 +136,7 @@ def _waiting_before(subscription_id: int, start: datetime) -> SegmentQuerySet:
 
 
 def waiting_for_current_period(subscription: Subscription) -> SegmentQuerySet:
-    return _waiting_before(subscription.pk, horizon(subscription))
+    return _waiting_before(subscription.pk, current_usage_cutoff(subscription))
 
 
 def waiting_to_rebill(period: Period) -> SegmentQuerySet:
@@ -137,50 +147,50 @@ def waiting_to_rebill(period: Period) -> SegmentQuerySet:
     return late.filter(starts_at=period.start) if period.rebillable else late.none()
 
 
-def carried_into(period: Period) -> list[Carry]:
+def sums_carried_into(period: Period) -> list[CarriedSum]:
     """Returns the negative sums that the previous period carried into this one."""
     before = _CARRIED_OUT.rows(subscription=period.subscription_id, number=period.number - 1)
-    return msgspec.convert(before[0][0] if before else [], list[Carry])
+    return msgspec.convert(before[0][0] if before else [], list[CarriedSum])
 
 
 def price_segments(
     subscription: Subscription,
     segment_ids: Collection[int],
     rates: list[Rate],
-    carried: Collection[Carry] = (),
+    carried: Collection[CarriedSum] = (),
     *,
     cap: int | None = None,
     is_trial: bool = False,
-    window: Window | None = None,
-) -> Usage:
+    window: PeriodWindow | None = None,
+) -> RatedUsage:
     """Prices the segments' totals at `rates`, starting from the negative sums in `carried`.
 
     Usage on another plan's meter is normally billed on this plan's equivalent meter. In a trial, each
     product's usage is priced on its own meters instead. Meters that carry their level over need `window`.
     """
-    rated = rated_values(rates)
+    rated = rated_dimension_values(rates)
     tallies = read_tallies(segment_ids, rated)
     rate_of = partial(rate_for, subscription, window.start) if window else Rate.of
     carried_meter_ids = [meter_id for meter_id, _, _ in carried]
-    rates = place_strays(rates, tallies.keys(), carried_meter_ids, join=not is_trial, rate_of=rate_of)
-    if rated_values(rates) != rated:
-        tallies = read_tallies(segment_ids, rated_values(rates))
+    rates = add_unpriced_meters(rates, tallies.keys(), carried_meter_ids, join=not is_trial, rate_of=rate_of)
+    if rated_dimension_values(rates) != rated:
+        tallies = read_tallies(segment_ids, rated_dimension_values(rates))
     priced = {meter_id for rate in rates for meter_id in rate.meter_ids}
-    carry_in(tallies, carried)
+    add_carried_sums(tallies, carried)
     for rate in rates:
         if rate.joined:
-            join_tallies(rate, tallies, segment_ids)
+            merge_equivalent_tallies(rate, tallies, segment_ids)
     for index, rate in enumerate(rates):
         if rate.carries_over and window:
             level = Tally(level=read_level(window, rate.event_name, rate.aggregation, spans=rate.spans))
             tallies[rate.meter_id][""] = tallies[rate.meter_id].get("", Tally()) + level
-            if rate.weighted:
+            if rate.is_time_weighted:
                 rates[index] = replace(rate, share=window.share_of(rate.spans))
     if is_trial:
         offset_negative_sums(rates, tallies)
-    charges = hold_to_cap(charge_usage(rates, tallies), cap)
+    charges = apply_spend_cap(charge_usage(rates, tallies), cap)
     passed_on = [carry for carry in carried if carry[0] not in priced]
-    return Usage(sorted(segment_ids), rates, tallies, charges, cap, passed_on, window)
+    return RatedUsage(sorted(segment_ids), rates, tallies, charges, cap, passed_on, window)
 
 
 def _flat_fees_so_far(subscription: Subscription, period: Period) -> dict[str, Decimal]:
@@ -222,7 +232,9 @@ def _present_rates(subscription: Subscription, period: Period) -> list[Rate]:
         .values_list("pk", flat=True)
     )
     rates = [
-        replace(rate, spans=current_spans) if rate.weighted and rate.price_id not in item_price_ids else rate
+        replace(rate, spans=current_spans)
+        if rate.is_time_weighted and rate.price_id not in item_price_ids
+        else rate
         for rate in rates
     ]
     for product_id, former_spans in spans.items():
@@ -231,13 +243,13 @@ def _present_rates(subscription: Subscription, period: Period) -> list[Rate]:
             for each in metered_prices(subscription, product_id)
             if not each.interval
         )
-        rates += [replace(rate, spans=former_spans) for rate in former if rate.weighted]
+        rates += [replace(rate, spans=former_spans) for rate in former if rate.is_time_weighted]
     return rates
 
 
 def period_usage(
     subscription: Subscription, period: Period, *, as_sealed: bool = False, until: datetime | None = None
-) -> Usage:
+) -> RatedUsage:
     """Prices a period's usage. Projections and invoices both come from this function.
 
     Segments that are waiting to join the period are included, unless `as_sealed` is set. `until` prices the
@@ -249,7 +261,7 @@ def period_usage(
     written_off = period.state == Period.State.CLOSED and period.rates is None
     if is_current:
         found = _WITH_WAITING.rows(
-            subscription=subscription.pk, period=period.pk, horizon=horizon(subscription)
+            subscription=subscription.pk, period=period.pk, horizon=current_usage_cutoff(subscription)
         )
     else:
         waiting = Segment.objects.none() if as_sealed else waiting_to_rebill(period)
@@ -262,7 +274,7 @@ def period_usage(
         price_segments,
         subscription,
         segment_ids,
-        carried=carried_into(period) if period.number > 1 else [],
+        carried=sums_carried_into(period) if period.number > 1 else [],
         cap=subscription.spend_cap if is_current or written_off else period.spend_cap,
         is_trial=period.is_trial,
         window=window_of(period, segment_ids, until=until),
@@ -276,42 +288,42 @@ def period_usage(
     return usage
 
 
-def _segments_taken(period: Period) -> Period.Took:
+def _segments_taken(period: Period) -> Period.RatingRunScope:
     """Returns which kind of waiting segments a rating run takes in, given the period's state."""
     if period.state == Period.State.CLOSED:
-        return Period.Took.LATE if period.rebillable else Period.Took.NONE
-    return Period.Took.ACCRUED if period.state == Period.State.HELD else Period.Took.OWN
+        return Period.RatingRunScope.LATE if period.rebillable else Period.RatingRunScope.NONE
+    return Period.RatingRunScope.ACCRUED if period.state == Period.State.HELD else Period.RatingRunScope.OWN
 
 
-def seal(period: Period, usage: Usage, *, repriced: bool = False) -> None:
+def seal(period: Period, usage: RatedUsage, *, repriced: bool = False) -> None:
     """Assigns the usage's segments to the period, freezes its rates, and records the rating run.
 
     `repriced` records that the frozen rates were refreshed first. The caller holds the subscription's lock
     and saves the period.
     """
     if usage.segment_ids:
-        fetch(_SEAL, {"period": period.pk, "ids": numbers(usage.segment_ids)})
+        fetch(_SEAL, {"period": period.pk, "ids": number_array(usage.segment_ids)})
     took = _segments_taken(period)
     period.rates = msgspec.to_builtins(usage.rates)
     period.spend_cap = usage.cap
-    period.counts = [*period.counts, {"step": next_step(), "took": took, "repriced": repriced}]
+    period.counts = [*period.counts, {"step": next_sequence_number(), "took": took, "repriced": repriced}]
     # A closed period that takes no more usage keeps the sums that it carried forward, because the next period
     # may already have been billed from them.
-    if took != Period.Took.NONE:
-        period.carried_out = msgspec.to_builtins(usage.carried_on)
+    if took != Period.RatingRunScope.NONE:
+        period.carried_out = msgspec.to_builtins(usage.sums_carried_forward)
 
 
-def note_voiding(period: Period, usage: Usage, voiding: Voiding, outcome: str) -> None:
+def record_voiding_run(period: Period, usage: RatedUsage, voiding: Voiding, outcome: str) -> None:
     """Records that the period was priced again without some voided events, and saves the period.
 
     `outcome` says what happened to its invoice. The negative sums that it carries forward are updated only
     if the next period has not been invoiced yet.
     """
-    run = {"step": next_step(), "took": Period.Took.NONE, "repriced": False}
+    run = {"step": next_sequence_number(), "took": Period.RatingRunScope.NONE, "repriced": False}
     period.counts = [*period.counts, run | {"voiding": voiding.pk, "outcome": outcome}]
     later = Period.objects.filter(subscription=period.subscription_id, number=period.number + 1)
     if not later.filter(rates__isnull=False).exists():
-        period.carried_out = msgspec.to_builtins(usage.carried_on)
+        period.carried_out = msgspec.to_builtins(usage.sums_carried_forward)
     period.save(update_fields=["counts", "carried_out"])
 
 
@@ -332,7 +344,7 @@ def stop_rebilling(period: Period) -> None:
         period.save(update_fields=["rebillable"])
 
 
-def keep_reported(subscription: Subscription) -> None:
+def keep_usage_in_current_period(subscription: Subscription) -> None:
     """Keeps all waiting usage in the current period after the period's end has been moved.
 
     Usage that was already reported stays even if it is stamped after the new end.
@@ -342,7 +354,7 @@ def keep_reported(subscription: Subscription) -> None:
     )
 
 
-def forgo_waiting(subscription: Subscription, reason: str) -> None:
+def write_off_waiting_usage(subscription: Subscription, reason: str) -> None:
     """Writes off all of the subscription's usage that no period has taken, and records the reason."""
     waiting = Segment.objects.waiting().filter(subscription=subscription)
     waiting.update(sealed=True, rebill_at=None, unbilled_reason=reason)
@@ -364,7 +376,9 @@ def refresh_rates(period: Period) -> None:
     )
 
 
-def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: datetime | None) -> Usage:
+def usage_for_period_starting(
+    subscription: Subscription, start: datetime, rebill_at: datetime | None
+) -> RatedUsage:
     """Returns the usage that a new event would be billed with, if it were for the period beginning at
     `start`.
 
@@ -373,25 +387,27 @@ def usage_joined_by(subscription: Subscription, start: datetime, rebill_at: date
     """
     if rebill_at:
         return period_usage(subscription, subscription.periods.get(number=subscription.period.number - 1))
-    if start < horizon(subscription):
+    if start < current_usage_cutoff(subscription):
         return period_usage(subscription, subscription.period)
     ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at=start)
     period, cycle = subscription.period, subscription.cycle_ahead
     prices = metered_prices(subscription, subscription.next_product_id if period.ends_term else None)
-    cycle_seconds = cycle.seconds_around(start) if subscription.calendar else None
+    cycle_seconds = cycle.full_seconds_at(start) if subscription.calendar else None
     is_next_period = period.state == Period.State.OPEN and start == subscription.next_bounds[0]
     return price_segments(
         subscription,
         list(ahead.values_list("pk", flat=True)),
         [rate_for(subscription, start, price) for price in prices],
-        period_usage(subscription, period).carried_on if is_next_period else (),
+        period_usage(subscription, period).sums_carried_forward if is_next_period else (),
         cap=subscription.spend_cap,
-        window=Window(subscription.pk, start, cycle.around(start)[1], cycle_seconds),
+        window=PeriodWindow(subscription.pk, start, cycle.bounds_at(start)[1], cycle_seconds),
     )
 
 
-def amount_ahead(subscription: Subscription) -> int:
+def future_usage_amount(subscription: Subscription) -> int:
     """Returns the cost of the usage that has already been reported for periods after the current one."""
-    ahead = Segment.objects.waiting().filter(subscription=subscription, starts_at__gte=horizon(subscription))
+    ahead = Segment.objects.waiting().filter(
+        subscription=subscription, starts_at__gte=current_usage_cutoff(subscription)
+    )
     starts = set(ahead.values_list("starts_at", flat=True))
-    return sum(usage_joined_by(subscription, start, None).amount for start in starts)
+    return sum(usage_for_period_starting(subscription, start, None).amount for start in starts)

@@ -12,9 +12,9 @@ from catalog.models import Meter
 from catalog.numbers import EXACT
 from catalog.pricing import ZERO
 from subscriptions.models import Customer, Subscription
-from usage.archive.reach import refuse_if_archived
-from usage.ingest.storage import DISTINCT_VALUE, LAST, STANDS
-from usage.levels import Window, read_level
+from usage.archive.guards import refuse_if_archived
+from usage.ingest.storage import DISTINCT_VALUE, LAST_EVENT, NOT_VOIDED
+from usage.levels import PeriodWindow, read_level
 from usage.models import Event, Segment, Total, Voiding
 from usage.tallies import Tally
 
@@ -24,10 +24,10 @@ _LATEST = """
     ) event ORDER BY event_at DESC, event.id DESC LIMIT %s
 """
 _BETWEEN = f"""
-    SELECT count(*), sum(quantity), max(quantity), {LAST}, count(DISTINCT value) FROM (
+    SELECT count(*), sum(quantity), max(quantity), {LAST_EVENT}, count(DISTINCT value) FROM (
         SELECT event.*, {DISTINCT_VALUE} COLLATE "C" AS value
         FROM usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id
-        WHERE customer_id = %s AND meter_id = %s AND event_at >= %s AND event_at < %s AND {STANDS}
+        WHERE customer_id = %s AND meter_id = %s AND event_at >= %s AND event_at < %s AND {NOT_VOIDED}
     ) keyed
 """
 
@@ -83,7 +83,7 @@ def usage_between(customer: Customer, meter: Meter, start: datetime, end: dateti
     if meter.carries_over and end > start:
         totals = Total.objects.filter(meter=meter, segment__subscription__customer=customer)
         subscription_ids = set(totals.values_list("segment__subscription", flat=True))
-        windows = [Window(pk, start, end) for pk in subscription_ids]
+        windows = [PeriodWindow(pk, start, end) for pk in subscription_ids]
         return reduce(
             EXACT.add, (read_level(each, meter.event_name, meter.aggregation) for each in windows), ZERO
         )

@@ -9,11 +9,11 @@ import msgspec
 from msgspec import Struct
 from msgspec.structs import replace
 
-from catalog.arithmetic import show_rate, unit_of
-from catalog.filters import OWED, Slice
+from catalog.filters import CARRY_FORWARD_MARK, FilterSlice
 from catalog.models import Price
 from catalog.numbers import EXACT
-from catalog.pricing import ZERO, Tariff, cost, less_flat_fees, rounded, spread
+from catalog.price_text import show_rate, unit_name
+from catalog.pricing import ZERO, Tariff, cost, deduct_paid_flat_fees, rounded, spread
 from usage.levels import Spans
 from usage.tallies import Aggregation, Tallies, Tally
 
@@ -43,7 +43,7 @@ class Rate(Struct, frozen=True):
     # For a time-weighted meter in a trial that changed plan: the times spent on this meter's product.
     spans: Spans = ()
     # The filter value that the price is limited to, if it bills only some of the meter's events.
-    only: Slice | None = None
+    only: FilterSlice | None = None
 
     @classmethod
     def of(cls, price: Price) -> "Rate":
@@ -65,11 +65,11 @@ class Rate(Struct, frozen=True):
         )
 
     @property
-    def weighted(self) -> bool:
+    def is_time_weighted(self) -> bool:
         return self.aggregation == Aggregation.TIME_WEIGHTED
 
     @property
-    def kind(self) -> tuple[str, str]:
+    def equivalence_key(self) -> tuple[str, str]:
         """Returns a key that is equal for equivalent meters, which count the same thing under the same
         name.
 
@@ -82,15 +82,19 @@ class Rate(Struct, frozen=True):
         """Returns the id of the rate's own meter, followed by those of the meters joined to it."""
         return [self.meter_id, *dict(self.joined)]
 
-    def bills(self, dimension: str) -> bool:
+    def bills_dimension(self, dimension: str) -> bool:
         """Returns whether the tally under `dimension` passes this rate's filter.
 
         A rate with no filter takes every tally, except a negative sum that a filtered price carried
         forward.
         """
-        return self.only.has(dimension) if self.only else not dimension.startswith(OWED)
+        return (
+            self.only.includes_dimension(dimension)
+            if self.only
+            else not dimension.startswith(CARRY_FORWARD_MARK)
+        )
 
-    def reads_dimensions_of(self, meter_id: int) -> bool:
+    def shares_dimension_key_with(self, meter_id: int) -> bool:
         """Returns whether a joined meter has the same dimension key as this rate's own meter."""
         return dict(self.joined).get(meter_id, self.dimension_key) == self.dimension_key
 
@@ -102,7 +106,7 @@ class Rate(Struct, frozen=True):
     def in_words(self, currency: str) -> list[tuple[str, str]]:
         """Returns the label and a readable price for each invoice line that this rate can produce."""
         return [
-            (self.label_for(value), show_rate(self.tariff_for(value), currency, unit_of(self.event_name)))
+            (self.label_for(value), show_rate(self.tariff_for(value), currency, unit_name(self.event_name)))
             for value in (*sorted(self.dimension_rates), "")
         ]
 
@@ -114,8 +118,8 @@ class Rate(Struct, frozen=True):
         """
         if dimension:
             return msgspec.structs.replace(self.tariff, unit_amount=self.dimension_rates[dimension])
-        if self.flat_paid and not self.weighted:
-            return less_flat_fees(self.tariff, self.flat_paid)
+        if self.flat_paid and not self.is_time_weighted:
+            return deduct_paid_flat_fees(self.tariff, self.flat_paid)
         return self.tariff
 
 
@@ -142,17 +146,17 @@ class Charge(Struct, frozen=True):
 
         A time-weighted charge adds nothing here, because it pays only its share of a flat fee.
         """
-        if self.rate.weighted:
+        if self.rate.is_time_weighted:
             return self.rate.flat_paid
         parts = cost(self.rate.tariff_for(self.dimension), self.quantity).parts
         return reduce(EXACT.add, (part.flat for part in parts), self.rate.flat_paid)
 
 
 # A negative sum that the next period starts from: (meter id, dimension, quantity).
-Carry = tuple[int, str, Decimal]
+CarriedSum = tuple[int, str, Decimal]
 
 
-def rated_values(rates: Iterable[Rate]) -> set[str] | None:
+def rated_dimension_values(rates: Iterable[Rate]) -> set[str] | None:
     """Returns the dimension values that have a rate of their own, and so need a tally of their own.
 
     Returns None, meaning every value, if any rate has a filter.
@@ -171,14 +175,14 @@ def charge_meter(rate: Rate, tallies: Mapping[str, Tally]) -> list[Charge]:
     """
     lines = {"": Tally()}
     for dimension, tally in tallies.items():
-        if rate.bills(dimension) or rate.dimension_key:
+        if rate.bills_dimension(dimension) or rate.dimension_key:
             line = dimension if dimension in rate.dimension_rates else ""
             lines[line] = lines.get(line, Tally()) + tally
     charges = []
     for dimension in sorted(lines, key=lambda name: (not name, name)):
         quantity = lines[dimension].quantity(rate.aggregation)
         full_cost = cost(rate.tariff_for(dimension), quantity)
-        if rate.weighted:
+        if rate.is_time_weighted:
             amount = rounded(full_cost.exact * Fraction(*rate.share), rate.tariff.rounding)
         else:
             amount = full_cost.amount
@@ -201,7 +205,7 @@ def charge_usage(rates: Sequence[Rate], tallies: Tallies) -> list[Charge]:
     return charges
 
 
-def hold_to_cap(charges: list[Charge], cap: int | None) -> list[Charge]:
+def apply_spend_cap(charges: list[Charge], cap: int | None) -> list[Charge]:
     """Lowers the charges in proportion, if together they exceed the spend cap.
 
     Ingest rejects events that would pass the cap, but a raised rate or a lowered cap can still leave usage
@@ -216,7 +220,7 @@ def hold_to_cap(charges: list[Charge], cap: int | None) -> list[Charge]:
     ]
 
 
-def one_per_price(charges: Iterable[Charge]) -> list[Charge]:
+def merge_charges_by_price(charges: Iterable[Charge]) -> list[Charge]:
     """Merges the charges for each price's dimension values into a single charge for that price."""
     merged: dict[int, Charge] = {}
     for charge in charges:
@@ -229,21 +233,21 @@ def one_per_price(charges: Iterable[Charge]) -> list[Charge]:
     return list(merged.values())
 
 
-def carry_in(tallies: Tallies, carried: Iterable[Carry]) -> None:
+def add_carried_sums(tallies: Tallies, carried: Iterable[CarriedSum]) -> None:
     """Adds the carried sums to `tallies`, in place."""
     for meter_id, dimension, quantity in carried:
         by_dimension = tallies.setdefault(meter_id, {})
         by_dimension[dimension] = by_dimension.get(dimension, Tally()) + Tally(sum=quantity)
 
 
-def carry_out(charges: Iterable[Charge]) -> list[Carry]:
+def sums_to_carry_forward(charges: Iterable[Charge]) -> list[CarriedSum]:
     """Returns the negative quantities of SUM meters, which cost nothing and carry into the next period."""
     # Two prices on one meter see the same sum. The set makes sure that it is carried only once.
     return sorted(
         {
             (
                 charge.rate.meter_id,
-                charge.rate.only.owed if charge.rate.only else charge.dimension,
+                charge.rate.only.carry_forward_dimension if charge.rate.only else charge.dimension,
                 charge.quantity,
             )
             for charge in charges

@@ -9,7 +9,14 @@ from datetime import date
 
 from django.db import connection
 
-from usage.ingest.storage import DIMENSION, DISTINCT_VALUE, LAST, LOCAL_DAY, STANDS, WITH_SUBSCRIPTION
+from usage.ingest.storage import (
+    DIMENSION,
+    DISTINCT_VALUE,
+    LAST_EVENT,
+    LOCAL_DAY,
+    NOT_VOIDED,
+    WITH_SUBSCRIPTION,
+)
 from usage.models import DistinctValue, Total
 from usage.tallies import Tallies, Tally
 
@@ -18,10 +25,10 @@ Key = tuple[int, int, str, date]
 
 _EVENTS = f"""
     usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id {WITH_SUBSCRIPTION}
-    WHERE event.customer_id = %s AND event.segment_id IS NOT NULL AND {STANDS}
+    WHERE event.customer_id = %s AND event.segment_id IS NOT NULL AND {NOT_VOIDED}
 """
 _BY_DAY = f"""
-    SELECT segment_id, meter_id, dimension, day, count(*), sum(quantity), max(quantity), {LAST}
+    SELECT segment_id, meter_id, dimension, day, count(*), sum(quantity), max(quantity), {LAST_EVENT}
     FROM (SELECT event.*, {DIMENSION} AS dimension, {LOCAL_DAY} AS day FROM {_EVENTS}) keyed GROUP BY 1, 2, 3, 4
 """
 _DISTINCT = f"""

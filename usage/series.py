@@ -18,11 +18,11 @@ from catalog.models import Meter
 from catalog.numbers import EXACT
 from catalog.pricing import ZERO
 from usage.models import Total
-from usage.tallies import Aggregation, Tally, merged
+from usage.tallies import Aggregation, Tally, merge_totals_by
 
-Step = Literal["day", "month"]
+BucketSize = Literal["day", "month"]
 
-MOST_STEPS, MOST_POINTS = 1000, 50_000
+MAX_BUCKETS, MOST_POINTS = 1000, 50_000
 
 
 @dataclass
@@ -35,7 +35,7 @@ class Point:
     events: int = 0
 
 
-def steps_between(first: date, end: date, step: Step) -> list[date]:
+def bucket_starts(first: date, end: date, step: BucketSize) -> list[date]:
     """Returns the first date of each day or month from the one that contains `first`, up to but not `end`."""
     if step == "day":
         bucket_length = relativedelta(days=1)
@@ -43,11 +43,11 @@ def steps_between(first: date, end: date, step: Step) -> list[date]:
         first, bucket_length = first.replace(day=1), relativedelta(months=1)
     starts = list(
         takewhile(
-            lambda start: start < end, (first + bucket_length * number for number in range(MOST_STEPS + 1))
+            lambda start: start < end, (first + bucket_length * number for number in range(MAX_BUCKETS + 1))
         )
     )
-    if len(starts) > MOST_STEPS:
-        raise Invalid(f"must be within {MOST_STEPS:,} {step}s of the start", "to")
+    if len(starts) > MAX_BUCKETS:
+        raise Invalid(f"must be within {MAX_BUCKETS:,} {step}s of the start", "to")
     return starts
 
 
@@ -86,7 +86,7 @@ def usage_series(
     totals: QuerySet[Total],
     meter: Meter,
     starts: Sequence[date],
-    step: Step,
+    step: BucketSize,
     today: date,
     *,
     split: bool = False,
@@ -107,7 +107,7 @@ def usage_series(
     )
     points = {} if split else {(start, ""): Point(start, "") for start in starts}
     by_subscription: dict[int, dict[date, Tally]] = defaultdict(dict)
-    for (start, part, subscription_id), tally in merged(within, "start", "part", "whose"):
+    for (start, part, subscription_id), tally in merge_totals_by(within, "start", "part", "whose"):
         named = dimension_in_words(meter.filters, part) if meter.filters and split else part
         point = points.setdefault((start, part), Point(start, named))
         point.quantity = EXACT.add(point.quantity, tally.quantity(meter.aggregation))

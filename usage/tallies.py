@@ -10,9 +10,9 @@ from typing import Any
 from django.db.models import Case, Count, F, Func, Max, Q, QuerySet, Sum, TextField, Value, When
 
 from catalog.foundation.fast_sql import text_array
-from catalog.foundation.prepared import Prepared, among, numbers
+from catalog.foundation.prepared import Prepared, in_placeholder, number_array
 from catalog.models import Meter
-from catalog.numbers import EXACT, plain
+from catalog.numbers import EXACT, decimal_text
 from catalog.pricing import ZERO
 from usage.models import DistinctValue, Total
 
@@ -45,8 +45,10 @@ class Tally:
         )
 
     def __str__(self) -> str:
-        last = f" (event {self.last[1]} at {plain(self.last[0])})" if self.last else ""
-        figures = ", ".join(f"{name.lower()} {plain(self.quantity(name))}" for name in ("SUM", "MAX", "LAST"))
+        last = f" (event {self.last[1]} at {decimal_text(self.last[0])})" if self.last else ""
+        figures = ", ".join(
+            f"{name.lower()} {decimal_text(self.quantity(name))}" for name in ("SUM", "MAX", "LAST")
+        )
         return f"{self.events} events, {figures}{last}"
 
     def quantity(self, aggregation: str) -> Decimal:
@@ -80,7 +82,7 @@ def _to_tallies(rows: Iterable[Any]) -> Iterator[tuple[tuple[Any, ...], Tally]]:
         yield tuple(key), Tally(events, total, peak, tuple(last), distinct)
 
 
-def merged(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ...], Tally]]:
+def merge_totals_by(totals: QuerySet[Total], *keys: str) -> Iterator[tuple[tuple[Any, ...], Tally]]:
     """Groups the totals by the fields named in `keys`, and yields each group's key values and tally."""
     return _to_tallies(_grouped(totals, *keys))
 
@@ -106,12 +108,15 @@ def _by_line(totals: QuerySet[Total], is_rated: Q | Func | None) -> QuerySet[Tot
 def _of_segments(is_rated: Func | None) -> Prepared[Total]:
     return Prepared(
         lambda: _grouped(
-            _by_line(Total.objects.filter(among("segment", "ids")), is_rated), "meter_id", "line"
+            _by_line(Total.objects.filter(in_placeholder("segment", "ids")), is_rated), "meter_id", "line"
         )
     )
 
 
-_BY_DIMENSION, _BY_RATED_VALUE = _of_segments(None), _of_segments(among("dimension", "rated", "text"))
+_BY_DIMENSION, _BY_RATED_VALUE = (
+    _of_segments(None),
+    _of_segments(in_placeholder("dimension", "rated", "text")),
+)
 
 
 def read_tallies(segment_ids: Collection[int], rated: Collection[str] | None = None) -> Tallies:
@@ -119,7 +124,7 @@ def read_tallies(segment_ids: Collection[int], rated: Collection[str] | None = N
     tallies: Tallies = defaultdict(dict)
     query = _BY_DIMENSION if rated is None else _BY_RATED_VALUE
     for (meter_id, dimension), tally in _to_tallies(
-        query.rows(ids=numbers(segment_ids), rated=text_array(rated or ()))
+        query.rows(ids=number_array(segment_ids), rated=text_array(rated or ()))
     ):
         # Segments can share values, so their distinct counts cannot simply be added.
         if tally.distinct and len(segment_ids) > 1:
@@ -130,7 +135,7 @@ def read_tallies(segment_ids: Collection[int], rated: Collection[str] | None = N
 
 def tallies_by_day(totals: QuerySet[Total]) -> dict[int, dict[date, Tally]]:
     days: dict[int, dict[date, Tally]] = defaultdict(dict)
-    for (meter_id, day), tally in merged(totals, "meter_id", "day"):
+    for (meter_id, day), tally in merge_totals_by(totals, "meter_id", "day"):
         days[meter_id][day] = tally
     return days
 
@@ -139,7 +144,7 @@ def tallies_by_subscription(
     totals: QuerySet[Total], rated: Collection[str] | None = None
 ) -> dict[int, Tallies]:
     tallies: dict[int, Tallies] = defaultdict(lambda: defaultdict(dict))
-    for (subscription_id, meter_id, dimension), tally in merged(
+    for (subscription_id, meter_id, dimension), tally in merge_totals_by(
         _by_line(totals, None if rated is None else Q(dimension__in=rated)),
         "segment__subscription",
         "meter_id",

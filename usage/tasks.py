@@ -5,7 +5,7 @@ from contextlib import nullcontext
 from django.conf import settings
 
 from catalog.foundation.celery_app import app
-from catalog.foundation.leases import holding
+from catalog.foundation.leases import hold_lease
 from catalog.foundation.locks import Lock
 from usage.archive.archiving import archive_what_is_due
 from usage.importing.uploads import forget_old_files, import_next_upload
@@ -24,6 +24,6 @@ def forget_uploaded_files() -> None:
 @app.task
 def archive_old_events() -> None:
     """Runs the scheduled archive, unless none is configured or another worker is already running it."""
-    with holding(Lock.ARCHIVE, 0, wait=False) if settings.ARCHIVE_TO else nullcontext(False) as acquired:
+    with hold_lease(Lock.ARCHIVE, 0, wait=False) if settings.ARCHIVE_TO else nullcontext(False) as acquired:
         if acquired:
             archive_what_is_due()

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from django.db import connection
 
 from catalog.models import Meter
-from usage.ingest.storage import DIMENSION, DISTINCT_VALUE, LAST, STANDS
+from usage.ingest.storage import DIMENSION, DISTINCT_VALUE, LAST_EVENT, NOT_VOIDED
 from usage.models import DistinctValue, Segment, Total
 
 DAY = timedelta(days=1)
@@ -16,12 +16,12 @@ _EVENTS = f"""
     usage_event event JOIN catalog_meter meter ON meter.id = event.meter_id
     WHERE customer_id = %(customer)s AND segment_id = %(segment)s AND meter_id = %(meter)s
       AND event_at >= %(start)s AND event_at < %(end)s AND {_DAY} BETWEEN %(first)s AND %(last)s
-      AND {STANDS}
+      AND {NOT_VOIDED}
 """
 _TOTALS = f"""
     INSERT INTO usage_total (segment_id, meter_id, dimension, day, events, sum, max, last, new_values)
     SELECT %(segment)s, %(meter)s, {DIMENSION} COLLATE "C", {_DAY}, count(*), sum(quantity), max(quantity),
-           {LAST.replace(" id,", " event.id,")}, 0
+           {LAST_EVENT.replace(" id,", " event.id,")}, 0
     FROM {_EVENTS} GROUP BY 3, 4
 """
 _VALUES = f"""
@@ -42,7 +42,7 @@ _DROP_LEVELS = """
 """
 
 
-class Stretch(NamedTuple):
+class TotalsRange(NamedTuple):
     """The totals of one meter in one segment, from the day `first` to the day `last`, both included.
 
     The days may be in any time zone, because `rebuild_totals` adds a day on each side.
@@ -54,7 +54,7 @@ class Stretch(NamedTuple):
     last: date
 
 
-def count_again(customer_id: int, stretch: Stretch) -> None:
+def rebuild_totals(customer_id: int, stretch: TotalsRange) -> None:
     """Recomputes the range's totals and distinct values, and deletes the levels of its voided events.
 
     The caller holds the customer's lock.

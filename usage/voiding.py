@@ -11,21 +11,21 @@ from django.db.models import Q, QuerySet
 from catalog.foundation.refusals import Invalid
 from catalog.models import Meter
 from subscriptions.models import Customer, Subscription
-from usage.archive.reach import archived_before, refuse_if_archived
-from usage.ingest.storage import DAY
+from usage.archive.guards import archived_before, refuse_if_archived
+from usage.ingest.storage import UTC_DAY
 from usage.models import Event, Upload, Voiding
-from usage.totals import Stretch
+from usage.totals import TotalsRange
 
 _MARK = f"""
     WITH chosen (id, segment_id, meter_id, event_at) AS ({{}}), marked AS (
         INSERT INTO usage_voidedevent (event_id, voiding_id) SELECT id, %s FROM chosen ORDER BY id
     )
-    SELECT segment_id, meter_id, min({DAY}), max({DAY}), count(*) FROM chosen GROUP BY 1, 2
+    SELECT segment_id, meter_id, min({UTC_DAY}), max({UTC_DAY}), count(*) FROM chosen GROUP BY 1, 2
 """
 
 
 @dataclass(frozen=True)
-class Selection:
+class EventSelection:
     """A choice of one customer's events. Each field that is set narrows it further."""
 
     customer: Customer
@@ -89,14 +89,14 @@ class Selection:
         return self._narrowed(Event.objects.filter(of_customer, segment=None))
 
 
-def imported_by(upload: Upload) -> QuerySet[Event]:
+def events_imported_by(upload: Upload) -> QuerySet[Event]:
     """Returns the events that the import stored, except any that have been voided."""
     if upload.first_step is None:
         return Event.objects.none()
     return Event.objects.filter(pk__gt=upload.first_step, upload=upload, voided=None)
 
 
-def mark(events: QuerySet[Event], voiding: Voiding) -> list[Stretch]:
+def mark_voided(events: QuerySet[Event], voiding: Voiding) -> list[TotalsRange]:
     """Marks those of `events` that are not voided yet, and returns the ranges of totals that must be
     rebuilt.
 
@@ -112,4 +112,4 @@ def mark(events: QuerySet[Event], voiding: Voiding) -> list[Stretch]:
         rows = cursor.fetchall()
     voiding.events += sum(row[-1] for row in rows)
     # An unattributed event has no segment, and so is in no total.
-    return [Stretch(*row[:-1]) for row in rows if row[0]]
+    return [TotalsRange(*row[:-1]) for row in rows if row[0]]

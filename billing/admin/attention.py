@@ -11,30 +11,30 @@ from django.conf import settings
 from django.db.models import Exists, OuterRef, Q, QuerySet
 from django.utils import timezone
 
-from billing.gateways.troubles import blocked_invoices
+from billing.gateways.incidents import blocked_invoices
 from billing.models import (
     Attempt,
     Difference,
     Dispute,
+    GatewayIncident,
     Invoice,
     Mismatch,
     Refund,
     StripeAccount,
-    Trouble,
     WriteOff,
 )
-from billing.notices.statement import day
+from billing.notices.statement import format_day
 from catalog.foundation.heartbeat import stopped_queues
 from catalog.foundation.vat import vat_number
 from catalog.models import Meter
-from catalog.stores.admin.display import anchor, list_url, url_of, when
+from catalog.stores.admin.display import anchor, format_time, list_url, url_of
 from catalog.stores.models import Store
 from subscriptions.models import Email, Subscription
 from subscriptions.states import awaiting_review
 from usage.models import Event
 
 # Counting stops here, so that a large backlog cannot slow the dashboard down.
-COUNTED_UP_TO = 1000
+MAX_COUNTED = 1000
 EMAIL_LATE_AFTER = timedelta(minutes=10)
 
 
@@ -48,8 +48,8 @@ def _setup_problems(store: Store) -> Iterator[str]:
         yield anchor(
             url_of(store), "Reverse-charge invoices must show this store's VAT number, and it has none"
         )
-    for incident in Trouble.objects.filter(store=store).order_by("pk"):
-        yield anchor(url_of(store), f"Since {when(incident.since)}: {incident}")
+    for incident in GatewayIncident.objects.filter(store=store).order_by("pk"):
+        yield anchor(url_of(store), f"Since {format_time(incident.since)}: {incident}")
     if not store.sandbox and not settings.SEND_EMAIL:
         yield "EMAIL_URL is not set, so emails wait in the outbox."
 
@@ -84,7 +84,7 @@ def _problem_lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySe
         status="FAILED"
     )
     failed = Refund.objects.filter(~Exists(later_refunds), store=store, failed_at__gte=since)
-    yield f"Refunds that failed since {day(since)}", failed, {"status__exact": "FAILED"}
+    yield f"Refunds that failed since {format_day(since)}", failed, {"status__exact": "FAILED"}
     yield "Open disputes", Dispute.objects.filter(store=store, is_open=True), {"is_open__exact": 1}
 
     failing = store.endpoints.filter(failing=True, is_enabled=True)
@@ -93,7 +93,11 @@ def _problem_lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySe
     yield "Emails that could not be sent", Email.objects.filter(late, store=store), {}
 
     store_wide_meter_ids = list(Meter.objects.filter(store=store, product=None).values_list("pk", flat=True))
-    yield f"Amounts forgone since {day(since)}", WriteOff.objects.filter(store=store, at__gte=since), {}
+    yield (
+        f"Amounts forgone since {format_day(since)}",
+        WriteOff.objects.filter(store=store, at__gte=since),
+        {},
+    )
     yield (
         "Unattributed events",
         Event.objects.filter(segment=None, voided=None, meter_id__in=store_wide_meter_ids),
@@ -108,6 +112,6 @@ def needs_attention(store: Store, since: datetime) -> Iterator[str]:
     """
     yield from _setup_problems(store)
     for label, rows, query in _problem_lists(store, since):
-        if count := rows[:COUNTED_UP_TO].count():
+        if count := rows[:MAX_COUNTED].count():
             url = list_url(rows.model._meta.label_lower.replace(".", "_"), store=store.pk, **query)
-            yield anchor(url, f"{label}: {count:,}" + (" or more" if count == COUNTED_UP_TO else ""))
+            yield anchor(url, f"{label}: {count:,}" + (" or more" if count == MAX_COUNTED else ""))

@@ -7,10 +7,19 @@ from django.contrib import admin
 from django.http import HttpRequest
 
 from billing.models import Difference
-from billing.verify.watch import accept_differences
-from catalog.stores.admin.acts import Act
+from billing.verify.background_audit import accept_differences
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Notice, Panel, column, link, time_column, when, yes_column
+from catalog.stores.admin.display import (
+    Facts,
+    Notice,
+    Panel,
+    column,
+    format_time,
+    link,
+    time_column,
+    yes_no_column,
+)
 
 
 @admin.register(Difference)
@@ -20,7 +29,7 @@ class DifferenceAdmin(StoreAdmin):
         column("Customer", lambda row: link(row.customer)),
         "document",
         column("Difference", lambda row: row.text),
-        yes_column("Accepted", "accepted"),
+        yes_no_column("Accepted", "accepted"),
     ]
     list_select_related = ["customer", "store"]
     list_filter = ["accepted"]
@@ -37,12 +46,12 @@ class DifferenceAdmin(StoreAdmin):
             "Document": row.document,
             "Difference": row.text,
         }
-        yield Facts("Audit difference", facts | {"Found": when(row.found_at)})
+        yield Facts("Audit difference", facts | {"Found": format_time(row.found_at)})
 
-    def acts(self, request: HttpRequest, row: Difference) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Difference) -> Iterator[AdminAction]:
         if not row.accepted:
             explanation = (
                 "Put the customer right first, with a refund or credit. The differences on this document then leave "
                 "the dashboard and the metrics. They stay in this list, and `meterbook verify` still names them."
             )
-            yield Act("accept", "Accept", lambda: explanation, partial(accept_differences, row))
+            yield AdminAction("accept", "Accept", lambda: explanation, partial(accept_differences, row))

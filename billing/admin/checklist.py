@@ -7,13 +7,13 @@ from django.conf import settings
 
 from billing.models import StripeAccount
 from catalog.models import Meter, Product
-from catalog.products import listed_products
+from catalog.products import undeleted_products
 from catalog.stores.admin.display import list_url, url_of
 from catalog.stores.models import Store
 from subscriptions.models import Subscription
 
 
-class Step(NamedTuple):
+class ChecklistItem(NamedTuple):
     done: bool
     label: str
     # One sentence that says what the item is needed for.
@@ -23,26 +23,30 @@ class Step(NamedTuple):
     optional: bool = False
 
 
-def _items(store: Store) -> Iterator[Step]:
+def _items(store: Store) -> Iterator[ChecklistItem]:
     has_details = bool(store.address and store.country)
-    yield Step(has_details, "Give the store's address and country", "Invoices print them.", url_of(store))
+    yield ChecklistItem(
+        has_details, "Give the store's address and country", "Invoices print them.", url_of(store)
+    )
     if not store.sandbox:
         connected = StripeAccount.objects.filter(store=store).exists()
-        yield Step(connected, "Connect Stripe", "It charges the cards.", url_of(store, "act", "stripe"))
-        yield Step(
+        yield ChecklistItem(
+            connected, "Connect Stripe", "It charges the cards.", url_of(store, "act", "stripe")
+        )
+        yield ChecklistItem(
             settings.SEND_EMAIL, "Set EMAIL_URL on the server", "Until then, emails wait in the outbox.", ""
         )
     why_tax_rates = "Without one, no tax is added."
-    yield Step(
+    yield ChecklistItem(
         store.tax_rates.exists(), "Add tax rates", why_tax_rates, list_url("billing_taxrate", "add"), True
     )
 
-    products = listed_products().filter(store=store).order_by("pk")
+    products = undeleted_products().filter(store=store).order_by("pk")
     first_product, metered_product = (
         products.first(),
         products.filter(pricing_model=Product.PricingModel.USAGE_BASED).first(),
     )
-    yield Step(
+    yield ChecklistItem(
         bool(first_product),
         "Add a product",
         "It has the base fee and the interval.",
@@ -50,18 +54,24 @@ def _items(store: Store) -> Iterator[Step]:
     )
     meters = Meter.objects.filter(store=store)
     add_meter = list_url("catalog_meter", "add", product=metered_product.pk) if metered_product else ""
-    yield Step(meters.exists(), "Add a meter", "It says what is counted, and what that costs.", add_meter)
+    yield ChecklistItem(
+        meters.exists(), "Add a meter", "It says what is counted, and what that costs.", add_meter
+    )
     has_token = store.tokens.filter(revoked_at=None).exists()
-    yield Step(
+    yield ChecklistItem(
         has_token, "Create a token", "Your software reports usage with it.", list_url("stores_token", "add")
     )
     has_sold = Subscription.objects.filter(store=store).exists()
     how_to_sell = "Put the product's checkout link on your pricing page."
-    yield Step(has_sold, "Sell a subscription", how_to_sell, url_of(first_product) if first_product else "")
-    yield Step(meters.filter(used=True).exists(), "Report an event", "The API reference shows how.", "/docs/")
+    yield ChecklistItem(
+        has_sold, "Sell a subscription", how_to_sell, url_of(first_product) if first_product else ""
+    )
+    yield ChecklistItem(
+        meters.filter(used=True).exists(), "Report an event", "The API reference shows how.", "/docs/"
+    )
 
 
-def checklist(store: Store) -> list[Step]:
+def setup_checklist(store: Store) -> list[ChecklistItem]:
     """Returns the store's checklist. It is empty once the store has issued an invoice and has an event."""
     has_invoiced = store.next_invoice_number > store.first_invoice_number
     if has_invoiced and Meter.objects.filter(store=store, used=True).exists():

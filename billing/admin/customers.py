@@ -9,9 +9,9 @@ from django import forms
 from django.contrib import admin
 from django.http import HttpRequest
 
-from billing.admin.tables import LATEST, invoices_table
-from billing.admin.voiding import void_search
-from billing.gateways.sandbox import CARDS
+from billing.admin.tables import MAX_TABLE_ROWS, invoices_table
+from billing.admin.voiding import void_matching_events_action
+from billing.gateways.sandbox import SANDBOX_CARDS
 from billing.invoicing.ledger import credit_balances, grant_credit, revoke_credit, usable_credit
 from billing.invoicing.signup import Signup
 from billing.models import LedgerEntry
@@ -23,8 +23,8 @@ from billing.selling.erasure import erase_customer
 from catalog.currencies import money
 from catalog.forms.amounts import CurrencyField, MoneyField
 from catalog.forms.places import CountryField, RegionField
-from catalog.products import listed_products
-from catalog.stores.admin.acts import Act
+from catalog.products import undeleted_products
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
@@ -34,19 +34,19 @@ from catalog.stores.admin.display import (
     badge,
     code,
     column,
+    format_time,
     link,
     list_url,
     time_column,
-    when,
 )
-from catalog.stores.admin.forms import ActForm, RowForm, moment_field
+from catalog.stores.admin.forms import ActionForm, RowForm, datetime_field
 from subscriptions.customers import create_customer
 from subscriptions.models import Card, Customer
 from subscriptions.offers import make_offer
 from subscriptions.parties import Address
 
-ADDRESS = ("line1", "line2", "city", "postal_code", "country", "region")
-DETAILS = (
+ADDRESS_FIELDS = ("line1", "line2", "city", "postal_code", "country", "region")
+DETAIL_FIELDS = (
     "email",
     "first_name",
     "last_name",
@@ -77,33 +77,35 @@ def _with_address(fields: dict[str, Any], before: dict[str, str]) -> dict[str, A
 
     An edit passes only the fields that changed, so `before` supplies the rest of the address.
     """
-    address = Address(**before | {name: fields[name] for name in ADDRESS if name in fields})
-    return {name: value for name, value in fields.items() if name not in ADDRESS} | {"address": address}
+    address = Address(**before | {name: fields[name] for name in ADDRESS_FIELDS if name in fields})
+    return {name: value for name, value in fields.items() if name not in ADDRESS_FIELDS} | {
+        "address": address
+    }
 
 
-class CreditForm(ActForm):
+class GrantCreditForm(ActionForm):
     amount = MoneyField()
     currency = CurrencyField()
-    expires_at = moment_field("Expires", required=False, help_text="Empty means never.")
+    expires_at = datetime_field("Expires", required=False, help_text="Empty means never.")
     note = forms.CharField(required=False, max_length=256)
 
 
 class GrantField(forms.ModelChoiceField[LedgerEntry]):
     def label_from_instance(self, grant: LedgerEntry) -> str:
-        return f"{money(grant.amount, grant.currency)} of {when(grant.at)} {grant.note}"
+        return f"{money(grant.amount, grant.currency)} of {format_time(grant.at)} {grant.note}"
 
 
-class RevokeForm(ActForm):
+class RevokeCreditForm(ActionForm):
     grant = GrantField(LedgerEntry.objects.none())
     note = forms.CharField(required=False, max_length=256)
 
 
-class CardForm(ActForm):
+class RemoveCardForm(ActionForm):
     card = forms.ModelChoiceField(Card.objects.none())
 
 
-class SubscribeForm(ActForm):
-    product = forms.ModelChoiceField(listed_products().none())
+class SubscribeForm(ActionForm):
+    product = forms.ModelChoiceField(undeleted_products().none())
     quantity = forms.IntegerField(initial=1, min_value=1, max_value=100_000)
     amount = MoneyField(
         label="Negotiated fee", required=False, help_text="For each seat. Empty means the product's."
@@ -112,15 +114,15 @@ class SubscribeForm(ActForm):
     coupon_code = forms.CharField(required=False)
 
 
-class SandboxCardForm(ActForm):
+class SandboxCardForm(ActionForm):
     payment_method = forms.ChoiceField(
-        label="The card", choices=[(name, what) for name, (_, what) in CARDS.items()]
+        label="The card", choices=[(name, what) for name, (_, what) in SANDBOX_CARDS.items()]
     )
 
 
-def subscribable(store_id: int) -> Any:
+def subscribable_products(store_id: int) -> Any:
     """Returns the store's products that are on sale and have a billing interval."""
-    return listed_products().filter(store=store_id, status="ACTIVE").exclude(interval="")
+    return undeleted_products().filter(store=store_id, status="ACTIVE").exclude(interval="")
 
 
 @admin.register(Customer)
@@ -139,8 +141,8 @@ class CustomerAdmin(StoreAdmin):
         return super().has_change_permission(request, obj) and not (obj and obj.erased_at)
 
     def get_fieldsets(self, request: HttpRequest, obj: Customer | None = None) -> list[Any]:
-        details = [("Details", {"fields": [*DETAILS] if obj else ["store", *DETAILS]})]
-        address = [("Billing address", {"fields": list(ADDRESS)})]
+        details = [("Details", {"fields": [*DETAIL_FIELDS] if obj else ["store", *DETAIL_FIELDS]})]
+        address = [("Billing address", {"fields": list(ADDRESS_FIELDS)})]
         return details + address if self.has_change_permission(request, obj) else details
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Customer:
@@ -155,7 +157,7 @@ class CustomerAdmin(StoreAdmin):
         facts = {
             "Id": code(row.public_id),
             "Store": row.store,
-            "Erased": row.erased_at and when(row.erased_at),
+            "Erased": row.erased_at and format_time(row.erased_at),
             "Address": ", ".join(row.address.lines()) or None,
         }
         yield Facts(
@@ -165,9 +167,9 @@ class CustomerAdmin(StoreAdmin):
             (
                 link(subscription, subscription.product),
                 badge(subscription.status),
-                when(subscription.started_at),
+                format_time(subscription.started_at),
             )
-            for subscription in row.subscriptions.select_related("product").order_by("-pk")[:LATEST]
+            for subscription in row.subscriptions.select_related("product").order_by("-pk")[:MAX_TABLE_ROWS]
         ]
         link_to_all = anchor(list_url("subscriptions_subscription", customer=row.pk), "All")
         yield Table(
@@ -176,11 +178,11 @@ class CustomerAdmin(StoreAdmin):
         yield invoices_table(row.invoices.all(), customer=row.pk)
         entries = [
             (
-                when(entry.at),
+                format_time(entry.at),
                 entry.get_kind_display(),
                 link(entry.invoice),
                 entry.note,
-                when(entry.expires_at) if entry.expires_at else "",
+                format_time(entry.expires_at) if entry.expires_at else "",
                 money(entry.amount, entry.currency),
             )
             for entry in row.ledger.select_related("invoice").order_by("-pk")[:50]
@@ -188,15 +190,15 @@ class CustomerAdmin(StoreAdmin):
         if entries:
             yield Table("Ledger", ["When", "What", "Invoice", "Note", "Expires", "Amount"], entries)
 
-    def acts(self, request: HttpRequest, row: Customer) -> Iterator[Act]:
-        yield void_search(request, row)
+    def row_actions(self, request: HttpRequest, row: Customer) -> Iterator[AdminAction]:
+        yield void_matching_events_action(request, row)
         if not row.erased_at:
             yield from self._actions_unless_erased(row)
 
     def links(self, request: HttpRequest, row: Customer) -> Iterator[tuple[str, str]]:
         yield "Events", list_url("usage_event", customer=row.pk)
 
-    def _actions_unless_erased(self, row: Customer) -> Iterator[Act]:
+    def _actions_unless_erased(self, row: Customer) -> Iterator[AdminAction]:
         """Yields the admin actions that only a customer who has not been erased can have."""
         now = row.store.now()
 
@@ -210,7 +212,7 @@ class CustomerAdmin(StoreAdmin):
                     "To be granted",
                     {
                         "Amount": money(amount, currency.upper()),
-                        "Expires": when(expires_at) if expires_at else "Never",
+                        "Expires": format_time(expires_at) if expires_at else "Never",
                     },
                 )
             ]
@@ -256,8 +258,14 @@ class CustomerAdmin(StoreAdmin):
 
         initial = {"currency": (row.subscriptions.last() or row.store).currency}
         grant_text = "Credit pays invoices before the card is charged. What is left of it can be revoked."
-        yield Act(
-            "credit", "Grant credit", lambda: grant_text, grant, CreditForm, initial, preview=preview_grant
+        yield AdminAction(
+            "credit",
+            "Grant credit",
+            lambda: grant_text,
+            grant,
+            GrantCreditForm,
+            initial,
+            preview=preview_grant,
         )
         currencies = credit_balances(row, now)
         usable_grant_ids = [pk for currency in currencies for pk in usable_credit(row.pk, currency, now)]
@@ -266,7 +274,9 @@ class CustomerAdmin(StoreAdmin):
                 "What is left of the grant is taken back. Invoices that it has paid stay as they are."
             )
             grants = {"grant": row.ledger.filter(pk__in=usable_grant_ids).order_by("-pk")}
-            yield Act("revoke", "Revoke credit", lambda: revoke_text, revoke, RevokeForm, choices=grants)
+            yield AdminAction(
+                "revoke", "Revoke credit", lambda: revoke_text, revoke, RevokeCreditForm, choices=grants
+            )
         cards = row.cards.filter(removed_at=None)
         if cards.exists():
             remove_text = (
@@ -274,14 +284,19 @@ class CustomerAdmin(StoreAdmin):
                 "if there still is one."
             )
             remove = partial(remove_card, now=now)
-            yield Act(
-                "remove-card", "Remove a card", lambda: remove_text, remove, CardForm, choices={"card": cards}
+            yield AdminAction(
+                "remove-card",
+                "Remove a card",
+                lambda: remove_text,
+                remove,
+                RemoveCardForm,
+                choices={"card": cards},
             )
         subscribe_text = (
             "It starts now, and the base fee is collected at once unless the product has a trial."
         )
-        products = {"product": subscribable(row.store_id)}
-        yield Act(
+        products = {"product": subscribable_products(row.store_id)}
+        yield AdminAction(
             "subscribe",
             "Subscribe",
             lambda: subscribe_text,
@@ -290,14 +305,14 @@ class CustomerAdmin(StoreAdmin):
             choices=products,
             preview=preview_subscription,
         )
-        yield Act(
+        yield AdminAction(
             "portal",
             "Portal link",
             lambda: f"The link signs anyone in as {row} for the next hour.",
             portal_link,
         )
         if row.store.sandbox:
-            yield Act(
+            yield AdminAction(
                 "card",
                 "Set test card",
                 lambda: "It changes how the saved card behaves, and triggers nothing.",
@@ -308,4 +323,4 @@ class CustomerAdmin(StoreAdmin):
             "Their details, cards, event metadata, mail, webhook bodies, stored answers and audit details are cleared. "
             "Issued invoices keep their name and address. This cannot be undone."
         )
-        yield Act("erase", "Erase", lambda: erase_text, erase, danger=True)
+        yield AdminAction("erase", "Erase", lambda: erase_text, erase, danger=True)

@@ -12,27 +12,38 @@ from django.core.exceptions import PermissionDenied
 from django.db.models import Max, Q, QuerySet
 from django.http import Http404, HttpRequest, HttpResponse
 
-from billing.admin.voiding import SearchForm, void_one
+from billing.admin.voiding import EventSearchForm, void_event_action
 from billing.models import InvoiceLine
-from billing.reports.tracing import Trace, line_events, trace_events
+from billing.reports.tracing import EventTrace, line_events, trace_events
 from catalog.currencies import money
-from catalog.foundation.names import name_of
+from catalog.foundation.names import display_name
 from catalog.foundation.times import iso
 from catalog.models import Meter
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.admin.access import chosen_store, visible_stores
-from catalog.stores.admin.acts import Act, page
+from catalog.stores.admin.actions import AdminAction, render_admin_page
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Notice, Panel, Table, anchor, badge, code, link, url_of, when
+from catalog.stores.admin.display import (
+    Facts,
+    Notice,
+    Panel,
+    Table,
+    anchor,
+    badge,
+    code,
+    format_time,
+    link,
+    url_of,
+)
 from subscriptions.models import Customer, Subscription
 from usage.models import ArchiveFile, Event, Rejection
 from usage.queries import latest_events, list_events
 
-PAGE = 50
-RELATED = ("meter", "customer", "segment__subscription", "voided__voiding")
+PAGE_SIZE = 50
+PREFETCHED_RELATIONS = ("meter", "customer", "segment__subscription", "voided__voiding")
 
 
-def _invoice_line_link(trace: Trace) -> str:
+def _invoice_line_link(trace: EventTrace) -> str:
     """Returns a link to the invoice whose line bills the event, or "" if no line does."""
     line = trace.line
     if not line:
@@ -42,11 +53,15 @@ def _invoice_line_link(trace: Trace) -> str:
     )
 
 
-def _table_row(trace: Trace) -> tuple[object, ...]:
+def _table_row(trace: EventTrace) -> tuple[object, ...]:
     event = trace.event
     who = link(event.customer) if event.customer else event.external_customer_id
-    figures = (event.meter.event_name, plain(event.quantity, grouped=True), code(event.external_id or "—"))
-    return (link(event, when(event.event_at)), who, *figures, trace.verdict, _invoice_line_link(trace))
+    figures = (
+        event.meter.event_name,
+        decimal_text(event.quantity, grouped=True),
+        code(event.external_id or "—"),
+    )
+    return (link(event, format_time(event.event_at)), who, *figures, trace.verdict, _invoice_line_link(trace))
 
 
 def _id_parameter(request: HttpRequest, name: str) -> int:
@@ -101,7 +116,7 @@ class EventAdmin(StoreAdmin):
             return f"Events of “{line.description}” on {line.invoice}", line_events(line)
         if pk := _id_parameter(request, "subscription"):
             subscription = _get_or_404(Subscription.objects.filter(store__in=stores), pk)
-            return f"Events of {name_of(subscription)}", list_events(subscription, None, None, None)[0]
+            return f"Events of {display_name(subscription)}", list_events(subscription, None, None, None)[0]
         if pk := _id_parameter(request, "customer"):
             customer = _get_or_404(Customer.objects.filter(store__in=stores), pk)
             return f"Events of {customer}", Event.objects.filter(customer=customer)
@@ -109,7 +124,7 @@ class EventAdmin(StoreAdmin):
             return "Unattributed events", Event.objects.filter(
                 segment=None, voided=None, meter_id__in=list(meters.values_list("pk", flat=True))
             )
-        return f"The latest {PAGE} events", latest_events(meters, PAGE)
+        return f"The latest {PAGE_SIZE} events", latest_events(meters, PAGE_SIZE)
 
     def changelist_view(self, request: HttpRequest, extra_context: Any = None) -> HttpResponse:
         """Lists events, newest first, with what became of each.
@@ -124,7 +139,7 @@ class EventAdmin(StoreAdmin):
         external_id = request.GET.get("q", "").replace("\0", "").strip()
         title, events = self._select_events(request, stores, external_id)
         owner_kind = next((name for name in ("subscription", "customer") if _id_parameter(request, name)), "")
-        search = SearchForm(request.GET) if owner_kind and not external_id else None
+        search = EventSearchForm(request.GET) if owner_kind and not external_id else None
         if search and search.is_valid():
             events = _filter_events(events, **search.cleaned_data)
         if last_shown := events.filter(pk=_id_parameter(request, "after")).first():
@@ -132,10 +147,12 @@ class EventAdmin(StoreAdmin):
                 Q(event_at__lt=last_shown.event_at) | Q(pk__lt=last_shown.pk),
                 event_at__lte=last_shown.event_at,
             )
-        found = list(events.order_by("-event_at", "-pk").prefetch_related(*RELATED)[: PAGE + 1])
+        found = list(
+            events.order_by("-event_at", "-pk").prefetch_related(*PREFETCHED_RELATIONS)[: PAGE_SIZE + 1]
+        )
 
         next_page_query = request.GET.copy()
-        next_page_query["after"] = str(found[PAGE - 1].pk) if len(found) > PAGE else ""
+        next_page_query["after"] = str(found[PAGE_SIZE - 1].pk) if len(found) > PAGE_SIZE else ""
         columns = [
             "Time (UTC)",
             "Customer",
@@ -145,16 +162,16 @@ class EventAdmin(StoreAdmin):
             "What became of it",
             "Invoice line",
         ]
-        rows = [_table_row(trace) for trace in trace_events(found[:PAGE])]
+        rows = [_table_row(trace) for trace in trace_events(found[:PAGE_SIZE])]
         more = anchor(f"?{next_page_query.urlencode()}", "Older") if next_page_query["after"] else ""
         panels = [Table(title, columns, rows, "No such event is stored.", more)]
         archived = _archive_notices(stores)
         if external_id:
             rejections = Rejection.objects.filter(store__in=stores, external_id=external_id).order_by("-pk")[
-                :PAGE
+                :PAGE_SIZE
             ]
             rejected = [
-                (when(rejection.at), rejection.addressed_to, rejection.event_name, rejection.reason)
+                (format_time(rejection.at), rejection.addressed_to, rejection.event_name, rejection.reason)
                 for rejection in rejections
             ]
             none_rejected = "None among the latest rejections."
@@ -182,7 +199,7 @@ class EventAdmin(StoreAdmin):
             context |= {"void_url": f"{url_of(owner, 'act', 'void')}?{request.GET.urlencode()}"}
         elif store and not owner_kind and self.may_write(request):
             context |= {"void_all_url": url_of(store, "act", "void")}
-        return page(
+        return render_admin_page(
             request,
             "Events",
             "admin/events.html",
@@ -191,9 +208,9 @@ class EventAdmin(StoreAdmin):
             **context,
         )
 
-    def acts(self, request: HttpRequest, row: Event) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Event) -> Iterator[AdminAction]:
         if row.customer and not row.voiding:
-            yield void_one(row, row.customer)
+            yield void_event_action(row, row.customer)
 
     def panels(self, request: HttpRequest, row: Event) -> Iterator[Panel]:
         (trace,) = trace_events([row])
@@ -204,7 +221,7 @@ class EventAdmin(StoreAdmin):
             "Subscription": row.segment and link(row.segment.subscription),
             "Customer": link(row.customer) if row.customer else row.external_customer_id,
             "Meter": link(row.meter),
-            "Quantity": plain(row.quantity, grouped=True),
+            "Quantity": decimal_text(row.quantity, grouped=True),
             "Time": iso(row.event_at),
             "Received": iso(row.received_at),
             "External id": row.external_id and code(row.external_id),

@@ -10,58 +10,64 @@ from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.template.defaultfilters import pluralize
 from django.urls import URLPattern
 
-from billing.admin.tables import attempts_table, refunded, with_refunded
+from billing.admin.tables import annotate_refunded, attempts_table, refunded_text
 from billing.admin.usage_panels import invoice_usage_panels
-from billing.bill import CHARGES
+from billing.bill import CHARGE_KINDS
 from billing.invoicing.credit_notes import credited_lines
-from billing.invoicing.numbering import invoices_numbered
-from billing.invoicing.plans import undo_deadline
-from billing.invoicing.quotes import project
+from billing.invoicing.numbering import invoice_number_filter
+from billing.invoicing.plan_switching import undo_deadline
+from billing.invoicing.quotes import project_next_invoice
 from billing.models import CreditNote, Invoice, InvoiceLine, Refund, WriteOff
 from billing.notices.e_invoices import why_no_e_invoice
 from billing.notices.pdf import pdf_response, xml_response
-from billing.notices.statement import covered, line_row, standing, tables, tax_remarks
-from billing.payments import unpaid
-from billing.payments.refunds import in_money, plan_refund, refund_invoice, refundable
+from billing.notices.statement import (
+    bill_tables,
+    describe_payment_status,
+    format_invoice_period,
+    line_row,
+    tax_remarks,
+)
+from billing.payments import unpaid_invoices
+from billing.payments.refunds import cash_refund_amount, plan_refund, refund_invoice, refundable_amount
 from catalog.currencies import money
 from catalog.forms.amounts import MoneyField
 from catalog.foundation.refusals import WrongState
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
     Notice,
     Panel,
-    Shown,
     Table,
+    TemplatePanel,
     badge,
     code,
     column,
+    format_time,
     link,
     list_url,
     status_column,
     time_column,
     url_of,
-    when,
 )
-from catalog.stores.admin.forms import ActForm
-from subscriptions.outbox import Button, Row
+from catalog.stores.admin.forms import ActionForm
+from subscriptions.email_content import AmountRow, Button
 
 Status = Invoice.Status
 
 
-class TransferForm(ActForm):
+class MarkPaidForm(ActionForm):
     reference = forms.CharField(required=False, max_length=255, help_text="Such as the transfer's reference.")
 
 
-class LinesField(forms.ModelMultipleChoiceField[InvoiceLine]):
+class InvoiceLinesField(forms.ModelMultipleChoiceField[InvoiceLine]):
     def label_from_instance(self, line: InvoiceLine) -> str:
         return f"{line.description}: {money(line.amount, line.invoice.currency)} as listed"
 
 
-class RefundForm(ActForm):
+class RefundForm(ActionForm):
     amount = MoneyField(required=False, help_text="With tax. Empty means all that is left.")
-    lines = LinesField(
+    lines = InvoiceLinesField(
         InvoiceLine.objects.none(),
         required=False,
         widget=forms.CheckboxSelectMultiple,
@@ -70,19 +76,19 @@ class RefundForm(ActForm):
     reason = forms.ChoiceField(choices=Refund.Reason.choices)
 
 
-def invoice_acts(invoice: Invoice) -> Iterator[Act]:
+def invoice_actions(invoice: Invoice) -> Iterator[AdminAction]:
     """Yields the admin actions that the invoice's state allows: retry, mark paid, reissue, void, refund."""
     now, currency = invoice.store.now(), invoice.currency
     due = money(invoice.amount_due, currency)
 
     def retry() -> str:
         # The retry may replace the invoice with a new one.
-        current = unpaid.retry_now(invoice, now)
+        current = unpaid_invoices.retry_now(invoice, now)
         current.refresh_from_db()
         attempt = current.attempts.order_by("pk").last()
         if current.status == Status.OPEN and attempt and not attempt.check_at:
             raise WrongState(f"the payment failed: {attempt.message.rstrip('.')}")
-        return f"Invoice {current}: {standing(current)}."
+        return f"Invoice {current}: {describe_payment_status(current)}."
 
     def explain_retry() -> str:
         subscription = invoice.subscription
@@ -90,7 +96,7 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
         period_awaits_payment = (
             invoice.period_id == subscription.current_period_id and invoice.kind == Invoice.Kind.RENEWAL
         )
-        projection = project(subscription, now) if period_awaits_payment else None
+        projection = project_next_invoice(subscription, now) if period_awaits_payment else None
         amount = money(projection.amount_due, currency) if projection else due
         return f"{subscription.card_to_charge or 'The card'} is charged {amount} now. A failure uses up no retry."
 
@@ -106,7 +112,7 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
 
     def preview_refund(amount: int | None, lines: Sequence[InvoiceLine], reason: str) -> list[Panel]:
         planned = plan_refund(invoice, amount, line_indexes(lines))
-        as_credit = planned.amount - in_money(planned)
+        as_credit = planned.amount - cash_refund_amount(planned)
         facts = {
             "Amount": money(planned.amount, currency),
             "Of which tax": money(planned.tax_amount, currency),
@@ -117,29 +123,29 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
         return [Facts("To be refunded", facts)]
 
     if invoice.status == Status.OPEN and not invoice.pay_by:
-        yield Act("retry", "Retry now", explain_retry, retry)
+        yield AdminAction("retry", "Retry now", explain_retry, retry)
     if invoice.payable or invoice.status == Status.HELD:
         paid_text = (
             f"Confirm that {due} has reached you some other way. No card is charged, "
             "and the customer gets a receipt."
         )
-        yield Act(
+        yield AdminAction(
             "paid",
             "Mark paid",
             lambda: paid_text,
-            lambda reference: unpaid.record_transfer(invoice, reference, now),
-            TransferForm,
+            lambda reference: unpaid_invoices.record_transfer(invoice, reference, now),
+            MarkPaidForm,
         )
         if invoice.status != Status.UNCOLLECTIBLE:
             reissue_text = (
                 f"This invoice for {due} is voided, and issued again with today's usage rates, "
                 "address and tax."
             )
-            yield Act(
+            yield AdminAction(
                 "reissue",
                 "Reissue",
                 lambda: reissue_text,
-                partial(unpaid.reissue_at_current_rates, invoice, now),
+                partial(unpaid_invoices.reissue_at_current_rates, invoice, now),
             )
         void_text = (
             f"{due} is given up, with a credit note. Any credit that it used goes back. "
@@ -147,25 +153,31 @@ def invoice_acts(invoice: Invoice) -> Iterator[Act]:
         )
         if undo_deadline(invoice.subscription, invoice):
             void_text += " The change that this invoice is for is undone."
-        yield Act("void", "Void", lambda: void_text, partial(unpaid.void, invoice, now), danger=True)
-    if left_to_refund := refundable(invoice):
+        yield AdminAction(
+            "void",
+            "Void",
+            lambda: void_text,
+            partial(unpaid_invoices.void_unpaid_invoice, invoice, now),
+            danger=True,
+        )
+    if left_to_refund := refundable_amount(invoice):
         refund_text = (
             f"Up to {money(left_to_refund, currency)} can go back to the customer, with a credit note. "
             "This cannot be undone."
         )
-        yield Act(
+        yield AdminAction(
             "refund",
             "Refund",
             lambda: refund_text,
             refund,
             RefundForm,
-            choices={"lines": invoice.lines.filter(kind__in=CHARGES)},
+            choices={"lines": invoice.lines.filter(kind__in=CHARGE_KINDS)},
             preview=preview_refund,
             danger=True,
         )
 
 
-def _row_with_events_link(line: InvoiceLine, currency: str) -> Row:
+def _row_with_events_link(line: InvoiceLine, currency: str) -> AmountRow:
     """Returns an invoice line's table row. A line that bills usage also links to its events."""
     row, charge = line_row(line.line, currency, line.invoice.zone), line.charge
     if charge is None:
@@ -186,10 +198,10 @@ class DocumentAdmin(StoreAdmin):
         return [pdf, xml, *super().get_urls()]
 
     def pdf_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
-        return pdf_response(self.row(request, object_id))
+        return pdf_response(self.get_row_or_404(request, object_id))
 
     def xml_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
-        row = self.row(request, object_id)
+        row = self.get_row_or_404(request, object_id)
         if why := why_no_e_invoice(row):
             messages.error(request, why)
             return HttpResponseRedirect(url_of(row))
@@ -207,8 +219,8 @@ class InvoiceAdmin(DocumentAdmin):
         column("Customer", lambda invoice: link(invoice.customer)),
         status_column(),
         column("Total", lambda invoice: money(invoice.total, invoice.currency), "total"),
-        column("Refunded", refunded),
-        column("Period", lambda invoice: covered(invoice)),
+        column("Refunded", refunded_text),
+        column("Period", lambda invoice: format_invoice_period(invoice)),
         time_column("Issued", "issued_at"),
     ]
     list_select_related = ["customer", "store"]
@@ -221,7 +233,7 @@ class InvoiceAdmin(DocumentAdmin):
     ]
 
     def get_queryset(self, request: HttpRequest) -> QuerySet[Invoice]:
-        return with_refunded(super().get_queryset(request))
+        return annotate_refunded(super().get_queryset(request))
 
     def get_search_results(
         self, request: HttpRequest, queryset: QuerySet[Invoice], search_term: str
@@ -229,7 +241,7 @@ class InvoiceAdmin(DocumentAdmin):
         """Also finds an invoice by its number, or by its order id ("ord_" in place of "inv_")."""
         text = search_term.strip().replace("ord_", "inv_")
         found, may_have_duplicates = super().get_search_results(request, queryset, text)
-        return found | queryset.filter(invoices_numbered(text)), may_have_duplicates
+        return found | queryset.filter(invoice_number_filter(text)), may_have_duplicates
 
     def panels(self, request: HttpRequest, row: Invoice) -> Iterator[Panel]:
         if row.store.e_invoices and (why := why_no_e_invoice(row)):
@@ -250,36 +262,41 @@ class InvoiceAdmin(DocumentAdmin):
         buyer, replacement = row.buyer, Invoice.objects.filter(replaces=row).first()
         facts = {
             "Status": badge(row.status),
-            "Standing": standing(row),
-            "Refunded": refunded(row) or None,
+            "Standing": describe_payment_status(row),
+            "Refunded": refunded_text(row) or None,
             "Tax": " ".join(tax_remarks(row)) or None,
-            "Last reminder": row.reminded_at and when(row.reminded_at),
-            "Next attempt": row.collect_at and when(row.collect_at),
+            "Last reminder": row.reminded_at and format_time(row.reminded_at),
+            "Next attempt": row.collect_at and format_time(row.collect_at),
             "Customer": link(row.customer),
             "Billed to": ", ".join(
                 filter(None, [buyer.name, *buyer.address.lines(), buyer.email, buyer.tax_id])
             ),
             "Subscription": link(row.subscription),
-            "Period": covered(row),
-            "Issued": when(row.issued_at),
+            "Period": format_invoice_period(row),
+            "Issued": format_time(row.issued_at),
             "Replaces": row.replaces and link(row.replaces),
             "Replaced by": replacement and link(replacement),
             "Id": code(row.public_id),
         }
         yield Facts(f"Invoice {row}", facts)
         lines = [_row_with_events_link(line, row.currency) for line in row.lines.all()]
-        yield Shown("Lines", "admin/panels/bill.html", tables(row) | {"lines": lines})
+        yield TemplatePanel("Lines", "admin/panels/bill.html", bill_tables(row) | {"lines": lines})
         yield from invoice_usage_panels(row)
         yield attempts_table(row.attempts.all())
         notes = [
-            (link(note), note.get_reason_display(), when(note.issued_at), money(note.amount, row.currency))
+            (
+                link(note),
+                note.get_reason_display(),
+                format_time(note.issued_at),
+                money(note.amount, row.currency),
+            )
             for note in row.credit_notes_in_order
         ]
         if notes:
             yield Table("Credit notes", ["Credit note", "Reason", "Issued", "Amount"], notes)
 
-    def acts(self, request: HttpRequest, row: Invoice) -> Iterator[Act]:
-        return invoice_acts(row)
+    def row_actions(self, request: HttpRequest, row: Invoice) -> Iterator[AdminAction]:
+        return invoice_actions(row)
 
 
 @admin.register(CreditNote)
@@ -309,7 +326,7 @@ class CreditNoteAdmin(DocumentAdmin):
                 "Customer": link(row.invoice.customer),
                 "Reason": row.get_reason_display(),
                 **amounts,
-                "Issued": when(row.issued_at),
+                "Issued": format_time(row.issued_at),
             },
         )
         currency = row.invoice.currency
@@ -338,6 +355,6 @@ class WriteOffAdmin(StoreAdmin):
                 "Amount": amount,
                 "Reason": row.reason,
                 "Subscription": link(row.subscription),
-                "When": when(row.at),
+                "When": format_time(row.at),
             },
         )

@@ -8,19 +8,19 @@ from django import forms
 from django.db import transaction
 
 from billing.admin.tables import bill_panel
-from billing.invoicing.quotes import upcoming
-from billing.selling.items import Edit, Proration, change_items, change_items_now
+from billing.invoicing.quotes import require_projection
+from billing.selling.items import Proration, RequestedItemChange, apply_item_changes, change_items
 from catalog.currencies import money
 from catalog.models import Price
 from catalog.prices import item_prices
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.display import Facts, Panel, Table, link
-from catalog.stores.admin.forms import ActForm
-from subscriptions.locking import with_relations
+from catalog.stores.admin.forms import ActionForm
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Subscription
 from subscriptions.states import Status
 
-PRORATIONS = {
+PRORATION_LABELS = {
     Proration.IMMEDIATELY: "Invoice the rest of the period now",
     Proration.AT_RENEWAL: "Add the rest of the period to the next renewal",
     Proration.NONE: "Neither charge nor credit the rest of the period",
@@ -42,7 +42,7 @@ def items_panels(subscription: Subscription) -> Iterator[Panel]:
         yield Table("Items", ["Item", "Quantity", "Fee"], rows, wide=False)
 
 
-def items_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
+def items_actions(subscription: Subscription, now: datetime) -> Iterator[AdminAction]:
     """Yields the admin action that changes quantities, and adds or removes items.
 
     It is offered for an active or trialing subscription that has a price as an item, or could add one. Only a
@@ -67,14 +67,16 @@ def items_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
         },
         "add": forms.ModelChoiceField(addable, label="Add a price", required=False),
         "quantity": forms.IntegerField(label="Its quantity", initial=1, min_value=1, max_value=100_000),
-        "how": forms.ChoiceField(label="Proration", choices=list(PRORATIONS.items())),
+        "how": forms.ChoiceField(label="Proration", choices=list(PRORATION_LABELS.items())),
     }
 
-    def edits(add: Price | None, quantity: int, **new_quantities: int) -> list[Edit]:
+    def edits(add: Price | None, quantity: int, **new_quantities: int) -> list[RequestedItemChange]:
         """Converts the form's values to item edits. `new_quantities` is by item id, and 0 removes an item."""
-        result = [Edit(item_id, None, count, count == 0) for item_id, count in new_quantities.items()]
+        result = [
+            RequestedItemChange(item_id, None, count, count == 0) for item_id, count in new_quantities.items()
+        ]
         if add:
-            result.append(Edit(None, add, quantity))
+            result.append(RequestedItemChange(None, add, quantity))
         return result
 
     def change(how: str, **given: Any) -> None:
@@ -83,7 +85,7 @@ def items_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
     @transaction.atomic
     def preview(how: str, **given: Any) -> list[Panel]:
         """Makes the change to see its invoice, then rolls it back. Cards are charged only on commit."""
-        changed = change_items_now(subscription, edits(**given), Proration(how), now)
+        changed = apply_item_changes(subscription, edits(**given), Proration(how), now)
         panels = [bill_panel("To be invoiced now", changed.invoice)] if changed.invoice else []
         if changed.credited:
             panels.append(
@@ -93,17 +95,20 @@ def items_acts(subscription: Subscription, now: datetime) -> Iterator[Act]:
                 )
             )
         panels.append(
-            bill_panel("The next renewal, so far", upcoming(with_relations().get(pk=subscription.pk), now))
+            bill_panel(
+                "The next renewal, so far",
+                require_projection(subscriptions_with_relations().get(pk=subscription.pk), now),
+            )
         )
         transaction.set_rollback(True)
         return panels
 
     explanation = "A quantity of 0 removes an item. A removed metered price still bills this period's usage."
-    yield Act(
+    yield AdminAction(
         "items",
         "Change items",
         lambda: explanation,
         change,
-        type("ItemsForm", (ActForm,), fields),
+        type("ItemsForm", (ActionForm,), fields),
         preview=preview,
     )

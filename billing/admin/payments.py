@@ -10,11 +10,11 @@ from django.http import HttpRequest
 from django.utils.html import format_html_join
 
 from billing.models import Attempt, Dispute, Mismatch, Refund
-from billing.payments.attempts import settle_now
-from billing.payments.by_hand import settle_payment, settle_refund
+from billing.payments.attempts import refresh_from_gateway
+from billing.payments.manual_settlement import settle_payment, settle_refund
 from billing.payments.mismatches import accept_mismatch
 from catalog.currencies import money
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
@@ -23,22 +23,22 @@ from catalog.stores.admin.display import (
     badge,
     code,
     column,
+    format_time,
     link,
     status_column,
     time_column,
-    when,
-    yes_column,
+    yes_no_column,
 )
-from catalog.stores.admin.forms import ActForm
+from catalog.stores.admin.forms import ActionForm
 
 
-class VerdictForm(ActForm):
+class ManualSettlementForm(ActionForm):
     reason = forms.CharField(max_length=200, help_text="What you saw in Stripe. It goes into the audit log.")
 
 
 def _manual_settlement_actions(
     settle: Callable[[bool, str], object], *, paid: str, not_paid: str
-) -> Iterator[Act]:
+) -> Iterator[AdminAction]:
     """Yields the two admin actions with which an operator records an outcome that the gateway has not given.
 
     `settle` takes whether the money moved, and the operator's reason. `paid` and `not_paid` explain what each
@@ -49,13 +49,15 @@ def _manual_settlement_actions(
         settle(was_paid, reason)
 
     advice = "Look in the Stripe account that had the store's key at the time."
-    yield Act("paid", "Settle as paid", lambda: f"{advice} {paid}", partial(record, True), VerdictForm)
-    yield Act(
+    yield AdminAction(
+        "paid", "Settle as paid", lambda: f"{advice} {paid}", partial(record, True), ManualSettlementForm
+    )
+    yield AdminAction(
         "unpaid",
         "Settle as not paid",
         lambda: f"{advice} {not_paid}",
         partial(record, False),
-        VerdictForm,
+        ManualSettlementForm,
         danger=True,
     )
 
@@ -101,14 +103,14 @@ class AttemptAdmin(StoreAdmin):
             "Gateway": row.gateway or None,
             "Gateway's reference": code(row.reference) if row.reference else None,
             "Note": " ".join(filter(None, [row.message, row.code and f"({row.code})"])) or None,
-            "Started": when(row.created_at),
-            "Next check": row.check_at and when(row.check_at),
+            "Started": format_time(row.created_at),
+            "Next check": row.check_at and format_time(row.check_at),
         }
         yield Facts("Payment", facts)
 
-    def acts(self, request: HttpRequest, row: Attempt) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Attempt) -> Iterator[AdminAction]:
         def ask() -> str:
-            status = settle_now(row, row.store.now()).get_status_display().lower()
+            status = refresh_from_gateway(row, row.store.now()).get_status_display().lower()
             return f"The gateway says: {status}. {row.message}"
 
         if row.check_at:
@@ -116,7 +118,7 @@ class AttemptAdmin(StoreAdmin):
                 f"We ask what became of {money(row.amount, row.currency)}, "
                 "and finish the payment if it never started. It is never taken twice."
             )
-            yield Act("check", "Ask the gateway now", lambda: explanation, ask)
+            yield AdminAction("check", "Ask the gateway now", lambda: explanation, ask)
         if row.status == Attempt.Status.UNKNOWN:
             amount = money(row.amount, row.currency)
             yield from _manual_settlement_actions(
@@ -160,11 +162,11 @@ class RefundAdmin(StoreAdmin):
                 **facts,
                 **related,
                 "Note": row.message or None,
-                "Next check": row.check_at and when(row.check_at),
+                "Next check": row.check_at and format_time(row.check_at),
             },
         )
 
-    def acts(self, request: HttpRequest, row: Refund) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Refund) -> Iterator[AdminAction]:
         if row.status == Refund.Status.PENDING and row.message:
             yield from _manual_settlement_actions(
                 lambda paid, reason: settle_refund(row, paid, reason, row.store.now()),
@@ -217,19 +219,21 @@ class MismatchAdmin(StoreAdmin):
     list_display = [
         time_column("When", "at"),
         column("Mismatch", lambda row: row.text),
-        yes_column("Accepted", "accepted"),
+        yes_no_column("Accepted", "accepted"),
     ]
     list_select_related = ["store"]
     list_filter = ["accepted"]
     search_fields = ["text"]
 
     def panels(self, request: HttpRequest, row: Mismatch) -> Iterator[Panel]:
-        yield Facts("Stripe mismatch", {"Of": code(row.subject), "When": when(row.at), "Mismatch": row.text})
+        yield Facts(
+            "Stripe mismatch", {"Of": code(row.subject), "When": format_time(row.at), "Mismatch": row.text}
+        )
 
-    def acts(self, request: HttpRequest, row: Mismatch) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Mismatch) -> Iterator[AdminAction]:
         if not row.accepted:
             explanation = (
                 "Put the money right first. It then leaves the dashboard and the metrics. "
                 "It stays in this list, and `meterbook reconcile` still names it."
             )
-            yield Act("accept", "Accept", lambda: explanation, partial(accept_mismatch, row))
+            yield AdminAction("accept", "Accept", lambda: explanation, partial(accept_mismatch, row))

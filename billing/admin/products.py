@@ -13,14 +13,14 @@ from billing.admin.simulation import simulation_page
 from billing.gateways.selection import card_gateway
 from billing.notices.links import checkout_url
 from billing.selling.checkout import create_checkout, estimate_checkout
-from catalog.admin.prices import cadence
+from catalog.admin.prices import describe_interval
 from catalog.currencies import money
 from catalog.foundation.refusals import Refusal
 from catalog.meters import product_meter_prices
 from catalog.models import Product
 from catalog.prices import item_prices, rate_in_words
-from catalog.products import create_product, delete_product, lasting_link, update_product
-from catalog.stores.admin.acts import Act
+from catalog.products import create_product, delete_product, permanent_checkout_url, update_product
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
@@ -30,17 +30,17 @@ from catalog.stores.admin.display import (
     anchor,
     badge,
     column,
+    format_time,
     link,
     list_url,
     url_of,
-    when,
 )
-from catalog.stores.admin.forms import ActForm
+from catalog.stores.admin.forms import ActionForm
 from subscriptions.parties import Address
 from subscriptions.states import ACCEPTS_USAGE
 
 # The fields that set how a new subscription to the product is billed.
-TERMS = (
+BILLING_FIELDS = (
     "pricing_model",
     "base_amount",
     "tax_inclusive",
@@ -54,7 +54,7 @@ TERMS = (
 )
 
 
-class CheckoutForm(ActForm):
+class OneTimeLinkForm(ActionForm):
     quantity = forms.IntegerField(initial=1, min_value=1, max_value=999)
     coupon_code = forms.CharField(required=False)
 
@@ -67,7 +67,7 @@ def _checkout_link_panel(product: Product) -> Panel:
         estimate_checkout(product, 1, Address(), None, product.store.now())
     except Refusal as refusal:
         return Notice(f"It has no checkout link yet. {refusal.sentence()}", "info")
-    url = lasting_link(product) or ""
+    url = permanent_checkout_url(product) or ""
     instructions = (
         "Put it on a pricing page. It lasts, and any number of buyers can use it. "
         "Add ?quantity=5 or ?coupon=CODE."
@@ -83,7 +83,7 @@ class ProductAdmin(StoreAdmin):
             "Status", lambda product: badge("OFF_SALE" if product.deleted_at else product.status), "status"
         ),
         column("Base fee", lambda p: money(p.base_amount, p.currency) if p.interval else "—", "base_amount"),
-        column("Billed", cadence),
+        column("Billed", describe_interval),
         column("Subscriptions", lambda product: product.running, "running"),
     ]
     list_select_related = ["store"]
@@ -98,7 +98,7 @@ class ProductAdmin(StoreAdmin):
 
     def get_fieldsets(self, request: HttpRequest, obj: Product | None = None) -> list[Any]:
         product_fields = ["title", "description", "status", "in_portal"]
-        billing_fields = [*TERMS]
+        billing_fields = [*BILLING_FIELDS]
         if not obj:
             product_fields.insert(0, "store")
             billing_fields.insert(0, "currency")
@@ -127,7 +127,7 @@ class ProductAdmin(StoreAdmin):
 
     def panels(self, request: HttpRequest, row: Product) -> Iterator[Panel]:
         if row.deleted_at:
-            yield Notice(f"It was taken off sale on {when(row.deleted_at)}. Its subscriptions go on.")
+            yield Notice(f"It was taken off sale on {format_time(row.deleted_at)}. Its subscriptions go on.")
         elif row.interval:
             yield _checkout_link_panel(row)
         editable = self.may_write(request, row) and not row.deleted_at
@@ -155,7 +155,13 @@ class ProductAdmin(StoreAdmin):
                 add_link,
             )
         prices = [
-            (link(price), price.plan or "—", link(price.meter), rate_in_words(price), cadence(price))
+            (
+                link(price),
+                price.plan or "—",
+                link(price.meter),
+                rate_in_words(price),
+                describe_interval(price),
+            )
             for price in item_prices().filter(product=row)
         ]
         if prices or not row.interval:
@@ -170,19 +176,24 @@ class ProductAdmin(StoreAdmin):
         yield "Subscriptions", list_url("subscriptions_subscription", product=row.pk)
         yield "Simulate new prices", url_of(row, "simulate")
 
-    def acts(self, request: HttpRequest, row: Product) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Product) -> Iterator[AdminAction]:
         def make_link(quantity: int, coupon_code: str) -> list[Panel]:
             checkout = create_checkout(row, quantity, None, coupon_code, row.store.now())
             url = checkout_url(checkout)
             return [
-                Facts("Checkout", {"Link": anchor(url, url), "Expires": f"{when(checkout.expires_at)} UTC"})
+                Facts(
+                    "Checkout",
+                    {"Link": anchor(url, url), "Expires": f"{format_time(checkout.expires_at)} UTC"},
+                )
             ]
 
         if row.interval and not row.deleted_at:
             explanation = (
                 "The link lasts 6 hours and can be paid once. The customer enters their own details."
             )
-            yield Act("checkout", "Create a one-time link", lambda: explanation, make_link, CheckoutForm)
+            yield AdminAction(
+                "checkout", "Create a one-time link", lambda: explanation, make_link, OneTimeLinkForm
+            )
 
     def simulate_view(self, request: HttpRequest, object_id: str) -> HttpResponse:
-        return simulation_page(request, self.row(request, object_id))
+        return simulation_page(request, self.get_row_or_404(request, object_id))

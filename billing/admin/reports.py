@@ -16,18 +16,18 @@ from django.urls import reverse
 from billing.admin.tables import charts_panel
 from billing.models import Difference, Mismatch
 from billing.reports.charts import Chart, bar_chart
-from billing.reports.earnings import Split, revenue_by_month
+from billing.reports.csv_rows import receivable_rows, revenue_rows, tax_rows
 from billing.reports.exports import Rows, as_csv, csv_response
+from billing.reports.monthly_revenue import RevenueSplit, revenue_by_month
 from billing.reports.receivables import receivables_by_age
-from billing.reports.tables import receivable_rows, revenue_rows, tax_rows
 from billing.reports.taxes import tax_by_place
 from catalog.currencies import money
 from catalog.foundation.refusals import Refusal
-from catalog.numbers import plain
-from catalog.stores.admin.access import audit, chosen_store
-from catalog.stores.admin.acts import page
+from catalog.numbers import decimal_text
+from catalog.stores.admin.access import chosen_store, write_audit_entry
+from catalog.stores.admin.actions import render_admin_page
 from catalog.stores.admin.display import Notice, Panel, Table, anchor, url_of
-from catalog.stores.admin.forms import ActForm, ZoneField, show_refusal
+from catalog.stores.admin.forms import ActionForm, TimeZoneField, show_refusal
 from catalog.stores.models import Store
 
 MONTHS_OFFERED = 36
@@ -38,7 +38,7 @@ MONTH_FILES = {
     "credit-notes": "Each refund and correction",
     "payments": "Money in and out, to match with the bank",
 }
-AGES = {"NOT_DUE": "Not yet due", "OVER_90": "Over 90 days"}
+AGE_LABELS = {"NOT_DUE": "Not yet due", "OVER_90": "Over 90 days"}
 
 
 def _date_field(label: str, help_text: str) -> forms.DateField:
@@ -47,11 +47,11 @@ def _date_field(label: str, help_text: str) -> forms.DateField:
     )
 
 
-class ZonedForm(ActForm):
+class TimeZoneForm(ActionForm):
     """The base of the report forms. Each date is cleaned to its midnight in the chosen time zone."""
 
     field_order = ["start", "to"]
-    zone = ZoneField(label="Time zone", required=False)
+    zone = TimeZoneField(label="Time zone", required=False)
 
     def clean(self) -> dict[str, Any]:
         given = self.cleaned_data
@@ -62,12 +62,12 @@ class ZonedForm(ActForm):
         }
 
 
-class RangeForm(ZonedForm):
+class DateRangeForm(TimeZoneForm):
     start = _date_field("From", "Included.")
     to = _date_field("To", "Excluded.")
 
 
-class RevenueForm(RangeForm):
+class RevenueForm(DateRangeForm):
     by = forms.ChoiceField(
         label="Split by",
         required=False,
@@ -75,12 +75,12 @@ class RevenueForm(RangeForm):
     )
 
 
-class AsOfForm(ZonedForm):
+class AsOfForm(TimeZoneForm):
     to = _date_field("As of the start of", "Empty means now.")
 
 
 @dataclass(frozen=True)
-class Worked:
+class ReportOutput:
     """One report in its three forms: rows for a CSV file, charts, and a table for the page."""
 
     csv: Rows
@@ -100,8 +100,8 @@ def _charts_by_currency(caption: str, values: Iterable[tuple[str, str, int]]) ->
 
 
 def _revenue(
-    store: Store, start: datetime | None, to: datetime | None, by: Split | None, zone: tzinfo
-) -> Worked:
+    store: Store, start: datetime | None, to: datetime | None, by: RevenueSplit | None, zone: tzinfo
+) -> ReportOutput:
     months = revenue_by_month(store, start, to, by or None, zone)
     columns = ["Month", "Invoiced", "Earned", "Deferred"]
     if by:
@@ -116,17 +116,17 @@ def _revenue(
     charts = _charts_by_currency(
         "Earned per month", ((row.currency, row.month, row.earned) for row in months)
     )
-    return Worked(
+    return ReportOutput(
         revenue_rows(months, by), charts, Table("Before tax, and net of credit notes", columns, rows)
     )
 
 
-def _tax(store: Store, start: datetime | None, to: datetime | None, zone: tzinfo) -> Worked:
+def _tax(store: Store, start: datetime | None, to: datetime | None, zone: tzinfo) -> ReportOutput:
     taxed = tax_by_place(store, start, to)
     rows = [
         [
             row.country or "—",
-            f"{plain(row.rate * 100)}%",
+            f"{decimal_text(row.rate * 100)}%",
             row.treatment.replace("_", " ").capitalize(),
             money(row.net, row.currency),
             money(row.tax, row.currency),
@@ -137,12 +137,12 @@ def _tax(store: Store, start: datetime | None, to: datetime | None, zone: tzinfo
         "Tax per country", ((row.currency, row.country or "None", row.tax) for row in taxed)
     )
     columns = ["Country", "Rate", "Treatment", "Before tax", "Tax"]
-    return Worked(tax_rows(taxed), charts, Table("Net of credit notes", columns, rows))
+    return ReportOutput(tax_rows(taxed), charts, Table("Net of credit notes", columns, rows))
 
 
-def _receivables(store: Store, to: datetime | None, zone: tzinfo) -> Worked:
+def _receivables(store: Store, to: datetime | None, zone: tzinfo) -> ReportOutput:
     owed = receivables_by_age(store, to)
-    labelled = [(AGES.get(row.age, f"{row.age} days".replace("-", " to ")), row) for row in owed]
+    labelled = [(AGE_LABELS.get(row.age, f"{row.age} days".replace("-", " to ")), row) for row in owed]
     rows = [[age, row.invoices, money(row.amount, row.currency)] for age, row in labelled]
     charts = _charts_by_currency(
         "Owed, by time overdue", ((row.currency, age, row.amount) for age, row in labelled)
@@ -150,18 +150,18 @@ def _receivables(store: Store, to: datetime | None, zone: tzinfo) -> Worked:
     table = Table(
         "Without uncollectible invoices", ["Overdue", "Invoices", "Amount"], rows, "Nothing is owed."
     )
-    return Worked(receivable_rows(owed), charts, table)
+    return ReportOutput(receivable_rows(owed), charts, table)
 
 
 # Each report's form, and the function that builds the report from the store and that form's cleaned data.
-REPORTS: dict[str, tuple[type[ActForm], Any]] = {
+REPORTS: dict[str, tuple[type[ActionForm], Any]] = {
     "revenue": (RevenueForm, _revenue),
-    "tax": (RangeForm, _tax),
+    "tax": (DateRangeForm, _tax),
     "receivables": (AsOfForm, _receivables),
 }
 
 
-class MonthForm(ZonedForm):
+class MonthForm(TimeZoneForm):
     field_order = ["start"]
     start = forms.TypedChoiceField(label="Month", coerce=date.fromisoformat)
 
@@ -214,7 +214,7 @@ def _month_page(request: HttpRequest, store: Store) -> HttpResponseBase:
     form = MonthForm({"start": months[1].isoformat(), "zone": "UTC"} | request.GET.dict())
     form.fields["start"].choices = [(each.isoformat(), f"{each:%B %Y}") for each in months]  # type: ignore[attr-defined]
     panels = _month_panels(store, **form.cleaned_data) if form.is_valid() else []
-    return page(request, "Close a month", "admin/report.html", form=form, panels=panels)
+    return render_admin_page(request, "Close a month", "admin/report.html", form=form, panels=panels)
 
 
 def report_page(request: HttpRequest, name: str) -> HttpResponseBase:
@@ -230,7 +230,7 @@ def report_page(request: HttpRequest, name: str) -> HttpResponseBase:
         if form.is_valid():
             report = build_report(store, **form.cleaned_data)
             if "csv" in request.GET:
-                audit(request, store.pk, f"exported the {name} report", store)
+                write_audit_entry(request, store.pk, f"exported the {name} report", store)
                 return csv_response(name, as_csv(report.csv, major=True))
             if report.charts:
                 panels.append(charts_panel(str(store), report.charts, wide=True))
@@ -238,4 +238,4 @@ def report_page(request: HttpRequest, name: str) -> HttpResponseBase:
     except Refusal as refusal:
         show_refusal(form, refusal)
     context = {"form": form, "panels": panels, "exports": url_of(store, "export")}
-    return page(request, name.capitalize(), "admin/report.html", **context)
+    return render_admin_page(request, name.capitalize(), "admin/report.html", **context)

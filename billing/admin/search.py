@@ -10,26 +10,26 @@ from django.db.models import Max, Q, QuerySet
 from django.http import HttpRequest, HttpResponse, HttpResponseRedirect
 from django.utils.text import capfirst
 
-from billing.invoicing.numbering import invoices_numbered
+from billing.invoicing.numbering import invoice_number_filter
 from billing.models import Attempt, CreditNote, Dispute, Invoice, InvoiceLine, Refund
-from catalog.foundation.fields import pk_behind
+from catalog.foundation.fields import pk_for_derived_id
 from catalog.models import Coupon, Meter, Product
 from catalog.stores.admin.access import chosen_store, visible_stores
-from catalog.stores.admin.acts import page
+from catalog.stores.admin.actions import render_admin_page
 from catalog.stores.admin.display import Notice, Panel, Table, link, url_of
-from catalog.stores.admin.ids import rows_with_ids
+from catalog.stores.admin.ids import rows_by_public_id
 from catalog.stores.models import Store
-from subscriptions.customers import matching
+from subscriptions.customers import customer_search_filter
 from subscriptions.models import Customer, Subscription
 from subscriptions.webhooks.models import Delivery
 from usage.models import ArchiveFile, Event, Rejection
 
-FINDS = "an id, an invoice's number, an email, a name, a company, or an event's id"
-OF_EACH_KIND = 10
-LONGEST_TEXT = 256
+SEARCHABLE_TEXT = "an id, an invoice's number, an email, a name, a company, or an event's id"
+MAX_RESULTS_PER_KIND = 10
+MAX_QUERY_LENGTH = 256
 # The public id of an event or an invoice line is derived from its primary key, and is not stored. To find
 # one, the search derives the ids of this many of the latest primary keys, one after another.
-LATEST_DERIVED = 1_000_000
+DERIVED_ID_SEARCH_DEPTH = 1_000_000
 
 
 def _with_derived_id(model: Any, prefix: str, text: str) -> QuerySet[Any]:
@@ -37,14 +37,14 @@ def _with_derived_id(model: Any, prefix: str, text: str) -> QuerySet[Any]:
     highest = 0  # This leaves no keys to try, for text that cannot be an id of this model.
     if text.startswith(f"{prefix}_"):
         highest = model.objects.aggregate(Max("pk"))["pk__max"] or 0
-    newest_first = range(highest, max(0, highest - LATEST_DERIVED), -1)
-    rows: QuerySet[Any] = model.objects.filter(pk=pk_behind(text, newest_first))
+    newest_first = range(highest, max(0, highest - DERIVED_ID_SEARCH_DEPTH), -1)
+    rows: QuerySet[Any] = model.objects.filter(pk=pk_for_derived_id(text, newest_first))
     return rows
 
 
 def _candidates(text: str, stores: QuerySet[Store]) -> Iterator[QuerySet[Any]]:
     """Yields a queryset of matches for each kind of row, in the order in which they are listed."""
-    matches_each_word = reduce(and_, map(matching, text.split()[:5]))
+    matches_each_word = reduce(and_, map(customer_search_filter, text.split()[:5]))
     customers = Customer.objects.filter(store__in=stores).filter(
         matches_each_word | Q(external_id=text) | Q(billing_email__iexact=text)
     )
@@ -56,7 +56,7 @@ def _candidates(text: str, stores: QuerySet[Store]) -> Iterator[QuerySet[Any]]:
         | Q(buyer_fields__email__iexact=text)
     )
     has_line = Q(pk__in=_with_derived_id(InvoiceLine, "lin", text).values("invoice"))
-    yield Invoice.objects.filter(matches_buyer | invoices_numbered(text) | has_line, store__in=stores)
+    yield Invoice.objects.filter(matches_buyer | invoice_number_filter(text) | has_line, store__in=stores)
     number = text.upper().removeprefix("CN-")
     if number.isdecimal() and number != text and len(number) < 18:  # A bare number is not a credit note's.
         yield CreditNote.objects.filter(number=number, store__in=stores)
@@ -77,10 +77,10 @@ def _find_rows(request: HttpRequest, text: str, stores: QuerySet[Store]) -> list
 
     A public id is looked for in all the stores that the operator may see.
     """
-    by_id = rows_with_ids(request, {text, text.replace("ord_", "inv_")})
+    by_id = rows_by_public_id(request, {text, text.replace("ord_", "inv_")})
     if by_id:
         return list(by_id.values())
-    return [row for rows in _candidates(text, stores) for row in rows.order_by("-pk")[:OF_EACH_KIND]]
+    return [row for rows in _candidates(text, stores) for row in rows.order_by("-pk")[:MAX_RESULTS_PER_KIND]]
 
 
 def _store_id(row: Any) -> int:
@@ -99,9 +99,11 @@ def search_page(request: HttpRequest) -> HttpResponse:
 
     A single match in the chosen store redirects straight to its page.
     """
-    text, store = request.GET.get("q", "").replace("\0", "").strip()[:LONGEST_TEXT], chosen_store(request)
+    text, store = request.GET.get("q", "").replace("\0", "").strip()[:MAX_QUERY_LENGTH], chosen_store(request)
     if not (text and store):
-        return page(request, "Search", panels=[Notice(f"Type what to find: {FINDS}.", "info")])
+        return render_admin_page(
+            request, "Search", panels=[Notice(f"Type what to find: {SEARCHABLE_TEXT}.", "info")]
+        )
     stores = visible_stores(request)
     rows = _find_rows(request, text, stores.filter(pk=store.pk))
     if not rows:
@@ -118,18 +120,19 @@ def search_page(request: HttpRequest) -> HttpResponse:
         ]
         for row in rows
     ]
-    no_match_text = f"Nothing matches. It finds {FINDS}."
+    no_match_text = f"Nothing matches. It finds {SEARCHABLE_TEXT}."
     if text.startswith("uev_"):
         no_match_text = (
-            f"Nothing matches among the latest {LATEST_DERIVED:,} events. Try the event's external id."
+            f"Nothing matches among the latest {DERIVED_ID_SEARCH_DEPTH:,} events. "
+            "Try the event's external id."
         )
     if not rows and ArchiveFile.objects.filter(store=store, kept=True).exists():
         no_match_text += " Archived events are not searched."
     panels: list[Panel] = []
     if other_stores:
         panels.append(Notice(f"Nothing in {store} matches. These are in other stores."))
-    title = f"“{text}”, the latest {OF_EACH_KIND} of each kind"
-    return page(
+    title = f"“{text}”, the latest {MAX_RESULTS_PER_KIND} of each kind"
+    return render_admin_page(
         request,
         "Search",
         searched=text,

@@ -4,25 +4,25 @@ from datetime import timedelta
 
 from django.http import HttpRequest, HttpResponse
 
-from billing.admin.rate_edits import signed
+from billing.admin.rate_edits import signed_money
 from billing.reports.charts import percent_of
 from billing.reports.simulation import Simulation, simulate
-from catalog.admin.rates import PRICING, RateForm, offer_metered_models, rate_values
+from catalog.admin.rates import BASIC_RATE_FIELDS, RateForm, limit_to_metered_models, rate_form_values
 from catalog.currencies import money
-from catalog.forms.amounts import denominate
+from catalog.forms.amounts import set_form_currency
 from catalog.foundation.refusals import Refusal
 from catalog.foundation.times import whole_second
 from catalog.models import Product
-from catalog.stores.admin.acts import page
-from catalog.stores.admin.display import Facts, Notice, Panel, Shown, Table, link
-from catalog.stores.admin.forms import ActForm, moment_field, show_refusal
+from catalog.stores.admin.actions import render_admin_page
+from catalog.stores.admin.display import Facts, Notice, Panel, Table, TemplatePanel, link
+from catalog.stores.admin.forms import ActionForm, datetime_field, show_refusal
 
-CHARTED, LISTED = 12, 200
+MAX_CHARTED_CUSTOMERS, MAX_LISTED_CUSTOMERS = 12, 200
 
 
-class RangeForm(ActForm):
-    start = moment_field("From")
-    to = moment_field("To")
+class TimeRangeForm(ActionForm):
+    start = datetime_field("From")
+    to = datetime_field("To")
 
 
 def _result_panels(simulation: Simulation, currency: str) -> list[Panel]:
@@ -33,7 +33,9 @@ def _result_panels(simulation: Simulation, currency: str) -> list[Panel]:
     ranked = sorted(
         simulation.by_customer.items(), key=lambda pair: (-abs(pair[1].difference), -pair[1].paid)
     )
-    peak = max(max(comparison.paid, comparison.would_have_paid) for _, comparison in ranked[:CHARTED])
+    peak = max(
+        max(comparison.paid, comparison.would_have_paid) for _, comparison in ranked[:MAX_CHARTED_CUSTOMERS]
+    )
     bars = [
         (
             customer,
@@ -42,7 +44,7 @@ def _result_panels(simulation: Simulation, currency: str) -> list[Panel]:
                 for amount in (comparison.paid, comparison.would_have_paid)
             ],
         )
-        for customer, comparison in ranked[:CHARTED]
+        for customer, comparison in ranked[:MAX_CHARTED_CUSTOMERS]
     ]
     rows = [
         (
@@ -50,21 +52,23 @@ def _result_panels(simulation: Simulation, currency: str) -> list[Panel]:
             comparison.periods,
             money(comparison.paid, currency),
             money(comparison.would_have_paid, currency),
-            signed(comparison.difference, currency),
+            signed_money(comparison.difference, currency),
         )
-        for customer, comparison in ranked[:LISTED]
+        for customer, comparison in ranked[:MAX_LISTED_CUSTOMERS]
     ]
     summary: dict[str, object] = {
         "Paid": money(total.paid, currency),
         "Would have paid": money(total.would_have_paid, currency),
-        "Difference": signed(total.difference, currency),
+        "Difference": signed_money(total.difference, currency),
         "Periods": f"{total.periods:,}, of {len(ranked):,} customers",
     }
     return [
         Facts("In total, with fees and tax", summary),
-        Shown("The customers most affected", "admin/panels/comparison.html", bars),
+        TemplatePanel("The customers most affected", "admin/panels/comparison.html", bars),
         Table(
-            f"By customer (the {LISTED} most affected)" if len(ranked) > LISTED else "By customer",
+            f"By customer (the {MAX_LISTED_CUSTOMERS} most affected)"
+            if len(ranked) > MAX_LISTED_CUSTOMERS
+            else "By customer",
             ["Customer", "Periods", "Paid", "Would have paid", "Difference"],
             rows,
         ),
@@ -74,17 +78,17 @@ def _result_panels(simulation: Simulation, currency: str) -> list[Panel]:
 def simulation_page(request: HttpRequest, product: Product) -> HttpResponse:
     """Shows a rate form for each of the product's meters, and the result of simulating those rates."""
     data, now = request.POST or None, whole_second(product.store.now())
-    dates = RangeForm(data, initial={"start": now - timedelta(days=365), "to": now})
+    dates = TimeRangeForm(data, initial={"start": now - timedelta(days=365), "to": now})
     # Later entries overwrite earlier ones, so a meter with several prices gets its oldest.
     prices = {
         price.meter: price for price in product.prices.select_related("meter").order_by("-pk") if price.meter
     }
     rate_forms = {}
     for meter, price in reversed(prices.items()):
-        form = rate_forms[meter] = RateForm(data, initial=rate_values(price), prefix=f"meter{meter.pk}")
-        offer_metered_models(form)
-        denominate(form, price.currency)
-        field_names = (*PRICING, "dimension_rates") if meter.dimension_key else PRICING
+        form = rate_forms[meter] = RateForm(data, initial=rate_form_values(price), prefix=f"meter{meter.pk}")
+        limit_to_metered_models(form)
+        set_form_currency(form, price.currency)
+        field_names = (*BASIC_RATE_FIELDS, "dimension_rates") if meter.dimension_key else BASIC_RATE_FIELDS
         form.fields = {name: form.fields[name] for name in field_names}
 
     panels: list[Panel] = []
@@ -105,4 +109,4 @@ def simulation_page(request: HttpRequest, product: Product) -> HttpResponse:
         "rates": rate_forms,
         "panels": panels,
     }
-    return page(request, "Simulate new prices", "admin/simulation.html", **context)
+    return render_admin_page(request, "Simulate new prices", "admin/simulation.html", **context)

@@ -10,23 +10,23 @@ from django.http import HttpRequest, HttpResponseBase
 from django.urls import URLPattern, reverse
 from django.utils.html import format_html
 
-from billing.admin.reports import RangeForm, report_page
-from billing.admin.voiding import void_everyones
+from billing.admin.reports import DateRangeForm, report_page
+from billing.admin.voiding import void_time_range_action
+from billing.gateways.incidents import close_incident_if_resolved, retry_waiting_work
 from billing.gateways.selection import stripe_gateway
 from billing.gateways.stripe.keys import connect_stripe
-from billing.gateways.troubles import report_working, resume
 from billing.invoicing.tax import remove_tax_rate, set_tax_rate
-from billing.models import StripeAccount, TaxRate, Trouble
-from billing.notices.links import absolute
-from billing.renewals.clock import advance_clock
+from billing.models import GatewayIncident, StripeAccount, TaxRate
+from billing.notices.links import absolute_url
+from billing.renewals.sandbox_clock import advance_clock
 from billing.reports.exports import EXPORTS, csv_response, export_csv
 from catalog.forms.amounts import PercentField
 from catalog.foundation.places import country_choices
 from catalog.foundation.refusals import Refusal, WrongState
 from catalog.foundation.times import whole_second
-from catalog.numbers import plain
-from catalog.stores.admin.access import audit, is_superuser
-from catalog.stores.admin.acts import Act, page
+from catalog.numbers import decimal_text
+from catalog.stores.admin.access import is_superuser, write_audit_entry
+from catalog.stores.admin.actions import AdminAction, render_admin_page
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
@@ -35,17 +35,17 @@ from catalog.stores.admin.display import (
     badge,
     code,
     column,
+    format_time,
     list_url,
     time_column,
     url_of,
-    when,
 )
-from catalog.stores.admin.forms import ActForm, RowForm, moment_field, show_refusal
-from catalog.stores.brand import LARGEST_LOGO, USUAL_COLOR, Brand
+from catalog.stores.admin.forms import ActionForm, RowForm, datetime_field, show_refusal
+from catalog.stores.brand import DEFAULT_COLOR, MAX_LOGO_BYTES, Brand
 from catalog.stores.models import Allowed, Store, default_portal_allows
 from catalog.stores.stores import create_store, update_store
 
-SETTINGS = {
+SETTINGS_SECTIONS = {
     "Seller": ("name", "address", "country", "tax_id", "support_email"),
     "Invoices": (
         "invoice_prefix",
@@ -72,13 +72,13 @@ class StoreForm(RowForm):
         label="Colour",
         required=False,
         max_length=7,
-        widget=forms.TextInput({"placeholder": USUAL_COLOR}),
+        widget=forms.TextInput({"placeholder": DEFAULT_COLOR}),
         help_text="On the checkout, the portal, emails and PDFs. Such as #0f766e.",
     )
     logo = forms.FileField(
         required=False,
         widget=forms.FileInput({"accept": "image/png,image/jpeg,image/webp"}),
-        help_text=f"A PNG, JPEG or WebP of up to {LARGEST_LOGO >> 20} MiB.",
+        help_text=f"A PNG, JPEG or WebP of up to {MAX_LOGO_BYTES >> 20} MiB.",
     )
 
 
@@ -86,11 +86,11 @@ class TaxRateForm(RowForm):
     rate = PercentField()
 
 
-class ClockForm(ActForm):
-    to = moment_field("Move it to")
+class ClockForm(ActionForm):
+    to = datetime_field("Move it to")
 
 
-class StripeForm(ActForm):
+class StripeKeysForm(ActionForm):
     secret_key = forms.CharField(
         max_length=255,
         widget=forms.PasswordInput({"autocomplete": "off"}),
@@ -104,7 +104,7 @@ class StripeForm(ActForm):
     )
 
 
-class ExportForm(RangeForm):
+class ExportForm(DateRangeForm):
     field_order = ["what", "start", "to"]
     what = forms.ChoiceField(choices=[(name, name.replace("-", " ").capitalize()) for name in EXPORTS])
     major = forms.BooleanField(
@@ -117,7 +117,7 @@ def _mode_badge(store: Store) -> str:
 
 
 @admin.register(Store)
-class StoresAdmin(StoreAdmin):
+class StoreSettingsAdmin(StoreAdmin):
     """The page of the `Store` model itself: its settings, Stripe keys, sandbox clock and exports."""
 
     store_path = "pk"
@@ -135,14 +135,17 @@ class StoresAdmin(StoreAdmin):
 
     def get_fieldsets(self, request: HttpRequest, obj: Store | None = None) -> list[Any]:
         if obj and not self.has_change_permission(request, obj):
-            return [(title, {"fields": fields}) for title, fields in SETTINGS.items()]
+            return [(title, {"fields": fields}) for title, fields in SETTINGS_SECTIONS.items()]
         extra = {"Brand and portal": ["logo"]}
         if obj is None:
             extra["Seller"] = ["sandbox"]
         # The first invoice number can be chosen only until an invoice has been issued.
         if obj is None or obj.next_invoice_number == obj.first_invoice_number:
             extra["Invoices"] = ["first_invoice_number"]
-        return [(title, {"fields": [*fields, *extra.get(title, ())]}) for title, fields in SETTINGS.items()]
+        return [
+            (title, {"fields": [*fields, *extra.get(title, ())]})
+            for title, fields in SETTINGS_SECTIONS.items()
+        ]
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
         return {"retry_hours": Store().retry_hours}
@@ -159,18 +162,18 @@ class StoresAdmin(StoreAdmin):
         store = create_store(**fields)
         return self.update(request, store, {"logo": logo}) if logo else store
 
-    def after_adding(self, row: Store) -> str:
+    def url_after_adding(self, row: Store) -> str:
         return f"{reverse('admin:index')}?store={row.pk}"
 
     def update(self, request: HttpRequest, store: Store, changes: dict[str, Any]) -> Store:
-        logo = {"logo": changes["logo"].read(LARGEST_LOGO + 1)} if "logo" in changes else {}
+        logo = {"logo": changes["logo"].read(MAX_LOGO_BYTES + 1)} if "logo" in changes else {}
         return update_store(store, **changes | logo)
 
     def panels(self, request: HttpRequest, row: Store) -> Iterator[Panel]:
-        clock = f"{when(row.now())} UTC, {'standing still' if row.clock else 'following real time'}"
+        clock = f"{format_time(row.now())} UTC, {'standing still' if row.clock else 'following real time'}"
         logo_path = Brand.of(row).logo_path
         logo = format_html('<img class="mb-logo" src="{}" alt="The logo">', logo_path) if logo_path else None
-        portal = code(absolute("portal", row.public_id))
+        portal = code(absolute_url("portal", row.public_id))
         yield Facts(
             "Store",
             {
@@ -181,8 +184,8 @@ class StoresAdmin(StoreAdmin):
                 "Logo": logo,
             },
         )
-        for incident in Trouble.objects.filter(store=row).order_by("pk"):
-            yield Notice(f"Since {when(incident.since)}: {incident}", "bad")
+        for incident in GatewayIncident.objects.filter(store=row).order_by("pk"):
+            yield Notice(f"Since {format_time(incident.since)}: {incident}", "bad")
         if not row.sandbox:
             account = StripeAccount.objects.filter(store=row).first()
             keys = "None: this store cannot charge cards yet"
@@ -194,12 +197,12 @@ class StoresAdmin(StoreAdmin):
                     if account.webhook_secret
                     else "Not set: refunds and disputes reach us only once a day"
                 )
-                last_reconciled = when(account.reconciled_at) if account.reconciled_at else "Not yet"
+                last_reconciled = format_time(account.reconciled_at) if account.reconciled_at else "Not yet"
             yield Facts(
                 "Stripe",
                 {
                     "Keys": keys,
-                    "Webhook URL": code(absolute("stripe-webhook", row.public_id)),
+                    "Webhook URL": code(absolute_url("stripe-webhook", row.public_id)),
                     "Webhook secret": webhook_secret,
                     "Last reconciled": last_reconciled,
                 },
@@ -209,9 +212,9 @@ class StoresAdmin(StoreAdmin):
         yield "Export CSV", url_of(row, "export")
         yield "Outbox", list_url("subscriptions_email", store=row.pk)
 
-    def acts(self, request: HttpRequest, row: Store) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Store) -> Iterator[AdminAction]:
         def move_clock(to: datetime) -> str:
-            return f"It is now {when(advance_clock(row, to))} in {row}."
+            return f"It is now {format_time(advance_clock(row, to))} in {row}."
 
         def connect(secret_key: str, webhook_secret: str) -> str:
             connect_stripe(row, secret_key, webhook_secret)
@@ -223,9 +226,9 @@ class StoresAdmin(StoreAdmin):
             An incident that is still open afterwards is reported as an error.
             """
             answer = stripe_gateway(row).test_connection()
-            report_working(row.pk, Trouble.Work.CHARGE)
-            resume(row.pk, row.now())
-            if incident := Trouble.objects.filter(store=row).first():
+            close_incident_if_resolved(row.pk, GatewayIncident.Work.CHARGE)
+            retry_waiting_work(row.pk, row.now())
+            if incident := GatewayIncident.objects.filter(store=row).first():
                 reason = incident.reason.rstrip(".")
                 raise WrongState(f"{answer} But it last said: {reason}. Whatever waits is being tried again")
             return answer
@@ -233,9 +236,9 @@ class StoresAdmin(StoreAdmin):
         def remove_logo() -> None:
             update_store(row, logo=None)
 
-        yield void_everyones(row)
+        yield void_time_range_action(row)
         if row.logo_digest:
-            yield Act(
+            yield AdminAction(
                 "logo",
                 "Remove the logo",
                 lambda: "Pages, emails and PDFs then show the name alone.",
@@ -243,11 +246,11 @@ class StoresAdmin(StoreAdmin):
             )
         if row.sandbox:
             clock_text = (
-                f"It is {when(row.now())} here. Whatever falls due on the way is billed, "
+                f"It is {format_time(row.now())} here. Whatever falls due on the way is billed, "
                 "and the clock then stands still. It cannot go back."
             )
             in_a_month = whole_second(row.now()) + timedelta(days=31)
-            yield Act(
+            yield AdminAction(
                 "clock", "Advance the clock", lambda: clock_text, move_clock, ClockForm, {"to": in_a_month}
             )
         else:
@@ -255,8 +258,8 @@ class StoresAdmin(StoreAdmin):
                 "The keys are kept encrypted and never shown again. "
                 "Saved cards work only in the Stripe account that holds them."
             )
-            yield Act("stripe", "Set Stripe keys", lambda: keys_text, connect, StripeForm)
-            yield Act(
+            yield AdminAction("stripe", "Set Stripe keys", lambda: keys_text, connect, StripeKeysForm)
+            yield AdminAction(
                 "test",
                 "Test connection",
                 lambda: (
@@ -267,20 +270,22 @@ class StoresAdmin(StoreAdmin):
 
     def export_view(self, request: HttpRequest, object_id: str) -> HttpResponseBase:
         """Serves the CSV export form. A link with `?what=` downloads the file without showing the form."""
-        store = self.row(request, object_id)
+        store = self.get_row_or_404(request, object_id)
         form = ExportForm(request.POST or (request.GET if "what" in request.GET else None))
         if form.is_valid():
             what, start, end = (form.cleaned_data[name] for name in ("what", "start", "to"))
             try:
                 options = {name: form.cleaned_data[name] for name in ("major", "zone")}
                 chunks = export_csv(what, store, start, end, **options)
-                audit(request, store.pk, f"exported {what}", store)
+                write_audit_entry(request, store.pk, f"exported {what}", store)
                 return csv_response(what, chunks)
             except Refusal as refusal:
                 show_refusal(form, refusal)
         explanation = "Documents go by their date of issue, and payments and events by their time."
         context = {"form": form, "explanation": explanation, "submit": "Download", "back": url_of(store)}
-        return page(request, "Export CSV", "admin/form.html", opts=self.opts, original=store, **context)
+        return render_admin_page(
+            request, "Export CSV", "admin/form.html", opts=self.opts, original=store, **context
+        )
 
 
 @admin.register(TaxRate)
@@ -289,7 +294,7 @@ class TaxRateAdmin(StoreAdmin):
     list_display = [
         column("Country", lambda row: dict(country_choices()).get(row.country, row.country), "country"),
         "region",
-        column("Rate", lambda row: f"{plain(row.rate * 100)}%", "rate"),
+        column("Rate", lambda row: f"{decimal_text(row.rate * 100)}%", "rate"),
     ]
     list_select_related = ["store"]
     ordering = ("country", "region")
@@ -300,7 +305,7 @@ class TaxRateAdmin(StoreAdmin):
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> TaxRate:
         return set_tax_rate(**fields)
 
-    def after_adding(self, row: TaxRate) -> str:
+    def url_after_adding(self, row: TaxRate) -> str:
         return list_url("billing_taxrate")
 
     def update(self, request: HttpRequest, row: TaxRate, changes: dict[str, Any]) -> TaxRate:

@@ -9,30 +9,30 @@ from typing import Any
 from django import forms
 from django.db import transaction
 
-from billing.admin.customers import subscribable
-from billing.admin.items import items_acts
-from billing.admin.mending_acts import mending_acts
-from billing.admin.negotiation import negotiating_acts
+from billing.admin.customers import subscribable_products
+from billing.admin.items import items_actions
+from billing.admin.mending_acts import adjustment_actions
+from billing.admin.negotiation import negotiation_actions
 from billing.admin.tables import bill_panel
-from billing.invoicing.plans import offer_for
-from billing.invoicing.quotes import live_invoice, project
-from billing.notices.statement import covered, day
+from billing.invoicing.plan_switching import offer_for
+from billing.invoicing.quotes import live_usage_invoice, project_next_invoice
+from billing.notices.statement import format_day, format_invoice_period
 from billing.payments.cancellation import uninvoiced_usage
 from billing.renewals.plan_changes import change_plan, dropped_meters, preview_change
 from billing.selling import lifecycle
-from billing.selling.closing import cancel_and_bill
+from billing.selling.closing_invoice import cancel_and_bill
 from billing.selling.customers import confirm_buyer
 from catalog.currencies import money
 from catalog.forms.amounts import AmountsField, MoneyField
 from catalog.models import Product
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.display import Facts, Notice, Panel
-from catalog.stores.admin.forms import ActForm, form_field
+from catalog.stores.admin.forms import ActionForm, form_field
 from subscriptions.models import Period, Subscription
 from subscriptions.states import Status
 from usage.limits import set_customer_limits, set_limits
 
-SETTINGS = (
+SETTINGS_FIELDS = (
     "by_transfer",
     "days_to_pay",
     "holds_failed_period",
@@ -42,12 +42,12 @@ SETTINGS = (
 )
 
 
-class LimitsForm(ActForm):
+class LimitsForm(ActionForm):
     spend_cap = MoneyField(required=False, help_text="Empty means no cap.")
     alert_at = AmountsField(required=False, help_text="One amount on each line.")
 
 
-class ResumeForm(ActForm):
+class ResumeForm(ActionForm):
     new_period = forms.BooleanField(
         label="Start a new period",
         required=False,
@@ -55,7 +55,7 @@ class ResumeForm(ActForm):
     )
 
 
-class PlanForm(ActForm):
+class ChangePlanForm(ActionForm):
     product = forms.ModelChoiceField(Product.objects.none())
     quantity = forms.IntegerField(min_value=1, max_value=100_000)
     immediately = forms.BooleanField(required=False, help_text="Otherwise it changes when the period ends.")
@@ -63,9 +63,9 @@ class PlanForm(ActForm):
 
 SettingsForm: Any = type(
     "SettingsForm",
-    (ActForm,),
+    (ActionForm,),
     {
-        **forms.fields_for_model(Subscription, SETTINGS, formfield_callback=form_field),
+        **forms.fields_for_model(Subscription, SETTINGS_FIELDS, formfield_callback=form_field),
         "coupon_code": forms.CharField(required=False, help_text="Replaces its coupon."),
         "remove_coupon": forms.BooleanField(required=False),
     },
@@ -74,15 +74,15 @@ SettingsForm: Any = type(
 
 def _projected_total(subscription: Subscription, now: datetime) -> str:
     """Returns the total of the subscription's next invoice as it stands now, as text."""
-    projection = project(subscription, now)
+    projection = project_next_invoice(subscription, now)
     return money(projection.total if projection else 0, subscription.currency)
 
 
 def _explain_cancel_at_period_end(subscription: Subscription, now: datetime) -> str:
     # Set in memory only, so that the projection is of the final invoice.
-    subscription.ends_at = lifecycle.scheduled_end(subscription, now)
+    subscription.ends_at = lifecycle.cancellation_takes_effect_at(subscription, now)
     ends = (
-        f"It runs until {day(subscription.ends_at, subscription.timezone)}, "
+        f"It runs until {format_day(subscription.ends_at, subscription.timezone)}, "
         "and then ends with a final invoice"
     )
     return (
@@ -97,14 +97,16 @@ def _explain_cancel_now(subscription: Subscription) -> str:
     period_has_ended = period.state == Period.State.OPEN and period.end <= subscription.store.now()
     if period_has_ended and subscription.has_started and not subscription.parked_reason:
         return (
-            f"Its period ended on {day(period.end, subscription.timezone)}, and is invoiced now. "
+            f"Its period ended on {format_day(period.end, subscription.timezone)}, and is invoiced now. "
             "Usage of a period that is still running is never billed. Nothing is refunded. This cannot be undone."
         )
     explanation = (
         f"It ends at once, and {money(uninvoiced_usage(subscription), subscription.currency)} of "
         "usage is never billed."
     )
-    if subscription.period.state == Period.State.HELD and (invoice := live_invoice(subscription.period)):
+    if subscription.period.state == Period.State.HELD and (
+        invoice := live_usage_invoice(subscription.period)
+    ):
         explanation += f" Invoice {invoice}, for {money(invoice.total, invoice.currency)}, is voided."
     return f"{explanation} Nothing is refunded. This cannot be undone."
 
@@ -118,7 +120,9 @@ def _preview_cancel_and_bill(subscription: Subscription, now: datetime) -> list[
     existing_ids = list(subscription.invoices.values_list("pk", flat=True))
     cancel_and_bill(subscription, now)
     issued = subscription.invoices.exclude(pk__in=existing_ids).exclude(status="VOID").order_by("pk")
-    panels = [bill_panel(f"To be invoiced, for {covered(invoice)}", invoice) for invoice in issued]
+    panels = [
+        bill_panel(f"To be invoiced, for {format_invoice_period(invoice)}", invoice) for invoice in issued
+    ]
     transaction.set_rollback(True)
     return panels
 
@@ -126,14 +130,14 @@ def _preview_cancel_and_bill(subscription: Subscription, now: datetime) -> list[
 def _explain_resuming(subscription: Subscription, now: datetime) -> str:
     if now < subscription.period.end:
         return (
-            f"It takes events again, and renews on {day(subscription.period.end, subscription.timezone)}: "
+            f"It takes events again, and renews on {format_day(subscription.period.end, subscription.timezone)}: "
             f"{_projected_total(subscription, now)} so far."
         )
     total = _projected_total(subscription, now)
     return f"Its period has ended, so {total} is invoiced now, and a new period starts."
 
 
-def _plan_and_settings_actions(subscription: Subscription, now: datetime) -> Iterator[Act]:
+def _plan_and_settings_actions(subscription: Subscription, now: datetime) -> Iterator[AdminAction]:
     """Yields the admin actions that change the plan, the cap and alerts, and the billing settings."""
 
     def limit(spend_cap: int | None, alert_at: list[int]) -> None:
@@ -157,7 +161,7 @@ def _plan_and_settings_actions(subscription: Subscription, now: datetime) -> Ite
         ]
         bill = change_preview.invoice or change_preview.bill
         invoice = bill_panel(
-            f"To be invoiced on {day(change_preview.effective_at, subscription.timezone)}", bill
+            f"To be invoiced on {format_day(change_preview.effective_at, subscription.timezone)}", bill
         )
         if not change_preview.unused_time:
             return [*warnings, invoice]
@@ -190,38 +194,40 @@ def _plan_and_settings_actions(subscription: Subscription, now: datetime) -> Ite
             pk__in=[subscription.product_id, subscription.next_product_id or 0]
         )
         products = {
-            "product": subscribable(subscription.store_id).filter(currency=subscription.currency)
+            "product": subscribable_products(subscription.store_id).filter(currency=subscription.currency)
             | current_and_scheduled
         }
-        yield Act("plan", "Change plan", lambda: plan_text, change, PlanForm, initial, products, preview)
+        yield AdminAction(
+            "plan", "Change plan", lambda: plan_text, change, ChangePlanForm, initial, products, preview
+        )
     limits_text = "Both are on each period's usage amount. An event that would pass the cap is rejected."
     limits = {"spend_cap": subscription.store_cap, "alert_at": subscription.alert_at}
-    yield Act("limits", "Cap and alerts", lambda: limits_text, limit, LimitsForm, limits)
+    yield AdminAction("limits", "Cap and alerts", lambda: limits_text, limit, LimitsForm, limits)
     if subscription.customer_cap is not None:
         uncap_text = (
             f"They have capped their usage at {money(subscription.customer_cap, subscription.currency)}."
         )
-        yield Act("uncap", "Remove the customer's cap", lambda: uncap_text, uncap)
+        yield AdminAction("uncap", "Remove the customer's cap", lambda: uncap_text, uncap)
     update = partial(lifecycle.update_subscription, subscription, now)
-    yield Act(
+    yield AdminAction(
         "settings",
         "Settings",
         lambda: "Changes apply from the next invoice.",
         update,
         SettingsForm,
-        current(*SETTINGS),
+        current(*SETTINGS_FIELDS),
     )
 
 
-def subscription_acts(subscription: Subscription) -> Iterator[Act]:
+def subscription_actions(subscription: Subscription) -> Iterator[AdminAction]:
     """Yields the admin actions that the subscription's state allows, in the order of their buttons."""
     now, status = subscription.store.now(), subscription.status
 
     def make_action(
         name: str, label: str, explain: Callable[[], str], action: Callable[..., None], danger: bool = False
-    ) -> Act:
+    ) -> AdminAction:
         """Returns an admin action that calls `action(subscription, now)`."""
-        return Act(name, label, explain, partial(action, subscription, now), danger=danger)
+        return AdminAction(name, label, explain, partial(action, subscription, now), danger=danger)
 
     if subscription.unproved:
         confirm_text = (
@@ -237,10 +243,10 @@ def subscription_acts(subscription: Subscription) -> Iterator[Act]:
             lambda: f"Its due work runs again now: {_projected_total(subscription, now)} is at stake.",
             lifecycle.unpark,
         )
-    yield from mending_acts(subscription, now)
+    yield from adjustment_actions(subscription, now)
     yield from _plan_and_settings_actions(subscription, now)
-    yield from items_acts(subscription, now)
-    yield from negotiating_acts(subscription, now)
+    yield from items_actions(subscription, now)
+    yield from negotiation_actions(subscription, now)
     if status == Status.ACTIVE and not (subscription.usage_monthly or subscription.awaiting_review):
         pause_text = "It takes no events and does not renew. {} waits to be invoiced once it is resumed."
         yield make_action(

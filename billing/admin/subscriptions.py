@@ -7,18 +7,18 @@ from django.contrib import admin
 from django.db.models import QuerySet
 from django.http import HttpRequest
 
-from billing.admin.invoices import invoice_acts
+from billing.admin.invoices import invoice_actions
 from billing.admin.items import items_panels
-from billing.admin.negotiation import negotiated_panels
-from billing.admin.subscription_acts import subscription_acts
-from billing.admin.tables import LATEST, attempts_table, bill_panel, charts_panel, invoices_table
-from billing.admin.usage_panels import period_panels, rates_panels, rejection_panels
-from billing.admin.voiding import void_search
+from billing.admin.negotiation import negotiated_rate_panels
+from billing.admin.subscription_acts import subscription_actions
+from billing.admin.tables import MAX_TABLE_ROWS, attempts_table, bill_panel, charts_panel, invoices_table
+from billing.admin.usage_panels import period_chart_panels, rates_panels, rejection_panels
+from billing.admin.voiding import void_matching_events_action
 from billing.models import Invoice
-from billing.notices.statement import day, span
+from billing.notices.statement import format_day, format_span
 from billing.reports.overview import overview, past_period
 from catalog.currencies import money
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
@@ -29,14 +29,14 @@ from catalog.stores.admin.display import (
     badge,
     code,
     column,
+    format_time,
     link,
     list_url,
     pager,
     time_column,
     url_of,
-    when,
 )
-from subscriptions.cycles import every
+from subscriptions.cycles import interval_in_words
 from subscriptions.models import Period, Subscription
 from subscriptions.states import awaiting_review
 
@@ -65,7 +65,9 @@ def _status_badge(subscription: Subscription) -> str:
 
 
 def _current_period_text(subscription: Subscription) -> str:
-    return "—" if subscription.cancelled_at else span(*subscription.running_bounds, subscription.timezone)
+    return (
+        "—" if subscription.cancelled_at else format_span(*subscription.running_bounds, subscription.timezone)
+    )
 
 
 def _period_pager(row: Subscription, shown: Period) -> str:
@@ -94,25 +96,26 @@ def _facts(row: Subscription) -> dict[str, object]:
     if row.next_amount is not None:
         next_fee = f"{money(row.next_amount, currency)} for each seat"
     if row.usage_monthly:
-        usage_schedule = f"Invoiced monthly, in a term that ends on {day(row.term_end, row.timezone)}"
+        usage_schedule = f"Invoiced monthly, in a term that ends on {format_day(row.term_end, row.timezone)}"
     end_label = "Ended" if row.cancelled_at else "Ends"
     return {
         "Status": _status_badge(row),
         "Customer": link(row.customer),
         "Product": link(row.product),
-        "Moving to": offer and f"{offer.title}, on {day(row.term_end, row.timezone)}",
+        "Moving to": offer and f"{offer.title}, on {format_day(row.term_end, row.timezone)}",
         "Id": code(row.public_id),
-        "Fixed fees": f"{money(row.fixed_amount, currency)} every {every(row.interval, row.interval_count)}",
+        "Fixed fees": f"{money(row.fixed_amount, currency)} every "
+        + interval_in_words(row.interval, row.interval_count),
         "Next base fee": next_fee,
         "Usage": usage_schedule,
         "Periods": f"By the calendar, in {row.timezone}" if row.calendar else None,
         "Invoiced early": row.threshold_amount
         and f"Each time usage reaches {money(row.threshold_amount, currency)}",
         "Paid by": "Transfer" if row.by_transfer else (row.card_to_charge or "No card on file"),
-        "Started": when(row.started_at),
-        "Trial until": row.trial_end and when(row.trial_end),
-        "Next renewal": row.next_charge_at and when(row.next_charge_at),
-        end_label: row.ends_at and when(row.ends_at),
+        "Started": format_time(row.started_at),
+        "Trial until": row.trial_end and format_time(row.trial_end),
+        "Next renewal": row.next_charge_at and format_time(row.next_charge_at),
+        end_label: row.ends_at and format_time(row.ends_at),
         "Coupon": row.coupon and link(row.coupon),
         "Commitment": money(row.commitment, currency) if row.commitment else None,
         "Spend cap": optional_money(row.store_cap),
@@ -165,17 +168,17 @@ class SubscriptionAdmin(StoreAdmin):
         # While the invoice of an ended period waits for late events or for review, there can be two bills to
         # show: that draft, and the projection for the time since the period ended.
         for shown in filter(None, [current and current.waiting, current]):
-            draft = row.invoice_waits(row.store.now()) and shown.waiting is None
+            draft = row.renewal_is_waiting(row.store.now()) and shown.waiting is None
             yield bill_panel(f"{'Draft' if draft else 'Projected'} for {shown.period}", shown.projection)
             if shown.charts and not past:
                 yield charts_panel(
                     f"Usage, {shown.period}", shown.charts, wide=True, more=_period_pager(row, row.period)
                 )
         if past:
-            yield from period_panels(row, past, _period_pager(row, past))
+            yield from period_chart_panels(row, past, _period_pager(row, past))
         yield from rates_panels(row)
         charges = list(
-            row.one_offs.exclude(status="DELETED").select_related("invoice").order_by("-pk")[:LATEST]
+            row.one_offs.exclude(status="DELETED").select_related("invoice").order_by("-pk")[:MAX_TABLE_ROWS]
         )
         if charges:
             rows = [
@@ -188,19 +191,23 @@ class SubscriptionAdmin(StoreAdmin):
             ]
             yield Table("One-off charges", ["Description", "Invoice", "Amount"], rows)
         yield from items_panels(row)
-        yield from negotiated_panels(row)
+        yield from negotiated_rate_panels(row)
         yield invoices_table(row.invoices.all(), subscription=row.pk)
         yield attempts_table(row.attempts.all())
         periods = []
-        for period in row.periods.order_by("-number")[:LATEST]:
-            label = span(period.start, period.end, row.timezone)
+        for period in row.periods.order_by("-number")[:MAX_TABLE_ROWS]:
+            label = format_span(period.start, period.end, row.timezone)
             if period.is_trial:
                 label += " (trial)"
             periods.append(
-                (anchor(f"?period={period.number}", label), badge(period.state), when(period.closed_at))
+                (
+                    anchor(f"?period={period.number}", label),
+                    badge(period.state),
+                    format_time(period.closed_at),
+                )
             )
         yield Table("Periods", ["Period", "State", "Closed"], periods, wide=False)
-        timeline = [(when(entry.at), entry.text) for entry in row.timeline.order_by("-pk")[:20]]
+        timeline = [(format_time(entry.at), entry.text) for entry in row.timeline.order_by("-pk")[:20]]
         yield Table("Timeline", ["When", "What"], timeline, wide=False)
 
     def links(self, request: HttpRequest, row: Subscription) -> Iterator[tuple[str, str]]:
@@ -214,11 +221,11 @@ class SubscriptionAdmin(StoreAdmin):
             )
             paid = row.invoices.filter(status=Invoice.Status.PAID).order_by("pk").last()
             for invoice in filter(None, [unpaid, paid]):
-                for action in invoice_acts(invoice):
+                for action in invoice_actions(invoice):
                     if action.name in ("retry", "paid", "refund"):
                         yield f"{action.label}: {invoice}", url_of(invoice, "act", action.name)
 
-    def acts(self, request: HttpRequest, row: Subscription) -> Iterator[Act]:
-        yield from subscription_acts(row)
+    def row_actions(self, request: HttpRequest, row: Subscription) -> Iterator[AdminAction]:
+        yield from subscription_actions(row)
         if row.has_started:
-            yield void_search(request, row.customer, row)
+            yield void_matching_events_action(request, row.customer, row)

@@ -8,24 +8,33 @@ from django.db.models import OuterRef, QuerySet, Subquery, Sum
 from billing.bill import Bill
 from billing.invoicing.quotes import Projection
 from billing.models import Attempt, CreditNote, Invoice, Refund
-from billing.notices.statement import covered, tables
+from billing.notices.statement import bill_tables, format_invoice_period
 from billing.reports.charts import Chart
 from catalog.currencies import money
-from catalog.stores.admin.display import Panel, Shown, Table, anchor, badge, link, list_url, when
+from catalog.stores.admin.display import (
+    Panel,
+    Table,
+    TemplatePanel,
+    anchor,
+    badge,
+    format_time,
+    link,
+    list_url,
+)
 
-LATEST = 12
+MAX_TABLE_ROWS = 12
 
 
 def bill_panel(title: str, source: Invoice | Projection | Bill) -> Panel:
     """Returns a panel with the lines and totals of an invoice, or of a bill that is not issued yet."""
-    return Shown(title, "admin/panels/bill.html", tables(source))
+    return TemplatePanel(title, "admin/panels/bill.html", bill_tables(source))
 
 
 def charts_panel(title: str, charts: Sequence[Chart], *, wide: bool = False, more: str = "") -> Panel:
-    return Shown(title, "admin/panels/charts.html", charts, wide, more)
+    return TemplatePanel(title, "admin/panels/charts.html", charts, wide, more)
 
 
-def with_refunded(invoices: QuerySet[Invoice]) -> QuerySet[Any]:
+def annotate_refunded(invoices: QuerySet[Invoice]) -> QuerySet[Any]:
     """Annotates each invoice with `refunded`, the sum of its completed refunds' credit notes, or None."""
     notes = CreditNote.objects.filter(invoice=OuterRef("pk"), refund__status=Refund.Status.COMPLETED)
     return invoices.annotate(
@@ -33,7 +42,7 @@ def with_refunded(invoices: QuerySet[Invoice]) -> QuerySet[Any]:
     )
 
 
-def refunded(invoice: Any) -> str:
+def refunded_text(invoice: Any) -> str:
     """Returns an invoice's refunded amount as text, or "" if nothing was refunded.
 
     The invoice must come from a queryset that went through `annotate_refunded`.
@@ -47,12 +56,12 @@ def invoices_table(invoices: QuerySet[Invoice], **all_of: object) -> Panel:
         (
             link(invoice),
             invoice.get_kind_display(),
-            covered(invoice),
+            format_invoice_period(invoice),
             badge(invoice.status),
             money(invoice.total, invoice.currency),
-            refunded(invoice),
+            refunded_text(invoice),
         )
-        for invoice in with_refunded(invoices).order_by("-pk")[:LATEST]
+        for invoice in annotate_refunded(invoices).order_by("-pk")[:MAX_TABLE_ROWS]
     ]
     return Table(
         "Invoices",
@@ -65,12 +74,12 @@ def invoices_table(invoices: QuerySet[Invoice], **all_of: object) -> Panel:
 def attempts_table(attempts: QuerySet[Attempt]) -> Panel:
     rows = [
         (
-            link(attempt, when(attempt.created_at)),
+            link(attempt, format_time(attempt.created_at)),
             link(attempt.invoice),
             badge(attempt.status, attempt.get_status_display()),
             attempt.message,
             money(attempt.amount, attempt.currency),
         )
-        for attempt in attempts.select_related("invoice").order_by("-pk")[:LATEST]
+        for attempt in attempts.select_related("invoice").order_by("-pk")[:MAX_TABLE_ROWS]
     ]
     return Table("Payment attempts", ["When", "Invoice", "Result", "Note", "Amount"], rows)

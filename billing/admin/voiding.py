@@ -13,25 +13,25 @@ from django import forms
 from django.contrib import admin
 from django.http import HttpRequest
 
-from billing.selling.voiding import Voided, undo_import, void_events, void_stretch
+from billing.selling.voiding import VoidResult, undo_import, void_events, void_time_range
 from catalog.currencies import money
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.display import Facts, Notice, Panel, Table, link
-from catalog.stores.admin.forms import ActForm, moment_field
+from catalog.stores.admin.forms import ActionForm, datetime_field
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Subscription
 from usage.admin.imports import UploadAdmin
 from usage.models import Event, Upload
-from usage.voiding import Selection
+from usage.voiding import EventSelection
 
-SHOWN = 50
-LASTING = (
+MAX_LISTED = 50
+VOID_WARNING = (
     "Voided events stay visible, and count for nothing. This cannot be undone, "
     "and their external ids stay duplicates, so corrected events need new ones."
 )
 
 
-class ReasonForm(ActForm):
+class VoidReasonForm(ActionForm):
     reason = forms.CharField(max_length=500, help_text="It shows beside each event.")
     refund = forms.BooleanField(
         required=False,
@@ -39,13 +39,13 @@ class ReasonForm(ActForm):
     )
 
 
-class SearchForm(ActForm):
+class EventSearchForm(ActionForm):
     event_name = forms.CharField(required=False, max_length=64, help_text="Empty means every meter.")
-    start = moment_field("From", required=False, help_text="Included.")
-    to = moment_field("To", required=False, help_text="Excluded.")
+    start = datetime_field("From", required=False, help_text="Included.")
+    to = datetime_field("To", required=False, help_text="Excluded.")
 
 
-class VoidForm(ReasonForm, SearchForm):
+class VoidForm(VoidReasonForm, EventSearchForm):
     external_ids = forms.CharField(
         required=False,
         widget=forms.Textarea,
@@ -54,12 +54,12 @@ class VoidForm(ReasonForm, SearchForm):
     field_order = ["event_name", "start", "to", "external_ids"]
 
 
-class StretchForm(ReasonForm, SearchForm):
-    start = moment_field("From", help_text="Included.")
-    to = moment_field("To", help_text="Excluded.")
+class VoidTimeRangeForm(VoidReasonForm, EventSearchForm):
+    start = datetime_field("From", help_text="Included.")
+    to = datetime_field("To", help_text="Excluded.")
 
 
-def _effect_panels(voided: Voided, title: str) -> list[Panel]:
+def _effect_panels(voided: VoidResult, title: str) -> list[Panel]:
     """Returns panels that show what a void, or its dry run, does to each bill."""
     changes = Counter[str]()
     for effect in voided.effects:
@@ -72,13 +72,13 @@ def _effect_panels(voided: Voided, title: str) -> list[Panel]:
             each.what,
             money(each.change, each.subscription.currency),
         )
-        for each in voided.effects[:SHOWN]
+        for each in voided.effects[:MAX_LISTED]
     ]
     truncation_note = (
-        f" (the first {SHOWN} of {len(voided.effects):,})" if len(voided.effects) > SHOWN else ""
+        f" (the first {MAX_LISTED} of {len(voided.effects):,})" if len(voided.effects) > MAX_LISTED else ""
     )
     return [
-        *(Notice(f"Not for {who}: {why}.", "bad") for who, why in voided.refused[:SHOWN]),
+        *(Notice(f"Not for {who}: {why}.", "bad") for who, why in voided.refused[:MAX_LISTED]),
         Facts(title, {"Events": f"{voided.events:,}", "Change before tax": total}),
         Table(
             f"Bills{truncation_note}",
@@ -90,13 +90,17 @@ def _effect_panels(voided: Voided, title: str) -> list[Panel]:
 
 
 def _void_action(
-    label: str, explanation: str, void: Callable[..., Voided], form: type[ActForm], initial: dict[str, Any]
-) -> Act:
+    label: str,
+    explanation: str,
+    void: Callable[..., VoidResult],
+    form: type[ActionForm],
+    initial: dict[str, Any],
+) -> AdminAction:
     """Returns an admin action that calls `void` with the form's data. Its preview is a dry run."""
-    return Act(
+    return AdminAction(
         "void",
         label,
-        lambda: f"{explanation} {LASTING}".strip(),
+        lambda: f"{explanation} {VOID_WARNING}".strip(),
         lambda **given: _effect_panels(void(**given), "Voided"),
         form,
         initial,
@@ -105,7 +109,9 @@ def _void_action(
     )
 
 
-def void_search(request: HttpRequest, customer: Customer, subscription: Subscription | None = None) -> Act:
+def void_matching_events_action(
+    request: HttpRequest, customer: Customer, subscription: Subscription | None = None
+) -> AdminAction:
     """Returns the admin action that voids a customer's events, or only those of one subscription.
 
     The events page links here with its search in the query string, and the form opens with that search.
@@ -113,36 +119,36 @@ def void_search(request: HttpRequest, customer: Customer, subscription: Subscrip
 
     def void(
         event_name: str, start: datetime | None, to: datetime | None, external_ids: str, **options: Any
-    ) -> Voided:
+    ) -> VoidResult:
         ids = [line.strip() for line in external_ids.splitlines() if line.strip()]
-        selection = Selection(customer, subscription, event_name or None, ids or None, start, to)
+        selection = EventSelection(customer, subscription, event_name or None, ids or None, start, to)
         return void_events(selection, now=customer.store.now(), **options)
 
-    initial = {name: request.GET.get(name, "") for name in SearchForm.base_fields}
+    initial = {name: request.GET.get(name, "") for name in EventSearchForm.base_fields}
     return _void_action("Void events", "", void, VoidForm, initial)
 
 
-def void_everyones(store: Store) -> Act:
+def void_time_range_action(store: Store) -> AdminAction:
     """Returns the admin action that voids every customer's events within a time range."""
 
-    def void(event_name: str, start: datetime, to: datetime, **options: Any) -> Voided:
-        return void_stretch(store, event_name, start, to, **options)
+    def void(event_name: str, start: datetime, to: datetime, **options: Any) -> VoidResult:
+        return void_time_range(store, event_name, start, to, **options)
 
     explanation = "This takes in every customer. For one, open their Events."
-    return _void_action("Void a stretch of time", explanation, void, StretchForm, {})
+    return _void_action("Void a stretch of time", explanation, void, VoidTimeRangeForm, {})
 
 
-def void_one(event: Event, customer: Customer) -> Act:
+def void_event_action(event: Event, customer: Customer) -> AdminAction:
     """Returns the admin action that voids a single event."""
-    void = partial(void_events, Selection(customer, event=event), now=customer.store.now())
-    return _void_action("Void this event", "", void, ReasonForm, {})
+    void = partial(void_events, EventSelection(customer, event=event), now=customer.store.now())
+    return _void_action("Void this event", "", void, VoidReasonForm, {})
 
 
 class UndoableUploadAdmin(UploadAdmin):
     """The page for imported files, with the action that voids every event that a file stored."""
 
-    def acts(self, request: HttpRequest, row: Upload) -> Iterator[Act]:
-        yield from super().acts(request, row)
+    def row_actions(self, request: HttpRequest, row: Upload) -> Iterator[AdminAction]:
+        yield from super().row_actions(request, row)
         # The file's events are found by `first_step`, the sequence number that was drawn before it stored
         # any.
         if row.finished and row.first_step and not (row.dry_run or row.undone_at):
@@ -154,7 +160,7 @@ class UndoableUploadAdmin(UploadAdmin):
                 "Undo this import",
                 explanation,
                 partial(undo_import, row, now=row.store.now()),
-                ReasonForm,
+                VoidReasonForm,
                 {},
             )
 

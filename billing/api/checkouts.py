@@ -16,8 +16,8 @@ from billing.notices.links import checkout_url
 from billing.selling.checkout import create_checkout, estimate_checkout, pay_checkout
 from catalog.foundation.refusals import Invalid, NotFound, Refusal
 from catalog.models import Product
-from catalog.numbers import plain
-from catalog.products import listed_products
+from catalog.numbers import decimal_text
+from catalog.products import undeleted_products
 from catalog.stores.api.authentication import Caller
 from catalog.stores.api.bodies import LARGEST_PUBLIC_BODY
 from catalog.stores.api.endpoints import Endpoint, endpoint
@@ -236,17 +236,19 @@ class PublicView(SnakeCaseView):
             raise NotFound("store not found")
         self.store, self.caller = store, Caller("", "", [], store)
         with suppress(Unauthenticated):  # No token is needed here, so a bad one is ignored.
-            caller = self.identify()
+            caller = self.authenticate_caller()
             if caller.store == store:
                 self.caller = caller
         if not store.sandbox:
             address = client_address(self.request._request)
-            self.limit(f"checkout:{store.pk}:{address}", settings.RATE_LIMIT_CHECKOUT, 60, "GlobalResource")
+            self.enforce_rate_limit(
+                f"checkout:{store.pk}:{address}", settings.RATE_LIMIT_CHECKOUT, 60, "GlobalResource"
+            )
 
     def only_item(self, cart: Cart) -> tuple[Product, int]:
         if len(cart.items) > 1:
             raise Invalid("must hold exactly one item: a subscription is checked out alone", "items")
-        return self.find(listed_products(), cart.items[0].product_id), cart.items[0].quantity
+        return self.find(undeleted_products(), cart.items[0].product_id), cart.items[0].quantity
 
     def merchant(self) -> Merchant:
         return Merchant(id=self.store.public_id, name=self.store.name, handle=slugify(self.store.name))
@@ -340,7 +342,7 @@ class CheckoutEstimate(PublicView):
             currency=estimate.offer.currency,
             subtotal=bill.amount_of(Kind.FEE),
             discount=_discount(bill),
-            tax=EstimatedTax(rate=Decimal(plain(bill.terms.tax_rate)), amount=bill.tax_amount),
+            tax=EstimatedTax(rate=Decimal(decimal_text(bill.terms.tax_rate)), amount=bill.tax_amount),
             total=bill.total,
             items=_items(estimate.offer),
             available_payment_methods=["card"],

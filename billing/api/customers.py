@@ -32,12 +32,12 @@ from catalog.stores.api.types import (
     Currency,
     ShortText,
     Timestamp,
+    format_timestamp,
     given,
-    stamp,
     text,
 )
 from catalog.stores.tokens import Scope
-from subscriptions.customers import create_customer, matching
+from subscriptions.customers import create_customer, customer_search_filter
 from subscriptions.models import Card, Customer
 from subscriptions.parties import Address
 
@@ -278,8 +278,8 @@ def present_customer(customer: Customer) -> CustomerAnswer:
             country=at.country,
         ),
         metadata=customer.metadata,
-        erased_at=stamp(customer.erased_at),
-        created_at=stamp(customer.created_at),
+        erased_at=format_timestamp(customer.erased_at),
+        created_at=format_timestamp(customer.created_at),
     )
 
 
@@ -301,11 +301,11 @@ def present_entry(entry: LedgerEntry) -> LedgerAnswer:
         kind=entry.kind,
         amount=entry.amount,
         currency=entry.currency,
-        expires_at=stamp(entry.expires_at),
+        expires_at=format_timestamp(entry.expires_at),
         invoice_id=entry.invoice.public_id if entry.invoice else None,
         grant_id=entry.grant.public_id if entry.grant else None,
         note=entry.note,
-        created_at=stamp(entry.at),
+        created_at=format_timestamp(entry.at),
     )
 
 
@@ -314,7 +314,7 @@ class Customers(StoreApiView):
     def get(self, query: CustomerQuery) -> Page[CustomerAnswer]:
         """List customers"""
         customers = customers_with_spending().filter(
-            matching(query.search), query.within("created_at"), store=self.store
+            customer_search_filter(query.search), query.within("created_at"), store=self.store
         )
         column = {"totalSpent": "total_spent", "orderCount": "order_count", "createdAt": "created_at"}
         return paginate(
@@ -391,7 +391,7 @@ class PortalSessions(StoreApiView):
     def post(self, customer_id: str) -> PortalSession:
         """Make a link that signs a customer in to the portal"""
         url = sign_in_url(self.find(Customer.objects, customer_id))
-        return PortalSession(url=url, expires_at=stamp(timezone.now() + SIGN_IN_LINK_LIFE))
+        return PortalSession(url=url, expires_at=format_timestamp(timezone.now() + SIGN_IN_LINK_LIFE))
 
 
 class Credits(StoreApiView):

@@ -9,11 +9,20 @@ from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.listings import invoices_in_full
 from billing.models import CreditNote, Invoice
 from billing.notices.pdf import pdf_response, xml_response
-from billing.payments import unpaid
-from catalog.numbers import plain
+from billing.payments import unpaid_invoices
+from catalog.numbers import decimal_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import DatedQuery, Page, StoreApiView, paginate
-from catalog.stores.api.types import CamelAnswer, CamelBody, Id, Number, Timestamp, number, stamp, text
+from catalog.stores.api.types import (
+    CamelAnswer,
+    CamelBody,
+    Id,
+    Number,
+    Timestamp,
+    format_timestamp,
+    number,
+    text,
+)
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription
 
@@ -163,8 +172,8 @@ def present_line(line: Line) -> LineAnswer:
         detail=line.detail,
         quantity=number(line.quantity),
         amount=line.amount,
-        period_start=stamp(line.period_start),
-        period_end=stamp(line.period_end),
+        period_start=format_timestamp(line.period_start),
+        period_end=format_timestamp(line.period_end),
     )
 
 
@@ -181,7 +190,7 @@ def present_credit_note(note: CreditNote) -> CreditNoteAnswer:
             CreditedLine(index=share.line, description=description, amount=share.gross, tax_amount=share.tax)
             for description, share in credited_lines(note)
         ],
-        issued_at=stamp(note.issued_at),
+        issued_at=format_timestamp(note.issued_at),
     )
 
 
@@ -197,10 +206,10 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
         customer_id=invoice.customer.public_id,
         order_id=invoice.order_id,
         currency=invoice.currency,
-        period_start=stamp(invoice.period_start),
-        period_end=stamp(invoice.period_end),
+        period_start=format_timestamp(invoice.period_start),
+        period_end=format_timestamp(invoice.period_end),
         subtotal=invoice.subtotal,
-        tax_rate=plain(bill.terms.tax_rate),
+        tax_rate=decimal_text(bill.terms.tax_rate),
         tax_treatment=bill.terms.treatment,
         tax_exempt_reason=bill.terms.relief_reason or None,
         tax_inclusive=bill.terms.inclusive,
@@ -213,10 +222,10 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
         lines=[present_line(line) for line in bill.lines],
         replaces=invoice.replaces.public_id if invoice.replaces else None,
         credit_notes=[present_credit_note(note) for note in invoice.credit_notes_in_order],
-        issued_at=stamp(invoice.issued_at),
-        pay_by=stamp(invoice.pay_by),
-        next_attempt_at=stamp(invoice.collect_at),
-        paid_at=stamp(invoice.paid_at),
+        issued_at=format_timestamp(invoice.issued_at),
+        pay_by=format_timestamp(invoice.pay_by),
+        next_attempt_at=format_timestamp(invoice.collect_at),
+        paid_at=format_timestamp(invoice.paid_at),
     )
 
 
@@ -238,7 +247,7 @@ class InvoiceView(StoreApiView):
     def invoice(self, invoice_id: str) -> Invoice:
         return self.find(invoices_in_full(), invoice_id)
 
-    def live(self, invoice_id: str) -> InvoiceAnswer:
+    def present_latest_version(self, invoice_id: str) -> InvoiceAnswer:
         """Returns the answer for the invoice, or for its replacement if it has been reissued."""
         return present_invoice(
             invoices_in_full().filter(replaces__public_id=invoice_id).first() or self.invoice(invoice_id)
@@ -275,16 +284,16 @@ class RetryInvoice(InvoiceView):
         scheduled retries. If more usage has accrued, the invoice is reissued first, and the answer is its
         replacement.
         """
-        unpaid.retry_now(self.invoice(invoice_id), self.store.now())
-        return self.live(invoice_id)
+        unpaid_invoices.retry_now(self.invoice(invoice_id), self.store.now())
+        return self.present_latest_version(invoice_id)
 
 
 class MarkPaid(InvoiceView):
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, invoice_id: str, body: Transfer) -> InvoiceAnswer:
         """Record that an invoice was paid by transfer"""
-        unpaid.record_transfer(self.invoice(invoice_id), body.reference, self.store.now())
-        return self.live(invoice_id)
+        unpaid_invoices.record_transfer(self.invoice(invoice_id), body.reference, self.store.now())
+        return self.present_latest_version(invoice_id)
 
 
 class VoidInvoice(InvoiceView):
@@ -295,8 +304,8 @@ class VoidInvoice(InvoiceView):
         The subscription goes on. If the invoice was for a plan change in the running period, the change is
         undone.
         """
-        unpaid.void(self.invoice(invoice_id), self.store.now())
-        return self.live(invoice_id)
+        unpaid_invoices.void_unpaid_invoice(self.invoice(invoice_id), self.store.now())
+        return self.present_latest_version(invoice_id)
 
 
 class ReissueInvoice(InvoiceView):
@@ -306,8 +315,8 @@ class ReissueInvoice(InvoiceView):
 
         The fees, the commitment and the discount stay as they were. The answer is the new invoice.
         """
-        unpaid.reissue_at_current_rates(self.invoice(invoice_id), self.store.now())
-        return self.live(invoice_id)
+        unpaid_invoices.reissue_at_current_rates(self.invoice(invoice_id), self.store.now())
+        return self.present_latest_version(invoice_id)
 
 
 class CreditNotes(StoreApiView):

@@ -5,7 +5,7 @@ from typing import Annotated
 from msgspec import Meta
 
 from billing.api.subscriptions import SubscriptionAnswer, SubscriptionView
-from billing.selling.items import Edit, Proration, change_items
+from billing.selling.items import Proration, RequestedItemChange, change_items
 from catalog.prices import item_prices
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import CamelBody, Count, Id, needs_either
@@ -47,7 +47,7 @@ class SubscriptionItems(SubscriptionView):
         The change stands even if its invoice is declined.
         """
         edits = [
-            Edit(
+            RequestedItemChange(
                 each.id,
                 self.find(item_prices(), each.price_id) if each.price_id else None,
                 each.quantity,

@@ -3,13 +3,13 @@
 from datetime import datetime
 
 from billing.api.subscriptions import SubscriptionView
-from billing.selling.negotiation import end_negotiated_rates, negotiable_prices, negotiate_rates
+from billing.selling.negotiated_terms import end_negotiated_rates, negotiable_prices, negotiate_rates
 from catalog.api.shapes import FIELD_NAMES, EffectiveAt, RateFields, Rates, rates_of
 from catalog.foundation.times import EARLIEST, whole_second
 from catalog.models import Meter
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Items
-from catalog.stores.api.types import Moment, Query, Timestamp, stamp
+from catalog.stores.api.types import Moment, Query, Timestamp, format_timestamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 
@@ -54,7 +54,7 @@ def present_negotiated(subscription: Subscription) -> list[NegotiatedAnswer]:
                 NegotiatedAnswer(
                     meter_id=price.meter.public_id,
                     event_name=price.meter.event_name,
-                    effective_at=None if since == EARLIEST else stamp(since),
+                    effective_at=None if since == EARLIEST else format_timestamp(since),
                     negotiated=rates is not None,
                     **rates_of(price.with_rates(rates) if rates else price.as_of(since)),
                 )
@@ -83,7 +83,7 @@ class SubscriptionRate(SubscriptionView):
         subscription = negotiate_rates(
             subscription, meter, body.price_fields(), self.store.now(), body.effective_at
         )
-        effective_at = stamp(whole_second(body.effective_at)) if body.effective_at else None
+        effective_at = format_timestamp(whole_second(body.effective_at)) if body.effective_at else None
         on_meter = [each for each in present_negotiated(subscription) if each.meter_id == meter_id]
         return next((each for each in on_meter if each.effective_at == effective_at), on_meter[0])
 

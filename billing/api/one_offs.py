@@ -10,7 +10,14 @@ from billing.models import OneOff
 from billing.selling.one_offs import add_charge, delete_charge
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Page, PageQuery, paginate
-from catalog.stores.api.types import LARGEST_SAFE_INTEGER, CamelAnswer, CamelBody, Name, Timestamp, stamp
+from catalog.stores.api.types import (
+    LARGEST_SAFE_INTEGER,
+    CamelAnswer,
+    CamelBody,
+    Name,
+    Timestamp,
+    format_timestamp,
+)
 from catalog.stores.tokens import Scope
 
 
@@ -54,7 +61,7 @@ def present_one_off(charge: OneOff) -> OneOffAnswer:
         currency=charge.subscription.currency,
         status=charge.status,
         invoice_id=charge.invoice.public_id if charge.invoice else None,
-        created_at=stamp(charge.created_at),
+        created_at=format_timestamp(charge.created_at),
     )
 
 

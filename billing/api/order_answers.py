@@ -10,17 +10,17 @@ from typing import Literal, TypeVar
 from django.db.models import Prefetch, QuerySet
 
 from billing.api.subscriptions import CustomerSummary
-from billing.bill import CHARGES, Kind
-from billing.invoicing.orders import orders
+from billing.bill import CHARGE_KINDS, Kind
+from billing.invoicing.orders import invoices_with_order_status
 from billing.models import Attempt, Invoice, InvoiceLine, Refund
 from catalog.stores.api.types import (
     CamelAnswer,
     Number,
     Timestamp,
+    format_timestamp,
     given,
     number,
-    stamp,
-    together,
+    with_fields_of_both,
 )
 
 M = TypeVar("M", Attempt, Refund)
@@ -147,7 +147,7 @@ class OrderAddress(CamelAnswer):
     country: str
 
 
-class OrderAnswer(together(OrderSummary, Presentment)):  # type: ignore[misc]
+class OrderAnswer(with_fields_of_both(OrderSummary, Presentment)):  # type: ignore[misc]
     """An invoice, with the state of its payment."""
 
     subscription_id: str
@@ -199,18 +199,24 @@ class RefundAnswer(CamelAnswer):
     """When the refund failed or completed, or else when it was created."""
 
 
-def orders_in_full() -> QuerySet[Invoice]:
+def orders_with_related() -> QuerySet[Invoice]:
     """Returns orders with everything that `present_order` reads, so that a list needs no query per row."""
     related = "attempts__card", "lines__product", "lines__price__product", "credit_notes"
-    return orders().select_related("customer", "subscription__checkout").prefetch_related(*related)
+    return (
+        invoices_with_order_status()
+        .select_related("customer", "subscription__checkout")
+        .prefetch_related(*related)
+    )
 
 
 def with_orders(rows: QuerySet[M]) -> QuerySet[M]:
     """Prefetches each payment's or refund's invoice, with what `present_order_summary` reads."""
-    return rows.prefetch_related(Prefetch("invoice", orders().select_related("customer")), "invoice__lines")
+    return rows.prefetch_related(
+        Prefetch("invoice", invoices_with_order_status().select_related("customer")), "invoice__lines"
+    )
 
 
-def refunds_in_full() -> QuerySet[Refund]:
+def refunds_with_related() -> QuerySet[Refund]:
     """Returns refunds with everything that `present_refund` reads."""
     return with_orders(Refund.objects.select_related("credit_note", "repayment"))
 
@@ -256,7 +262,7 @@ def present_payment(attempt: Attempt, invoice: Invoice | None) -> PaymentSummary
         payment_method=method,
         coupon_code=_coupon_code(invoice) if invoice else None,
         tax_id=invoice.buyer.tax_id if invoice and invoice.buyer.tax_id else None,
-        created_at=stamp(attempt.created_at),
+        created_at=format_timestamp(attempt.created_at),
     )
 
 
@@ -303,12 +309,12 @@ def present_order(invoice: Invoice) -> OrderAnswer:
         discounted=_coupon_code(invoice) is not None,
         discount_code=_coupon_code(invoice),
         payment=present_payment(attempt, invoice) if attempt else None,
-        items=[_item(line) for line in invoice.lines.all() if line.kind in CHARGES],
+        items=[_item(line) for line in invoice.lines.all() if line.kind in CHARGE_KINDS],
         billing_address=_address(invoice),
         metadata=invoice.subscription.metadata or None,
         return_url=checkout.return_url if checkout and checkout.return_url else None,
-        created_at=stamp(invoice.issued_at),
-        updated_at=stamp(max([invoice.issued_at, *filter(None, times)])),
+        created_at=format_timestamp(invoice.issued_at),
+        updated_at=format_timestamp(max([invoice.issued_at, *filter(None, times)])),
     )
 
 
@@ -329,6 +335,6 @@ def present_refund(refund: Refund) -> RefundAnswer:
         failure=refund.message or None,
         credit_note_id=refund.credit_note.public_id if refund.credit_note else None,
         order=present_order_summary(refund.invoice),
-        created_at=stamp(refund.created_at),
-        updated_at=stamp(_last_changed_at(refund)),
+        created_at=format_timestamp(refund.created_at),
+        updated_at=format_timestamp(_last_changed_at(refund)),
     )

@@ -10,15 +10,15 @@ from billing.api.order_answers import (
     OrderStatus,
     PaymentSummary,
     RefundAnswer,
-    orders_in_full,
+    orders_with_related,
     present_order,
     present_payment,
     present_refund,
-    refunds_in_full,
+    refunds_with_related,
 )
-from billing.invoicing.numbering import invoices_numbered
+from billing.invoicing.numbering import invoice_number_filter
 from billing.models import Attempt, Invoice, Refund
-from billing.payments.by_hand import settle_payment, settle_refund
+from billing.payments.manual_settlement import settle_payment, settle_refund
 from billing.payments.refunds import refund_invoice
 from catalog.foundation.refusals import NotFound
 from catalog.stores.api.endpoints import endpoint
@@ -75,7 +75,7 @@ class OrderView(StoreApiView):
     def order(self, order_id: str) -> Invoice:
         """Finds an order by its own id or by its invoice's. The two differ only in their prefix."""
         try:
-            return self.find(orders_in_full(), order_id.replace("ord_", "inv_", 1))
+            return self.find(orders_with_related(), order_id.replace("ord_", "inv_", 1))
         except NotFound:
             raise NotFound(f"order '{order_id[:64]}' not found") from None
 
@@ -84,12 +84,12 @@ class Orders(StoreApiView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: OrderQuery) -> Page[OrderAnswer]:
         """List orders: one for each invoice"""
-        rows = orders_in_full().filter(query.within("issued_at"), store=self.store)
+        rows = orders_with_related().filter(query.within("issued_at"), store=self.store)
         if query.status:
             rows = rows.filter(Q(order_status=query.status))
         if word := query.search:
             rows = rows.filter(
-                invoices_numbered(word)
+                invoice_number_filter(word)
                 | Q(customer__email__icontains=word)
                 | Q(public_id=word.replace("ord_", "inv_"))
             )
@@ -109,7 +109,7 @@ class OrderRefunds(OrderView):
         """List an order's refunds"""
         return [
             present_refund(refund)
-            for refund in refunds_in_full().filter(invoice=self.order(order_id)).order_by("-pk")
+            for refund in refunds_with_related().filter(invoice=self.order(order_id)).order_by("-pk")
         ]
 
 
@@ -122,14 +122,14 @@ class RefundOrder(OrderView):
         proportion. A refund gets a credit note when it completes.
         """
         refund = refund_invoice(self.order(order_id), body.amount, body.reason, self.store.now(), body.lines)
-        return present_refund(refunds_in_full().get(pk=refund.pk))
+        return present_refund(refunds_with_related().get(pk=refund.pk))
 
 
 class Refunds(StoreApiView):
     @endpoint(Scope.REFUNDS_READ)
     def get(self, query: RefundQuery) -> Page[RefundAnswer]:
         """List refunds"""
-        refunds = refunds_in_full().filter(query.within("created_at"), store=self.store)
+        refunds = refunds_with_related().filter(query.within("created_at"), store=self.store)
         if query.status:
             refunds = refunds.filter(status=query.status)
         return paginate(sort(refunds, "created_at", query.sort), query, present_refund)
@@ -139,7 +139,7 @@ class RefundDetail(StoreApiView):
     @endpoint(Scope.REFUNDS_READ)
     def get(self, refund_id: str) -> RefundAnswer:
         """Read a refund"""
-        return present_refund(self.find(refunds_in_full(), refund_id))
+        return present_refund(self.find(refunds_with_related(), refund_id))
 
 
 class SettleRefund(StoreApiView):
@@ -150,7 +150,7 @@ class SettleRefund(StoreApiView):
         Look the refund up in Stripe first.
         """
         refund = settle_refund(self.find(Refund.objects, refund_id), body.paid, body.reason, self.store.now())
-        return present_refund(refunds_in_full().get(pk=refund.pk))
+        return present_refund(refunds_with_related().get(pk=refund.pk))
 
 
 class SettlePayment(StoreApiView):

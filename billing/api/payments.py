@@ -12,11 +12,11 @@ from billing.api.order_answers import (
     present_payment,
     with_orders,
 )
-from billing.invoicing.orders import payments
+from billing.invoicing.orders import attempts_with_payment_status
 from billing.models import Attempt
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import DatedQuery, Direction, Page, StoreApiView, paginate
-from catalog.stores.api.types import CamelAnswer, Timestamp, given, stamp
+from catalog.stores.api.types import CamelAnswer, Timestamp, format_timestamp, given
 from catalog.stores.tokens import Scope
 
 
@@ -72,7 +72,7 @@ class PaymentAnswer(PaymentSummary):
 
 
 def _payments() -> QuerySet[Attempt]:
-    return with_orders(payments().select_related("card").prefetch_related("disputes"))
+    return with_orders(attempts_with_payment_status().select_related("card").prefetch_related("disputes"))
 
 
 def _present(attempt: Attempt) -> PaymentAnswer:
@@ -94,7 +94,7 @@ def _present(attempt: Attempt) -> PaymentAnswer:
             ),
             None,
         ),
-        updated_at=stamp(paid_at or attempt.created_at),
+        updated_at=format_timestamp(paid_at or attempt.created_at),
         available_payment_methods=["card"],
     )
 

@@ -4,12 +4,12 @@ from typing import Literal
 
 from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionAnswer, SubscriptionView
-from billing.renewals.plan_changes import change_plan, dropped_meters, offer_asked_for, preview_change
+from billing.renewals.plan_changes import change_plan, dropped_meters, preview_change, requested_offer
 from catalog.foundation.refusals import Invalid
 from catalog.models import Interval, Product
-from catalog.products import listed_products
+from catalog.products import undeleted_products
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import Body, CamelAnswer, Count, Id, Timestamp, stamp
+from catalog.stores.api.types import Body, CamelAnswer, Count, Id, Timestamp, format_timestamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 from subscriptions.offers import Offer
@@ -73,8 +73,8 @@ class PlanChangeView(SubscriptionView):
         own_products = Product.objects.filter(
             pk__in=[subscription.product_id, subscription.next_product_id or 0]
         )
-        named = self.find(listed_products() | own_products, body.product_id) if body.product_id else None
-        offer = offer_asked_for(subscription, named, body.quantity, immediately=body.immediately)
+        named = self.find(undeleted_products() | own_products, body.product_id) if body.product_id else None
+        offer = requested_offer(subscription, named, body.quantity, immediately=body.immediately)
         product = Product.objects.get(pk=offer.product_id)
         if body.billing_interval not in (None, product.interval, offer.interval):
             raise Invalid("must be the product's own; make a product for each interval", "billing_interval")
@@ -109,7 +109,7 @@ class PreviewChange(PlanChangeView):
         preview = preview_change(subscription, offer, self.store.now(), immediately=body.immediately)
         bill = preview.bill
         return ChangePreview(
-            effective_at=stamp(preview.effective_at),
+            effective_at=format_timestamp(preview.effective_at),
             currency=subscription.currency,
             subtotal=bill.subtotal,
             tax_amount=bill.tax_amount,

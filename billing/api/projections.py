@@ -8,17 +8,25 @@ from billing.api.invoices import LineAnswer, present_line
 from billing.api.subscriptions import SubscriptionView
 from billing.bill import Kind, Treatment
 from billing.invoicing.lines import Bounds
-from billing.invoicing.listings import billed_periods
-from billing.invoicing.quotes import Projection, charges_on, project, upcoming
-from billing.invoicing.running import project_ahead
-from billing.invoicing.thresholds import standing
+from billing.invoicing.listings import closed_period_invoices
+from billing.invoicing.quotes import Projection, charges_on, project_next_invoice, require_projection
+from billing.invoicing.running_period import project_running_period
+from billing.invoicing.threshold_deductions import billed_threshold_portions
 from billing.models import Invoice
 from catalog.models import Product
 from catalog.stores.api.endpoints import endpoint
-from catalog.stores.api.types import CamelAnswer, CamelBody, Money, Number, Timestamp, number, stamp
+from catalog.stores.api.types import (
+    CamelAnswer,
+    CamelBody,
+    Money,
+    Number,
+    Timestamp,
+    format_timestamp,
+    number,
+)
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
-from usage.limits import allowance, set_limits
+from usage.limits import set_limits, spend_allowance
 from usage.periods import metered_prices
 from usage.rating import Charge
 
@@ -224,9 +232,9 @@ def _past_period(invoice: Invoice) -> PastPeriod:
             )
         )
     return PastPeriod(
-        period_start=stamp(invoice.period_start),
-        period_end=stamp(invoice.period_end),
-        total_charged=invoice.total + sum(part.gross for part in standing(invoice.period)),
+        period_start=format_timestamp(invoice.period_start),
+        period_end=format_timestamp(invoice.period_end),
+        total_charged=invoice.total + sum(part.gross for part in billed_threshold_portions(invoice.period)),
         order_id=invoice.order_id,
         invoice_id=invoice.public_id,
         status=invoice.status,
@@ -237,8 +245,8 @@ def _past_period(invoice: Invoice) -> PastPeriod:
 def _projected(bounds: Bounds, projection: Projection) -> CurrentPeriod:
     bill = projection.bill
     return CurrentPeriod(
-        period_start=stamp(bounds[0]),
-        period_end=stamp(bounds[1]),
+        period_start=format_timestamp(bounds[0]),
+        period_end=format_timestamp(bounds[1]),
         invoiced_amount=-bill.amount_of(Kind.INVOICED),
         one_off_amount=bill.amount_of(Kind.ONE_OFF),
         base_amount=bill.amount_of(Kind.FEE),
@@ -268,7 +276,7 @@ class SubscriptionUsage(SubscriptionView):
         """
         subscription = self.subscription(subscription_id)
         now, period = self.store.now(), subscription.period
-        projection, ahead = project(subscription, now), project_ahead(subscription, now)
+        projection, ahead = project_next_invoice(subscription, now), project_running_period(subscription, now)
         next_invoice = _projected((period.start, period.end), projection) if projection else None
         return UsageAnswer(
             subscription_id=subscription.public_id,
@@ -276,7 +284,7 @@ class SubscriptionUsage(SubscriptionView):
             currency=subscription.currency,
             current_period=_projected(ahead.bounds, ahead.projection) if ahead else next_invoice,
             closing_period=next_invoice if ahead else None,
-            past_periods=[_past_period(invoice) for invoice in billed_periods(subscription)],
+            past_periods=[_past_period(invoice) for invoice in closed_period_invoices(subscription)],
         )
 
 
@@ -288,14 +296,14 @@ class SubscriptionUpcomingInvoice(SubscriptionView):
         A cancelled subscription has none, and answers 400.
         """
         subscription = self.subscription(subscription_id)
-        projection = upcoming(subscription, self.store.now())
+        projection = require_projection(subscription, self.store.now())
         bill = projection.bill
         return UpcomingInvoice(
             subscription_id=subscription.public_id,
             status=subscription.status,
             currency=subscription.currency,
-            period_start=stamp(subscription.period.start),
-            period_end=stamp(subscription.period.end),
+            period_start=format_timestamp(subscription.period.start),
+            period_end=format_timestamp(subscription.period.end),
             next_charge_at=self.answer(subscription_id).next_charge_at,
             is_usage_based=_is_usage_based(subscription),
             base_amount=bill.amount_of(Kind.FEE),
@@ -332,7 +340,7 @@ class SubscriptionAllowance(SubscriptionView):
         Call it before serving a request, to stop a customer who has reached their spend cap.
         """
         subscription = self.subscription(subscription_id)
-        left = allowance(subscription, self.store.now())
+        left = spend_allowance(subscription, self.store.now())
         return AllowanceAnswer(
             allowed=left.allowed,
             spend_cap=subscription.spend_cap,

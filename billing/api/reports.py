@@ -5,11 +5,11 @@ from msgspec import UNSET, UnsetType
 
 from billing.api.exports import Range, Zoned
 from billing.bill import Treatment
-from billing.reports.earnings import Month, Split, revenue_by_month
+from billing.reports.monthly_revenue import MonthlyRevenue, RevenueSplit, revenue_by_month
 from billing.reports.receivables import receivables_by_age
-from billing.reports.taxes import Taxed, tax_by_place
+from billing.reports.taxes import TaxTotal, tax_by_place
 from catalog.foundation.times import read_bound
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.types import CamelAnswer
@@ -17,7 +17,7 @@ from catalog.stores.tokens import Scope
 
 
 class RevenueQuery(Range):
-    by: Split | None = None
+    by: RevenueSplit | None = None
     """Splits each month by product or by meter."""
 
 
@@ -92,7 +92,7 @@ class ReceivablesReport(CamelAnswer):
     items: list[OwedAnswer]
 
 
-def _present(row: Month, by: Split | None) -> MonthAnswer:
+def _present(row: MonthlyRevenue, by: RevenueSplit | None) -> MonthAnswer:
     fields = row._asdict()
     product_or_meter = fields.pop("of")
     if by:
@@ -101,11 +101,11 @@ def _present(row: Month, by: Split | None) -> MonthAnswer:
     return MonthAnswer(**fields)
 
 
-def _present_tax(row: Taxed) -> TaxedAnswer:
+def _present_tax(row: TaxTotal) -> TaxedAnswer:
     return TaxedAnswer(
         currency=row.currency,
         country=row.country or None,
-        rate=plain(row.rate),
+        rate=decimal_text(row.rate),
         treatment=row.treatment,
         net=row.net,
         tax=row.tax,

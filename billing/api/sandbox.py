@@ -8,12 +8,12 @@ from typing import Literal
 from billing.api.checkouts import Payment
 from billing.models import SandboxCharge
 from billing.notices.links import without_signed_links
-from billing.renewals.clock import advance_clock
+from billing.renewals.sandbox_clock import advance_clock
 from billing.selling.cards import set_sandbox_card
 from catalog.foundation.refusals import NotFound
 from catalog.stores.api.endpoints import Endpoint, endpoint
 from catalog.stores.api.store_api import Page, PageQuery, SnakeCaseView, paginate
-from catalog.stores.api.types import Body, CamelAnswer, Id, Moment, Timestamp, stamp
+from catalog.stores.api.types import Body, CamelAnswer, Id, Moment, Timestamp, format_timestamp
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Email, Subscription
 
@@ -74,7 +74,7 @@ def present_charge(charge: SandboxCharge) -> ChargeAnswer:
         amount=charge.amount,
         currency=charge.currency,
         status="SUCCEEDED" if charge.succeeded else "DECLINED",
-        created_at=stamp(charge.created_at),
+        created_at=format_timestamp(charge.created_at),
     )
 
 
@@ -87,7 +87,7 @@ def present_email(email: Email, *, with_links: bool = True) -> EmailAnswer:
         html=shown(email.html),
         invoice_id=email.attachment or None,
         credit_note_ids=email.credit_notes,
-        created_at=stamp(email.created_at),
+        created_at=format_timestamp(email.created_at),
     )
 
 
@@ -106,7 +106,7 @@ class Clock(SandboxView):
         Renewals, retries and everything else that falls due on the way are done before it answers. The clock
         then stands still. A move that would make more than 1,000 renewals is refused.
         """
-        return ClockAnswer(now=stamp(advance_clock(self.store, body.to)))
+        return ClockAnswer(now=format_timestamp(advance_clock(self.store, body.to)))
 
 
 class SandboxCard(SandboxView):

@@ -9,7 +9,7 @@ from msgspec import Meta
 from billing.reports.simulation import Comparison, simulate
 from catalog.api.shapes import FIELD_NAMES, RateFields
 from catalog.models import Meter
-from catalog.products import listed_products
+from catalog.products import undeleted_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.types import CamelAnswer, CamelBody, Id, Moment
@@ -84,7 +84,7 @@ class Simulations(StoreApiView):
 
         It covers the billed periods that lie wholly between the two times, and changes nothing.
         """
-        product = self.find(listed_products(), product_id)
+        product = self.find(undeleted_products(), product_id)
         proposals = {self.find(Meter.objects, each.meter_id): each.price_fields() for each in body.meters}
         result = simulate(product, body.start, body.end, proposals)
         return SimulationAnswer(

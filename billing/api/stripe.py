@@ -8,14 +8,14 @@ from django.views.decorators.csrf import csrf_exempt
 from django.views.decorators.http import require_POST
 
 from billing.gateways.stripe.keys import connect_stripe
-from billing.models import StripeAccount, Trouble
-from billing.notices.links import absolute
+from billing.models import GatewayIncident, StripeAccount
+from billing.notices.links import absolute_url
 from catalog.foundation.refusals import NotFound, Refusal
 from catalog.stores.api.bodies import read_body
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.errors import TooLarge, Unavailable
 from catalog.stores.api.store_api import StoreApiView
-from catalog.stores.api.types import CamelAnswer, CamelBody, Timestamp, stamp, text
+from catalog.stores.api.types import CamelAnswer, CamelBody, Timestamp, format_timestamp, text
 from catalog.stores.tokens import Scope
 
 LARGEST_EVENT = 1024 * 1024
@@ -48,9 +48,11 @@ class StripeAnswer(CamelAnswer):
 def _present(account: StripeAccount) -> StripeAnswer:
     return StripeAnswer(
         livemode=account.livemode,
-        webhook_url=absolute("stripe-webhook", account.store.public_id),
-        troubles=[str(each) for each in Trouble.objects.filter(store=account.store_id).order_by("pk")],
-        reconciled_at=stamp(account.reconciled_at),
+        webhook_url=absolute_url("stripe-webhook", account.store.public_id),
+        troubles=[
+            str(each) for each in GatewayIncident.objects.filter(store=account.store_id).order_by("pk")
+        ],
+        reconciled_at=format_timestamp(account.reconciled_at),
     )
 
 

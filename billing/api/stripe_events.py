@@ -14,9 +14,9 @@ from django.db.models import Q
 from billing.gateways.base import GatewayError
 from billing.gateways.stripe.client import client_for
 from billing.models import Attempt, StripeAccount
-from billing.payments.attempts import settle_now
-from billing.payments.mirroring import mirror_cards, mirror_dispute, mirror_refunds
-from billing.selling.cards import see_through
+from billing.payments.attempts import refresh_from_gateway
+from billing.payments.stripe_sync import sync_dispute, sync_refunds, sync_removed_cards
+from billing.selling.cards import finish_on_session_attempt
 from catalog.foundation.refusals import Invalid
 from catalog.stores.api.errors import Unavailable
 from catalog.stores.models import Store
@@ -29,19 +29,19 @@ def _sync_subject(store: Store, kind: str, subject: dict[str, Any], now: datetim
     """Brings our records up to date with the dispute, refund, card or payment that an event is about."""
     object_type, cards = subject.get("object"), Card.objects.all()
     if object_type == "dispute":
-        mirror_dispute(store, subject["id"], now)
+        sync_dispute(store, subject["id"], now)
     elif object_type == "refund" or kind == "charge.refunded":
-        mirror_refunds(store, subject.get("payment_intent") or "", now)
+        sync_refunds(store, subject.get("payment_intent") or "", now)
     elif kind == "customer.deleted":
-        mirror_cards(store, cards.filter(gateway_customer=subject["id"]))
+        sync_removed_cards(store, cards.filter(gateway_customer=subject["id"]))
     elif kind == "payment_method.detached":
-        mirror_cards(store, cards.filter(reference=subject["id"]))
+        sync_removed_cards(store, cards.filter(reference=subject["id"]))
     # `payment_intent.created` is skipped: it arrives while our own request is still working on that payment.
     elif kind != "payment_intent.created" and subject.get("id"):
         label = (subject.get("metadata") or {}).get("meterbook_attempt", "")
         named = Q(public_id=label) | Q(reference=subject["id"]) | Q(page_reference=subject["id"])
         for attempt in Attempt.objects.filter(named, store=store, check_at__isnull=False):
-            see_through(settle_now(attempt, now), now)
+            finish_on_session_attempt(refresh_from_gateway(attempt, now), now)
 
 
 def receive_event(account: StripeAccount, body: bytes, signature: str, now: datetime) -> None:

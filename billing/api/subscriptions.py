@@ -9,12 +9,12 @@ from billing.api.shapes import CouponCode, DaysToPay, PaymentMethod
 from billing.invoicing.listings import subscriptions_in_full
 from billing.invoicing.signup import Signup
 from billing.selling import lifecycle
-from billing.selling.cards import card_named, change_card
-from billing.selling.closing import cancel_and_bill
+from billing.selling.cards import change_card, find_or_add_card
+from billing.selling.closing_invoice import cancel_and_bill
 from billing.selling.customers import confirm_buyer
 from catalog.api.shapes import TrialDays, Zone
 from catalog.models import Price, Product
-from catalog.products import listed_products
+from catalog.products import undeleted_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import DatedQuery, Page, StoreApiView, paginate
 from catalog.stores.api.types import (
@@ -26,12 +26,12 @@ from catalog.stores.api.types import (
     Moment,
     Money,
     Timestamp,
+    format_timestamp,
     given,
     needs_either,
-    stamp,
 )
 from catalog.stores.tokens import Scope
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Customer, Subscription
 from subscriptions.offers import make_offer
 from subscriptions.states import awaiting_review
@@ -146,7 +146,7 @@ class NewSubscription(SubscriptionChanges):
     change later.
     """
 
-    def from_the_start(self) -> dict[str, object]:
+    def signup_only_settings(self) -> dict[str, object]:
         """Returns the settings that the request gave and that are stored only at signup, under the model's
         names.
         """
@@ -338,7 +338,7 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         term_end = subscription.term_end
     else:
         # The stored period has ended and its invoice is waiting, so the customer is already in a later one.
-        _, term_end = subscription.term_ahead.around(start)
+        _, term_end = subscription.term_ahead.bounds_at(start)
     return SubscriptionAnswer(
         id=subscription.public_id,
         status=subscription.status,
@@ -347,15 +347,15 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         amount=subscription.fixed_amount,
         quantity=items[0].quantity,
         currency=subscription.currency,
-        start_at=stamp(subscription.started_at),
-        billed_from=stamp(subscription.billed_from),
-        current_period_start=stamp(start),
-        current_period_end=stamp(end),
-        next_charge_at=stamp(vars(subscription)["retry_at"] or subscription.next_charge_at),
-        trial_end=stamp(subscription.trial_end),
-        cancelled_at=stamp(subscription.cancelled_at),
-        paused_at=stamp(subscription.paused_at),
-        ends_at=stamp(subscription.ends_at),
+        start_at=format_timestamp(subscription.started_at),
+        billed_from=format_timestamp(subscription.billed_from),
+        current_period_start=format_timestamp(start),
+        current_period_end=format_timestamp(end),
+        next_charge_at=format_timestamp(vars(subscription)["retry_at"] or subscription.next_charge_at),
+        trial_end=format_timestamp(subscription.trial_end),
+        cancelled_at=format_timestamp(subscription.cancelled_at),
+        paused_at=format_timestamp(subscription.paused_at),
+        ends_at=format_timestamp(subscription.ends_at),
         retry_count=vars(subscription)["failures"],
         product=ProductSummary(id=product.public_id, title=product.title, price=product.base_amount),
         next_product_id=subscription.next_product.public_id if subscription.next_product else None,
@@ -387,13 +387,13 @@ def present_subscription(subscription: Subscription) -> SubscriptionAnswer:
         anchor=Product.Anchor.CALENDAR if subscription.calendar else Product.Anchor.START,
         timezone=subscription.timezone,
         usage_interval="MONTHLY" if subscription.usage_monthly else None,
-        term_end=stamp(term_end),
+        term_end=format_timestamp(term_end),
         next_amount=subscription.next_amount,
         threshold_amount=subscription.threshold_amount,
         forgone_amount=getattr(subscription, "forgone", 0),
         buyer_unproved=subscription.unproved,
         metadata=subscription.metadata,
-        created_at=stamp(subscription.created_at),
+        created_at=format_timestamp(subscription.created_at),
     )
 
 
@@ -403,7 +403,7 @@ class SubscriptionView(StoreApiView):
     field_names = {"commitment": "minimumCommitment"}
 
     def subscription(self, subscription_id: str) -> Subscription:
-        return self.find(with_relations(), subscription_id)
+        return self.find(subscriptions_with_relations(), subscription_id)
 
     def answer(self, subscription_id: str) -> SubscriptionAnswer:
         """Reads the subscription again, so that the answer shows what the action has changed."""
@@ -441,12 +441,12 @@ class Subscriptions(SubscriptionView):
         now = self.store.now()
         customer = self.find(Customer.objects, body.customer_id)
         offer = (
-            make_offer(self.find(listed_products(), body.product_id), body.quantity)
+            make_offer(self.find(undeleted_products(), body.product_id), body.quantity)
             if body.product_id
             else None
         )
         items = [(self.find(Price.objects, item.price_id), item.quantity) for item in body.items]
-        card = card_named(customer, body.payment_method, now) if body.payment_method else None
+        card = find_or_add_card(customer, body.payment_method, now) if body.payment_method else None
         signup = Signup(
             offer,
             items,
@@ -454,7 +454,7 @@ class Subscriptions(SubscriptionView):
             body.bill_past_periods,
             body.trial_days,
             body.trial_end or None,
-            settings=body.settings() | body.from_the_start() | {"card": card},
+            settings=body.settings() | body.signup_only_settings() | {"card": card},
         )
         return self.answer(lifecycle.subscribe(customer, signup, now, body.coupon_code or None).public_id)
 
@@ -516,7 +516,7 @@ class Approve(SubscriptionView):
         Read the draft first, as the upcoming invoice. This also issues a renewal that is only waiting for
         late events, under the store's `graceHours`.
         """
-        lifecycle.approve(self.subscription(subscription_id), self.store.now())
+        lifecycle.approve_renewal(self.subscription(subscription_id), self.store.now())
         return self.answer(subscription_id)
 
 
@@ -574,5 +574,5 @@ class SubscriptionCard(SubscriptionView):
         Any failed invoice is retried with the new card at once.
         """
         subscription, now = self.subscription(subscription_id), self.store.now()
-        change_card(subscription, card_named(subscription.customer, body.payment_method, now), now)
+        change_card(subscription, find_or_add_card(subscription.customer, body.payment_method, now), now)
         return self.answer(subscription_id)

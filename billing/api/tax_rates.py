@@ -5,7 +5,7 @@ from typing import Annotated
 
 from billing.invoicing.tax import remove_tax_rate, set_tax_rate
 from billing.models import TaxRate
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Page, PageQuery, StoreApiView, paginate
 from catalog.stores.api.types import CamelAnswer, CamelBody, Exact, Query, text
@@ -38,7 +38,7 @@ class TaxRateAnswer(CamelAnswer):
 
 
 def present_tax_rate(rate: TaxRate) -> TaxRateAnswer:
-    return TaxRateAnswer(country=rate.country, region=rate.region or None, rate=plain(rate.rate))
+    return TaxRateAnswer(country=rate.country, region=rate.region or None, rate=decimal_text(rate.rate))
 
 
 class TaxRates(StoreApiView):

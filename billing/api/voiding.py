@@ -13,7 +13,7 @@ from catalog.stores.api.types import Body, CamelAnswer, Id, Moment, needs_either
 from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription
 from usage.ingest.decoding import ExternalId
-from usage.voiding import Selection
+from usage.voiding import EventSelection
 
 
 class VoidRequest(Body):
@@ -71,7 +71,7 @@ class VoidEvents(SnakeCaseView):
             customer = subscription.customer
         else:
             raise Invalid("or customer_id is required", "subscription_id")
-        selection = Selection(
+        selection = EventSelection(
             customer, subscription, body.event_name, body.external_ids, body.start, body.end
         )
         voided = void_events(

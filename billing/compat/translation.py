@@ -12,9 +12,9 @@ from catalog.foundation.times import iso
 from catalog.models import Interval
 from catalog.pricing import round_half_up
 from subscriptions.models import Subscription
-from usage.ingest.readings import Cause, Rejected
+from usage.ingest.incoming import Rejected, RejectionCause
 from usage.periods import period_usage
-from usage.rating import Charge, one_per_price
+from usage.rating import Charge, merge_charges_by_price
 
 IntervalWord = Literal["day", "week", "month", "year"]
 INTERVALS: dict[str, str] = {
@@ -30,11 +30,11 @@ INTERVAL_WORDS = {interval: word for word, interval in INTERVALS.items()}
 SUBSCRIPTION_SETTINGS = {"holds_failed_period": False, "final_base_fee": False}
 
 # The error for each cause of a rejected event. Any other cause is `Invalid`.
-_REFUSALS: dict[Cause, type[Refusal]] = {
-    Cause.NO_CUSTOMER: NotFound,
-    Cause.NO_SUBSCRIPTION: NotFound,
-    Cause.STATE: WrongState,
-    Cause.CAP: WrongState,
+_REFUSALS: dict[RejectionCause, type[Refusal]] = {
+    RejectionCause.NO_CUSTOMER: NotFound,
+    RejectionCause.NO_SUBSCRIPTION: NotFound,
+    RejectionCause.STATE: WrongState,
+    RejectionCause.CAP: WrongState,
 }
 
 
@@ -47,7 +47,7 @@ def stamp(moment: datetime | None) -> str | None:
     return iso(moment, "seconds") if moment else None
 
 
-def reword(rejected: Rejected, names: Mapping[str, str]) -> str:
+def vendor_rejection_reason(rejected: Rejected, names: Mapping[str, str]) -> str:
     """Returns the reason for a rejection, with the vendor's names for the event's fields in place of ours.
 
     Only the text before the first quote is reworded, so that a value that the caller sent is quoted
@@ -64,12 +64,12 @@ def as_refusal(rejected: Rejected, reason: str) -> Refusal:
     return _REFUSALS.get(rejected.cause, Invalid)(reason)
 
 
-def current_charges(subscription: Subscription) -> list[Charge]:
+def current_usage_charges(subscription: Subscription) -> list[Charge]:
     """Returns the usage charges of the subscription's current period so far, one for each price."""
-    return one_per_price(period_usage(subscription, subscription.period).charges)
+    return merge_charges_by_price(period_usage(subscription, subscription.period).charges)
 
 
-def average_rate(line: Line) -> Decimal:
+def average_unit_amount(line: Line) -> Decimal:
     """Returns a line's amount divided by its quantity, in minor units, rounded half up to nine places.
 
     The vendors show one rate for a line, even if it spans tiers. For example, 100 units at 2 cents and 100

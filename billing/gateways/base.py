@@ -12,7 +12,7 @@ from catalog.foundation.refusals import WrongState
 
 # Stripe's minimum charge in each currency. The sandbox applies these too, so that it bills as a live store
 # would.
-MINIMUMS = {
+MINIMUM_CHARGES = {
     **dict.fromkeys(("USD", "AUD", "BRL", "CAD", "CHF", "EUR", "INR", "NZD", "SGD", "JPY"), 50),
     **dict.fromkeys(("ARS", "COP", "IDR", "ILS", "KRW", "PHP", "RUB", "ZAR"), 50),
     "AED": 200,
@@ -30,21 +30,21 @@ MINIMUMS = {
     "THB": 1000,
 }
 # Stripe charges and refunds these currencies only in multiples of this many minor units.
-STRIPE_STEPS = {**dict.fromkeys(("BHD", "JOD", "KWD", "OMR", "TND"), 10), "MGA": 100}
+STRIPE_INCREMENTS = {**dict.fromkeys(("BHD", "JOD", "KWD", "OMR", "TND"), 10), "MGA": 100}
 
 
-def step_of(gateway: str, currency: str) -> int:
+def smallest_increment(gateway: str, currency: str) -> int:
     """Returns the number of minor units that the gateway's amounts must be a multiple of. It is usually 1."""
-    return STRIPE_STEPS.get(currency, 1) if gateway == "stripe" else 1
+    return STRIPE_INCREMENTS.get(currency, 1) if gateway == "stripe" else 1
 
 
-def chargeable(amount: int, gateway: str, currency: str) -> int:
+def chargeable_amount(amount: int, gateway: str, currency: str) -> int:
     """Rounds an amount down to a multiple that the gateway can charge.
 
     For example, Stripe charges 12,340 of an invoice for 12,345 fils (KWD). An amount under one increment is
     returned unchanged rather than as 0, so that the gateway reports it as too small.
     """
-    rounded_down = amount - amount % step_of(gateway, currency)
+    rounded_down = amount - amount % smallest_increment(gateway, currency)
     if rounded_down == 0:
         return amount
     return rounded_down
@@ -55,7 +55,7 @@ def minimum_charge(currency: str) -> int:
 
     For a currency with no known minimum this is 1, and the gateway itself says when an amount is too small.
     """
-    return MINIMUMS.get(currency, 1)
+    return MINIMUM_CHARGES.get(currency, 1)
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ class CardDetails:
 
 
 @dataclass(frozen=True)
-class Result:
+class PaymentResult:
     """The gateway's answer about a payment attempt."""
 
     status: Attempt.Status
@@ -93,7 +93,7 @@ class Result:
     deleted_customer: str = ""
 
     @property
-    def settled(self) -> bool:
+    def is_final(self) -> bool:
         """Returns whether the outcome is final, so that the gateway need not be asked again."""
         status = Attempt.Status
         return self.status not in (status.STARTED, status.WAITING, status.PROCESSING, status.UNKNOWN)
@@ -110,7 +110,7 @@ class RefundResult:
 
 
 @dataclass(frozen=True)
-class TheirRefund:
+class GatewayRefund:
     """A refund as the gateway records it, whether Meterbook made it or not."""
 
     result: RefundResult
@@ -124,7 +124,7 @@ class TheirRefund:
 
 
 @dataclass(frozen=True)
-class TheirDispute:
+class GatewayDispute:
     """A dispute as the gateway records it."""
 
     reference: str
@@ -138,7 +138,7 @@ class TheirDispute:
 
 
 @dataclass(frozen=True)
-class TheirPayment:
+class GatewayPayment:
     """A payment as the gateway records it, whether Meterbook made it or not."""
 
     reference: str
@@ -165,7 +165,7 @@ class Gateway(Protocol):
 
     name: str
 
-    def pursue(self, attempt: Attempt, now: datetime) -> Result:
+    def process_attempt(self, attempt: Attempt, now: datetime) -> PaymentResult:
         """Takes a payment attempt as far as it can go now, and returns its status.
 
         Money moves at most once, however often this is called and from however many processes.

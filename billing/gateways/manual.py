@@ -2,7 +2,7 @@
 
 from datetime import datetime
 
-from billing.gateways.base import CardDetails, RefundResult, Result
+from billing.gateways.base import CardDetails, PaymentResult, RefundResult
 from billing.models import Attempt, Refund
 from catalog.foundation.refusals import Invalid
 
@@ -12,9 +12,9 @@ class ManualGateway:
 
     name = "manual"
 
-    def pursue(self, attempt: Attempt, now: datetime) -> Result:
+    def process_attempt(self, attempt: Attempt, now: datetime) -> PaymentResult:
         # For a transfer, `choice` is the reference that the operator entered.
-        return Result(Attempt.Status.SUCCEEDED, attempt.choice)
+        return PaymentResult(Attempt.Status.SUCCEEDED, attempt.choice)
 
     def refund(self, refund: Refund) -> RefundResult:
         return RefundResult(Refund.Status.COMPLETED)

@@ -6,14 +6,14 @@ from datetime import datetime
 from django.conf import settings
 from django.db import IntegrityError
 
-from billing.gateways.base import CardDetails, RefundResult, Result
+from billing.gateways.base import CardDetails, PaymentResult, RefundResult
 from billing.models import Attempt, Refund, SandboxCharge, SandboxRefund
 from catalog.foundation.refusals import Invalid
 
 Status = Attempt.Status
 
 # The test cards: each one's last four digits, and its description on the checkout page.
-CARDS = {
+SANDBOX_CARDS = {
     "pm_card_ok": ("4242", "Succeeds"),
     "pm_card_declined": ("9995", "Is declined for insufficient funds"),
     "pm_card_authentication_required": ("3184", "Needs authentication"),
@@ -50,7 +50,7 @@ def _charge_once(attempt: Attempt, card: str, now: datetime) -> tuple[SandboxCha
 class SandboxGateway:
     name = "sandbox"
 
-    def pursue(self, attempt: Attempt, now: datetime) -> Result:
+    def process_attempt(self, attempt: Attempt, now: datetime) -> PaymentResult:
         card = attempt.card.reference if attempt.card else attempt.choice
         reference, first_time = "", False
         if attempt.amount:
@@ -58,10 +58,10 @@ class SandboxGateway:
             card, reference = charge.card, charge.public_id
         time.sleep(settings.SANDBOX_DELAY_MS / 1000)
         if card in DECLINES:
-            return Result(Status.DECLINED, reference, *DECLINES[card])
+            return PaymentResult(Status.DECLINED, reference, *DECLINES[card])
         if card == "pm_card_lost_reply" and first_time:
-            return Result(Status.UNKNOWN, message="The gateway did not answer in time.")
-        return Result(
+            return PaymentResult(Status.UNKNOWN, message="The gateway did not answer in time.")
+        return PaymentResult(
             Status.SUCCEEDED, reference, card=self.describe_card(card) if attempt.on_session else None
         )
 
@@ -72,6 +72,6 @@ class SandboxGateway:
         return RefundResult(Refund.Status.COMPLETED, refund.public_id)
 
     def describe_card(self, reference: str) -> CardDetails:
-        if reference not in CARDS:
-            raise Invalid(f"must be one of {', '.join(CARDS)}", "payment_method")
-        return CardDetails(reference, "visa", CARDS[reference][0], 12, 2099)
+        if reference not in SANDBOX_CARDS:
+            raise Invalid(f"must be one of {', '.join(SANDBOX_CARDS)}", "payment_method")
+        return CardDetails(reference, "visa", SANDBOX_CARDS[reference][0], 12, 2099)

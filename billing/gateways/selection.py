@@ -36,5 +36,5 @@ def card_gateway(store: Store) -> Gateway:
     return stripe_gateway(store)
 
 
-def gateway_of(attempt: Attempt) -> Gateway:
+def gateway_for_attempt(attempt: Attempt) -> Gateway:
     return ManualGateway() if attempt.gateway == ManualGateway.name else card_gateway(attempt.store)

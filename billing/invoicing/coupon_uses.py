@@ -14,7 +14,7 @@ from catalog.models import Coupon
 from subscriptions.models import Customer, Redemption, Subscription
 
 
-def check_uses(coupon: Coupon, customer: Customer | None, email: str) -> None:
+def check_uses_per_customer(coupon: Coupon, customer: Customer | None, email: str) -> None:
     """Raises `Invalid` if the customer has used the coupon as often as it allows.
 
     A checkout that is being paid counts as a use. Without a `customer`, earlier uses are found by `email`.
@@ -34,13 +34,13 @@ def check_uses(coupon: Coupon, customer: Customer | None, email: str) -> None:
         raise Invalid(f"'{coupon.code}' can be used only {times} by each customer", "coupon_code")
 
 
-def record_use(subscription: Subscription, coupon: Coupon) -> None:
+def record_redemption(subscription: Subscription, coupon: Coupon) -> None:
     Redemption.objects.create(coupon=coupon, subscription=subscription, limit=coupon.max_uses_per_customer)
 
 
-def redeem_for(subscription: Subscription, code: str, now: datetime) -> Coupon:
+def redeem_for_subscription(subscription: Subscription, code: str, now: datetime) -> Coupon:
     """Redeems a coupon code for the subscription's customer, and returns the coupon. The caller sets it."""
     coupon = redeem_coupon(subscription.store, code, subscription.currency, now)
-    check_uses(coupon, subscription.customer, subscription.customer.email)
-    record_use(subscription, coupon)
+    check_uses_per_customer(coupon, subscription.customer, subscription.customer.email)
+    record_redemption(subscription, coupon)
     return coupon

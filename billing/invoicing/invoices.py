@@ -11,22 +11,22 @@ import msgspec
 
 from billing.bill import Bill, Kind, Line, line_revenues, tax_on
 from billing.invoicing import ledger
-from billing.invoicing.credit_notes import drop_repayments, issue_credit_note
+from billing.invoicing.credit_notes import drop_allocations, issue_voiding_credit_note
 from billing.invoicing.numbering import next_invoice_number
-from billing.models import CreditNote, Invoice, InvoiceLine, OneOff, Repayment
+from billing.models import CreditAllocation, CreditNote, Invoice, InvoiceLine, OneOff
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from catalog.foundation.saving import insert_all
-from catalog.foundation.steps import NextStep
+from catalog.foundation.steps import NextSequenceNumber
 from catalog.stores.models import Store
 from subscriptions.models import Period, Subscription
 from subscriptions.parties import Buyer, Seller
-from subscriptions.states import note
+from subscriptions.states import add_to_timeline
 
 # In minor units. An invoice with a larger total is over the limit: it gets the status HELD, and waits for an
 # operator.
 LARGEST_CHARGE = 99_999_999
-UNPAID = (Invoice.Status.OPEN, Invoice.Status.HELD, Invoice.Status.UNCOLLECTIBLE)
+UNPAID_STATUSES = (Invoice.Status.OPEN, Invoice.Status.HELD, Invoice.Status.UNCOLLECTIBLE)
 # The fields that a replacement copies from the invoice that it replaces: its place in the retry schedule, and
 # the state to restore if its plan change is never paid for.
 KEPT_IN_A_REISSUE = (
@@ -49,7 +49,7 @@ class PaymentInFlight(WrongState):
         )
 
 
-def in_flight(invoice: Invoice) -> bool:
+def has_payment_in_flight(invoice: Invoice) -> bool:
     """Returns whether the invoice has a payment attempt whose outcome is not known yet."""
     return invoice.attempts.filter(check_at__isnull=False).exists()
 
@@ -79,7 +79,7 @@ def _product_of(
     if line.kind != Kind.FEE:
         return int(before["offer"]["product_id"]) if before else subscription.product_id
     renews = kind == Invoice.Kind.RENEWAL and not subscription.in_final_period
-    offer = subscription.offer_due if renews else None
+    offer = subscription.offer_at_period_end if renews else None
     return offer.product_id if offer else subscription.product_id
 
 
@@ -94,7 +94,7 @@ def issue_invoice(
     use_credit: bool = True,
     replaces: Invoice | None = None,
     moved_credit: ledger.Draws | None = None,
-    unused_time: Repayment | None = None,
+    unused_time: CreditAllocation | None = None,
     buyer: Buyer | None = None,
     before: dict[str, Any] | None = None,
 ) -> Invoice:
@@ -128,7 +128,7 @@ def issue_invoice(
             period_end=period_end,
             paying=subscription,
         )
-        draws = ledger.draw(usable, total - applied)
+        draws = ledger.draw_from_grants(usable, total - applied)
 
     products = [_product_of(line, subscription, kind, before, replaces) for line in bill.lines]
     invoice = Invoice(
@@ -162,7 +162,7 @@ def issue_invoice(
         invoice.transfer_instructions = store.transfer_instructions
     # A discounted invoice uses up one of the coupon's periods, unless it is a reissue or of one of these
     # kinds. A plan change decides that for itself.
-    uncounted_kinds = (*Invoice.CHANGES, Invoice.Kind.ITEM_CHANGE, Invoice.Kind.THRESHOLD)
+    uncounted_kinds = (*Invoice.PLAN_CHANGE_KINDS, Invoice.Kind.ITEM_CHANGE, Invoice.Kind.THRESHOLD)
     if replaces:
         for field in KEPT_IN_A_REISSUE:
             setattr(invoice, field, getattr(replaces, field))
@@ -196,11 +196,11 @@ def issue_invoice(
         ledger.grant_credit(
             subscription.customer, amount, invoice.currency, now, note="Unused time", invoice=invoice
         )
-    note(subscription, now, f"Invoice {invoice} issued for {money(total, invoice.currency)}")
+    add_to_timeline(subscription, now, f"Invoice {invoice} issued for {money(total, invoice.currency)}")
     return invoice
 
 
-def still_carried(invoice: Invoice) -> bool:
+def is_voidable_carried_renewal(invoice: Invoice) -> bool:
     """Returns whether the invoice is a carried renewal that can still be voided or reissued.
 
     A renewal that was too small to charge can be, until something follows from it: a later invoice, a refund
@@ -217,15 +217,19 @@ def still_carried(invoice: Invoice) -> bool:
 
 def _mark_void(invoice: Invoice, now: datetime) -> ledger.Draws:
     """Marks the invoice void and reverses its ledger entries. Returns the account credit that it had used."""
-    if invoice.status not in UNPAID and not still_carried(invoice):
+    if invoice.status not in UNPAID_STATUSES and not is_voidable_carried_renewal(invoice):
         raise WrongState(f"invoice {invoice} is {invoice.status}, so it cannot be voided or reissued")
-    if in_flight(invoice):
+    if has_payment_in_flight(invoice):
         raise PaymentInFlight
     if invoice.status == Invoice.Status.CARRIED:
         ledger.carry_invoice(invoice, now, -invoice.amount_due)
     invoice.status = Invoice.Status.VOID
     Invoice.objects.filter(pk=invoice.pk).update(
-        status=invoice.status, retry_at=None, collect_at=None, remind_at=None, voided_step=NextStep()
+        status=invoice.status,
+        retry_at=None,
+        collect_at=None,
+        remind_at=None,
+        voided_step=NextSequenceNumber(),
     )
     return ledger.reverse_invoice(invoice, now)
 
@@ -235,9 +239,9 @@ def void_invoice(subscription: Subscription, invoice: Invoice, now: datetime) ->
     # The customer was never sent an over-limit or carried invoice, so its credit note is not mailed either.
     sent = invoice.payable
     _mark_void(invoice, now)
-    drop_repayments(Repayment.objects.filter(pays=invoice))
-    credit_note = issue_credit_note(invoice, CreditNote.Reason.VOID, invoice.total, now, mailed=sent)
-    note(subscription, now, f"Invoice {invoice} voided by credit note {credit_note}")
+    drop_allocations(CreditAllocation.objects.filter(pays=invoice))
+    credit_note = issue_voiding_credit_note(invoice, CreditNote.Reason.VOID, invoice.total, now, mailed=sent)
+    add_to_timeline(subscription, now, f"Invoice {invoice} voided by credit note {credit_note}")
 
 
 def replace_invoice(
@@ -260,10 +264,10 @@ def replace_invoice(
     moved, buyer = _mark_void(old, now), subscription.buyer
     if not readdressed:
         buyer = msgspec.structs.replace(buyer, address=old.buyer.address, tax_id=old.buyer.tax_id)
-    is_plan_change = old.kind in Invoice.CHANGES
+    is_plan_change = old.kind in Invoice.PLAN_CHANGE_KINDS
     unused_time = None
     if is_plan_change:
-        unused_time = Repayment.objects.filter(pays=old, state=Repayment.State.RESERVED).first()
+        unused_time = CreditAllocation.objects.filter(pays=old, state=CreditAllocation.State.RESERVED).first()
     new = issue_invoice(
         subscription,
         period,
@@ -277,7 +281,9 @@ def replace_invoice(
         buyer=buyer,
     )
     if is_plan_change and not unused_time:
-        Repayment.objects.filter(pays=old).update(pays=new)
-    credit_note = issue_credit_note(old, CreditNote.Reason.REISSUE, old.total, now, mailed=sent)
-    note(subscription, now, f"Invoice {old} voided by credit note {credit_note}, and replaced by {new}")
+        CreditAllocation.objects.filter(pays=old).update(pays=new)
+    credit_note = issue_voiding_credit_note(old, CreditNote.Reason.REISSUE, old.total, now, mailed=sent)
+    add_to_timeline(
+        subscription, now, f"Invoice {old} voided by credit note {credit_note}, and replaced by {new}"
+    )
     return new

@@ -15,11 +15,11 @@ from django.db.models import Count, F, Q, Sum
 
 from billing.models import CreditNote, Invoice, LedgerEntry
 from catalog.currencies import currency_code
-from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.prepared import Prepared, placeholder
 from catalog.foundation.refusals import Invalid, WrongState
+from catalog.stores.dated_terms import record_terms
 from catalog.stores.models import DatedTerms
-from catalog.stores.terms import date_terms
-from subscriptions.customers import lock_living
+from subscriptions.customers import lock_unerased_customer
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer, Subscription
 
@@ -29,11 +29,13 @@ Kind = LedgerEntry.Kind
 Draws = Mapping[int, int]
 
 _ANY_GRANT = Prepared(
-    lambda: LedgerEntry.objects.filter(customer=given("customer"), kind=Kind.GRANT).values_list("pk")[:1]
+    lambda: LedgerEntry.objects.filter(customer=placeholder("customer"), kind=Kind.GRANT).values_list("pk")[
+        :1
+    ]
 )
 _CARRIED_SUM = Prepared(
     lambda: (
-        LedgerEntry.objects.filter(subscription=given("subscription"))
+        LedgerEntry.objects.filter(subscription=placeholder("subscription"))
         .values_list("subscription")
         .annotate(Sum("amount"))
     )
@@ -62,7 +64,7 @@ def grant_credit(
     if invoice:
         lock_customer(customer.pk)
     else:
-        lock_living(customer)
+        lock_unerased_customer(customer)
     grant = LedgerEntry.objects.create(
         store_id=customer.store_id,
         customer=customer,
@@ -75,7 +77,7 @@ def grant_credit(
         invoice=invoice,
     )
     facts = {"id": grant.pk, "amount": amount, "currency": grant.currency, "expires_at": expires_at}
-    date_terms(customer.store_id, DatedTerms.Kind.GRANT, customer.pk, facts, now)
+    record_terms(customer.store_id, DatedTerms.Kind.GRANT, customer.pk, facts, now)
     return grant
 
 
@@ -160,7 +162,7 @@ def set_credit_balance(customer: Customer, amount: int, currency: str, now: date
     To lower the balance, whole grants are revoked, starting with the last to expire. If that removes too
     much, the difference is granted again, with the expiry of the last grant that was revoked.
     """
-    lock_living(customer)
+    lock_unerased_customer(customer)
     usable, note = usable_credit(customer.pk, currency_code(currency), now), "The balance was set"
     expires_at = None
     while sum(usable.values()) > amount:
@@ -177,7 +179,7 @@ def credit_balances(customer: Customer, now: datetime) -> dict[str, int]:
     return {currency: credit_balance(customer.pk, currency, now) for currency in sorted(currencies)}
 
 
-def draw(usable: Draws, amount: int) -> dict[int, int]:
+def draw_from_grants(usable: Draws, amount: int) -> dict[int, int]:
     """Returns how much to take from each grant to pay up to `amount`, using the grants in the order given."""
     draws = {}
     for grant_id, left in usable.items():
@@ -218,7 +220,7 @@ def post_draws(invoice: Invoice, draws: Draws, now: datetime) -> None:
         _post(invoice, Kind.USE, -amount, now, grant_id)
 
 
-def give_back(credit_note: CreditNote, to_grants: Draws, as_new_credit: int, now: datetime) -> Draws:
+def return_credit(credit_note: CreditNote, to_grants: Draws, as_new_credit: int, now: datetime) -> Draws:
     """Posts the account credit that a credit note gives, and returns the amounts by grant id.
 
     `to_grants` returns to the grants that it came from, and so keeps their expiry. `as_new_credit` becomes a

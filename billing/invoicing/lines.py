@@ -13,14 +13,14 @@ from msgspec import Struct
 
 from billing.bill import Kind, Line
 from billing.models import OneOff
-from catalog.arithmetic import show_cost
 from catalog.currencies import money
-from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.prepared import Prepared, placeholder
+from catalog.price_text import show_cost
 from catalog.pricing import Model, Rounding, Tariff, cost, rounded
-from subscriptions.covers import Cover
 from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer, base_tariff
+from subscriptions.proration_items import ProrationItem
 from usage.rating import Charge
 
 # The start, included, and the end, excluded, of a stretch of time.
@@ -30,9 +30,9 @@ Bounds = tuple[datetime, datetime]
 UNITS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1}
 
 _WAITING_ONE_OFFS = Prepared(
-    lambda: OneOff.objects.filter(subscription=given("subscription"), status=OneOff.Status.WAITING).order_by(
-        "pk"
-    )
+    lambda: OneOff.objects.filter(
+        subscription=placeholder("subscription"), status=OneOff.Status.WAITING
+    ).order_by("pk")
 )
 
 
@@ -116,7 +116,7 @@ def _fee_for(tariff: Tariff, quantity: int, bounds: Bounds | None, term: Cycle |
     3100 a month from 16 March is 16 of 31 days, or 1600. This proration rounds half up.
     """
     if bounds and term and term.zone:
-        seconds, whole = seconds_in(bounds), term.seconds_around(bounds[0])
+        seconds, whole = seconds_in(bounds), term.full_seconds_at(bounds[0])
         if seconds < whole:
             return Fee(tariff, quantity, seconds, whole, Rounding.HALF_UP)
     return Fee(tariff, quantity)
@@ -150,7 +150,7 @@ def item_lines(
     return lines
 
 
-def cover_line(cover: Cover, currency: str) -> Line:
+def cover_line(cover: ProrationItem, currency: str) -> Line:
     """Returns the line that charges a proration item. The item's id goes into the line's `basis`."""
     bounds = cover.start, cover.end
     fee = Fee(Tariff(Model.FLAT, Decimal(cover.level)), 1, seconds_in(bounds), cover.term_seconds)

@@ -16,7 +16,7 @@ from django.db.models.functions import Coalesce
 from billing.models import CreditNote, Invoice, WriteOff
 from catalog.foundation.fields import AmountField
 from catalog.prices import item_prices
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Customer, Period, Subscription
 
 
@@ -34,7 +34,7 @@ def subscriptions_in_full() -> QuerySet[Subscription]:
     )
     oldest = dunned.order_by("pk")[:1]
     return (
-        with_relations()
+        subscriptions_with_relations()
         .select_related("customer__default_card", "next_product", "coupon", "plan")
         .prefetch_related(Prefetch("items__price", item_prices()))
         .annotate(
@@ -50,13 +50,13 @@ def invoices_in_full() -> QuerySet[Invoice]:
     return invoices.prefetch_related("lines", "credit_notes__repayment")
 
 
-def billed_periods(subscription: Subscription) -> QuerySet[Invoice]:
+def closed_period_invoices(subscription: Subscription) -> QuerySet[Invoice]:
     """Returns the invoice that bills each closed period's usage, newest first, leaving out void invoices.
 
     Past periods are shown from these invoices, and are never recomputed.
     """
     invoices = subscription.invoices.filter(period__state=Period.State.CLOSED)
-    live = invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY)
+    live = invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.MID_PERIOD_KINDS)
     return live.order_by("-period__number").select_related("period").prefetch_related("lines")
 
 

@@ -39,7 +39,7 @@ def lock_numbering(store_id: int) -> None:
     list(Numbering.objects.filter(store=store_id, series="invoice").select_for_update(no_key=True))
 
 
-def invoices_numbered(text: str) -> Q:
+def invoice_number_filter(text: str) -> Q:
     """Returns a filter for the invoice with a reference such as "INV-000042", or with a bare number."""
     if not (parts := _REFERENCE(text.strip())):
         return Q(pk=None)

@@ -10,7 +10,7 @@ from billing.models import Attempt, Dispute, Invoice, Refund
 Status = Invoice.Status
 
 
-def orders() -> QuerySet[Invoice]:
+def invoices_with_order_status() -> QuerySet[Invoice]:
     """Returns invoices, annotated with their `order_status`. The first status that fits applies."""
     lost = Dispute.objects.filter(attempt__invoice=OuterRef("pk"), status="lost")
     refunds = Refund.objects.filter(invoice=OuterRef("pk"), status=Refund.Status.COMPLETED)
@@ -29,7 +29,7 @@ def orders() -> QuerySet[Invoice]:
     return Invoice.objects.annotate(order_status=status)
 
 
-def payments() -> QuerySet[Attempt]:
+def attempts_with_payment_status() -> QuerySet[Attempt]:
     """Returns the attempts to pay an invoice, annotated with their `payment_status`."""
     refunds = Refund.objects.filter(attempt=OuterRef("pk"), status=Refund.Status.COMPLETED, amount__gt=0)
     disputes = Dispute.objects.filter(Q(is_open=True) | Q(status="lost"), attempt=OuterRef("pk"))

@@ -12,7 +12,7 @@ from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.quotes import Quote
 from billing.models import Invoice
 from subscriptions.models import Period, Subscription
-from subscriptions.states import Status, move, open_period
+from subscriptions.states import Status, change_status, open_period
 from usage.limits import fire_alerts
 from usage.periods import seal
 
@@ -54,5 +54,5 @@ def advance_period(subscription: Subscription, now: datetime) -> None:
     period.save()
     open_period(subscription, *subscription.next_bounds)
     if subscription.status == Status.TRIALING:
-        move(subscription, Status.ACTIVE)
+        change_status(subscription, Status.ACTIVE)
     fire_alerts(subscription, now)

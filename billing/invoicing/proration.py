@@ -11,9 +11,14 @@ from fractions import Fraction
 
 from msgspec.structs import replace
 
-from billing.bill import DISCOUNTED, Bill, Discount, Kind, Line, add_up, nets_of
-from billing.invoicing.credit_notes import left_of, part_of, repayment_of, take_from
-from billing.invoicing.invoices import UNPAID
+from billing.bill import DISCOUNTABLE_KINDS, Bill, Discount, Kind, Line, add_up, charges_after_deductions
+from billing.invoicing.credit_notes import (
+    allocate_credit,
+    creditable_balance,
+    part_of_line,
+    spread_over_shares,
+)
+from billing.invoicing.invoices import UNPAID_STATUSES
 from billing.invoicing.lines import (
     Bounds,
     Fee,
@@ -23,15 +28,15 @@ from billing.invoicing.lines import (
     unused_time_line,
     usage_lines,
 )
-from billing.invoicing.quotes import commitment_for, terms_for
-from billing.invoicing.thresholds import less_thresholds, standing
-from billing.models import CreditNote, Invoice, InvoiceLine, Repayment
+from billing.invoicing.quotes import bill_settings_for, commitment_for
+from billing.invoicing.threshold_deductions import billed_threshold_portions, deduct_threshold_invoices
+from billing.models import CreditAllocation, CreditNote, Invoice, InvoiceLine
 from catalog.currencies import money
 from catalog.foundation.refusals import WrongState
 from catalog.pricing import round_half_up, spread
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer
-from usage.periods import Usage, period_usage
+from usage.periods import RatedUsage, period_usage
 
 
 @dataclass(frozen=True)
@@ -39,7 +44,7 @@ class Freed:
     """The unused time that a plan change frees: the part of the current fee that is still to run."""
 
     # The allocation that credits it. It is not saved yet.
-    repayment: Repayment | None = None
+    repayment: CreditAllocation | None = None
     # The same credit as a negative line. Only a preview shows it; the invoice does not.
     line: Line | None = None
     # The amount by which the unused time is worth more than was paid for the whole fee, because of a coupon.
@@ -58,7 +63,7 @@ class Proration:
     # The length of the whole cycle that this period is a part of.
     cycle_seconds: int
     # The usage so far on the old product. None for a change of seats, which does not close the period.
-    usage: Usage | None
+    usage: RatedUsage | None
     # Whether the subscription's percentage coupon discounts the bill.
     uses_coupon: bool
 
@@ -69,7 +74,7 @@ class Proration:
         if repayment is None or line is None:
             return self.bill
         fee, *rest = self.bill.lines
-        lines, listed, terms = [fee, line, *rest], self.bill.listed + line.amount, self.bill.terms
+        lines, listed, terms = [fee, line, *rest], self.bill.listed_total + line.amount, self.bill.terms
         total, tax = self.bill.total - repayment.amount, self.bill.tax_amount - repayment.tax_amount
         if total < 0:
             surplus = Line(
@@ -93,14 +98,16 @@ def _current_fee(subscription: Subscription, at: datetime) -> InvoiceLine | None
     fee = fees.exclude(invoice__status=Invoice.Status.VOID).select_related("invoice").last()
     if fee is None or fee.period_end is None or fee.period_end <= at:
         return None
-    if fee.invoice.status in UNPAID and (fee.amount or fee.invoice.kind in Invoice.CHANGES):
+    if fee.invoice.status in UNPAID_STATUSES and (
+        fee.amount or fee.invoice.kind in Invoice.PLAN_CHANGE_KINDS
+    ):
         raise WrongState(f"invoice {fee.invoice} for the current period must be paid first")
     return fee
 
 
 def _less_percentage(bill: Bill, index: int) -> int:
     """Returns a line's amount after its part of a percentage discount, but before any fixed discount."""
-    charged = {at: line.amount for at, line in enumerate(bill.lines) if line.kind in DISCOUNTED}
+    charged = {at: line.amount for at, line in enumerate(bill.lines) if line.kind in DISCOUNTABLE_KINDS}
     percent = bill.terms.discount.percent if bill.terms.discount else 0
     off = spread(round_half_up(Fraction(sum(charged.values()) * percent, 100)), list(charged.values()))
     return charged[index] - off[list(charged).index(index)]
@@ -136,8 +143,8 @@ def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee
     if fee is None or not (fee.amount and fee.period_start and fee.period_end):
         return Freed()
     invoice, bill = fee.invoice, fee.invoice.bill
-    index, left = invoice.lines.filter(pk__lt=fee.pk).count(), left_of(invoice)
-    paid, terms = nets_of(bill.lines)[index], bill.terms
+    index, left = invoice.lines.filter(pk__lt=fee.pk).count(), creditable_balance(invoice)
+    paid, terms = charges_after_deductions(bill.lines)[index], bill.terms
     rest, coupon = (max(at, fee.period_start), fee.period_end), bill.terms.discount
     times = seconds_in(rest), seconds_in((fee.period_start, fee.period_end))
     unused = UnusedTime(_less_percentage(bill, index), 0, *times)
@@ -146,23 +153,23 @@ def _free_unused_time(subscription: Subscription, at: datetime, new_fee: _NewFee
         worth += new_fee.keeps(coupon.percent, UnusedTime(fee.amount, 0, *times).amount, worth)
 
     discount = Discount(coupon.code, amount=worth - paid) if coupon and worth > paid else None
-    most = part_of(left.shares[index], worth, terms)
-    shares = take_from([most], min(most.gross, left.amount))
+    most = part_of_line(left.shares[index], worth, terms)
+    shares = spread_over_shares([most], min(most.gross, left.amount))
     if not shares:
         return Freed(discount=discount)
     line = unused_time_line(fee.description, unused, invoice.currency, rest)
-    if (listed := terms.listed(shares[0].net, shares[0].tax)) != unused.amount:
+    if (listed := terms.listed_amount(shares[0].net, shares[0].tax)) != unused.amount:
         why = (
             "with the coupon that it keeps" if listed > unused.amount else "up to what is left of the payment"
         )
         line = replace(line, amount=-listed, detail=f"{line.detail}, {why}")
-    return Freed(repayment_of(invoice, left, CreditNote.Reason.UNUSED_TIME, shares), line, discount)
+    return Freed(allocate_credit(invoice, left, CreditNote.Reason.UNUSED_TIME, shares), line, discount)
 
 
 def cut_short(period: Period, at: datetime) -> Period:
     """Ends the period at `at`, and records the length of its whole cycle for proration. Does not save it."""
     period.cycle_seconds = period.cycle_seconds or seconds_in((period.start, period.end))
-    period.end, period.short = at, Period.Short.CUT
+    period.end, period.short = at, Period.ShortReason.CUT
     return period
 
 
@@ -174,15 +181,15 @@ def prorate(subscription: Subscription, offer: Offer, at: datetime) -> Proration
     """
     period = subscription.period
     term = subscription.term.changed_to(offer.interval, offer.interval_count, at)
-    bounds, cycle = (at, term.around(at)[1]), term.for_usage(offer.usage_monthly)
-    fee = Fee(offer.tariff, offer.quantity, seconds_in(bounds), term.seconds_around(at))
+    bounds, cycle = (at, term.bounds_at(at)[1]), term.for_usage(offer.usage_monthly)
+    fee = Fee(offer.tariff, offer.quantity, seconds_in(bounds), term.full_seconds_at(at))
     lines, usage, commitment = [fee_line(offer.description, fee, offer.currency, bounds)], None, 0
     if offer.product_id != subscription.product_id:
         usage, part = period_usage(subscription, period, until=at), cut_short(copy.copy(period), at)
         lines += usage_lines(usage.charges, subscription.currency, part)
         commitment = commitment_for(subscription, part)
 
-    terms = terms_for(subscription, commitment=commitment)
+    terms = bill_settings_for(subscription, commitment=commitment)
     # Only a percentage coupon applies. A fixed amount comes off once a period, not again at every change of
     # plan.
     percentage = terms.discount if terms.discount and terms.discount.percent else None
@@ -194,5 +201,5 @@ def prorate(subscription: Subscription, offer: Offer, at: datetime) -> Proration
     bill = add_up(lines, replace(terms, discount=discount))
     uses_coupon = bool(percentage and bill.amount_of(Kind.DISCOUNT))
     if usage:
-        bill = less_thresholds(bill, standing(period))
-    return Proration(bill, freed, (at, cycle.around(at)[1]), cycle.seconds_around(at), usage, uses_coupon)
+        bill = deduct_threshold_invoices(bill, billed_threshold_portions(period))
+    return Proration(bill, freed, (at, cycle.bounds_at(at)[1]), cycle.full_seconds_at(at), usage, uses_coupon)

@@ -11,7 +11,7 @@ from fractions import Fraction
 import msgspec
 from msgspec.structs import replace
 
-from billing.bill import DERIVED, Bill, Discount, Kind, Line, Terms, add_up
+from billing.bill import DERIVED_KINDS, Bill, BillSettings, Discount, Kind, Line, add_up
 from billing.invoicing.invoices import LARGEST_CHARGE
 from billing.invoicing.ledger import carried_balance, usable_credit
 from billing.invoicing.lines import (
@@ -22,8 +22,13 @@ from billing.invoicing.lines import (
     usage_lines,
     waiting_cover_lines,
 )
-from billing.invoicing.tax import tax_of
-from billing.invoicing.thresholds import less_thresholds, repayment_for, standing, surplus_of
+from billing.invoicing.tax import tax_for_subscription
+from billing.invoicing.threshold_deductions import (
+    allocate_surplus,
+    billed_threshold_portions,
+    deduct_threshold_invoices,
+    threshold_surplus,
+)
 from billing.models import CreditNote, Invoice
 from catalog.foundation.refusals import WrongState
 from catalog.foundation.times import whole_second
@@ -31,7 +36,7 @@ from catalog.models import Coupon
 from catalog.pricing import ZERO, Rounding, rounded
 from subscriptions.cycles import Cycle
 from subscriptions.models import Period, Subscription
-from usage.periods import Usage, period_usage
+from usage.periods import RatedUsage, period_usage
 from usage.rating import Charge, Rate
 
 
@@ -40,7 +45,7 @@ class Quote:
     """A bill that has not been issued, with the usage that it prices."""
 
     bill: Bill
-    usage: Usage
+    usage: RatedUsage
 
 
 def discount_of(coupon: Coupon | None) -> Discount | None:
@@ -58,9 +63,9 @@ def discount_in_force(subscription: Subscription) -> Discount | None:
     return None if used_up else discount_of(coupon)
 
 
-def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
+def bill_settings_for(subscription: Subscription, *, commitment: int = 0) -> BillSettings:
     """Returns the bill settings that apply to the subscription now, with the given commitment."""
-    terms = Terms(
+    terms = BillSettings(
         subscription.currency,
         ZERO,
         commitment,
@@ -68,7 +73,7 @@ def terms_for(subscription: Subscription, *, commitment: int = 0) -> Terms:
         zone=subscription.timezone,
         inclusive=subscription.tax_inclusive,
     )
-    return tax_of(subscription).applied_to(terms)
+    return tax_for_subscription(subscription).applied_to(terms)
 
 
 def commitment_for(subscription: Subscription, period: Period) -> int:
@@ -81,7 +86,7 @@ def commitment_for(subscription: Subscription, period: Period) -> int:
         return 0
     seconds = seconds_in((period.start, period.end))
     share = Fraction(subscription.commitment * seconds, period.cycle_seconds or seconds)
-    return rounded(share, Rounding.HALF_UP if period.short == Period.Short.FIRST else Rounding.DOWN)
+    return rounded(share, Rounding.HALF_UP if period.short == Period.ShortReason.FIRST else Rounding.DOWN)
 
 
 def owes_fees_at_renewal(subscription: Subscription) -> bool:
@@ -101,7 +106,7 @@ def fees_of_term(subscription: Subscription, term: Cycle, start: datetime | None
 
     Without a `start` the lines have no dates, as on a final invoice.
     """
-    bounds = term.around(start) if start else None
+    bounds = term.bounds_at(start) if start else None
     offer, negotiated_fee = subscription.next_offer, subscription.next_amount
     if offer is None:
         return item_lines(subscription, bounds, term, negotiated_fee)
@@ -130,9 +135,9 @@ def quote_renewal(subscription: Subscription) -> Quote:
         *waiting_cover_lines(subscription),
         *usage_lines(usage.charges, subscription.currency, period),
     ]
-    terms = terms_for(subscription, commitment=commitment_for(subscription, period))
+    terms = bill_settings_for(subscription, commitment=commitment_for(subscription, period))
     bill = add_up([*lines, *one_off_lines(subscription)], terms)
-    return Quote(less_thresholds(bill, standing(period)), usage)
+    return Quote(deduct_threshold_invoices(bill, billed_threshold_portions(period)), usage)
 
 
 def quote_usage_so_far(subscription: Subscription) -> Quote:
@@ -145,12 +150,12 @@ def quote_usage_so_far(subscription: Subscription) -> Quote:
     until = max(period.start, whole_second(ended)) if ended and ended < period.end else None
     usage = period_usage(subscription, period, until=until)
     lines = usage_lines(usage.charges, subscription.currency, subscription.period)
-    return Quote(add_up(lines, terms_for(subscription)), usage)
+    return Quote(add_up(lines, bill_settings_for(subscription)), usage)
 
 
 def with_usage(bill: Bill, charges: Sequence[Charge], period: Period) -> Bill:
     """Adds the bill up again with other usage, keeping its fees, one-off charges and bill settings."""
-    fees = [line for line in bill.lines if line.kind not in {Kind.USAGE, Kind.ONE_OFF, *DERIVED}]
+    fees = [line for line in bill.lines if line.kind not in {Kind.USAGE, Kind.ONE_OFF, *DERIVED_KINDS}]
     one_offs = [line for line in bill.lines if line.kind == Kind.ONE_OFF]
     return add_up([*fees, *usage_lines(charges, bill.terms.currency, period), *one_offs], bill.terms)
 
@@ -161,36 +166,38 @@ def requote(subscription: Subscription, invoice: Invoice, period: Period) -> Quo
     return Quote(with_usage(invoice.bill, usage.charges, period), usage)
 
 
-def replaces_held(issued: Bill, accrued: Bill) -> bool:
+def retry_needs_reissue(issued: Bill, accrued: Bill) -> bool:
     """Returns whether a retry should reissue the invoice of a period that is awaiting payment.
 
     `accrued` is the `issued` bill with the usage that has joined it since. A higher bill is always reissued.
     A lower one is reissued only for a correction, meaning that the quantity of a `SUM` meter has fallen. So a
     later, lower reading of a `LAST` meter does not reduce what was invoiced.
     """
-    if accrued.listed > issued.listed:
+    if accrued.listed_total > issued.listed_total:
         return True
-    if accrued.listed == issued.listed:
+    if accrued.listed_total == issued.listed_total:
         return False
     billed = {(charge.rate.price_id, charge.dimension): charge.quantity for charge in charges_on(issued)}
     sums = [charge for charge in charges_on(accrued) if charge.rate.aggregation == "SUM"]
     return any(charge.quantity < billed.get((charge.rate.price_id, charge.dimension), 0) for charge in sums)
 
 
-def runs_away(subscription: Subscription, invoice: Invoice, grown: Bill) -> bool:
+def exceeds_review_limit(subscription: Subscription, invoice: Invoice, grown: Bill) -> bool:
     """Returns whether reissuing the invoice as `grown` would raise it to above the store's review limit.
 
     A reissue must not charge an amount that would have needed approval. The extra usage waits for the next
     renewal, which is reviewed.
     """
-    return grown.total > invoice.bill.total and subscription.store.reviews(
+    return grown.total > invoice.bill.total and subscription.store.exceeds_review_limit(
         grown.total + invoice.carried_amount
     )
 
 
-def live_invoice(period: Period) -> Invoice | None:
+def live_usage_invoice(period: Period) -> Invoice | None:
     """Returns the invoice that ended the period and bills its usage, if it has one that is not void."""
-    return period.invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.FEES_ONLY).first()
+    return (
+        period.invoices.exclude(status=Invoice.Status.VOID).exclude(kind__in=Invoice.MID_PERIOD_KINDS).first()
+    )
 
 
 def rates_on(bill: Bill) -> list[Rate]:
@@ -236,7 +243,7 @@ def charges_on(bill: Bill) -> list[Charge]:
     return [msgspec.convert(line.basis, Charge) for line in bill.lines if line.kind == Kind.USAGE]
 
 
-def project(subscription: Subscription, now: datetime) -> Projection | None:
+def project_next_invoice(subscription: Subscription, now: datetime) -> Projection | None:
     """Returns what the next charge would be if no more usage came, or None if there will be no next charge.
 
     For a period that is awaiting payment, that is the next retry of its invoice. Otherwise it is the renewal.
@@ -253,25 +260,27 @@ def project(subscription: Subscription, now: datetime) -> Projection | None:
     expiring = 0
     if credit:
         expiring = credit - sum(usable_credit(customer_id, currency, at, paying=subscription).values())
-    if period.state == Period.State.HELD and (invoice := live_invoice(period)):
+    if period.state == Period.State.HELD and (invoice := live_usage_invoice(period)):
         accrued, used = requote(subscription, invoice, period).bill, invoice.credit_applied
-        if replaces_held(invoice.bill, accrued) and not runs_away(subscription, invoice, accrued):
+        if retry_needs_reissue(invoice.bill, accrued) and not exceeds_review_limit(
+            subscription, invoice, accrued
+        ):
             # The retry will reissue the invoice, and the replacement draws its credit afresh.
             return Projection(accrued, invoice.carried_amount, used + credit, credit_expiring=expiring)
-        bill = accrued if accrued.listed == invoice.bill.listed else invoice.bill
+        bill = accrued if accrued.listed_total == invoice.bill.listed_total else invoice.bill
         return Projection(
             bill, invoice.carried_amount, used + credit, credit_fixed=used, credit_expiring=used + expiring
         )
     bill = quote_renewal(subscription).bill
     # Whatever threshold invoices billed too much is credited before the renewal is issued, and so can pay it.
-    for surplus in surplus_of(standing(period), -bill.amount_of(Kind.INVOICED)):
-        repayment = repayment_for(surplus, CreditNote.Reason.SURPLUS)
+    for surplus in threshold_surplus(billed_threshold_portions(period), -bill.amount_of(Kind.INVOICED)):
+        repayment = allocate_surplus(surplus, CreditNote.Reason.SURPLUS)
         credit += repayment.amount if repayment else 0
     return Projection(bill, carried_balance(subscription), credit, credit_expiring=expiring)
 
 
-def upcoming(subscription: Subscription, now: datetime) -> Projection:
+def require_projection(subscription: Subscription, now: datetime) -> Projection:
     """Returns the projection of the next invoice, or raises `WrongState` if the subscription has ended."""
-    if projection := project(subscription, now):
+    if projection := project_next_invoice(subscription, now):
         return projection
     raise WrongState("a subscription that is CANCELLED has no upcoming invoice")

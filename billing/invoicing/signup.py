@@ -11,24 +11,24 @@ import msgspec
 from billing.bill import Bill, add_up
 from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.lines import Bounds, item_lines, trial_line
-from billing.invoicing.quotes import terms_for
+from billing.invoicing.quotes import bill_settings_for
 from billing.models import Invoice
-from catalog.calendars import check_calendar, check_zone
+from catalog.calendars import check_calendar_interval, check_zone
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import whole_second
 from catalog.models import Price, Product
-from subscriptions.customers import lock_living
+from subscriptions.customers import lock_unerased_customer
+from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.models import Customer, Item, Subscription
 from subscriptions.offers import Offer, bills_usage_monthly
-from subscriptions.states import Status, move, note, open_period, save_subscription
-from subscriptions.terms import Cause, date_subscription
-from usage.attribution import take_up_events
+from subscriptions.states import Status, add_to_timeline, change_status, open_period, save_subscription
+from usage.attribution import attribute_events_to_subscription
 from usage.limits import fire_alerts
 from usage.periods import metered_prices
 
-MOST_ITEMS = 50
+MAX_ITEMS = 50
 # The longest that a subscription with a set number of `cycles` can run, in days, weeks, months or years.
-MOST_INTERVALS = 5000
+MAX_INTERVALS = 5000
 # How far from now a start can be, in the past or the future.
 FARTHEST_START = timedelta(days=10 * 366)
 
@@ -93,8 +93,8 @@ def _check_items(signup: Signup) -> Offer | Price:
     prices = [price for price, _ in signup.items]
     sources: list[Offer | Price] = [signup.offer] if signup.offer else []
     sources.extend(prices)
-    if not sources or len(prices) > MOST_ITEMS:
-        raise Invalid(f"must hold 1 to {MOST_ITEMS} prices", "items")
+    if not sources or len(prices) > MAX_ITEMS:
+        raise Invalid(f"must hold 1 to {MAX_ITEMS} prices", "items")
     if len({(source.currency, source.interval, source.interval_count) for source in sources}) > 1:
         raise Invalid("must all have the same currency and billing interval", "items")
     if len({_includes_tax(source) for source in sources}) > 1:
@@ -155,12 +155,12 @@ def _first_period(subscription: Subscription, since: datetime) -> Bounds:
     if trial_end and since < trial_end:
         bounds = (subscription.started_at, trial_end)
     else:
-        bounds = subscription.cycle.around(since)
+        bounds = subscription.cycle.bounds_at(since)
     subscription.billed_from = bounds[0]
     return bounds
 
 
-def move_start(subscription: Subscription, start: datetime) -> None:
+def move_pending_start(subscription: Subscription, start: datetime) -> None:
     """Moves the start of a pending subscription, and replaces its first period. A trial keeps its length."""
     start, period = whole_second(start), subscription.period
     if subscription.trial_end:
@@ -174,7 +174,7 @@ def move_start(subscription: Subscription, start: datetime) -> None:
     open_period(subscription, *_first_period(subscription, start), is_trial=period.is_trial)
 
 
-def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subscription:
+def create_pending_subscription(customer: Customer, signup: Signup, now: datetime) -> Subscription:
     """Creates a pending subscription with its items and first period. `begin_subscription` starts it.
 
     This locks the customer, so it must be called inside a transaction.
@@ -184,7 +184,7 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
     if abs(start - now) > FARTHEST_START:
         raise Invalid("must be within ten years of now", "start_at")
     trial_end = _trial_end(signup, start)
-    lock_living(customer)
+    lock_unerased_customer(customer)
     subscription = Subscription(
         store=customer.store,
         customer=customer,
@@ -204,7 +204,7 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
         setattr(subscription, name, value)
     check_zone(subscription.timezone)
     if subscription.calendar:
-        check_calendar(subscription.interval, subscription.interval_count)
+        check_calendar_interval(subscription.interval, subscription.interval_count)
     if subscription.agreed_amount is not None:
         if signup.offer is None:
             raise Invalid("needs a product, whose base fee it replaces", "amount")
@@ -215,14 +215,14 @@ def add_subscription(customer: Customer, signup: Signup, now: datetime) -> Subsc
     bill_since = start if signup.bill_past_periods else max(start, now)
     first_start, first_end = _first_period(subscription, bill_since)
     if signup.cycles:
-        if signup.cycles * subscription.interval_count > MOST_INTERVALS:
-            raise Invalid(f"must come to at most {MOST_INTERVALS} intervals", "cycles")
+        if signup.cycles * subscription.interval_count > MAX_INTERVALS:
+            raise Invalid(f"must come to at most {MAX_INTERVALS} intervals", "cycles")
         subscription.ends_at = subscription.term_ends_at = subscription.term.boundary(signup.cycles)
         if subscription.ends_at < first_end:
             raise Invalid("would all have ended before now", "cycles")
     is_trial = first_end == trial_end
     if signup.one_period:
-        subscription.ends_at = first_end if is_trial else subscription.term.around(first_start)[1]
+        subscription.ends_at = first_end if is_trial else subscription.term.bounds_at(first_start)[1]
     subscription.save()
     open_period(subscription, first_start, first_end, is_trial=is_trial)
 
@@ -243,12 +243,12 @@ def begin_subscription(
     that a checkout has already charged: it is issued with only its dates set, and uses no account credit.
     """
     period = subscription.period
-    bounds = (period.start, period.end) if period.is_trial else subscription.term.around(period.start)
-    move(subscription, Status.TRIALING if period.is_trial else Status.ACTIVE)
+    bounds = (period.start, period.end) if period.is_trial else subscription.term.bounds_at(period.start)
+    change_status(subscription, Status.TRIALING if period.is_trial else Status.ACTIVE)
     subscription.has_started = True
-    note(subscription, now, "Trial started" if period.is_trial else "Started")
-    date_subscription(subscription, now, Cause.START)
-    take_up_events(subscription)
+    add_to_timeline(subscription, now, "Trial started" if period.is_trial else "Started")
+    record_subscription_terms(subscription, now, Cause.START)
+    attribute_events_to_subscription(subscription)
     fire_alerts(subscription, now)
 
     invoice = None
@@ -263,7 +263,7 @@ def begin_subscription(
             else fees
         )
         invoice = issue_invoice(
-            subscription, period, Invoice.Kind.SIGNUP, add_up(lines, terms_for(subscription)), now
+            subscription, period, Invoice.Kind.SIGNUP, add_up(lines, bill_settings_for(subscription)), now
         )
     save_subscription(subscription, now)
     return invoice

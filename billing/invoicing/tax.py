@@ -6,23 +6,23 @@ from typing import NamedTuple
 from django.db import transaction
 from msgspec.structs import replace
 
-from billing.bill import Terms, Treatment
+from billing.bill import BillSettings, Treatment
 from billing.models import TaxRate
 from catalog.foundation.changes import apply_changes
 from catalog.foundation.places import country_code, region_code
-from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.prepared import Prepared, placeholder
 from catalog.foundation.refusals import Invalid, NotFound
 from catalog.foundation.vat import vat_number
 from catalog.numbers import exact_decimal
+from catalog.stores.dated_terms import Kind, record_store_terms
 from catalog.stores.models import Store
-from catalog.stores.terms import Kind, date_store_terms
 from subscriptions.models import Customer, Subscription
 from subscriptions.parties import Address
 
 _RATES = Prepared(
-    lambda: TaxRate.objects.filter(store=given("store"), country=given("country", "text")).values_list(
-        "region", "rate"
-    )
+    lambda: TaxRate.objects.filter(
+        store=placeholder("store"), country=placeholder("country", "text")
+    ).values_list("region", "rate")
 )
 
 
@@ -38,7 +38,7 @@ def set_tax_rate(store: Store, country: str, region: str, rate: Decimal) -> TaxR
     )
     if apply_changes(row, {"rate": rate}):
         row.save()
-    date_store_terms(store, Kind.TAX, row.pk, {"place": [country, region], "rate": rate})
+    record_store_terms(store, Kind.TAX, row.pk, {"place": [country, region], "rate": rate})
     return row
 
 
@@ -47,7 +47,7 @@ def remove_tax_rate(store: Store, country: str, region: str) -> None:
     rows = store.tax_rates.filter(country=country.upper(), region=region_code(country.upper(), region))
     if (row := rows.select_for_update().first()) is None:
         raise NotFound("there is no tax rate for that place")
-    date_store_terms(store, Kind.TAX, row.pk, None)
+    record_store_terms(store, Kind.TAX, row.pk, None)
     row.delete()
 
 
@@ -71,11 +71,11 @@ class Tax(NamedTuple):
     # The reason for an exemption, which the invoice prints.
     reason: str = ""
 
-    def applied_to(self, terms: Terms) -> Terms:
+    def applied_to(self, terms: BillSettings) -> BillSettings:
         return replace(terms, tax_rate=self.rate, relief=self.relief, relief_reason=self.reason)
 
 
-def tax_for(store: Store, address: Address, tax_id: str, customer: Customer | None) -> Tax:
+def tax_for_buyer(store: Store, address: Address, tax_id: str, customer: Customer | None) -> Tax:
     """Returns the buyer's tax: an exemption if they have one, else reverse charge, else their place's rate.
 
     Reverse charge applies if the store has turned it on, and the buyer has a VAT number of another EU
@@ -89,11 +89,11 @@ def tax_for(store: Store, address: Address, tax_id: str, customer: Customer | No
     return Tax(tax_rate_for(store.pk, address))
 
 
-def tax_of(subscription: Subscription) -> Tax:
+def tax_for_subscription(subscription: Subscription) -> Tax:
     """Returns the tax for the subscription's buyer.
 
     A buyer whose email is unverified does not get the customer's exemption.
     """
     buyer = subscription.buyer
     customer = None if subscription.unproved else subscription.customer
-    return tax_for(subscription.store, buyer.address, buyer.tax_id, customer)
+    return tax_for_buyer(subscription.store, buyer.address, buyer.tax_id, customer)

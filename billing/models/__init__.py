@@ -8,7 +8,8 @@ events, terms and documents in the order in which they happened, which timestamp
 """
 
 from billing.models.audits import Difference
-from billing.models.gateways import Mismatch, StripeAccount, Trouble
+from billing.models.credit_allocations import CreditAllocation, LineShare
+from billing.models.gateways import GatewayIncident, Mismatch, StripeAccount
 from billing.models.invoices import CreditNote, Invoice, InvoiceLine, Numbering, TaxRate, WriteOff
 from billing.models.ledger import LedgerEntry
 from billing.models.one_offs import OneOff
@@ -21,28 +22,27 @@ from billing.models.payments import (
     SandboxCharge,
     SandboxRefund,
 )
-from billing.models.repayments import Repayment, Share
 
 __all__ = [
     "Attempt",
     "Checkout",
+    "CreditAllocation",
     "CreditNote",
     "Difference",
     "Dispute",
+    "GatewayIncident",
     "Invoice",
     "InvoiceLine",
     "LedgerEntry",
+    "LineShare",
     "Loss",
     "Mismatch",
     "Numbering",
     "OneOff",
     "Refund",
-    "Repayment",
     "SandboxCharge",
     "SandboxRefund",
-    "Share",
     "StripeAccount",
     "TaxRate",
-    "Trouble",
     "WriteOff",
 ]

@@ -28,7 +28,7 @@ class StripeAccount(models.Model):
         return "_live_" in self.secret_key
 
 
-class Trouble(models.Model):
+class GatewayIncident(models.Model):
     """An ongoing refusal by the gateway to do one kind of work, for a reason that only the store can fix.
 
     A wrong key is an example. A declined card is not, since that is the customer's to fix.
@@ -46,6 +46,7 @@ class Trouble(models.Model):
     since = models.DateTimeField()
 
     class Meta:
+        db_table = "billing_trouble"
         constraints = [models.UniqueConstraint(fields=["store", "work"], name="one_trouble_per_work")]
 
     def __str__(self) -> str:

@@ -6,25 +6,25 @@ from django.db import models
 
 from billing import bill
 from catalog.foundation.fields import AmountField, ExactField, derived_id, public_id
-from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.prepared import Prepared, placeholder
 from catalog.foundation.saving import OftenSaved
-from catalog.foundation.steps import step_field
+from catalog.foundation.steps import sequence_number_field
 from catalog.models import Meter, Price, Product
-from catalog.stores.models import USUAL_PREFIX, Store
+from catalog.stores.models import DEFAULT_INVOICE_PREFIX, Store
 from subscriptions.models import Customer, Period, Subscription
 from subscriptions.parties import Buyer, Seller
 from usage.rating import Charge
 
 
-def reference(prefix: str, number: int) -> str:
+def format_invoice_reference(prefix: str, number: int) -> str:
     """Returns an invoice's reference as it is printed, such as "INV-000042".
 
     A store's own prefix gets no leading zeros, because it may continue another system's numbers: "AC-15422".
     """
-    return f"{prefix}{number:06}" if prefix == USUAL_PREFIX else f"{prefix}{number}"
+    return f"{prefix}{number:06}" if prefix == DEFAULT_INVOICE_PREFIX else f"{prefix}{number}"
 
 
-def note_reference(number: int) -> str:
+def format_credit_note_reference(number: int) -> str:
     return f"CN-{number:06}"
 
 
@@ -84,9 +84,9 @@ class Invoice(OftenSaved):
         THRESHOLD = "THRESHOLD"
 
     # These kinds are issued inside a period. The others end a period, and bill its usage.
-    FEES_ONLY = (Kind.SIGNUP, Kind.QUANTITY_CHANGE, Kind.ITEM_CHANGE, Kind.ONE_OFF, Kind.THRESHOLD)
+    MID_PERIOD_KINDS = (Kind.SIGNUP, Kind.QUANTITY_CHANGE, Kind.ITEM_CHANGE, Kind.ONE_OFF, Kind.THRESHOLD)
     # These kinds charge for a change of plan or seats, which is undone if the invoice is never paid.
-    CHANGES = (Kind.PLAN_CHANGE, Kind.QUANTITY_CHANGE)
+    PLAN_CHANGE_KINDS = (Kind.PLAN_CHANGE, Kind.QUANTITY_CHANGE)
 
     class Status(models.TextChoices):
         OPEN = "OPEN"
@@ -105,7 +105,9 @@ class Invoice(OftenSaved):
     subscription = models.ForeignKey(Subscription, models.PROTECT, related_name="invoices")
     period = models.ForeignKey(Period, models.PROTECT, related_name="invoices")
     kind = models.CharField(max_length=16, choices=Kind)
-    prefix = models.CharField(max_length=20, blank=True, default=USUAL_PREFIX, db_default=USUAL_PREFIX)
+    prefix = models.CharField(
+        max_length=20, blank=True, default=DEFAULT_INVOICE_PREFIX, db_default=DEFAULT_INVOICE_PREFIX
+    )
     number = models.PositiveBigIntegerField()
     # The voided invoice that this one reissues.
     replaces = models.OneToOneField("self", models.PROTECT, null=True, related_name="replacement")
@@ -132,7 +134,7 @@ class Invoice(OftenSaved):
     pay_by = models.DateTimeField(null=True)
     transfer_instructions = models.TextField(blank=True)
     # Its sequence number.
-    step = step_field()
+    step = sequence_number_field()
     # On the invoice for a plan change: the `StateBeforeChange` to restore if it is never paid.
     before_fields = models.JSONField(null=True)
 
@@ -202,12 +204,12 @@ class Invoice(OftenSaved):
         ]
 
     def __str__(self) -> str:
-        return reference(self.prefix, self.number)
+        return format_invoice_reference(self.prefix, self.number)
 
     @property
     def bills_usage(self) -> bool:
         """Returns whether it ends a period and bills that period's usage. A threshold invoice does not."""
-        return self.kind not in self.FEES_ONLY
+        return self.kind not in self.MID_PERIOD_KINDS
 
     @property
     def order_id(self) -> str:
@@ -251,9 +253,9 @@ class Invoice(OftenSaved):
         return str(self.terms_fields.get("zone", "UTC"))
 
     @property
-    def terms(self) -> bill.Terms:
+    def terms(self) -> bill.BillSettings:
         """Returns the bill settings that it was added up with."""
-        return msgspec.convert(self.terms_fields, bill.Terms)
+        return msgspec.convert(self.terms_fields, bill.BillSettings)
 
     @property
     def bill(self) -> bill.Bill:
@@ -303,7 +305,7 @@ class InvoiceLine(OftenSaved):
         return msgspec.convert(self.basis, Charge) if self.kind == bill.Kind.USAGE else None
 
 
-_LINES = Prepared(lambda: InvoiceLine.objects.filter(invoice=given("invoice")))
+_LINES = Prepared(lambda: InvoiceLine.objects.filter(invoice=placeholder("invoice")))
 
 
 class CreditNote(models.Model):
@@ -350,7 +352,7 @@ class CreditNote(models.Model):
         constraints = [models.UniqueConstraint(fields=["store", "number"], name="credit_note_numbered_once")]
 
     def __str__(self) -> str:
-        return note_reference(self.number)
+        return format_credit_note_reference(self.number)
 
 
 class WriteOff(models.Model):

@@ -4,7 +4,7 @@ from django.db import models
 
 from billing.models.invoices import CreditNote, Invoice
 from catalog.foundation.fields import AmountField, public_id
-from catalog.foundation.steps import step_field
+from catalog.foundation.steps import sequence_number_field
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Subscription
 
@@ -47,7 +47,7 @@ class LedgerEntry(models.Model):
     # Set if a credit note gave this credit.
     credit_note = models.ForeignKey(CreditNote, models.PROTECT, null=True, related_name="ledger")
     # Its sequence number.
-    step = step_field()
+    step = sequence_number_field()
 
     class Meta:
         verbose_name_plural = "ledger entries"

@@ -4,7 +4,7 @@ from django.db import models
 
 from billing.models.invoices import Invoice
 from catalog.foundation.fields import AmountField, public_id
-from catalog.foundation.steps import step_field
+from catalog.foundation.steps import sequence_number_field
 from catalog.stores.models import Store
 from subscriptions.models import Subscription
 
@@ -34,7 +34,7 @@ class OneOff(models.Model):
     invoice = models.ForeignKey(Invoice, models.PROTECT, null=True, related_name="+")
     created_at = models.DateTimeField()
     # The sequence numbers at which it was added and, if it was, deleted.
-    step = step_field()
+    step = sequence_number_field()
     deleted_step = models.BigIntegerField(null=True)
 
     class Meta:

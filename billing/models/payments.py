@@ -4,11 +4,11 @@ import msgspec
 from django.db import models
 
 from billing.bill import Bill
+from billing.models.credit_allocations import CreditAllocation
 from billing.models.invoices import CreditNote, Invoice
-from billing.models.repayments import Repayment
 from catalog.foundation.fields import AmountField, public_id
 from catalog.foundation.saving import OftenSaved
-from catalog.foundation.steps import step_field
+from catalog.foundation.steps import sequence_number_field
 from catalog.models import Coupon
 from catalog.stores.models import Store
 from subscriptions.models import Card, Customer, Subscription
@@ -32,7 +32,7 @@ class Checkout(models.Model):
     customer = models.ForeignKey(Customer, models.PROTECT, null=True, related_name="+")
     bill_fields = models.JSONField()
     # The sequence number at which the bill was last worked out.
-    step = step_field()
+    step = sequence_number_field()
     coupon = models.ForeignKey(Coupon, models.PROTECT, null=True, related_name="+")
     tax_id = models.CharField(max_length=128, blank=True)
     title = models.TextField(blank=True)
@@ -178,9 +178,9 @@ class Refund(models.Model):
     # The indexes of the invoice lines that the request named, if it named any.
     lines = models.JSONField(null=True)
     # The allocation that reserves what it refunds.
-    repayment = models.OneToOneField(Repayment, models.PROTECT, null=True, related_name="refund")
+    repayment = models.OneToOneField(CreditAllocation, models.PROTECT, null=True, related_name="refund")
     # The allocation that reverses it, if it failed after its credit note was issued.
-    reversal = models.OneToOneField(Repayment, models.PROTECT, null=True, related_name="+")
+    reversal = models.OneToOneField(CreditAllocation, models.PROTECT, null=True, related_name="+")
     # It was made in the gateway's own dashboard, which does not know what we have already credited.
     made_outside = models.BooleanField(default=False, db_default=False)
     # The part of `amount` that exceeds what was left of the payment. It has no credit note, and is a `Loss`.

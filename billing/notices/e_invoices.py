@@ -17,21 +17,21 @@ from zoneinfo import ZoneInfo
 from billing.bill import Kind, Treatment
 from billing.invoicing.credit_notes import credited_lines
 from billing.models import CreditNote, Invoice
-from billing.notices.statement import purpose
+from billing.notices.statement import credit_note_purpose
 from catalog.currencies import decimals, major_text, money
 from catalog.foundation.places import is_country
 from catalog.foundation.refusals import WrongState
 from catalog.foundation.vat import vat_number
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 
 Fields = dict[str, Any]
 
 # The standard's codes for the type of a document.
 INVOICE, CREDIT_NOTE, DEBIT_NOTE = "380", "381", "383"
 # The standard's code for a plain count, with no unit of measure.
-PIECES = "C62"
+COUNT_UNIT_CODE = "C62"
 # The standard's VAT category for each tax treatment.
-CATEGORIES = {
+VAT_CATEGORIES = {
     Treatment.STANDARD: "S",
     Treatment.REVERSE_CHARGE: "AE",
     Treatment.EXEMPT: "E",
@@ -48,7 +48,7 @@ class NoEInvoice(WrongState):
 
 
 @dataclass(frozen=True)
-class Item:
+class EInvoiceItem:
     """A line of an e-invoice, or an allowance if `net` is negative. `net` is in minor units, before tax."""
 
     name: str
@@ -60,12 +60,12 @@ class Item:
 
 
 @dataclass(frozen=True)
-class Content:
+class EInvoiceContent:
     """The parts of an e-invoice that differ between an invoice and a credit note."""
 
     # The type of document: INVOICE, CREDIT_NOTE or DEBIT_NOTE.
     code: str
-    items: list[Item]
+    items: list[EInvoiceItem]
     tax: int
     due: int
     # The invoice that this document replaces or credits.
@@ -73,7 +73,7 @@ class Content:
     notes: list[str] = field(default_factory=list)
 
 
-def _items(invoice: Invoice) -> list[Item]:
+def _items(invoice: Invoice) -> list[EInvoiceItem]:
     """Returns an invoice's lines as items.
 
     The standard has no prices that include tax. On a tax-inclusive invoice, each item is therefore the line's
@@ -85,22 +85,24 @@ def _items(invoice: Invoice) -> list[Item]:
         detail = f"With tax: {line.detail}" if inclusive and line.detail else line.detail
         if net or line.kind not in (Kind.DISCOUNT, Kind.INVOICED):
             items.append(
-                Item(line.description, net, line.quantity, detail, line.period_start, line.period_end)
+                EInvoiceItem(line.description, net, line.quantity, detail, line.period_start, line.period_end)
             )
     return items
 
 
-def _invoice_content(invoice: Invoice) -> Content:
+def _invoice_content(invoice: Invoice) -> EInvoiceContent:
     notes = []
     if invoice.credit_applied:
         notes.append(f"{money(invoice.credit_applied, invoice.currency)} is paid with credits.")
     if invoice.carried_amount:
         carried = money(invoice.carried_amount, invoice.currency)
         notes.append(f"{carried} is still owed from earlier invoices, and counts against the amount paid.")
-    return Content(INVOICE, _items(invoice), invoice.tax_amount, invoice.amount_due, invoice.replaces, notes)
+    return EInvoiceContent(
+        INVOICE, _items(invoice), invoice.tax_amount, invoice.amount_due, invoice.replaces, notes
+    )
 
 
-def _credit_note_content(note: CreditNote) -> Content:
+def _credit_note_content(note: CreditNote) -> EInvoiceContent:
     """Returns a credit note's content. A reversal's negative amounts become a positive debit note."""
     sign, code = (-1, DEBIT_NOTE) if note.amount < 0 else (1, CREDIT_NOTE)
     if note.reason in CreditNote.VOIDING:
@@ -109,9 +111,12 @@ def _credit_note_content(note: CreditNote) -> Content:
         # A share with no line is a carried amount. It shows as 0, because an earlier invoice billed and
         # taxed it.
         items = [
-            Item(text, 0 if share.line is None else sign * share.net) for text, share in credited_lines(note)
+            EInvoiceItem(text, 0 if share.line is None else sign * share.net)
+            for text, share in credited_lines(note)
         ]
-    return Content(code, items, sign * note.tax_amount, sign * note.amount, note.invoice, [purpose(note)])
+    return EInvoiceContent(
+        code, items, sign * note.tax_amount, sign * note.amount, note.invoice, [credit_note_purpose(note)]
+    )
 
 
 def _vat_identifier(tax_id: str, country: str, treatment: Treatment) -> str | None:
@@ -180,8 +185,8 @@ class _FieldWriter:
     def __init__(self, invoice: Invoice) -> None:
         self.invoice, self.terms = invoice, invoice.terms
         treatment = self.terms.treatment
-        self.category = CATEGORIES[treatment]
-        self.rate = None if treatment == Treatment.NONE else plain(self.terms.tax_rate * 100)
+        self.category = VAT_CATEGORIES[treatment]
+        self.rate = None if treatment == Treatment.NONE else decimal_text(self.terms.tax_rate * 100)
 
     def amount(self, minor: int) -> str:
         return major_text(minor, self.invoice.currency)
@@ -197,20 +202,20 @@ class _FieldWriter:
         """
         return self.day(start), self.day(max(start, end - timedelta(seconds=1)))
 
-    def line(self, number: int, item: Item) -> Fields:
+    def line(self, number: int, item: EInvoiceItem) -> Fields:
         """Returns the fields of one line.
 
         The price is stated for the whole quantity rather than for one unit, so that tiers and rates below a
         cent need no rounding.
         """
-        quantity = plain(item.quantity) if item.quantity > 0 else "1"
+        quantity = decimal_text(item.quantity) if item.quantity > 0 else "1"
         first, last = self.days(item.start, item.end) if item.start and item.end else (None, None)
         return {
             "BT-126": str(number),  # Line number
             "BT-153": item.name.strip() or "Item",  # Name
             "BT-154": item.detail,  # Description
             "BT-129": quantity,  # Quantity
-            "BT-130": PIECES,  # Unit
+            "BT-130": COUNT_UNIT_CODE,  # Unit
             "BT-146": self.amount(item.net),  # Price
             "BT-149": quantity,  # The quantity that the price is for
             "BT-131": self.amount(item.net),  # Net amount
@@ -220,7 +225,7 @@ class _FieldWriter:
             "BT-152": self.rate,  # VAT rate
         }
 
-    def allowance(self, item: Item) -> Fields:
+    def allowance(self, item: EInvoiceItem) -> Fields:
         return {
             "amount": self.amount(-item.net),
             "reason": item.name,
@@ -239,7 +244,7 @@ class _FieldWriter:
         amounts = {"BT-116": self.amount(net), "BT-117": self.amount(tax)}
         return amounts | {"BT-118": self.category, "BT-119": self.rate, "BT-120": text, "BT-121": code}
 
-    def document(self, document: Invoice | CreditNote, content: Content) -> Fields:
+    def document(self, document: Invoice | CreditNote, content: EInvoiceContent) -> Fields:
         invoice, follows = self.invoice, content.follows
         lines = [item for item in content.items if item.net >= 0]
         allowances = [item for item in content.items if item.net < 0]

@@ -1,7 +1,7 @@
 """Composes the emails that billing sends to customers.
 
 Each `send_` function only adds the email to the outbox, in the caller's transaction.
-`billing.notices.mailing` delivers it later.
+`billing.notices.email_delivery` delivers it later.
 """
 
 from collections.abc import Sequence
@@ -10,10 +10,18 @@ from typing import Any
 
 from billing.models import Attempt, CreditNote, Invoice, Refund
 from billing.notices.links import confirm_url, pay_url, sign_in_url
-from billing.notices.statement import covered, day, odd_units_remarks, purpose, tables, tax_remarks
+from billing.notices.statement import (
+    bill_tables,
+    credit_note_purpose,
+    format_day,
+    format_invoice_period,
+    remainder_remarks,
+    tax_remarks,
+)
 from catalog.currencies import money
+from subscriptions.email_content import Button
 from subscriptions.models import Customer, Subscription
-from subscriptions.outbox import Button, queue_email
+from subscriptions.outbox import queue_email
 
 
 def _claim_unsent_credit_notes(invoice: Invoice) -> list[CreditNote]:
@@ -63,11 +71,11 @@ def _queue_with_invoice(
     invoice: Invoice, subject: str, paragraphs: Sequence[str], button: str, now: datetime
 ) -> None:
     """Queues an email that shows the invoice, attaches its PDF, and has a button that opens its page."""
-    about = f"Invoice {invoice}, for {covered(invoice)}."
+    about = f"Invoice {invoice}, for {format_invoice_period(invoice)}."
     if invoice.replaces:
         about += f" It replaces invoice {invoice.replaces}, which is void."
     # Only a reissue or a change comes with a credit note: for the old invoice, or for unused time.
-    is_change = invoice.kind in (*Invoice.CHANGES, Invoice.Kind.ITEM_CHANGE)
+    is_change = invoice.kind in (*Invoice.PLAN_CHANGE_KINDS, Invoice.Kind.ITEM_CHANGE)
     _queue_about_invoice(
         invoice,
         subject,
@@ -76,14 +84,14 @@ def _queue_with_invoice(
         attach_credit_notes=bool(invoice.replaces) or is_change,
         button=Button(button, pay_url(invoice)),
         attachment=invoice.public_id,
-        **tables(invoice),
+        **bill_tables(invoice),
     )
 
 
 def send_receipt(invoice: Invoice, now: datetime) -> None:
     paid = f"Thank you. We have received your payment of {money(invoice.amount_paid, invoice.currency)}."
     first = paid if invoice.amount_due else "Your credits have paid this invoice in full."
-    paragraphs = [first, *odd_units_remarks(invoice)]
+    paragraphs = [first, *remainder_remarks(invoice)]
     _queue_with_invoice(
         invoice, f"Your invoice {invoice} from {invoice.store}", paragraphs, "View invoice", now
     )
@@ -93,7 +101,7 @@ def send_request_to_pay(invoice: Invoice, now: datetime) -> None:
     """Sends an invoice that is to be paid by transfer, with its due date and the instructions."""
     assert invoice.pay_by
     paragraphs = [
-        f"Please transfer {money(invoice.amount_due, invoice.currency)} by {day(invoice.pay_by, invoice.zone)}, "
+        f"Please transfer {money(invoice.amount_due, invoice.currency)} by {format_day(invoice.pay_by, invoice.zone)}, "
         f"quoting {invoice}.",
         *filter(None, [invoice.transfer_instructions]),
     ]
@@ -107,7 +115,7 @@ def send_reminder(invoice: Invoice, now: datetime) -> None:
     assert invoice.pay_by
     paragraphs = [
         f"We have not received the {money(invoice.amount_due, invoice.currency)} that was due on "
-        f"{day(invoice.pay_by, invoice.zone)}. Please transfer it, quoting {invoice}.",
+        f"{format_day(invoice.pay_by, invoice.zone)}. Please transfer it, quoting {invoice}.",
         *filter(None, [invoice.transfer_instructions]),
         "If you have just paid, you need do nothing.",
     ]
@@ -118,17 +126,19 @@ def send_reminder(invoice: Invoice, now: datetime) -> None:
 def send_credit_note(note: CreditNote, now: datetime) -> None:
     """Sends a credit note in an email of its own, when no email about its cause has carried it."""
     invoice = note.invoice
-    _queue_about_invoice(invoice, f"Credit note {note} from {invoice.store}", [purpose(note)], now)
+    _queue_about_invoice(
+        invoice, f"Credit note {note} from {invoice.store}", [credit_note_purpose(note)], now
+    )
 
 
-def send_failure(invoice: Invoice, attempt: Attempt, now: datetime) -> None:
+def send_payment_failed(invoice: Invoice, attempt: Attempt, now: datetime) -> None:
     """Tells the buyer that a payment failed, and when it will be retried."""
     paragraphs = [f"We could not collect {money(invoice.amount_due, invoice.currency)}. {attempt.message}"]
     if attempt.code == "authentication_required":
         paragraphs.append("Your bank wants you to confirm this payment. You can do that with the link below.")
     if invoice.retry_at:
         paragraphs.append(
-            f"We will try again on {day(invoice.retry_at, invoice.zone)}. You can also pay now, with any card."
+            f"We will try again on {format_day(invoice.retry_at, invoice.zone)}. You can also pay now, with any card."
         )
     _queue_with_invoice(
         invoice, f"Your payment to {invoice.store} failed", paragraphs, "Pay this invoice", now
@@ -149,7 +159,7 @@ def send_change_undone(subscription: Subscription, invoice: Invoice, attempt: At
 def send_cancellation(subscription: Subscription, why: str, now: datetime) -> None:
     subject = f"Your {subscription.product} subscription has been cancelled"
     paragraphs = [
-        f"Your subscription to {subscription.product} ended on {day(now, subscription.timezone)}: {why}."
+        f"Your subscription to {subscription.product} ended on {format_day(now, subscription.timezone)}: {why}."
     ]
     queue_email(
         subscription.store, subscription.buyer.email, subject, paragraphs, now, about=subscription.customer

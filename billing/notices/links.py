@@ -12,7 +12,7 @@ from django.core import signing
 from django.urls import reverse
 
 from billing.models import Checkout, Invoice
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Customer, Subscription
 
 PAY_LINK_LIFE = timedelta(days=120)
@@ -23,7 +23,7 @@ CONFIRM_LINK_LIFE = timedelta(days=30)
 _SIGNED_TOKEN = re.compile(r"(/)(?:inv|cus|sub)_\w+(?:~\d+)?\.\w+\.[\w-]+")
 
 
-def absolute(name: str, *arguments: str) -> str:
+def absolute_url(name: str, *arguments: str) -> str:
     """Returns the full public URL of the route called `name`."""
     return f"{settings.PUBLIC_URL}{reverse(name, args=arguments)}"
 
@@ -41,7 +41,7 @@ def _unsign(purpose: str, token: str, life: timedelta) -> str | None:
 
 
 def checkout_url(checkout: Checkout) -> str:
-    return absolute("checkout", checkout.store.public_id, checkout.public_id)
+    return absolute_url("checkout", checkout.store.public_id, checkout.public_id)
 
 
 def pay_token(invoice: Invoice) -> str:
@@ -49,10 +49,10 @@ def pay_token(invoice: Invoice) -> str:
 
 
 def pay_url(invoice: Invoice) -> str:
-    return absolute("invoice", pay_token(invoice))
+    return absolute_url("invoice", pay_token(invoice))
 
 
-def invoice_id_in(token: str) -> str | None:
+def invoice_id_from_token(token: str) -> str | None:
     """Returns the invoice's public id from a pay link's token, or None if the token is invalid or expired."""
     return _unsign("pay", token, PAY_LINK_LIFE)
 
@@ -68,10 +68,10 @@ def _with_link_version(public_id: str, customer: Customer) -> str:
 
 def sign_in_url(customer: Customer) -> str:
     token = _signer("portal").sign(_with_link_version(customer.public_id, customer))
-    return absolute("portal-enter", customer.store.public_id, token)
+    return absolute_url("portal-enter", customer.store.public_id, token)
 
 
-def customer_id_in(token: str) -> str | None:
+def customer_id_from_token(token: str) -> str | None:
     """Returns the customer's public id from a sign-in link's token.
 
     Returns None if the token is invalid or expired, or if the customer's email has changed since.
@@ -88,16 +88,16 @@ def customer_id_in(token: str) -> str | None:
 def confirm_url(subscription: Subscription) -> str:
     """Returns the link with which a customer confirms that an unverified buyer's subscription is theirs."""
     token = _signer("confirm").sign(_with_link_version(subscription.public_id, subscription.customer))
-    return absolute("confirm-buyer", token)
+    return absolute_url("confirm-buyer", token)
 
 
-def subscription_in(token: str) -> Subscription | None:
+def subscription_from_token(token: str) -> Subscription | None:
     """Returns the subscription that a confirmation link's token names.
 
     Returns None if the token is invalid or expired, or if the customer's email has changed since.
     """
     signed = _unsign("confirm", token, CONFIRM_LINK_LIFE) or ""
-    found = with_relations().filter(public_id=signed.partition("~")[0]).first()
+    found = subscriptions_with_relations().filter(public_id=signed.partition("~")[0]).first()
     return found if found and signed == _with_link_version(found.public_id, found.customer) else None
 
 

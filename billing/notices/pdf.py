@@ -18,13 +18,13 @@ from django.utils.http import content_disposition_header
 from billing.models import CreditNote, Invoice
 from billing.notices.e_invoices import NoEInvoice, as_factur_x, e_invoice
 from billing.notices.statement import (
-    covered,
+    bill_tables,
     credit_note_remarks,
     credit_note_tables,
-    day,
-    remarks,
-    standing,
-    tables,
+    describe_payment_status,
+    format_day,
+    format_invoice_period,
+    invoice_remarks,
 )
 from catalog.stores.brand import Brand, logo_png
 
@@ -76,13 +76,17 @@ def _pdf(document: Invoice | CreditNote, invoice: Invoice, facts: list[list[str]
     the heading. `wording` has the template's `title`, `standing` and `remarks`.
     """
     seller, buyer = invoice.seller, invoice.buyer
-    shown = tables(document) if isinstance(document, Invoice) else credit_note_tables(document)
+    shown = bill_tables(document) if isinstance(document, Invoice) else credit_note_tables(document)
     data = {
         "number": str(document),
         "sandbox": invoice.store.sandbox,
         "color": Brand.of(invoice.store).on_light if invoice.store.color else "#000000",
         "logo": list(logo_png(invoice.store)),
-        "facts": [["Issued", day(document.issued_at, invoice.zone)], *facts, ["Currency", invoice.currency]],
+        "facts": [
+            ["Issued", format_day(document.issued_at, invoice.zone)],
+            *facts,
+            ["Currency", invoice.currency],
+        ],
         "seller": _party(
             seller.name, [*seller.address.splitlines(), seller.country], seller.email, seller.tax_id
         ),
@@ -102,15 +106,20 @@ def _pdf(document: Invoice | CreditNote, invoice: Invoice, facts: list[list[str]
 
 
 def invoice_pdf(invoice: Invoice) -> bytes:
-    period = ["Period", f"{covered(invoice)} ({invoice.zone})"]
+    period = ["Period", f"{format_invoice_period(invoice)} ({invoice.zone})"]
     return _pdf(
-        invoice, invoice, [period], title="Invoice", standing=standing(invoice), remarks=remarks(invoice)
+        invoice,
+        invoice,
+        [period],
+        title="Invoice",
+        standing=describe_payment_status(invoice),
+        remarks=invoice_remarks(invoice),
     )
 
 
 def credit_note_pdf(note: CreditNote) -> bytes:
     invoice = note.invoice
-    corrects = ["Invoice", f"{invoice} of {day(invoice.issued_at, invoice.zone)}"]
+    corrects = ["Invoice", f"{invoice} of {format_day(invoice.issued_at, invoice.zone)}"]
     wording = {
         "title": "Credit note",
         "standing": note.get_reason_display(),

@@ -5,45 +5,45 @@ from zoneinfo import ZoneInfo
 
 import msgspec
 
-from billing.bill import Bill, Kind, Line, Terms, Treatment
+from billing.bill import Bill, BillSettings, Kind, Line, Treatment
 from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.quotes import Projection
-from billing.models import CreditNote, Invoice, Repayment
-from catalog.arithmetic import show_cost, show_quantity, show_tiers, unit_of
+from billing.models import CreditAllocation, CreditNote, Invoice
 from catalog.currencies import money
 from catalog.foundation.vat import vat_number
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
+from catalog.price_text import show_cost, show_quantity, show_tiers, unit_name
 from catalog.pricing import Tariff
-from subscriptions.outbox import Row
+from subscriptions.email_content import AmountRow
 from usage.rating import Charge
 
 
-def day(moment: datetime, zone: str = "UTC") -> str:
+def format_day(moment: datetime, zone: str = "UTC") -> str:
     """Returns the date of a moment in a time zone, such as "1 Mar 2027"."""
     local = moment.astimezone(ZoneInfo(zone))
     return f"{local.day} {local:%b %Y}"
 
 
-def span(start: datetime, end: datetime, zone: str = "UTC") -> str:
-    return f"{day(start, zone)} to {day(end, zone)}"
+def format_span(start: datetime, end: datetime, zone: str = "UTC") -> str:
+    return f"{format_day(start, zone)} to {format_day(end, zone)}"
 
 
-def covered(invoice: Invoice) -> str:
+def format_invoice_period(invoice: Invoice) -> str:
     """Returns the period that an invoice covers, such as "1 Mar 2027 to 1 Apr 2027"."""
-    return span(invoice.period_start, invoice.period_end, invoice.zone)
+    return format_span(invoice.period_start, invoice.period_end, invoice.zone)
 
 
 def _tariff_and_unit(line: Line) -> tuple[Tariff, str] | None:
     """Returns the tariff that priced a usage or fee line and the name of its units, or else None."""
     if line.basis and line.kind == Kind.USAGE:
         charge = msgspec.convert(line.basis, Charge)
-        return charge.rate.tariff_for(charge.dimension), unit_of(charge.rate.event_name)
+        return charge.rate.tariff_for(charge.dimension), unit_name(charge.rate.event_name)
     if line.basis and line.kind == Kind.FEE:
-        return msgspec.convert(line.basis["tariff"], Tariff), unit_of("")
+        return msgspec.convert(line.basis["tariff"], Tariff), unit_name("")
     return None
 
 
-def _explain_line(line: Line, currency: str) -> tuple[str, tuple[Row, ...]]:
+def _explain_line(line: Line, currency: str) -> tuple[str, tuple[AmountRow, ...]]:
     """Returns the text that explains a line's arithmetic, and a row for each of its tiers.
 
     The line's stored `detail` is used as it is, except in two cases where it would be hard to read. Tiers
@@ -63,26 +63,26 @@ def _explain_line(line: Line, currency: str) -> tuple[str, tuple[Row, ...]]:
     if not tariff.tiers:
         return show_cost(tariff, line.quantity, currency, unit) + rest, ()
     tiers = show_tiers(tariff, line.quantity, currency, unit)
-    parts = tuple(Row(tier.label, money(tier.amount, currency), tier.detail) for tier in tiers)
+    parts = tuple(AmountRow(tier.label, money(tier.amount, currency), tier.detail) for tier in tiers)
     return show_quantity(tariff, line.quantity) + rest, parts
 
 
-def line_row(line: Line, currency: str, zone: str = "UTC") -> Row:
+def line_row(line: Line, currency: str, zone: str = "UTC") -> AmountRow:
     fee_dates = ""
     if line.kind == Kind.FEE and line.period_start and line.period_end:
-        fee_dates = span(line.period_start, line.period_end, zone)
+        fee_dates = format_span(line.period_start, line.period_end, zone)
     detail, parts = _explain_line(line, currency)
-    return Row(line.description, money(line.amount, currency), detail, fee_dates, parts=parts)
+    return AmountRow(line.description, money(line.amount, currency), detail, fee_dates, parts=parts)
 
 
-def line_rows(bill: Bill) -> list[Row]:
+def line_rows(bill: Bill) -> list[AmountRow]:
     return [line_row(line, bill.terms.currency, bill.terms.zone) for line in bill.lines]
 
 
-def tax_label(terms: Terms) -> str:
+def tax_label(terms: BillSettings) -> str:
     if terms.relief:
         return "Tax (exempt)" if terms.relief == Treatment.EXEMPT else "Tax (reverse charge)"
-    percent = plain(terms.tax_rate * 100)
+    percent = decimal_text(terms.tax_rate * 100)
     return f"Tax ({percent}%, included)" if terms.inclusive else f"Tax ({percent}%)"
 
 
@@ -103,7 +103,7 @@ def tax_remarks(invoice: Invoice) -> list[str]:
     return []
 
 
-def total_rows(bill: Bill, carried: int = 0, credit: int = 0, unused_time: int = 0) -> list[Row]:
+def total_rows(bill: Bill, carried: int = 0, credit: int = 0, unused_time: int = 0) -> list[AmountRow]:
     """Returns the rows below a bill's lines: the subtotal, the tax, the total and what credit pays.
 
     `carried` is the amount carried from earlier invoices. `credit` is all the credit applied, and
@@ -111,27 +111,27 @@ def total_rows(bill: Bill, carried: int = 0, credit: int = 0, unused_time: int =
     """
     currency, total = bill.terms.currency, bill.total + carried
     rows = [
-        Row("Before tax" if bill.terms.inclusive else "Subtotal", money(bill.subtotal, currency)),
-        Row(tax_label(bill.terms), money(bill.tax_amount, currency)),
+        AmountRow("Before tax" if bill.terms.inclusive else "Subtotal", money(bill.subtotal, currency)),
+        AmountRow(tax_label(bill.terms), money(bill.tax_amount, currency)),
     ]
     if carried:
-        rows.append(Row("Carried from earlier invoices", money(carried, currency)))
-    rows.append(Row("Total", money(total, currency), strong=True))
+        rows.append(AmountRow("Carried from earlier invoices", money(carried, currency)))
+    rows.append(AmountRow("Total", money(total, currency), strong=True))
     if unused_time:
-        rows.append(Row("Paid with unused time", money(-unused_time, currency)))
+        rows.append(AmountRow("Paid with unused time", money(-unused_time, currency)))
     if credit > unused_time:
-        rows.append(Row("Paid with credits", money(unused_time - credit, currency)))
+        rows.append(AmountRow("Paid with credits", money(unused_time - credit, currency)))
     if credit:
-        rows.append(Row("After credits", money(total - credit, currency), strong=True))
+        rows.append(AmountRow("After credits", money(total - credit, currency), strong=True))
     return rows
 
 
-def tables(source: Invoice | Projection | Bill) -> dict[str, list[Row]]:
+def bill_tables(source: Invoice | Projection | Bill) -> dict[str, list[AmountRow]]:
     """Returns the rows that templates need to show a bill, under the keys "lines" and "totals"."""
     if isinstance(source, Bill):
         return {"lines": line_rows(source), "totals": total_rows(source)}
     bill = source.bill
-    is_change = isinstance(source, Invoice) and source.kind in Invoice.CHANGES
+    is_change = isinstance(source, Invoice) and source.kind in Invoice.PLAN_CHANGE_KINDS
     unused = getattr(source, "unused_time", None) if is_change else None
     return {
         "lines": line_rows(bill),
@@ -141,21 +141,23 @@ def tables(source: Invoice | Projection | Bill) -> dict[str, list[Row]]:
     }
 
 
-def standing(invoice: Invoice) -> str:
+def describe_payment_status(invoice: Invoice) -> str:
     """Returns a phrase that says whether the invoice is paid, void, carried or due."""
     amount = money(invoice.amount_due, invoice.currency)
     if invoice.paid_at:
-        return f"Paid on {day(invoice.paid_at, invoice.zone)}"
+        return f"Paid on {format_day(invoice.paid_at, invoice.zone)}"
     if invoice.status == Invoice.Status.VOID:
         return "Void: nothing is owed on this invoice"
     if invoice.status == Invoice.Status.CARRIED:
         return f"{amount} is carried to the next invoice"
-    return f"{amount} due by {day(invoice.pay_by, invoice.zone)}" if invoice.pay_by else f"{amount} due"
+    return (
+        f"{amount} due by {format_day(invoice.pay_by, invoice.zone)}" if invoice.pay_by else f"{amount} due"
+    )
 
 
-def _unused_time_remarks(unused: Repayment, currency: str) -> list[str]:
+def _unused_time_remarks(unused: CreditAllocation, currency: str) -> list[str]:
     """Returns a remark that says which invoice a plan change's unused time came from, if it paid anything."""
-    if not unused.applied or unused.state == Repayment.State.DROPPED:
+    if not unused.applied or unused.state == CreditAllocation.State.DROPPED:
         return []
     by = f", under credit note {unused.credit_note}" if unused.credit_note else ""
     words = f"The unused time is from invoice {unused.invoice}{by}."
@@ -163,7 +165,7 @@ def _unused_time_remarks(unused: Repayment, currency: str) -> list[str]:
     return [f"{words} Another {money(surplus, currency)} of it goes to your credits." if surplus else words]
 
 
-def odd_units_remarks(invoice: Invoice) -> list[str]:
+def remainder_remarks(invoice: Invoice) -> list[str]:
     """Returns a remark about the remainder that the gateway could not charge, if there is one.
 
     A gateway moves only round amounts of some currencies, and the rest is carried to the next invoice.
@@ -174,18 +176,18 @@ def odd_units_remarks(invoice: Invoice) -> list[str]:
     return [f"A card cannot be charged the last {remainder}, which joins the next invoice."]
 
 
-def remarks(invoice: Invoice) -> list[str]:
+def invoice_remarks(invoice: Invoice) -> list[str]:
     """Returns the paragraphs that are printed below an invoice's totals."""
     notes = tax_remarks(invoice)
     if invoice.replaces:
         notes.append(f"Replaces invoice {invoice.replaces}.")
-    if invoice.kind in Invoice.CHANGES:
+    if invoice.kind in Invoice.PLAN_CHANGE_KINDS:
         unused = getattr(invoice, "unused_time", None)
         if unused:
             notes += _unused_time_remarks(unused, invoice.currency)
-    notes += odd_units_remarks(invoice)
+    notes += remainder_remarks(invoice)
     notes += [
-        f"Credit note {note} of {day(note.issued_at, invoice.zone)}: {money(note.amount, invoice.currency)}, "
+        f"Credit note {note} of {format_day(note.issued_at, invoice.zone)}: {money(note.amount, invoice.currency)}, "
         f"of which {money(note.tax_amount, invoice.currency)} is tax ({note.get_reason_display().lower()})."
         for note in invoice.credit_notes_in_order
     ]
@@ -206,13 +208,13 @@ _PURPOSE_BY_REASON = {
 }
 
 
-def purpose(note: CreditNote) -> str:
+def credit_note_purpose(note: CreditNote) -> str:
     """Returns a sentence that says why the credit note was issued."""
     amount = money(note.amount, note.invoice.currency)
     return f"This credit note of {amount} {_PURPOSE_BY_REASON[note.reason].format(note.invoice)}."
 
 
-def credit_note_tables(note: CreditNote) -> dict[str, list[Row]]:
+def credit_note_tables(note: CreditNote) -> dict[str, list[AmountRow]]:
     """Returns a credit note's rows, in the shape that `bill_tables` gives.
 
     A credit note that voids an invoice repeats the whole invoice. Any other lists what it credits of each
@@ -224,7 +226,7 @@ def credit_note_tables(note: CreditNote) -> dict[str, list[Row]]:
     terms, shares = invoice.terms, credited_lines(note)
     carried = sum(share.net for _, share in shares if share.line is None)
     lines = [
-        Row(text, money(terms.listed(share.net, share.tax), currency))
+        AmountRow(text, money(terms.listed_amount(share.net, share.tax), currency))
         for text, share in shares
         if share.line is not None
     ]
@@ -234,7 +236,7 @@ def credit_note_tables(note: CreditNote) -> dict[str, list[Row]]:
 
 def credit_note_remarks(note: CreditNote) -> list[str]:
     as_credit = sum(entry.amount for entry in note.ledger.all())
-    notes = [purpose(note)]
+    notes = [credit_note_purpose(note)]
     if as_credit:
         notes.append(f"{money(as_credit, note.invoice.currency)} of it has gone to your credits.")
     return [*notes, *tax_remarks(note.invoice)]

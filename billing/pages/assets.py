@@ -9,11 +9,11 @@ from catalog.foundation.places import is_country, region_choices
 from catalog.stores.brand import logo_png
 from catalog.stores.models import Store
 
-A_DAY = 24 * 3600
+CACHE_SECONDS = 24 * 3600
 
 
 @require_safe
-@cache_control(public=True, max_age=A_DAY)
+@cache_control(public=True, max_age=CACHE_SECONDS)
 def logo(request: HttpRequest, store_id: str, digest: str) -> HttpResponse:
     """Serves the store's current logo.
 
@@ -26,7 +26,7 @@ def logo(request: HttpRequest, store_id: str, digest: str) -> HttpResponse:
 
 
 @require_safe
-@cache_control(public=True, max_age=A_DAY)
+@cache_control(public=True, max_age=CACHE_SECONDS)
 def regions(request: HttpRequest) -> HttpResponse:
     """Serves the regions of `?country=` as JSON, for the script that updates an address form."""
     country = request.GET.get("country", "")[:2].upper()

@@ -13,16 +13,10 @@ from django.views.decorators.http import require_http_methods
 
 from billing.gateways.selection import card_gateway
 from billing.models import Attempt, Checkout
-from billing.notices.statement import tables
+from billing.notices.statement import bill_tables
 from billing.pages.forms import BuyerForm, vat_remark
-from billing.pages.paying import page, payment_in_progress, take_payment
-from billing.selling.checkout import (
-    create_checkout,
-    enter_coupon,
-    estimate_checkout,
-    name_buyer,
-    pay_checkout,
-)
+from billing.pages.paying import payment_in_progress, render_page, take_payment
+from billing.selling.checkout import create_checkout, enter_coupon, estimate_checkout, pay_checkout, set_buyer
 from catalog.currencies import money
 from catalog.foundation.refusals import Refusal, WrongState
 from catalog.meters import product_meter_prices
@@ -30,14 +24,14 @@ from catalog.models import Product
 from catalog.stores.admin.forms import show_refusal
 from catalog.stores.api.rate_limits import client_address, count_request
 from catalog.stores.models import Store
-from subscriptions.cycles import every
+from subscriptions.cycles import interval_in_words
 from subscriptions.offers import Offer
 from subscriptions.parties import Address
 from usage.rating import Rate
 
-MOST_SEATS = 999
+MAX_SEATS = 999
 # The words that follow a rate to say what it is charged on, by aggregation. A sum needs none.
-COUNTED = {
+AGGREGATION_PHRASES = {
     "MAX": "on the period's peak",
     "LAST": "on the period's last value",
     "COUNT": "per event",
@@ -52,16 +46,18 @@ def usage_rates(offer: Offer) -> list[tuple[str, str]]:
     for price in product_meter_prices().filter(product_id=offer.product_id).order_by("pk"):
         rate = Rate.of(price)
         for label, description in rate.in_words(offer.currency):
-            rows.append((label, ", ".join(filter(None, [description, COUNTED.get(rate.aggregation)]))))
+            rows.append(
+                (label, ", ".join(filter(None, [description, AGGREGATION_PHRASES.get(rate.aggregation)])))
+            )
     return rows
 
 
-def terms_of(offer: Offer) -> dict[str, Any]:
+def offer_context(offer: Offer) -> dict[str, Any]:
     """Returns the context for the template parts/offer.html, which shows what an offer costs."""
     return {
         "offer": offer,
         "fee": money(offer.base_amount * offer.quantity, offer.currency),
-        "every": every(offer.interval, offer.interval_count),
+        "every": interval_in_words(offer.interval, offer.interval_count),
         "commitment": money(offer.commitment, offer.currency) if offer.commitment else "",
         "rates": usage_rates(offer),
     }
@@ -88,7 +84,7 @@ def _save_buyer(checkout: Checkout, form: BuyerForm, now: datetime) -> None:
     """Saves the buyer's details. If they gave a company, it is the buyer and the person is its contact."""
     contact = form.cleaned_data["name"] if form.cleaned_data["company"] else ""
     previous_address = checkout.buyer.address if checkout.buyer else Address()
-    name_buyer(checkout, form.buyer(previous_address), now, contact)
+    set_buyer(checkout, form.buyer(previous_address), now, contact)
 
 
 def _buyer_form(request: HttpRequest, checkout: Checkout) -> BuyerForm:
@@ -165,7 +161,7 @@ def checkout_page(request: HttpRequest, store_id: str, checkout_id: str) -> Http
         return HttpResponseRedirect(checkout.return_url)
     expired = checkout.expires_at <= now and not checkout.subscription_id and not in_progress
     shows_form = form.is_bound or "edit" in request.GET or not checkout.buyer
-    return page(
+    return render_page(
         request,
         "checkout",
         store,
@@ -174,10 +170,10 @@ def checkout_page(request: HttpRequest, store_id: str, checkout_id: str) -> Http
         form=form if shows_form else None,
         in_progress=in_progress,
         expired=expired,
-        bill=tables(checkout.bill),
+        bill=bill_tables(checkout.bill),
         total=money(checkout.bill.total, checkout.offer.currency) if checkout.bill.total else "",
         vat_remark=checkout.buyer and vat_remark(store, checkout.buyer),
-        **terms_of(checkout.offer),
+        **offer_context(checkout.offer),
     )
 
 
@@ -189,15 +185,17 @@ def product_page(request: HttpRequest, product_id: str) -> HttpResponse:
     """
     product = get_object_or_404(Product.objects.select_related("store"), public_id=product_id)
     store, now, seats = product.store, product.store.now(), request.GET.get("quantity", "1")
-    if not (seats.isdecimal() and len(seats) < 9 and 1 <= int(seats) <= MOST_SEATS):
-        return page(
-            request, "refused", store, 400, words=f"The link's quantity must be from 1 to {MOST_SEATS}."
+    if not (seats.isdecimal() and len(seats) < 9 and 1 <= int(seats) <= MAX_SEATS):
+        return render_page(
+            request, "refused", store, 400, words=f"The link's quantity must be from 1 to {MAX_SEATS}."
         )
     try:
         card_gateway(store)
         offer = estimate_checkout(product, int(seats), Address(), None, now).offer
     except Refusal:  # The reason is for the operator, who sees it on the product's admin page.
-        return page(request, "refused", store, 410, words="This product cannot be bought here at present.")
+        return render_page(
+            request, "refused", store, 410, words="This product cannot be bought here at present."
+        )
     form, coupon_code = BuyerForm(request.POST or None), request.GET.get("coupon", "").replace("\0", "")[:64]
     try:
         if form.is_valid():
@@ -209,4 +207,6 @@ def product_page(request: HttpRequest, product_id: str) -> HttpResponse:
             return redirect("checkout", store.public_id, checkout.public_id)
     except Refusal as refusal:
         show_refusal(form, refusal)
-    return page(request, "checkout", store, form=form, description=product.description, **terms_of(offer))
+    return render_page(
+        request, "checkout", store, form=form, description=product.description, **offer_context(offer)
+    )

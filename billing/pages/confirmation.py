@@ -3,8 +3,8 @@
 from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.views.decorators.http import require_http_methods
 
-from billing.notices.links import subscription_in
-from billing.pages.paying import page
+from billing.notices.links import subscription_from_token
+from billing.pages.paying import render_page
 from billing.selling.customers import confirm_buyer
 
 
@@ -14,9 +14,9 @@ def confirmation_page(request: HttpRequest, token: str) -> HttpResponse:
 
     Opening the link confirms nothing, because mail scanners open links too.
     """
-    if (subscription := subscription_in(token)) is None:
+    if (subscription := subscription_from_token(token)) is None:
         raise Http404
     if request.method == "POST":
         confirm_buyer(subscription, subscription.store.now())
         return HttpResponseRedirect(request.path)
-    return page(request, "confirmation", subscription.store, subscription=subscription)
+    return render_page(request, "confirmation", subscription.store, subscription=subscription)

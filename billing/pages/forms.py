@@ -6,13 +6,13 @@ from typing import Any
 from django import forms
 
 from catalog.forms.amounts import AmountsField, MoneyField
-from catalog.forms.places import CountryField, RegionField, offer_places
+from catalog.forms.places import CountryField, RegionField, set_place_choices
 from catalog.foundation.vat import MEMBER_STATES, vat_number
 from catalog.models import Product
 from catalog.stores.models import Store
 from subscriptions.parties import Address, Buyer
 
-ADDRESS = ("line1", "city", "region", "postal_code", "country")
+ADDRESS_FIELDS = ("line1", "city", "region", "postal_code", "country")
 
 
 def _text_field(
@@ -39,7 +39,7 @@ class BuyerForm(forms.Form):
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        offer_places(self)
+        set_place_choices(self)
 
     # Makes the class report `Form`'s own parameters, which are part of its released signature.
     update_wrapper(__init__, forms.Form.__init__)
@@ -49,7 +49,7 @@ class BuyerForm(forms.Form):
 
         The form does not ask for lines 2 and 3. They are kept from `before`, unless line 1 has changed.
         """
-        given = {name: self.cleaned_data[name] for name in ADDRESS}
+        given = {name: self.cleaned_data[name] for name in ADDRESS_FIELDS}
         kept = {"line2": before.line2, "line3": before.line3} if given["line1"] == before.line1 else {}
         return Address(**given, **kept)
 

@@ -5,17 +5,23 @@ from django.shortcuts import get_object_or_404
 from django.views.decorators.http import require_http_methods, require_safe
 
 from billing.models import Invoice
-from billing.notices.links import invoice_id_in, pay_token, pay_url
+from billing.notices.links import invoice_id_from_token, pay_token, pay_url
 from billing.notices.pdf import pdf_response
-from billing.notices.statement import covered, day, remarks, standing, tables
-from billing.pages.paying import page, payment_in_progress, take_payment
+from billing.notices.statement import (
+    bill_tables,
+    describe_payment_status,
+    format_day,
+    format_invoice_period,
+    invoice_remarks,
+)
+from billing.pages.paying import payment_in_progress, render_page, take_payment
 from billing.selling.cards import pay_invoice
 from catalog.currencies import money
 
 
 def _invoice_for_token(token: str) -> Invoice:
     """Returns the invoice that a signed link names. An invalid or expired link gives a 404."""
-    if (invoice_id := invoice_id_in(token)) is None:
+    if (invoice_id := invoice_id_from_token(token)) is None:
         raise Http404
     return get_object_or_404(Invoice.objects.select_related("store"), public_id=invoice_id)
 
@@ -35,17 +41,17 @@ def invoice_page(request: HttpRequest, token: str) -> HttpResponse:
     invoice.refresh_from_db()
     if replacement := Invoice.objects.filter(replaces=invoice).first():
         return HttpResponseRedirect(request.path.replace(token, pay_token(replacement)))
-    return page(
+    return render_page(
         request,
         "invoice",
         invoice.store,
         invoice=invoice,
         token=token,
-        issued=day(invoice.issued_at, invoice.zone),
-        period=covered(invoice),
-        standing=standing(invoice),
-        remarks=remarks(invoice),
-        bill=tables(invoice),
+        issued=format_day(invoice.issued_at, invoice.zone),
+        period=format_invoice_period(invoice),
+        standing=describe_payment_status(invoice),
+        remarks=invoice_remarks(invoice),
+        bill=bill_tables(invoice),
         amount=money(invoice.amount_due, invoice.currency),
         in_progress=in_progress,
     )

@@ -18,29 +18,29 @@ from django.shortcuts import get_object_or_404, redirect
 from django.views.decorators.http import require_http_methods, require_POST
 
 from billing.invoicing.ledger import credit_balances
-from billing.invoicing.quotes import project
+from billing.invoicing.quotes import project_next_invoice
 from billing.models import CreditNote, Invoice
 from billing.notices import emails
-from billing.notices.links import absolute, customer_id_in, pay_token
-from billing.notices.statement import span, tables
-from billing.pages.paying import page, payment_in_progress, take_payment
+from billing.notices.links import absolute_url, customer_id_from_token, pay_token
+from billing.notices.statement import bill_tables, format_span
+from billing.pages.paying import payment_in_progress, render_page, take_payment
 from billing.reports.overview import overview, past_period, past_periods, period_charts
 from billing.selling import lifecycle
-from billing.selling.cards import ask_for_card
+from billing.selling.cards import start_card_setup
 from billing.selling.self_service import can_change_plan, require_allowed
 from catalog.currencies import money
-from catalog.foundation.changes import watching
+from catalog.foundation.changes import collect_changes
 from catalog.foundation.refusals import Forbidden, Refusal
 from catalog.stores.api.rate_limits import client_address, count_request
 from catalog.stores.audit import record_change
 from catalog.stores.models import Allowed, Store
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Customer, Subscription
 
-VISIT_SECONDS = 4 * 3600
-LINKS_AN_HOUR_PER_EMAIL = 5
-LINKS_AN_HOUR_PER_ADDRESS = 30
-INVOICES_A_PAGE = 12
+SESSION_SECONDS = 4 * 3600
+HOURLY_LINKS_PER_EMAIL = 5
+HOURLY_LINKS_PER_IP = 30
+INVOICES_PER_PAGE = 12
 PERIODS_OFFERED = 24
 
 
@@ -52,7 +52,7 @@ def _store(store_id: str) -> Store:
     return get_object_or_404(Store, public_id=store_id)
 
 
-def signed_in(view: Callable[..., HttpResponseBase]) -> Callable[..., HttpResponseBase]:
+def customer_required(view: Callable[..., HttpResponseBase]) -> Callable[..., HttpResponseBase]:
     """Decorates a portal view, which is then called with the signed-in customer instead of the store's id.
 
     Anyone else is sent to the sign-in page. A session ends early if the customer's email changes, because
@@ -67,12 +67,14 @@ def signed_in(view: Callable[..., HttpResponseBase]) -> Callable[..., HttpRespon
         customer = (
             Customer.objects.select_related("store").filter(pk=customer_id, link_version=version).first()
         )
-        if customer is None or time.time() - signed_in_at > VISIT_SECONDS:
+        if customer is None or time.time() - signed_in_at > SESSION_SECONDS:
             return redirect("portal-sign-in", store_id)
         try:
             return view(request, customer, **path)
         except Forbidden as refusal:
-            return page(request, "refused", customer.store, 403, customer=customer, words=refusal.sentence())
+            return render_page(
+                request, "refused", customer.store, 403, customer=customer, words=refusal.sentence()
+            )
 
     return wrapper
 
@@ -83,9 +85,9 @@ def sign_in(request: HttpRequest, store_id: str) -> HttpResponse:
     store = _store(store_id)
     form = SignInForm(request.POST or None, label_suffix="")
     if not form.is_valid():
-        return page(request, "sign_in", store, form=form)
+        return render_page(request, "sign_in", store, form=form)
     email = form.cleaned_data["email"]
-    limits = {email.lower(): LINKS_AN_HOUR_PER_EMAIL, client_address(request): LINKS_AN_HOUR_PER_ADDRESS}
+    limits = {email.lower(): HOURLY_LINKS_PER_EMAIL, client_address(request): HOURLY_LINKS_PER_IP}
     if not any(
         count_request(f"sign-in:{store.pk}:{key}", limit, 3600).exceeded for key, limit in limits.items()
     ):
@@ -96,9 +98,11 @@ def sign_in(request: HttpRequest, store_id: str) -> HttpResponse:
     return redirect("portal-sign-in", store_id)
 
 
-def enter(request: HttpRequest, store_id: str, token: str) -> HttpResponse:
+def open_sign_in_link(request: HttpRequest, store_id: str, token: str) -> HttpResponse:
     """Signs in the customer that a sign-in link names, and redirects to the portal's home page."""
-    customer = Customer.objects.filter(store=_store(store_id), public_id=customer_id_in(token) or "").first()
+    customer = Customer.objects.filter(
+        store=_store(store_id), public_id=customer_id_from_token(token) or ""
+    ).first()
     if customer is None:
         messages.error(request, "That link has expired or is not valid. You can ask for a new one.")
         return redirect("portal-sign-in", store_id)
@@ -129,7 +133,7 @@ def _subscription_context(request: HttpRequest, subscription: Subscription, now:
         past = periods[0]
     charted_period = charts = None
     if past:
-        charted_period = span(past.start, past.end, subscription.timezone)
+        charted_period = format_span(past.start, past.end, subscription.timezone)
         charts = period_charts(subscription, past)
     elif current:
         charted_period = current.period
@@ -137,7 +141,8 @@ def _subscription_context(request: HttpRequest, subscription: Subscription, now:
     return {
         "overview": current,
         "periods": [
-            (period.number, span(period.start, period.end, subscription.timezone)) for period in periods
+            (period.number, format_span(period.start, period.end, subscription.timezone))
+            for period in periods
         ],
         "past": past,
         "charted": charted_period,
@@ -146,7 +151,7 @@ def _subscription_context(request: HttpRequest, subscription: Subscription, now:
     }
 
 
-@signed_in
+@customer_required
 def home(request: HttpRequest, customer: Customer) -> HttpResponse:
     """Shows one of the customer's subscriptions, and their invoices, credit notes and account credit.
 
@@ -155,19 +160,24 @@ def home(request: HttpRequest, customer: Customer) -> HttpResponse:
     """
     now = customer.store.now()
     subscriptions = list(
-        with_relations().filter(customer=customer).exclude(status=Subscription.Status.PENDING).order_by("-pk")
+        subscriptions_with_relations()
+        .filter(customer=customer)
+        .exclude(status=Subscription.Status.PENDING)
+        .order_by("-pk")
     )
-    running = [subscription for subscription in subscriptions if subscription.status in lifecycle.RUNNING]
+    running = [
+        subscription for subscription in subscriptions if subscription.status in lifecycle.RUNNING_STATUSES
+    ]
     requested_id = request.GET.get("subscription")
     default = next(iter(running or subscriptions), None)
     shown = next((each for each in subscriptions if each.public_id == requested_id), default)
     invoices = customer.invoices.exclude(status=Invoice.Status.VOID).order_by("-number")
-    invoice_page = Paginator(invoices, INVOICES_A_PAGE).get_page(request.GET.get("page"))
+    invoice_page = Paginator(invoices, INVOICES_PER_PAGE).get_page(request.GET.get("page"))
     all_notes = (
         CreditNote.objects.filter(invoice__customer=customer).select_related("invoice").order_by("-number")
     )
-    notes = Paginator(all_notes, INVOICES_A_PAGE).get_page(request.GET.get("notes"))
-    return page(
+    notes = Paginator(all_notes, INVOICES_PER_PAGE).get_page(request.GET.get("notes"))
+    return render_page(
         request,
         "portal",
         customer.store,
@@ -186,10 +196,10 @@ def home(request: HttpRequest, customer: Customer) -> HttpResponse:
 
 def own_subscription(customer: Customer, subscription_id: str) -> Subscription:
     """Returns the subscription with this id, or raises a 404 if it is not this customer's."""
-    return get_object_or_404(with_relations(), customer=customer, public_id=subscription_id)
+    return get_object_or_404(subscriptions_with_relations(), customer=customer, public_id=subscription_id)
 
 
-def back_to(subscription: Subscription) -> HttpResponse:
+def redirect_to_subscription(subscription: Subscription) -> HttpResponse:
     """Redirects to the portal's home page, showing this subscription."""
     response = redirect("portal", subscription.store.public_id)
     response["Location"] += f"?subscription={subscription.public_id}"
@@ -197,14 +207,14 @@ def back_to(subscription: Subscription) -> HttpResponse:
 
 
 @contextmanager
-def logged(
+def log_customer_action(
     customer: Customer, action: str, target: Customer | Subscription, **details: object
 ) -> Iterator[None]:
     """Records the changes made inside the `with` block in the store's audit log, as the customer's.
 
     Nothing is recorded if the block raises an exception.
     """
-    with watching() as changes:
+    with collect_changes() as changes:
         yield
     record_change(
         customer.store_id, f"customer {customer.public_id}", action, target.public_id, details, changes
@@ -220,16 +230,16 @@ def _run_action(
 ) -> HttpResponse:
     """Runs and logs a business action, and returns to the home page with its outcome as a message."""
     try:
-        with logged(subscription.customer, log_text, subscription):
+        with log_customer_action(subscription.customer, log_text, subscription):
             action(subscription, subscription.store.now())
         messages.success(request, success_message)
     except Refusal as refusal:
         messages.error(request, refusal.sentence())
-    return back_to(subscription)
+    return redirect_to_subscription(subscription)
 
 
-@signed_in
-def cancel(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+@customer_required
+def cancel_page(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
     """Shows what cancelling at period end would cost, and cancels on POST."""
     subscription, now = own_subscription(customer, subscription_id), customer.store.now()
     require_allowed(customer.store, Allowed.CANCEL)
@@ -239,42 +249,42 @@ def cancel(request: HttpRequest, customer: Customer, subscription_id: str) -> Ht
             request, lifecycle.cancel_at_period_end, subscription, "cancelled at period end", done
         )
     # Set in memory only, so that the page can show the end date and project the final invoice.
-    subscription.ends_at = lifecycle.scheduled_end(subscription, now)
-    final = project(subscription, now) if subscription.in_final_period else None
-    return page(
+    subscription.ends_at = lifecycle.cancellation_takes_effect_at(subscription, now)
+    final = project_next_invoice(subscription, now) if subscription.in_final_period else None
+    return render_page(
         request,
         "cancel",
         customer.store,
         customer=customer,
         subscription=subscription,
-        bill=final and tables(final),
+        bill=final and bill_tables(final),
     )
 
 
 @require_POST
-@signed_in
-def keep(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+@customer_required
+def reactivate_page(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
     """Undoes a cancellation at period end, so that the subscription goes on renewing."""
     subscription, done = own_subscription(customer, subscription_id), "Your subscription will go on renewing."
     require_allowed(customer.store, Allowed.REACTIVATE)
     return _run_action(request, lifecycle.reactivate, subscription, "undid a cancellation", done)
 
 
-@signed_in
-def card(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
+@customer_required
+def change_card_page(request: HttpRequest, customer: Customer, subscription_id: str) -> HttpResponse:
     """Shows the subscription's card, and starts replacing it on POST."""
     subscription, now = own_subscription(customer, subscription_id), customer.store.now()
     if request.method == "POST":
-        back = absolute("portal-card", customer.store.public_id, subscription_id)
+        back = absolute_url("portal-card", customer.store.public_id, subscription_id)
         return take_payment(
             request,
-            lambda choice: ask_for_card(subscription, choice, back, now),
+            lambda choice: start_card_setup(subscription, choice, back, now),
             "Your card has been changed.",
         )
     # The customer may just have saved a card on the gateway's page. Settle that attempt, and then read the
     # subscription again to show the new card.
     payment_in_progress(subscription.attempts.filter(invoice=None), now)
-    return page(
+    return render_page(
         request,
         "card",
         customer.store,

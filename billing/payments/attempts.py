@@ -11,16 +11,16 @@ from functools import partial
 
 from django.db import DatabaseError, connection, transaction
 
-from billing.gateways.base import Result
-from billing.gateways.selection import gateway_of
-from billing.gateways.troubles import report_trouble, report_working, resume
-from billing.models import Attempt, Checkout, Invoice, Trouble
-from billing.notices.announcements import announce
-from billing.payments.checkout_payments import follow_checkout
+from billing.gateways.base import PaymentResult
+from billing.gateways.incidents import close_incident_if_resolved, report_incident, retry_waiting_work
+from billing.gateways.selection import gateway_for_attempt
+from billing.models import Attempt, Checkout, GatewayIncident, Invoice
+from billing.notices.webhooks import publish_webhook
+from billing.payments.checkout_payments import apply_checkout_result
 from billing.payments.dunning import record_failure
-from billing.payments.saved_cards import retire_cards, save_card, use_card
-from billing.payments.settling import mark_carried, mark_held, mark_paid
-from catalog.foundation.prepared import Prepared, given
+from billing.payments.saved_cards import mark_cards_unusable, save_card, set_subscription_card
+from billing.payments.settling import mark_carried, mark_over_limit, mark_paid
+from catalog.foundation.prepared import Prepared, placeholder
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Card, Subscription
 from subscriptions.webhooks.models import EventType
@@ -31,45 +31,45 @@ Status = Attempt.Status
 
 # How long an attempt or a refund is left to the process that is working on it. If that process crashes, the
 # sweep takes over after this time.
-LEASE = timedelta(minutes=1)
+CLAIM_DURATION = timedelta(minutes=1)
 
 _LOCKED_ATTEMPT = Prepared(
     lambda: (
         Attempt.objects.select_for_update(no_key=True, of=["self"])
         .select_related("invoice")
-        .filter(pk=given("id"))
+        .filter(pk=placeholder("id"))
     )
 )
 
 
 def start_attempt(attempt: Attempt, now: datetime) -> Attempt:
     """Saves a new attempt. The gateway is called as soon as the caller's transaction has committed."""
-    attempt.created_at, attempt.check_at = now, now + LEASE
+    attempt.created_at, attempt.check_at = now, now + CLAIM_DURATION
     attempt.save()
-    transaction.on_commit(partial(pursue_attempt, attempt, now))
+    transaction.on_commit(partial(run_attempt, attempt, now))
     return attempt
 
 
-def pursue_attempt(attempt: Attempt, now: datetime) -> None:
+def run_attempt(attempt: Attempt, now: datetime) -> None:
     """Calls the gateway for an attempt and records the result. An unexpected error counts as UNKNOWN."""
     assert not connection.in_atomic_block, "a gateway must not be called inside a transaction"
     try:
-        result = gateway_of(attempt).pursue(attempt, now)
+        result = gateway_for_attempt(attempt).process_attempt(attempt, now)
     except DatabaseError:
         raise
     except Exception as error:
         # Money may have moved before this went wrong, so the only true answer is that we do not know.
         logger.exception("Attempt %s raised", attempt)
-        result = Result(Status.UNKNOWN, message=f"The gateway could not be asked: {error}")
+        result = PaymentResult(Status.UNKNOWN, message=f"The gateway could not be asked: {error}")
     record_result(attempt, result, now)
 
 
-def next_check(checks: int, now: datetime) -> datetime:
+def next_check_time(checks: int, now: datetime) -> datetime:
     """Returns when to ask the gateway again. The wait starts at a minute, and doubles up to an hour."""
     return now + timedelta(minutes=min(60, 2 ** min(checks, 6)))
 
 
-def lock_owner(attempt: Attempt) -> Checkout | Subscription:
+def lock_attempt_owner(attempt: Attempt) -> Checkout | Subscription:
     """Locks and returns the attempt's checkout or, if it has none, its subscription."""
     if attempt.checkout_id:
         return Checkout.objects.select_for_update(no_key=True).get(pk=attempt.checkout_id)
@@ -78,13 +78,13 @@ def lock_owner(attempt: Attempt) -> Checkout | Subscription:
 
 
 @transaction.atomic
-def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
+def record_result(attempt: Attempt, result: PaymentResult, now: datetime) -> None:
     """Saves the gateway's answer on the attempt, and applies it to the checkout or the subscription.
 
     The first final result wins, whether a request, a webhook or the sweep brings it. Any later result changes
     nothing.
     """
-    owner = lock_owner(attempt)
+    owner = lock_attempt_owner(attempt)
     attempt = _LOCKED_ATTEMPT.get(id=attempt.pk)
     if attempt.check_at is None:
         return
@@ -94,16 +94,18 @@ def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
     attempt.code = result.code[:64]
     attempt.message = result.message
     attempt.reference = result.reference or attempt.reference
-    attempt.check_at = None if result.settled else next_check(attempt.checks, now)
+    attempt.check_at = None if result.is_final else next_check_time(attempt.checks, now)
     if attempt.check_at and attempt.abandon_at and attempt.abandon_at > now:
         attempt.check_at = min(attempt.check_at, attempt.abandon_at)
     attempt.checks += 1
     attempt.save()
     was_blocked = attempt.invoice is not None and attempt.invoice.blocks > 0
     if result.deleted_customer:
-        retire_cards(Card.objects.filter(store=attempt.store_id, gateway_customer=result.deleted_customer))
+        mark_cards_unusable(
+            Card.objects.filter(store=attempt.store_id, gateway_customer=result.deleted_customer)
+        )
     if status_changed and isinstance(owner, Checkout):
-        follow_checkout(owner, attempt, result, now)
+        apply_checkout_result(owner, attempt, result, now)
     elif status_changed and isinstance(owner, Subscription):
         if attempt.invoice:
             attempt.invoice.store, attempt.invoice.customer = owner.store, owner.customer
@@ -112,18 +114,20 @@ def record_result(attempt: Attempt, result: Result, now: datetime) -> None:
         _update_gateway_incident(attempt, result, was_blocked, now)
 
 
-def _update_gateway_incident(attempt: Attempt, result: Result, was_blocked: bool, now: datetime) -> None:
+def _update_gateway_incident(
+    attempt: Attempt, result: PaymentResult, was_blocked: bool, now: datetime
+) -> None:
     """Opens a gateway incident if the result is the store's fault, or tries to close one if Stripe works.
 
     Once a blocked invoice's charge reaches the card, the store's other waiting work is tried at once.
     """
-    work = Trouble.Work.PAGE if attempt.on_session else Trouble.Work.CHARGE
+    work = GatewayIncident.Work.PAGE if attempt.on_session else GatewayIncident.Work.CHARGE
     if result.stores_fault:
-        report_trouble(attempt.store, work, result.message, now)
+        report_incident(attempt.store, work, result.message, now)
     elif result.status in (Status.SUCCEEDED, Status.DECLINED, Status.WAITING):
         if was_blocked and not attempt.on_session:
-            resume(attempt.store_id, now)
-        report_working(attempt.store_id, work)
+            retry_waiting_work(attempt.store_id, now)
+        close_incident_if_resolved(attempt.store_id, work)
 
 
 def _can_be_marked_over_limit(invoice: Invoice) -> bool:
@@ -131,44 +135,44 @@ def _can_be_marked_over_limit(invoice: Invoice) -> bool:
 
 
 def _apply_to_subscription(
-    subscription: Subscription, attempt: Attempt, result: Result, now: datetime
+    subscription: Subscription, attempt: Attempt, result: PaymentResult, now: datetime
 ) -> None:
     """Applies an attempt's new status to its invoice, and gives the subscription any newly saved card."""
     invoice = attempt.invoice
     if result.never_again and attempt.card_id:
-        retire_cards(Card.objects.filter(pk=attempt.card_id))
+        mark_cards_unusable(Card.objects.filter(pk=attempt.card_id))
     if invoice and result.status == Status.SUCCEEDED:
         mark_paid(subscription, invoice, now, attempt.amount)
     elif invoice and result.status == Status.TOO_SMALL:
         mark_carried(subscription, invoice, now)
     elif invoice and result.status == Status.TOO_LARGE and _can_be_marked_over_limit(invoice):
-        mark_held(subscription, invoice, now)
-    elif invoice and result.settled:
+        mark_over_limit(subscription, invoice, now)
+    elif invoice and result.is_final:
         record_failure(subscription, invoice, attempt, now)
     elif invoice and result.status == Status.PROCESSING:
-        announce(EventType.PAYMENT_PROCESSING, subscription, now, invoice)
+        publish_webhook(EventType.PAYMENT_PROCESSING, subscription, now, invoice)
     if result.card and subscription.status != Subscription.Status.CANCELLED:
         attempt.card = save_card(
             subscription.customer, result.card, now, may_be_default=not subscription.unproved
         )
         attempt.save(update_fields=["card"])
-        use_card(subscription, attempt.card, now)
+        set_subscription_card(subscription, attempt.card, now)
 
 
-def check_attempt(attempt: Attempt, now: datetime) -> None:
+def recheck_attempt(attempt: Attempt, now: datetime) -> None:
     """Claims an unfinished attempt for the sweep, and asks the gateway about it after the commit.
 
     Call it inside the transaction that locked the attempt.
     """
-    attempt.check_at = now + LEASE
+    attempt.check_at = now + CLAIM_DURATION
     attempt.save(update_fields=["check_at"])
-    transaction.on_commit(partial(pursue_attempt, attempt, now))
+    transaction.on_commit(partial(run_attempt, attempt, now))
 
 
-def settle_now(attempt: Attempt, now: datetime) -> Attempt:
+def refresh_from_gateway(attempt: Attempt, now: datetime) -> Attempt:
     """Reloads the attempt and, if it is unfinished, asks the gateway now instead of waiting for the sweep."""
     attempt.refresh_from_db()
     if attempt.check_at:
-        pursue_attempt(attempt, now)
+        run_attempt(attempt, now)
         attempt.refresh_from_db()
     return attempt

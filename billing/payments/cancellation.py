@@ -12,15 +12,15 @@ from billing.bill import Kind
 from billing.invoicing.invoices import void_invoice
 from billing.invoicing.ledger import write_off_carried
 from billing.invoicing.lines import waiting_cover_lines
-from billing.models import Invoice, OneOff, Repayment, WriteOff
+from billing.models import CreditAllocation, Invoice, OneOff, WriteOff
 from billing.notices import emails
-from billing.notices.announcements import announce
+from billing.notices.webhooks import publish_webhook
 from catalog.currencies import money
+from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.models import Period, Subscription
-from subscriptions.states import Status, move, note, save_subscription
-from subscriptions.terms import Cause, date_subscription
+from subscriptions.states import Status, add_to_timeline, change_status, save_subscription
 from subscriptions.webhooks.models import EventType
-from usage.periods import amount_ahead, forgo_waiting, period_usage, stop_rebilling
+from usage.periods import future_usage_amount, period_usage, stop_rebilling, write_off_waiting_usage
 
 
 def write_off(subscription: Subscription, amount: int, reason: str, now: datetime) -> None:
@@ -29,10 +29,10 @@ def write_off(subscription: Subscription, amount: int, reason: str, now: datetim
         WriteOff.objects.create(
             store_id=subscription.store_id, subscription=subscription, amount=amount, reason=reason, at=now
         )
-        note(subscription, now, f"{money(amount, subscription.currency)} forgone: {reason}")
+        add_to_timeline(subscription, now, f"{money(amount, subscription.currency)} forgone: {reason}")
 
 
-def write_off_what_is_carried(subscription: Subscription, now: datetime) -> None:
+def write_off_carried_balance(subscription: Subscription, now: datetime) -> None:
     """Writes off the amounts that were too small to charge and were waiting for a next invoice."""
     write_off(
         subscription,
@@ -47,11 +47,11 @@ def uninvoiced_usage(subscription: Subscription) -> int:
     period = subscription.period
     if subscription.status == Status.PENDING:
         return 0
-    usage_invoices = period.invoices.exclude(kind__in=Invoice.FEES_ONLY).order_by("pk")
+    usage_invoices = period.invoices.exclude(kind__in=Invoice.MID_PERIOD_KINDS).order_by("pk")
     invoice = None if period.state == Period.State.OPEN else usage_invoices.last()
     # Until the period has its own invoice, only threshold invoices have billed its usage.
     invoiced = invoice.bill.amount_of(Kind.USAGE) if invoice else period.threshold_mark
-    return max(0, period_usage(subscription, period).amount - invoiced) + amount_ahead(subscription)
+    return max(0, period_usage(subscription, period).amount - invoiced) + future_usage_amount(subscription)
 
 
 def stop_dunning(subscription: Subscription, but: Invoice | None = None) -> None:
@@ -73,14 +73,14 @@ def end_subscription(subscription: Subscription, why: str, now: datetime, cause:
     for rebillable in subscription.periods.filter(rebillable=True):
         stop_rebilling(rebillable)
     write_off(subscription, uninvoiced_usage(subscription), "usage that no invoice followed", now)
-    forgo_waiting(subscription, f"the subscription ended: {why}")
+    write_off_waiting_usage(subscription, f"the subscription ended: {why}")
     one_offs = subscription.one_offs.filter(status=OneOff.Status.WAITING)
     unbilled = sum(each.amount for each in one_offs)
     unbilled += sum(line.amount for line in waiting_cover_lines(subscription))
     write_off(subscription, unbilled, "charges that no invoice followed", now)
     subscription.covers = []
     one_offs.update(status=OneOff.Status.FORGONE)
-    write_off_what_is_carried(subscription, now)
+    write_off_carried_balance(subscription, now)
 
     period.state = Period.State.CLOSED
     period.rebillable = False
@@ -89,15 +89,15 @@ def end_subscription(subscription: Subscription, why: str, now: datetime, cause:
     period.threshold_at = now if period.has_thresholds and period.rates is None else None
     period.closed_at = period.closed_at or now
     period.save()
-    move(subscription, Status.CANCELLED)
+    change_status(subscription, Status.CANCELLED)
     subscription.cancelled_at = now
     subscription.ends_at = min(subscription.ends_at or now, now)
     subscription.next_offer, subscription.next_amount, subscription.parked_reason = None, None, ""
     save_subscription(subscription, now)
-    date_subscription(subscription, now, cause)
-    note(subscription, now, f"Cancelled: {why}")
+    record_subscription_terms(subscription, now, cause)
+    add_to_timeline(subscription, now, f"Cancelled: {why}")
     if subscription.has_started:
-        announce(EventType.SUBSCRIPTION_CANCELLED, subscription, now)
+        publish_webhook(EventType.SUBSCRIPTION_CANCELLED, subscription, now)
         emails.send_cancellation(subscription, why, now)
 
 
@@ -107,7 +107,7 @@ def void_for_cancellation(subscription: Subscription, invoice: Invoice, now: dat
     The write-off leaves out what was carried from earlier invoices, which returns to the carried balance. It
     also leaves out the part that a plan change's unused time was to pay.
     """
-    allocations = Repayment.objects.filter(pays=invoice)
+    allocations = CreditAllocation.objects.filter(pays=invoice)
     unused_time = allocations.aggregate(applied=Sum("applied", default=0))["applied"]
     void_invoice(subscription, invoice, now)
     write_off(

@@ -8,37 +8,37 @@ from datetime import datetime
 import msgspec
 from django.db.models import QuerySet
 
-from billing.gateways.base import CardDetails, Result, chargeable
-from billing.invoicing.coupon_uses import record_use
-from billing.invoicing.signup import Signup, add_subscription, begin_subscription
+from billing.gateways.base import CardDetails, PaymentResult, chargeable_amount
+from billing.invoicing.coupon_uses import record_redemption
+from billing.invoicing.signup import Signup, begin_subscription, create_pending_subscription
 from billing.models import Attempt, Checkout
 from billing.notices import emails
-from billing.notices.announcements import announce, announce_checkout
+from billing.notices.webhooks import publish_checkout_webhook, publish_webhook
 from billing.payments.saved_cards import save_card
 from billing.payments.settling import mark_carried, mark_paid
 from catalog.coupons import release_coupon
-from subscriptions.customers import create_customer, known_by_email
+from subscriptions.customers import create_customer, lock_email_and_find_customer
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
 from subscriptions.webhooks.models import EventType
 
 
-def found_too_small(checkout: Checkout) -> QuerySet[Attempt]:
+def attempts_under_minimum(checkout: Checkout) -> QuerySet[Attempt]:
     """Returns the attempts at the checkout's current total that Stripe refused as too small.
 
     We cannot always tell in advance, because Stripe applies its minimum in the account's own currency.
     """
-    amount = chargeable(checkout.bill.total, "stripe", checkout.offer.currency)
+    amount = chargeable_amount(checkout.bill.total, "stripe", checkout.offer.currency)
     return checkout.attempts.filter(status=Attempt.Status.TOO_SMALL, amount=amount)
 
 
-def customer_behind(checkout: Checkout, email: str) -> Customer | None:
+def existing_customer_for(checkout: Checkout, email: str) -> Customer | None:
     """Returns the existing customer who would get the checkout's subscription, if there is one.
 
     That is the customer whom the store named, unless they were erased, or else the first with this email.
     """
     named = checkout.customer
-    return named if named and not named.erased_at else known_by_email(checkout.store, email)
+    return named if named and not named.erased_at else lock_email_and_find_customer(checkout.store, email)
 
 
 def _complete_checkout(
@@ -52,7 +52,7 @@ def _complete_checkout(
     """
     buyer = checkout.buyer
     assert buyer
-    existing = customer_behind(checkout, buyer.email)
+    existing = existing_customer_for(checkout, buyer.email)
     names = {"name": checkout.contact, "company": buyer.name} if checkout.contact else {"name": buyer.name}
     customer = existing or create_customer(
         checkout.store, email=buyer.email, **names, address=buyer.address, tax_id=buyer.tax_id
@@ -70,9 +70,9 @@ def _complete_checkout(
     if email_unverified or buyer != customer.buyer:
         settings["own_buyer"] = msgspec.to_builtins(buyer)
     signup = Signup(checkout.offer, start_at=checkout.starts_at, bill_past_periods=True, settings=settings)
-    subscription = add_subscription(customer, signup, now)
+    subscription = create_pending_subscription(customer, signup, now)
     if checkout.coupon:
-        record_use(subscription, checkout.coupon)
+        record_redemption(subscription, checkout.coupon)
     invoice = begin_subscription(subscription, now, prepaid=checkout.bill)
     assert invoice
     if email_unverified:
@@ -84,19 +84,19 @@ def _complete_checkout(
     if attempt.amount or not invoice.total:
         mark_paid(subscription, invoice, now, attempt.amount)
     else:  # The total is under the gateway's minimum, so only the card was saved.
-        found_too_small(checkout).update(subscription=subscription, invoice=invoice)
+        attempts_under_minimum(checkout).update(subscription=subscription, invoice=invoice)
         mark_carried(subscription, invoice, now)
-    announce(EventType.SUBSCRIPTION_CREATED, subscription, now, invoice)
+    publish_webhook(EventType.SUBSCRIPTION_CREATED, subscription, now, invoice)
 
 
-def follow_checkout(checkout: Checkout, attempt: Attempt, result: Result, now: datetime) -> None:
+def apply_checkout_result(checkout: Checkout, attempt: Attempt, result: PaymentResult, now: datetime) -> None:
     """Completes the checkout if the attempt succeeded, or frees its use of the coupon on a failure."""
     if result.status == Attempt.Status.SUCCEEDED:
         _complete_checkout(checkout, attempt, result.card, now)
-    elif result.settled:
+    elif result.is_final:
         if checkout.coupon:
             release_coupon(checkout.coupon)
         if result.status != Attempt.Status.TOO_SMALL:
-            announce_checkout(EventType.PAYMENT_FAILED, checkout, now)
+            publish_checkout_webhook(EventType.PAYMENT_FAILED, checkout, now)
     elif result.status == Attempt.Status.PROCESSING:
-        announce_checkout(EventType.PAYMENT_PROCESSING, checkout, now)
+        publish_checkout_webhook(EventType.PAYMENT_PROCESSING, checkout, now)

@@ -2,14 +2,14 @@
 
 from datetime import datetime
 
-from billing.gateways.base import chargeable, minimum_charge
+from billing.gateways.base import chargeable_amount, minimum_charge
+from billing.gateways.incidents import report_incident
 from billing.gateways.selection import NoGateway, card_gateway
-from billing.gateways.troubles import report_trouble
-from billing.models import Attempt, Invoice, Trouble
+from billing.models import Attempt, GatewayIncident, Invoice
 from billing.notices import emails
 from billing.payments.attempts import start_attempt
 from billing.payments.dunning import record_failure
-from billing.payments.settling import mark_carried, mark_held, mark_paid, release
+from billing.payments.settling import continue_after_invoice, mark_carried, mark_over_limit, mark_paid
 from subscriptions.models import Subscription
 
 
@@ -24,19 +24,19 @@ def collect(subscription: Subscription, invoice: Invoice, now: datetime, *, char
         # This invoice inherited retries from the one it replaces, but is paid by transfer and not by card.
         Invoice.objects.filter(pk=invoice.pk).update(failures=0, retry_at=None, collect_at=None)
     if invoice.status == Invoice.Status.HELD:
-        mark_held(subscription, invoice, now)
+        mark_over_limit(subscription, invoice, now)
     elif invoice.amount_due == 0:
         mark_paid(subscription, invoice, now)
     elif invoice.pay_by:
         emails.send_request_to_pay(invoice, now)
-        release(subscription, invoice, now)
+        continue_after_invoice(subscription, invoice, now)
     elif invoice.amount_due < minimum_charge(invoice.currency):
         mark_carried(subscription, invoice, now)
     elif charge:
         _charge(subscription, invoice, now)
 
 
-def collect_again(subscription: Subscription, invoice: Invoice, status_before: str, now: datetime) -> None:
+def collect_reissued(subscription: Subscription, invoice: Invoice, status_before: str, now: datetime) -> None:
     """Collects a corrected invoice, without giving it more tries than the invoice it replaces had left.
 
     `status_before` is the replaced invoice's status. If that was UNCOLLECTIBLE, an open replacement is too.
@@ -77,13 +77,13 @@ def _charge(subscription: Subscription, invoice: Invoice, now: datetime) -> None
     else:
         try:
             attempt.gateway = card_gateway(subscription.store).name
-            attempt.amount = chargeable(attempt.amount, attempt.gateway, attempt.currency)
+            attempt.amount = chargeable_amount(attempt.amount, attempt.gateway, attempt.currency)
             start_attempt(attempt, now)
             return
         except NoGateway:
             attempt.code = "no_gateway"
             attempt.message = "The store cannot take card payments at present."
-            report_trouble(subscription.store, Trouble.Work.CHARGE, "The store has no keys.", now)
+            report_incident(subscription.store, GatewayIncident.Work.CHARGE, "The store has no keys.", now)
     attempt.status = Attempt.Status.BLOCKED if attempt.code == "no_gateway" else Attempt.Status.DECLINED
     attempt.created_at = now
     attempt.save()

@@ -5,23 +5,27 @@ from itertools import takewhile
 
 from django.db import transaction
 
-from billing.invoicing.credit_notes import complete_repayment, reserve_money_gone, reverse_repayment
+from billing.invoicing.credit_notes import (
+    complete_allocation,
+    reserve_external_withdrawal,
+    reverse_allocation,
+)
 from billing.models import Attempt, CreditNote, Dispute, Mismatch
-from billing.notices.announcements import announce
-from billing.payments.mismatches import beyond_the_payment, record_loss, report_mismatches
+from billing.notices.webhooks import publish_webhook
+from billing.payments.mismatches import over_refund_mismatch, record_loss, report_mismatches
 from catalog.currencies import money
 from subscriptions.locking import lock_subscription
-from subscriptions.states import note
+from subscriptions.states import add_to_timeline
 from subscriptions.webhooks.models import EventType
 
-ENDINGS = {
+OUTCOME_EVENTS = {
     "won": EventType.PAYMENT_DISPUTE_WON,
     "lost": EventType.PAYMENT_DISPUTE_LOST,
     "prevented": EventType.PAYMENT_DISPUTE_PREVENTED,
 }
 
 
-def book_dispute(dispute: Dispute, now: datetime) -> None:
+def account_for_dispute(dispute: Dispute, now: datetime) -> None:
     """Saves the dispute, and makes its credit notes match the money that it has taken.
 
     A lost dispute gets a CHARGEBACK credit note for as much as is left of the payment. The rest is
@@ -36,18 +40,20 @@ def book_dispute(dispute: Dispute, now: datetime) -> None:
         # If the dispute was lost and then won on appeal, reverse its chargebacks. A negative amount is an
         # earlier reversal, so only the chargebacks after the last of those are still in force.
         for allocation in takewhile(lambda each: each.amount > 0, reversed(booked)):
-            reverse_repayment(allocation, allocation.amount, now)
+            reverse_allocation(allocation, allocation.amount, now)
         dispute.uncovered = 0
     else:
         dispute.uncovered = dispute.amount - sum(each.amount for each in booked)
-        if chargeback := reserve_money_gone(invoice, CreditNote.Reason.CHARGEBACK, dispute.uncovered):
+        if chargeback := reserve_external_withdrawal(
+            invoice, CreditNote.Reason.CHARGEBACK, dispute.uncovered
+        ):
             chargeback.dispute = dispute
-            complete_repayment(chargeback, now)
+            complete_allocation(chargeback, now)
             dispute.uncovered -= chargeback.amount
     dispute.save()
     record_loss(invoice, dispute.reference, dispute.uncovered, now)
     if dispute.uncovered:
-        report_mismatches(invoice.store, [beyond_the_payment(dispute)], now)
+        report_mismatches(invoice.store, [over_refund_mismatch(dispute)], now)
     else:
         Mismatch.objects.filter(store=dispute.store_id, subject=dispute.reference).delete()
 
@@ -76,15 +82,15 @@ def record_dispute(
     status_changed = dispute.status != status
     dispute.status, dispute.is_open = status, is_open
     dispute.amount = amount
-    book_dispute(dispute, now)
+    account_for_dispute(dispute, now)
     if not status_changed:
         return
-    note(
+    add_to_timeline(
         subscription,
         now,
         f"Dispute of {money(amount, attempt.currency)} on {attempt.invoice}: {status.replace('_', ' ')}",
     )
     if is_new:
-        announce(EventType.PAYMENT_DISPUTED, subscription, now, attempt.invoice)
-    if status in ENDINGS:
-        announce(ENDINGS[status], subscription, now, attempt.invoice)
+        publish_webhook(EventType.PAYMENT_DISPUTED, subscription, now, attempt.invoice)
+    if status in OUTCOME_EVENTS:
+        publish_webhook(OUTCOME_EVENTS[status], subscription, now, attempt.invoice)

@@ -8,24 +8,24 @@ from datetime import datetime, timedelta
 
 from billing.invoicing.invoices import void_invoice
 from billing.invoicing.periods import period_of
-from billing.invoicing.plans import undo_change, undo_deadline
+from billing.invoicing.plan_switching import undo_change, undo_deadline
 from billing.models import Attempt, Invoice
 from billing.notices import emails
-from billing.notices.announcements import announce
+from billing.notices.webhooks import publish_webhook
 from billing.payments.cancellation import (
     end_subscription,
     stop_dunning,
     void_for_cancellation,
-    write_off_what_is_carried,
+    write_off_carried_balance,
 )
-from billing.payments.settling import release
+from billing.payments.settling import continue_after_invoice
 from subscriptions.models import Period, Subscription
-from subscriptions.states import Status, move, note, save_subscription
+from subscriptions.states import Status, add_to_timeline, change_status, save_subscription
 from subscriptions.webhooks.models import EventType
 from usage.periods import stop_rebilling
 
 # The longest wait between two tries of a charge that is blocked by the store's key or account.
-LONGEST_WAIT = timedelta(hours=6)
+MAX_BLOCKED_WAIT = timedelta(hours=6)
 
 
 def next_retry(
@@ -51,12 +51,12 @@ def next_retry(
 def _give_up_change(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
     """Undoes an unpaid change of plan or seats, and voids its invoice so that nothing is owed."""
     invoice.save(update_fields=["failures", "first_failed_at"])
-    note(subscription, now, f"Payment of invoice {invoice} failed: {attempt.message}")
+    add_to_timeline(subscription, now, f"Payment of invoice {invoice} failed: {attempt.message}")
     void_invoice(subscription, invoice, now)
     undo_change(subscription, invoice, now)
-    release(subscription, invoice, now)
-    announce(EventType.PAYMENT_FAILED, subscription, now, invoice)
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
+    continue_after_invoice(subscription, invoice, now)
+    publish_webhook(EventType.PAYMENT_FAILED, subscription, now, invoice)
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
     emails.send_change_undone(subscription, invoice, attempt, now)
 
 
@@ -70,15 +70,17 @@ def _reschedule_without_penalty(
     """
     wait = timedelta()
     if attempt.status == Attempt.Status.BLOCKED:
-        wait = min(LONGEST_WAIT, timedelta(minutes=2 ** min(invoice.blocks, 10)))
+        wait = min(MAX_BLOCKED_WAIT, timedelta(minutes=2 ** min(invoice.blocks, 10)))
         invoice.blocks += 1
         if invoice.blocks == 1:
-            note(subscription, now, f"Invoice {invoice} could not be charged, and waits: {attempt.message}")
+            add_to_timeline(
+                subscription, now, f"Invoice {invoice} could not be charged, and waits: {attempt.message}"
+            )
     if invoice.status == Invoice.Status.OPEN:
         invoice.collect_at = now + wait
     invoice.save(update_fields=["blocks", "collect_at"])
     if invoice.blocks and not invoice.failures and not subscription.in_final_period:
-        release(subscription, invoice, now)
+        continue_after_invoice(subscription, invoice, now)
 
 
 def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attempt, now: datetime) -> None:
@@ -131,19 +133,19 @@ def record_failure(subscription: Subscription, invoice: Invoice, attempt: Attemp
         paused_awaiting_payment or subscription.status in (Status.ACTIVE, Status.TRIALING)
     )
     if falls_behind:
-        move(subscription, Status.PAST_DUE)
+        change_status(subscription, Status.PAST_DUE)
     save_subscription(subscription, now)
     if declined:
-        note(subscription, now, f"Payment of invoice {invoice} failed: {attempt.message}")
-        announce(EventType.PAYMENT_FAILED, subscription, now, invoice)
+        add_to_timeline(subscription, now, f"Payment of invoice {invoice} failed: {attempt.message}")
+        publish_webhook(EventType.PAYMENT_FAILED, subscription, now, invoice)
     if falls_behind:
-        announce(EventType.SUBSCRIPTION_PAST_DUE, subscription, now, invoice)
+        publish_webhook(EventType.SUBSCRIPTION_PAST_DUE, subscription, now, invoice)
 
     if invoice.void_unless_paid:
         void_for_cancellation(subscription, invoice, now)
-        write_off_what_is_carried(subscription, now)
+        write_off_carried_balance(subscription, now)
     elif declined and not attempt.on_session:
-        emails.send_failure(invoice, attempt, now)
+        emails.send_payment_failed(invoice, attempt, now)
     if gives_up and subscription.status != Status.CANCELLED:
         stop_rebilling(period_of(subscription, invoice))
         stop_dunning(subscription)

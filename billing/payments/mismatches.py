@@ -14,7 +14,7 @@ from catalog.currencies import money
 from catalog.stores.models import Store
 from subscriptions.outbox import mail_operators
 
-MOST_IN_A_MAIL = 10
+MAX_MISMATCHES_PER_EMAIL = 10
 
 
 def record_loss(invoice: Invoice, reference: str, amount: int, now: datetime) -> None:
@@ -30,7 +30,7 @@ def record_loss(invoice: Invoice, reference: str, amount: int, now: datetime) ->
         )
 
 
-def beyond_the_payment(gone: Refund | Dispute) -> Mismatch:
+def over_refund_mismatch(gone: Refund | Dispute) -> Mismatch:
     """Returns an unsaved mismatch for a refund or a dispute that took more than was left of its payment."""
     invoice = gone.attempt and gone.attempt.invoice
     assert invoice
@@ -54,9 +54,9 @@ def report_mismatches(store: Store, found: Sequence[Mismatch], now: datetime) ->
     new = [mismatch.text for mismatch in found if mismatch.subject not in known]
     if not new:
         return
-    paragraphs = new[:MOST_IN_A_MAIL]
-    if len(new) > MOST_IN_A_MAIL:
-        paragraphs.append(f"There are {len(new) - MOST_IN_A_MAIL:,} more.")
+    paragraphs = new[:MAX_MISMATCHES_PER_EMAIL]
+    if len(new) > MAX_MISMATCHES_PER_EMAIL:
+        paragraphs.append(f"There are {len(new) - MAX_MISMATCHES_PER_EMAIL:,} more.")
     mail_operators(store, f"Stripe and {store} disagree", paragraphs, now)
 
 

@@ -9,15 +9,15 @@ from typing import Any, TypeVar
 from django.db import transaction
 from django.db.models import Q, QuerySet
 
-from billing.gateways.base import GatewayError, TheirPayment
+from billing.gateways.base import GatewayError, GatewayPayment
+from billing.gateways.incidents import close_incident_if_resolved, report_incident
 from billing.gateways.selection import stripe_gateway
 from billing.gateways.stripe.keys import RECONCILE_EVERY
-from billing.gateways.troubles import report_trouble, report_working
-from billing.models import Attempt, Dispute, Mismatch, Refund, StripeAccount, Trouble
-from billing.payments.attempts import settle_now
-from billing.payments.mirroring import mirror_dispute, mirror_refunds
-from billing.payments.mismatches import beyond_the_payment, report_mismatches
-from billing.payments.refunds import pursue_refund
+from billing.models import Attempt, Dispute, GatewayIncident, Mismatch, Refund, StripeAccount
+from billing.payments.attempts import refresh_from_gateway
+from billing.payments.mismatches import over_refund_mismatch, report_mismatches
+from billing.payments.refunds import run_refund
+from billing.payments.stripe_sync import sync_dispute, sync_refunds
 from catalog.currencies import money
 from catalog.stores.models import Store
 from subscriptions.models import Card
@@ -29,7 +29,7 @@ Status = Attempt.Status
 CLOCK_SKEW = timedelta(hours=1)
 # How far before the previous run the daily run starts. Refunds and disputes need longer than payments: a
 # refund can fail for a month, and a dispute can be reopened later still.
-PAYMENTS_BACK, REFUNDS_BACK = timedelta(days=3), timedelta(days=120)
+PAYMENT_LOOKBACK, REFUND_LOOKBACK = timedelta(days=3), timedelta(days=120)
 # A daily run that fails or crashes is tried again after this long.
 RETRY_AFTER = timedelta(hours=1)
 
@@ -64,42 +64,44 @@ class Reconciliation:
         # Keyed by the id of the payment, refund or dispute.
         self.mismatches: dict[str, Mismatch] = {}
 
-    def name(self, subject: str, at: datetime, text: str) -> None:
+    def add_mismatch(self, subject: str, at: datetime, text: str) -> None:
         self.mismatches[subject] = Mismatch(subject=subject, at=at, text=text)
 
     def _check_unfinished(self) -> None:
         """Asks Stripe about each unfinished payment and refund. One that stays unknown is a mismatch."""
         for attempt in self.attempts.filter(check_at__isnull=False).order_by("pk"):
-            if settle_now(attempt, self.now).status == Status.UNKNOWN:
+            if refresh_from_gateway(attempt, self.now).status == Status.UNKNOWN:
                 text = f"The outcome of payment {attempt} is not known. {attempt.message}"
-                self.name(attempt.public_id, attempt.created_at, text)
+                self.add_mismatch(attempt.public_id, attempt.created_at, text)
             elif attempt.check_at is None:
                 self.recorded.append(f"payment {attempt}: {attempt.get_status_display().lower()}")
         for refund in self.refunds.filter(check_at__isnull=False).order_by("pk"):
-            pursue_refund(refund, self.now)
+            run_refund(refund, self.now)
             if refund.status != Refund.Status.PENDING:
                 self.recorded.append(f"refund {refund}: {refund.status.lower()}")
             elif refund.message:
                 text = f"The outcome of refund {refund} is not known. {refund.message}"
-                self.name(refund.public_id, refund.created_at, text)
+                self.add_mismatch(refund.public_id, refund.created_at, text)
 
-    def _compare_payment(self, theirs: TheirPayment, ours: Attempt) -> None:
+    def _compare_payment(self, theirs: GatewayPayment, ours: Attempt) -> None:
         """Adds a mismatch if Stripe and our attempt disagree on whether it was paid, or for how much."""
         taken = f"{money(theirs.amount, theirs.currency)} as {theirs.reference}"
         same_reference = ours.reference in ("", theirs.reference)
         if ours.status == Status.SUCCEEDED and same_reference:
             if (theirs.amount, theirs.currency) != (ours.amount, ours.currency):
                 text = f"Payment {ours} is of {money(ours.amount, ours.currency)}, but Stripe took {taken}."
-                self.name(ours.public_id, ours.created_at, text)
+                self.add_mismatch(ours.public_id, ours.created_at, text)
             elif not ours.reference:
                 self.attempts.filter(pk=ours.pk).update(reference=theirs.reference)
         elif theirs.amount and ours.check_at is None:
             state = (
                 f"was paid as {ours.reference}" if ours.status == Status.SUCCEEDED else "counts as not paid"
             )
-            self.name(theirs.reference, theirs.at, f"Stripe took {taken}, but payment {ours} {state}.")
+            self.add_mismatch(
+                theirs.reference, theirs.at, f"Stripe took {taken}, but payment {ours} {state}."
+            )
 
-    def _classify_unmatched_payment(self, theirs: TheirPayment) -> None:
+    def _classify_unmatched_payment(self, theirs: GatewayPayment) -> None:
         """Decides whether a Stripe payment that matches none of this store's attempts is a mismatch.
 
         An account may also serve other stores and other software, whose payments are left alone. The payment
@@ -114,10 +116,10 @@ class Reconciliation:
             self.not_ours += 1
         elif theirs.ours:
             text = f"Stripe took {taken} for payment {theirs.ours}, which is not on record here."
-            self.name(theirs.reference, theirs.at, text)
+            self.add_mismatch(theirs.reference, theirs.at, text)
         elif card := cards.filter(created_at__lte=theirs.at + timedelta(seconds=1)).first():
             text = f"Stripe took {taken} from {card.customer}, for no invoice on record here."
-            self.name(theirs.reference, theirs.at, text)
+            self.add_mismatch(theirs.reference, theirs.at, text)
         else:
             self.not_ours += 1
 
@@ -148,7 +150,7 @@ class Reconciliation:
             for ours in self.attempts.filter(pk__in=page_of_ids).order_by("pk"):
                 how = ", and was settled by hand" if ours.settled_by_hand else f" as {ours.reference}"
                 text = f"Payment {ours} of {money(ours.amount, ours.currency)} is not in Stripe{how}."
-                self.name(ours.public_id, ours.created_at, text)
+                self.add_mismatch(ours.public_id, ours.created_at, text)
 
     def _compare_refunds(self, since: datetime | None) -> None:
         """Records Stripe's new or changed refunds, then reports those that differ or that Stripe lacks."""
@@ -167,9 +169,11 @@ class Reconciliation:
             ours = matching.first()
             if ours is None or ours.status != status:
                 try:
-                    mirror_refunds(self.store, theirs.payment, self.now)
+                    sync_refunds(self.store, theirs.payment, self.now)
                 except GatewayError as error:
-                    self.name(reference, theirs.at, f"Refund {reference} could not be recorded: {error}")
+                    self.add_mismatch(
+                        reference, theirs.at, f"Refund {reference} could not be recorded: {error}"
+                    )
                 if (ours := matching.first()) is None:
                     continue
             if statuses_before.get(reference) != ours.status:
@@ -183,11 +187,11 @@ class Reconciliation:
                     f"Refund {reference} is of {money(ours.amount, currency)} and {ours.status.lower()} here, "
                     f"but of {money(theirs.amount, currency)} and {status.lower()} in Stripe."
                 )
-                self.name(reference, ours.created_at, text)
+                self.add_mismatch(reference, ours.created_at, text)
         for ours in self.refunds.filter(Q(reference__in=unseen - {""}) | Q(pk__in=by_hand, reference="")):
             name, amount = ours.reference or ours.public_id, money(ours.amount, ours.invoice.currency)
             how = "" if ours.reference else ", and was settled by hand"
-            self.name(name, ours.created_at, f"Refund {name} of {amount} is not in Stripe{how}.")
+            self.add_mismatch(name, ours.created_at, f"Refund {name} of {amount} is not in Stripe{how}.")
 
     def _compare_disputes(self, since: datetime | None) -> None:
         """Records new or changed disputes, and reports those that Stripe lacks.
@@ -204,15 +208,17 @@ class Reconciliation:
             up_to_date = before and theirs and before.status == theirs.status and before.uncovered == 0
             if not up_to_date:
                 try:
-                    theirs = mirror_dispute(self.store, reference, self.now)
+                    theirs = sync_dispute(self.store, reference, self.now)
                 except GatewayError as error:
-                    self.name(reference, self.now, f"Dispute {reference} could not be recorded: {error}")
+                    self.add_mismatch(
+                        reference, self.now, f"Dispute {reference} could not be recorded: {error}"
+                    )
                     continue
             if (ours := matching.first()) is None:
                 continue
             self.compared["dispute"] += 1
             if theirs is None:
-                self.name(reference, ours.created_at, f"Dispute {reference} is not in Stripe.")
+                self.add_mismatch(reference, ours.created_at, f"Dispute {reference} is not in Stripe.")
             elif before is None or before.status != ours.status:
                 self.recorded.append(f"dispute {reference} of invoice {ours.attempt.invoice}: {ours.status}")
 
@@ -232,12 +238,12 @@ class Reconciliation:
             self._compare_disputes(refunds_since)
         except GatewayError as error:
             if error.stores_fault:
-                report_trouble(self.store, Trouble.Work.RECONCILE, str(error), self.now)
+                report_incident(self.store, GatewayIncident.Work.RECONCILE, str(error), self.now)
             raise
-        report_working(self.store.pk, Trouble.Work.RECONCILE)
+        close_incident_if_resolved(self.store.pk, GatewayIncident.Work.RECONCILE)
         for rows in (self.refunds.filter(status=Refund.Status.COMPLETED), self.disputes):
             for refund_or_dispute in _created_since(rows, refunds_since).filter(uncovered__gt=0):
-                self.mismatches[refund_or_dispute.reference] = beyond_the_payment(refund_or_dispute)
+                self.mismatches[refund_or_dispute.reference] = over_refund_mismatch(refund_or_dispute)
         stored = Mismatch.objects.filter(store=self.store)
         if since:
             stored = stored.filter(at__gte=since)
@@ -264,10 +270,10 @@ def reconcile_next_store(now: datetime) -> bool:
     since: datetime | None = None
     refunds_since: datetime | None = None
     if last_run:
-        since = last_run - PAYMENTS_BACK
+        since = last_run - PAYMENT_LOOKBACK
         if oldest_mismatch:
             since = min(since, oldest_mismatch.at)
-        refunds_since = min(since, last_run - REFUNDS_BACK)
+        refunds_since = min(since, last_run - REFUND_LOOKBACK)
     try:
         Reconciliation(account.store, now).run(since, refunds_since)
     except GatewayError:

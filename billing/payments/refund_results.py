@@ -9,37 +9,37 @@ from datetime import datetime, timedelta
 from django.db import transaction
 from django.utils import timezone
 
-from billing.gateways.base import GatewayError, RefundResult, TheirRefund
-from billing.gateways.troubles import report_trouble, report_working
+from billing.gateways.base import GatewayError, GatewayRefund, RefundResult
+from billing.gateways.incidents import close_incident_if_resolved, report_incident
 from billing.invoicing.credit_notes import (
-    complete_repayment,
-    drop_repayments,
-    left_of,
-    reserve_money_gone,
-    reverse_repayment,
+    complete_allocation,
+    creditable_balance,
+    drop_allocations,
+    reserve_external_withdrawal,
+    reverse_allocation,
 )
-from billing.models import Attempt, CreditNote, Dispute, Mismatch, Refund, Repayment, Trouble
+from billing.models import Attempt, CreditAllocation, CreditNote, Dispute, GatewayIncident, Mismatch, Refund
 from billing.notices import emails
-from billing.notices.announcements import announce
-from billing.payments.attempts import next_check
-from billing.payments.disputes import book_dispute
-from billing.payments.mismatches import beyond_the_payment, record_loss, report_mismatches
+from billing.notices.webhooks import publish_webhook
+from billing.payments.attempts import next_check_time
+from billing.payments.disputes import account_for_dispute
+from billing.payments.mismatches import over_refund_mismatch, record_loss, report_mismatches
 from catalog.currencies import money
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
 from subscriptions.outbox import mail_operators
-from subscriptions.states import note
+from subscriptions.states import add_to_timeline
 from subscriptions.webhooks.models import EventType
 
 Status = Refund.Status
 
 # The customer is not emailed about a refund that was made in the gateway's dashboard longer ago than this.
-OLD_NEWS = timedelta(days=7)
+MAX_AGE_TO_NOTIFY = timedelta(days=7)
 
 
 def _announce(event: EventType, subscription: Subscription, refund: Refund, now: datetime) -> None:
     details = {"id": refund.public_id, "amount": refund.amount, "creditAmount": refund.credit_amount}
-    announce(event, subscription, now, refund.invoice, refund=details)
+    publish_webhook(event, subscription, now, refund.invoice, refund=details)
 
 
 def complete_refund(subscription: Subscription, refund: Refund, now: datetime) -> None:
@@ -49,16 +49,16 @@ def complete_refund(subscription: Subscription, refund: Refund, now: datetime) -
     if allocation:
         # The gateway cannot send less than its smallest increment, so that remainder becomes account credit.
         remainder = allocation.from_payment - (refund.amount - refund.uncovered)
-        refund.credit_note = complete_repayment(allocation, now, remainder)
+        refund.credit_note = complete_allocation(allocation, now, remainder)
     refund.save()
     amount = money(refund.amount + refund.credit_amount, invoice.currency)
     where = " in Stripe" if refund.made_outside else ""
-    note(subscription, now, f"{amount} of invoice {invoice} refunded{where}")
+    add_to_timeline(subscription, now, f"{amount} of invoice {invoice} refunded{where}")
     _announce(EventType.PAYMENT_REFUNDED, subscription, refund, now)
     if refund.uncovered:
         record_loss(invoice, refund.reference, refund.uncovered, now)
-        report_mismatches(subscription.store, [beyond_the_payment(refund)], now)
-    if refund.made_outside and refund.created_at < now - OLD_NEWS:
+        report_mismatches(subscription.store, [over_refund_mismatch(refund)], now)
+    if refund.made_outside and refund.created_at < now - MAX_AGE_TO_NOTIFY:
         CreditNote.objects.filter(refund=refund).update(mail_at=None)
     elif allocation:
         emails.send_refund(refund, now)
@@ -72,21 +72,21 @@ def _handle_failure(subscription: Subscription, refund: Refund, now: datetime) -
     invoice = refund.invoice
     record_loss(invoice, refund.reference, 0, now)
     if refund.credit_note and refund.repayment:
-        refund.reversal = reverse_repayment(refund.repayment, refund.amount - refund.uncovered, now)
+        refund.reversal = reverse_allocation(refund.repayment, refund.amount - refund.uncovered, now)
     else:
-        drop_repayments(Repayment.objects.filter(refund=refund))
+        drop_allocations(CreditAllocation.objects.filter(refund=refund))
     refund.failed_at = now
     refund.save()
     Mismatch.objects.filter(store=refund.store_id, subject=refund.reference).delete()
     # More of the payment is now left, so a lost dispute that exceeded it can be charged back further.
     disputes = list(Dispute.objects.filter(attempt=refund.attempt_id, uncovered__gt=0))
     for dispute in disputes:
-        book_dispute(dispute, now)
-    taken_by_dispute = disputes and not left_of(invoice).payment
+        account_for_dispute(dispute, now)
+    taken_by_dispute = disputes and not creditable_balance(invoice).payment
     if refund.reversal and not taken_by_dispute:
         emails.send_refund_failed(refund, now)
     message = f"The refund of {money(refund.amount, invoice.currency)} of invoice {invoice} failed. {refund.message}"
-    note(subscription, now, message)
+    add_to_timeline(subscription, now, message)
     _announce(EventType.PAYMENT_REFUND_FAILED, subscription, refund, now)
     # An immediate failure needs no email, because whoever asked for the refund saw it.
     if refund.checks > 1:
@@ -117,7 +117,7 @@ def record_refund_result(refund: Refund, result: RefundResult, now: datetime) ->
         return
     refund.status, refund.message = result.status, result.message
     refund.reference = result.reference or refund.reference
-    refund.check_at = next_check(refund.checks, now) if result.status == Status.PENDING else None
+    refund.check_at = next_check_time(refund.checks, now) if result.status == Status.PENDING else None
     refund.checks += 1
     refund.save()
     if result.status == Status.COMPLETED:
@@ -125,18 +125,18 @@ def record_refund_result(refund: Refund, result: RefundResult, now: datetime) ->
     elif result.status == Status.FAILED:
         _handle_failure(subscription, refund, now)
     if result.stores_fault:
-        report_trouble(subscription.store, Trouble.Work.REFUND, result.message, now)
+        report_incident(subscription.store, GatewayIncident.Work.REFUND, result.message, now)
     elif result.reference:
-        report_working(refund.store_id, Trouble.Work.REFUND)
+        close_incident_if_resolved(refund.store_id, GatewayIncident.Work.REFUND)
 
 
-def _create_outside_refund(payment: Attempt, theirs: TheirRefund, now: datetime) -> Refund:
+def _create_outside_refund(payment: Attempt, theirs: GatewayRefund, now: datetime) -> Refund:
     """Creates our record of a refund that was made in the gateway's dashboard.
 
     It takes as much as is left of the payment. Any more than that is `uncovered`.
     """
     assert payment.invoice
-    allocation = reserve_money_gone(payment.invoice, CreditNote.Reason.REFUND, theirs.amount)
+    allocation = reserve_external_withdrawal(payment.invoice, CreditNote.Reason.REFUND, theirs.amount)
     return Refund.objects.create(
         store_id=payment.store_id,
         invoice=payment.invoice,
@@ -151,7 +151,7 @@ def _create_outside_refund(payment: Attempt, theirs: TheirRefund, now: datetime)
     )
 
 
-def _link_hand_settled_refund(payment: Attempt, theirs: TheirRefund) -> Refund | None:
+def _link_hand_settled_refund(payment: Attempt, theirs: GatewayRefund) -> Refund | None:
     """Finds the refund that an operator settled as paid before we had its Stripe id, and saves that id on it.
 
     It matches by our id in Stripe's metadata. Without metadata, it matches by its amount and time.
@@ -169,7 +169,7 @@ def _link_hand_settled_refund(payment: Attempt, theirs: TheirRefund) -> Refund |
 
 
 @transaction.atomic
-def record_their_refund(payment: Attempt, theirs: TheirRefund, now: datetime) -> None:
+def record_gateway_refund(payment: Attempt, theirs: GatewayRefund, now: datetime) -> None:
     """Records a refund that Stripe lists for a payment: updates ours if it matches, or else creates one.
 
     A refund that was made elsewhere and has already failed moved no money, so it is not recorded. Raises

@@ -8,17 +8,17 @@ from functools import partial
 
 from django.db import DatabaseError, connection, transaction
 
-from billing.gateways.base import GatewayError, RefundResult, step_of
-from billing.gateways.selection import gateway_of, stripe_gateway
+from billing.gateways.base import GatewayError, RefundResult, smallest_increment
+from billing.gateways.selection import gateway_for_attempt, stripe_gateway
 from billing.invoicing.credit_notes import (
-    Left,
-    left_of,
-    repayment_of,
-    take_from,
+    CreditableBalance,
+    allocate_credit,
+    creditable_balance,
+    spread_over_shares,
 )
-from billing.models import Attempt, CreditNote, Invoice, Refund, Repayment, Share
-from billing.payments.attempts import LEASE
-from billing.payments.refund_results import complete_refund, record_refund_result, record_their_refund
+from billing.models import Attempt, CreditAllocation, CreditNote, Invoice, LineShare, Refund
+from billing.payments.attempts import CLAIM_DURATION
+from billing.payments.refund_results import complete_refund, record_gateway_refund, record_refund_result
 from catalog.foundation.refusals import Invalid, WrongState
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
@@ -26,12 +26,12 @@ from subscriptions.models import Subscription
 logger = logging.getLogger(__name__)
 
 
-def refundable(invoice: Invoice) -> int:
+def refundable_amount(invoice: Invoice) -> int:
     """Returns what was paid, in money and account credit, less what is returned or being returned."""
-    return left_of(invoice).amount
+    return creditable_balance(invoice).amount
 
 
-def _shares_of_lines(left: Left, lines: Collection[int] | None) -> list[Share]:
+def _shares_of_lines(left: CreditableBalance, lines: Collection[int] | None) -> list[LineShare]:
     """Returns what is left of each of these invoice lines, or of all lines if `lines` is None."""
     if lines is None:
         return list(left.shares.values())
@@ -44,14 +44,16 @@ def _shares_of_lines(left: Left, lines: Collection[int] | None) -> list[Share]:
     return [share for line, share in left.shares.items() if line in lines]
 
 
-def plan_refund(invoice: Invoice, amount: int | None, lines: Collection[int] | None = None) -> Repayment:
+def plan_refund(
+    invoice: Invoice, amount: int | None, lines: Collection[int] | None = None
+) -> CreditAllocation:
     """Validates a refund, and returns the unsaved credit allocation that says what it would return and how.
 
     `amount` includes tax. None means all that is left of `lines`, or of the whole invoice. In a currency that
     Stripe sends only in larger increments, a partial refund of the payment must be a multiple of the
     increment.
     """
-    left = left_of(invoice)
+    left = creditable_balance(invoice)
     if not left.amount:
         raise WrongState(f"invoice {invoice} has no payment left to refund")
     shares = _shares_of_lines(left, lines)
@@ -61,10 +63,12 @@ def plan_refund(invoice: Invoice, amount: int | None, lines: Collection[int] | N
     if amount is not None and not 0 < amount <= maximum:
         scope = "" if lines is None else " of these lines"
         raise Invalid(f"must be from 1 to {maximum}, which is what is left to refund{scope}", "amount")
-    allocation = repayment_of(invoice, left, CreditNote.Reason.REFUND, take_from(shares, amount or maximum))
-    remainder = allocation.from_payment - in_money(allocation)
+    allocation = allocate_credit(
+        invoice, left, CreditNote.Reason.REFUND, spread_over_shares(shares, amount or maximum)
+    )
+    remainder = allocation.from_payment - cash_refund_amount(allocation)
     if remainder and amount is not None and amount < min(maximum, left.payment):
-        increment = step_of("stripe", invoice.currency)
+        increment = smallest_increment("stripe", invoice.currency)
         raise Invalid(
             f"must be a multiple of {increment}, since Stripe sends {invoice.currency} in no smaller steps",
             "amount",
@@ -76,7 +80,7 @@ def _payment_of(invoice: Invoice) -> Attempt | None:
     return invoice.attempts.filter(status=Attempt.Status.SUCCEEDED).first()
 
 
-def in_money(repayment: Repayment) -> int:
+def cash_refund_amount(repayment: CreditAllocation) -> int:
     """Returns how much of a credit allocation the gateway sends back as money.
 
     That is the part that the payment paid, rounded down to the gateway's smallest increment. The remainder
@@ -85,7 +89,7 @@ def in_money(repayment: Repayment) -> int:
     payment, amount = _payment_of(repayment.invoice), repayment.from_payment
     if payment is None or amount == payment.amount:
         return amount
-    return amount - amount % step_of(payment.gateway, payment.currency)
+    return amount - amount % smallest_increment(payment.gateway, payment.currency)
 
 
 def refund_invoice(
@@ -100,7 +104,7 @@ def refund_invoice(
     if payment and payment.gateway == "stripe" and not connection.in_atomic_block:
         # It is safe to continue if Stripe cannot be read, since Stripe never refunds more than it took.
         with suppress(GatewayError):
-            follow_refunds(payment, now)
+            sync_payment_refunds(payment, now)
     return _plan_and_start_refund(invoice, amount, reason, now, lines)
 
 
@@ -110,12 +114,12 @@ def _plan_and_start_refund(
 ) -> Refund:
     subscription = lock_subscription(invoice.subscription_id)
     invoice = Invoice.objects.get(pk=invoice.pk)
-    return send_back(subscription, plan_refund(invoice, amount, lines), reason, now, lines)
+    return start_refund(subscription, plan_refund(invoice, amount, lines), reason, now, lines)
 
 
-def send_back(
+def start_refund(
     subscription: Subscription,
-    repayment: Repayment,
+    repayment: CreditAllocation,
     reason: str,
     now: datetime,
     lines: Collection[int] | None = None,
@@ -130,30 +134,30 @@ def send_back(
         store_id=invoice.store_id,
         invoice=invoice,
         attempt=_payment_of(invoice),
-        amount=in_money(repayment),
+        amount=cash_refund_amount(repayment),
         lines=lines and sorted(set(lines)),
         repayment=repayment,
         reason=reason,
         created_at=now,
     )
     if refund.amount:
-        check_refund(refund, now)
+        send_refund_on_commit(refund, now)
     else:
         complete_refund(subscription, refund, now)
     return refund
 
 
-def check_refund(refund: Refund, now: datetime) -> None:
+def send_refund_on_commit(refund: Refund, now: datetime) -> None:
     """Claims a pending refund, and sends it or asks the gateway about it after the commit."""
-    refund.check_at = now + LEASE
+    refund.check_at = now + CLAIM_DURATION
     refund.save(update_fields=["check_at"])
-    transaction.on_commit(partial(pursue_refund, refund, now))
+    transaction.on_commit(partial(run_refund, refund, now))
 
 
-def pursue_refund(refund: Refund, now: datetime) -> None:
+def run_refund(refund: Refund, now: datetime) -> None:
     """Calls the gateway for a refund and records the result. An unexpected error leaves it pending."""
     try:
-        result = gateway_of(refund.payment).refund(refund)
+        result = gateway_for_attempt(refund.payment).refund(refund)
     except DatabaseError:
         raise
     except Exception as error:
@@ -162,13 +166,13 @@ def pursue_refund(refund: Refund, now: datetime) -> None:
     record_refund_result(refund, result, now)
 
 
-def follow_refunds(payment: Attempt, now: datetime) -> None:
+def sync_payment_refunds(payment: Attempt, now: datetime) -> None:
     """Updates a payment's refunds from Stripe's, whoever made them. Raises GatewayError.
 
     Our refunds that have no Stripe id are tried first. One that Stripe refuses then frees the amount it
     reserved, and one whose reply was lost learns its id.
     """
     for refund in payment.refunds.filter(check_at__isnull=False, reference=""):
-        pursue_refund(refund, now)
+        run_refund(refund, now)
     for theirs in stripe_gateway(payment.store).records.refunds_of(payment):
-        record_their_refund(payment, theirs, now)
+        record_gateway_refund(payment, theirs, now)

@@ -5,18 +5,18 @@ The caller holds the subscription's lock.
 
 from datetime import datetime
 
-from billing.invoicing.invoices import in_flight, replace_invoice
+from billing.invoicing.invoices import has_payment_in_flight, replace_invoice
 from billing.invoicing.periods import period_of
-from billing.invoicing.quotes import replaces_held, requote, runs_away
+from billing.invoicing.quotes import exceeds_review_limit, requote, retry_needs_reissue
 from billing.models import Invoice
 from billing.payments.collection import collect
-from billing.payments.surplus import settle_thresholds, waits_for_a_payment
+from billing.payments.threshold_surplus import lowers_invoice_in_flight, return_threshold_surplus
 from subscriptions.models import Period, Subscription
 from usage.models import Total
 from usage.periods import seal, stop_rebilling, waiting_to_rebill
 
 
-def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
+def reissue_with_new_usage(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
     """Reissues an unpaid invoice to include new usage. Returns the replacement, or else the same invoice.
 
     The new usage is either what a period awaiting payment has accrued, or late events for a closed period.
@@ -32,21 +32,23 @@ def take_in_new_usage(subscription: Subscription, invoice: Invoice, now: datetim
         waiting_to_rebill(period).update(sealed=True, rebill_at=None)
         return invoice
     quote = requote(subscription, invoice, period)
-    if runs_away(subscription, invoice, quote.bill) or waits_for_a_payment(period, quote.bill):
+    if exceeds_review_limit(subscription, invoice, quote.bill) or lowers_invoice_in_flight(
+        period, quote.bill
+    ):
         if not awaiting_payment:
             stop_rebilling(period)
         return invoice
     seal(period, quote.usage)
     period.save()
-    if awaiting_payment and not replaces_held(invoice.bill, quote.bill):
+    if awaiting_payment and not retry_needs_reissue(invoice.bill, quote.bill):
         return invoice
-    bill = settle_thresholds(subscription, period, quote.bill, now)
+    bill = return_threshold_surplus(subscription, period, quote.bill, now)
     return replace_invoice(subscription, invoice, period, bill, quote.usage.segment_ids, now)
 
 
 def retry_invoice(subscription: Subscription, invoice: Invoice, now: datetime) -> Invoice:
     """Adds any new usage to an unpaid invoice and collects it. Returns the invoice, or its replacement."""
-    live = take_in_new_usage(subscription, invoice, now)
+    live = reissue_with_new_usage(subscription, invoice, now)
     collect(subscription, live, now)
     return live
 
@@ -60,10 +62,10 @@ def rebill_period(subscription: Subscription, period: Period, invoice: Invoice |
     if (
         invoice is None
         or invoice.status not in (Invoice.Status.OPEN, Invoice.Status.HELD)
-        or in_flight(invoice)
+        or has_payment_in_flight(invoice)
     ):
         stop_rebilling(period)
         return
-    live = take_in_new_usage(subscription, invoice, now)
+    live = reissue_with_new_usage(subscription, invoice, now)
     if live != invoice:
         collect(subscription, live, now, charge=live.failures == 0)

@@ -10,9 +10,9 @@ from django.db.models import Q, QuerySet
 
 from billing.gateways.base import CardDetails
 from billing.models import Invoice
-from billing.notices.announcements import announce
+from billing.notices.webhooks import publish_webhook
 from subscriptions.models import Card, Customer, Subscription
-from subscriptions.states import note, save_subscription
+from subscriptions.states import add_to_timeline, save_subscription
 from subscriptions.webhooks.models import EventType
 
 
@@ -29,7 +29,7 @@ def save_card(
     return card
 
 
-def retire_cards(cards: QuerySet[Card]) -> None:
+def mark_cards_unusable(cards: QuerySet[Card]) -> None:
     """Marks cards as never to be charged again. The next charge then asks the customer for another card."""
     cards.update(declined_for_good=True)
 
@@ -40,10 +40,10 @@ def retry_failed_invoices(subscription: Subscription, now: datetime) -> None:
     subscription.invoices.filter(waiting, status=Invoice.Status.OPEN).update(collect_at=now)
 
 
-def use_card(subscription: Subscription, card: Card, now: datetime) -> None:
+def set_subscription_card(subscription: Subscription, card: Card, now: datetime) -> None:
     """Makes this the subscription's card, and has its failed invoices tried again at once."""
     subscription.card = card
     save_subscription(subscription, now)
     retry_failed_invoices(subscription, now)
-    note(subscription, now, f"Card changed to {card}")
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+    add_to_timeline(subscription, now, f"Card changed to {card}")
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now)

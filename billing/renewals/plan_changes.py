@@ -14,23 +14,23 @@ from django.db.models import Q
 from billing.bill import Bill, add_up
 from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.periods import invoice_period
-from billing.invoicing.plans import before_change, offer_for, switch_to
+from billing.invoicing.plan_switching import offer_for, snapshot_before_change, switch_to_offer
 from billing.invoicing.proration import cut_short, prorate
-from billing.invoicing.quotes import Quote, fees_of_term, quote_renewal, terms_for
+from billing.invoicing.quotes import Quote, bill_settings_for, fees_of_term, quote_renewal
 from billing.models import Invoice
-from billing.notices.announcements import announce
+from billing.notices.webhooks import publish_webhook
 from billing.payments.collection import collect
-from billing.payments.surplus import settle_thresholds
-from billing.renewals.renewal import end_grace, prepare_to_close, refuse_under_review
-from catalog.calendars import check_calendar
+from billing.payments.threshold_surplus import return_threshold_surplus
+from billing.renewals.renewal import end_grace, prepare_to_close, refuse_if_awaiting_review
+from catalog.calendars import check_calendar_interval
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import whole_second
 from catalog.models import Meter, Product
-from subscriptions.locking import lock_subscription, with_relations
+from subscriptions.dated_terms import Cause, record_subscription_terms
+from subscriptions.locking import lock_subscription, subscriptions_with_relations
 from subscriptions.models import Period, Subscription
 from subscriptions.offers import Offer
-from subscriptions.states import Status, note, open_period, require, save_subscription
-from subscriptions.terms import Cause, date_subscription
+from subscriptions.states import Status, add_to_timeline, open_period, require_status, save_subscription
 from subscriptions.webhooks.models import EventType
 from usage.limits import fire_alerts
 from usage.models import Total
@@ -38,7 +38,7 @@ from usage.periods import metered_prices
 
 
 @dataclass(frozen=True)
-class Preview:
+class PlanChangePreview:
     """What a change of plan would cost, and when it would take effect."""
 
     effective_at: datetime
@@ -56,7 +56,7 @@ def _is_present_plan(subscription: Subscription, offer: Offer) -> bool:
 
 def _check_offer(subscription: Subscription, offer: Offer) -> None:
     """Raises unless the subscription is of a kind that can change plan, and the offer fits it."""
-    require(subscription, {Status.ACTIVE, Status.TRIALING}, "change the plan of")
+    require_status(subscription, {Status.ACTIVE, Status.TRIALING}, "change the plan of")
     if subscription.ends_at:
         raise WrongState("it is set to end; reactivate it first")
     if subscription.items.filter(price__isnull=False).exists():
@@ -76,7 +76,7 @@ def _check_offer(subscription: Subscription, offer: Offer) -> None:
         )
     if subscription.calendar:
         try:
-            check_calendar(offer.interval, offer.interval_count)
+            check_calendar_interval(offer.interval, offer.interval_count)
         except Invalid:
             raise Invalid(
                 "has an interval that does not fit the calendar, which this subscription follows",
@@ -87,8 +87,8 @@ def _check_offer(subscription: Subscription, offer: Offer) -> None:
 def _check_can_change(subscription: Subscription, offer: Offer, now: datetime) -> None:
     """Raises unless the plan can change now: the offer must fit, and the period must be running."""
     _check_offer(subscription, offer)
-    refuse_under_review(subscription)
-    if subscription.invoice_waits(now):
+    refuse_if_awaiting_review(subscription)
+    if subscription.renewal_is_waiting(now):
         raise WrongState(
             "its renewal waits for stragglers, and a change would issue it first; approve it to preview one"
         )
@@ -119,26 +119,28 @@ def _set_next_offer(subscription: Subscription, offer: Offer | None) -> None:
     subscription.next_offer = offer
 
 
-def preview_change(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> Preview:
+def preview_change(
+    subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool
+) -> PlanChangePreview:
     """Returns what `change_plan` would invoice, without changing anything."""
     _check_can_change(subscription, offer, now)
     offer, at = _as_agreed(subscription, offer), _effective_time(subscription, now)
     if immediately and subscription.period.is_trial:
-        return Preview(at, add_up([], terms_for(subscription)))
+        return PlanChangePreview(at, add_up([], bill_settings_for(subscription)))
     if immediately:
         proration = prorate(subscription, offer, at)
         repayment = proration.freed.repayment
-        return Preview(at, proration.net_bill, repayment.amount if repayment else 0, proration.bill)
+        return PlanChangePreview(at, proration.net_bill, repayment.amount if repayment else 0, proration.bill)
     proposed = copy.copy(subscription)
     _set_next_offer(proposed, offer)
     if subscription.period.ends_term:
-        return Preview(subscription.period.end, quote_renewal(proposed).bill)
+        return PlanChangePreview(subscription.period.end, quote_renewal(proposed).bill)
     # The term ends in a later month, whose usage is not known yet. So the preview has only the fees.
     end = subscription.term_end
     fees = fees_of_term(
         proposed, subscription.term.changed_to(offer.interval, offer.interval_count, end), end
     )
-    return Preview(end, add_up(fees, terms_for(subscription)))
+    return PlanChangePreview(end, add_up(fees, bill_settings_for(subscription)))
 
 
 def dropped_meters(subscription: Subscription, offer: Offer) -> list[Meter]:
@@ -154,7 +156,7 @@ def dropped_meters(subscription: Subscription, offer: Offer) -> list[Meter]:
     return list(present.filter(pk__in=used).exclude(event_name__in=kept).order_by("pk"))
 
 
-def offer_asked_for(
+def requested_offer(
     subscription: Subscription, product: Product | None, quantity: int | None, *, immediately: bool
 ) -> Offer:
     """Returns the offer for a request that may leave out the product or the quantity, which then stays.
@@ -179,10 +181,10 @@ def _switch_now(subscription: Subscription, offer: Offer, start: datetime, now: 
         scheduled = msgspec.structs.replace(scheduled, quantity=offer.quantity)
     if offer.product_id != subscription.product_id:
         subscription.next_amount = None
-    switch_to(subscription, offer, start, now)
+    switch_to_offer(subscription, offer, start, now)
     if scheduled and not _is_present_plan(subscription, scheduled):
         subscription.next_offer = scheduled
-    date_subscription(subscription, now, Cause.CHANGE)
+    record_subscription_terms(subscription, now, Cause.CHANGE)
 
 
 def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invoice | None:
@@ -199,8 +201,8 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
         prepare_to_close(subscription, now)
     proration = prorate(subscription, offer, at)
     if proration.usage:
-        settle_thresholds(subscription, subscription.period, proration.bill, now)
-    before, term = before_change(subscription), subscription.term
+        return_threshold_surplus(subscription, subscription.period, proration.bill, now)
+    before, term = snapshot_before_change(subscription), subscription.term
     _switch_now(subscription, offer, at, now)
     # A coupon lasts for a number of periods, and the running period has normally been counted already. This
     # invoice uses up another only if it is the first that the coupon discounts, or if it starts a new billing
@@ -228,17 +230,17 @@ def _change_now(subscription: Subscription, offer: Offer, now: datetime) -> Invo
 def _schedule(subscription: Subscription, offer: Offer | None, now: datetime) -> None:
     """Schedules a change for the end of the term, or withdraws the scheduled change if `offer` is None."""
     if offer:
-        note(
+        add_to_timeline(
             subscription,
             now,
             f"Moving to {offer.title} when the {'period' if subscription.period.ends_term else 'term'} ends",
         )
     elif subscription.next_offer:
-        note(subscription, now, f"No longer moving to {subscription.next_offer.title}")
+        add_to_timeline(subscription, now, f"No longer moving to {subscription.next_offer.title}")
     else:
         raise WrongState("the subscription is already on this product, with this quantity")
     _set_next_offer(subscription, offer)
-    date_subscription(subscription, now)
+    record_subscription_terms(subscription, now)
 
 
 def change_plan(subscription: Subscription, offer: Offer, now: datetime, *, immediately: bool) -> None:
@@ -247,8 +249,8 @@ def change_plan(subscription: Subscription, offer: Offer, now: datetime, *, imme
     Changing to the present plan only withdraws a change that was scheduled. A renewal that is waiting for
     late events is issued first, so call this outside a transaction.
     """
-    subscription = with_relations().get(pk=subscription.pk)
-    if subscription.invoice_waits(now):
+    subscription = subscriptions_with_relations().get(pk=subscription.pk)
+    if subscription.renewal_is_waiting(now):
         _check_offer(subscription, offer)
         end_grace(subscription, now)
     _lock_and_change(subscription, offer, now, immediately=immediately)
@@ -266,6 +268,6 @@ def _lock_and_change(subscription: Subscription, offer: Offer, now: datetime, *,
     else:
         _schedule(subscription, offer, now)
     save_subscription(subscription, now)
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
     if invoice:
         collect(subscription, invoice, now)

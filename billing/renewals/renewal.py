@@ -12,37 +12,40 @@ from django.db import transaction
 from billing.invoicing.invoices import PaymentInFlight
 from billing.invoicing.ledger import carried_balance
 from billing.invoicing.periods import advance_period, invoice_period
-from billing.invoicing.plans import switch_to, take_next_amount
-from billing.invoicing.quotes import live_invoice, quote_renewal
+from billing.invoicing.plan_switching import apply_next_base_fee, switch_to_offer
+from billing.invoicing.quotes import live_usage_invoice, quote_renewal
 from billing.invoicing.signup import begin_subscription
 from billing.models import Invoice
-from billing.notices.announcements import announce
-from billing.notices.links import absolute
+from billing.notices.links import absolute_url
+from billing.notices.webhooks import publish_webhook
 from billing.payments.collection import collect
 from billing.payments.retries import rebill_period
-from billing.payments.surplus import settle_thresholds
+from billing.payments.threshold_surplus import return_threshold_surplus
 from catalog.currencies import money
-from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.prepared import Prepared, placeholder
 from catalog.foundation.refusals import WrongState
-from subscriptions.locking import lock_subscription, with_relations
+from subscriptions.dated_terms import Cause, record_subscription_terms
+from subscriptions.email_content import Button
+from subscriptions.locking import lock_subscription, subscriptions_with_relations
 from subscriptions.models import Period, Subscription
-from subscriptions.outbox import Button, mail_operators
-from subscriptions.states import Status, note, save_subscription
-from subscriptions.terms import Cause, date_subscription
+from subscriptions.outbox import mail_operators
+from subscriptions.states import Status, add_to_timeline, save_subscription
 from subscriptions.webhooks.models import EventType
-from usage.attribution import take_up_events
+from usage.attribution import attribute_events_to_subscription
 from usage.periods import stop_rebilling
 
 # How long to wait when a payment in flight keeps a period from closing.
-TRY_AGAIN = timedelta(minutes=10)
+CLOSE_RETRY_DELAY = timedelta(minutes=10)
 
-_REBILLABLE = Prepared(lambda: Period.objects.filter(subscription=given("subscription"), rebillable=True))
+_REBILLABLE = Prepared(
+    lambda: Period.objects.filter(subscription=placeholder("subscription"), rebillable=True)
+)
 
 
 def start_and_collect(subscription: Subscription, now: datetime) -> None:
     """Starts a pending subscription, announces it, and collects its signup invoice."""
     invoice = begin_subscription(subscription, now)
-    announce(EventType.SUBSCRIPTION_CREATED, subscription, now, invoice)
+    publish_webhook(EventType.SUBSCRIPTION_CREATED, subscription, now, invoice)
     if invoice:
         collect(subscription, invoice, now)
 
@@ -57,9 +60,9 @@ def prepare_to_close(subscription: Subscription, now: datetime) -> None:
     if subscription.period.number > 1:
         for earlier in _REBILLABLE.objects(subscription=subscription.pk):
             earlier.subscription = subscription
-            rebill_period(subscription, earlier, live_invoice(earlier), now)
+            rebill_period(subscription, earlier, live_usage_invoice(earlier), now)
             stop_rebilling(earlier)
-    take_up_events(subscription)
+    attribute_events_to_subscription(subscription)
 
 
 def _keep_for_review(subscription: Subscription, total: int, now: datetime) -> None:
@@ -69,16 +72,16 @@ def _keep_for_review(subscription: Subscription, total: int, now: datetime) -> N
     period.save(update_fields=["review_at"])
     save_subscription(subscription, now)
     amount = money(total, subscription.currency)
-    note(subscription, now, f"Its renewal of {amount} awaits review")
+    add_to_timeline(subscription, now, f"Its renewal of {amount} awaits review")
     draft = {"total": total, "currency": subscription.currency, "reviewAbove": store.review_above}
-    announce(EventType.SUBSCRIPTION_AWAITING_REVIEW, subscription, now, draft=draft)
+    publish_webhook(EventType.SUBSCRIPTION_AWAITING_REVIEW, subscription, now, draft=draft)
     paragraphs = [
         f"The renewal of {subscription.customer} on {subscription.product} ({subscription}) comes to {amount}, "
         f"which is above {money(store.review_above or 0, subscription.currency)}.",
         "It has not been issued or charged. Look at the draft, void any false events, and approve it.",
     ]
     button = Button(
-        "See the draft", absolute("admin:subscriptions_subscription_change", str(subscription.pk))
+        "See the draft", absolute_url("admin:subscriptions_subscription_change", str(subscription.pk))
     )
     subject = f"A renewal of {amount} awaits your review"
     mail_operators(store, subject, paragraphs, now, about=subscription.customer, button=button)
@@ -97,29 +100,29 @@ def close_period(subscription: Subscription, now: datetime, *, may_hold: bool = 
     quote = quote_renewal(subscription)
     if subscription.store.review_above is not None and by != Period.IssuedBy.APPROVAL:
         total = quote.bill.total + carried_balance(subscription)
-        if subscription.store.reviews(total):
+        if subscription.store.exceeds_review_limit(total):
             _keep_for_review(subscription, total, now)
             return
     subscription.period.issued_by = by
-    settle_thresholds(subscription, subscription.period, quote.bill, now)
+    return_threshold_surplus(subscription, subscription.period, quote.bill, now)
     invoice = invoice_period(subscription, Invoice.Kind.RENEWAL, quote, now)
     final = subscription.in_final_period
-    offer = None if final else subscription.offer_due
+    offer = None if final else subscription.offer_at_period_end
     # A period awaits payment so that later usage can join it. Usage on another product's meters could not.
     changes_product = offer and offer.product_id != subscription.product_id
     awaits_payment = may_hold and subscription.holds_failed_period and not changes_product
     if offer:
-        switch_to(subscription, offer, subscription.next_bounds[0], now)
+        switch_to_offer(subscription, offer, subscription.next_bounds[0], now)
     renegotiated = subscription.next_amount is not None and subscription.period.ends_term and not final
     if renegotiated:
-        take_next_amount(subscription)
+        apply_next_base_fee(subscription)
     if offer or renegotiated:
-        date_subscription(subscription, now, Cause.RENEWAL)
+        record_subscription_terms(subscription, now, Cause.RENEWAL)
     if not final and not awaits_payment:
         advance_period(subscription, now)
     save_subscription(subscription, now)
     if offer or renegotiated:
-        announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
+        publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
     collect(subscription, invoice, now)
 
 
@@ -139,7 +142,7 @@ def try_to_close(subscription: Subscription, now: datetime, by: str = "") -> boo
     return period.state != Period.State.OPEN
 
 
-def refuse_under_review(subscription: Subscription) -> None:
+def refuse_if_awaiting_review(subscription: Subscription) -> None:
     if subscription.awaiting_review:
         raise WrongState(
             "its renewal is above the limit for review; void any false events, and approve it first"
@@ -152,11 +155,11 @@ def bill_ended_periods(subscription: Subscription, now: datetime, *, as_final: b
     With `as_final`, the subscription is set to end with the last of them, which so gets a final invoice.
     """
     while subscription.period.state == Period.State.OPEN and (end := subscription.period.end) <= now:
-        refuse_under_review(subscription)
-        last = subscription.status == Status.PAUSED or now < subscription.cycle_ahead.around(end)[1]
+        refuse_if_awaiting_review(subscription)
+        last = subscription.status == Status.PAUSED or now < subscription.cycle_ahead.bounds_at(end)[1]
         if as_final and last:
             subscription.ends_at = end
-            date_subscription(subscription, now)
+            record_subscription_terms(subscription, now)
         close_period(subscription, now, may_hold=False, by=Period.IssuedBy.ACTION)
 
 
@@ -167,17 +170,17 @@ def end_grace(subscription: Subscription, now: datetime) -> None:
     at a renewal that awaits review, or if the subscription is parked. Call it outside a transaction, so that
     each renewal is charged before the next thing happens.
     """
-    while subscription.bounds_ahead(now):
+    while subscription.bounds_while_renewal_waits(now):
         with transaction.atomic():
             subscription = lock_subscription(subscription.pk)
             if (
                 subscription.awaiting_review
                 or subscription.parked_reason
-                or not subscription.bounds_ahead(now)
+                or not subscription.bounds_while_renewal_waits(now)
             ):
                 return
             close_period(subscription, now, by=Period.IssuedBy.ACTION)
-        subscription = with_relations().get(pk=subscription.pk)
+        subscription = subscriptions_with_relations().get(pk=subscription.pk)
 
 
 def _announce_upcoming_renewal(subscription: Subscription, now: datetime) -> None:
@@ -186,14 +189,14 @@ def _announce_upcoming_renewal(subscription: Subscription, now: datetime) -> Non
     period.reminded = True
     period.save(update_fields=["reminded"])
     save_subscription(subscription, now)
-    announce(
+    publish_webhook(
         EventType.SUBSCRIPTION_TRIAL_ENDING if period.is_trial else EventType.SUBSCRIPTION_RENEWING,
         subscription,
         now,
     )
 
 
-def tend_subscription(subscription: Subscription, now: datetime) -> None:
+def process_due_work(subscription: Subscription, now: datetime) -> None:
     """Does the one thing that is due for the subscription, if anything still is.
 
     That is to start it, to give notice of its renewal, to wait out the grace, or to renew it.
@@ -208,4 +211,4 @@ def tend_subscription(subscription: Subscription, now: datetime) -> None:
         # Saving moves `due_at` to the end of the grace.
         save_subscription(subscription, now)
     elif not try_to_close(subscription, now) and not subscription.awaiting_review:
-        Subscription.objects.filter(pk=subscription.pk).update(due_at=now + TRY_AGAIN)
+        Subscription.objects.filter(pk=subscription.pk).update(due_at=now + CLOSE_RETRY_DELAY)

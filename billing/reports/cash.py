@@ -9,16 +9,16 @@ from django.db.models import FilteredRelation, OuterRef, Q, Subquery, Sum
 from django.db.models.functions import Coalesce
 
 from billing.models import CreditNote, Invoice, LedgerEntry, Loss
-from billing.models.invoices import note_reference, reference
-from billing.reports.paging import by_time
+from billing.models.invoices import format_credit_note_reference, format_invoice_reference
+from billing.reports.paging import iterate_by_time
 from catalog.foundation.fields import derived_id
 from catalog.stores.models import Store
 
 # The kind of movement for a `Loss`: money that Stripe returned beyond what was left of the payment.
-LOSS = "BEYOND_PAYMENT"
+BEYOND_PAYMENT = "BEYOND_PAYMENT"
 
 
-class Movement(NamedTuple):
+class CashMovement(NamedTuple):
     """One movement of money. It is also a row of the payments export, so the order of the fields matters."""
 
     at: datetime
@@ -42,21 +42,21 @@ class Movement(NamedTuple):
 _INVOICE_COLUMNS = ("public_id", "prefix", "number", "currency", "customer__public_id")
 
 
-def _payments(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
+def _payments(store: Store, start: datetime, end: datetime) -> Iterator[CashMovement]:
     paid = FilteredRelation("attempts", condition=Q(attempts__status="SUCCEEDED"))
     invoices = Invoice.objects.filter(store=store).annotate(paid=paid).filter(paid__amount__gt=0)
     payment = ("paid__public_id", "paid__amount", "paid__gateway", "paid__reference", "paid__choice")
-    for row in by_time(invoices, "paid_at", start, end, *_INVOICE_COLUMNS, *payment):
+    for row in iterate_by_time(invoices, "paid_at", start, end, *_INVOICE_COLUMNS, *payment):
         _, at, invoice_id, prefix, number, currency, customer_id, *attempt = row
         payment_id, amount, gateway, gateway_reference, manual_reference = attempt
-        yield Movement(
+        yield CashMovement(
             at=at,
             id=payment_id,
             kind="PAYMENT",
             amount=amount,
             currency=currency,
             invoice_id=invoice_id,
-            invoice=reference(prefix, number),
+            invoice=format_invoice_reference(prefix, number),
             credit_note="",
             customer_id=customer_id,
             gateway=gateway,
@@ -64,7 +64,7 @@ def _payments(store: Store, start: datetime, end: datetime) -> Iterator[Movement
         )
 
 
-def _money_returned(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
+def _money_returned(store: Store, start: datetime, end: datetime) -> Iterator[CashMovement]:
     """Yields the money that credit notes returned to customers.
 
     Whatever part of a credit note did not go to account credit was returned as money. A refund of 1000 that
@@ -90,38 +90,38 @@ def _money_returned(store: Store, start: datetime, end: datetime) -> Iterator[Mo
         *(f"invoice__{name}" for name in _INVOICE_COLUMNS),
         *("movement_id", "number", "reason", "amount", "account_credit", "paid__gateway", "external_id"),
     )
-    for row in by_time(notes, "issued_at", start, end, *columns):
+    for row in iterate_by_time(notes, "issued_at", start, end, *columns):
         _, at, invoice_id, prefix, number, currency, customer_id, *note = row
         movement_id, note_number, reason, note_amount, account_credit, gateway, gateway_reference = note
         returned = note_amount - (account_credit or 0)
         if returned:
-            yield Movement(
+            yield CashMovement(
                 at=at,
                 id=movement_id,
                 kind=reason,
                 amount=-returned,
                 currency=currency,
                 invoice_id=invoice_id,
-                invoice=reference(prefix, number),
-                credit_note=note_reference(note_number),
+                invoice=format_invoice_reference(prefix, number),
+                credit_note=format_credit_note_reference(note_number),
                 customer_id=customer_id,
                 gateway=gateway or "",
                 gateway_reference=gateway_reference or "",
             )
 
 
-def _losses(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
+def _losses(store: Store, start: datetime, end: datetime) -> Iterator[CashMovement]:
     columns = (*(f"invoice__{name}" for name in _INVOICE_COLUMNS), "amount", "reference")
-    for row in by_time(Loss.objects.filter(store=store), "at", start, end, *columns):
+    for row in iterate_by_time(Loss.objects.filter(store=store), "at", start, end, *columns):
         pk, at, invoice_id, prefix, number, currency, customer_id, amount, gateway_reference = row
-        yield Movement(
+        yield CashMovement(
             at=at,
             id=derived_id("los", pk),
-            kind=LOSS,
+            kind=BEYOND_PAYMENT,
             amount=-amount,
             currency=currency,
             invoice_id=invoice_id,
-            invoice=reference(prefix, number),
+            invoice=format_invoice_reference(prefix, number),
             credit_note="",
             customer_id=customer_id,
             gateway="stripe",
@@ -129,7 +129,7 @@ def _losses(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
         )
 
 
-def movements(store: Store, start: datetime, end: datetime) -> Iterator[Movement]:
+def cash_movements(store: Store, start: datetime, end: datetime) -> Iterator[CashMovement]:
     """Returns the movements that were recorded from `start` until just before `end`, oldest first."""
     sources = (source(store, start, end) for source in (_payments, _money_returned, _losses))
     return heapq.merge(*sources, key=lambda movement: movement.at)

@@ -11,18 +11,18 @@ from typing import Any
 from django.db.models import Case, QuerySet, Sum, TextField, Value, When
 
 from catalog.currencies import money, to_major
-from catalog.filters import END
-from catalog.numbers import plain
+from catalog.filters import VALUE_TERMINATOR
+from catalog.numbers import decimal_text
 from usage.levels import read_level
 from usage.models import Total
-from usage.periods import Usage
+from usage.periods import RatedUsage
 from usage.rating import Rate
-from usage.tallies import Aggregation, Tally, merged, tallies_by_day
+from usage.tallies import Aggregation, Tally, merge_totals_by, tallies_by_day
 
-MOST_DAYS = 366
-MOST_SERIES = 6
+MAX_DAYS = 366
+MAX_SERIES = 6
 # What one day's bar shows for each aggregation, as the caption words it.
-DAILY = {
+DAILY_CAPTIONS = {
     Aggregation.SUM: "Sum",
     Aggregation.MAX: "Peak",
     Aggregation.LAST: "Last value",
@@ -89,9 +89,9 @@ class Chart:
         return float(to_major(bar.number, self.currency) if self.currency else bar.number)
 
 
-def grouped(value: Decimal | int) -> str:
+def format_number(value: Decimal | int) -> str:
     """Formats a number with thousands separators, such as "1,234.5"."""
-    return plain(value, grouped=True)
+    return decimal_text(value, grouped=True)
 
 
 def percent_of(value: Decimal | int, peak: Decimal | int) -> int:
@@ -103,7 +103,7 @@ def bar_chart(
     title: str,
     caption: str,
     values: Sequence[tuple[str, Decimal | int]],
-    show: Callable[[Decimal | int], str] = grouped,
+    show: Callable[[Decimal | int], str] = format_number,
     currency: str = "",
 ) -> Chart:
     """Makes a chart of (label, number) pairs. `show` formats each number, unless `currency` is given."""
@@ -119,14 +119,14 @@ def daily_chart(
     values: Mapping[date, Decimal | int],
     first: date,
     last: date,
-    show: Callable[[Decimal | int], str] = grouped,
+    show: Callable[[Decimal | int], str] = format_number,
     currency: str = "",
 ) -> Chart:
     """Makes a chart with a bar for each day from `first` to `last`, both included.
 
     A long range is cut at its start, to begin `MAX_DAYS` before `last`.
     """
-    first = max(first, last - timedelta(days=MOST_DAYS))
+    first = max(first, last - timedelta(days=MAX_DAYS))
     days = [first + timedelta(days=offset) for offset in range((last - first).days + 1)]
     return bar_chart(
         title, caption, [(f"{day.day} {day:%b}", values.get(day, 0)) for day in days], show, currency
@@ -146,23 +146,23 @@ def _by_dimension(totals: QuerySet[Total], rate: Rate) -> dict[str, dict[date, D
         .annotate(size=size)
         .order_by("-size", "dimension")
     )
-    largest = [value for value, _ in ranked[:MOST_SERIES]]
+    largest = [value for value, _ in ranked[:MAX_SERIES]]
     if not largest:
         return {}
     part = Case(When(dimension__in=largest, then="dimension"), default=Value(""), output_field=TextField())
     days: dict[str, dict[date, Decimal]] = {value: {} for value in (*largest, "")}
-    for (value, day), tally in merged(totals.annotate(part=part), "part", "day"):
+    for (value, day), tally in merge_totals_by(totals.annotate(part=part), "part", "day"):
         days[value][day] = tally.quantity(rate.aggregation)
     series = {}
     for value, quantities in days.items():
         if quantities:
             # On a meter with filters, a dimension is the values of its filter fields, each followed by END.
-            label = value if rate.dimension_key else ", ".join(filter(None, value.split(END)))
+            label = value if rate.dimension_key else ", ".join(filter(None, value.split(VALUE_TERMINATOR)))
             series[label or "(any other)"] = quantities
     return series
 
 
-def usage_charts(usage: Usage, first: date, last: date, zone: str = "UTC") -> list[Chart]:
+def usage_charts(usage: RatedUsage, first: date, last: date, zone: str = "UTC") -> list[Chart]:
     """Returns a daily chart for each meter of a period's usage.
 
     The charts run from `first` to `last`. They are extended to any other day that has usage, which happens
@@ -186,7 +186,7 @@ def usage_charts(usage: Usage, first: date, last: date, zone: str = "UTC") -> li
                 peak = max(level, values.get(day, level))
                 level = days[day].quantity(Aggregation.LAST) if day in days else level
                 values[day] = peak if rate.aggregation == Aggregation.MAX else level
-        caption = f"{DAILY[Aggregation(rate.aggregation)]} per day ({zone})"
+        caption = f"{DAILY_CAPTIONS[Aggregation(rate.aggregation)]} per day ({zone})"
         bounds = min([first, *values]), max([last, *values])
         chart = daily_chart(rate.event_name if rate.only else rate.label, caption, values, *bounds)
         if rate.dimension_key or rate.only:

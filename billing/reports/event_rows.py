@@ -10,7 +10,7 @@ from typing import Any
 import msgspec
 from django.db.models import F, QuerySet
 
-from billing.reports.paging import by_time
+from billing.reports.paging import iterate_by_time
 from catalog.foundation.fields import derived_id
 from catalog.foundation.times import check_range
 from catalog.models import Meter
@@ -29,7 +29,7 @@ def _stored_events(events: QuerySet[Event], start: datetime, end: datetime) -> I
     rows = events.annotate(
         subscription_id=F("segment__subscription__public_id"), voided_at=F("voided__voiding__at")
     )
-    return by_time(rows, "event_at", start, end, *columns, "subscription_id", "voided_at")
+    return iterate_by_time(rows, "event_at", start, end, *columns, "subscription_id", "voided_at")
 
 
 def _archived_events(customer_id: int, start: datetime, end: datetime) -> Iterator[Any]:
@@ -83,7 +83,7 @@ def event_rows(store: Store, start: datetime, end: datetime) -> Iterator[Sequenc
             )
 
 
-def customers_event_rows(subscription: Subscription, period: Period) -> Iterator[Sequence[object]]:
+def portal_event_rows(subscription: Subscription, period: Period) -> Iterator[Sequence[object]]:
     """Returns the headings and rows of one period's events, for the customer to download from the portal.
 
     The customer sees only the metadata that prices depend on: the meter's dimension and filter fields. If an

@@ -11,13 +11,13 @@ from itertools import islice
 from django.http import StreamingHttpResponse
 
 from billing.models import CreditNote, Invoice
-from billing.reports.cash import movements
+from billing.reports.cash import cash_movements
 from billing.reports.event_rows import event_rows
 from billing.reports.journal import journal
 from catalog.currencies import major_text
-from catalog.foundation.spreadsheets import defuse
+from catalog.foundation.spreadsheets import escape_formula
 from catalog.foundation.times import check_range, iso
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.models import Store
 from usage.archive.files import check_files
 from usage.models import ArchiveFile
@@ -29,28 +29,28 @@ Rows = Iterator[Sequence[object]]
 
 
 # The headings of the columns that are money, in minor units of their row's currency.
-AMOUNTS = frozenset(
+AMOUNT_COLUMNS = frozenset(
     {"subtotal", "tax_amount", "carried_amount", "total", "credit_applied", "amount", "net", "tax"}
     | {"debit", "credit", "invoiced", "earned", "deferred"}
 )
 
 
-class Major(str):
+class MajorAmount(str):
     """An amount written in major units, such as "-19.70".
 
     This type tells `format_cell` not to escape the minus sign as it would the start of a spreadsheet formula.
     """
 
 
-def cell(value: object) -> str:
+def format_cell(value: object) -> str:
     """Returns the text of one cell. Text that a spreadsheet would run as a formula is escaped."""
-    if isinstance(value, Major):
+    if isinstance(value, MajorAmount):
         return value
     if isinstance(value, datetime):
         return iso(value, "microseconds" if value.microsecond % 1000 else "milliseconds")
     if isinstance(value, Decimal | int):
-        return plain(value)
-    return defuse("" if value is None else str(value))
+        return decimal_text(value)
+    return escape_formula("" if value is None else str(value))
 
 
 def _invoices(store: Store, start: datetime, end: datetime) -> Iterator[Invoice]:
@@ -155,7 +155,7 @@ def payment_rows(store: Store, start: datetime, end: datetime) -> Rows:
         "gateway",
         "gateway_reference",
     )
-    yield from movements(store, start, end)
+    yield from cash_movements(store, start, end)
 
 
 def journal_rows(store: Store, start: datetime, end: datetime, zone: tzinfo = UTC) -> Rows:
@@ -208,13 +208,13 @@ def export_csv(
 def _in_major_units(rows: Rows) -> Rows:
     headings = next(rows)
     yield headings
-    amount_columns = {index for index, heading in enumerate(headings) if heading in AMOUNTS}
+    amount_columns = {index for index, heading in enumerate(headings) if heading in AMOUNT_COLUMNS}
     for row in rows:
         currency = str(row[headings.index("currency")]) if amount_columns else ""
         converted = list(row)
         for index, value in enumerate(row):
             if index in amount_columns and isinstance(value, int):
-                converted[index] = Major(major_text(value, currency))
+                converted[index] = MajorAmount(major_text(value, currency))
         yield converted
 
 
@@ -224,7 +224,9 @@ def as_csv(rows: Rows, *, major: bool = False) -> Iterator[str]:
     while page := list(islice(rows, ROWS_AT_A_TIME)):
         text = io.StringIO()
         # Quoting every cell keeps a spreadsheet that splits on semicolons from finding a formula inside one.
-        csv.writer(text, quoting=csv.QUOTE_ALL).writerows([cell(value) for value in row] for row in page)
+        csv.writer(text, quoting=csv.QUOTE_ALL).writerows(
+            [format_cell(value) for value in row] for row in page
+        )
         yield text.getvalue()
 
 

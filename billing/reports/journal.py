@@ -14,16 +14,16 @@ from django.db.models import BooleanField, ExpressionWrapper, F, OuterRef, Q, Qu
 from django.db.models.functions import Coalesce, Least
 
 from billing.models import CreditNote, Invoice, LedgerEntry
-from billing.models.invoices import note_reference, reference
-from billing.reports.cash import LOSS, movements
-from billing.reports.paging import by_time
+from billing.models.invoices import format_credit_note_reference, format_invoice_reference
+from billing.reports.cash import BEYOND_PAYMENT, cash_movements
+from billing.reports.paging import iterate_by_time
 from catalog.foundation.fields import AmountField
 from catalog.stores.models import Store
 
 Kind = LedgerEntry.Kind
 
 # An invoice's `amount_due`, as a database expression.
-DUE = ExpressionWrapper(F("total") - F("credit_applied"), AmountField())
+AMOUNT_DUE = ExpressionWrapper(F("total") - F("credit_applied"), AmountField())
 
 
 class Account(StrEnum):
@@ -39,7 +39,7 @@ class Account(StrEnum):
     BAD_DEBT = "bad_debt"
 
 
-class Entry(NamedTuple):
+class JournalEntry(NamedTuple):
     """One journal entry. Its amounts add up to 0."""
 
     at: datetime
@@ -52,14 +52,14 @@ class Entry(NamedTuple):
 
 def _transfer(
     at: datetime, document: str, currency: str, debit: Account, credit: Account, amount: int
-) -> Entry:
+) -> JournalEntry:
     """Returns an entry that debits one account and credits another. A negative amount does the reverse."""
-    return Entry(at, document, currency, {debit: amount, credit: -amount} if debit != credit else {})
+    return JournalEntry(at, document, currency, {debit: amount, credit: -amount} if debit != credit else {})
 
 
-def _sale(at: datetime, document: str, currency: str, net: int, tax: int) -> Entry:
+def _sale(at: datetime, document: str, currency: str, net: int, tax: int) -> JournalEntry:
     """Returns the entry for an invoice, or for a credit note if the amounts are negative."""
-    return Entry(
+    return JournalEntry(
         at, document, currency, {Account.RECEIVABLE: net + tax, Account.REVENUE: -net, Account.TAX: -tax}
     )
 
@@ -70,7 +70,7 @@ def _sum_of_entries(entries: QuerySet[LedgerEntry], by: str) -> Coalesce:
     return Coalesce(Subquery(summed), 0, output_field=AmountField())
 
 
-def with_closing(invoices: QuerySet[Invoice]) -> QuerySet[Invoice]:
+def with_closed_at(invoices: QuerySet[Invoice]) -> QuerySet[Invoice]:
     """Annotates each invoice with `closed_at`: when it was first paid, carried or voided, or else None."""
     voided = CreditNote.objects.filter(invoice=OuterRef("pk"), reason__in=CreditNote.VOIDING).values(
         "issued_at"
@@ -79,38 +79,38 @@ def with_closing(invoices: QuerySet[Invoice]) -> QuerySet[Invoice]:
     return invoices.annotate(closed_at=Least("paid_at", Subquery(voided[:1]), Subquery(carried[:1])))
 
 
-def _invoices(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
+def _invoices(store: Store, start: datetime, end: datetime) -> Iterator[JournalEntry]:
     """Yields an entry for each invoice's own subtotal and tax.
 
     An amount that it carries from earlier invoices is left out, because that has been receivable since its
     first invoice.
     """
     columns = ("prefix", "number", "currency", "subtotal", "tax_amount")
-    for _, at, prefix, number, *amounts in by_time(
+    for _, at, prefix, number, *amounts in iterate_by_time(
         Invoice.objects.filter(store=store), "issued_at", start, end, *columns
     ):
-        yield _sale(at, reference(prefix, number), *amounts)
+        yield _sale(at, format_invoice_reference(prefix, number), *amounts)
 
 
-def _credit_notes(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
+def _credit_notes(store: Store, start: datetime, end: datetime) -> Iterator[JournalEntry]:
     columns = ("number", "reason", "invoice__currency", "amount", "tax_amount", "invoice__carried_amount")
-    for row in by_time(CreditNote.objects.filter(store=store), "issued_at", start, end, *columns):
+    for row in iterate_by_time(CreditNote.objects.filter(store=store), "issued_at", start, end, *columns):
         _, at, number, reason, currency, amount, tax, carried = row
         net = amount - tax
         if reason in CreditNote.VOIDING:
             # The amount that a voided invoice took over is carried again, so it stays receivable.
             net -= carried
-        yield _sale(at, note_reference(number), currency, -net, -tax)
+        yield _sale(at, format_credit_note_reference(number), currency, -net, -tax)
 
 
-def _cash(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
-    for movement in movements(store, start, end):
-        other = Account.BAD_DEBT if movement.kind == LOSS else Account.RECEIVABLE
+def _cash(store: Store, start: datetime, end: datetime) -> Iterator[JournalEntry]:
+    for movement in cash_movements(store, start, end):
+        other = Account.BAD_DEBT if movement.kind == BEYOND_PAYMENT else Account.RECEIVABLE
         document = movement.credit_note or movement.id
         yield _transfer(movement.at, document, movement.currency, Account.CASH, other, movement.amount)
 
 
-def _ledger(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
+def _ledger(store: Store, start: datetime, end: datetime) -> Iterator[JournalEntry]:
     """Yields an entry for each movement of account credit, and for each write-off of a carried amount.
 
     Once a grant has expired or been revoked, its balance has left `customer_credit`. Any later movement on
@@ -131,20 +131,22 @@ def _ledger(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
         "invoice__number",
         "credit_note__number",
     )
-    for _, at, document, kind, currency, amount, lapsed, prefix, number, note in by_time(
+    for _, at, document, kind, currency, amount, lapsed, prefix, number, note in iterate_by_time(
         entries, "at", start, end, *columns
     ):
         credit = Account.PROMOTIONS if lapsed else Account.CUSTOMER_CREDIT
         if kind == Kind.WRITE_OFF:
             yield _transfer(at, document, currency, Account.BAD_DEBT, Account.RECEIVABLE, amount)
         elif note or kind in (Kind.USE, Kind.RETURN):
-            document = note_reference(note) if note else reference(prefix, number)
+            document = (
+                format_credit_note_reference(note) if note else format_invoice_reference(prefix, number)
+            )
             yield _transfer(at, document, currency, Account.RECEIVABLE, credit, amount)
         else:
             yield _transfer(at, document, currency, Account.PROMOTIONS, credit, amount)
 
 
-def _expiries(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
+def _expiries(store: Store, start: datetime, end: datetime) -> Iterator[JournalEntry]:
     """Yields an entry for each grant that expired, which moves its unused balance back to `promotions`.
 
     The ledger has no row for an expiry. The balance is the grant plus its movements before it expired, up to
@@ -157,7 +159,7 @@ def _expiries(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
     grants = LedgerEntry.objects.filter(store=store, expires_at__lte=store.now()).annotate(
         moved=_sum_of_entries(before, "grant")
     )
-    for _, at, document, currency, amount, moved in by_time(
+    for _, at, document, currency, amount, moved in iterate_by_time(
         grants, "expires_at", start, end, "public_id", "currency", "amount", "moved"
     ):
         yield _transfer(at, document, currency, Account.CUSTOMER_CREDIT, Account.PROMOTIONS, amount + moved)
@@ -165,32 +167,39 @@ def _expiries(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
 
 def _entries_while_open(
     invoices: QuerySet[Invoice], since: str, account: Account, start: datetime, end: datetime
-) -> list[Iterator[Entry]]:
+) -> list[Iterator[JournalEntry]]:
     """Returns the entries that move an amount from `receivable` to `account` while an invoice is open.
 
     Each invoice must be annotated with that amount, as `part`. The first iterator moves it out, at the time
     in the column `since`. The second moves it back when the invoice is paid, carried or voided.
     """
 
-    def entries(time: str, sign: int) -> Iterator[Entry]:
-        rows = by_time(with_closing(invoices), time, start, end, "prefix", "number", "currency", "part")
+    def entries(time: str, sign: int) -> Iterator[JournalEntry]:
+        rows = iterate_by_time(
+            with_closed_at(invoices), time, start, end, "prefix", "number", "currency", "part"
+        )
         for _, at, prefix, number, currency, part in rows:
             yield _transfer(
-                at, reference(prefix, number), currency, account, Account.RECEIVABLE, sign * int(part)
+                at,
+                format_invoice_reference(prefix, number),
+                currency,
+                account,
+                Account.RECEIVABLE,
+                sign * int(part),
             )
 
     return [entries(since, 1), entries("closed_at", -1)]
 
 
-def journal(store: Store, start: datetime, end: datetime) -> Iterator[Entry]:
+def journal(store: Store, start: datetime, end: datetime) -> Iterator[JournalEntry]:
     """Returns the store's journal entries from `start` until just before `end`, oldest first."""
     invoices = Invoice.objects.filter(store=store)
-    uncollectible = invoices.filter(given_up_at__isnull=False).annotate(part=DUE)
+    uncollectible = invoices.filter(given_up_at__isnull=False).annotate(part=AMOUNT_DUE)
     # Unused time pays part of a plan change's invoice from the moment of issue, but reaches the ledger only
     # once that invoice is settled. Until then it needs an entry of its own. Its amount is the credit applied
     # less what was drawn from grants at issue, whose ledger entries are negative.
     drawn = LedgerEntry.objects.filter(invoice=OuterRef("pk"), kind=Kind.USE, at__lte=OuterRef("issued_at"))
-    changes = invoices.filter(kind__in=Invoice.CHANGES).annotate(
+    changes = invoices.filter(kind__in=Invoice.PLAN_CHANGE_KINDS).annotate(
         part=ExpressionWrapper(F("credit_applied") + _sum_of_entries(drawn, "invoice"), AmountField())
     )
     sources = [

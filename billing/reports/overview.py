@@ -7,15 +7,15 @@ from zoneinfo import ZoneInfo
 from django.db.models import QuerySet
 
 from billing.invoicing.lines import Bounds
-from billing.invoicing.quotes import Projection, project
-from billing.invoicing.running import project_ahead
-from billing.notices.statement import span, tables
+from billing.invoicing.quotes import Projection, project_next_invoice
+from billing.invoicing.running_period import project_running_period
+from billing.notices.statement import bill_tables, format_span
 from billing.reports.charts import Chart, usage_charts
 from catalog.foundation.snapshots import snapshot
-from subscriptions.locking import with_relations
+from subscriptions.email_content import AmountRow
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Period, Subscription
-from subscriptions.outbox import Row
-from usage.periods import Usage, period_usage
+from usage.periods import RatedUsage, period_usage
 
 
 @dataclass(frozen=True)
@@ -26,13 +26,13 @@ class Overview:
     period: str
     projection: Projection
     # The rows of the projected bill, from `bill_tables`.
-    bill: dict[str, list[Row]]
+    bill: dict[str, list[AmountRow]]
     charts: list[Chart]
     # The previous period, if it has ended but its invoice still waits for late events or for review.
     waiting: "Overview | None" = None
 
 
-def _charts(bounds: Bounds, usage: Usage, zone: str) -> list[Chart]:
+def _charts(bounds: Bounds, usage: RatedUsage, zone: str) -> list[Chart]:
     first, last = (
         moment.astimezone(ZoneInfo(zone)).date() for moment in (bounds[0], bounds[1] - timedelta(seconds=1))
     )
@@ -40,11 +40,11 @@ def _charts(bounds: Bounds, usage: Usage, zone: str) -> list[Chart]:
 
 
 def _overview(
-    bounds: Bounds, projection: Projection, usage: Usage, waiting: Overview | None = None
+    bounds: Bounds, projection: Projection, usage: RatedUsage, waiting: Overview | None = None
 ) -> Overview:
     zone = projection.bill.terms.zone
     return Overview(
-        span(*bounds, zone), projection, tables(projection), _charts(bounds, usage, zone), waiting
+        format_span(*bounds, zone), projection, bill_tables(projection), _charts(bounds, usage, zone), waiting
     )
 
 
@@ -71,11 +71,11 @@ def overview(subscription: Subscription, now: datetime) -> Overview | None:
 
     If the last period has ended but its invoice is waiting, that period's overview is in `waiting`.
     """
-    subscription = with_relations().get(pk=subscription.pk)
-    if (projection := project(subscription, now)) is None:
+    subscription = subscriptions_with_relations().get(pk=subscription.pk)
+    if (projection := project_next_invoice(subscription, now)) is None:
         return None
     period = subscription.period
     next_invoice = _overview((period.start, period.end), projection, period_usage(subscription, period))
-    if ahead := project_ahead(subscription, now):
+    if ahead := project_running_period(subscription, now):
         return _overview(ahead.bounds, ahead.projection, ahead.usage, next_invoice)
     return next_invoice

@@ -9,7 +9,9 @@ from django.db.models import Q, QuerySet
 ROWS_AT_A_TIME = 2000
 
 
-def by_time(rows: QuerySet[Any], time: str, start: datetime, end: datetime, *columns: str) -> Iterator[Any]:
+def iterate_by_time(
+    rows: QuerySet[Any], time: str, start: datetime, end: datetime, *columns: str
+) -> Iterator[Any]:
     """Yields the rows whose `time` column is from `start` until just before `end`, oldest first.
 
     Each row is a named tuple of `id`, the time and `columns`. Only one page is in memory at once. Each page

@@ -9,7 +9,7 @@ import msgspec
 from django.db.models import F, QuerySet, Sum
 from django.db.models.functions import TruncDate
 
-from billing.bill import Kind, Line, Terms, add_up
+from billing.bill import BillSettings, Kind, Line, add_up
 from billing.invoicing.lines import Fee
 from billing.invoicing.quotes import commitment_for, discount_in_force, owes_fees_at_renewal, quote_renewal
 from billing.models import CreditNote, Invoice, OneOff, Refund
@@ -21,7 +21,7 @@ from subscriptions.models import Item, Period, Subscription
 from subscriptions.states import ACCEPTS_USAGE
 from usage.models import Total
 from usage.periods import rate_for
-from usage.rating import Rate, charge_usage, hold_to_cap, rated_values
+from usage.rating import Rate, apply_spend_cap, charge_usage, rated_dimension_values
 from usage.tallies import tallies_by_subscription
 
 
@@ -101,7 +101,7 @@ def projected_subtotals(
     if prices_with_rate_changes or running.exclude(own_rates={}).exists():
         dimension_values = None
     else:
-        dimension_values = rated_values(rates.values())
+        dimension_values = rated_dimension_values(rates.values())
     tallies = tallies_by_subscription(
         unbilled.filter(segment__starts_at__lt=F("segment__subscription__current_period__end")),
         dimension_values,
@@ -140,13 +140,13 @@ def projected_subtotals(
             else:
                 billed_rates.append(rates[price.pk])
         charges = charge_usage(billed_rates, tallies.get(pk, {}))
-        charges = hold_to_cap(charges, subscription.spend_cap)
-        offer = None if subscription.in_final_period else subscription.offer_due
+        charges = apply_spend_cap(charges, subscription.spend_cap)
+        offer = None if subscription.in_final_period else subscription.offer_at_period_end
         if offer:
             fee = Fee(offer.tariff, offer.quantity).amount
         else:
             fee = fees[pk] if owes_fees_at_renewal(subscription) else 0
         lines = [Line(Kind.FEE, "", fee), Line(Kind.USAGE, "", sum(charge.amount for charge in charges))]
         commitment = commitment_for(subscription, subscription.period) if subscription.commitment else 0
-        terms = Terms(subscription.currency, ZERO, commitment, discount_in_force(subscription))
+        terms = BillSettings(subscription.currency, ZERO, commitment, discount_in_force(subscription))
         yield subscription, add_up(lines, terms).subtotal + one_off_totals.get(pk, 0)

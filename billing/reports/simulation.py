@@ -16,9 +16,9 @@ from billing.models import Invoice, InvoiceLine
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.snapshots import snapshot
 from catalog.models import Meter, Product
-from catalog.prices import revise
+from catalog.prices import apply_price_changes
 from subscriptions.models import Customer, Subscription
-from usage.periods import carried_into, price_segments, window_of
+from usage.periods import price_segments, sums_carried_into, window_of
 from usage.rating import Rate
 
 
@@ -57,7 +57,7 @@ def _proposed_rates(product: Product, proposals: Mapping[Meter, Mapping[str, Any
         if not prices:
             raise Invalid(f"'{meter.public_id}' has no price on this product", "meter")
         for price in prices:
-            revise(price, changes)
+            apply_price_changes(price, changes)
             rates[price.pk] = Rate.of(price)
     return rates
 
@@ -101,7 +101,7 @@ def simulate(
             subscription,
             invoice.segment_ids,
             rates,
-            carried_into(period),
+            sums_carried_into(period),
             cap=period.spend_cap,
             is_trial=period.is_trial,
             window=window_of(period, invoice.segment_ids),

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from django.db import connection
 
-from billing.bill import Terms, Treatment
+from billing.bill import BillSettings, Treatment
 from catalog.foundation.times import check_range
 from catalog.stores.models import Store
 
@@ -29,7 +29,7 @@ _TAXES = """
 """
 
 
-class Taxed(NamedTuple):
+class TaxTotal(NamedTuple):
     """One row of the tax report. Amounts are in minor units."""
 
     currency: str
@@ -42,12 +42,19 @@ class Taxed(NamedTuple):
     tax: int
 
 
-def tax_by_place(store: Store, start: datetime | None = None, end: datetime | None = None) -> list[Taxed]:
+def tax_by_place(store: Store, start: datetime | None = None, end: datetime | None = None) -> list[TaxTotal]:
     """Returns the report for the documents issued in the range, without rows that are all 0."""
     start, end = check_range(start, end)
     with connection.cursor() as cursor:
         cursor.execute(_TAXES, {"store": store.pk, "start": start, "end": end})
         return [
-            Taxed(currency, country, rate, Terms(currency, rate, relief=relief).treatment, int(net), int(tax))
+            TaxTotal(
+                currency,
+                country,
+                rate,
+                BillSettings(currency, rate, relief=relief).treatment,
+                int(net),
+                int(tax),
+            )
             for currency, country, rate, relief, net, tax in cursor.fetchall()
         ]

@@ -8,7 +8,7 @@ from operator import or_
 from django.db.models import Q, QuerySet
 
 from billing.models import Invoice, InvoiceLine
-from billing.notices.statement import covered, day
+from billing.notices.statement import format_day, format_invoice_period
 from catalog.filters import dimension_of
 from catalog.models import Meter
 from usage.models import Event
@@ -16,7 +16,7 @@ from usage.queries import segment_events
 
 
 @dataclass(frozen=True)
-class Trace:
+class EventTrace:
     """Where an event was billed, or why it was not."""
 
     event: Event
@@ -26,16 +26,16 @@ class Trace:
     line: InvoiceLine | None = None
 
 
-def line_of(event: Event, invoice: Invoice) -> InvoiceLine | None:
+def line_for_event(event: Event, invoice: Invoice) -> InvoiceLine | None:
     """Returns the invoice's first usage line that matches the event's meter, filter and dimension."""
     for line in invoice.lines.all():
         charge = line.charge
         if not charge or event.meter_id not in charge.rate.meter_ids:
             continue
         rate, metadata = charge.rate, event.metadata or {}
-        if rate.only and not rate.bills(dimension_of(event.meter.filters, metadata)):
+        if rate.only and not rate.bills_dimension(dimension_of(event.meter.filters, metadata)):
             continue
-        value = metadata.get(rate.dimension_key, "") if rate.reads_dimensions_of(event.meter_id) else ""
+        value = metadata.get(rate.dimension_key, "") if rate.shares_dimension_key_with(event.meter_id) else ""
         # A value with no rate of its own is billed on the line for all other usage, whose dimension is "".
         dimension = value if value in rate.dimension_rates else ""
         if charge.dimension == dimension:
@@ -52,7 +52,9 @@ def line_events(line: InvoiceLine) -> QuerySet[Event]:
         meter_id__in=rate.meter_ids
     )
     # An event's metadata counts only if its meter has the same dimension key as the line's own meter.
-    keyed = Q(meter_id__in=list(filter(rate.reads_dimensions_of, rate.meter_ids)), metadata__isnull=False)
+    keyed = Q(
+        meter_id__in=list(filter(rate.shares_dimension_key_with, rate.meter_ids)), metadata__isnull=False
+    )
     if only := rate.only:
         declared = Meter.objects.get(pk=rate.meter_id).filters[only.index]["values"]
         if only.value:
@@ -67,43 +69,43 @@ def line_events(line: InvoiceLine) -> QuerySet[Event]:
     return events
 
 
-def _trace(event: Event, invoice: Invoice | None) -> Trace:
+def _trace(event: Event, invoice: Invoice | None) -> EventTrace:
     """Traces one event. `invoice` is the latest invoice for its period's usage, if there is one."""
     segment = event.segment
     if voiding := event.voiding:
         ending = f": {voiding.reason}" if voiding.reason else "."
-        return Trace(event, False, f"Voided on {day(voiding.at)}{ending}")
+        return EventTrace(event, False, f"Voided on {format_day(voiding.at)}{ending}")
     if segment is None:
         if event.customer_id is None:
             reason = f"no customer has the external id '{event.external_customer_id}'"
         else:
             reason = "no subscription priced on this meter covers its time"
-        return Trace(event, False, f"Unattributed: {reason}.")
+        return EventTrace(event, False, f"Unattributed: {reason}.")
     if segment.unbilled_reason:
-        return Trace(event, False, f"Not billed, because {segment.unbilled_reason}.")
+        return EventTrace(event, False, f"Not billed, because {segment.unbilled_reason}.")
     if segment.rebill_at:
-        return Trace(event, False, "Late: waiting to reissue its period's unpaid invoice.")
+        return EventTrace(event, False, "Late: waiting to reissue its period's unpaid invoice.")
     if invoice is None:
-        return Trace(event, False, "Waiting for the next invoice.")
-    line = line_of(event, invoice)
+        return EventTrace(event, False, "Waiting for the next invoice.")
+    line = line_for_event(event, invoice)
     if invoice.status == Invoice.Status.VOID:
-        return Trace(event, False, "Not billed: its invoice was voided.", line)
+        return EventTrace(event, False, "Not billed: its invoice was voided.", line)
     if line is None and event.meter.filters:
-        return Trace(event, False, "Not billed: no price of its subscription has its filter value.")
+        return EventTrace(event, False, "Not billed: no price of its subscription has its filter value.")
     if segment.pk not in invoice.segment_ids:
-        return Trace(
+        return EventTrace(
             event,
             True,
             "It joined its period while that was past due, and added nothing to the invoice.",
             line,
         )
-    return Trace(event, True, f"Billed for {covered(invoice)}.", line)
+    return EventTrace(event, True, f"Billed for {format_invoice_period(invoice)}.", line)
 
 
-def trace_events(events: Sequence[Event]) -> list[Trace]:
+def trace_events(events: Sequence[Event]) -> list[EventTrace]:
     """Traces each event. Load the events with their segments, or each will cost a query."""
     periods = {event.segment.period_id for event in events if event.segment}
-    invoices = Invoice.objects.filter(period__in=periods - {None}).exclude(kind__in=Invoice.FEES_ONLY)
+    invoices = Invoice.objects.filter(period__in=periods - {None}).exclude(kind__in=Invoice.MID_PERIOD_KINDS)
     latest = {
         invoice.period_id: invoice
         for invoice in invoices.select_related("period").prefetch_related("lines").order_by("pk")

@@ -4,28 +4,30 @@ from datetime import datetime, timedelta
 
 from django.db import transaction
 
-from billing.gateways.base import CardDetails, chargeable
+from billing.gateways.base import CardDetails, chargeable_amount
 from billing.gateways.sandbox import SandboxGateway
 from billing.gateways.selection import card_gateway
 from billing.models import Attempt, Invoice
-from billing.notices.announcements import announce
-from billing.payments.attempts import settle_now, start_attempt
-from billing.payments.saved_cards import retry_failed_invoices, save_card, use_card
-from billing.payments.unpaid import lock_unpaid
-from billing.selling.lifecycle import RUNNING, catch_up
+from billing.notices.webhooks import publish_webhook
+from billing.payments.attempts import refresh_from_gateway, start_attempt
+from billing.payments.saved_cards import retry_failed_invoices, save_card, set_subscription_card
+from billing.payments.unpaid_invoices import lock_unpaid_invoice
+from billing.selling.lifecycle import RUNNING_STATUSES, run_due_work_on_commit
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import Store
-from subscriptions.customers import lock_living
-from subscriptions.locking import lock_customer, lock_subscription, with_relations
+from subscriptions.customers import lock_unerased_customer
+from subscriptions.locking import lock_customer, lock_subscription, subscriptions_with_relations
 from subscriptions.models import Card, Customer, Subscription
-from subscriptions.states import Status, note, require
+from subscriptions.states import Status, add_to_timeline, require_status
 from subscriptions.webhooks.models import EventType
 
 # No retry runs while the customer has the gateway's page open, so the page is closed after this long.
-PAGE_LIFE = timedelta(minutes=30)
+PAYMENT_PAGE_LIFETIME = timedelta(minutes=30)
 
 
-def visit(store: Store, choice: str, email: str, return_url: str, now: datetime) -> Attempt:
+def build_on_session_attempt(
+    store: Store, choice: str, email: str, return_url: str, now: datetime
+) -> Attempt:
     """Returns an unsaved attempt for a customer who is present. The caller sets its purpose and amount.
 
     In a sandbox, `choice` is the test card that they picked. In a live store it is ignored, because the
@@ -41,20 +43,20 @@ def visit(store: Store, choice: str, email: str, return_url: str, now: datetime)
         choice=choice if store.sandbox else "",
         email=email,
         return_url=return_url,
-        abandon_at=now + PAGE_LIFE,
+        abandon_at=now + PAYMENT_PAGE_LIFETIME,
     )
 
 
-def see_through(attempt: Attempt, now: datetime) -> Attempt:
+def finish_on_session_attempt(attempt: Attempt, now: datetime) -> Attempt:
     """Reloads and returns an attempt that the customer is waiting for.
 
     If the gateway's reply was lost, it asks once more. After a success it runs the subscription's due work.
     """
     attempt.refresh_from_db()
     if attempt.status == Attempt.Status.UNKNOWN:
-        settle_now(attempt, now)
+        refresh_from_gateway(attempt, now)
     if attempt.status == Attempt.Status.SUCCEEDED and attempt.subscription:
-        catch_up(attempt.subscription, now)
+        run_due_work_on_commit(attempt.subscription, now)
     return attempt
 
 
@@ -65,43 +67,47 @@ def pay_invoice(invoice: Invoice, choice: str, return_url: str, now: datetime) -
     not to be abandoned, that attempt is returned instead.
     """
     for earlier in invoice.attempts.filter(check_at__isnull=False, on_session=True):
-        if settle_now(earlier, now).status != Attempt.Status.ABANDONED:
+        if refresh_from_gateway(earlier, now).status != Attempt.Status.ABANDONED:
             return earlier
     with transaction.atomic():
-        subscription, invoice = lock_unpaid(invoice, (Invoice.Status.OPEN, Invoice.Status.UNCOLLECTIBLE))
-        attempt = visit(subscription.store, choice, invoice.buyer.email, return_url, now)
+        subscription, invoice = lock_unpaid_invoice(
+            invoice, (Invoice.Status.OPEN, Invoice.Status.UNCOLLECTIBLE)
+        )
+        attempt = build_on_session_attempt(subscription.store, choice, invoice.buyer.email, return_url, now)
         attempt.purpose = Attempt.Purpose.INVOICE
         attempt.subscription = subscription
         attempt.invoice = invoice
-        attempt.amount = chargeable(invoice.amount_due, attempt.gateway, invoice.currency)
+        attempt.amount = chargeable_amount(invoice.amount_due, attempt.gateway, invoice.currency)
         attempt.currency = invoice.currency
         start_attempt(attempt, now)
-    return see_through(attempt, now)
+    return finish_on_session_attempt(attempt, now)
 
 
-def ask_for_card(subscription: Subscription, choice: str, return_url: str, now: datetime) -> Attempt:
+def start_card_setup(subscription: Subscription, choice: str, return_url: str, now: datetime) -> Attempt:
     """Starts an on-session attempt that saves a new card for the subscription, and charges nothing."""
     with transaction.atomic():
         subscription = lock_subscription(subscription.pk)
-        require(subscription, RUNNING, "change the card of")
-        attempt = visit(subscription.store, choice, subscription.buyer.email, return_url, now)
+        require_status(subscription, RUNNING_STATUSES, "change the card of")
+        attempt = build_on_session_attempt(
+            subscription.store, choice, subscription.buyer.email, return_url, now
+        )
         attempt.purpose, attempt.subscription = Attempt.Purpose.CARD, subscription
         attempt.amount, attempt.currency = 0, subscription.currency
         start_attempt(attempt, now)
-    return see_through(attempt, now)
+    return finish_on_session_attempt(attempt, now)
 
 
 @transaction.atomic
 def change_card(subscription: Subscription, card: Card, now: datetime) -> None:
     """Switches the subscription to another of its customer's saved cards, and retries its failed invoices."""
     subscription = lock_subscription(subscription.pk)
-    require(subscription, RUNNING | {Status.PENDING}, "change the card of")
+    require_status(subscription, RUNNING_STATUSES | {Status.PENDING}, "change the card of")
     if card.customer_id != subscription.customer_id:
         raise Invalid("belongs to another customer", "payment_method")
     if card.declined_for_good:
         raise WrongState("that card has been declined for good")
-    use_card(subscription, card, now)
-    catch_up(subscription, now)
+    set_subscription_card(subscription, card, now)
+    run_due_work_on_commit(subscription, now)
 
 
 def add_card(customer: Customer, reference: str, now: datetime, *, make_default: bool = False) -> Card:
@@ -112,7 +118,7 @@ def add_card(customer: Customer, reference: str, now: datetime, *, make_default:
     """
     details = card_gateway(customer.store).describe_card(reference)
     with transaction.atomic():
-        lock_living(customer)
+        lock_unerased_customer(customer)
         if make_default:
             customer.default_card = None
         card = save_card(customer, details, now)
@@ -122,7 +128,7 @@ def add_card(customer: Customer, reference: str, now: datetime, *, make_default:
         ):
             with transaction.atomic():
                 retry_failed_invoices(lock_subscription(subscription.pk), now)
-                catch_up(subscription, now)
+                run_due_work_on_commit(subscription, now)
     return card
 
 
@@ -139,14 +145,14 @@ def remove_card(card: Card, now: datetime) -> None:
     card.declined_for_good, card.removed_at = True, card.removed_at or now
     card.save()
     Customer.objects.filter(default_card=card).update(default_card=None)
-    for subscription in with_relations().filter(card=card):
+    for subscription in subscriptions_with_relations().filter(card=card):
         subscription.card = None
         subscription.save(update_fields=["card"])
-        note(subscription, now, f"{card} removed")
-        announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+        add_to_timeline(subscription, now, f"{card} removed")
+        publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now)
 
 
-def card_named(customer: Customer, name: str, now: datetime) -> Card:
+def find_or_add_card(customer: Customer, name: str, now: datetime) -> Card:
     """Returns the customer's saved card with this "pmm_" id, or adds the gateway's card with any other id."""
     if not name.startswith("pmm_"):
         return add_card(customer, name, now)
@@ -162,7 +168,7 @@ def set_sandbox_card(customer: Customer, reference: str, now: datetime) -> CardD
     Unlike a change of card, this triggers no retry and no webhook.
     """
     details = SandboxGateway().describe_card(reference)
-    lock_living(customer)
+    lock_unerased_customer(customer)
     if not customer.cards.filter(removed_at=None).update(reference=reference, last_four=details.last_four):
         save_card(customer, details, now)
     return details

@@ -13,30 +13,30 @@ from django.core.exceptions import ValidationError
 from django.core.validators import validate_email
 from django.db import transaction
 
-from billing.bill import Bill, Line, Terms, add_up
-from billing.gateways.base import chargeable, minimum_charge
+from billing.bill import Bill, BillSettings, Line, add_up
+from billing.gateways.base import chargeable_amount, minimum_charge
 from billing.gateways.selection import card_gateway
-from billing.invoicing.coupon_uses import check_uses
+from billing.invoicing.coupon_uses import check_uses_per_customer
 from billing.invoicing.invoices import LARGEST_CHARGE, PaymentInFlight
 from billing.invoicing.lines import offer_line, trial_line
 from billing.invoicing.quotes import discount_of
-from billing.invoicing.tax import tax_for
+from billing.invoicing.tax import tax_for_buyer
 from billing.models import Attempt, Checkout
-from billing.notices.announcements import announce_checkout
 from billing.notices.links import checkout_url
-from billing.payments.attempts import settle_now, start_attempt
-from billing.payments.checkout_payments import customer_behind, found_too_small
-from billing.selling.cards import see_through, visit
+from billing.notices.webhooks import publish_checkout_webhook
+from billing.payments.attempts import refresh_from_gateway, start_attempt
+from billing.payments.checkout_payments import attempts_under_minimum, existing_customer_for
+from billing.selling.cards import build_on_session_attempt, finish_on_session_attempt
 from catalog.coupons import redeem_coupon, usable_coupon
 from catalog.currencies import money
 from catalog.foundation.places import country_code
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.steps import next_step
+from catalog.foundation.steps import next_sequence_number
 from catalog.foundation.times import whole_second
 from catalog.models import Coupon, Product
+from catalog.stores.dated_terms import lock_store_terms_shared
 from catalog.stores.models import Store
-from catalog.stores.terms import hold_store_terms
-from subscriptions.customers import known_by_email
+from subscriptions.customers import lock_email_and_find_customer
 from subscriptions.cycles import Cycle
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer
@@ -44,13 +44,13 @@ from subscriptions.offers import Offer, make_offer
 from subscriptions.parties import Address, Buyer
 from subscriptions.webhooks.models import EventType
 
-LIFE = timedelta(hours=6)
+CHECKOUT_LIFETIME = timedelta(hours=6)
 # The lowest base fee, in minor units, at which a product with no trial can be checked out.
-LEAST_PRICE = 100
+MIN_CHECKOUT_PRICE = 100
 
 
 @dataclass(frozen=True)
-class Estimate:
+class CheckoutQuote:
     """The offer, the coupon and the first bill that a checkout would have."""
 
     offer: Offer
@@ -74,7 +74,7 @@ def _first_line(offer: Offer, now: datetime) -> Line:
     if offer.trial_days:
         return trial_line(offer.title, offer.currency, None)
     term = _calendar_cycle(offer, now)
-    return offer_line(offer, term.around(now) if term else None, term)
+    return offer_line(offer, term.bounds_at(now) if term else None, term)
 
 
 def _first_bill(
@@ -83,8 +83,8 @@ def _first_bill(
     """Returns the checkout's bill with its discount and tax. Raises Invalid if it is too large to charge."""
     if buyer.address.country:
         country_code(buyer.address.country)  # Raises Invalid for an unknown country.
-    tax = tax_for(Store.objects.get(pk=store_id), buyer.address, buyer.tax_id, customer)
-    bill_settings = Terms(
+    tax = tax_for_buyer(Store.objects.get(pk=store_id), buyer.address, buyer.tax_id, customer)
+    bill_settings = BillSettings(
         offer.currency,
         tax.rate,
         discount=discount_of(coupon),
@@ -106,10 +106,10 @@ def estimate_checkout(
     *,
     tax_id: str = "",
     customer: Customer | None = None,
-) -> Estimate:
+) -> CheckoutQuote:
     """Prices a checkout without saving anything."""
     offer = make_offer(product, quantity)
-    minimum = max(LEAST_PRICE, minimum_charge(offer.currency))
+    minimum = max(MIN_CHECKOUT_PRICE, minimum_charge(offer.currency))
     if not offer.trial_days and offer.base_amount < minimum:
         raise Invalid(
             f"a product with no trial needs a price of at least {minimum} ({money(minimum, offer.currency)}) "
@@ -117,7 +117,7 @@ def estimate_checkout(
         )
     coupon = usable_coupon(product.store, coupon_code, offer.currency, now) if coupon_code else None
     buyer = Buyer("", "", address, tax_id)
-    return Estimate(offer, coupon, _first_bill(product.store_id, offer, buyer, customer, coupon, now))
+    return CheckoutQuote(offer, coupon, _first_bill(product.store_id, offer, buyer, customer, coupon, now))
 
 
 def _cleaned_buyer(buyer: Buyer) -> Buyer:
@@ -146,7 +146,7 @@ def _lock_verified_customer(store: Store, buyer: Buyer | None, details: dict[str
     """
     if not (buyer and details.get("vouched")):
         return None
-    if customer := details.get("customer") or known_by_email(store, buyer.email):
+    if customer := details.get("customer") or lock_email_and_find_customer(store, buyer.email):
         lock_customer(customer.pk)
         customer.refresh_from_db()
     return customer
@@ -167,7 +167,7 @@ def create_checkout(
     """
     card_gateway(product.store)  # Raises NoGateway if the store cannot take cards.
     customer = _lock_verified_customer(product.store, buyer, details)
-    hold_store_terms(product.store_id)
+    lock_store_terms_shared(product.store_id)
     address, tax_id = (buyer.address, buyer.tax_id) if buyer else (Address(), "")
     estimate = estimate_checkout(
         product, quantity, address, coupon_code, now, tax_id=tax_id, customer=customer
@@ -178,7 +178,7 @@ def create_checkout(
     # than it showed.
     term = _calendar_cycle(estimate.offer, now)
     if estimate.coupon and buyer:
-        check_uses(estimate.coupon, details.get("customer"), buyer.email)
+        check_uses_per_customer(estimate.coupon, details.get("customer"), buyer.email)
     return Checkout.objects.create(
         store=product.store,
         offer_fields=msgspec.to_builtins(estimate.offer),
@@ -186,7 +186,7 @@ def create_checkout(
         bill_fields=msgspec.to_builtins(estimate.bill),
         coupon=estimate.coupon,
         created_at=now,
-        expires_at=min(now + LIFE, term.boundary(1)) if term else now + LIFE,
+        expires_at=min(now + CHECKOUT_LIFETIME, term.boundary(1)) if term else now + CHECKOUT_LIFETIME,
         **details,
     )
 
@@ -207,7 +207,7 @@ def _close_payment_page(checkout: Checkout, now: datetime) -> None:
     """Closes the checkout's open gateway page, if any, since that page would still take the old total."""
     for attempt in checkout.attempts.filter(status=Attempt.Status.WAITING):
         Attempt.objects.filter(pk=attempt.pk).update(abandon_at=now)
-        settle_now(attempt, now)
+        refresh_from_gateway(attempt, now)
 
 
 def _reprice(checkout: Checkout, now: datetime) -> None:
@@ -216,15 +216,15 @@ def _reprice(checkout: Checkout, now: datetime) -> None:
     customer = _lock_verified_customer(
         checkout.store, buyer, {"vouched": checkout.vouched, "customer": checkout.customer}
     )
-    hold_store_terms(checkout.store_id)
-    checkout.step = next_step()
+    lock_store_terms_shared(checkout.store_id)
+    checkout.step = next_sequence_number()
     checkout.bill_fields = msgspec.to_builtins(
         _first_bill(checkout.store_id, checkout.offer, buyer, customer, checkout.coupon, now)
     )
     checkout.save()
 
 
-def name_buyer(checkout: Checkout, buyer: Buyer, now: datetime, contact: str = "") -> None:
+def set_buyer(checkout: Checkout, buyer: Buyer, now: datetime, contact: str = "") -> None:
     """Sets the checkout's buyer and recomputes the total, since their address decides the tax.
 
     If `contact` is given, the buyer is a company and `contact` is the person's name.
@@ -257,7 +257,7 @@ def pay_checkout(checkout: Checkout, choice: str, now: datetime, seen_at_step: i
     changed since then, the payment is refused.
     """
     for earlier in checkout.attempts.filter(check_at__isnull=False):
-        if settle_now(earlier, now).status != Attempt.Status.ABANDONED:
+        if refresh_from_gateway(earlier, now).status != Attempt.Status.ABANDONED:
             return earlier
     attempt = _try_to_pay(checkout, choice, now, seen_at_step)
     if attempt.status == Attempt.Status.TOO_SMALL:
@@ -276,7 +276,9 @@ def _try_to_pay(checkout: Checkout, choice: str, now: datetime, seen_at_step: in
             )
         if seen_at_step not in (None, checkout.step):
             raise WrongState("this checkout has been changed meanwhile; check its total, and pay again")
-        attempt = visit(checkout.store, choice, checkout.buyer.email, checkout_url(checkout), now)
+        attempt = build_on_session_attempt(
+            checkout.store, choice, checkout.buyer.email, checkout_url(checkout), now
+        )
         # Less of the calendar period is left than when the checkout was priced, so prorate the fee again.
         if term := _calendar_cycle(checkout.offer, now):
             checkout.starts_at = term.anchor
@@ -286,15 +288,15 @@ def _try_to_pay(checkout: Checkout, choice: str, now: datetime, seen_at_step: in
             checkout.save()
         total, currency = checkout.bill.total, checkout.offer.currency
         attempt.purpose, attempt.checkout = Attempt.Purpose.CHECKOUT, checkout
-        refused_as_too_small = found_too_small(checkout).exists()
+        refused_as_too_small = attempts_under_minimum(checkout).exists()
         too_small = refused_as_too_small or total < minimum_charge(currency)
-        attempt.amount = 0 if too_small else chargeable(total, attempt.gateway, currency)
+        attempt.amount = 0 if too_small else chargeable_amount(total, attempt.gateway, currency)
         attempt.currency = currency
         if checkout.coupon:
-            existing = customer_behind(checkout, checkout.buyer.email)
+            existing = existing_customer_for(checkout, checkout.buyer.email)
             coupon = redeem_coupon(checkout.store, checkout.coupon.code, currency, now)
-            check_uses(coupon, existing, checkout.buyer.email)
+            check_uses_per_customer(coupon, existing, checkout.buyer.email)
         if not refused_as_too_small:
-            announce_checkout(EventType.PAYMENT_PENDING, checkout, now)
+            publish_checkout_webhook(EventType.PAYMENT_PENDING, checkout, now)
         start_attempt(attempt, now)
-    return see_through(attempt, now)
+    return finish_on_session_attempt(attempt, now)

@@ -5,14 +5,14 @@ from typing import Any
 
 from django.db import transaction
 
-from billing.notices.announcements import announce
+from billing.notices.webhooks import publish_webhook
 from subscriptions.customers import update_customer
-from subscriptions.locking import lock_subscription, with_relations
+from subscriptions.dated_terms import record_subscription_terms
+from subscriptions.locking import lock_subscription, subscriptions_with_relations
 from subscriptions.models import Customer, Subscription
-from subscriptions.states import ACCEPTS_USAGE, note, save_subscription
-from subscriptions.terms import date_subscription
+from subscriptions.states import ACCEPTS_USAGE, add_to_timeline, save_subscription
 from subscriptions.webhooks.models import EventType
-from usage.attribution import take_up_events
+from usage.attribution import attribute_events_to_subscription
 
 
 @transaction.atomic
@@ -27,17 +27,19 @@ def edit_customer(customer: Customer, **changes: Any) -> Customer:
     before = Customer.objects.get(pk=customer.pk)
     customer = update_customer(customer, **changes)
     if customer.buyer != before.buyer:
-        for subscription in with_relations().filter(
+        for subscription in subscriptions_with_relations().filter(
             customer=customer, own_buyer__isnull=False, unproved=False
         ):
             subscription.own_buyer = None
             subscription.save(update_fields=["own_buyer"])
-            date_subscription(subscription, customer.updated_at)
+            record_subscription_terms(subscription, customer.updated_at)
     if customer.external_id != before.external_id:
         for subscription in (
-            with_relations().filter(customer=customer, status__in=ACCEPTS_USAGE).order_by("started_at", "pk")
+            subscriptions_with_relations()
+            .filter(customer=customer, status__in=ACCEPTS_USAGE)
+            .order_by("started_at", "pk")
         ):
-            take_up_events(subscription)
+            attribute_events_to_subscription(subscription)
     return customer
 
 
@@ -52,9 +54,9 @@ def confirm_buyer(subscription: Subscription, now: datetime) -> None:
         return
     subscription.unproved = False
     save_subscription(subscription, now)
-    date_subscription(subscription, now)
+    record_subscription_terms(subscription, now)
     Customer.objects.filter(pk=subscription.customer_id, default_card=None).update(
         default_card=subscription.card
     )
-    note(subscription, now, "Its buyer was confirmed as the customer")
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+    add_to_timeline(subscription, now, "Its buyer was confirmed as the customer")
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now)

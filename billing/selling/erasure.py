@@ -5,17 +5,17 @@ from datetime import datetime
 from django.db import transaction
 from django.db.models import Q, QuerySet
 
-from billing.invoicing.invoices import UNPAID, PaymentInFlight
+from billing.invoicing.invoices import UNPAID_STATUSES, PaymentInFlight
 from billing.models import Attempt, Checkout, InvoiceLine, OneOff, Refund
-from billing.selling.traces import Traces
+from billing.selling.traces import Redaction
 from catalog.foundation.locks import Lock, lock_until_commit
 from catalog.foundation.refusals import WrongState
 from subscriptions.locking import lock_customer
 from subscriptions.models import Activity, Customer, Period, Subscription
 from subscriptions.webhooks.models import EventType
 from subscriptions.webhooks.publishing import publish
-from usage.archive.reach import refuse_if_archived
-from usage.erasure import strip_events
+from usage.archive.guards import refuse_if_archived
+from usage.erasure import redact_event_metadata
 
 _PERSONAL_TEXT_FIELDS = (
     "external_id",
@@ -34,7 +34,7 @@ def _require_erasable(customer: Customer, attempts: QuerySet[Attempt]) -> None:
     """Raises if the customer has a live subscription, an unpaid invoice, or a payment or refund in flight."""
     if live := customer.subscriptions.exclude(status=Subscription.Status.CANCELLED).first():
         raise WrongState(f"this customer has a live subscription, {live}; cancel it first")
-    if unpaid := customer.invoices.filter(status__in=UNPAID).first():
+    if unpaid := customer.invoices.filter(status__in=UNPAID_STATUSES).first():
         raise WrongState(f"this customer has an unpaid invoice, {unpaid}; collect or void it first")
     refunds = Refund.objects.filter(invoice__customer=customer)
     if any(rows.filter(check_at__isnull=False).exists() for rows in (attempts, refunds)):
@@ -85,8 +85,8 @@ def erase_customer(customer: Customer, now: datetime) -> Customer:
     _require_erasable(customer, attempts)
     refuse_if_archived(customer)
 
-    Traces(customer, checkouts, attempts).clear()
-    strip_events(customer, _priced_dimension_values(customer))
+    Redaction(customer, checkouts, attempts).redact()
+    redact_event_metadata(customer, _priced_dimension_values(customer))
     attempts.update(card=None, email="", choice="", message="", refusal=None, return_url="", page_url="")
     checkouts.filter(expires_at__gt=now).update(expires_at=now)
     checkouts.update(

@@ -9,33 +9,33 @@ from django.db import transaction
 from msgspec.structs import replace
 
 from billing.bill import add_up
-from billing.invoicing.covers import Prorating
-from billing.invoicing.credit_notes import complete_repayment
-from billing.invoicing.invoices import UNPAID, issue_invoice
+from billing.invoicing.credit_notes import complete_allocation
+from billing.invoicing.invoices import UNPAID_STATUSES, issue_invoice
+from billing.invoicing.item_proration import Prorating
 from billing.invoicing.lines import cover_line
 from billing.invoicing.numbering import lock_numbering
-from billing.invoicing.plans import undo_deadline
-from billing.invoicing.quotes import terms_for
-from billing.invoicing.signup import MOST_ITEMS, check_item, check_meter_names, price_item
+from billing.invoicing.plan_switching import undo_deadline
+from billing.invoicing.quotes import bill_settings_for
+from billing.invoicing.signup import MAX_ITEMS, check_item, check_meter_names, price_item
 from billing.models import Invoice
-from billing.notices.announcements import announce
+from billing.notices.webhooks import publish_webhook
 from billing.payments.collection import collect
-from billing.renewals.renewal import end_grace, refuse_under_review
-from billing.selling.lifecycle import catch_up
+from billing.renewals.renewal import end_grace, refuse_if_awaiting_review
+from billing.selling.lifecycle import run_due_work_on_commit
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import whole_second
 from catalog.models import Price
-from subscriptions.covers import Cover
-from subscriptions.locking import lock_subscription, with_relations
+from subscriptions.dated_terms import Cause, record_subscription_terms
+from subscriptions.locking import lock_subscription, subscriptions_with_relations
 from subscriptions.models import Item, Period, Subscription
-from subscriptions.states import Status, note, require, save_subscription
-from subscriptions.terms import Cause, date_subscription
+from subscriptions.proration_items import ProrationItem
+from subscriptions.states import Status, add_to_timeline, require_status, save_subscription
 from subscriptions.webhooks.models import EventType
-from usage.attribution import take_up_events
-from usage.limits import watch_again
+from usage.attribution import attribute_events_to_subscription
+from usage.limits import recheck_limits
 from usage.models import Segment, Total
 
-MOST_COVERS = 1000
+MAX_PRORATION_ITEMS = 1000
 
 
 class Proration(StrEnum):
@@ -50,7 +50,7 @@ class Proration(StrEnum):
     NONE = "NONE"
 
 
-CAUSES = {
+CAUSE_BY_PRORATION = {
     Proration.IMMEDIATELY: Cause.ITEMS_NOW,
     Proration.AT_RENEWAL: Cause.ITEMS_LATER,
     Proration.NONE: Cause.ITEMS,
@@ -58,7 +58,7 @@ CAUSES = {
 
 
 @dataclass(frozen=True)
-class Edit:
+class RequestedItemChange:
     """One requested change to a subscription's items.
 
     Without an `item_id`, it adds an item. Otherwise a field that is None is left unchanged.
@@ -71,7 +71,7 @@ class Edit:
 
 
 @dataclass(frozen=True)
-class Changed:
+class ItemChangeResult:
     """The amounts that a change of items charged and credited."""
 
     # The invoice that was issued for the change, if any.
@@ -86,17 +86,19 @@ class Changed:
 
 def _check_state(subscription: Subscription, now: datetime) -> None:
     """Raises WrongState unless the subscription's items can be changed now."""
-    require(subscription, {Status.ACTIVE, Status.TRIALING}, "change the items of")
-    refuse_under_review(subscription)
+    require_status(subscription, {Status.ACTIVE, Status.TRIALING}, "change the items of")
+    refuse_if_awaiting_review(subscription)
     if subscription.period.state != Period.State.OPEN or subscription.period.end <= now:
         raise WrongState("its period is being renewed; try again once it has been")
     if subscription.next_offer:
         raise WrongState("it has a change of plan scheduled; withdraw that first")
-    for invoice in subscription.invoices.filter(kind__in=Invoice.CHANGES, status__in=UNPAID):
+    for invoice in subscription.invoices.filter(
+        kind__in=Invoice.PLAN_CHANGE_KINDS, status__in=UNPAID_STATUSES
+    ):
         if undo_deadline(subscription, invoice):
             raise WrongState(f"invoice {invoice} for its change of plan must be paid first")
-    if len(subscription.cover_fields) > MOST_COVERS:
-        raise WrongState(f"its items can change at most {MOST_COVERS:,} times a term")
+    if len(subscription.cover_fields) > MAX_PRORATION_ITEMS:
+        raise WrongState(f"its items can change at most {MAX_PRORATION_ITEMS:,} times a term")
 
 
 def _new_item(subscription: Subscription, price: Price, quantity: int, now: datetime) -> Item:
@@ -114,7 +116,7 @@ def _new_item(subscription: Subscription, price: Price, quantity: int, now: date
     return item
 
 
-def _apply_edit(subscription: Subscription, edit: Edit, now: datetime) -> None:
+def _apply_edit(subscription: Subscription, edit: RequestedItemChange, now: datetime) -> None:
     """Adds, deletes, replaces or resizes one item. A replacement keeps the item's id."""
     if edit.item_id is None:
         if edit.price is None or edit.deleted:
@@ -147,9 +149,9 @@ def _items_by_price(subscription: Subscription) -> dict[int | None, Item]:
     """
     items = list(subscription.items.select_related("price"))
     has_base_fee = any(item.price_id is None for item in items)
-    max_items = MOST_ITEMS + 1 if has_base_fee else MOST_ITEMS
+    max_items = MAX_ITEMS + 1 if has_base_fee else MAX_ITEMS
     if not 1 <= len(items) <= max_items:
-        raise Invalid(f"must leave it 1 to {MOST_ITEMS} prices; to end it, cancel it", "items")
+        raise Invalid(f"must leave it 1 to {MAX_ITEMS} prices; to end it, cancel it", "items")
     by_price = {item.price_id: item for item in items}
     if len(by_price) < len(items):
         raise Invalid("must not give it a price twice; change that item's quantity instead", "items")
@@ -166,7 +168,7 @@ def _require_events_still_billed(
     totals = Total.objects.filter(segment__in=running, meter=price.meter_id)
     others = [other for other in remaining_prices if other.meter_id == price.meter_id]
     for dimension in totals.values_list("dimension", flat=True).distinct():
-        if price.takes(dimension) and not any(other.takes(dimension) for other in others):
+        if price.bills_dimension(dimension) and not any(other.bills_dimension(dimension) for other in others):
             raise WrongState(
                 f"the added prices take only some of the events that {price.public_id} bills in this period; "
                 "add prices for all of them, or make the change in the next period"
@@ -209,12 +211,14 @@ def _metered_prices(items: dict[int | None, Item]) -> list[Price]:
     return [item.price for item in items.values() if item.price and item.tariff is None]
 
 
-def _issue_change_invoice(subscription: Subscription, proration_items: list[Cover], now: datetime) -> Invoice:
+def _issue_change_invoice(
+    subscription: Subscription, proration_items: list[ProrationItem], now: datetime
+) -> Invoice:
     """Issues the invoice for the fees that rose.
 
     A percentage coupon applies. As with a change of plan, a fixed-amount coupon is not deducted again.
     """
-    bill_settings = terms_for(subscription)
+    bill_settings = bill_settings_for(subscription)
     if not (bill_settings.discount and bill_settings.discount.percent):
         bill_settings = replace(bill_settings, discount=None)
     bill = add_up([cover_line(each, subscription.currency) for each in proration_items], bill_settings)
@@ -227,7 +231,7 @@ def _prorate(
     after: dict[int | None, Item],
     how: Proration,
     now: datetime,
-) -> Changed:
+) -> ItemChangeResult:
     """Charges for each fee that rose and credits each fee that fell, for the rest of the term.
 
     Only the difference is prorated. Halfway through a term of 2 seats at 1000, going to 5 seats charges 1500,
@@ -235,7 +239,7 @@ def _prorate(
     """
     subscription = prorating.subscription
     waiting = how == Proration.AT_RENEWAL
-    added: list[Cover] = []
+    added: list[ProrationItem] = []
     for price_id, item in (before | after).items():
         old_fee = before[price_id].amount if price_id in before else 0
         new_fee = after[price_id].amount if price_id in after else 0
@@ -259,29 +263,33 @@ def _prorate(
     for allocation in prorating.repayments():
         lock_numbering(subscription.store_id)
         allocation.save()
-        complete_repayment(allocation, now)
-        credited += sum(allocation.invoice.terms.listed(share.net, share.tax) for share in allocation.shares)
+        complete_allocation(allocation, now)
+        credited += sum(
+            allocation.invoice.terms.listed_amount(share.net, share.tax) for share in allocation.shares
+        )
     charged = sum(cover_line(each, subscription.currency).amount for each in added)
     invoice = _issue_change_invoice(subscription, added, now) if added and not waiting else None
     waiting_lines = len(added) if waiting else 0
-    return Changed(invoice, charged, credited, waiting_lines)
+    return ItemChangeResult(invoice, charged, credited, waiting_lines)
 
 
-def change_items(subscription: Subscription, edits: Sequence[Edit], how: Proration, now: datetime) -> Changed:
+def change_items(
+    subscription: Subscription, edits: Sequence[RequestedItemChange], how: Proration, now: datetime
+) -> ItemChangeResult:
     """Changes a subscription's items, after issuing any renewal that is waiting for late events.
 
     The change stays in force whether or not its invoice is paid.
     """
-    subscription = with_relations().get(pk=subscription.pk)
+    subscription = subscriptions_with_relations().get(pk=subscription.pk)
     if subscription.status in (Status.ACTIVE, Status.TRIALING):
         end_grace(subscription, now)
-    return change_items_now(subscription, edits, how, now)
+    return apply_item_changes(subscription, edits, how, now)
 
 
 @transaction.atomic
-def change_items_now(
-    subscription: Subscription, edits: Sequence[Edit], how: Proration, now: datetime
-) -> Changed:
+def apply_item_changes(
+    subscription: Subscription, edits: Sequence[RequestedItemChange], how: Proration, now: datetime
+) -> ItemChangeResult:
     """Applies all of the edits in one transaction, or none of them.
 
     Unlike `change_items`, this refuses a subscription whose renewal is still waiting for late events. Nothing
@@ -294,26 +302,26 @@ def change_items_now(
         _apply_edit(subscription, edit, now)
     after = _items_by_price(subscription)
     if _comparable(before) == _comparable(after):
-        return Changed()
+        return ItemChangeResult()
     if {*before, *after} == {None}:
         raise Invalid("hold only the product's base fee, whose seats a change of plan sets", "items")
     check_meter_names(subscription)
     _update_removed_prices(subscription, _metered_prices(before), _metered_prices(after))
-    sequence_number = date_subscription(subscription, now, CAUSES[how])
-    changed = Changed()
+    sequence_number = record_subscription_terms(subscription, now, CAUSE_BY_PRORATION[how])
+    changed = ItemChangeResult()
     if not subscription.period.is_trial:
         at = max(whole_second(now), subscription.period.start)
         changed = _prorate(Prorating(subscription, at, sequence_number), before, after, how, now)
     save_subscription(subscription, now)
-    take_up_events(subscription)
-    watch_again(subscription, now)
-    note(
+    attribute_events_to_subscription(subscription)
+    recheck_limits(subscription, now)
+    add_to_timeline(
         subscription,
         now,
         f"Items changed to: {', '.join(f'{item} × {item.quantity:,}' for item in after.values())}",
     )
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, changed.invoice)
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now, changed.invoice)
     if changed.invoice:
         collect(subscription, changed.invoice, now)
-    catch_up(subscription, now)
+    run_due_work_on_commit(subscription, now)
     return changed

@@ -9,58 +9,65 @@ from typing import Any
 
 from django.db import transaction
 
-from billing.invoicing.coupon_uses import redeem_for
-from billing.invoicing.invoices import UNPAID, PaymentInFlight, in_flight, void_invoice
+from billing.invoicing.coupon_uses import redeem_for_subscription
+from billing.invoicing.invoices import UNPAID_STATUSES, PaymentInFlight, has_payment_in_flight, void_invoice
 from billing.invoicing.numbering import lock_numbering
-from billing.invoicing.plans import undo_change, undo_deadline
+from billing.invoicing.plan_switching import undo_change, undo_deadline
 from billing.invoicing.proration import cut_short
-from billing.invoicing.quotes import live_invoice
-from billing.invoicing.signup import Signup, add_subscription
+from billing.invoicing.quotes import live_usage_invoice
+from billing.invoicing.signup import Signup, create_pending_subscription
 from billing.models import Invoice
-from billing.notices.announcements import announce
-from billing.notices.statement import day
+from billing.notices.statement import format_day
+from billing.notices.webhooks import publish_webhook
 from billing.payments.cancellation import (
     end_subscription,
     stop_dunning,
     void_for_cancellation,
-    write_off_what_is_carried,
+    write_off_carried_balance,
 )
-from billing.payments.surplus import lower_to_usage_so_far
+from billing.payments.threshold_surplus import lower_thresholds_to_usage
+from billing.renewals.due_work import run_due
 from billing.renewals.renewal import (
     bill_ended_periods,
     close_period,
     end_grace,
     prepare_to_close,
-    refuse_under_review,
+    refuse_if_awaiting_review,
     start_and_collect,
 )
-from billing.renewals.work import run_due
-from billing.selling.negotiation import check_threshold, negotiate_fee
+from billing.selling.negotiated_terms import check_threshold, negotiate_fee
 from billing.selling.trials import move_trial_end
 from catalog.foundation.changes import apply_changes
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import whole_second
+from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Customer, Period, Subscription
-from subscriptions.states import ACCEPTS_USAGE, Status, move, note, require, save_subscription
-from subscriptions.terms import Cause, date_subscription
+from subscriptions.states import (
+    ACCEPTS_USAGE,
+    Status,
+    add_to_timeline,
+    change_status,
+    require_status,
+    save_subscription,
+)
 from subscriptions.webhooks.models import EventType
-from usage.attribution import take_up_events
-from usage.limits import watch_again
-from usage.periods import keep_reported
+from usage.attribution import attribute_events_to_subscription
+from usage.limits import recheck_limits
+from usage.periods import keep_usage_in_current_period
 
 # The statuses of a subscription that has started and has not ended.
-RUNNING = ACCEPTS_USAGE | {Status.PAUSED}
+RUNNING_STATUSES = ACCEPTS_USAGE | {Status.PAUSED}
 # A long backlog of past periods is left to the workers, so that the request still answers soon.
-MOST_STEPS_IN_A_REQUEST = 40
+MAX_JOBS_PER_REQUEST = 40
 # A start at most this far in the future counts as now, since the caller's clock may be ahead of ours.
 CLOCK_SKEW = timedelta(minutes=1)
 
 
-def catch_up(subscription: Subscription, now: datetime) -> None:
+def run_due_work_on_commit(subscription: Subscription, now: datetime) -> None:
     """Runs the subscription's due work, such as a renewal or a retry, once this transaction has committed."""
     transaction.on_commit(
-        partial(run_due, subscription.store_id, now, only=subscription, most=MOST_STEPS_IN_A_REQUEST)
+        partial(run_due, subscription.store_id, now, only=subscription, most=MAX_JOBS_PER_REQUEST)
     )
 
 
@@ -73,15 +80,15 @@ def subscribe(
     It stays PENDING instead if its start is in the future, or if it belongs to an order, which starts it when
     the order is completed.
     """
-    subscription = add_subscription(customer, signup, now)
+    subscription = create_pending_subscription(customer, signup, now)
     check_threshold(subscription.threshold_amount, subscription.currency)
     if coupon_code:
-        subscription.coupon = redeem_for(subscription, coupon_code, now)
+        subscription.coupon = redeem_for_subscription(subscription, coupon_code, now)
         save_subscription(subscription, now)
     if not subscription.order_id and subscription.started_at <= now + CLOCK_SKEW:
         start_and_collect(subscription, now)
         if subscription.due_at and subscription.due_at <= now:
-            catch_up(subscription, now)
+            run_due_work_on_commit(subscription, now)
     return subscription
 
 
@@ -90,10 +97,14 @@ def undo_unpaid_change(subscription: Subscription, now: datetime) -> Invoice | N
 
     If that invoice's payment is in flight, changes nothing and returns the invoice. Otherwise returns None.
     """
-    invoice = subscription.invoices.filter(kind__in=Invoice.CHANGES, status__in=UNPAID).order_by("pk").last()
+    invoice = (
+        subscription.invoices.filter(kind__in=Invoice.PLAN_CHANGE_KINDS, status__in=UNPAID_STATUSES)
+        .order_by("pk")
+        .last()
+    )
     if invoice is None or not undo_deadline(subscription, invoice):
         return None
-    if in_flight(invoice):
+    if has_payment_in_flight(invoice):
         return invoice
     lock_numbering(subscription.store_id)
     void_invoice(subscription, invoice, now)
@@ -112,9 +123,9 @@ def cancel_now(
     An invoice to be voided while its payment is in flight is voided only if that payment fails.
     """
     subscription = lock_subscription(subscription.pk)
-    require(subscription, RUNNING | {Status.PENDING}, "cancel")
+    require_status(subscription, RUNNING_STATUSES | {Status.PENDING}, "cancel")
     awaiting_payment = (
-        live_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
+        live_usage_invoice(subscription.period) if subscription.period.state == Period.State.HELD else None
     )
     to_void = [awaiting_payment, undo_unpaid_change(subscription, now)]
     # A parked subscription cannot be billed, but it must still be possible to end it.
@@ -127,20 +138,20 @@ def cancel_now(
             invoice.status = unpaid
             if unpaid != Invoice.Status.OPEN:
                 Invoice.objects.filter(pk=invoice.pk).update(collect_at=None, given_up_at=now)
-        elif in_flight(invoice):
+        elif has_payment_in_flight(invoice):
             invoice.void_unless_paid = True
         else:
             void_for_cancellation(subscription, invoice, now)
         invoice.save(update_fields=["status", "void_unless_paid"])
     if subscription.status == Status.CANCELLED:
         # The final invoice needed no card payment, so collecting it has already ended the subscription.
-        write_off_what_is_carried(subscription, now)
+        write_off_carried_balance(subscription, now)
     else:
         end_subscription(subscription, "the store cancelled it", now, cause)
-        lower_to_usage_so_far(subscription, now)
+        lower_thresholds_to_usage(subscription, now)
 
 
-def scheduled_end(subscription: Subscription, now: datetime) -> datetime:
+def cancellation_takes_effect_at(subscription: Subscription, now: datetime) -> datetime:
     """Returns when the subscription would end if it were cancelled "at period end" now.
 
     That is the end of the term that the customer is in, since the fee pays for the whole term.
@@ -150,43 +161,43 @@ def scheduled_end(subscription: Subscription, now: datetime) -> datetime:
         return subscription.term_end
     # The current period is over, whether or not it has been billed, so the customer is already in a later
     # one.
-    return subscription.term_ahead.around(max(now, period.end))[1]
+    return subscription.term_ahead.bounds_at(max(now, period.end))[1]
 
 
 @transaction.atomic
 def cancel_at_period_end(subscription: Subscription, now: datetime) -> None:
     """Sets a subscription to end with its term, unless it ends sooner. A pending one ends at once."""
     subscription = lock_subscription(subscription.pk)
-    require(subscription, RUNNING | {Status.PENDING}, "cancel")
+    require_status(subscription, RUNNING_STATUSES | {Status.PENDING}, "cancel")
     if subscription.status == Status.PENDING:
         end_subscription(subscription, "it was cancelled before it started", now)
         return
-    end = scheduled_end(subscription, now)
+    end = cancellation_takes_effect_at(subscription, now)
     if subscription.ends_at and subscription.ends_at <= end:
         return
     subscription.ends_at = end
     save_subscription(subscription, now)
-    date_subscription(subscription, now)
-    note(subscription, now, f"Set to end on {day(end, subscription.timezone)}")
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
-    catch_up(subscription, now)
+    record_subscription_terms(subscription, now)
+    add_to_timeline(subscription, now, f"Set to end on {format_day(end, subscription.timezone)}")
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+    run_due_work_on_commit(subscription, now)
 
 
 @transaction.atomic
 def reactivate(subscription: Subscription, now: datetime) -> None:
     """Withdraws a cancellation that has not taken effect. Any end that was agreed at signup applies again."""
     subscription = lock_subscription(subscription.pk)
-    require(subscription, RUNNING, "reactivate")
+    require_status(subscription, RUNNING_STATUSES, "reactivate")
     if not (subscription.ends_early and subscription.ends_at and now < subscription.ends_at):
         raise WrongState(
             "only a subscription that is set to end early, and has not reached that end, can be reactivated"
         )
     subscription.ends_at = subscription.term_ends_at
     save_subscription(subscription, now)
-    date_subscription(subscription, now)
-    take_up_events(subscription)
-    note(subscription, now, "Set to go on renewing")
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+    record_subscription_terms(subscription, now)
+    attribute_events_to_subscription(subscription)
+    add_to_timeline(subscription, now, "Set to go on renewing")
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now)
 
 
 def pause(subscription: Subscription, now: datetime) -> None:
@@ -206,18 +217,18 @@ def pause(subscription: Subscription, now: datetime) -> None:
 @transaction.atomic
 def _pause(subscription: Subscription, now: datetime) -> None:
     subscription = lock_subscription(subscription.pk)
-    require(subscription, {Status.ACTIVE}, "pause")
-    refuse_under_review(subscription)
+    require_status(subscription, {Status.ACTIVE}, "pause")
+    refuse_if_awaiting_review(subscription)
     if subscription.attempts.filter(check_at__isnull=False, invoice__isnull=False).exists():
         raise PaymentInFlight
     if subscription.period.end <= now:
         raise WrongState("its period has ended and is about to be renewed; try again once it has been")
-    move(subscription, Status.PAUSED)
+    change_status(subscription, Status.PAUSED)
     subscription.paused_at = now
     save_subscription(subscription, now)
-    date_subscription(subscription, now, Cause.PAUSE)
-    note(subscription, now, "Paused")
-    announce(EventType.SUBSCRIPTION_PAUSED, subscription, now)
+    record_subscription_terms(subscription, now, Cause.PAUSE)
+    add_to_timeline(subscription, now, "Paused")
+    publish_webhook(EventType.SUBSCRIPTION_PAUSED, subscription, now)
 
 
 @transaction.atomic
@@ -229,8 +240,8 @@ def resume(subscription: Subscription, now: datetime, *, new_period: bool = Fals
     final period never restarts its cycle.
     """
     subscription = lock_subscription(subscription.pk)
-    require(subscription, {Status.PAUSED}, "resume")
-    move(subscription, Status.ACTIVE)
+    require_status(subscription, {Status.PAUSED}, "resume")
+    change_status(subscription, Status.ACTIVE)
     subscription.paused_at = None
     period, at = subscription.period, whole_second(now)
     will_renew = not subscription.in_final_period
@@ -238,30 +249,30 @@ def resume(subscription: Subscription, now: datetime, *, new_period: bool = Fals
     if restarts:
         prepare_to_close(subscription, now)
         cut_short(period, at).save()
-        keep_reported(subscription)
+        keep_usage_in_current_period(subscription)
     if will_renew and (restarts or now > period.end):
         subscription.anchor = at
         # A scheduled end moves to the end of the new cycle's period that it falls in.
         if subscription.ends_at:
-            subscription.ends_at = subscription.cycle.around(subscription.ends_at)[1]
+            subscription.ends_at = subscription.cycle.bounds_at(subscription.ends_at)[1]
         if subscription.term_ends_at:
-            subscription.term_ends_at = subscription.cycle.around(subscription.term_ends_at)[1]
+            subscription.term_ends_at = subscription.cycle.bounds_at(subscription.term_ends_at)[1]
     save_subscription(subscription, now)
-    date_subscription(subscription, now, Cause.RESTART if restarts else Cause.RESUME)
-    note(subscription, now, "Resumed")
-    announce(EventType.SUBSCRIPTION_RESUMED, subscription, now)
-    catch_up(subscription, now)
+    record_subscription_terms(subscription, now, Cause.RESTART if restarts else Cause.RESUME)
+    add_to_timeline(subscription, now, "Resumed")
+    publish_webhook(EventType.SUBSCRIPTION_RESUMED, subscription, now)
+    run_due_work_on_commit(subscription, now)
 
 
 @transaction.atomic
-def approve(subscription: Subscription, now: datetime) -> None:
+def approve_renewal(subscription: Subscription, now: datetime) -> None:
     """Issues a renewal that is awaiting review, or that is still waiting for late events."""
     subscription = lock_subscription(subscription.pk)
-    if not subscription.invoice_waits(now):
+    if not subscription.renewal_is_waiting(now):
         raise WrongState("this subscription has no renewal that awaits review")
-    note(subscription, now, "Its renewal was approved")
+    add_to_timeline(subscription, now, "Its renewal was approved")
     close_period(subscription, now, by=Period.IssuedBy.APPROVAL)
-    catch_up(subscription, now)
+    run_due_work_on_commit(subscription, now)
 
 
 @transaction.atomic
@@ -272,8 +283,8 @@ def unpark(subscription: Subscription, now: datetime) -> None:
         raise WrongState("this subscription is not parked")
     subscription.parked_reason = ""
     save_subscription(subscription, now)
-    note(subscription, now, "No longer parked")
-    catch_up(subscription, now)
+    add_to_timeline(subscription, now, "No longer parked")
+    run_due_work_on_commit(subscription, now)
 
 
 def _change_coupon(subscription: Subscription, code: str | None, remove: bool, now: datetime) -> bool:
@@ -283,7 +294,7 @@ def _change_coupon(subscription: Subscription, code: str | None, remove: bool, n
     """
     current = subscription.coupon
     if code and not (current and current.code.upper() == code.upper()):
-        subscription.coupon = redeem_for(subscription, code, now)
+        subscription.coupon = redeem_for_subscription(subscription, code, now)
     elif remove and current and not code:
         subscription.coupon = None
     else:
@@ -308,12 +319,12 @@ def update_subscription(
     `amount` is a negotiated base fee for each seat, which applies from the next term.
     """
     subscription = lock_subscription(subscription.pk)
-    require(subscription, RUNNING | {Status.PENDING}, "change")
+    require_status(subscription, RUNNING_STATUSES | {Status.PENDING}, "change")
     if changes.get("commitment", 0) < 0:
         raise Invalid("must not be negative", "commitment")
     if trial_end and whole_second(trial_end) != subscription.trial_end:
         move_trial_end(subscription, trial_end, now)
-        catch_up(subscription, now)
+        run_due_work_on_commit(subscription, now)
     check_threshold(changes.get("threshold_amount"), subscription.currency)
     changed: set[str] = set()
     if _change_coupon(subscription, coupon_code, remove_coupon, now):
@@ -323,8 +334,8 @@ def update_subscription(
     changed |= apply_changes(subscription, changes)
     if changed:
         save_subscription(subscription, now)
-        date_subscription(subscription, now)
+        record_subscription_terms(subscription, now)
         if "threshold_amount" in changed:
-            watch_again(subscription, now)
-        note(subscription, now, f"Changed: {', '.join(sorted(changed)).replace('_', ' ')}")
-        announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+            recheck_limits(subscription, now)
+        add_to_timeline(subscription, now, f"Changed: {', '.join(sorted(changed)).replace('_', ' ')}")
+        publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now)

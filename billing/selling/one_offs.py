@@ -8,20 +8,20 @@ from msgspec.structs import replace
 from billing.bill import add_up
 from billing.invoicing.invoices import issue_invoice
 from billing.invoicing.lines import one_off_line
-from billing.invoicing.quotes import terms_for
+from billing.invoicing.quotes import bill_settings_for
 from billing.models import Invoice, OneOff
-from billing.notices.announcements import announce
+from billing.notices.webhooks import publish_webhook
 from billing.payments.collection import collect
-from billing.selling.lifecycle import RUNNING
+from billing.selling.lifecycle import RUNNING_STATUSES
 from catalog.currencies import money
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.steps import next_step
+from catalog.foundation.steps import next_sequence_number
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Period, Subscription
-from subscriptions.states import Status, note, require
+from subscriptions.states import Status, add_to_timeline, require_status
 from subscriptions.webhooks.models import EventType
 
-MOST_WAITING = 100
+MAX_WAITING_CHARGES = 100
 
 
 @transaction.atomic
@@ -37,12 +37,14 @@ def add_charge(
     if not description.strip():
         raise Invalid("must not be blank", "description")
     subscription = lock_subscription(subscription.pk)
-    require(subscription, RUNNING if invoice_now else RUNNING | {Status.PENDING}, "charge")
+    require_status(
+        subscription, RUNNING_STATUSES if invoice_now else RUNNING_STATUSES | {Status.PENDING}, "charge"
+    )
     if not invoice_now:
         if subscription.in_final_period and subscription.period.state != Period.State.OPEN:
             raise WrongState("must be true, since its final invoice has been issued", "invoice_now")
-        if subscription.one_offs.filter(status=OneOff.Status.WAITING).count() >= MOST_WAITING:
-            raise WrongState(f"at most {MOST_WAITING} charges can wait for one invoice")
+        if subscription.one_offs.filter(status=OneOff.Status.WAITING).count() >= MAX_WAITING_CHARGES:
+            raise WrongState(f"at most {MAX_WAITING_CHARGES} charges can wait for one invoice")
     charge = OneOff.objects.create(
         store=subscription.store,
         subscription=subscription,
@@ -51,11 +53,11 @@ def add_charge(
         invoice_now=invoice_now,
         created_at=now,
     )
-    note(subscription, now, f"Charge of {money(amount, subscription.currency)} added: {charge}")
+    add_to_timeline(subscription, now, f"Charge of {money(amount, subscription.currency)} added: {charge}")
     if invoice_now:
-        bill = add_up([one_off_line(charge)], replace(terms_for(subscription), discount=None))
+        bill = add_up([one_off_line(charge)], replace(bill_settings_for(subscription), discount=None))
         invoice = issue_invoice(subscription, subscription.period, Invoice.Kind.ONE_OFF, bill, now)
-        announce(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
+        publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now, invoice)
         collect(subscription, invoice, now)
         charge.refresh_from_db()
     return charge
@@ -69,6 +71,6 @@ def delete_charge(charge: OneOff, now: datetime) -> None:
     if charge.status != OneOff.Status.WAITING:
         advice = f": void or refund invoice {charge.invoice} instead" if charge.invoice else ""
         raise WrongState(f"this charge is {charge.status}, so it cannot be deleted{advice}")
-    charge.status, charge.deleted_step = OneOff.Status.DELETED, next_step()
+    charge.status, charge.deleted_step = OneOff.Status.DELETED, next_sequence_number()
     charge.save()
-    note(subscription, now, f"Charge deleted: {charge}")
+    add_to_timeline(subscription, now, f"Charge deleted: {charge}")

@@ -6,23 +6,23 @@ from fractions import Fraction
 from django.db import transaction
 from django.db.models import QuerySet
 
-from billing.invoicing.plans import present_offer
+from billing.invoicing.plan_switching import current_offer
 from billing.models import Invoice
-from billing.notices.announcements import announce
-from billing.selling.lifecycle import RUNNING
+from billing.notices.webhooks import publish_webhook
+from billing.selling.lifecycle import RUNNING_STATUSES
 from catalog.foundation.refusals import Forbidden, WrongState
 from catalog.models import Product
-from catalog.products import listed_products
+from catalog.products import undeleted_products
 from catalog.stores.models import Allowed, Store
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Subscription
 from subscriptions.offers import Offer
-from subscriptions.states import Status, note, require
+from subscriptions.states import Status, add_to_timeline, require_status
 from subscriptions.webhooks.models import EventType
 from usage.limits import set_customer_limits
 
 # The average length of each interval in days. It is used only to compare two plans, and never to bill.
-DAYS = {
+DAYS_PER_INTERVAL = {
     "DAILY": Fraction(1),
     "WEEKLY": Fraction(7),
     "MONTHLY": Fraction(1461, 48),
@@ -37,12 +37,12 @@ def require_allowed(store: Store, what: Allowed) -> None:
 
 
 @transaction.atomic
-def set_own_limits(
+def set_limits_from_portal(
     subscription: Subscription, spend_cap: int | None, alert_at: list[int], now: datetime
 ) -> None:
     """Sets the spending cap and the alerts that the customer has chosen for their own subscription."""
     subscription = lock_subscription(subscription.pk)
-    require(subscription, RUNNING, "set limits on")
+    require_status(subscription, RUNNING_STATUSES, "set limits on")
     unpaid = subscription.invoices.filter(status__in=[Invoice.Status.OPEN, Invoice.Status.HELD])
     # If an unpaid change of plan were undone, the usage on its invoice would come under the new cap.
     if (
@@ -51,17 +51,17 @@ def set_own_limits(
     ):
         raise WrongState("a cap can be set once the invoice for your change of plan is paid")
     subscription = set_customer_limits(subscription, spend_cap, alert_at, now)
-    note(subscription, now, "The customer set their own cap and alerts")
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+    add_to_timeline(subscription, now, "The customer set their own cap and alerts")
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now)
 
 
 def can_change_plan(subscription: Subscription) -> bool:
     """Returns whether the subscription is active or trialing, has no end set, and has only a base fee."""
     running = subscription.status in (Status.ACTIVE, Status.TRIALING) and not subscription.ends_at
-    return running and present_offer(subscription) is not None
+    return running and current_offer(subscription) is not None
 
 
-def products_open_to(subscription: Subscription) -> QuerySet[Product]:
+def products_available_to(subscription: Subscription) -> QuerySet[Product]:
     """Returns the products that the customer can choose in the portal.
 
     Those are the current product and, if the store allows changes of plan, any product that the subscription
@@ -72,7 +72,7 @@ def products_open_to(subscription: Subscription) -> QuerySet[Product]:
         return theirs.filter(pk=subscription.product_id)
     compatible = {name: getattr(subscription, name) for name in ("store", "currency", "tax_inclusive")}
     offered = (
-        listed_products()
+        undeleted_products()
         .filter(in_portal=True, status=Product.Status.ACTIVE, **compatible)
         .exclude(interval="")
     )
@@ -80,17 +80,17 @@ def products_open_to(subscription: Subscription) -> QuerySet[Product]:
 
 
 def _term_days(offer: Offer) -> Fraction:
-    return DAYS[offer.interval] * offer.interval_count
+    return DAYS_PER_INTERVAL[offer.interval] * offer.interval_count
 
 
-def starts_at_once(subscription: Subscription, offer: Offer) -> bool:
+def change_applies_immediately(subscription: Subscription, offer: Offer) -> bool:
     """Returns whether a customer's own change of plan applies now, rather than at the end of the term.
 
     Any change in a trial applies now. Otherwise the new plan must cost more per day, and its term must be no
     shorter. Even then, a move to another product waits if it lowers the commitment, or if the subscription
     has a spending cap, since the move would start a new period with a whole new cap.
     """
-    present = present_offer(subscription)
+    present = current_offer(subscription)
     assert present
     if subscription.period.is_trial:
         return True

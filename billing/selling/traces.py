@@ -19,7 +19,7 @@ from subscriptions.models import Customer, Email
 from subscriptions.webhooks.models import Delivery
 from usage.models import Rejection, Upload
 
-GONE = 410
+HTTP_GONE = 410
 # Returns the public ids in a text, without their prefixes.
 _find_ids = re.compile(r"[a-z]+_([0-9a-v]{24})").findall
 _find_addresses = re.compile(r"[^\s\"<>(),;:\[\]\\=]+@[\w.-]*\w").findall
@@ -32,7 +32,7 @@ def _in_pages(rows: QuerySet[Any]) -> Iterator[Any]:
         after = page[-1].pk
 
 
-class Traces:
+class Redaction:
     """The redaction of one customer, who is recognised by their ids and their email addresses.
 
     Create it before the customer's own rows are cleared, because it collects the addresses from them.
@@ -117,7 +117,7 @@ class Traces:
         gone = json.dumps({"ok": False, "error": "the answer under this key was erased with its customer"})
         for request in _in_pages(IdempotentRequest.objects.filter(store=self.store_id, status__isnull=False)):
             if self._mentions_customer(f"{request.route} {request.answer}"):
-                IdempotentRequest.objects.filter(pk=request.pk).update(status=GONE, answer=gone)
+                IdempotentRequest.objects.filter(pk=request.pk).update(status=HTTP_GONE, answer=gone)
 
     def _clear_reports(self) -> None:
         """Removes the customer from rejections, import reports, and Stripe mismatches and their emails."""
@@ -139,7 +139,7 @@ class Traces:
             mismatch.text = mismatch.text.replace(naming, f" from {customer.public_id}, ")
             mismatch.save(update_fields=["text"])
 
-    def clear(self) -> None:
+    def redact(self) -> None:
         self._clear_audit_log()
         self._clear_mail()
         self._clear_webhooks()

@@ -3,20 +3,20 @@
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from billing.notices.announcements import announce
-from billing.notices.statement import day
+from billing.notices.statement import format_day
+from billing.notices.webhooks import publish_webhook
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import whole_second
 from subscriptions.cycles import Cycle
+from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.models import Period, Subscription
-from subscriptions.states import REMINDER_NOTICE, note, save_subscription
-from subscriptions.terms import Cause, date_subscription
+from subscriptions.states import REMINDER_NOTICE, add_to_timeline, save_subscription
 from subscriptions.webhooks.models import EventType
-from usage.periods import keep_reported
+from usage.periods import keep_usage_in_current_period
 
-LONGEST = timedelta(days=730)
+MAX_TRIAL_LENGTH = timedelta(days=730)
 # An end this far in the past is still accepted, since a request for "now" is a little old when it arrives.
-UNDER_WAY = timedelta(minutes=1)
+PAST_TOLERANCE = timedelta(minutes=1)
 
 
 def _moved_with_anchor(end: datetime | None, cycle: Cycle, anchor: datetime) -> datetime | None:
@@ -37,10 +37,10 @@ def move_trial_end(subscription: Subscription, end: datetime, now: datetime) -> 
     period = subscription.period
     if not period.is_trial or period.state != Period.State.OPEN:
         raise WrongState("can change only while the subscription is in its trial", "trial_end")
-    if end < now - UNDER_WAY:
+    if end < now - PAST_TOLERANCE:
         raise Invalid("must not be in the past", "trial_end")
     end = whole_second(max(end, now))
-    if not period.start < end <= period.start + LONGEST:
+    if not period.start < end <= period.start + MAX_TRIAL_LENGTH:
         raise Invalid("must be after the start, and within two years of it", "trial_end")
 
     cycle = subscription.term
@@ -51,8 +51,8 @@ def move_trial_end(subscription: Subscription, end: datetime, now: datetime) -> 
     period.reminded = period.reminded and end - REMINDER_NOTICE <= now
     period.review_at, period.alerts_ahead = None, {}
     period.save()
-    keep_reported(subscription)
+    keep_usage_in_current_period(subscription)
     save_subscription(subscription, now)
-    date_subscription(subscription, now, Cause.TRIAL)
-    note(subscription, now, f"The trial now ends on {day(end, subscription.timezone)}")
-    announce(EventType.SUBSCRIPTION_UPDATED, subscription, now)
+    record_subscription_terms(subscription, now, Cause.TRIAL)
+    add_to_timeline(subscription, now, f"The trial now ends on {format_day(end, subscription.timezone)}")
+    publish_webhook(EventType.SUBSCRIPTION_UPDATED, subscription, now)

@@ -7,25 +7,25 @@ from datetime import UTC, datetime
 from django.db import transaction
 from django.db.models import Exists, OuterRef, QuerySet
 
-from billing.selling.repricing import Correction, Effect
+from billing.selling.repricing import BillChange, BillCorrection
 from catalog.foundation.locks import Lock, lock_until_commit
 from catalog.foundation.refusals import Invalid, Refusal, WrongState
-from catalog.foundation.steps import next_step
+from catalog.foundation.steps import next_sequence_number
 from catalog.models import Meter
 from catalog.stores.models import Store
-from subscriptions.locking import lock_customer, with_relations
+from subscriptions.locking import lock_customer, subscriptions_with_relations
 from subscriptions.models import Customer
 from usage.models import ArchivePart, Event, Segment, Upload, Voiding
-from usage.totals import Stretch, count_again
-from usage.voiding import Selection, imported_by, mark
+from usage.totals import TotalsRange, rebuild_totals
+from usage.voiding import EventSelection, events_imported_by, mark_voided
 
 
 @dataclass
-class Voided:
+class VoidResult:
     """The result of voiding: how many events were voided, and how each bill changed."""
 
     events: int = 0
-    effects: list[Effect] = field(default_factory=list)
+    effects: list[BillChange] = field(default_factory=list)
     # When voiding for several customers: those whose events could not be voided yet, each with the reason.
     refused: list[tuple[Customer, Refusal]] = field(default_factory=list)
 
@@ -35,22 +35,22 @@ class Voided:
         return sum(effect.change for effect in self.effects)
 
 
-def _mark_and_lock(selection: Selection, voiding: Voiding) -> list[Stretch]:
+def _mark_and_lock(selection: EventSelection, voiding: Voiding) -> list[TotalsRange]:
     """Marks the selected events as voided and locks the customer. Returns the ranges of totals to recompute.
 
     Most events are marked before the lock is taken, so that the customer's ingest and renewals continue
     meanwhile. Under the lock it marks the unattributed events, and any that were attributed in between.
     """
     customer = selection.customer
-    day_ranges = mark(selection.attributed(), voiding)
+    day_ranges = mark_voided(selection.attributed(), voiding)
     # To avoid a deadlock, subscriptions are always locked before their customer.
     list(customer.subscriptions.select_for_update(no_key=True).order_by("pk").values_list("pk"))
     lock_customer(customer.pk)
     newly_attributed = Segment.objects.filter(subscription__customer=customer, taken_up__gt=voiding.step)
     if segment_ids := list(newly_attributed.values_list("pk", flat=True)):
-        day_ranges += mark(selection.attributed().filter(segment_id__in=segment_ids), voiding)
-    mark(selection.unattributed(), voiding)
-    voiding.step = next_step()
+        day_ranges += mark_voided(selection.attributed().filter(segment_id__in=segment_ids), voiding)
+    mark_voided(selection.unattributed(), voiding)
+    voiding.step = next_sequence_number()
     voiding.save()
     return day_ranges
 
@@ -63,8 +63,8 @@ def _required_reason(text: str) -> str:
 
 @transaction.atomic
 def void_events(
-    selection: Selection, reason: str, now: datetime, *, refund: bool = False, dry_run: bool = False
-) -> Voided:
+    selection: EventSelection, reason: str, now: datetime, *, refund: bool = False, dry_run: bool = False
+) -> VoidResult:
     """Voids one customer's selected events and corrects their bills, all in one transaction.
 
     Money already paid becomes account credit or, with `refund`, is refunded. A dry run does the same work and
@@ -78,15 +78,15 @@ def void_events(
     )
     day_ranges = _mark_and_lock(selection, voiding)
     segment_ids = {day_range.segment_id for day_range in day_ranges}
-    touched = with_relations().filter(
+    touched = subscriptions_with_relations().filter(
         pk__in=Segment.objects.filter(pk__in=segment_ids).values("subscription")
     )
-    corrections = [Correction(subscription, voiding) for subscription in touched.order_by("pk")]
+    corrections = [BillCorrection(subscription, voiding) for subscription in touched.order_by("pk")]
     for day_range in day_ranges:
-        count_again(customer.pk, day_range)
-    effects = [effect for correction in corrections for effect in correction.make(day_ranges)]
+        rebuild_totals(customer.pk, day_range)
+    effects = [effect for correction in corrections for effect in correction.correct_bills(day_ranges)]
     transaction.set_rollback(dry_run or not voiding.events)
-    return Voided(voiding.events, effects)
+    return VoidResult(voiding.events, effects)
 
 
 @transaction.atomic
@@ -102,15 +102,15 @@ def _void_without_customer(
         return 0
     lock_until_commit(Lock.TERMS, store_id)
     voiding = Voiding.objects.create(store_id=store_id, reason=reason, refund=False, at=now)
-    mark(events, voiding)
+    mark_voided(events, voiding)
     voiding.save()
     transaction.set_rollback(dry_run)
     return voiding.events
 
 
 def _void_each(
-    total: Voided, selections: Iterable[Selection], reason: str, now: datetime, **options: bool
-) -> Voided:
+    total: VoidResult, selections: Iterable[EventSelection], reason: str, now: datetime, **options: bool
+) -> VoidResult:
     """Voids each customer's selection with `void_events`, and adds the results to `total`.
 
     A customer who is refused does not stop the others, and the voiding can be run again for them later.
@@ -128,20 +128,21 @@ def _void_each(
 
 def undo_import(
     upload: Upload, reason: str, now: datetime, *, refund: bool = False, dry_run: bool = False
-) -> Voided:
+) -> VoidResult:
     """Voids every event that an import stored. The import is marked undone unless a customer was refused."""
     if not upload.finished:
         raise WrongState("this file is still being imported")
-    customer_ids = list(imported_by(upload).values_list("customer", flat=True).distinct())
+    customer_ids = list(events_imported_by(upload).values_list("customer", flat=True).distinct())
     archived = ArchivePart.objects.filter(file__store=upload.store_id, upload_ids__contains=[upload.pk])
     customer_ids += archived.values_list("customer", flat=True)
-    total = Voided(
+    total = VoidResult(
         _void_without_customer(
-            upload.store_id, imported_by(upload), _required_reason(reason), now, dry_run=dry_run
+            upload.store_id, events_imported_by(upload), _required_reason(reason), now, dry_run=dry_run
         )
     )
     selections = (
-        Selection(each, upload=upload) for each in Customer.objects.filter(pk__in=customer_ids).order_by("pk")
+        EventSelection(each, upload=upload)
+        for each in Customer.objects.filter(pk__in=customer_ids).order_by("pk")
     )
     _void_each(total, selections, reason, now, refund=refund, dry_run=dry_run)
     if not (dry_run or total.refused):
@@ -149,7 +150,7 @@ def undo_import(
     return total
 
 
-def void_stretch(
+def void_time_range(
     store: Store,
     event_name: str,
     start: datetime,
@@ -158,7 +159,7 @@ def void_stretch(
     *,
     refund: bool = False,
     dry_run: bool = False,
-) -> Voided:
+) -> VoidResult:
     """Voids all of a store's events from `start` (included) to `end` (excluded), one customer at a time.
 
     An empty `event_name` means the events of every meter.
@@ -174,7 +175,7 @@ def void_stretch(
         event_at__lt=end,
         voided=None,
     )
-    total = Voided(
+    total = VoidResult(
         _void_without_customer(
             store.pk, events.filter(segment=None), _required_reason(reason), store.now(), dry_run=dry_run
         )
@@ -183,5 +184,5 @@ def void_stretch(
     archived = ArchivePart.objects.filter(customer=OuterRef("pk"), file__month__range=months)
     concerned = Exists(events.filter(customer=OuterRef("pk"))) | Exists(archived)
     customers = Customer.objects.filter(concerned, store=store).order_by("pk")
-    selections = (Selection(each, None, event_name or None, None, start, end) for each in customers)
+    selections = (EventSelection(each, None, event_name or None, None, start, end) for each in customers)
     return _void_each(total, selections, reason, store.now(), refund=refund, dry_run=dry_run)

@@ -9,17 +9,26 @@ from fractions import Fraction
 from django.db.models import F, Q, Sum
 from django.utils import timezone
 
-from billing.models import Attempt, CreditNote, Dispute, Invoice, InvoiceLine, LedgerEntry, Refund, Repayment
-from billing.reports.earnings import revenue_by_month
+from billing.models import (
+    Attempt,
+    CreditAllocation,
+    CreditNote,
+    Dispute,
+    Invoice,
+    InvoiceLine,
+    LedgerEntry,
+    Refund,
+)
 from billing.reports.journal import journal
+from billing.reports.monthly_revenue import revenue_by_month
 from billing.reports.receivables import receivables_by_age
 from billing.reports.taxes import tax_by_place
-from billing.verify.basics.arithmetic import nearest, seconds
-from billing.verify.basics.findings import Report
-from billing.verify.basics.records import Row, rows_of
+from billing.verify.foundation.arithmetic import round_half_up, seconds_between
+from billing.verify.foundation.findings import Report
+from billing.verify.foundation.records import Record, read_records
 from catalog.stores.models import Store
 
-EVER = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
+ALL_TIME = datetime(1970, 1, 1, tzinfo=UTC), datetime(9000, 1, 1, tzinfo=UTC)
 INVOICES_AT_A_TIME = 2000
 
 # Amounts, keyed by a figure's name, its currency, and anything else that splits it. An example key is ("the
@@ -36,12 +45,12 @@ def _next_month(moment: datetime) -> datetime:
     return datetime(moment.year + moment.month // 12, moment.month % 12 + 1, 1, tzinfo=UTC)
 
 
-def _invoices(store: Store) -> Iterator[Row]:
+def _invoices(store: Store) -> Iterator[Record]:
     """Yields the store's invoices with their `lines` and credit `notes`, reading them in batches."""
     after, invoices = 0, Invoice.objects.filter(store=store).order_by("pk")
     while ids := list(invoices.filter(pk__gt=after).values_list("pk", flat=True)[:INVOICES_AT_A_TIME]):
         lines, notes = defaultdict(list), defaultdict(list)
-        for line in rows_of(
+        for line in read_records(
             InvoiceLine.objects.filter(invoice__in=ids),
             "invoice_id",
             "kind",
@@ -53,14 +62,14 @@ def _invoices(store: Store) -> Iterator[Row]:
         with_shares = CreditNote.objects.annotate(
             shares=F("repayment__share_fields"), pays=F("repayment__pays")
         )
-        for note in rows_of(with_shares.filter(invoice__in=ids)):
+        for note in read_records(with_shares.filter(invoice__in=ids)):
             notes[note.invoice_id].append(note)
-        for invoice in rows_of(invoices.filter(pk__in=ids)):
+        for invoice in read_records(invoices.filter(pk__in=ids)):
             invoice.lines, invoice.notes, after = lines[invoice.id], notes[invoice.id], invoice.id
             yield invoice
 
 
-class Documents:
+class DocumentTotals:
     """The figures that follow from a store's invoices and credit notes alone."""
 
     def __init__(self, store: Store) -> None:
@@ -68,7 +77,7 @@ class Documents:
         for invoice in _invoices(store):
             self._add_invoice(invoice)
 
-    def _add_sale(self, invoice: Row, at: datetime, net: int, tax: int) -> None:
+    def _add_sale(self, invoice: Record, at: datetime, net: int, tax: int) -> None:
         """Adds an invoice, or with negative amounts a credit note, to the revenue and tax figures."""
         terms, currency = invoice.terms_fields, invoice.currency
         rate = Fraction(terms["tax_rate"])
@@ -84,7 +93,7 @@ class Documents:
             self.figures[key] += amount
 
     def _add_earnings(
-        self, invoice: Row, at: datetime, net: int, line: Row | None, since: datetime | None = None
+        self, invoice: Record, at: datetime, net: int, line: Record | None, since: datetime | None = None
     ) -> None:
         """Adds an amount that was invoiced or credited at `at` to each month's earned and deferred revenue.
 
@@ -104,9 +113,9 @@ class Documents:
             month_end = _next_month(month)
             elapsed = Fraction(1)
             if start < end:
-                elapsed = Fraction(seconds(start, min(month_end, end)), seconds(start, end))
+                elapsed = Fraction(seconds_between(start, min(month_end, end)), seconds_between(start, end))
             # A credit is rounded by its size, so that it mirrors the charge exactly.
-            earned = sign * nearest(abs(net) * elapsed) if start < month_end else 0
+            earned = sign * round_half_up(abs(net) * elapsed) if start < month_end else 0
             # Nothing is deferred in a month that ended before the document was issued.
             deferred = net - earned if at < month_end else 0
             self.figures["the revenue report's earned", invoice.currency, _month(month)] += (
@@ -115,7 +124,7 @@ class Documents:
             self.figures["the revenue report's deferred", invoice.currency, _month(month)] += deferred
             month, earned_before = month_end, earned
 
-    def _add_invoice(self, invoice: Row) -> None:
+    def _add_invoice(self, invoice: Record) -> None:
         """Adds an invoice, its credit notes, and any amount that is still unpaid on it."""
         self._add_sale(invoice, invoice.issued_at, invoice.subtotal, invoice.tax_amount)
         for line in invoice.lines:
@@ -133,7 +142,7 @@ class Documents:
             # is on the first line of the invoice that the unused time pays.
             changed_at = note.issued_at.replace(microsecond=0) if note.reason == "UNUSED_TIME" else None
             if note.pays:
-                change_lines = rows_of(InvoiceLine.objects.filter(invoice=note.pays), "period_start")
+                change_lines = read_records(InvoiceLine.objects.filter(invoice=note.pays), "period_start")
                 changed_at = change_lines[0].period_start
             for line, part in parts:
                 self._add_earnings(invoice, note.issued_at, -part, line, changed_at)
@@ -156,7 +165,7 @@ def _balances(store: Store, now: datetime) -> Figures:
     )
     refunds = Refund.objects.filter(store=store, status="COMPLETED")
     lost = Dispute.objects.filter(store=store, status="lost", uncovered__isnull=False)
-    reserved = Repayment.objects.filter(invoice__store=store, state="RESERVED")
+    reserved = CreditAllocation.objects.filter(invoice__store=store, state="RESERVED")
     for account, sign, rows, currency, amount in (
         ("cash", 1, Attempt.objects.filter(store=store, status="SUCCEEDED"), "currency", "amount"),
         ("cash", -1, refunds, "invoice__currency", "amount"),
@@ -174,10 +183,10 @@ def _balances(store: Store, now: datetime) -> Figures:
     return figures
 
 
-def _stated(store: Store, until: datetime, report: Report) -> Figures:
+def _reported_figures(store: Store, until: datetime, report: Report) -> Figures:
     """Returns the figures that the journal and the reports give, and checks that each journal entry balances."""
     figures = Figures()
-    for at, document, currency, amounts in journal(store, *EVER):
+    for at, document, currency, amounts in journal(store, *ALL_TIME):
         report.check(f"the journal's debits less its credits for {document}", sum(amounts.values()), 0)
         for account, amount in amounts.items():
             if account in ("revenue", "tax"):
@@ -205,18 +214,18 @@ def check_books(store: Store, report: Report) -> None:
     """
     store = Store.objects.get(pk=store.pk)
     store.clock = now = store.clock or timezone.now()
-    should = Documents(store).figures
+    should = DocumentTotals(store).figures
     should.update(_balances(store, now))
     for (name, currency, *_), amount in list(should.items()):
         if name == "the journal's receivable":
             should["the receivables report's total", currency] = amount
     # Revenue is earned into the future, so compare the next ten years too.
     until = _next_month(now.replace(year=now.year + 10, day=1))
-    says = _stated(store, until, report)
+    says = _reported_figures(store, until, report)
     for key in sorted({*says, *should}):
         month = next((part for part in key[2:] if re.fullmatch(r"\d{4}-\d\d", part)), None)
         # A figure with no month covers all time. It gets the oldest date, so `--since` leaves it out.
-        at = EVER[0]
+        at = ALL_TIME[0]
         if month:
             at = _next_month(datetime.fromisoformat(f"{month}-01T00:00Z")) - timedelta.resolution
         if at < until:

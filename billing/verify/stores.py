@@ -14,12 +14,12 @@ from django.db.models import Count, Exists, F, Max, OuterRef, QuerySet, Window
 from django.db.models.functions import Lag
 
 from billing.models import CreditNote, Invoice, Numbering, SandboxCharge, TaxRate
-from billing.verify.basics.arithmetic import Tariff
-from billing.verify.basics.findings import Finding, Report
-from billing.verify.basics.history import History
-from billing.verify.basics.records import read_customers, rows_of
 from billing.verify.books import check_books
-from billing.verify.customers import Audit, audit_customer
+from billing.verify.customers import CustomerAudit, audit_customer
+from billing.verify.foundation.arithmetic import Tariff
+from billing.verify.foundation.findings import Finding, Report
+from billing.verify.foundation.records import read_customers, read_records
+from billing.verify.foundation.store_history import StoreHistory
 from catalog.foundation.snapshots import snapshot
 from catalog.models import Price
 from catalog.stores.models import Store
@@ -29,11 +29,11 @@ from usage.models import ArchiveFile
 
 CUSTOMERS_AT_A_TIME = 25
 # The most documents of one series that are reported as numbered out of order.
-MOST_NAMED = 100
+MAX_NUMBERING_FINDINGS = 100
 
 
 @dataclass
-class Tally:
+class AuditCounts:
     """The numbers of customers and invoices that an audit has covered."""
 
     customers: int = 0
@@ -51,21 +51,23 @@ def _check_numbers(store: Store, report: Report) -> None:
         report.check(f"its highest {series} number", found["highest"], last_drawn.get(series, 0))
         # The counter stays locked until its document is stored, so ids must rise with the numbers.
         by_number = rows.filter(store=store).annotate(before=Window(Lag("pk"), order_by="number"))
-        for number in by_number.filter(before__gt=F("pk")).values_list("number", flat=True)[:MOST_NAMED]:
-            report.differs(f"{series} number {number}", "older than the one before it", "newer")
+        for number in by_number.filter(before__gt=F("pk")).values_list("number", flat=True)[
+            :MAX_NUMBERING_FINDINGS
+        ]:
+            report.add_difference(f"{series} number {number}", "older than the one before it", "newer")
 
 
 def _check_present_terms(store: Store, report: Report) -> None:
     """Checks that the current prices and tax rates, which the next bills will use, match the dated terms."""
-    history = History(store.pk)
-    history.catch_up()
-    for price in rows_of(Price.objects.filter(store=store)):
+    history = StoreHistory(store.pk)
+    history.load_new_terms()
+    for price in read_records(Price.objects.filter(store=store)):
         dated = history.price(price.id, history.last_step)
-        tariff = Tariff.read(vars(price) | {"tiers": price.tier_table})
+        tariff = Tariff.from_facts(vars(price) | {"tiers": price.tier_table})
         says = vars(tariff) | {"dimensions": price.dimension_table}
         should = {}
         if dated:
-            should = vars(Tariff.read(dated["tariff"])) | {"dimensions": dated["dimension_table"]}
+            should = vars(Tariff.from_facts(dated["tariff"])) | {"dimensions": dated["dimension_table"]}
         for name, value in says.items():
             report.on(f"price {price.public_id}").check(f"its '{name}'", value, should.get(name))
     rates = TaxRate.objects.filter(store=store).values_list("country", "region", "rate")
@@ -79,7 +81,7 @@ def _check_present_terms(store: Store, report: Report) -> None:
 
 
 @snapshot()
-def audit_store_itself(store: Store) -> list[Finding]:
+def audit_store_wide_records(store: Store) -> list[Finding]:
     """Audits what belongs to no customer: the numbering, the current rates, and charges with no invoice."""
     report = Report(None, f"store {store.public_id}")
     _check_numbers(Store.objects.get(pk=store.pk), report)
@@ -89,7 +91,7 @@ def audit_store_itself(store: Store) -> list[Finding]:
             store=store, succeeded=True, attempt__invoice=None, attempt__check_at=None
         )
         for payment, amount in charges.values_list("attempt__public_id", "amount"):
-            report.differs(
+            report.add_difference(
                 f"what the gateway took for payment {payment}, which has no invoice,", amount, None
             )
     return report.findings
@@ -103,15 +105,15 @@ def audit_books(store: Store) -> list[Finding]:
         with transaction.atomic():
             check_books(store, report)
     except (LookupError, TypeError, ValueError, ArithmeticError, DataError) as error:
-        report.differs(
+        report.add_difference(
             "their shape", f"unreadable ({type(error).__name__}: {error})", "as Meterbook writes it"
         )
     return report.findings
 
 
 @snapshot()
-def audit_customers(history: History, customer_ids: Collection[int]) -> list[Audit]:
-    history.catch_up()
+def audit_customers(history: StoreHistory, customer_ids: Collection[int]) -> list[CustomerAudit]:
+    history.load_new_terms()
     return [audit_customer(customer, history) for customer in read_customers(history.store_id, customer_ids)]
 
 
@@ -141,7 +143,7 @@ def customers_to_audit(store: Store, since: datetime | None = None) -> QuerySet[
 
 def audit_store(
     store: Store,
-    tally: Tally,
+    tally: AuditCounts,
     since: datetime | None = None,
     checked_one: Callable[[], object] = lambda: None,
 ) -> Iterator[Finding]:
@@ -154,9 +156,9 @@ def audit_store(
     def recent(at: datetime | None) -> bool:
         return since is None or at is None or at >= since
 
-    yield from audit_store_itself(store)
+    yield from audit_store_wide_records(store)
     yield from audit_archive(store)
-    history, after = History(store.pk), 0
+    history, after = StoreHistory(store.pk), 0
     ids = customers_to_audit(store, since).order_by("pk").values_list("pk", flat=True)
     while batch := list(ids.filter(pk__gt=after)[:CUSTOMERS_AT_A_TIME]):
         for audit in audit_customers(history, batch):
@@ -171,4 +173,4 @@ def audit_store(
 
 def verify_store(store: Store, checked_one: Callable[[], object] = lambda: None) -> Iterator[str]:
     """Audits the store, and yields each difference as a sentence."""
-    yield from map(str, audit_store(store, Tally(), checked_one=checked_one))
+    yield from map(str, audit_store(store, AuditCounts(), checked_one=checked_one))

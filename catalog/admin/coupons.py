@@ -6,7 +6,7 @@ from typing import Any
 from django.contrib import admin
 from django.http import HttpRequest
 
-from catalog.coupons import TERMS, create_coupon, update_coupon
+from catalog.coupons import IMMUTABLE_FIELDS, create_coupon, update_coupon
 from catalog.currencies import money
 from catalog.forms.amounts import CountField, MoneyField
 from catalog.models import Coupon
@@ -15,7 +15,7 @@ from catalog.stores.admin.display import Facts, Panel, badge, column, time_colum
 from catalog.stores.admin.forms import RowForm
 
 
-def terms(coupon: Coupon) -> str:
+def describe_discount(coupon: Coupon) -> str:
     """Returns a coupon's discount and duration in words, such as "20% off, on 3 invoices"."""
     is_percentage = coupon.kind == Coupon.Kind.PERCENTAGE
     discount = f"{coupon.value}%" if is_percentage else money(coupon.value, coupon.currency)
@@ -23,7 +23,7 @@ def terms(coupon: Coupon) -> str:
     return f"{discount} off, {duration}"
 
 
-class OffField(MoneyField):
+class DiscountField(MoneyField):
     """A coupon's discount: a whole percentage if `percent` is set, and otherwise an amount."""
 
     percent = False
@@ -33,12 +33,12 @@ class OffField(MoneyField):
 
 
 class CouponForm(RowForm):
-    value = OffField(label="Off")
+    value = DiscountField(label="Off")
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         discount = self.fields["value"]
-        assert isinstance(discount, OffField)
+        assert isinstance(discount, DiscountField)
         if self.instance.pk:
             del self.fields["value"]
         elif self.data.get("kind") != Coupon.Kind.FIXED:
@@ -50,7 +50,7 @@ class CouponAdmin(StoreAdmin):
     form = CouponForm
     list_display = [
         "code",
-        column("Terms", terms),
+        column("Terms", describe_discount),
         "times_used",
         time_column("Expires", "expires_at"),
         column("Status", lambda coupon: badge("ACTIVE" if coupon.enabled else "DISABLED")),
@@ -62,13 +62,13 @@ class CouponAdmin(StoreAdmin):
         editable = ["max_uses", "max_uses_per_customer", "expires_at", "enabled"]
         if obj:
             return editable
-        return ["store", "code", *TERMS, *editable]
+        return ["store", "code", *IMMUTABLE_FIELDS, *editable]
 
     def panels(self, request: HttpRequest, row: Coupon) -> Iterator[Panel]:
         yield Facts(
             row.code,
             {
-                "Terms": f"{terms(row)}. They cannot change, since customers may hold it.",
+                "Terms": f"{describe_discount(row)}. They cannot change, since customers may hold it.",
                 "Times used": row.times_used,
             },
         )

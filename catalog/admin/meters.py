@@ -8,15 +8,21 @@ from django.db.models import QuerySet
 from django.http import HttpRequest
 from django.urls import URLPattern
 
-from catalog.admin.dating import DATING, DatingForm, edit_price, pending_acts, pending_panels
+from catalog.admin.effective_dates import (
+    EFFECTIVE_DATE_FIELDS,
+    EffectiveDateForm,
+    edit_price,
+    pending_rate_actions,
+    rate_history_panels,
+)
 from catalog.admin.rates import (
-    FINE_POINTS,
-    PRICING,
+    ADVANCED_RATE_FIELDS,
+    BASIC_RATE_FIELDS,
     RATE_FIELDS,
-    calculator,
-    offer_metered_models,
+    cost_calculator_panel,
+    limit_to_metered_models,
     preview_cost,
-    rate_values,
+    rate_form_values,
     with_rate_fields,
 )
 from catalog.foundation.refusals import Invalid
@@ -29,17 +35,25 @@ from catalog.meters import (
 )
 from catalog.models import Meter, Price, Product
 from catalog.prices import rate_in_words
-from catalog.products import listed_products
-from catalog.stores.admin.acts import Act
+from catalog.products import undeleted_products
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Notice, Panel, Table, badge, column, link, list_url, url_of
 
-COUNTING = ("event_name", "display_name", "aggregation", "carries_over", "is_active")
-EVENTS = ("deduplication", "quantities", "window", "value_key", "customer_key", "dimension_key", "filters")
+BASIC_METER_FIELDS = ("event_name", "display_name", "aggregation", "carries_over", "is_active")
+ADVANCED_METER_FIELDS = (
+    "deduplication",
+    "quantities",
+    "window",
+    "value_key",
+    "customer_key",
+    "dimension_key",
+    "filters",
+)
 LOCK_REASON = "Locked, because events have been reported against this meter."
 
 
-def own_price(meter: Meter | None) -> Price | None:
+def product_meter_price(meter: Meter | None) -> Price | None:
     """Returns the one price of a meter that belongs to a product. The meter's page also edits that price.
 
     Returns None for an unsaved meter, a store-wide meter or a plan's meter.
@@ -74,7 +88,7 @@ class FiltersField(forms.CharField):
         return not self.disabled and bool(self.to_python(initial) != self.to_python(data))
 
 
-class MeterForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
+class MeterForm(with_rate_fields(EffectiveDateForm)):  # type: ignore[misc]
     filters = FiltersField(
         required=False,
         help_text="Each price can then bill one value. A line for each field, such as: model: small, large",
@@ -83,12 +97,12 @@ class MeterForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         meter = self.instance
-        offer_metered_models(self)
-        if price := own_price(meter):
-            self.initial |= rate_values(price)
-            self.always_given = DATING
+        limit_to_metered_models(self)
+        if price := product_meter_price(meter):
+            self.initial |= rate_form_values(price)
+            self.always_given = EFFECTIVE_DATE_FIELDS
         else:
-            for name in DATING:
+            for name in EFFECTIVE_DATE_FIELDS:
                 del self.fields[name]
             if meter.pk:  # A new meter keeps the rate fields, because it can be created with its price.
                 for name in RATE_FIELDS:
@@ -139,27 +153,32 @@ class MeterAdmin(StoreAdmin):
     def get_urls(self) -> list[URLPattern]:
         return [self.extra_url("preview/", preview_cost, "preview"), *super().get_urls()]
 
-    def choices_for(self, model: Any) -> QuerySet[Product]:
-        return listed_products().filter(pricing_model=Product.PricingModel.USAGE_BASED)
+    def foreign_key_choices(self, model: Any) -> QuerySet[Product]:
+        return undeleted_products().filter(pricing_model=Product.PricingModel.USAGE_BASED)
 
     def get_fieldsets(self, request: HttpRequest, obj: Meter | None = None) -> list[Any]:
-        edits_rates = obj is None or (own_price(obj) and self.has_change_permission(request, obj))
-        basic_fields = [*COUNTING] if obj else ["store", "product", *COUNTING]
-        advanced_fields = [*EVENTS]
+        edits_rates = obj is None or (product_meter_price(obj) and self.has_change_permission(request, obj))
+        basic_fields = [*BASIC_METER_FIELDS] if obj else ["store", "product", *BASIC_METER_FIELDS]
+        advanced_fields = [*ADVANCED_METER_FIELDS]
         fieldsets: list[Any] = [("What is counted", {"fields": basic_fields})]
         if edits_rates:
-            fieldsets.append(("What it costs", {"fields": [*PRICING, *DATING] if obj else [*PRICING]}))
-            advanced_fields += FINE_POINTS
+            fieldsets.append(
+                (
+                    "What it costs",
+                    {"fields": [*BASIC_RATE_FIELDS, *EFFECTIVE_DATE_FIELDS] if obj else [*BASIC_RATE_FIELDS]},
+                )
+            )
+            advanced_fields += ADVANCED_RATE_FIELDS
         fieldsets.append(("More settings", {"fields": advanced_fields, "classes": ["collapse"]}))
         return fieldsets
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
         """Prefills the add page. With `?copy=`, the values come from that meter and its price."""
         if original := self.get_object(request, request.GET.get("copy", "")):
-            price = own_price(original)
-            values = {name: getattr(original, name) for name in (*COUNTING, *EVENTS)}
+            price = product_meter_price(original)
+            values = {name: getattr(original, name) for name in (*BASIC_METER_FIELDS, *ADVANCED_METER_FIELDS)}
             if price:
-                values |= rate_values(price)
+                values |= rate_form_values(price)
             return values | {
                 "store": original.store_id,
                 "product": original.product_id,
@@ -177,10 +196,10 @@ class MeterAdmin(StoreAdmin):
         prices = row.prices.select_related("product", "meter").order_by("pk")
         rows = [(link(p.product), rate_in_words(p), link(p, "Edit") if p.interval else "") for p in prices]
         yield Table("Prices", ["Product", "Rate", ""], rows, "No price charges for it yet.")
-        if price := own_price(row):
-            yield from pending_panels(price)
+        if price := product_meter_price(row):
+            yield from rate_history_panels(price)
             if not self.has_change_permission(request, row):
-                yield calculator(price)
+                yield cost_calculator_panel(price)
 
     def links(self, request: HttpRequest, row: Meter) -> Iterator[tuple[str, str]]:
         if self.may_write(request, row) and not row.plan_id:
@@ -204,21 +223,23 @@ class MeterAdmin(StoreAdmin):
         assert meter
         return meter
 
-    def after_adding(self, row: Meter) -> str:
+    def url_after_adding(self, row: Meter) -> str:
         return url_of(row.product or row)
 
     def update(self, request: HttpRequest, meter: Meter, changes: dict[str, Any]) -> Meter:
         meter_changes = {
-            name: value for name, value in changes.items() if name not in (*RATE_FIELDS, *DATING)
+            name: value
+            for name, value in changes.items()
+            if name not in (*RATE_FIELDS, *EFFECTIVE_DATE_FIELDS)
         }
         meter = update_meter(meter, **meter_changes)
-        if price := own_price(meter):
+        if price := product_meter_price(meter):
             edit_price(price, {name: value for name, value in changes.items() if name not in meter_changes})
         return meter
 
-    def acts(self, request: HttpRequest, row: Meter) -> Iterator[Act]:
-        if price := own_price(row):
-            yield from pending_acts(price)
+    def row_actions(self, request: HttpRequest, row: Meter) -> Iterator[AdminAction]:
+        if price := product_meter_price(row):
+            yield from pending_rate_actions(price)
 
     def remove(self, meter: Meter) -> None:
         delete_meter(meter)

@@ -6,19 +6,31 @@ from typing import Any
 from django.db.models import QuerySet
 from django.http import HttpRequest
 
-from catalog.admin.dating import DATING, DatingForm, edit_price, pending_acts, pending_panels
-from catalog.admin.rates import FINE_POINTS, PRICING, calculator, rate_values, with_rate_fields
+from catalog.admin.effective_dates import (
+    EFFECTIVE_DATE_FIELDS,
+    EffectiveDateForm,
+    edit_price,
+    pending_rate_actions,
+    rate_history_panels,
+)
+from catalog.admin.rates import (
+    ADVANCED_RATE_FIELDS,
+    BASIC_RATE_FIELDS,
+    cost_calculator_panel,
+    rate_form_values,
+    with_rate_fields,
+)
 from catalog.foundation.refusals import Invalid
-from catalog.meters import store_meters
+from catalog.meters import store_wide_meters
 from catalog.models import Price, Product
 from catalog.prices import create_price, rate_in_words
-from catalog.products import listed_products
-from catalog.stores.admin.acts import Act
+from catalog.products import undeleted_products
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Panel, code, column, link
 
 
-def cadence(row: Price | Product) -> str:
+def describe_interval(row: Price | Product) -> str:
     """Returns the billing interval in words, such as "Monthly, every 3", or a dash if there is none."""
     interval = row.get_interval_display()
     if row.interval_count > 1:
@@ -26,15 +38,15 @@ def cadence(row: Price | Product) -> str:
     return interval or "—"
 
 
-class PriceForm(with_rate_fields(DatingForm)):  # type: ignore[misc]
+class PriceForm(with_rate_fields(EffectiveDateForm)):  # type: ignore[misc]
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         price = self.instance
         if price.pk:
-            self.initial |= rate_values(price)
-            self.always_given = DATING
+            self.initial |= rate_form_values(price)
+            self.always_given = EFFECTIVE_DATE_FIELDS
         else:
-            for name in DATING:
+            for name in EFFECTIVE_DATE_FIELDS:
                 del self.fields[name]
             self.fields["meter"].empty_label = "None: a fixed fee, billed in advance"
         if price.meter and price.meter.used:
@@ -59,7 +71,7 @@ class PriceAdmin(StoreAdmin):
         column("Product", lambda price: link(price.product), "product__title"),
         column("Meter", lambda price: link(price.meter)),
         column("Rate", lambda price: rate_in_words(price)),
-        column("Billed", cadence),
+        column("Billed", describe_interval),
     ]
     list_select_related = ["product", "meter", "plan"]
     search_fields = ["name", "=public_id", "product__title"]
@@ -67,15 +79,15 @@ class PriceAdmin(StoreAdmin):
     def get_queryset(self, request: HttpRequest) -> QuerySet[Price]:
         return super().get_queryset(request).exclude(interval="")
 
-    def choices_for(self, model: Any) -> Any:
-        return listed_products() if model is Product else store_meters()
+    def foreign_key_choices(self, model: Any) -> Any:
+        return undeleted_products() if model is Product else store_wide_meters()
 
     def get_fieldsets(self, request: HttpRequest, obj: Price | None = None) -> list[Any]:
         if obj and not self.has_change_permission(request, obj):
             return [(None, {"fields": ["name", "trial_days", "rounding", "late_events"]})]
         if obj:
             creation_only = []
-            cost_fields = [*PRICING, *DATING]
+            cost_fields = [*BASIC_RATE_FIELDS, *EFFECTIVE_DATE_FIELDS]
         else:
             creation_only = [
                 "product",
@@ -86,11 +98,11 @@ class PriceAdmin(StoreAdmin):
                 "interval",
                 "interval_count",
             ]
-            cost_fields = [*PRICING]
+            cost_fields = [*BASIC_RATE_FIELDS]
         return [
             (None, {"fields": [*creation_only, "name", "trial_days"]}),
             ("What it costs", {"fields": cost_fields}),
-            ("More settings", {"fields": FINE_POINTS, "classes": ["collapse"]}),
+            ("More settings", {"fields": ADVANCED_RATE_FIELDS, "classes": ["collapse"]}),
         ]
 
     def get_changeform_initial_data(self, request: HttpRequest) -> dict[str, Any]:
@@ -106,11 +118,11 @@ class PriceAdmin(StoreAdmin):
         }
         yield Facts(
             "Price",
-            facts | {"Billed": f"{cadence(row)}, in {row.currency}", "Rate": rate_in_words(row)},
+            facts | {"Billed": f"{describe_interval(row)}, in {row.currency}", "Rate": rate_in_words(row)},
         )
-        yield from pending_panels(row)
+        yield from rate_history_panels(row)
         if not self.has_change_permission(request, row):
-            yield calculator(row)
+            yield cost_calculator_panel(row)
 
     def create(self, request: HttpRequest, fields: dict[str, Any]) -> Price:
         if fields["meter"] and fields["meter"].store_id != fields["product"].store_id:
@@ -120,5 +132,5 @@ class PriceAdmin(StoreAdmin):
     def update(self, request: HttpRequest, price: Price, changes: dict[str, Any]) -> Price:
         return edit_price(price, changes)
 
-    def acts(self, request: HttpRequest, row: Price) -> Iterator[Act]:
-        return pending_acts(row)
+    def row_actions(self, request: HttpRequest, row: Price) -> Iterator[AdminAction]:
+        return pending_rate_actions(row)

@@ -11,29 +11,29 @@ from django.http import HttpRequest, JsonResponse
 from django.shortcuts import get_object_or_404
 from django.utils.datastructures import MultiValueDict
 
-from catalog.arithmetic import show_cost
 from catalog.currencies import currency_code, major_text, money
 from catalog.forms.amounts import (
     CountField,
-    InCurrency,
+    CurrencyAwareField,
     NumberField,
     RateField,
-    denominate,
-    read_number,
-    read_rate,
+    parse_number,
+    parse_rate,
+    set_form_currency,
 )
 from catalog.foundation.refusals import Invalid, Refusal
 from catalog.foundation.times import EARLIEST
 from catalog.models import Price
-from catalog.numbers import exact_decimal, plain
-from catalog.prices import revise
+from catalog.numbers import decimal_text, exact_decimal
+from catalog.price_text import show_cost
+from catalog.prices import apply_price_changes
 from catalog.pricing import Model, Tier, cost
 from catalog.stores.admin.access import visible_stores
-from catalog.stores.admin.display import Panel, Shown
-from catalog.stores.admin.forms import ActForm
+from catalog.stores.admin.display import Panel, TemplatePanel
+from catalog.stores.admin.forms import ActionForm
 
 
-class Grid(forms.Widget):
+class GridWidget(forms.Widget):
     """A table of text inputs. It always ends with a blank row, and a script in the page can add more."""
 
     template_name = "admin/widgets/grid.html"
@@ -63,13 +63,13 @@ class Grid(forms.Widget):
         return [row for row in rows if any(row)]
 
 
-class GridField(InCurrency):
+class GridField(CurrencyAwareField):
     """A field that is entered as a table. A subclass names the `columns`, and `parse` reads the rows."""
 
     columns: ClassVar[Sequence[str]]
 
     def __init__(self, **kwargs: Any) -> None:
-        super().__init__(required=False, widget=Grid(self.columns), **kwargs)
+        super().__init__(required=False, widget=GridWidget(self.columns), **kwargs)
 
     def parse(self, rows: list[list[str]]) -> object:
         raise NotImplementedError
@@ -87,9 +87,9 @@ class TiersField(GridField):
     def parse(self, rows: list[list[str]]) -> tuple[Tier, ...]:
         return tuple(
             Tier(
-                read_number(bound) if bound else None,
-                read_rate(rate or "0", self.currency),
-                read_rate(flat or "0", self.currency),
+                parse_number(bound) if bound else None,
+                parse_rate(rate or "0", self.currency),
+                parse_rate(flat or "0", self.currency),
             )
             for bound, rate, flat in rows
         )
@@ -101,12 +101,12 @@ class DimensionRatesField(GridField):
     def parse(self, rows: list[list[str]]) -> dict[str, Decimal]:
         if len({value for value, _ in rows}) < len(rows) or any("\0" in value for value, _ in rows):
             raise Invalid("each value must be plain text, and stand only once")
-        return {value: read_rate(rate, self.currency) for value, rate in rows}
+        return {value: parse_rate(rate, self.currency) for value, rate in rows}
 
 
-PRICING = ("model", "unit_amount", "unit_quantity", "tiers", "settlement", "included_units")
-FINE_POINTS = ("dimension_rates", "rounding", "flat_fee_at_zero", "late_events", "rebill_hours")
-RATE_FIELDS = (*PRICING, *FINE_POINTS)
+BASIC_RATE_FIELDS = ("model", "unit_amount", "unit_quantity", "tiers", "settlement", "included_units")
+ADVANCED_RATE_FIELDS = ("dimension_rates", "rounding", "flat_fee_at_zero", "late_events", "rebill_hours")
+RATE_FIELDS = (*BASIC_RATE_FIELDS, *ADVANCED_RATE_FIELDS)
 
 
 def rate_fields() -> dict[str, forms.Field]:
@@ -138,13 +138,13 @@ def rate_fields() -> dict[str, forms.Field]:
     return forms.fields_for_model(Price, [name for name in RATE_FIELDS if name not in custom]) | custom
 
 
-def rate_values(price: Price) -> dict[str, Any]:
+def rate_form_values(price: Price) -> dict[str, Any]:
     """Returns a price's rates as the initial values of the rate fields."""
     in_major_units = partial(major_text, currency=price.currency, grouped=True)
     return {name: getattr(price, name) for name in RATE_FIELDS} | {
         "tiers": [
             [
-                "" if tier.up_to is None else plain(tier.up_to, grouped=True),
+                "" if tier.up_to is None else decimal_text(tier.up_to, grouped=True),
                 in_major_units(tier.unit_amount),
                 in_major_units(tier.flat_amount),
             ]
@@ -154,7 +154,7 @@ def rate_values(price: Price) -> dict[str, Any]:
     }
 
 
-def offer_metered_models(form: forms.BaseForm) -> None:
+def limit_to_metered_models(form: forms.BaseForm) -> None:
     """Removes the flat fee from the form's pricing models. It ignores usage, so a meter cannot have it."""
     field = form.fields["model"]
     assert isinstance(field, forms.ChoiceField)
@@ -166,13 +166,13 @@ def with_rate_fields(base: type[forms.BaseForm]) -> Any:
     return type(f"Rated{base.__name__}", (base,), {**rate_fields()})
 
 
-RateForm = with_rate_fields(ActForm)
+RateForm = with_rate_fields(ActionForm)
 
 
 def _price_from_form(request: HttpRequest) -> Price:
     """Builds an unsaved price from the rate fields as the operator has filled them in so far."""
     form, currency = RateForm(request.POST), currency_code(request.POST.get("currency") or "USD")
-    denominate(form, currency)
+    set_form_currency(form, currency)
     for name in ("dimension_rates", "late_events", "rebill_hours"):
         del form.fields[name]
     form.fields["settlement"].required = False  # A browser does not send the field once it is locked.
@@ -181,7 +181,7 @@ def _price_from_form(request: HttpRequest) -> Price:
         raise ValidationError(f"{form[name].label}: {problem}")
     settlement = "ARREARS" if form.cleaned_data["included_units"] is None else "BASE_PLUS_OVERAGE"
     price = Price(currency=currency, created_at=EARLIEST, updated_at=EARLIEST)
-    revise(price, form.cleaned_data | {"settlement": settlement})
+    apply_price_changes(price, form.cleaned_data | {"settlement": settlement})
     return price
 
 
@@ -196,7 +196,7 @@ def preview_cost(request: HttpRequest) -> JsonResponse:
             price = get_object_or_404(Price, public_id=price_id, store__in=visible_stores(request))
         else:
             price = _price_from_form(request)
-        quantity = exact_decimal(read_number(request.POST.get("quantity", "").strip()), "the quantity")
+        quantity = exact_decimal(parse_number(request.POST.get("quantity", "").strip()), "the quantity")
     except Refusal as refusal:
         return JsonResponse({"text": refusal.sentence()})
     except ValidationError as error:
@@ -205,6 +205,6 @@ def preview_cost(request: HttpRequest) -> JsonResponse:
     return JsonResponse({"text": f"{show_cost(price.tariff, quantity, price.currency, 'units')} = {amount}"})
 
 
-def calculator(price: Price) -> Panel:
+def cost_calculator_panel(price: Price) -> Panel:
     """Returns a panel that prices a quantity at the saved rates, for a viewer who has no rate form."""
-    return Shown("What would a quantity cost?", "admin/panels/calculator.html", price)
+    return TemplatePanel("What would a quantity cost?", "admin/panels/calculator.html", price)

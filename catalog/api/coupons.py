@@ -9,7 +9,16 @@ from catalog.foundation.refusals import Invalid
 from catalog.models import Coupon
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Page, PageQuery, StoreApiView, paginate
-from catalog.stores.api.types import CamelAnswer, CamelBody, Currency, Moment, Money, Timestamp, given, stamp
+from catalog.stores.api.types import (
+    CamelAnswer,
+    CamelBody,
+    Currency,
+    Moment,
+    Money,
+    Timestamp,
+    format_timestamp,
+    given,
+)
 from catalog.stores.tokens import Scope
 
 Duration = Literal["ONCE", "REPEATING", "FOREVER"]
@@ -107,9 +116,9 @@ def present_coupon(coupon: Coupon) -> CouponAnswer:
         max_uses=coupon.max_uses,
         max_uses_per_customer=coupon.max_uses_per_customer,
         times_used=coupon.times_used,
-        expires_at=stamp(coupon.expires_at),
+        expires_at=format_timestamp(coupon.expires_at),
         enabled=coupon.enabled,
-        created_at=stamp(coupon.created_at),
+        created_at=format_timestamp(coupon.created_at),
     )
 
 

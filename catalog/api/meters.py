@@ -26,16 +26,24 @@ from catalog.meters import (
     create_meter,
     delete_meter,
     product_meter_prices,
-    store_meters,
+    store_wide_meters,
     update_meter,
     update_product_meter,
 )
 from catalog.models import Meter, Price
 from catalog.prices import withdraw_rates
-from catalog.products import listed_products
+from catalog.products import undeleted_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Items, Page, PageQuery, StoreApiView, paginate
-from catalog.stores.api.types import CamelAnswer, CamelBody, ShortText, Timestamp, given, stamp, together
+from catalog.stores.api.types import (
+    CamelAnswer,
+    CamelBody,
+    ShortText,
+    Timestamp,
+    format_timestamp,
+    given,
+    with_fields_of_both,
+)
 from catalog.stores.tokens import Scope
 
 
@@ -136,7 +144,7 @@ class MeterAnswer(CamelAnswer):
     updated_at: Timestamp
 
 
-class ProductMeterChanges(together(RateFields, MeterChanges)):  # type: ignore[misc]
+class ProductMeterChanges(with_fields_of_both(RateFields, MeterChanges)):  # type: ignore[misc]
     """Changes to a product's meter and its rates. A field that is left out stays as it is."""
 
     effective_at: EffectiveAt | UnsetType = UNSET
@@ -145,13 +153,13 @@ class ProductMeterChanges(together(RateFields, MeterChanges)):  # type: ignore[m
     """
 
 
-class NewProductMeter(together(RateFields, NewMeter)):  # type: ignore[misc]
+class NewProductMeter(with_fields_of_both(RateFields, NewMeter)):  # type: ignore[misc]
     """A new meter of a product, with its rates. It needs a `unitPrice`, or else `tiers` and a
     tiered `model`.
     """
 
 
-class ProductMeterAnswer(together(MeterAnswer, RateAnswer)):  # type: ignore[misc]
+class ProductMeterAnswer(with_fields_of_both(MeterAnswer, RateAnswer)):  # type: ignore[misc]
     """A product's meter, with the rates of a period that starts now."""
 
 
@@ -164,8 +172,8 @@ def present_meter(meter: Meter) -> MeterAnswer:
     return MeterAnswer(
         id=meter.public_id,
         product_id=meter.product.public_id if meter.product else None,
-        created_at=stamp(meter.created_at),
-        updated_at=stamp(meter.updated_at),
+        created_at=format_timestamp(meter.created_at),
+        updated_at=format_timestamp(meter.updated_at),
         **{name: getattr(meter, name) for name in MeterChanges.__struct_fields__},
     )
 
@@ -181,7 +189,7 @@ class ProductMeters(StoreApiView):
     @endpoint(Scope.METERS_READ)
     def get(self, product_id: str) -> Items[ProductMeterAnswer]:
         """List a product's meters"""
-        prices = product_meter_prices().filter(product=self.find(listed_products(), product_id))
+        prices = product_meter_prices().filter(product=self.find(undeleted_products(), product_id))
         return Items(
             items=[present_product_meter(p) for p in prices.select_related("meter__product").order_by("pk")]
         )
@@ -193,7 +201,7 @@ class ProductMeters(StoreApiView):
         The product's `pricingModel` must be `USAGE_BASED`, and it can have at most 10 meters. The meter also
         applies to the product's existing subscriptions.
         """
-        product = self.find(listed_products(), product_id)
+        product = self.find(undeleted_products(), product_id)
         return present_product_meter(add_product_meter(product, _meter_fields(body), body.new_price_fields()))
 
 
@@ -201,7 +209,7 @@ class ProductMeterView(StoreApiView):
     field_names = FIELD_NAMES
 
     def meter(self, product_id: str, meter_id: str) -> Meter:
-        return self.find(self.find(listed_products(), product_id).meters.filter(plan=None), meter_id)
+        return self.find(self.find(undeleted_products(), product_id).meters.filter(plan=None), meter_id)
 
 
 class ProductMeterDetail(ProductMeterView):
@@ -251,7 +259,7 @@ class Meters(StoreApiView):
     @endpoint(Scope.METERS_READ)
     def get(self, query: PageQuery) -> Page[MeterAnswer]:
         """List store-wide meters"""
-        return paginate(store_meters().filter(store=self.store), query, present_meter)
+        return paginate(store_wide_meters().filter(store=self.store), query, present_meter)
 
     @endpoint(Scope.METERS_WRITE, status=201)
     def post(self, body: NewMeter) -> MeterAnswer:
@@ -266,15 +274,15 @@ class MeterDetail(StoreApiView):
     @endpoint(Scope.METERS_READ)
     def get(self, meter_id: str) -> MeterAnswer:
         """Read a store-wide meter"""
-        return present_meter(self.find(store_meters(), meter_id))
+        return present_meter(self.find(store_wide_meters(), meter_id))
 
     @endpoint(Scope.METERS_WRITE)
     def patch(self, meter_id: str, body: MeterChanges) -> MeterAnswer:
         """Change, deactivate or reactivate a store-wide meter"""
-        return present_meter(update_meter(self.find(store_meters(), meter_id), **given(body)))
+        return present_meter(update_meter(self.find(store_wide_meters(), meter_id), **given(body)))
 
     @endpoint(Scope.METERS_WRITE)
     def delete(self, meter_id: str) -> Deleted:
         """Delete an unused store-wide meter, with its prices"""
-        delete_meter(self.find(store_meters(), meter_id))
+        delete_meter(self.find(store_wide_meters(), meter_id))
         return Deleted()

@@ -18,10 +18,10 @@ from catalog.api.shapes import (
 )
 from catalog.models import Interval, Meter, Price
 from catalog.prices import create_price, item_prices, update_price, withdraw_rates
-from catalog.products import listed_products
+from catalog.products import undeleted_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Items, Page, PageQuery, StoreApiView, paginate
-from catalog.stores.api.types import Currency, Id, ShortText, Timestamp, stamp, text
+from catalog.stores.api.types import Currency, Id, ShortText, Timestamp, format_timestamp, text
 from catalog.stores.tokens import Scope
 
 
@@ -109,7 +109,7 @@ def present_price(price: Price) -> PriceAnswer:
         trial_days=price.trial_days,
         filter_field=price.filter_field,
         filter_value=price.filter_value,
-        created_at=stamp(price.created_at),
+        created_at=format_timestamp(price.created_at),
         **rate_answer_fields(price),
     )
 
@@ -122,7 +122,7 @@ class Prices(StoreApiView):
         """List prices"""
         prices = item_prices().filter(store=self.store)
         if query.product_id:
-            prices = prices.filter(product=self.find(listed_products(), query.product_id))
+            prices = prices.filter(product=self.find(undeleted_products(), query.product_id))
         return paginate(prices, query, present_price)
 
     @endpoint(Scope.PRODUCTS_WRITE, status=201)
@@ -131,7 +131,7 @@ class Prices(StoreApiView):
 
         With a `meterId` it bills usage in arrears. Without one it is a fixed fee, billed in advance.
         """
-        product = self.find(listed_products(), body.product_id)
+        product = self.find(undeleted_products(), body.product_id)
         default_count = 1 if body.billing_interval else product.interval_count
         price = create_price(
             product,

@@ -7,7 +7,13 @@ from msgspec import UNSET, UnsetType
 
 from catalog.api.shapes import IntervalCount, TrialDays, Zone
 from catalog.models import Interval, Product
-from catalog.products import create_product, delete_product, lasting_link, listed_products, update_product
+from catalog.products import (
+    create_product,
+    delete_product,
+    permanent_checkout_url,
+    undeleted_products,
+    update_product,
+)
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Direction, Page, PageQuery, StoreApiView, paginate, sort
 from catalog.stores.api.types import (
@@ -18,14 +24,18 @@ from catalog.stores.api.types import (
     Money,
     Name,
     Timestamp,
+    format_timestamp,
     given,
-    stamp,
     text,
 )
 from catalog.stores.tokens import Scope
 
 # Maps a request's field to the model's, where their names differ.
-FIELDS = {"price": "base_amount", "billing_interval": "interval", "minimum_commitment": "commitment"}
+MODEL_FIELD_NAMES = {
+    "price": "base_amount",
+    "billing_interval": "interval",
+    "minimum_commitment": "commitment",
+}
 
 
 class ProductChanges(CamelBody):
@@ -90,7 +100,7 @@ class ProductChanges(CamelBody):
 
     def fields(self) -> dict[str, Any]:
         """Returns the fields that the request set, under the model's names."""
-        fields = given(self, **FIELDS)
+        fields = given(self, **MODEL_FIELD_NAMES)
         for only_one_value in ("type", "product_type", "billing_anchor", "fulfillment_mode"):
             fields.pop(only_one_value, None)
         # A null resets a field to its default.
@@ -217,12 +227,12 @@ def present_product(product: Product) -> ProductAnswer:
         timezone=product.timezone,
         tax_inclusive=product.tax_inclusive,
         in_portal=product.in_portal,
-        checkout_url=lasting_link(product),
+        checkout_url=permanent_checkout_url(product),
         trial_days=product.trial_days,
         minimum_commitment=product.commitment,
         metadata=product.metadata,
-        created_at=stamp(product.created_at),
-        updated_at=stamp(product.updated_at),
+        created_at=format_timestamp(product.created_at),
+        updated_at=format_timestamp(product.updated_at),
     )
 
 
@@ -234,7 +244,7 @@ class Products(ProductView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, query: ProductQuery) -> Page[ProductAnswer]:
         """List products"""
-        products = listed_products().filter(store=self.store, title__icontains=query.search)
+        products = undeleted_products().filter(store=self.store, title__icontains=query.search)
         if query.status:
             products = products.filter(status=query.status)
         if query.pricing_model:
@@ -256,7 +266,7 @@ class ProductDetail(ProductView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, product_id: str) -> ProductAnswer:
         """Read a product"""
-        return present_product(self.find(listed_products(), product_id))
+        return present_product(self.find(undeleted_products(), product_id))
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def patch(self, product_id: str, body: ProductChanges) -> ProductAnswer:
@@ -265,7 +275,7 @@ class ProductDetail(ProductView):
         Existing subscriptions keep the base fee, commitment, interval and `taxInclusive` that they began
         with.
         """
-        return present_product(update_product(self.find(listed_products(), product_id), **body.fields()))
+        return present_product(update_product(self.find(undeleted_products(), product_id), **body.fields()))
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def delete(self, product_id: str) -> Deleted:
@@ -273,5 +283,5 @@ class ProductDetail(ProductView):
 
         It disappears from the API's products, and its subscriptions go on renewing.
         """
-        delete_product(self.find(listed_products(), product_id))
+        delete_product(self.find(undeleted_products(), product_id))
         return Deleted()

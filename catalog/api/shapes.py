@@ -16,10 +16,10 @@ from catalog.stores.api.types import (
     Money,
     Number,
     Timestamp,
+    format_timestamp,
     given,
     needs_either,
     number,
-    stamp,
     text,
 )
 
@@ -201,7 +201,9 @@ def rates_of(price: Price) -> dict[str, Any]:
 def present_pending(price: Price) -> list[PendingRatesAnswer]:
     return [
         PendingRatesAnswer(
-            id=each.id, effective_at=stamp(each.effective_at), **rates_of(price.as_of(each.effective_at))
+            id=each.id,
+            effective_at=format_timestamp(each.effective_at),
+            **rates_of(price.as_of(each.effective_at)),
         )
         for each in price.pending
     ]

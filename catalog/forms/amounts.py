@@ -11,36 +11,36 @@ from django import forms
 from django.core.exceptions import ValidationError
 
 from catalog.currencies import currency_choices, decimals, major_text, money, to_minor
-from catalog.numbers import EXACT, plain
+from catalog.numbers import EXACT, decimal_text
 
 _NUMBER = re.compile(r"-?(([1-9]\d{0,2}(,\d{3})+|\d+)(\.\d+)?|\.\d+)", re.ASCII).fullmatch
-LONGEST_NUMBER = 48
+MAX_NUMBER_LENGTH = 48
 
 
-def read_number(text: str) -> Decimal:
+def parse_number(text: str) -> Decimal:
     """Parses a number such as "1,234.5".
 
     A comma may only group thousands. A decimal comma, as in "1,5", is therefore refused instead of misread.
     """
-    if len(text) > LONGEST_NUMBER or not _NUMBER(text):
+    if len(text) > MAX_NUMBER_LENGTH or not _NUMBER(text):
         raise ValidationError(
-            f"“{text[:LONGEST_NUMBER]}” is not a number. Write it like 1,234.5, with a point."
+            f"“{text[:MAX_NUMBER_LENGTH]}” is not a number. Write it like 1,234.5, with a point."
         )
     return Decimal(text.replace(",", ""))
 
 
-def read_rate(text: str, currency: str) -> Decimal:
+def parse_rate(text: str, currency: str) -> Decimal:
     """Parses a price in major units, with an optional currency code or symbol, and returns minor units.
 
     A rate may be finer than the minor unit: "$0.025" gives 2.5 cents.
     """
     symbol = money(0, currency).rstrip("0. ")
-    return to_minor(read_number(text.removeprefix(currency).removeprefix(symbol).strip()), currency)
+    return to_minor(parse_number(text.removeprefix(currency).removeprefix(symbol).strip()), currency)
 
 
-def read_amount(text: str, currency: str) -> int:
+def parse_amount(text: str, currency: str) -> int:
     """Parses an amount in major units, and returns a whole number of minor units."""
-    minor = read_rate(text, currency)
+    minor = parse_rate(text, currency)
     # Extra decimals are refused even if they are zeros, because someone who types "1.500" for euros means
     # 1,500 and not 1.50. The ending ".00" is accepted even in a currency that has no decimals.
     if len(text.partition(".")[2]) > decimals(currency) and not text.endswith(".00"):
@@ -50,7 +50,7 @@ def read_amount(text: str, currency: str) -> int:
     return int(minor)
 
 
-class Affixed(forms.TextInput):
+class UnitInput(forms.TextInput):
     """A text input that shows a currency or another unit beside it."""
 
     template_name = "parts/affixed.html"
@@ -65,7 +65,7 @@ class Affixed(forms.TextInput):
 class NumberField(forms.Field):
     """A decimal number, with commas between the thousands. Subclasses override `read` and `write`."""
 
-    widget = Affixed
+    widget = UnitInput
 
     def __init__(self, **kwargs: Any) -> None:
         kwargs.pop("min_value", None)  # The business action checks the minimum.
@@ -73,11 +73,11 @@ class NumberField(forms.Field):
 
     def read(self, text: str) -> Any:
         """Converts the typed text, which is never empty, to the cleaned value."""
-        return read_number(text)
+        return parse_number(text)
 
     def write(self, number: Decimal | int) -> str:
         """Converts a stored value to the text that the input shows."""
-        return plain(number, grouped=True)
+        return decimal_text(number, grouped=True)
 
     def to_python(self, value: Any) -> Any:
         text = (self.prepare_value(value) or "").strip()
@@ -91,7 +91,7 @@ class CountField(NumberField):
     def read(self, text: str) -> int:
         if "." in text:
             raise ValidationError("Enter a whole number.")
-        return int(read_number(text))
+        return int(parse_number(text))
 
 
 class PercentField(NumberField):
@@ -105,33 +105,33 @@ class PercentField(NumberField):
         self.widget.unit = "%"
 
     def read(self, text: str) -> Decimal:
-        percent = read_number(text.removesuffix("%").strip())
+        percent = parse_number(text.removesuffix("%").strip())
         if 0 < percent < 1 and not text.endswith("%"):
             raise ValidationError(
-                f"Write {plain(percent * 100)} for {plain(percent * 100)}%, or {text}% if you mean that."
+                f"Write {decimal_text(percent * 100)} for {decimal_text(percent * 100)}%, or {text}% if you mean that."
             )
         if not 0 <= percent <= 100:
             raise ValidationError("Enter a percentage from 0 to 100.")
-        return Decimal(plain(percent.scaleb(-2, EXACT)))
+        return Decimal(decimal_text(percent.scaleb(-2, EXACT)))
 
     def write(self, number: Decimal | int) -> str:
         percent = number * 100
         if 0 < percent < 1:
-            return f"{plain(percent)}%"  # `read` would refuse it without the sign.
-        return plain(percent)
+            return f"{decimal_text(percent)}%"  # `read` would refuse it without the sign.
+        return decimal_text(percent)
 
 
-class InCurrency(forms.Field):
+class CurrencyAwareField(forms.Field):
     """The base of the fields that contain money. `set_form_currency` sets their `currency`."""
 
     currency = "USD"
 
 
-class MoneyField(NumberField, InCurrency):
+class MoneyField(NumberField, CurrencyAwareField):
     """An amount, which is cleaned to a whole number of minor units."""
 
     def read(self, text: str) -> Any:
-        return read_amount(text, self.currency)
+        return parse_amount(text, self.currency)
 
     def write(self, number: Decimal | int) -> str:
         return major_text(number, self.currency, grouped=True)
@@ -141,10 +141,10 @@ class RateField(MoneyField):
     """A unit price, which is cleaned to minor units and may include a fraction of one."""
 
     def read(self, text: str) -> Decimal:
-        return read_rate(text, self.currency)
+        return parse_rate(text, self.currency)
 
 
-class Lines(forms.Textarea):
+class UnitTextarea(forms.Textarea):
     """A three-line text area that shows a currency beside it."""
 
     template_name = "parts/affixed.html"
@@ -154,19 +154,19 @@ class Lines(forms.Textarea):
         return super().get_context(name, value, {**(attrs or {}), "rows": 3}) | {"unit": self.unit}
 
 
-class AmountsField(InCurrency):
+class AmountsField(CurrencyAwareField):
     """A list of amounts, one on each line.
 
     Commas cannot separate the amounts, because a comma also groups thousands within an amount.
     """
 
-    widget = Lines
+    widget = UnitTextarea
 
     def to_python(self, value: Any) -> list[int]:
         lines = [line.strip() for line in (self.prepare_value(value) or "").splitlines()]
         if any(re.search(r"\d[,;]? +\S|;", line) for line in lines):
             raise ValidationError("Put each amount on a line of its own.")
-        return [read_amount(line, self.currency) for line in lines if line]
+        return [parse_amount(line, self.currency) for line in lines if line]
 
     def prepare_value(self, value: Any) -> Any:
         if isinstance(value, list):
@@ -182,8 +182,8 @@ class CurrencyField(forms.ChoiceField):
         return str(super().to_python(value)).upper()
 
 
-def denominate(form: forms.BaseForm, currency: str) -> None:
+def set_form_currency(form: forms.BaseForm, currency: str) -> None:
     """Sets the currency that every money field of the form is parsed and shown in."""
     for field in form.fields.values():
-        if isinstance(field, InCurrency):
+        if isinstance(field, CurrencyAwareField):
             field.currency = field.widget.unit = currency

@@ -46,7 +46,7 @@ class RegionField(forms.ChoiceField):
         return next(listed, text)
 
 
-def offer_places(form: forms.BaseForm) -> None:
+def set_place_choices(form: forms.BaseForm) -> None:
     """Fills in the choices of a form's `country` and `region` fields.
 
     An API may have stored a country or region that is in no list. That value is added as a choice, so that

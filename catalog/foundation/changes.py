@@ -24,7 +24,7 @@ _watched: ContextVar[list[Change] | None] = ContextVar("changes", default=None)
 
 
 @contextmanager
-def watching() -> Iterator[list[Change]]:
+def collect_changes() -> Iterator[list[Change]]:
     """Yields a list that collects each change that `apply_changes` makes to a stored row, for the
     audit log.
     """
@@ -69,7 +69,7 @@ def validate(row: models.Model) -> None:
 
 
 @contextmanager
-def unique(constraint: str, conflict: Conflict) -> Iterator[None]:
+def refuse_duplicate(constraint: str, conflict: Conflict) -> Iterator[None]:
     """Raises `conflict` if the block violates the named unique constraint. The outer transaction stays
     usable.
     """

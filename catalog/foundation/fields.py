@@ -35,7 +35,7 @@ def derived_id(prefix: str, pk: int) -> str:
     return _spell(prefix, hashlib.blake2s(b"%d" % pk, person=prefix.encode()).digest())
 
 
-def pk_behind(derived: str, among: Iterable[int]) -> int | None:
+def pk_for_derived_id(derived: str, among: Iterable[int]) -> int | None:
     """Returns the primary key in `among` whose derived id is `derived`, or None."""
     prefix = derived.partition("_")[0]
     return next((pk for pk in among if derived_id(prefix, pk) == derived), None)

@@ -5,7 +5,7 @@ from django.db import transaction
 from catalog.foundation.redis_client import try_redis
 
 
-def hurry(task: str, *arguments: int, queue: str) -> None:
+def enqueue_on_commit(task: str, *arguments: int, queue: str) -> None:
     """Sends a task once the transaction commits. If the message is lost, the next sweep finds the work
     anyway.
     """

@@ -12,7 +12,7 @@ _gates: WeakValueDictionary[Hashable, threading.Semaphore] = WeakValueDictionary
 
 
 @contextmanager
-def lane(name: Hashable, most: int) -> Iterator[bool]:
+def thread_slot(name: Hashable, most: int) -> Iterator[bool]:
     """Takes one of the `most` thread slots called `name`, and yields whether one was free. It never waits."""
     with _guard:
         free = _taken[name] < most
@@ -29,7 +29,7 @@ def lane(name: Hashable, most: int) -> Iterator[bool]:
 
 
 @contextmanager
-def turn(name: Hashable, patience: float) -> Iterator[Callable[[], None]]:
+def one_thread_at_a_time(name: Hashable, patience: float) -> Iterator[Callable[[], None]]:
     """Lets one thread at a time run the block, and yields a function that lets the next one in early.
 
     This only reduces contention, and guarantees nothing: a thread that has waited for `patience` seconds goes

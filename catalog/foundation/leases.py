@@ -14,7 +14,7 @@ from contextlib import contextmanager, suppress
 from django.db import Error, connection, transaction
 
 from catalog.foundation.fast_sql import fetch
-from catalog.foundation.locks import Lock, lock_until_commit, number_of
+from catalog.foundation.locks import Lock, lock_number, lock_until_commit
 
 logger = logging.getLogger(__name__)
 
@@ -59,7 +59,7 @@ def _keep(lease_id: int) -> None:
 
 
 @contextmanager
-def holding(
+def hold_lease(
     lock: Lock, key: int | str, *, shared: bool = False, wait: bool = True, seconds: float = float("inf")
 ) -> Iterator[bool]:
     """Holds a lease for the length of the block, and yields whether it was acquired.
@@ -67,7 +67,7 @@ def holding(
     It waits for at most `seconds`, or not at all without `wait`. While an exclusive lease waits for the
     shared ones to end, no new shared one is granted.
     """
-    this = {"lock": int(lock), "key": number_of(key), "shared": shared}
+    this = {"lock": int(lock), "key": lock_number(key), "shared": shared}
     give_up = time.monotonic() + (seconds if wait else 0)
     lease_id = None
     try:

@@ -29,14 +29,14 @@ class Lock(IntEnum):
     ARCHIVE = 13
 
 
-def number_of(key: int | str) -> int:
+def lock_number(key: int | str) -> int:
     """Returns an id or a text as the 31-bit number that is the second half of a lock's key."""
     return (zlib.crc32(key.encode()) if isinstance(key, str) else key) % 2**31
 
 
 def _call(function: str, lock: Lock, key: int | str) -> bool:
     with connection.cursor() as cursor:
-        cursor.execute(f"SELECT {function}(%s, %s)", [int(lock), number_of(key)])
+        cursor.execute(f"SELECT {function}(%s, %s)", [int(lock), lock_number(key)])
         return cursor.fetchone()[0] is not False
 
 

@@ -4,6 +4,6 @@ from functools import singledispatch
 
 
 @singledispatch
-def name_of(row: object) -> str:
+def display_name(row: object) -> str:
     """Returns what a person would call the row. A model whose `str` is only an id registers a better name."""
     return str(row)

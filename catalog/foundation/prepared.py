@@ -16,23 +16,23 @@ from catalog.foundation.fast_sql import fetch
 M = TypeVar("M", bound=Model)
 
 
-def given(name: str, kind: str = "bigint") -> Any:
+def placeholder(name: str, kind: str = "bigint") -> Any:
     """Returns a placeholder for a value that is passed by name on each run. `kind` is its SQL type."""
     return RawSQL(f"%%({name})s::{kind}", ())
 
 
-def among(field: str, name: str, kind: str = "bigint") -> Func:
+def in_placeholder(field: str, name: str, kind: str = "bigint") -> Func:
     """Returns a filter like `field__in`, for a list that is passed by name on each run."""
     return Func(
         F(field),
-        given(name, f"{kind}[]"),
+        placeholder(name, f"{kind}[]"),
         template="%(expressions)s",
         arg_joiner=" = ANY",
         output_field=BooleanField(),
     )
 
 
-def numbers(values: Iterable[int]) -> str:
+def number_array(values: Iterable[int]) -> str:
     """Writes numbers as an array literal, for `in_placeholder`. psycopg takes several times as long to
     convert a list.
     """

@@ -7,11 +7,11 @@ import re
 _FORMULA = re.compile(r"[\s']*[-=+@＝＋－＠]|'*[\t\r]").match
 
 
-def defuse(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Puts an apostrophe before text that a spreadsheet would take for a formula."""
     return f"'{text}" if _FORMULA(text) else text
 
 
-def undo_defusing(text: str) -> str:
+def unescape_formula(text: str) -> str:
     """Removes the apostrophe that `escape_formula` added, and no other."""
     return text[1:] if text.startswith("'") and _FORMULA(text[1:]) else text

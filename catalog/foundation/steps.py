@@ -13,17 +13,17 @@ from catalog.foundation.fast_sql import fetch
 _NEXT = "nextval('usage_event_id_seq')"
 
 
-class NextStep(models.Func):
+class NextSequenceNumber(models.Func):
     """The SQL expression that takes the next sequence number."""
 
     template = _NEXT
     output_field = models.BigIntegerField()
 
 
-def step_field() -> "models.BigIntegerField[int | None, int | None]":
+def sequence_number_field() -> "models.BigIntegerField[int | None, int | None]":
     """Returns the field for a row's sequence number. It is null on rows that version 0.1.0 wrote."""
-    return models.BigIntegerField(null=True, db_default=NextStep(), editable=False)
+    return models.BigIntegerField(null=True, db_default=NextSequenceNumber(), editable=False)
 
 
-def next_step() -> int:
+def next_sequence_number() -> int:
     return int(fetch(f"SELECT {_NEXT}", {})[0][0])

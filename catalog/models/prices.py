@@ -9,7 +9,7 @@ import msgspec
 from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
 
-from catalog.filters import Slice, slice_of
+from catalog.filters import FilterSlice, resolve_slice
 from catalog.foundation.fields import ExactField, public_id
 from catalog.models.meters import Meter
 from catalog.models.products import (
@@ -155,19 +155,19 @@ class Price(CatalogEntry):
         return self.name or str(self.meter or self.plan or self.product)
 
     @property
-    def slice(self) -> Slice | None:
+    def slice(self) -> FilterSlice | None:
         """Returns the part of its meter's events that the price bills, or None if it has no filter."""
-        return slice_of(self.meter.filters if self.meter else (), self.filter_field, self.filter_value)
+        return resolve_slice(self.meter.filters if self.meter else (), self.filter_field, self.filter_value)
 
     def overlaps(self, other: "Price") -> bool:
         """Returns whether one event could be billed by both this price and the other."""
         disjoint = self.filter_field == other.filter_field and self.filter_value != other.filter_value
         return self.meter_id == other.meter_id and not disjoint
 
-    def takes(self, dimension: str) -> bool:
+    def bills_dimension(self, dimension: str) -> bool:
         """Returns whether the price bills its meter's total that has this dimension."""
         own_slice = self.slice
-        return own_slice is None or own_slice.has(dimension)
+        return own_slice is None or own_slice.includes_dimension(dimension)
 
     @property
     def tiers(self) -> tuple[Tier, ...]:

@@ -13,12 +13,12 @@ from catalog.currencies import money
 from catalog.foundation.changes import Change
 from catalog.foundation.fields import AmountField
 from catalog.foundation.times import iso
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.models import AuditEntry, Store
 
-LONGEST_VALUE = 200
+MAX_VALUE_LENGTH = 200
 # The names of the fields that are in minor units although they are not an `AmountField`.
-AMOUNTS = frozenset(
+AMOUNT_FIELD_NAMES = frozenset(
     {"unit_amount", "flat_amount", "tiers", "dimension_rates", "alert_at", "customer_alert_at"}
 )
 
@@ -31,7 +31,7 @@ def in_words(value: object, currency: str = "") -> str:
         case bool():
             return "Yes" if value else "No"
         case int() | Decimal():
-            return money(value, currency) if currency else plain(value)
+            return money(value, currency) if currency else decimal_text(value)
         case datetime():
             return iso(value)
         case msgspec.Struct():
@@ -48,7 +48,7 @@ def _struct_in_words(struct: msgspec.Struct, currency: str) -> str:
     phrases = []
     for name, value in msgspec.structs.asdict(struct).items():
         if value and value is not msgspec.UNSET:
-            text = in_words(value, currency if name in AMOUNTS else "")
+            text = in_words(value, currency if name in AMOUNT_FIELD_NAMES else "")
             phrases.append(f"{name.replace('_', ' ')} {text}")
     return ", ".join(phrases)
 
@@ -59,7 +59,7 @@ def _loggable(name: str, value: object) -> str:
         return "(hidden)"
     if name == "logo" and value:
         return "(an image)"
-    return in_words(value)[:LONGEST_VALUE]
+    return in_words(value)[:MAX_VALUE_LENGTH]
 
 
 def _field(row: Model, name: str) -> Field[Any, Any] | None:
@@ -71,7 +71,7 @@ def _field_value_in_words(row: Model, name: str, value: object) -> str:
     field = _field(row, name)
     if field and field.choices:
         value = dict(field.flatchoices).get(value, value)
-    if isinstance(field, AmountField) or name in AMOUNTS:
+    if isinstance(field, AmountField) or name in AMOUNT_FIELD_NAMES:
         return in_words(value, getattr(row, "currency", ""))
     return in_words(value)
 

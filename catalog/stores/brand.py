@@ -10,17 +10,17 @@ from django.urls import reverse
 from catalog.foundation.refusals import Invalid
 from catalog.stores.models import Logo, Store
 
-USUAL_COLOR = "#4f46e5"
+DEFAULT_COLOR = "#4f46e5"
 # The limits on an uploaded logo, in bytes and in pixels.
-LARGEST_LOGO = 1 << 20
-MOST_PIXELS = 4096 * 4096
+MAX_LOGO_BYTES = 1 << 20
+MAX_LOGO_PIXELS = 4096 * 4096
 # A logo is scaled down to fit this width and height before it is stored.
-KEPT_SIZE = (600, 160)
+STORED_LOGO_SIZE = (600, 160)
 WHITE, BLACK = "#ffffff", "#000000"
 # The hardest backgrounds to read text on: the light theme's darkest, and the dark theme's lightest.
 LIGHT_PAGE, DARK_PAGE = "#f4f5f7", "#1e2939"
 # The lowest contrast ratio that the WCAG accessibility guidelines allow for text.
-READABLE = 4.5
+MIN_TEXT_CONTRAST = 4.5
 
 
 def _channels(color: str) -> list[int]:
@@ -54,21 +54,21 @@ def _blend(color: str, towards: str, twentieths: int) -> str:
 def _readable(color: str, page: str, towards: str) -> str:
     """Blends a colour towards black or white, just far enough to be readable on the background `page`."""
     shades = (_blend(color, towards, twentieths) for twentieths in range(21))
-    return next(shade for shade in shades if contrast(shade, page) >= READABLE)
+    return next(shade for shade in shades if contrast(shade, page) >= MIN_TEXT_CONTRAST)
 
 
 @dataclass(frozen=True)
 class Brand:
     """A store's colour and logo, with the readable text colours that follow from that colour."""
 
-    color: str = USUAL_COLOR
+    color: str = DEFAULT_COLOR
     # The path of the logo's URL, or empty if the store has no logo.
     logo_path: str = ""
 
     @classmethod
     def of(cls, store: Store) -> "Brand":
         logo_path = reverse("logo", args=[store.public_id, store.logo_digest]) if store.logo_digest else ""
-        return cls(store.color or USUAL_COLOR, logo_path)
+        return cls(store.color or DEFAULT_COLOR, logo_path)
 
     @property
     def logo_url(self) -> str:
@@ -77,7 +77,7 @@ class Brand:
     @property
     def on_color(self) -> str:
         """Returns white or black, for text on the brand's colour, as on a button."""
-        return WHITE if contrast(self.color, WHITE) >= READABLE else BLACK
+        return WHITE if contrast(self.color, WHITE) >= MIN_TEXT_CONTRAST else BLACK
 
     @property
     def on_light(self) -> str:
@@ -94,25 +94,25 @@ def _as_png(content: bytes) -> bytes:
     """Re-encodes an uploaded image as a small PNG, so that nothing but its pixels is kept."""
     from PIL import Image, ImageOps  # Imported here, because few processes ever need it.
 
-    if len(content) > LARGEST_LOGO:
-        raise Invalid(f"is larger than {LARGEST_LOGO >> 20} MiB", "logo")
+    if len(content) > MAX_LOGO_BYTES:
+        raise Invalid(f"is larger than {MAX_LOGO_BYTES >> 20} MiB", "logo")
     try:
         image = Image.open(io.BytesIO(content), formats=["PNG", "JPEG", "WEBP"])
-        if image.width * image.height > MOST_PIXELS:
+        if image.width * image.height > MAX_LOGO_PIXELS:
             raise Image.DecompressionBombError
         drawn = ImageOps.exif_transpose(image).convert("RGBA")
     except Image.DecompressionBombError:
-        raise Invalid(f"has more than {MOST_PIXELS:,} pixels", "logo") from None
+        raise Invalid(f"has more than {MAX_LOGO_PIXELS:,} pixels", "logo") from None
     except (OSError, SyntaxError, ValueError):
         raise Invalid("must be a PNG, JPEG or WebP image", "logo") from None
-    drawn.thumbnail(KEPT_SIZE)
+    drawn.thumbnail(STORED_LOGO_SIZE)
     drawn.info.clear()
     png = io.BytesIO()
     drawn.save(png, "PNG", optimize=True)
     return png.getvalue()
 
 
-def keep_logo(store: Store, content: bytes | None) -> None:
+def set_logo(store: Store, content: bytes | None) -> None:
     """Stores an uploaded image as the store's logo, or removes the logo if `content` is None.
 
     It also sets `store.logo_digest`, so the caller must save the store.

@@ -7,7 +7,7 @@ from rich.progress import MofNCompleteColumn, Progress
 from catalog.stores.models import Store
 
 
-def store_named(public_id: str) -> Store:
+def store_by_public_id(public_id: str) -> Store:
     """Returns the store with this public id, or ends the command with an error."""
     if store := Store.objects.filter(public_id=public_id).first():
         return store

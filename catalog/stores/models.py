@@ -13,9 +13,9 @@ from django.utils import timezone
 from django_otp.models import Device, ThrottlingMixin
 
 from catalog.foundation.fields import AmountField, SecretField, public_id
-from catalog.foundation.steps import step_field
+from catalog.foundation.steps import sequence_number_field
 
-USUAL_PREFIX = "INV-"
+DEFAULT_INVOICE_PREFIX = "INV-"
 
 
 def default_retry_hours() -> list[int]:
@@ -66,8 +66,8 @@ class Store(models.Model):
     invoice_prefix = models.CharField(
         max_length=20,
         blank=True,
-        default=USUAL_PREFIX,
-        db_default=USUAL_PREFIX,
+        default=DEFAULT_INVOICE_PREFIX,
+        db_default=DEFAULT_INVOICE_PREFIX,
         help_text="Printed before the number.",
     )
     first_invoice_number = models.PositiveBigIntegerField(
@@ -165,7 +165,7 @@ class Store(models.Model):
         last = self.numberings.filter(series="invoice").values_list("last", flat=True).first()
         return last + 1 if last else self.first_invoice_number
 
-    def reviews(self, total: int) -> bool:
+    def exceeds_review_limit(self, total: int) -> bool:
         """Returns whether a total exceeds the review limit, above which a renewal waits for approval."""
         return self.review_above is not None and total > self.review_above
 
@@ -203,7 +203,7 @@ class DatedTerms(models.Model):
     # The primary key of the row that this version describes. For a `GRANT`, it is the customer's.
     subject = models.BigIntegerField()
     # The sequence number, which orders this version among events, periods and documents.
-    step = step_field()
+    step = sequence_number_field()
     # The store's time when the version was recorded.
     since = models.DateTimeField()
     # The reason for a subscription's new version, such as `START` or `CHANGE`.

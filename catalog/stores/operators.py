@@ -5,7 +5,7 @@ from django.contrib.auth.password_validation import validate_password
 from django.core.exceptions import ValidationError
 from django.db import transaction
 
-from catalog.foundation.changes import apply_changes, unique, validate
+from catalog.foundation.changes import apply_changes, refuse_duplicate, validate
 from catalog.foundation.refusals import Conflict, Invalid
 from catalog.stores.models import Operator, Store
 
@@ -31,7 +31,7 @@ def add_operator(store: Store, username: str, password: str, role: str) -> Opera
     user = User.objects.filter(username=username).first()
     if user and password:
         raise Conflict("is taken; leave the password empty to give that login access", "username")
-    with unique("one_role_per_store", Conflict("is already an operator of this store", "username")):
+    with refuse_duplicate("one_role_per_store", Conflict("is already an operator of this store", "username")):
         return Operator.objects.create(store=store, user=user or _new_user(username, password), role=role)
 
 
@@ -54,7 +54,7 @@ def invite_operator(store: Store, email: str, role: str, *, by_mail: bool) -> tu
         user.set_unusable_password()
         validate(user)
         user.save()
-    with unique("one_role_per_store", Conflict("is already an operator of this store", "email")):
+    with refuse_duplicate("one_role_per_store", Conflict("is already an operator of this store", "email")):
         return Operator.objects.create(store=store, user=user, role=role), is_new
 
 

@@ -15,7 +15,7 @@ from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import SecondFactor
 
 RECOVERY_CODES = 10
-WRONG = "is not right, or has been used. Wait for the app's next one"
+WRONG_CODE_MESSAGE = "is not right, or has been used. Wait for the app's next one"
 
 
 def _random_text(length: int) -> str:
@@ -28,7 +28,7 @@ def new_key() -> str:
     return _random_text(20)
 
 
-def app_address(user: User, key: str) -> str:
+def provisioning_uri(user: User, key: str) -> str:
     """Returns the `otpauth://` URI that an authenticator app reads from the QR code."""
     name = quote(f"Meterbook:{user.username}")
     return f"otpauth://totp/{name}?{urlencode({'secret': key, 'issuer': 'Meterbook'})}"
@@ -64,21 +64,21 @@ def renew_recovery_codes(factor: SecondFactor) -> list[str]:
 
 
 @transaction.atomic
-def set_up(user: User, key: str, code: str) -> tuple[SecondFactor, list[str]]:
+def set_up_second_factor(user: User, key: str, code: str) -> tuple[SecondFactor, list[str]]:
     """Registers a login's authenticator app, and returns the second factor and its recovery codes.
 
     `code` is a current code from the app, which proves that the app has the key.
     """
     step = _matching_time_step(key, code, after=-1)
     if step is None:
-        raise Invalid(WRONG, "code")
+        raise Invalid(WRONG_CODE_MESSAGE, "code")
     factor, new = SecondFactor.objects.get_or_create(user=user, defaults={"key": key, "last_step": step})
     if not new:
         raise WrongState("this login already has an authenticator app")
     return factor, renew_recovery_codes(factor)
 
 
-def take_code(user: User, code: str) -> SecondFactor:
+def consume_code(user: User, code: str) -> SecondFactor:
     """Checks a code from the app, or a recovery code, and uses it up. Raises `Invalid` if it is wrong.
 
     Do not call this inside a transaction. The exception would roll back the count of wrong codes, and so let
@@ -99,7 +99,7 @@ def take_code(user: User, code: str) -> SecondFactor:
         else:
             factor.throttle_increment()
     if factor.throttling_failure_count:
-        raise Invalid(WRONG, "code")
+        raise Invalid(WRONG_CODE_MESSAGE, "code")
     return factor
 
 

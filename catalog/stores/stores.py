@@ -12,14 +12,14 @@ from catalog.foundation.places import country_code
 from catalog.foundation.refusals import Conflict, Invalid
 from catalog.foundation.times import whole_second
 from catalog.foundation.vat import MEMBER_STATES
-from catalog.stores.brand import keep_logo
+from catalog.stores.brand import set_logo
+from catalog.stores.dated_terms import Kind, record_store_terms
 from catalog.stores.models import Store
-from catalog.stores.terms import Kind, date_store_terms
 
-LONGEST_DUNNING_HOURS = 90 * 24
-LONGEST_REMINDING_DAYS = 365
+MAX_RETRY_HOURS = 90 * 24
+MAX_REMINDER_DAYS = 365
 # The settings that affect a bill. A change to any of them records a version of the store's terms.
-DATED = (
+DATED_FIELDS = (
     "final_base_fee",
     "grace_hours",
     "review_above",
@@ -45,8 +45,8 @@ def _check(store: Store) -> None:
     if store.country:
         store.country = country_code(store.country)
     validate(store)
-    _check_rising(store.retry_hours, LONGEST_DUNNING_HOURS, "retry_hours")
-    _check_rising(store.reminder_days, LONGEST_REMINDING_DAYS, "reminder_days")
+    _check_rising(store.retry_hours, MAX_RETRY_HOURS, "retry_hours")
+    _check_rising(store.reminder_days, MAX_REMINDER_DAYS, "reminder_days")
     if store.reverse_charge and store.country not in MEMBER_STATES:
         raise Invalid("needs the store's country, which must be in the EU", "reverse_charge")
     if store.e_invoices and not store.country:
@@ -60,7 +60,7 @@ def _check(store: Store) -> None:
 
 
 def _record_terms_version(store: Store) -> None:
-    date_store_terms(store, Kind.STORE, store.pk, {name: getattr(store, name) for name in DATED})
+    record_store_terms(store, Kind.STORE, store.pk, {name: getattr(store, name) for name in DATED_FIELDS})
 
 
 @transaction.atomic
@@ -86,12 +86,12 @@ def update_store(store: Store, **changes: Any) -> Store:
     if number and number != store.next_invoice_number:
         changes["first_invoice_number"] = number
     if "logo" in changes:
-        keep_logo(store, changes.pop("logo"))
+        set_logo(store, changes.pop("logo"))
     changed = apply_changes(store, changes)
     _check(store)
     store.save()
     settings_changed.send(Store, store=store, changed=changed)
-    if changed.intersection(DATED):
+    if changed.intersection(DATED_FIELDS):
         _record_terms_version(store)
     # This check comes last because recording the terms waits for any invoice that is being issued, so the
     # check sees that invoice's number. A refusal rolls the whole edit back.

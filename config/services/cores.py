@@ -12,7 +12,7 @@ from contextlib import suppress
 _claim: list[socket.socket] = []
 
 
-def one_for_each(processes: int) -> bool:
+def has_one_core_each(processes: int) -> bool:
     """Tells whether there is exactly one core for each process.
 
     With cores to spare, a process must stay free to leave a busy one.
@@ -20,7 +20,7 @@ def one_for_each(processes: int) -> bool:
     return sys.platform == "linux" and 1 < processes == len(os.sched_getaffinity(0))
 
 
-def take_a_core() -> None:
+def pin_to_free_core() -> None:
     """Pins this process to a core that no sibling has. Only threads that start later are affected."""
     if sys.platform != "linux":
         return

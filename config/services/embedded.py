@@ -8,11 +8,11 @@ from contextlib import ExitStack, contextmanager
 
 from django.db import connections
 
-from config.home import Home, StartupError
+from config.home import DataFolder, StartupError
 from config.services import postgres, valkey
 from config.services.processes import START_SECONDS, Child, end_leftovers, stop
 
-Service = tuple[Callable[[Home], Child], Callable[[Home], bool]]
+Service = tuple[Callable[[DataFolder], Child], Callable[[DataFolder], bool]]
 
 
 class FolderInUse(StartupError):
@@ -27,7 +27,7 @@ def _wanted() -> list[Service]:
     return [service for replacement, service in services.items() if not os.environ.get(replacement)]
 
 
-def _make_socket_folder(home: Home) -> None:
+def _make_socket_folder(home: DataFolder) -> None:
     home.sockets.mkdir(mode=0o700, exist_ok=True)
     if home.sockets.is_symlink() or home.sockets.stat().st_uid != os.geteuid():
         raise StartupError(f"The socket folder {home.sockets} belongs to another user.")
@@ -35,7 +35,9 @@ def _make_socket_folder(home: Home) -> None:
 
 
 @contextmanager
-def own_services(home: Home, before_starting: Callable[[], object] = lambda: None) -> Iterator[list[Child]]:
+def own_services(
+    home: DataFolder, before_starting: Callable[[], object] = lambda: None
+) -> Iterator[list[Child]]:
     """Runs the embedded services for the length of the block. Raises `FolderInUse` if another process has
     them.
     """
@@ -61,7 +63,7 @@ def own_services(home: Home, before_starting: Callable[[], object] = lambda: Non
 
 
 @contextmanager
-def borrow_services(home: Home) -> Iterator[None]:
+def borrow_services(home: DataFolder) -> Iterator[None]:
     """Uses the running services, or runs them for the length of one command."""
     deadline = time.monotonic() + START_SECONDS
     with ExitStack() as stack:

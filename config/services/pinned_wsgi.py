@@ -2,7 +2,7 @@
 
 from importlib import import_module
 
-from config.services.cores import take_a_core
+from config.services.cores import pin_to_free_core
 
-take_a_core()
+pin_to_free_core()
 application = import_module("config.wsgi").application

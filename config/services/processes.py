@@ -146,7 +146,7 @@ def end_leftovers(records: Path) -> None:
     _end(leftovers)
 
 
-def stop_request() -> Callable[[], bool]:
+def watch_for_stop_signal() -> Callable[[], bool]:
     """Returns a function that tells whether SIGINT, SIGTERM or SIGHUP has come."""
     # A threading.Event would deadlock, whenever the handler interrupted the holder of the event's lock.
     received: list[int] = []
@@ -165,7 +165,7 @@ def supervise(children: Sequence[Child], until: Callable[[], bool]) -> None:
 
 
 def run_until_stopped(children: Sequence[Child]) -> None:
-    stopping = stop_request()
+    stopping = watch_for_stop_signal()
     try:
         for child in children:
             child.start()

@@ -8,7 +8,7 @@ from django.conf import settings
 from django.core.management import CommandParser
 
 from config.home import StartupError
-from config.services.cores import one_for_each
+from config.services.cores import has_one_core_each
 from config.services.processes import Child
 
 # -P keeps the working folder off the import path, where another `config` could shadow ours.
@@ -59,7 +59,7 @@ def web(address: str, port: int) -> Child:
         "workers-kill-timeout": 10,
     }
     flags = [f"--{name}={value}" for name, value in options.items()]
-    pinned = settings.WEB_PINNING and one_for_each(settings.WEB_WORKERS)
+    pinned = settings.WEB_PINNING and has_one_core_each(settings.WEB_WORKERS)
     module = "config.services.pinned_wsgi" if pinned else "config.wsgi"
     return Child("web", [*PYTHON, "granian", *flags, "--respawn-failed-workers", f"{module}:application"])
 

@@ -8,7 +8,7 @@ from django.db import models
 
 from catalog.foundation.saving import OftenSaved
 from catalog.stores.models import Store
-from subscriptions.letters import Letter
+from subscriptions.email_content import EmailContent
 from subscriptions.models.customers import Customer
 
 
@@ -53,6 +53,6 @@ class Email(OftenSaved):
         """Loads a row, and renders its text and HTML if only its content was stored."""
         email = super().from_db(*arguments, **options)
         if vars(email).get("letter"):
-            email.text, email.html = msgspec.convert(email.letter, Letter).render()
+            email.text, email.html = msgspec.convert(email.letter, EmailContent).render()
             email.letter = None
         return email

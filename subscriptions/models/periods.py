@@ -5,7 +5,7 @@ from django.db import models
 
 from catalog.foundation.fields import AmountField
 from catalog.foundation.saving import OftenSaved
-from catalog.foundation.steps import step_field
+from catalog.foundation.steps import sequence_number_field
 
 
 class Period(OftenSaved):
@@ -17,7 +17,7 @@ class Period(OftenSaved):
         HELD = "HELD"  # Invoiced, and still the current period until that invoice is settled.
         CLOSED = "CLOSED"
 
-    class Took(models.TextChoices):
+    class RatingRunScope(models.TextChoices):
         """Which waiting events a rating run took in. A rating run is one pricing of the period's usage."""
 
         # The period was open, and took its own events.
@@ -29,7 +29,7 @@ class Period(OftenSaved):
         # The period was closed, or was priced again after a voiding, and took no new events.
         NONE = "NONE"
 
-    class Short(models.TextChoices):
+    class ShortReason(models.TextChoices):
         """Why a period is shorter than a whole cycle. One that merely starts at a plan change has neither."""
 
         # Calendar billing began, or began again, partway through a calendar period.
@@ -53,7 +53,7 @@ class Period(OftenSaved):
     is_trial = models.BooleanField(default=False)
     # The length of the whole cycle that the period is a part of, for proration. None if it is a whole cycle.
     cycle_seconds = models.PositiveBigIntegerField(null=True)
-    short = models.CharField(max_length=8, choices=Short, blank=True, db_default="")
+    short = models.CharField(max_length=8, choices=ShortReason, blank=True, db_default="")
     # False for a month in the middle of a longer term. Its renewal bills usage but no fixed fees.
     ends_term = models.BooleanField(default=True, db_default=True)
     # For a trial: the products that the subscription moved away from during it, as [[id, when], ...].
@@ -89,7 +89,7 @@ class Period(OftenSaved):
     # The subscription's spend cap as it was when the period last took in usage as the current period.
     spend_cap = AmountField[int | None](null=True)
     # The sequence number at which it opened.
-    step = step_field()
+    step = sequence_number_field()
     # Its rating runs, for the auditor: one for each time that its usage was priced for an invoice. Each has
     # "step", its sequence number; "took", a `RatingRunScope`; and "repriced", true if it took today's rates
     # in place of the frozen ones. A run for voided events also has "voiding", and the "outcome" for the

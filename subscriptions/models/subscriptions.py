@@ -8,19 +8,19 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 
 from catalog.foundation.fields import AmountField, public_id
-from catalog.foundation.prepared import Prepared, given
+from catalog.foundation.prepared import Prepared, placeholder
 from catalog.foundation.saving import OftenSaved
 from catalog.models import Coupon, Interval, Plan, Price, Product, Rates
 from catalog.pricing import Tariff, cost
 from catalog.stores.models import Store
-from subscriptions.covers import Cover
 from subscriptions.cycles import Cycle
 from subscriptions.models.customers import Card, Customer
 from subscriptions.models.periods import Period
 from subscriptions.offers import Offer
 from subscriptions.parties import Buyer
+from subscriptions.proration_items import ProrationItem
 
-_CARD = Prepared(lambda: Card.objects.filter(pk=given("id")))
+_CARD = Prepared(lambda: Card.objects.filter(pk=placeholder("id")))
 
 
 class Subscription(OftenSaved):
@@ -181,14 +181,14 @@ class Subscription(OftenSaved):
         return self.term.for_usage(self.usage_monthly)
 
     @property
-    def offer_due(self) -> Offer | None:
+    def offer_at_period_end(self) -> Offer | None:
         """Returns the scheduled change of plan, if it takes effect at the end of this period."""
         return self.next_offer if self.period.ends_term else None
 
     @property
     def term_ahead(self) -> Cycle:
         """Returns the schedule of terms after this period. A scheduled change of interval restarts it."""
-        offer = self.offer_due
+        offer = self.offer_at_period_end
         if offer:
             return self.term.changed_to(offer.interval, offer.interval_count, self.next_bounds[0])
         return self.term
@@ -196,12 +196,12 @@ class Subscription(OftenSaved):
     @property
     def cycle_ahead(self) -> Cycle:
         """Returns the schedule of periods after this one, allowing for a scheduled change."""
-        return self.term_ahead.for_usage((self.offer_due or self).usage_monthly)
+        return self.term_ahead.for_usage((self.offer_at_period_end or self).usage_monthly)
 
     @property
     def term_end(self) -> datetime:
         """Returns when the current term ends, which is when the fixed fees are next due."""
-        return self.period.end if self.period.ends_term else self.term.around(self.period.start)[1]
+        return self.period.end if self.period.ends_term else self.term.bounds_at(self.period.start)[1]
 
     def own_rates_at(self, price_id: int, start: datetime) -> Rates | None:
         """Returns the price's negotiated rates for a period from `start`, or None if the product's apply."""
@@ -212,7 +212,7 @@ class Subscription(OftenSaved):
     @property
     def next_bounds(self) -> tuple[datetime, datetime]:
         """Returns the start and end of the next period. After a pause it starts at the new anchor."""
-        return self.cycle.around(self.period.end)
+        return self.cycle.bounds_at(self.period.end)
 
     @property
     def in_final_period(self) -> bool:
@@ -251,12 +251,12 @@ class Subscription(OftenSaved):
         self.next_product_id = offer.product_id if offer else None
 
     @property
-    def covers(self) -> list[Cover]:
+    def covers(self) -> list[ProrationItem]:
         """Returns its proration items, oldest first."""
-        return msgspec.convert(self.cover_fields, list[Cover])
+        return msgspec.convert(self.cover_fields, list[ProrationItem])
 
     @covers.setter
-    def covers(self, covers: list[Cover]) -> None:
+    def covers(self, covers: list[ProrationItem]) -> None:
         self.cover_fields = msgspec.to_builtins(covers)
 
     def remember_product(self, product_id: int) -> None:
@@ -282,7 +282,7 @@ class Subscription(OftenSaved):
     def awaiting_review(self) -> bool:
         return self.period.state == Period.State.OPEN and self.period.review_at is not None
 
-    def invoice_waits(self, now: datetime) -> bool:
+    def renewal_is_waiting(self, now: datetime) -> bool:
         """Returns whether its period has ended, but the renewal is waiting for late events or for review."""
         period = self.period
         running = self.status != self.Status.PENDING and (
@@ -291,21 +291,21 @@ class Subscription(OftenSaved):
         waits = bool(period.review_at or self.store.grace_hours)
         return waits and running and period.state == Period.State.OPEN and period.end <= now
 
-    def bounds_ahead(self, now: datetime) -> tuple[datetime, datetime] | None:
+    def bounds_while_renewal_waits(self, now: datetime) -> tuple[datetime, datetime] | None:
         """Returns the start and end of the period that the customer is in while the renewal waits.
 
         That period has no row yet. Returns None if no renewal is waiting, or if no period follows.
         """
-        if self.in_final_period or not self.invoice_waits(now):
+        if self.in_final_period or not self.renewal_is_waiting(now):
             return None
         # Past its scheduled end, the answer is the last period before that end.
         moment = min(now, self.ends_at - timedelta.resolution) if self.ends_at else now
-        return self.cycle_ahead.around(moment)
+        return self.cycle_ahead.bounds_at(moment)
 
     @property
     def running_bounds(self) -> tuple[datetime, datetime]:
         """Returns the start and end of the period that the customer is in, even while a renewal waits."""
-        return self.bounds_ahead(self.store.now()) or (self.period.start, self.period.end)
+        return self.bounds_while_renewal_waits(self.store.now()) or (self.period.start, self.period.end)
 
 
 class Item(models.Model):
@@ -339,7 +339,7 @@ class Item(models.Model):
         return cost(self.tariff, Decimal(self.quantity)).amount if self.tariff else 0
 
 
-_ITEMS = Prepared(lambda: Item.objects.filter(subscription=given("subscription")))
+_ITEMS = Prepared(lambda: Item.objects.filter(subscription=placeholder("subscription")))
 
 
 class Redemption(models.Model):

@@ -8,23 +8,23 @@ from django import forms
 from django.contrib import admin
 from django.http import HttpRequest
 
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
     Notice,
     Panel,
-    Shown,
     Table,
+    TemplatePanel,
     anchor,
     badge,
     code,
     column,
+    format_time,
     link,
     list_url,
     status_column,
     time_column,
-    when,
 )
 from catalog.stores.admin.forms import RowForm
 from subscriptions.webhooks.delivery import redeliver
@@ -64,7 +64,7 @@ class EndpointAdmin(StoreAdmin):
 
     def panels(self, request: HttpRequest, row: Endpoint) -> Iterator[Panel]:
         rows = [
-            (link(delivery, delivery.event_type), badge(delivery.status), when(delivery.created_at))
+            (link(delivery, delivery.event_type), badge(delivery.status), format_time(delivery.created_at))
             for delivery in row.deliveries.order_by("-pk")[:5]
         ]
         more = anchor(list_url("webhooks_delivery", endpoint=row.pk), "All deliveries")
@@ -101,28 +101,28 @@ class DeliveryAdmin(StoreAdmin):
 
     def panels(self, request: HttpRequest, row: Delivery) -> Iterator[Panel]:
         facts = {"Event id": code(row.event_id), "Endpoint": link(row.endpoint), "Status": badge(row.status)}
-        yield Facts(row.event_type, {**facts, "Next attempt": row.due_at and when(row.due_at)})
+        yield Facts(row.event_type, {**facts, "Next attempt": row.due_at and format_time(row.due_at)})
         rows = [
             (
-                when(attempt.at),
+                format_time(attempt.at),
                 attempt.error or f"Answered {attempt.response_status}",
                 f"{attempt.milliseconds} ms",
             )
             for attempt in row.attempts.all()
         ]
-        yield Table("Attempts", ["When", "Result", "Took"], rows, wide=False)
-        yield Shown(
+        yield Table("Attempts", ["When", "Result", "RatingRunScope"], rows, wide=False)
+        yield TemplatePanel(
             "Payload",
             "admin/panels/text.html",
             json.dumps(json.loads(row.payload), indent=2, ensure_ascii=False),
         )
 
-    def acts(self, request: HttpRequest, row: Delivery) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Delivery) -> Iterator[AdminAction]:
         def run() -> str:
             redeliver(row)
             return "It is on its way."
 
-        yield Act(
+        yield AdminAction(
             "redeliver",
             "Send again",
             lambda: f"The same event is sent to {row.endpoint} again, under the same id.",

@@ -8,7 +8,16 @@ from msgspec import UNSET, Meta, UnsetType
 
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Page, PageQuery, StoreApiView, paginate
-from catalog.stores.api.types import CamelAnswer, CamelBody, Number, ShortText, Timestamp, given, stamp, text
+from catalog.stores.api.types import (
+    CamelAnswer,
+    CamelBody,
+    Number,
+    ShortText,
+    Timestamp,
+    format_timestamp,
+    given,
+    text,
+)
 from catalog.stores.tokens import Scope
 from subscriptions.webhooks.delivery import redeliver
 from subscriptions.webhooks.endpoints import create_endpoint, delete_endpoint, update_endpoint
@@ -283,8 +292,8 @@ def present_endpoint(row: Endpoint) -> EndpointAnswer:
         is_enabled=row.is_enabled,
         event_types=row.event_types,
         format=row.format or None,
-        created_at=stamp(row.created_at),
-        updated_at=stamp(row.updated_at),
+        created_at=format_timestamp(row.created_at),
+        updated_at=format_timestamp(row.updated_at),
     )
 
 
@@ -297,15 +306,15 @@ def present_delivery(delivery: Delivery) -> DeliveryAnswer:
         payload=msgspec.json.decode(delivery.payload),
         attempts=[
             DeliveryAttemptAnswer(
-                at=stamp(a.at),
+                at=format_timestamp(a.at),
                 response_status=a.response_status,
                 error=a.error or None,
                 milliseconds=a.milliseconds,
             )
             for a in delivery.attempts.all()
         ],
-        next_attempt_at=stamp(delivery.due_at),
-        created_at=stamp(delivery.created_at),
+        next_attempt_at=format_timestamp(delivery.due_at),
+        created_at=format_timestamp(delivery.created_at),
     )
 
 

@@ -18,27 +18,27 @@ from django.utils import timezone
 from django.utils.module_loading import import_string
 from standardwebhooks import Webhook
 
-from catalog.foundation.lanes import lane
-from catalog.foundation.leases import holding
+from catalog.foundation.lanes import thread_slot
+from catalog.foundation.leases import hold_lease
 from catalog.foundation.locks import Lock
 from catalog.foundation.refusals import Invalid
 from subscriptions.outbox import queue_email
 from subscriptions.webhooks import transport
 from subscriptions.webhooks.models import Delivery, DeliveryAttempt, Endpoint
-from subscriptions.webhooks.publishing import hurry_deliveries
+from subscriptions.webhooks.publishing import enqueue_deliveries
 
 HOUR = 3600
 # The wait after each failed attempt. Nine gaps make ten attempts.
-GAP_SECONDS = (5, 300, 1800, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, 24 * HOUR)
+RETRY_DELAY_SECONDS = (5, 300, 1800, 2 * HOUR, 5 * HOUR, 10 * HOUR, 14 * HOUR, 20 * HOUR, 24 * HOUR)
 JITTER = 0.1
 # A store is emailed about one failing endpoint at most this often.
-TELL_OWNER_EVERY = timedelta(hours=6)
+FAILURE_EMAIL_INTERVAL = timedelta(hours=6)
 # After this long on one endpoint, a task queues itself again, so that other endpoints get the thread.
-TURN_SECONDS = 10
+MAX_SECONDS_PER_TASK = 10
 # The most threads of a process that failing endpoints may use together, so that working ones still get some.
-FAILING_LANES = 4
+MAX_FAILING_THREADS = 4
 # The most threads of a process that one store may use: for all its endpoints, and for its failing ones.
-LANES_A_STORE, FAILING_LANES_A_STORE = 4, 2
+MAX_THREADS_PER_STORE, MAX_FAILING_THREADS_PER_STORE = 4, 2
 
 
 def due_deliveries(now: datetime) -> QuerySet[Delivery]:
@@ -77,13 +77,13 @@ def _send(delivery: Delivery, now: datetime) -> DeliveryAttempt:
 def _email_store_about_failure(endpoint: Endpoint, error: str, now: datetime) -> None:
     """Tells the store that a delivery has used up its attempts, unless it was told recently."""
     store = endpoint.store
-    not_lately = Q(owner_told_at=None) | Q(owner_told_at__lte=now - TELL_OWNER_EVERY)
+    not_lately = Q(owner_told_at=None) | Q(owner_told_at__lte=now - FAILURE_EMAIL_INTERVAL)
     if not store.support_email:
         return
     # The conditional update lets only one of several failing deliveries send the email.
     if Endpoint.objects.filter(not_lately, pk=endpoint.pk).update(owner_told_at=now):
         paragraphs = [
-            f"A webhook could not be delivered to {endpoint.url} in {len(GAP_SECONDS) + 1} attempts: {error}.",
+            f"A webhook could not be delivered to {endpoint.url} in {len(RETRY_DELAY_SECONDS) + 1} attempts: {error}.",
             "Once the endpoint works again, you can redeliver it from the admin.",
         ]
         queue_email(store, store.support_email, "A webhook endpoint is failing", paragraphs, store.now())
@@ -99,8 +99,8 @@ def _record(attempt: DeliveryAttempt, now: datetime) -> None:
     delivery.due_at = None
     if not attempt.error:
         delivery.status = Delivery.Status.DELIVERED
-    elif delivery.failures < len(GAP_SECONDS):
-        gap = GAP_SECONDS[delivery.failures] * random.uniform(1 - JITTER, 1 + JITTER)
+    elif delivery.failures < len(RETRY_DELAY_SECONDS):
+        gap = RETRY_DELAY_SECONDS[delivery.failures] * random.uniform(1 - JITTER, 1 + JITTER)
         delivery.due_at = now + timedelta(seconds=gap)
     else:
         delivery.status = Delivery.Status.FAILED
@@ -115,8 +115,8 @@ def _thread_limits(endpoint: Endpoint) -> list[tuple[object, int]]:
     store_id = endpoint.store_id
     limits: list[tuple[object, int]] = []
     if endpoint.failing:
-        limits += [(("failing", store_id), FAILING_LANES_A_STORE), ("failing", FAILING_LANES)]
-    limits.append((("webhooks", store_id), LANES_A_STORE))
+        limits += [(("failing", store_id), MAX_FAILING_THREADS_PER_STORE), ("failing", MAX_FAILING_THREADS)]
+    limits.append((("webhooks", store_id), MAX_THREADS_PER_STORE))
     return limits
 
 
@@ -125,8 +125,8 @@ def deliver_due(endpoint_id: int, clock: Callable[[], datetime] = timezone.now) 
 
     A delivery is marked only after it has been sent, so a crash repeats it rather than losing it.
     """
-    deadline = time.monotonic() + TURN_SECONDS
-    with holding(Lock.WEBHOOK_ENDPOINT, endpoint_id, wait=False) as has_lease:
+    deadline = time.monotonic() + MAX_SECONDS_PER_TASK
+    with hold_lease(Lock.WEBHOOK_ENDPOINT, endpoint_id, wait=False) as has_lease:
         while has_lease and time.monotonic() < deadline:
             due = due_deliveries(clock()).filter(endpoint_id=endpoint_id).select_related("endpoint")
             delivery = due.order_by("due_at", "pk").first()
@@ -134,11 +134,11 @@ def deliver_due(endpoint_id: int, clock: Callable[[], datetime] = timezone.now) 
                 return
             with ExitStack() as slots:
                 for name, most in _thread_limits(delivery.endpoint):
-                    if not slots.enter_context(lane(name, most)):
+                    if not slots.enter_context(thread_slot(name, most)):
                         return  # Too many threads are busy. The next sweep tries this endpoint again.
                 _record(_send(delivery, clock()), clock())
     if has_lease:
-        hurry_deliveries([endpoint_id])
+        enqueue_deliveries([endpoint_id])
 
 
 @transaction.atomic
@@ -148,5 +148,5 @@ def redeliver(delivery: Delivery) -> Delivery:
     delivery.failures = 0
     delivery.due_at = timezone.now()
     delivery.save(update_fields=["status", "failures", "due_at"])
-    hurry_deliveries([delivery.endpoint_id])
+    enqueue_deliveries([delivery.endpoint_id])
     return delivery

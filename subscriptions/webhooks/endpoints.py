@@ -12,7 +12,7 @@ from catalog.stores.models import Store
 from subscriptions.webhooks.models import Endpoint
 from subscriptions.webhooks.transport import check_url
 
-MOST_ENDPOINTS = 100
+MAX_ENDPOINTS = 100
 
 
 def _save(endpoint: Endpoint) -> Endpoint:
@@ -23,8 +23,8 @@ def _save(endpoint: Endpoint) -> Endpoint:
 
 
 def create_endpoint(store: Store, *, secret: str | None = None, **fields: Any) -> Endpoint:
-    if store.endpoints.count() >= MOST_ENDPOINTS:
-        raise WrongState(f"a store can have at most {MOST_ENDPOINTS} webhook endpoints")
+    if store.endpoints.count() >= MAX_ENDPOINTS:
+        raise WrongState(f"a store can have at most {MAX_ENDPOINTS} webhook endpoints")
     secret = secret or f"whsec_{base64.b64encode(secrets.token_bytes(33)).decode()}"
     return _save(Endpoint(store=store, secret=secret, **fields))
 

@@ -9,8 +9,8 @@ from django.utils import timezone
 
 from catalog.foundation.fast_sql import fetch
 from catalog.foundation.fields import new_id
-from catalog.foundation.hurry import hurry
-from catalog.stores.api.types import stamp
+from catalog.foundation.hurry import enqueue_on_commit
+from catalog.stores.api.types import format_timestamp
 from subscriptions.models import Subscription
 from subscriptions.webhooks.models import Delivery, EventType
 
@@ -22,10 +22,10 @@ _LISTENERS = """
 """
 
 
-def hurry_deliveries(endpoint_ids: Sequence[int]) -> None:
+def enqueue_deliveries(endpoint_ids: Sequence[int]) -> None:
     """Enqueues a delivery task for each endpoint on commit, so that it need not wait for the next sweep."""
     for endpoint_id in endpoint_ids:
-        hurry("subscriptions.webhooks.tasks.deliver_webhooks", endpoint_id, queue="delivery")
+        enqueue_on_commit("subscriptions.webhooks.tasks.deliver_webhooks", endpoint_id, queue="delivery")
 
 
 def publish(store_id: int, event: EventType, now: datetime, data: Callable[[], dict[str, Any]]) -> None:
@@ -38,7 +38,9 @@ def publish(store_id: int, event: EventType, now: datetime, data: Callable[[], d
     if not endpoint_ids:
         return
     event_id = new_id("evt")
-    payload = msgspec.json.encode({"event": event, "id": event_id, "timestamp": stamp(now), "data": data()})
+    payload = msgspec.json.encode(
+        {"event": event, "id": event_id, "timestamp": format_timestamp(now), "data": data()}
+    )
     Delivery.objects.bulk_create(
         Delivery(
             store_id=store_id,
@@ -50,12 +52,12 @@ def publish(store_id: int, event: EventType, now: datetime, data: Callable[[], d
         )
         for endpoint_id in endpoint_ids
     )
-    hurry_deliveries(endpoint_ids)
+    enqueue_deliveries(endpoint_ids)
 
 
 def subscription_data(subscription: Subscription) -> dict[str, Any]:
     """Returns the `customer` and `subscription` parts of a webhook's `data`."""
-    start, end = stamp(subscription.period.start), stamp(subscription.period.end)
+    start, end = format_timestamp(subscription.period.start), format_timestamp(subscription.period.end)
     return {
         "customer": {"id": subscription.customer.public_id, "email": subscription.customer.email},
         "subscription": {
@@ -69,10 +71,10 @@ def subscription_data(subscription: Subscription) -> dict[str, Any]:
             "currentPeriodEnd": end,
             "current_period_start": start,
             "current_period_end": end,
-            "nextChargeAt": stamp(subscription.next_charge_at),
-            "termEnd": stamp(subscription.term_end),
-            "trialEnd": stamp(subscription.trial_end),
-            "endsAt": stamp(subscription.ends_at),
-            "cancelledAt": stamp(subscription.cancelled_at),
+            "nextChargeAt": format_timestamp(subscription.next_charge_at),
+            "termEnd": format_timestamp(subscription.term_end),
+            "trialEnd": format_timestamp(subscription.trial_end),
+            "endsAt": format_timestamp(subscription.ends_at),
+            "cancelledAt": format_timestamp(subscription.cancelled_at),
         },
     }

@@ -6,7 +6,7 @@ from django.utils import timezone
 
 from catalog.foundation.celery_app import app
 from subscriptions.webhooks.delivery import deliver_due, due_deliveries
-from subscriptions.webhooks.publishing import hurry_deliveries
+from subscriptions.webhooks.publishing import enqueue_deliveries
 
 
 @app.task
@@ -14,7 +14,7 @@ def sweep_webhooks() -> None:
     """Enqueues a delivery task for every endpoint that has a delivery due."""
     due = due_deliveries(timezone.now()).values_list("endpoint_id", flat=True).distinct()
     # Failing endpoints share a few threads. A random order keeps the same ones from always getting them.
-    hurry_deliveries(random.sample(list(due), len(due)))
+    enqueue_deliveries(random.sample(list(due), len(due)))
 
 
 @app.task

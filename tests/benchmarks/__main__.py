@@ -15,7 +15,7 @@ from pathlib import Path
 import django
 import psutil
 
-from config.home import Home
+from config.home import DataFolder
 from config.services.embedded import own_services
 from tests.support.installation import PROJECT, Installation
 
@@ -41,7 +41,7 @@ def main():
         for name in ("DATABASE_URL", "REDIS_URL"):
             os.environ.pop(name, None)
         os.environ.update(METERBOOK_HOME=str(installation.home), DJANGO_SETTINGS_MODULE="config.settings")
-        stack.enter_context(own_services(Home(Path(installation.home))))
+        stack.enter_context(own_services(DataFolder(Path(installation.home))))
         installation.run("migrate")
         django.setup()
         memory = psutil.virtual_memory().total >> 30

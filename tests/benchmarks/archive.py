@@ -6,11 +6,11 @@ from datetime import timedelta
 
 from dateutil.relativedelta import relativedelta
 
-from billing.renewals.work import run_due
+from billing.renewals.due_work import run_due
 from catalog.foundation.times import iso, read_time
 from tests.benchmarks.data import make_store, sql
 from tests.benchmarks.figures import PeakMemory, against, median_of
-from usage.ingest.readings import Reading
+from usage.ingest.incoming import IncomingEvent
 from usage.ingest.record import record_usage
 
 MONTHS, SUBSCRIPTIONS = 12, 100
@@ -22,7 +22,7 @@ def report_a_month(fixture, start, events, dice):
     step = timedelta(days=28) / events
     for done in range(0, events, 5000):
         readings = [
-            Reading(
+            IncomingEvent(
                 "tokens",
                 dice.randint(1, 4000),
                 iso(start + step * (number + dice.random())),

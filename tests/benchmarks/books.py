@@ -4,15 +4,15 @@ from datetime import timedelta
 from decimal import Decimal
 from functools import partial
 
-from billing.models import Attempt, CreditNote, Invoice, InvoiceLine, Repayment
+from billing.models import Attempt, CreditAllocation, CreditNote, Invoice, InvoiceLine
 from billing.payments.refunds import refund_invoice
-from billing.renewals.clock import advance_clock
+from billing.renewals.sandbox_clock import advance_clock
 from subscriptions.parties import Address
 from tests.benchmarks.data import make_store, sql
 from tests.benchmarks.figures import against, median_of, milliseconds
 from tests.factories import CardFactory, CustomerFactory, SubscriptionFactory, TaxRateFactory
 from tests.support.shop import Shop
-from usage.ingest.readings import Reading
+from usage.ingest.incoming import IncomingEvent
 from usage.ingest.record import record_usage
 
 BILLED, METERS = 20, ("input", "output", "calls")
@@ -32,7 +32,7 @@ def _bill_a_year(fixture):
         record_usage(
             store.pk,
             [
-                Reading(name, 1_234_567 + each.pk, subscription_id=each.public_id)
+                IncomingEvent(name, 1_234_567 + each.pk, subscription_id=each.public_id)
                 for each in subscriptions
                 for name in METERS
             ],
@@ -71,7 +71,13 @@ def measure(installation, options):
     _copy(InvoiceLine, InvoiceLine.objects.filter(invoice__store=store), times, "invoice_id")
     _copy(Attempt, Attempt.objects.filter(store=store), times, "invoice_id")
     _copy(CreditNote, CreditNote.objects.filter(store=store), times, "invoice_id", "number")
-    _copy(Repayment, Repayment.objects.filter(invoice__store=store), times, "invoice_id", "credit_note_id")
+    _copy(
+        CreditAllocation,
+        CreditAllocation.objects.filter(invoice__store=store),
+        times,
+        "invoice_id",
+        "credit_note_id",
+    )
     sql("VACUUM ANALYZE")
     lines = InvoiceLine.objects.filter(invoice__store=store).count()
     print(f"{Invoice.objects.filter(store=store).count():,} invoices with {lines:,} lines")

@@ -17,7 +17,7 @@ from tests.factories import (
     SubscriptionFactory,
     TokenFactory,
 )
-from usage.ingest.readings import Reading
+from usage.ingest.incoming import IncomingEvent
 from usage.ingest.record import record_usage
 
 METADATA = {"model": "small", "region": "eu"}
@@ -94,7 +94,7 @@ def fill(fixture, events, subscriptions=None, meter="tokens"):
             to, batch = dice.choice(subscriptions).public_id, f"{dice.getrandbits(60):015x}"
             at = iso(read_time("2027-03-01").replace(day=dice.randint(1, 14), hour=dice.randrange(24)))
             readings += [
-                Reading(meter, 1500, at, f"req-{batch}-{index}", METADATA, to) for index in range(100)
+                IncomingEvent(meter, 1500, at, f"req-{batch}-{index}", METADATA, to) for index in range(100)
             ]
         assert record_usage(fixture.store.pk, readings).accepted == len(readings)
     sql("VACUUM ANALYZE")

@@ -6,7 +6,7 @@ from pathlib import Path
 import axe_playwright_python
 import pytest
 
-from billing.notices.logins import password_url
+from billing.notices.login_emails import password_url
 from catalog.stores.models import Allowed
 from tests.billing.admin.test_access import detail_pages, links_in
 from tests.billing.admin.test_logins import code

@@ -9,8 +9,8 @@ from datetime import UTC, datetime
 import pytest
 from django.db.models import F
 
-from catalog.foundation.lanes import turn
-from catalog.foundation.prepared import Prepared, among, given, numbers
+from catalog.foundation.lanes import one_thread_at_a_time
+from catalog.foundation.prepared import Prepared, in_placeholder, number_array, placeholder
 from catalog.foundation.times import parse_timestamp
 from subscriptions.models import Activity, Subscription
 
@@ -47,7 +47,7 @@ def test_a_prepared_queryset_reads_what_django_would(shop):
     ids = [shop.subscribe().row.pk for _ in range(2)]
     rows = Subscription.objects.select_related("customer", "coupon").order_by("pk")
     prepared = Prepared(
-        lambda: rows.filter(among("pk", "ids"), store=given("store")).exclude(status="PAUSED")
+        lambda: rows.filter(in_placeholder("pk", "ids"), store=placeholder("store")).exclude(status="PAUSED")
     )
 
     def facts(row):
@@ -56,10 +56,10 @@ def test_a_prepared_queryset_reads_what_django_would(shop):
         ]
         return values, row.coupon
 
-    found = prepared.objects(ids=numbers(ids), store=shop.store.pk)
+    found = prepared.objects(ids=number_array(ids), store=shop.store.pk)
     assert (len(found), list(map(facts, found))) == (2, list(map(facts, rows.filter(pk__in=ids))))
     with pytest.raises(Subscription.DoesNotExist):
-        prepared.get(ids=numbers([]), store=shop.store.pk)
+        prepared.get(ids=number_array([]), store=shop.store.pk)
 
 
 def test_a_row_that_is_often_saved_keeps_its_text_and_takes_what_django_takes(shop):
@@ -82,10 +82,10 @@ def test_a_turn_is_waited_for_until_it_ends_or_patience_does():
     had = threading.Event()
 
     def take(patience):
-        with turn("a test", patience):
+        with one_thread_at_a_time("a test", patience):
             had.set()
 
-    with ThreadPoolExecutor(1) as pool, turn("a test", 0) as end:
+    with ThreadPoolExecutor(1) as pool, one_thread_at_a_time("a test", 0) as end:
         pool.submit(take, 0.01).result(30)
         had.clear()
         pool.submit(take, 60)

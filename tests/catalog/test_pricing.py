@@ -7,10 +7,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from catalog.arithmetic import show_cost, show_rate
 from catalog.currencies import money
 from catalog.foundation.refusals import Invalid
-from catalog.numbers import exact_decimal, plain
+from catalog.numbers import decimal_text, exact_decimal
+from catalog.price_text import show_cost, show_rate
 from catalog.pricing import Model, Rounding, Tariff, Tier, cost
 
 PUBLISHED = json.loads(Path(__file__).with_name("published_amounts.json").read_text())
@@ -103,7 +103,7 @@ def test_a_number_is_refused_rather_than_rounded(value, cause):
 
 
 def test_numbers_and_money_as_text():
-    assert [plain(exact_decimal(text)) for text in ("12.700", "1500.000000000000", "-0.0")] == [
+    assert [decimal_text(exact_decimal(text)) for text in ("12.700", "1500.000000000000", "-0.0")] == [
         "12.7",
         "1500",
         "0",

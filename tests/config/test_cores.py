@@ -5,7 +5,7 @@ from contextlib import suppress
 import psutil
 import pytest
 
-from config.services.cores import one_for_each
+from config.services.cores import has_one_core_each
 from tests.support.installation import Installation
 from tests.support.receivers import eventually
 
@@ -35,7 +35,7 @@ def pinned(process):
 
 
 def test_pinning_needs_one_process_for_each_core(two_cores):
-    assert [one_for_each(processes) for processes in (1, 2, 3)] == [False, True, False]
+    assert [has_one_core_each(processes) for processes in (1, 2, 3)] == [False, True, False]
 
 
 def test_each_web_process_takes_a_core_and_its_successor_the_same(two_cores):

@@ -10,7 +10,7 @@ from itertools import count
 import psycopg
 import requests
 
-from config.home import Home
+from config.home import DataFolder
 from config.services import postgres, valkey
 from config.services.processes import stop
 from tests.support.installation import PROJECT, Installation
@@ -34,10 +34,10 @@ class Cluster(Installation):
             "PYTHONPATH": str(PROJECT),
         }
         super().__init__(SANDBOX_DELAY_MS="300", **outside, **small, **settings)
-        self.ports, self.database_url = [self.port], Home(self.home).database_url
+        self.ports, self.database_url = [self.port], DataFolder(self.home).database_url
 
     def start_roles(self):
-        home = Home(self.home)
+        home = DataFolder(self.home)
         home.create()
         home.sockets.mkdir(mode=0o711)
         for service in (postgres, valkey):
@@ -51,9 +51,9 @@ class Cluster(Installation):
         self.webs = [self.web(port) for port in self.ports]
 
     def start_server(self, service):
-        server = self.servers[service] = service.server(Home(self.home))
+        server = self.servers[service] = service.server(DataFolder(self.home))
         server.start()
-        server.wait_until(lambda: service.is_ready(Home(self.home)))
+        server.wait_until(lambda: service.is_ready(DataFolder(self.home)))
 
     def connect(self):
         return psycopg.connect(self.database_url, autocommit=True)

@@ -1,10 +1,10 @@
 import re
 
 from config.urls import urlpatterns  # noqa: F401
-from usage.ingest import targets
+from usage.ingest import context
 
-lock, read = targets._BY_SUBSCRIPTION
-targets._BY_SUBSCRIPTION = (
+lock, read = context._BY_SUBSCRIPTION
+context._BY_SUBSCRIPTION = (
     re.sub(
         r"pg_try_advisory_xact_lock_shared\(.*?\)",
         "true",

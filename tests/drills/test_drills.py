@@ -9,7 +9,7 @@ import pytest
 import redis
 import requests
 
-from config.home import Home
+from config.home import DataFolder
 from config.services import postgres, valkey
 from config.services.processes import stop
 from tests.drills.cluster import START, Cluster, Traffic
@@ -95,7 +95,7 @@ def crash_postgresql(cluster, traffic):
 
 
 def empty_and_stop_redis(cluster, traffic):
-    redis.Redis.from_url(Home(cluster.home).redis_url).flushall()
+    redis.Redis.from_url(DataFolder(cluster.home).redis_url).flushall()
     time.sleep(1)
     stop([cluster.servers[valkey]])
     before = len(traffic.acknowledged)

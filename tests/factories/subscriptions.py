@@ -4,13 +4,13 @@ from billing.invoicing.signup import Signup
 from billing.selling.cards import add_card
 from billing.selling.lifecycle import subscribe
 from subscriptions.customers import create_customer
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Card, Customer, Subscription
 from subscriptions.offers import make_offer
 from tests.factories.base import ActionFactory
 from tests.factories.catalog import ProductFactory, RateFactory
 from tests.factories.stores import StoreFactory
-from usage.ingest.readings import Reading
+from usage.ingest.incoming import IncomingEvent
 from usage.ingest.record import record_usage
 
 
@@ -52,9 +52,11 @@ class SubscriptionFactory(ActionFactory):
     @staticmethod
     def action(customer, product, prices=(), coupon_code=None, **settings):
         signup = Signup(product and make_offer(product), [(price, 1) for price in prices], settings=settings)
-        return with_relations().get(pk=subscribe(customer, signup, customer.store.now(), coupon_code).pk)
+        return subscriptions_with_relations().get(
+            pk=subscribe(customer, signup, customer.store.now(), coupon_code).pk
+        )
 
 
 def report(subscription, quantity, name="units", **fields):
-    reading = Reading(name, quantity, subscription_id=subscription.public_id, **fields)
+    reading = IncomingEvent(name, quantity, subscription_id=subscription.public_id, **fields)
     assert record_usage(subscription.store_id, [reading]).accepted == 1

@@ -9,14 +9,14 @@ from django.db import connection, transaction
 from django.utils import timezone
 
 from catalog.foundation import leases
-from catalog.foundation.leases import holding
+from catalog.foundation.leases import hold_lease
 from catalog.foundation.locks import Lock
 from catalog.stores.models import Lease
 from subscriptions.locking import lock_customer
 from subscriptions.webhooks.delivery import deliver_due
 from tests.support.receivers import eventually
 from tests.support.shop import in_parallel
-from usage.ingest.readings import Reading
+from usage.ingest.incoming import IncomingEvent
 from usage.ingest.record import record_usage
 from usage.periods import period_usage
 
@@ -35,14 +35,14 @@ def test_a_move_of_the_clock_counts_every_subscriptions_renewals(shop, settings)
 def test_only_half_the_web_threads_wait_for_a_stores_clock(shop, settings):
     settings.WEB_THREADS = 4
     with ThreadPoolExecutor(6) as pool:
-        with holding(Lock.CLOCK, shop.store.pk):
+        with hold_lease(Lock.CLOCK, shop.store.pk):
             moves = [pool.submit(shop.send, "POST", "/sandbox/clock", {"to": "2027-03-02"}) for _ in range(6)]
             eventually(lambda: sum(move.done() for move in moves) == 4)
         assert sorted(move.result().status_code for move in moves) == [200, 200, 409, 409, 409, 409]
 
 
 def test_a_lease_is_shared_or_had_alone_and_lapses_unless_it_is_renewed(site):
-    take = partial(holding, Lock.CLOCK, "a test", wait=False)
+    take = partial(hold_lease, Lock.CLOCK, "a test", wait=False)
     with take(shared=True) as first, take(shared=True) as second, take() as alone:
         assert (first, second, alone) == (True, True, False)
     with take() as first:
@@ -73,7 +73,7 @@ def test_a_stores_slow_endpoints_take_only_a_few_threads(shop, open_shop, receiv
 
 def test_values_with_no_rate_are_counted_as_one_and_the_cap_stays_exact(shop):
     sub = shop.subscribe(meter={"dimensionKey": "tenant", "dimensionRates": {"t7": 10}})
-    report = partial(Reading, "units", 1, subscription_id=sub.id)
+    report = partial(IncomingEvent, "units", 1, subscription_id=sub.id)
     record_usage(shop.store.pk, [report(metadata={"tenant": f"t{n}"}) for n in range(500)])
     assert [sorted(each) for each in period_usage(sub.row, sub.row.period).tallies.values()] == [["", "t7"]]
     shop.put(f"{sub.path}/limits", {"spendCap": 521})
@@ -108,7 +108,7 @@ def test_a_wide_batch_takes_no_advisory_lock_and_still_keeps_a_renewal_out(shop,
     with ThreadPoolExecutor(1) as pool, transaction.atomic():
         assert (
             record_usage(
-                shop.store.pk, [Reading("units", 1, subscription_id=sub.id) for sub in many]
+                shop.store.pk, [IncomingEvent("units", 1, subscription_id=sub.id) for sub in many]
             ).accepted
             == 34
         )
@@ -126,7 +126,7 @@ def test_wide_and_narrow_batches_share_a_cap_exactly(shop, many):
 
     def report(subs):
         for _ in range(6):
-            record_usage(shop.store.pk, [Reading("units", 1, subscription_id=sub.id) for sub in subs])
+            record_usage(shop.store.pk, [IncomingEvent("units", 1, subscription_id=sub.id) for sub in subs])
 
     in_parallel(*(partial(report, subs) for subs in (many, many[::-1], many[:1], many[:3])))
     assert (many[0].quantity, many[1].quantity) == (10, 18)

@@ -110,7 +110,9 @@ def test_the_sweep_asks_for_work_only_where_some_is_due(shop, open_shop, monkeyp
     due = shop.subscribe()
     Subscription.objects.filter(pk=due.row.pk).update(due_at=read_time("2027-03-01"))
     asked = []
-    monkeypatch.setattr("billing.tasks.hurry", lambda task, store_id, queue: asked.append(store_id))
+    monkeypatch.setattr(
+        "billing.tasks.enqueue_on_commit", lambda task, store_id, queue: asked.append(store_id)
+    )
     sweep_billing()
     assert (asked.count(shop.store.pk), asked.count(idle.store.pk)) == (1, 0)
 

@@ -13,7 +13,7 @@ from billing.payments.disputes import record_dispute
 from catalog.stores.admin.base import StoreAdmin
 from tests import factories
 from usage.importing.uploads import queue_upload
-from usage.importing.values import Conventions
+from usage.importing.values import ImportOptions
 
 
 def make_operator(shop, role="MANAGER"):
@@ -75,7 +75,7 @@ def furnish(shop, mark):
     gone.do("cancel", immediate=True)
     Difference.objects.create(store=store, customer=sub.row.customer, document=mark, text=mark)
     Mismatch.objects.create(store=store, subject=word, at=store.now(), text=mark)
-    queue_upload(shop.store, mark, b"", Conventions(), dry_run=True)
+    queue_upload(shop.store, mark, b"", ImportOptions(), dry_run=True)
     sub.word = word
     return sub
 

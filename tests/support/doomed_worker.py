@@ -7,7 +7,7 @@ django.setup()
 from django.conf import settings  # noqa: E402
 
 import billing.gateways.stripe.gateway  # noqa: E402, F401
-from billing.renewals.work import run_due  # noqa: E402
+from billing.renewals.due_work import run_due  # noqa: E402
 
 
 def work(stripe_url, store_id, now):

@@ -12,7 +12,7 @@ from subscriptions.locking import lock_customer
 from tests.factories import TokenFactory
 from tests.support.receivers import eventually
 from tests.support.shop import Shop
-from usage.ingest import batch, groups
+from usage.ingest import batch, group_commit
 
 
 def event(quantity=1, external_id=None, name="units"):
@@ -29,7 +29,7 @@ def report(sub, *events, shop=None):
 @pytest.fixture
 def together(shop, monkeypatch):
     """Makes the reports one group, in their order. Gives their futures, and `sizes` has each transaction's events."""
-    take, record, go = groups._serve, groups.record_usage, threading.Event()
+    take, record, go = group_commit._serve, group_commit.record_usage, threading.Event()
 
     def serve(store_id):
         go.wait(30)
@@ -42,12 +42,12 @@ def together(shop, monkeypatch):
     def run(*reports, meanwhile=lambda: None):
         futures = []
         with monkeypatch.context() as patch:
-            patch.setattr(groups, "_serve", serve)
+            patch.setattr(group_commit, "_serve", serve)
             for each in reports:
                 futures.append(pool.submit(each))
-                eventually(lambda: len(groups._waiting.get(store_id, ())) == len(futures))
+                eventually(lambda: len(group_commit._waiting.get(store_id, ())) == len(futures))
         meanwhile()
-        monkeypatch.setattr(groups, "record_usage", record_usage)
+        monkeypatch.setattr(group_commit, "record_usage", record_usage)
         go.set()
         return futures
 

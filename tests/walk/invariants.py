@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 from billing.models import Attempt, Dispute, Refund, SandboxCharge, SandboxRefund
-from billing.reports.tracing import line_of, trace_events
+from billing.reports.tracing import line_for_event, trace_events
 from usage.models import Event
 
 
@@ -67,7 +67,7 @@ def each_event_is_billed_once_or_says_why_not(customer, acknowledged):
     voided_since = sum(
         event.segment_id in invoice.segment_ids
         and invoice.step < event.voiding.step
-        and bool(line_of(event, invoice))
+        and bool(line_for_event(event, invoice))
         for event in events
         if event.voiding
         for invoice in live

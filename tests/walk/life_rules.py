@@ -6,13 +6,13 @@ from datetime import timedelta
 from hypothesis import strategies as st
 from hypothesis.stateful import rule
 
-from billing.invoicing.plans import offer_for
-from billing.renewals.clock import advance_clock
+from billing.invoicing.plan_switching import offer_for
 from billing.renewals.plan_changes import change_plan, preview_change
+from billing.renewals.sandbox_clock import advance_clock
 from billing.selling import lifecycle
 from billing.selling.cards import set_sandbox_card
-from billing.selling.closing import cancel_and_bill
-from billing.selling.items import Edit, Proration, change_items
+from billing.selling.closing_invoice import cancel_and_bill
+from billing.selling.items import Proration, RequestedItemChange, change_items
 from catalog.foundation.refusals import Refusal
 from catalog.stores.models import Store
 from catalog.stores.stores import update_store
@@ -48,8 +48,8 @@ class LifeRules(Stage):
 
     @rule()
     def approve(self):
-        for subscription in [each for each in self.live() if each.invoice_waits(self.now)][:2]:
-            self.act(lifecycle.approve, subscription, self.now)
+        for subscription in [each for each in self.live() if each.renewal_is_waiting(self.now)][:2]:
+            self.act(lifecycle.approve_renewal, subscription, self.now)
 
     @rule(minutes=one_of(0, 20, 3000))
     def move_a_trials_end(self, minutes):
@@ -96,7 +96,9 @@ class LifeRules(Stage):
             )
             item = subscription.items.filter(price=price).first()
             size = 1 if price and price.meter else quantity
-            edit = Edit(item and item.public_id, price, size or None, bool(item and not quantity))
+            edit = RequestedItemChange(
+                item and item.public_id, price, size or None, bool(item and not quantity)
+            )
             self.act(change_items, subscription, [edit], how, self.now)
             if price and price.meter:
                 self.report(

@@ -6,15 +6,15 @@ from unittest.mock import patch
 from django.utils import timezone
 from hypothesis.stateful import rule
 
-from billing.gateways.base import RefundResult, Result, TheirRefund
+from billing.gateways.base import GatewayRefund, PaymentResult, RefundResult
 from billing.gateways.sandbox import SandboxGateway
 from billing.invoicing.ledger import revoke_credit, set_credit_balance
 from billing.models import Attempt, Refund, SandboxRefund
-from billing.payments import unpaid
+from billing.payments import unpaid_invoices
 from billing.payments.disputes import record_dispute
-from billing.payments.refund_results import record_refund_result, record_their_refund
+from billing.payments.refund_results import record_gateway_refund, record_refund_result
 from billing.payments.refunds import refund_invoice
-from billing.renewals.clock import advance_clock
+from billing.renewals.sandbox_clock import advance_clock
 from billing.reports.exports import export_csv
 from billing.selling.cards import pay_invoice, set_sandbox_card
 from billing.selling.one_offs import add_charge, delete_charge
@@ -79,8 +79,8 @@ class MoneyRules(Stage):
         elif amount := (payment.amount - invariants.total(theirs)) // share:
             made = SandboxRefund.objects.create(reference=new_id("re"), attempt=payment, amount=amount)
             result = RefundResult(Refund.Status.COMPLETED, made.reference)
-            news = TheirRefund(result, payment.reference, amount, Refund.Reason.DUPLICATE, timezone.now())
-            self.act(record_their_refund, payment, news, self.now)
+            news = GatewayRefund(result, payment.reference, amount, Refund.Reason.DUPLICATE, timezone.now())
+            self.act(record_gateway_refund, payment, news, self.now)
 
     @rule(which=WHICH)
     def renew_with_a_blocked_gateway(self, which):
@@ -89,10 +89,10 @@ class MoneyRules(Stage):
             advance_clock, self.store, end - timedelta(seconds=1)
         ):
             return
-        real = SandboxGateway.pursue
+        real = SandboxGateway.process_attempt
 
         def pursue(gateway, attempt, now):
-            return real(gateway, attempt, now) if attempt.checks else Result(Attempt.Status.BLOCKED)
+            return real(gateway, attempt, now) if attempt.checks else PaymentResult(Attempt.Status.BLOCKED)
 
         with patch.object(SandboxGateway, "pursue", pursue):
             self.act(advance_clock, self.store, end + timedelta(minutes=2))
@@ -101,11 +101,11 @@ class MoneyRules(Stage):
     def handle_unpaid(self, which, how):
         if invoice := self.invoice(which, "OPEN", "HELD", "UNCOLLECTIBLE"):
             action, *arguments = {
-                "reissue": (unpaid.reissue_at_current_rates,),
-                "retry": (unpaid.retry_now,),
-                "transfer": (unpaid.record_transfer, "wire"),
+                "reissue": (unpaid_invoices.reissue_at_current_rates,),
+                "retry": (unpaid_invoices.retry_now,),
+                "transfer": (unpaid_invoices.record_transfer, "wire"),
                 "link": (pay_invoice, "pm_card_ok", ""),
-                "void": (unpaid.void,),
+                "void": (unpaid_invoices.void_unpaid_invoice,),
             }[how]
             self.act(action, invoice, *arguments, self.now)
 

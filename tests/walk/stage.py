@@ -8,22 +8,22 @@ from tempfile import TemporaryDirectory
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, rule
 
-from billing.invoicing.quotes import project
+from billing.invoicing.quotes import project_next_invoice
 from billing.invoicing.signup import Signup
 from billing.models import Invoice
-from billing.notices.statement import tables
-from billing.renewals.clock import advance_clock
+from billing.notices.statement import bill_tables
+from billing.renewals.sandbox_clock import advance_clock
 from billing.selling import lifecycle
 from billing.selling.checkout import create_checkout, pay_checkout
 from catalog.foundation.refusals import Refusal
 from catalog.foundation.times import iso
 from catalog.products import update_product
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.offers import make_offer
 from tests.factories import CardFactory, CustomerFactory, StoreFactory
 from tests.walk.catalog import Catalog
 from tests.walk.choices import EVENT, PLACES, SIGNUP, WAIT, WHICH, one_of
-from usage.ingest.readings import Reading
+from usage.ingest.incoming import IncomingEvent
 from usage.ingest.record import record_usage
 
 
@@ -63,12 +63,14 @@ class Stage(RuleBasedStateMachine):
             return action(*arguments, **options)
 
     def live(self):
-        return with_relations().filter(store=self.store).exclude(status="CANCELLED").order_by("pk")
+        return (
+            subscriptions_with_relations().filter(store=self.store).exclude(status="CANCELLED").order_by("pk")
+        )
 
     def subscription(self, which):
         if not (live := list(self.live())):
             self.act(lifecycle.subscribe, self.customer(which), Signup(self.offer("basic")), self.now)
-            live = list(self.live()) or [with_relations().filter(store=self.store).latest("pk")]
+            live = list(self.live()) or [subscriptions_with_relations().filter(store=self.store).latest("pk")]
         return live[which % len(live)]
 
     def offer(self, plan):
@@ -123,7 +125,7 @@ class Stage(RuleBasedStateMachine):
             "name": {"external_customer_id": f"name-{subscription.customer_id}"},
         }[by]
         readings = [
-            Reading(
+            IncomingEvent(
                 name,
                 quantity,
                 minutes and iso(self.now + timedelta(minutes=minutes)),
@@ -152,7 +154,10 @@ class Stage(RuleBasedStateMachine):
         ):
             return
         subscription = self.subscription(which)
-        projection, earlier = project(subscription, self.now), set(subscription.customer.invoices.all())
+        projection, earlier = (
+            project_next_invoice(subscription, self.now),
+            set(subscription.customer.invoices.all()),
+        )
         alone = (
             not any(invoice.amount_outstanding for invoice in earlier) and subscription.period.state == "OPEN"
         )
@@ -169,7 +174,7 @@ class Stage(RuleBasedStateMachine):
                     or invoice.bill.amount_of("USAGE") <= subscription.spend_cap
                 )
                 if alone:
-                    assert tables(invoice)["lines"] == tables(projection)["lines"]
+                    assert bill_tables(invoice)["lines"] == bill_tables(projection)["lines"]
                     assert invoice.total == projection.total
                     assert (
                         len(new) > 1

@@ -9,7 +9,7 @@ from hypothesis.stateful import rule
 from billing.invoicing.tax import remove_tax_rate, set_tax_rate
 from billing.selling import lifecycle
 from billing.selling.customers import confirm_buyer, edit_customer
-from billing.selling.negotiation import end_negotiated_rates, negotiable_prices, negotiate_rates
+from billing.selling.negotiated_terms import end_negotiated_rates, negotiable_prices, negotiate_rates
 from catalog.models import Price
 from catalog.prices import update_price, withdraw_rates
 from catalog.products import update_product

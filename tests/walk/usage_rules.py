@@ -9,8 +9,8 @@ from hypothesis.stateful import rule
 from billing.reports.exports import export_csv
 from billing.selling.cards import set_sandbox_card
 from billing.selling.customers import edit_customer
-from billing.selling.self_service import set_own_limits
-from billing.selling.voiding import void_events, void_stretch
+from billing.selling.self_service import set_limits_from_portal
+from billing.selling.voiding import void_events, void_time_range
 from tests.walk.choices import EVENT, WHICH, one_of
 from tests.walk.stage import Stage
 from usage.archive.archiving import archive_usage
@@ -18,7 +18,7 @@ from usage.archive.restoring import restore_usage
 from usage.ingest.record import record_usage
 from usage.limits import set_limits
 from usage.models import Event
-from usage.voiding import Selection
+from usage.voiding import EventSelection
 
 
 class UsageRules(Stage):
@@ -42,7 +42,7 @@ class UsageRules(Stage):
 
     @rule(which=WHICH, cap=one_of(None, 600, 1200, 5000))
     def set_own_cap(self, which, cap):
-        self.act(set_own_limits, self.subscription(which), cap, [], self.now)
+        self.act(set_limits_from_portal, self.subscription(which), cap, [], self.now)
 
     @rule(which=WHICH, quantities=st.lists(one_of(90, 350, 500), min_size=1, max_size=3))
     def pass_a_threshold(self, which, quantities):
@@ -58,7 +58,11 @@ class UsageRules(Stage):
         """A dry run says what the real one does, and a repeat does nothing."""
         ids = [reading.external_id for reading in self.sent[which % every :: every]]
         void = partial(
-            void_events, Selection(self.customer(which), None, name, ids), "false", self.now, refund=refund
+            void_events,
+            EventSelection(self.customer(which), None, name, ids),
+            "false",
+            self.now,
+            refund=refund,
         )
         if tried := self.act(void, dry_run=True):
             done = void()
@@ -69,7 +73,7 @@ class UsageRules(Stage):
     def void_a_day(self, name, days, refund):
         start = self.now - timedelta(days=days)
         self.store.refresh_from_db()
-        self.act(void_stretch, self.store, name, start, start + timedelta(days=1), "false", refund=refund)
+        self.act(void_time_range, self.store, name, start, start + timedelta(days=1), "false", refund=refund)
 
     @rule(
         which=WHICH, events=st.lists(EVENT, min_size=2, max_size=4), fails=st.booleans(), refund=st.booleans()

@@ -8,31 +8,40 @@ from django import forms
 from django.db.models import QuerySet
 from django.http import HttpRequest
 
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Notice, Panel, Shown, Table, badge, column, time_column
-from catalog.stores.admin.forms import ActForm, RowForm, ZoneField
-from usage.importing.headings import OURS, column_name
+from catalog.stores.admin.display import (
+    Facts,
+    Notice,
+    Panel,
+    Table,
+    TemplatePanel,
+    badge,
+    column,
+    time_column,
+)
+from catalog.stores.admin.forms import ActionForm, RowForm, TimeZoneField
+from usage.importing.headings import KNOWN_COLUMNS, column_name
 from usage.importing.uploads import LARGEST_UPLOAD, can_run_again, queue_upload, run_again
-from usage.importing.values import Conventions
+from usage.importing.values import ImportOptions
 from usage.models import Upload
 
-NO_GUESS = ("", "Not set: refuse what is ambiguous")
+NOT_SET_CHOICE = ("", "Not set: refuse what is ambiguous")
 # The two choices for a column that is not an event field: keep it as metadata, or ignore it.
 METADATA, LEFT_OUT = "+", "-"
 
 
-class Options(forms.Form):
+class ImportOptionsForm(forms.Form):
     """The settings that say how to read values that are ambiguous, such as 1.500 or 03/04/2027."""
 
     decimal_mark = forms.ChoiceField(
-        required=False, choices=[NO_GUESS, (".", "Point: 1,500.5"), (",", "Comma: 1.500,5")]
+        required=False, choices=[NOT_SET_CHOICE, (".", "Point: 1,500.5"), (",", "Comma: 1.500,5")]
     )
     date_order = forms.ChoiceField(
         required=False,
-        choices=[NO_GUESS, ("dmy", "Day first: 31/03/2027"), ("mdy", "Month first: 03/31/2027")],
+        choices=[NOT_SET_CHOICE, ("dmy", "Day first: 31/03/2027"), ("mdy", "Month first: 03/31/2027")],
     )
-    timezone = ZoneField(label="Time zone", initial="UTC", help_text="Of times that give no offset.")
+    timezone = TimeZoneField(label="Time zone", initial="UTC", help_text="Of times that give no offset.")
     encoding = forms.CharField(
         required=False,
         max_length=32,
@@ -43,7 +52,7 @@ class Options(forms.Form):
     )
 
 
-class UploadForm(RowForm, Options):
+class UploadForm(RowForm, ImportOptionsForm):
     file = forms.FileField(
         help_text=f"CSV, JSON Lines, xlsx or Parquet, also as .gz, of up to {LARGEST_UPLOAD >> 20} MiB. After a dry "
         "run you can match its columns to ours. Importing a file twice adds nothing."
@@ -53,15 +62,15 @@ class UploadForm(RowForm, Options):
     )
 
 
-def _columns_form(headings: Sequence[str]) -> type[ActForm]:
+def _columns_form(headings: Sequence[str]) -> type[ActionForm]:
     """Returns a form class with the import options and two fields for each column of the file.
 
     `column_N` says what the column is read as, and `key_N` gives its key if it is kept as metadata.
     """
-    event_field_choices = [(name, name) for name in OURS]
+    event_field_choices = [(name, name) for name in KNOWN_COLUMNS]
     fields: dict[str, Any] = {}
     for index, heading in enumerate(headings):
-        read_as = column_name(heading) if column_name(heading) in OURS else "metadata"
+        read_as = column_name(heading) if column_name(heading) in KNOWN_COLUMNS else "metadata"
         choices = [
             ("", f"By its heading: {read_as}"),
             *event_field_choices,
@@ -75,24 +84,24 @@ def _columns_form(headings: Sequence[str]) -> type[ActForm]:
             max_length=40,
             help_text="If it is not the heading.",
         )
-    form = type("ColumnsForm", (ActForm, Options), fields)
+    form = type("ColumnsForm", (ActionForm, ImportOptionsForm), fields)
     form.field_order = list(fields)  # type: ignore[attr-defined]
     return form
 
 
-def _match_columns_action(upload: Upload) -> Act:
+def _match_columns_action(upload: Upload) -> AdminAction:
     """Returns the admin action that says what each column is, and then repeats the dry run.
 
     The result maps a heading to an event field, to a metadata key, or to "" if the column is ignored. A
     heading that is not in the mapping is read by its own name.
     """
-    previous = Conventions(**upload.conventions)
+    previous = ImportOptions(**upload.conventions)
     initial = asdict(previous)
     for index, heading in enumerate(upload.headings):
         target = previous.columns.get(heading)
         if target is None:
             continue
-        if target in OURS:
+        if target in KNOWN_COLUMNS:
             initial[f"column_{index}"] = target
             initial[f"key_{index}"] = ""
         else:
@@ -105,20 +114,22 @@ def _match_columns_action(upload: Upload) -> Act:
             choice, key = given.pop(f"column_{index}"), given.pop(f"key_{index}")
             if choice == METADATA or (key and not choice):
                 # A metadata key that spells an event field would be read as that field, so it gets a suffix.
-                default_key = f"{heading} (theirs)" if column_name(heading) in OURS else heading
+                default_key = f"{heading} (theirs)" if column_name(heading) in KNOWN_COLUMNS else heading
                 columns[heading] = key or default_key
             elif choice:
                 columns[heading] = "" if choice == LEFT_OUT else choice
-        run_again(upload, Conventions(**given, columns=columns), dry_run=True)
+        run_again(upload, ImportOptions(**given, columns=columns), dry_run=True)
         return "The file is being read again, as a dry run."
 
     explanation = (
         "Say what each column is. The file is then read again as a dry run, so nothing is stored yet."
     )
-    return Act("match", "Match columns", lambda: explanation, match, _columns_form(upload.headings), initial)
+    return AdminAction(
+        "match", "Match columns", lambda: explanation, match, _columns_form(upload.headings), initial
+    )
 
 
-def standing(upload: Upload) -> str:
+def upload_status_badge(upload: Upload) -> str:
     if not upload.finished:
         return badge("PROCESSING", f"{upload.percent_read}% read")
     if upload.undone_at:
@@ -135,10 +146,10 @@ class UploadAdmin(StoreAdmin):
     """
 
     form = UploadForm
-    fields = ["store", "file", "dry_run", *Options.base_fields]
+    fields = ["store", "file", "dry_run", *ImportOptionsForm.base_fields]
     list_display = [
         "name",
-        column("Status", standing),
+        column("Status", upload_status_badge),
         "accepted",
         "duplicates",
         "rejected",
@@ -154,12 +165,12 @@ class UploadAdmin(StoreAdmin):
         file = fields.pop("file")
         dry_run = fields.pop("dry_run")
         return queue_upload(
-            store, file.name, file.read(LARGEST_UPLOAD + 1), Conventions(**fields), dry_run=dry_run
+            store, file.name, file.read(LARGEST_UPLOAD + 1), ImportOptions(**fields), dry_run=dry_run
         )
 
     def panels(self, request: HttpRequest, row: Upload) -> Iterator[Panel]:
         if not row.finished:
-            yield Shown("A worker is importing it", "admin/panels/progress.html", row.percent_read)
+            yield TemplatePanel("A worker is importing it", "admin/panels/progress.html", row.percent_read)
         elif row.error:
             yield Notice(f"It could not be imported: {row.error}.", "bad")
         elif row.dry_run:
@@ -174,7 +185,7 @@ class UploadAdmin(StoreAdmin):
             "Duplicates": f"{row.duplicates:,}",
             "Rejected": f"{row.rejected:,}",
         }
-        yield Facts(row.name, {"Status": standing(row), **counts})
+        yield Facts(row.name, {"Status": upload_status_badge(row), **counts})
         if row.first_rows:
             sample_rows = [
                 ["—" if cell in (None, "") else cell for cell in cells] for cells in row.first_rows
@@ -184,9 +195,9 @@ class UploadAdmin(StoreAdmin):
         truncation_note = f" (the first {len(row.report):,})" if row.rejected > len(row.report) else ""
         yield Table(f"Rejected rows{truncation_note}", ["Line", "Reason"], row.report, "None.")
 
-    def acts(self, request: HttpRequest, row: Upload) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Upload) -> Iterator[AdminAction]:
         def import_file() -> str:
-            run_again(row, Conventions(**row.conventions), dry_run=False)
+            run_again(row, ImportOptions(**row.conventions), dry_run=False)
             return "The file is being imported."
 
         if can_run_again(row):
@@ -194,5 +205,5 @@ class UploadAdmin(StoreAdmin):
                 explanation = (
                     f"{row.accepted:,} events will be stored and billed, and {row.rejected:,} rows left out."
                 )
-                yield Act("import", "Import", lambda: explanation, import_file)
+                yield AdminAction("import", "Import", lambda: explanation, import_file)
             yield _match_columns_action(row)

@@ -6,7 +6,7 @@ from django.contrib import admin
 from django.http import HttpRequest
 
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Panel, time_column, when
+from catalog.stores.admin.display import Facts, Panel, format_time, time_column
 from usage.models import Rejection
 
 
@@ -28,4 +28,4 @@ class RejectionAdmin(StoreAdmin):
             "External id": row.external_id,
             "Addressed to": row.addressed_to,
         }
-        yield Facts("Rejected event", {"Reason": row.reason, **identifiers, "Received": when(row.at)})
+        yield Facts("Rejected event", {"Reason": row.reason, **identifiers, "Received": format_time(row.at)})

@@ -14,10 +14,10 @@ from catalog.stores.api.parsing import convert, parse_json
 from catalog.stores.api.store_api import SnakeCaseView
 from catalog.stores.api.types import Shape, text
 from catalog.stores.tokens import Scope
-from usage.api.events import AddressedEvent, Receipt, as_reading, receipt_of
+from usage.api.events import AddressedEvent, Receipt, as_incoming_event, receipt_fields
 from usage.api.reporting import report
-from usage.ingest.decoding import EventName, EventTime, decode_event, flattened
-from usage.ingest.readings import Cause, Outcome, Reading, Rejected
+from usage.ingest.decoding import EventName, EventTime, decode_event, flatten_values
+from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected, RejectionCause
 
 MOST_EVENTS, LONGEST_ID = 1000, 128
 
@@ -65,12 +65,12 @@ def _with_decoded_data(attributes: Any) -> Any:
         raise Invalid("must be a JSON object in base 64", "data_base64") from None
 
 
-def _incoming_event(attributes: Any) -> Reading | Rejected:
+def _incoming_event(attributes: Any) -> IncomingEvent | Rejected:
     """Translates one CloudEvent for ingest, or returns why it is malformed."""
     try:
         event = convert(_with_decoded_data(attributes), CloudEvent, whole="the event")
     except Invalid as refusal:
-        return Rejected(Cause.SHAPE, str(refusal), Reading(""))
+        return Rejected(RejectionCause.SHAPE, str(refusal), IncomingEvent(""))
     metadata = dict(event.data or {})
     fields = {
         "event_name": event.type,
@@ -78,9 +78,9 @@ def _incoming_event(attributes: Any) -> Reading | Rejected:
         "event_at": event.time,
         "external_id": external_id(event),
         "external_customer_id": event.subject,
-        "metadata": flattened(metadata),
+        "metadata": flatten_values(metadata),
     }
-    return as_reading(decode_event(fields, AddressedEvent))
+    return as_incoming_event(decode_event(fields, AddressedEvent))
 
 
 def _header_text(name: str, value: str) -> str:
@@ -123,5 +123,5 @@ class CloudEvents(SnakeCaseView):
         """
         batch = body if isinstance(body, list) else [body]
         events = [_incoming_event(event) for event in batch]
-        outcome = report(self, events) if events else Outcome()
-        return Receipt(**receipt_of(outcome))
+        outcome = report(self, events) if events else IngestOutcome()
+        return Receipt(**receipt_fields(outcome))

@@ -9,13 +9,22 @@ from msgspec import Meta
 from catalog.models import Meter
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Page, PageQuery, SnakeCaseView, paginate
-from catalog.stores.api.types import Body, CamelAnswer, Id, Moment, Number, Timestamp, number, stamp
+from catalog.stores.api.types import (
+    Body,
+    CamelAnswer,
+    Id,
+    Moment,
+    Number,
+    Timestamp,
+    format_timestamp,
+    number,
+)
 from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 from usage.api.reporting import report
-from usage.archive.reach import archived_before
+from usage.archive.guards import archived_before
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch
-from usage.ingest.readings import Outcome, Reading, Rejected
+from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected
 from usage.models import Event
 from usage.queries import list_events
 
@@ -163,7 +172,7 @@ class EventPage(Page[EventAnswer], rename="camel"):
     """
 
 
-def receipt_of(outcome: Outcome) -> dict[str, Any]:
+def receipt_fields(outcome: IngestOutcome) -> dict[str, Any]:
     """Returns the fields of a `Receipt` for the outcome of a batch."""
     rejected = [
         RejectedEvent(index=index, reason=why.reason) for index, why in sorted(outcome.rejected.items())
@@ -171,9 +180,9 @@ def receipt_of(outcome: Outcome) -> dict[str, Any]:
     return {"accepted": outcome.accepted, "duplicates": len(outcome.duplicates), "rejected": rejected}
 
 
-def as_reading(event: AddressedEvent | Rejected) -> Reading | Rejected:
+def as_incoming_event(event: AddressedEvent | Rejected) -> IncomingEvent | Rejected:
     """Converts a parsed event for ingest, whose type has the same fields in the same order."""
-    return event if isinstance(event, Rejected) else Reading(*msgspec.structs.astuple(event))
+    return event if isinstance(event, Rejected) else IncomingEvent(*msgspec.structs.astuple(event))
 
 
 class Usage(SnakeCaseView):
@@ -189,14 +198,14 @@ class Usage(SnakeCaseView):
         events = [
             e
             if isinstance(e, Rejected)
-            else Reading(e.event_name, e.quantity, e.event_at, e.external_id, e.metadata, to)
+            else IncomingEvent(e.event_name, e.quantity, e.event_at, e.external_id, e.metadata, to)
             for e in body.events
         ]
         outcome = report(self, events)
         if not outcome.accepted and not outcome.duplicates:
             # Only now is it worth a query to see whether the subscription exists. If not, this answers 404.
             self.find(Subscription.objects, to)
-        return UsageReceipt(subscription_id=to, **receipt_of(outcome))
+        return UsageReceipt(subscription_id=to, **receipt_fields(outcome))
 
     @endpoint(Scope.USAGE_READ)
     def get(self, query: UsageQuery) -> EventPage:
@@ -214,18 +223,20 @@ class Usage(SnakeCaseView):
                 meter_id=event.meter.public_id,
                 customer_id=subscription.customer.public_id,
                 quantity=number(event.quantity),
-                event_at=stamp(event.event_at),
-                received_at=stamp(event.received_at),
+                event_at=format_timestamp(event.event_at),
+                received_at=format_timestamp(event.received_at),
                 metadata={} if subscription.customer.erased_at else event.metadata or {},
                 voided=voiding is not None,
-                voided_at=stamp(voiding.at) if voiding else None,
+                voided_at=format_timestamp(voiding.at) if voiding else None,
                 void_reason=voiding.reason if voiding else None,
             )
 
         page = paginate(events.prefetch_related("meter", "voided__voiding"), query, present, count)
         before = archived_before(subscription.customer)
         return EventPage(
-            items=page.items, pagination=page.pagination, archived_before=stamp(before) if before else None
+            items=page.items,
+            pagination=page.pagination,
+            archived_before=format_timestamp(before) if before else None,
         )
 
 
@@ -242,4 +253,4 @@ class Events(SnakeCaseView):
         meter. If there is none, an event for a store-wide meter is kept as unattributed until a subscription
         covers its time.
         """
-        return Receipt(**receipt_of(report(self, [as_reading(event) for event in body.events])))
+        return Receipt(**receipt_fields(report(self, [as_incoming_event(event) for event in body.events])))

@@ -16,7 +16,7 @@ from catalog.stores.tokens import Scope
 from subscriptions.models import Customer, Subscription
 from usage.ingest.decoding import EventName
 from usage.models import Total
-from usage.series import Step, steps_between, usage_series
+from usage.series import BucketSize, bucket_starts, usage_series
 
 
 class SeriesQuery(Query):
@@ -30,7 +30,7 @@ class SeriesQuery(Query):
     """Counts only this subscription's usage."""
     customer_id: Id | None = None
     """Counts only this customer's usage."""
-    interval: Step = "day"
+    interval: BucketSize = "day"
     """The time that each point covers. Days are those of each subscription's time zone."""
     by: Literal["dimension"] | None = None
     """`dimension` gives a point for each value of the meter's `dimensionKey` or `filters` that has events."""
@@ -59,7 +59,7 @@ class SeriesAnswer(CamelAnswer):
     event_name: str
     aggregation: str
     """The meter's aggregation, such as `SUM`."""
-    interval: Step
+    interval: BucketSize
     """The time that each point covers."""
     items: list[PointAnswer]
     """The points, oldest first."""
@@ -107,7 +107,7 @@ class UsageSeries(SnakeCaseView):
         last = (query.end - timedelta.resolution).date() if query.end else today
         default_span = relativedelta(days=29) if query.interval == "day" else relativedelta(months=11)
         first = query.start.date() if query.start else last - default_span
-        starts = steps_between(first, last + timedelta(days=1), query.interval)
+        starts = bucket_starts(first, last + timedelta(days=1), query.interval)
         points = usage_series(totals, meter, starts, query.interval, today, split=bool(query.by))
         items = [
             PointAnswer(

@@ -17,7 +17,7 @@ from django.db import connection, transaction
 from django.db.models import Count, Exists, Max, OuterRef, QuerySet
 from django.db.models.functions import TruncMonth
 
-from catalog.foundation.leases import SECONDS, holding
+from catalog.foundation.leases import SECONDS, hold_lease
 from catalog.foundation.locks import Lock, lock_until_commit
 from catalog.foundation.refusals import Refusal, WrongState
 from catalog.foundation.times import iso
@@ -25,13 +25,13 @@ from catalog.stores.audit import record_change
 from catalog.stores.models import Store
 from subscriptions.locking import lock_customer
 from subscriptions.models import Customer, Period
-from usage.archive.files import BadFile, checksum, new_file, read_place, remove_unkept, write_file
+from usage.archive.files import BadFile, checksum, new_file, parse_location, remove_unused_files, write_file
 from usage.archive.rows import delete_rows, stored_rows
 from usage.models import ArchiveFile, ArchivePart, ArchiveSweep, Event, Segment
 
 logger = logging.getLogger(__name__)
 
-YOUNGEST = timedelta(days=90)
+MINIMUM_AGE = timedelta(days=90)
 # A run works in rounds, each with its own files and one transaction. A round takes customers until it reaches
 # either limit. One customer's events are never split between rounds.
 MOST_CUSTOMERS, ENOUGH_EVENTS = 200, 1_000_000
@@ -44,7 +44,7 @@ _CLOSE_TIME = """
 
 
 @dataclass
-class Archived:
+class ArchiveResult:
     """The result of an archive run."""
 
     # The cutoff that was used, which may be earlier than the one asked for.
@@ -161,7 +161,7 @@ def _close_time(works: list[_CustomerWork]) -> None:
             cursor.execute(_CLOSE_TIME, [work.customer_id, work.until])
 
 
-def keep(parts: list[ArchivePart]) -> None:
+def save_files_and_parts(parts: list[ArchivePart]) -> None:
     """Marks the parts' files as kept, and saves the files and the parts."""
     for file in {part.file for part in parts}:
         file.kept = True
@@ -184,24 +184,24 @@ def _delete(works: list[_CustomerWork], parts: list[ArchivePart]) -> bool:
             transaction.set_rollback(True)
             return False
     Segment.objects.filter(pk__in=[pk for work in works for pk in work.segment_ids]).update(archived=True)
-    keep(parts)
+    save_files_and_parts(parts)
     return True
 
 
 @contextmanager
-def alone(store: Store) -> Iterator[None]:
+def exclusive_archive_access(store: Store) -> Iterator[None]:
     """Holds the lease on a store's archive, and removes unused files before and after the block.
 
     It waits just long enough for a killed run's lease to expire, and then raises `WrongState`.
     """
-    with holding(Lock.ARCHIVE, store.pk, seconds=SECONDS + 1) as acquired:
+    with hold_lease(Lock.ARCHIVE, store.pk, seconds=SECONDS + 1) as acquired:
         if not acquired:
             raise WrongState("this store's archive is being written by another run")
-        remove_unkept(store)
+        remove_unused_files(store)
         try:
             yield
         finally:
-            remove_unkept(store)
+            remove_unused_files(store)
 
 
 def _follow_moved_files(store: Store, place: str) -> tuple[int, int]:
@@ -216,15 +216,15 @@ def _follow_moved_files(store: Store, place: str) -> tuple[int, int]:
     return followed, len(files) - followed
 
 
-def archive_usage(store: Store, before: datetime, to: str, actor: str = "the command line") -> Archived:
+def archive_usage(store: Store, before: datetime, to: str, actor: str = "the command line") -> ArchiveResult:
     """Archives the events of the store's settled periods that had ended by `before`.
 
     The cutoff is never later than `MINIMUM_AGE` ago on the store's clock. `to` is a folder or an S3 URL.
     """
-    done = Archived(min(before, store.now() - YOUNGEST))
-    place = read_place(to)
+    done = ArchiveResult(min(before, store.now() - MINIMUM_AGE))
+    place = parse_location(to)
     after, failures = 0, 0
-    with alone(store):
+    with exclusive_archive_access(store):
         done.followed, done.elsewhere = _follow_moved_files(store, place)
         while True:
             works, last = _next_round(store, done.before, after)

@@ -16,11 +16,11 @@ from django.db.models import QuerySet
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.foundation.times import EARLIEST, LATEST
 from catalog.stores.models import Store
-from usage.archive.rows import AT_A_TIME, Row
+from usage.archive.rows import ROWS_PER_CHUNK, ArchivedEvent
 from usage.models import ArchiveFile, ArchivePart
 
 # Columns whose values repeat a lot, and so are worth Parquet's dictionary encoding.
-REPEATING = [
+DICTIONARY_COLUMNS = [
     "subscription_id",
     "event_name",
     "quantity",
@@ -57,11 +57,11 @@ def _schema() -> Any:
     by_ending = {"at": arrow.timestamp("us", "UTC"), "key": arrow.int64()}
     return arrow.schema(
         (name, kinds.get(name) or by_ending.get(name.rpartition("_")[2], arrow.string()))
-        for name in Row.__struct_fields__
+        for name in ArchivedEvent.__struct_fields__
     )
 
 
-def read_place(text: str) -> str:
+def parse_location(text: str) -> str:
     """Checks an archive location, and returns it as it is stored: an absolute path or an S3 URL."""
     _arrow()
     if "://" not in text and text.strip():
@@ -128,17 +128,17 @@ def check_files(files: QuerySet[ArchiveFile], start: datetime = EARLIEST, end: d
             raise BadFile(file, "altered")
 
 
-def read_part(part: ArchivePart) -> Iterator[list[Row]]:
+def read_part(part: ArchivePart) -> Iterator[list[ArchivedEvent]]:
     """Yields the part's rows in chunks. Raises `BadFile` after the last chunk if they are not as written."""
     digest, first, end = hashlib.sha256(), part.first_row, part.first_row + part.events
     with _file_access(part.file) as (system, path), system.open_input_file(path) as stream:
         parquet = _arrow().parquet.ParquetFile(stream)
         if not parquet.schema_arrow.equals(_schema()):
             raise BadFile(part.file, "altered")
-        for group in range(first // AT_A_TIME, min(-(-end // AT_A_TIME), parquet.num_row_groups)):
-            skipped = max(0, first - group * AT_A_TIME)
-            table = parquet.read_row_group(group, use_threads=False)[skipped : end - group * AT_A_TIME]
-            rows = list(map(Row, *(column.to_pylist() for column in table.columns)))
+        for group in range(first // ROWS_PER_CHUNK, min(-(-end // ROWS_PER_CHUNK), parquet.num_row_groups)):
+            skipped = max(0, first - group * ROWS_PER_CHUNK)
+            table = parquet.read_row_group(group, use_threads=False)[skipped : end - group * ROWS_PER_CHUNK]
+            rows = list(map(ArchivedEvent, *(column.to_pylist() for column in table.columns)))
             digest.update(_as_lines(rows))
             yield rows
     if digest.hexdigest() != part.sha256:
@@ -156,7 +156,7 @@ def _flush_to_disk(path: Path) -> None:
 
 
 def write_file(
-    file: ArchiveFile, by_customer: Iterable[tuple[int, Iterable[list[Row]]]]
+    file: ArchiveFile, by_customer: Iterable[tuple[int, Iterable[list[ArchivedEvent]]]]
 ) -> list[ArchivePart]:
     """Writes the rows to the file, reads them back to check them, and returns a part for each customer.
 
@@ -164,17 +164,17 @@ def write_file(
     """
     arrow, schema, written = _arrow(), _schema(), 0
     parts: list[ArchivePart] = []
-    waiting: list[Row] = []
+    waiting: list[ArchivedEvent] = []
 
     def write_group() -> None:
-        columns = zip(*map(msgspec.structs.astuple, waiting[:AT_A_TIME]), strict=True)
+        columns = zip(*map(msgspec.structs.astuple, waiting[:ROWS_PER_CHUNK]), strict=True)
         writer.write_table(arrow.table(list(columns), schema=schema))
-        del waiting[:AT_A_TIME]
+        del waiting[:ROWS_PER_CHUNK]
 
     with _file_access(file, "write") as (system, path):
         if _is_local(file):
             system.create_dir(str(Path(path).parent))
-        options = {"filesystem": system, "compression": "zstd", "use_dictionary": REPEATING}
+        options = {"filesystem": system, "compression": "zstd", "use_dictionary": DICTIONARY_COLUMNS}
         with arrow.parquet.ParquetWriter(path, schema, **options) as writer:
             for customer_id, chunks in by_customer:
                 digest, first, uploads = hashlib.sha256(), written, set[int]()
@@ -183,7 +183,7 @@ def write_file(
                     uploads.update(row.upload_key for row in rows if row.upload_key)
                     written += len(rows)
                     waiting += rows
-                    if len(waiting) >= AT_A_TIME:
+                    if len(waiting) >= ROWS_PER_CHUNK:
                         write_group()
                 facts = {
                     "events": written - first,
@@ -202,7 +202,7 @@ def write_file(
     return parts
 
 
-def remove_unkept(store: Store) -> None:
+def remove_unused_files(store: Store) -> None:
     """Deletes the files that an interrupted run left behind, and those that a restore has replaced."""
     for file in ArchiveFile.objects.filter(store=store, kept=False):
         # A file that cannot be deleted keeps its row, so the next run tries again.
@@ -212,7 +212,9 @@ def remove_unkept(store: Store) -> None:
             file.delete()
 
 
-def archived_rows(customer_id: int, start: date = date.min, end: date = date.max) -> Iterator[list[Row]]:
+def archived_rows(
+    customer_id: int, start: date = date.min, end: date = date.max
+) -> Iterator[list[ArchivedEvent]]:
     """Yields the customer's archived events in chunks, for the whole months from `start` to `end`."""
     parts = ArchivePart.objects.filter(customer=customer_id, file__month__range=(start.replace(day=1), end))
     for part in parts.select_related("file").order_by("file__month", "pk"):

@@ -5,9 +5,9 @@ from django.db import transaction
 from catalog.foundation.locks import Lock, lock_until_commit
 from catalog.stores.audit import record_change
 from subscriptions.models import Customer
-from usage.archive.archiving import alone, keep
+from usage.archive.archiving import exclusive_archive_access, save_files_and_parts
 from usage.archive.files import archived_rows, new_file, read_part, write_file
-from usage.archive.rows import put_back
+from usage.archive.rows import restore_rows
 from usage.models import ArchivedTime, ArchiveFile, ArchivePart, Segment
 
 
@@ -24,19 +24,19 @@ def restore_usage(customer: Customer) -> int:
 
     Each file that had any of them is replaced by a copy without them.
     """
-    with alone(customer.store):
+    with exclusive_archive_access(customer.store):
         files, count = list(ArchiveFile.objects.filter(parts__customer=customer)), 0
         parts = [part for file in files for part in _write_without(customer, file)]
         with transaction.atomic():
             lock_until_commit(Lock.VOIDING, customer.pk)
             for rows in archived_rows(customer.pk):
-                put_back(customer.pk, rows)
+                restore_rows(customer.pk, rows)
                 count += len(rows)
             Segment.objects.filter(subscription__customer=customer, archived=True).update(archived=False)
             ArchivedTime.objects.filter(customer=customer).delete()
             ArchivePart.objects.filter(file__in=files).delete()
             ArchiveFile.objects.filter(pk__in=[file.pk for file in files]).update(kept=False)
-            keep(parts)
+            save_files_and_parts(parts)
             record_change(
                 customer.store_id,
                 actor="the command line",

@@ -11,10 +11,10 @@ from django.db import connection
 from catalog.foundation.fields import derived_id
 
 # Rows are read in chunks of this size, which is also the size of a Parquet row group.
-AT_A_TIME = 10_000
+ROWS_PER_CHUNK = 10_000
 
 
-class Row(msgspec.Struct, gc=False):
+class ArchivedEvent(msgspec.Struct, gc=False):
     """One row of an archive file: the columns of the events export, and then the database's own keys."""
 
     id: str
@@ -43,7 +43,7 @@ _READ = f"""
     FROM (
         SELECT * FROM usage_event WHERE customer_id = %(customer)s AND segment_id = ANY(%(segments)s)
           AND event_at >= %(at)s AND event_at < %(end)s AND (event_at, id) > (%(at)s, %(id)s)
-        ORDER BY event_at, id LIMIT {AT_A_TIME}
+        ORDER BY event_at, id LIMIT {ROWS_PER_CHUNK}
     ) event
     JOIN usage_segment segment ON segment.id = segment_id
     JOIN subscriptions_subscription sub ON sub.id = subscription_id
@@ -85,7 +85,7 @@ _PUT_BACK = """
 
 def stored_rows(
     customer_id: int, segment_ids: Collection[int], start: datetime, end: datetime
-) -> Iterator[list[Row]]:
+) -> Iterator[list[ArchivedEvent]]:
     """Yields the segments' events from the database in chunks, from `start`, included, to `end`, excluded."""
     parameters: dict[str, Any] = {
         "customer": customer_id,
@@ -97,10 +97,10 @@ def stored_rows(
     while True:
         with connection.cursor() as cursor:
             cursor.execute(_READ, parameters)
-            rows = [Row(derived_id("uev", values[9]), *values) for values in cursor.fetchall()]
+            rows = [ArchivedEvent(derived_id("uev", values[9]), *values) for values in cursor.fetchall()]
         if rows:
             yield rows
-        if len(rows) < AT_A_TIME:
+        if len(rows) < ROWS_PER_CHUNK:
             return
         parameters |= {"at": rows[-1].event_at, "id": rows[-1].sequence}
 
@@ -112,7 +112,7 @@ def delete_rows(customer_id: int, segment_ids: Collection[int], end: datetime) -
         return int(cursor.fetchone()[0])
 
 
-def put_back(customer_id: int, rows: Sequence[Row]) -> None:
+def restore_rows(customer_id: int, rows: Sequence[ArchivedEvent]) -> None:
     """Inserts archived events into the database again, with their original ids and void marks."""
     with connection.cursor() as cursor:
         cursor.execute(_PUT_BACK, {"customer": customer_id, "rows": msgspec.json.encode(rows).decode()})

@@ -16,7 +16,7 @@ from unicodedata import normalize
 from catalog.foundation.refusals import Invalid
 from usage.importing.limits import LONGEST_ROW
 
-MARKS = (
+BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -139,7 +139,7 @@ def encoding_of(file: IO[bytes], named: str, expected: Collection[str] = ()) -> 
     """
     file.seek(0)
     start = file.read(64)
-    marked = [encoding for mark, encoding in MARKS if start.startswith(mark)][:1]
+    marked = [encoding for mark, encoding in BYTE_ORDER_MARKS if start.startswith(mark)][:1]
     candidates = marked
     if named and not marked:
         candidates = [named]

@@ -22,7 +22,7 @@ from usage.importing.workbooks import read_workbook
 
 DELIMITERS = ",;\t|"
 # The first bytes of formats that cannot be imported, each with the rest of its error message.
-NOT_READ = {
+UNSUPPORTED_FORMATS = {
     b"\xd0\xcf\x11\xe0": "is in the old xls format, or has a password; save it as xlsx or CSV",
     b"BZh9": "is packed with bzip2; unpack it, or pack it with gzip",
     b"\xfd7zX": "is packed with xz; unpack it, or pack it with gzip",
@@ -91,7 +91,7 @@ def _delimiter(start: list[str], headings: Headings) -> str:
 
     def fit(delimiter: str) -> tuple[bool, int]:
         rows = [
-            [cell.strip().strip('"') for cell in line.split(delimiter, limits.MOST_COLUMNS)] for line in start
+            [cell.strip().strip('"') for cell in line.split(delimiter, limits.MAX_COLUMNS)] for line in start
         ]
         return any(map(headings.is_header, rows)), max(map(len, rows), default=0)
 
@@ -139,7 +139,7 @@ def _text_records(file: IO[bytes], encoding: str, headings: Headings) -> Iterato
             text.detach()
 
 
-class Source:
+class ImportFile:
     """An unpacked file, whose records can be read more than once.
 
     Raises `Invalid` if the file as a whole cannot be read. `encoding` is empty for xlsx and Parquet.
@@ -151,7 +151,9 @@ class Source:
         self.file, self.headings = file, Headings(columns)
         file.seek(0)
         self.magic = file.read(4)
-        if cause := next((why for magic, why in NOT_READ.items() if self.magic.startswith(magic)), None):
+        if cause := next(
+            (why for magic, why in UNSUPPORTED_FORMATS.items() if self.magic.startswith(magic)), None
+        ):
             raise Invalid(f"the file {cause}")
         self.encoding = (
             "" if self.magic in (b"PK\x03\x04", b"PAR1") else encoding_of(file, encoding, expected)
@@ -168,4 +170,4 @@ class Source:
 
 def read_records(file: IO[bytes], encoding: str = "") -> Iterator[Record]:
     with unpacked(file) as plain:
-        yield from Source(plain, encoding, {}).records()
+        yield from ImportFile(plain, encoding, {}).records()

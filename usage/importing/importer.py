@@ -14,38 +14,38 @@ from django.db import connections, transaction
 
 from catalog.foundation.refusals import Invalid
 from catalog.stores.models import Store
+from usage.importing.duplicate_matching import DuplicateMatcher
 from usage.importing.encodings import spellings
-from usage.importing.files import Source, unpacked
-from usage.importing.keys import MeterKeys
-from usage.importing.occurrences import Occurrences
-from usage.importing.rows import Row, RowReader, to_ingest
-from usage.importing.slips import time_column
+from usage.importing.files import ImportFile, unpacked
+from usage.importing.meter_keys import MeterKeys
+from usage.importing.occurrences import OccurrenceCounter
+from usage.importing.row_checks import find_time_column
+from usage.importing.rows import ParsedRow, RowReader, to_ingest
 from usage.importing.tables import Record
-from usage.importing.twins import Twins
-from usage.importing.values import Conventions
-from usage.ingest.readings import Cause, Outcome, Reading, Rejected
+from usage.importing.values import ImportOptions
+from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected, RejectionCause
 from usage.ingest.record import record_usage
 from usage.models import Event
 
 BATCH = 2000
 BATCHES_AHEAD = 2
-SHOWN = 10
+PREVIEW_ROWS = 10
 
 # A batch's rows, each as (line, headings, row), and how many bytes of the file have been read so far.
-_Batch = tuple[list[tuple[int, Sequence[str], Row | Rejected]], int]
+_Batch = tuple[list[tuple[int, Sequence[str], ParsedRow | Rejected]], int]
 
 
-class Understood(NamedTuple):
+class RowPreview(NamedTuple):
     """One row as the importer read it, for the admin's preview."""
 
     line: int
-    reading: Reading | None
+    reading: IncomingEvent | None
     # "New", "Duplicate", or the reason why the row was rejected.
     verdict: str
 
 
 @dataclass(frozen=True)
-class Step:
+class BatchResult:
     """The result of importing one batch of rows."""
 
     accepted: int
@@ -55,17 +55,23 @@ class Step:
     percent_read: int
     # The file's own headings, and a preview of the batch's first rows.
     headings: Sequence[str] = ()
-    first_rows: Sequence[Understood] = ()
+    first_rows: Sequence[RowPreview] = ()
 
 
-def _dry_run(store: Store, readings: Sequence[Reading | Rejected], tried: Occurrences) -> Outcome:
+def _dry_run(
+    store: Store, readings: Sequence[IncomingEvent | Rejected], tried: OccurrenceCounter
+) -> IngestOutcome:
     """Records the events and rolls back. `tried` counts the events that this dry run has accepted so far."""
     with transaction.atomic():
         outcome = record_usage(store.pk, readings)
         transaction.set_rollback(True)
     # Earlier batches were rolled back, so the database cannot tell that a row repeats a row of theirs.
     for index, reading in enumerate(readings):
-        if isinstance(reading, Reading) and index not in outcome.rejected and index not in outcome.duplicates:
+        if (
+            isinstance(reading, IncomingEvent)
+            and index not in outcome.rejected
+            and index not in outcome.duplicates
+        ):
             owner = reading.subscription_id or reading.customer_id or reading.external_customer_id
             key = f"{owner} {reading.event_name} {reading.external_id}"
             if tried.count(key.encode()) > 1:
@@ -74,7 +80,7 @@ def _dry_run(store: Store, readings: Sequence[Reading | Rejected], tried: Occurr
     return outcome
 
 
-def _stored_before(store: Store, readings: Mapping[int, Reading], encoding: str) -> set[int]:
+def _stored_before(store: Store, readings: Mapping[int, IncomingEvent], encoding: str) -> set[int]:
     """Returns the indexes of the events that an earlier import stored under the same external id.
 
     Any spelling of the id counts. Such a row is a duplicate even if today's checks would reject it.
@@ -92,17 +98,17 @@ def _stored_before(store: Store, readings: Mapping[int, Reading], encoding: str)
 
 def _import_batch(
     store: Store,
-    read: Sequence[Row | Rejected],
-    matcher: Twins,
-    tried: Occurrences | None,
+    read: Sequence[ParsedRow | Rejected],
+    matcher: DuplicateMatcher,
+    tried: OccurrenceCounter | None,
     upload_id: int | None,
 ) -> tuple[int, set[int], dict[int, str]]:
     """Imports one batch. Returns the number accepted, the duplicates' indexes, and the rejections by index.
 
     `tried` is given only in a dry run.
     """
-    rows = {index: row for index, row in enumerate(read) if isinstance(row, Row)}
-    duplicates = matcher.screen(rows)
+    rows = {index: row for index, row in enumerate(read) if isinstance(row, ParsedRow)}
+    duplicates = matcher.find_duplicates(rows)
     # Ingest would not recognise these as duplicates: it is not given a row that failed a check, and it knows
     # only one spelling of an id.
     to_look_up = {
@@ -119,7 +125,7 @@ def _import_batch(
     )
     duplicates |= {rest[at] for at in outcome.duplicates}
     # Version 0.1.0 read a customer column as metadata, so it may have stored a row whose customer is wrong.
-    not_found = (Cause.NO_CUSTOMER, Cause.NO_SUBSCRIPTION)
+    not_found = (RejectionCause.NO_CUSTOMER, RejectionCause.NO_SUBSCRIPTION)
     ownerless = {
         rest[at]: rows[rest[at]].reading for at, why in outcome.rejected.items() if why.cause in not_found
     }
@@ -129,7 +135,7 @@ def _import_batch(
     return outcome.accepted, duplicates, rejected
 
 
-def _check_mapped(source: Source) -> None:
+def _check_mapped(source: ImportFile) -> None:
     """Raises `Invalid` if the user mapped a heading that the file does not have.
 
     Each line of JSON has its own keys, so the whole file may have to be searched.
@@ -171,11 +177,11 @@ def _read_ahead(
 def import_usage(
     store: Store,
     file: IO[bytes],
-    conventions: Conventions,
+    conventions: ImportOptions,
     *,
     dry_run: bool = False,
     upload_id: int | None = None,
-) -> Iterator[Step]:
+) -> Iterator[BatchResult]:
     """Imports the file's events into the store, and yields the result of each batch once it has committed.
 
     A bad row is rejected alone. `Invalid` is raised if the file itself cannot be read. A dry run stores
@@ -185,31 +191,33 @@ def import_usage(
     with ExitStack() as stack:
         plain = stack.enter_context(unpacked(file))
         size = plain.seek(0, os.SEEK_END)
-        source = Source(plain, conventions.encoding, conventions.columns, keys.expected)
+        source = ImportFile(plain, conventions.encoding, conventions.columns, keys.billing_texts)
         if conventions.columns:
             _check_mapped(source)
         headings, zone = source.headings, ZoneInfo(conventions.timezone)
         with closing(source.records()) as records:
-            times = time_column(records, headings.name, set(headings.mapped.values()), store.now())
-        reader = RowReader(conventions, keys.names, stack.enter_context(closing(Occurrences())), keys, times)
-        matcher = stack.enter_context(closing(Twins(store.pk, headings, source.encoding, zone)))
-        tried = stack.enter_context(closing(Occurrences())) if dry_run else None
+            times = find_time_column(records, headings.name, set(headings.mapped.values()), store.now())
+        reader = RowReader(
+            conventions, keys.names, stack.enter_context(closing(OccurrenceCounter())), keys, times
+        )
+        matcher = stack.enter_context(closing(DuplicateMatcher(store.pk, headings, source.encoding, zone)))
+        tried = stack.enter_context(closing(OccurrenceCounter())) if dry_run else None
         records = stack.enter_context(closing(source.records()))
         for batch, position in stack.enter_context(closing(_read_ahead(records, reader, plain))):
             lines, row_headings, read = zip(*batch, strict=True)
             accepted, duplicates, rejected = _import_batch(store, read, matcher, tried, upload_id)
-            yield Step(
+            yield BatchResult(
                 accepted,
                 len(duplicates),
                 [(lines[index], reason) for index, reason in sorted(rejected.items())],
                 100 * position // size,
-                list(dict.fromkeys(chain.from_iterable(row_headings[:SHOWN]))),
+                list(dict.fromkeys(chain.from_iterable(row_headings[:PREVIEW_ROWS]))),
                 [
-                    Understood(
+                    RowPreview(
                         lines[at],
                         row.reading,
                         rejected.get(at) or ("Duplicate" if at in duplicates else "New"),
                     )
-                    for at, row in enumerate(read[:SHOWN])
+                    for at, row in enumerate(read[:PREVIEW_ROWS])
                 ],
             )

@@ -7,14 +7,14 @@ from catalog.foundation.refusals import Invalid
 
 MIB = 1 << 20
 LONGEST_ROW = MIB
-MOST_COLUMNS = 256
+MAX_COLUMNS = 256
 # The rows in a spreadsheet's grid. A spreadsheet may write all of them, even the empty ones.
 SHEET_ROWS = 1_048_576
 # A compressed file may unpack to this many times its size, or to the floor if that is more.
 MOST_UNPACKING, UNPACKED_FLOOR = 100, 32 * MIB
 
 ROW_TOO_LONG = f"a row is longer than the limit of {LONGEST_ROW // MIB} MiB"
-TOO_MANY_COLUMNS = f"the file has more than the limit of {MOST_COLUMNS} columns"
+TOO_MANY_COLUMNS = f"the file has more than the limit of {MAX_COLUMNS} columns"
 
 
 def check_unpacked(size: int, packed: int) -> None:

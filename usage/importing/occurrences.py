@@ -5,13 +5,13 @@ from base64 import b64encode
 
 import msgspec
 
-MOST_IN_MEMORY = 100_000
+MAX_IN_MEMORY = 100_000
 # The size in bytes of the bitmap `marks`.
 MARKS = 1 << 24
 _ADD = "INSERT OR REPLACE INTO seen SELECT key, value FROM json_each(?) ORDER BY key"
 
 
-class Occurrences:
+class OccurrenceCounter:
     """Counts how often each key has been seen. Recent keys are in memory, and the rest in a temporary
     database.
     """
@@ -26,7 +26,7 @@ class Occurrences:
     def count(self, key: bytes) -> int:
         """Counts the key once more, and returns how often it has now been seen."""
         times = self.latest[key] = (self.latest.get(key) or self._on_disk(key)) + 1
-        if len(self.latest) >= MOST_IN_MEMORY:
+        if len(self.latest) >= MAX_IN_MEMORY:
             self._spill()
         return times
 

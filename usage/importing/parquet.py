@@ -12,7 +12,7 @@ from usage.importing.tables import Record, read_table
 
 ROWS_AT_A_TIME = 100
 # Repeated values take almost no room, so a tiny file could otherwise have any number of rows.
-MOST_ROWS_A_BYTE = 10
+MAX_ROWS_A_BYTE = 10
 
 
 def _values(column: Any) -> list[Any]:
@@ -61,7 +61,7 @@ def read_parquet(file: IO[bytes], headings: Headings) -> Iterator[Record]:
         limits.check_unpacked(
             sum(facts.row_group(n).total_byte_size for n in range(facts.num_row_groups)), packed
         )
-        if facts.num_rows > (most := max(limits.SHEET_ROWS, MOST_ROWS_A_BYTE * packed)):
+        if facts.num_rows > (most := max(limits.SHEET_ROWS, MAX_ROWS_A_BYTE * packed)):
             raise Invalid(f"the file has more than the limit of {most:,} rows for its size")
         # The header is not a row of the file. It gets the number 0, so that the first row is line 1.
         yield from read_table(enumerate(_rows(table)), headings, machine_written=True)

@@ -18,25 +18,25 @@ from unicodedata import is_normalized
 import msgspec
 
 from catalog.foundation.refusals import Invalid, Refusal
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.api.parsing import check_storable, parse_json
-from usage.importing.headings import ADDRESSES, COLUMNS, OURS, Headings, squeezed
-from usage.importing.keys import AS_WRITTEN, MeterKeys, as_saved_again, check_not_floated
-from usage.importing.occurrences import Occurrences
-from usage.importing.slips import as_first_reported, check_headings, is_exported, looks_meant_for
+from usage.importing.headings import COLUMNS, KNOWN_COLUMNS, OWNER_COLUMNS, Headings, comparable_name
+from usage.importing.meter_keys import AS_WRITTEN_HINT, MeterKeys, canonical_value, check_not_saved_as_float
+from usage.importing.occurrences import OccurrenceCounter
+from usage.importing.row_checks import check_headings, fields_from_export, is_exported, misnamed_column_error
 from usage.importing.tables import Record
 from usage.importing.values import (
-    Conventions,
+    ImportOptions,
     check_not_rounded,
     means_no_value,
     precision_of,
     read_moment,
     read_number,
 )
-from usage.ingest.decoding import legible, tidy_metadata
-from usage.ingest.readings import Cause, Reading, Rejected
+from usage.ingest.decoding import normalize_metadata, salvage_identifiers
+from usage.ingest.incoming import IncomingEvent, Rejected, RejectionCause
 
-LONGEST = {
+LONGEST_BY_COLUMN = {
     "subscription_id": 48,
     "customer_id": 48,
     "event_name": 64,
@@ -44,10 +44,10 @@ LONGEST = {
     "external_customer_id": 128,
 }
 # The suffix of a derived id whose time was written only to the minute, or only to the day.
-COARSE = {timedelta(minutes=1): "m", timedelta(days=1): "d"}
+PRECISION_SUFFIXES = {timedelta(minutes=1): "m", timedelta(days=1): "d"}
 # Rows repeat their names and metadata, so the parsed forms are cached: this many entries, and only from rows
 # of at most this many characters.
-REMEMBERED, SHORT = 10_000, 500
+CACHE_SIZE, LONGEST_CACHED_ROW = 10_000, 500
 
 
 def _text(cell: Any) -> Any:
@@ -55,17 +55,17 @@ def _text(cell: Any) -> Any:
     if isinstance(cell, str):
         return cell.strip()
     if isinstance(cell, float):
-        return plain(Decimal(repr(cell)))
+        return decimal_text(Decimal(repr(cell)))
     if isinstance(cell, datetime) and cell.time() == datetime.min.time():
         cell = cell.date()
     return cell.isoformat() if isinstance(cell, date) else cell
 
 
 @dataclass(slots=True)
-class Row:
+class ParsedRow:
     """A file's row, parsed into an event."""
 
-    reading: Reading
+    reading: IncomingEvent
     # Why the row must not be stored, if it failed a check. It is still a duplicate if it was stored before.
     doubt: str = ""
     # Set only if the row's id is derived: its time, and the smallest unit that the time was written to.
@@ -73,7 +73,7 @@ class Row:
     precision: timedelta = timedelta()
 
 
-def metadata_in(cell: Any) -> dict[str, Any] | None:
+def parse_metadata_cell(cell: Any) -> dict[str, Any] | None:
     """Returns a `metadata` cell as a dictionary, or None if it is plain text. Refuses malformed JSON."""
     if isinstance(cell, str) and cell.startswith(("{", "[")):
         with suppress(Refusal):
@@ -90,11 +90,11 @@ def _canonical_metadata(metadata: Iterable[tuple[str, str]]) -> bytes:
     """Returns the metadata as it goes into a derived id, in a form that saving the file again does not
     change.
     """
-    pairs = sorted((as_saved_again(key.lower()), as_saved_again(value)) for key, value in metadata)
+    pairs = sorted((canonical_value(key.lower()), canonical_value(value)) for key, value in metadata)
     return msgspec.json.encode(pairs)
 
 
-_canonical_metadata_cached = lru_cache(REMEMBERED)(_canonical_metadata)
+_canonical_metadata_cached = lru_cache(CACHE_SIZE)(_canonical_metadata)
 
 
 def _iso_utc(at: datetime) -> str:
@@ -125,9 +125,9 @@ class RowReader:
 
     def __init__(
         self,
-        conventions: Conventions,
+        conventions: ImportOptions,
         meter_keys: Iterable[str],
-        occurrences: Occurrences,
+        occurrences: OccurrenceCounter,
         keys: MeterKeys | None = None,
         time_column: str = "",
     ) -> None:
@@ -138,7 +138,7 @@ class RowReader:
         # A heading may have any case and spacing, but a meter needs its key spelt exactly. `spelling` gives
         # that.
         self.meter_keys = set(meter_keys)
-        self.spelling = {squeezed(key): key for key in sorted(self.meter_keys) if squeezed(key)}
+        self.spelling = {comparable_name(key): key for key in sorted(self.meter_keys) if comparable_name(key)}
         mapped = Headings(conventions.columns).mapped
         # The names that the user mapped headings to. These are not questioned as misspelt columns.
         self.settled = set(mapped.values())
@@ -149,12 +149,12 @@ class RowReader:
             for theirs, ours in mapped.items()
             if theirs in (ours.lower(), ours.lower().removesuffix(" (theirs)"))
         }
-        self._name_cached = lru_cache(REMEMBERED)(self._name)
-        self._metadata_cached = lru_cache(REMEMBERED)(self._metadata)
+        self._name_cached = lru_cache(CACHE_SIZE)(self._name)
+        self._metadata_cached = lru_cache(CACHE_SIZE)(self._metadata)
         self._check_headings = lru_cache(100)(
             lambda names: check_headings(dict.fromkeys(names), self.settled)
         )
-        self._not_metadata = {*COLUMNS, *(set(OURS) - self.meter_keys)}
+        self._not_metadata = {*COLUMNS, *(set(KNOWN_COLUMNS) - self.meter_keys)}
 
     def _name(self, cell: Any, field: str) -> str:
         """Returns a cell that is an id or an event name, as checked text. An id such as `NULL` gives ""."""
@@ -163,15 +163,15 @@ class RowReader:
         value = _text(cell)
         if type(value) not in (str, int, Decimal):
             raise Invalid("must be text", field)
-        if len(text := str(value)) > LONGEST[field]:
-            raise Invalid(f"is longer than {LONGEST[field]} characters", field)
+        if len(text := str(value)) > LONGEST_BY_COLUMN[field]:
+            raise Invalid(f"is longer than {LONGEST_BY_COLUMN[field]} characters", field)
         check_not_rounded(text, field)
         return text
 
     def _is_empty(self, cell: Any) -> bool:
         return not self.conventions.as_written and means_no_value(cell)
 
-    def _derived_id(self, row: Row, *, short: bool) -> str:
+    def _derived_id(self, row: ParsedRow, *, short: bool) -> str:
         """Returns an id made of a digest of the row's values, and the number of equal rows so far in the
         file.
 
@@ -181,12 +181,12 @@ class RowReader:
         pairs = tuple((reading.metadata or {}).items())
         canonical = _canonical_metadata_cached if short else _canonical_metadata
         metadata = msgspec.Raw(canonical(pairs))
-        quantity = plain(reading.quantity) if isinstance(reading.quantity, (int, Decimal)) else None
+        quantity = decimal_text(reading.quantity) if isinstance(reading.quantity, (int, Decimal)) else None
         owner = reading.subscription_id or [reading.customer_id, reading.external_customer_id]
         values = [owner, reading.event_name, quantity, reading.event_at, metadata]
         digest = hashlib.sha256(msgspec.json.encode(values)).digest()[:16]
         # The suffix records that the time had no seconds or no time of day, in case a later file has them.
-        return f"import-{digest.hex()}-{self.occurrences.count(digest)}{COARSE.get(row.precision, '')}"
+        return f"import-{digest.hex()}-{self.occurrences.count(digest)}{PRECISION_SUFFIXES.get(row.precision, '')}"
 
     def _metadata(self, cells: tuple[tuple[str, Any], ...]) -> tuple[dict[str, str], list[Invalid]]:
         """Merges the extra columns and the `metadata` cell. Returns the metadata, and any problems found in
@@ -195,44 +195,44 @@ class RowReader:
         rest, problems = {key: _text(cell) for key, cell in cells}, []
         inner = None
         try:
-            inner = metadata_in(rest.get("metadata"))
+            inner = parse_metadata_cell(rest.get("metadata"))
         except Invalid as problem:
             problems.append(problem)
         if inner is not None:
             del rest["metadata"]
         metadata: dict[str, str] = {}
-        for key, value in chain(tidy_metadata(rest).items(), tidy_metadata(inner or {}).items()):
-            spelt = key if key in self.meter_keys else self.spelling.get(squeezed(key), key)
+        for key, value in chain(normalize_metadata(rest).items(), normalize_metadata(inner or {}).items()):
+            spelt = key if key in self.meter_keys else self.spelling.get(comparable_name(key), key)
             if metadata.get(spelt, value) != value:
                 problems.append(Invalid("is given twice, with different values", spelt))
             metadata[spelt] = value
-        return tidy_metadata(metadata) if inner else metadata, problems
+        return normalize_metadata(metadata) if inner else metadata, problems
 
-    def _check(self, row: Row, fields: dict[str, Any], decimal_mark: str) -> None:
+    def _check(self, row: ParsedRow, fields: dict[str, Any], decimal_mark: str) -> None:
         """Raises `Invalid` if the row can be read, but might bill something other than what was meant."""
         reading = row.reading
         if reading.event_at is None and self.time_column not in ("", "event_at"):
-            raise looks_meant_for("event_at", self.time_column)
+            raise misnamed_column_error("event_at", self.time_column)
         self._check_headings(tuple(fields))
         if reading.event_at is None and self.time_column:
             raise Invalid("is blank, in a file that gives times", "event_at")
         if not self.conventions.as_written:
             if reading.external_id:
-                check_not_floated(reading.external_id, "external_id")
+                check_not_saved_as_float(reading.external_id, "external_id")
             if customer := reading.external_customer_id:
-                check_not_floated(customer, "external_customer_id")
+                check_not_saved_as_float(customer, "external_customer_id")
                 if not is_normalized("NFC", customer):
-                    apart = f"has its accents saved apart from their letters; {AS_WRITTEN}"
+                    apart = f"has its accents saved apart from their letters; {AS_WRITTEN_HINT}"
                     raise Invalid(apart, "external_customer_id")
             if self.keys:
-                self.keys.settle(reading, decimal_mark, self.kept)
+                self.keys.normalize_values(reading, decimal_mark, self.kept)
 
     def _reading(
         self, fields: dict[str, Any], *, exported: bool, short: bool
-    ) -> tuple[Reading, list[Invalid]]:
+    ) -> tuple[IncomingEvent, list[Invalid]]:
         """Returns the event with its ids, name and metadata filled in, and any problems with the metadata."""
         name = self._name_cached if short else self._name
-        reading = Reading(
+        reading = IncomingEvent(
             name(fields["event_name"], "event_name") if "event_name" in fields else "", external_id=""
         )
         if "external_id" in fields:
@@ -241,16 +241,16 @@ class RowReader:
         cells = tuple([each for each in fields.items() if each[0] not in self._not_metadata])
         metadata, problems = (self._metadata_cached if short else self._metadata)(cells)
         reading.metadata = metadata.copy()
-        for field in ADDRESSES:
+        for field in OWNER_COLUMNS:
             if field in fields:
                 setattr(reading, field, name(fields[field], field) or None)
         return reading, problems.copy()
 
-    def _read(self, record: Record) -> Row:
+    def _read(self, record: Record) -> ParsedRow:
         exported = is_exported(record.fields)
-        fields = as_first_reported(record.fields) if exported else record.fields
+        fields = fields_from_export(record.fields) if exported else record.fields
         length = _length_as_text(fields)
-        short = length is not None and length <= SHORT
+        short = length is not None and length <= LONGEST_CACHED_ROW
         reading, problems = self._reading(fields, exported=exported, short=short)
         if not reading.event_name:
             raise Invalid("is required", "event_name")
@@ -258,7 +258,7 @@ class RowReader:
             raise Invalid(
                 "is required, unless the row has a customer_id or an external_customer_id", "subscription_id"
             )
-        row = Row(reading)
+        row = ParsedRow(reading)
         decimal_mark = self.conventions.decimal_mark
         if not decimal_mark and (record.machine_written or exported):
             decimal_mark = "."
@@ -281,24 +281,24 @@ class RowReader:
             reading.external_id = self._derived_id(row, short=short)
         return row
 
-    def row(self, record: Record) -> Row | Rejected:
+    def row(self, record: Record) -> ParsedRow | Rejected:
         """Parses a record. A row that can be read but fails a check is returned with `doubt` set."""
         try:
             if record.problem:
                 raise Invalid(record.problem)
             return self._read(record)
         except Invalid as refusal:
-            return Rejected(Cause.SHAPE, _printable(refusal), legible(record.fields))
+            return Rejected(RejectionCause.SHAPE, _printable(refusal), salvage_identifiers(record.fields))
 
-    def read(self, record: Record) -> Reading | Rejected:
+    def read(self, record: Record) -> IncomingEvent | Rejected:
         """Parses a record straight into what ingest takes: an event or a rejection."""
         row = self.row(record)
         return row if isinstance(row, Rejected) else to_ingest(row)
 
 
-def to_ingest(row: Row) -> Reading | Rejected:
+def to_ingest(row: ParsedRow) -> IncomingEvent | Rejected:
     """Returns the row's event, or a rejection if the row failed a check."""
-    return Rejected(Cause.SHAPE, row.doubt, row.reading) if row.doubt else row.reading
+    return Rejected(RejectionCause.SHAPE, row.doubt, row.reading) if row.doubt else row.reading
 
 
 def _printable(refusal: Invalid) -> str:

@@ -8,8 +8,8 @@ from itertools import islice
 from typing import Any, NamedTuple
 
 from catalog.foundation.refusals import Invalid
-from usage.importing.headings import IGNORED, Headings, as_written
-from usage.importing.limits import MOST_COLUMNS, TOO_MANY_COLUMNS, EmptyRows
+from usage.importing.headings import IGNORED, Headings, clean_heading
+from usage.importing.limits import MAX_COLUMNS, TOO_MANY_COLUMNS, EmptyRows
 
 LINES_BEFORE_HEADER = 50
 
@@ -39,7 +39,7 @@ class NoHeader(Invalid):
             f"no header was found: one of the first {LINES_BEFORE_HEADER} rows must name event_name, and "
             "subscription_id, customer_id or external_customer_id; match other headings with --column THEIRS=OURS"
         )
-        self.headings = [as_written(cell) for cell in likeliest if not is_blank(cell)][:MOST_COLUMNS]
+        self.headings = [clean_heading(cell) for cell in likeliest if not is_blank(cell)][:MAX_COLUMNS]
 
 
 def is_blank(cell: object) -> bool:
@@ -54,13 +54,13 @@ def _all_text(cells: Sequence[Any]) -> bool:
         return False
 
 
-def filled(cells: Sequence[Any]) -> int:
+def count_filled(cells: Sequence[Any]) -> int:
     return sum(not is_blank(cell) for cell in cells)
 
 
 def likeliest_header(rows: Sequence[Sequence[Any]], headings: Headings) -> Sequence[Any]:
     """Returns the row that has most of the user's mapped headings and, among equals, most filled cells."""
-    return max(rows, key=lambda cells: (-len(headings.missing_from(cells)), filled(cells)), default=())
+    return max(rows, key=lambda cells: (-len(headings.missing_from(cells)), count_filled(cells)), default=())
 
 
 def _header(rows: Rows, headings: Headings) -> Sequence[Any]:
@@ -71,7 +71,7 @@ def _header(rows: Rows, headings: Headings) -> Sequence[Any]:
             if headings.is_header(cells):
                 headings.check_mapped(cells)
                 return cells
-            passed.append(cells[:MOST_COLUMNS])
+            passed.append(cells[:MAX_COLUMNS])
     likeliest = likeliest_header(passed, headings)
     headings.check_mapped(likeliest)
     raise NoHeader(likeliest)
@@ -82,9 +82,9 @@ def read_table(rows: Rows, headings: Headings, *, machine_written: bool = False)
     header = list(_header(rows, headings))
     while is_blank(header[-1]):
         header.pop()
-    if len(header) > MOST_COLUMNS:
+    if len(header) > MAX_COLUMNS:
         raise Invalid(TOO_MANY_COLUMNS)
-    names, written = [headings.name(cell) for cell in header], [as_written(cell) for cell in header]
+    names, written = [headings.name(cell) for cell in header], [clean_heading(cell) for cell in header]
     repeated = [name for name, times in Counter(names).items() if times > 1 and name not in ("", IGNORED)]
     if repeated:
         raise Invalid(f"the header names '{repeated[0]}' twice")
@@ -115,7 +115,7 @@ def read_table(rows: Rows, headings: Headings, *, machine_written: bool = False)
         fields.pop(IGNORED, None)
         empty = not fields or (len(cells) > event_name_at and cells[event_name_at] == header[event_name_at])
         empty_rows.count(empty=empty)
-        if "" in fields or (any(cells[width:]) and filled(cells[width:])):
+        if "" in fields or (any(cells[width:]) and count_filled(cells[width:])):
             problem = "a value stands under no heading; is a delimiter in a value left unquoted?"
             yield Record(line, fields, problem, headings=written)
         elif not empty:

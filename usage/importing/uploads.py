@@ -14,19 +14,19 @@ from typing import IO
 from django.db import DatabaseError, transaction
 from django.utils import timezone
 
-from catalog.foundation.hurry import hurry
-from catalog.foundation.lanes import lane
-from catalog.foundation.leases import holding
+from catalog.foundation.hurry import enqueue_on_commit
+from catalog.foundation.lanes import thread_slot
+from catalog.foundation.leases import hold_lease
 from catalog.foundation.locks import Lock
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.steps import next_step
-from catalog.numbers import plain
+from catalog.foundation.steps import next_sequence_number
+from catalog.numbers import decimal_text
 from catalog.stores.models import Store
-from usage.importing.importer import Step, Understood, import_usage
-from usage.importing.limits import MOST_COLUMNS
+from usage.importing.importer import BatchResult, RowPreview, import_usage
+from usage.importing.limits import MAX_COLUMNS
 from usage.importing.tables import NoHeader
-from usage.importing.values import Conventions
-from usage.ingest.readings import Reading
+from usage.importing.values import ImportOptions
+from usage.ingest.incoming import IncomingEvent
 from usage.models import Upload
 
 logger = logging.getLogger(__name__)
@@ -39,14 +39,14 @@ KEPT_FOR = timedelta(days=7)
 
 @transaction.atomic
 def queue_upload(
-    store: Store, name: str, content: bytes, conventions: Conventions, *, dry_run: bool
+    store: Store, name: str, content: bytes, conventions: ImportOptions, *, dry_run: bool
 ) -> Upload:
     if len(content) > LARGEST_UPLOAD:
         raise Invalid(f"is larger than {LARGEST_UPLOAD >> 20} MiB; use `meterbook usage import`", "file")
     upload = Upload.objects.create(
         store=store, name=name, content=content, conventions=asdict(conventions), dry_run=dry_run
     )
-    hurry("usage.tasks.import_uploads", queue="delivery")
+    enqueue_on_commit("usage.tasks.import_uploads", queue="delivery")
     return upload
 
 
@@ -56,7 +56,7 @@ def can_run_again(upload: Upload) -> bool:
 
 
 @transaction.atomic
-def run_again(upload: Upload, conventions: Conventions, *, dry_run: bool) -> None:
+def run_again(upload: Upload, conventions: ImportOptions, *, dry_run: bool) -> None:
     """Queues a finished import again with new options. The file is kept only if none of its rows was
     stored.
     """
@@ -66,13 +66,13 @@ def run_again(upload: Upload, conventions: Conventions, *, dry_run: bool) -> Non
         conventions=asdict(conventions), dry_run=dry_run, accepted=0, duplicates=0, rejected=0, **afresh
     ):
         raise WrongState("this file is being read, or is no longer kept")
-    hurry("usage.tasks.import_uploads", queue="delivery")
+    enqueue_on_commit("usage.tasks.import_uploads", queue="delivery")
 
 
-def _preview_cells(row: Understood) -> list[object]:
-    event = row.reading or Reading("")
+def _preview_cells(row: RowPreview) -> list[object]:
+    event = row.reading or IncomingEvent("")
     external_id = "From its values" if (event.external_id or "").startswith("import-") else event.external_id
-    quantity = plain(event.quantity) if isinstance(event.quantity, int | Decimal) else None
+    quantity = decimal_text(event.quantity) if isinstance(event.quantity, int | Decimal) else None
     metadata = ", ".join(f"{key}: {value}" for key, value in (event.metadata or {}).items())
     owner = event.subscription_id or event.customer_id or event.external_customer_id
     return [row.line, owner, event.event_name, quantity, event.event_at, external_id, metadata, row.verdict]
@@ -80,20 +80,20 @@ def _preview_cells(row: Understood) -> list[object]:
 
 def _keep_headings(upload: Upload, headings: Sequence[str]) -> None:
     storable = [_storable_text(each)[:200] for each in headings if each]
-    upload.headings = list(dict.fromkeys([*upload.headings, *storable]))[:MOST_COLUMNS]
+    upload.headings = list(dict.fromkeys([*upload.headings, *storable]))[:MAX_COLUMNS]
 
 
 _PROGRESS = ["accepted", "duplicates", "rejected", "report", "percent_read", "headings", "first_rows"]
 
 
-def _import_with_progress(upload: Upload, file: IO[bytes]) -> Iterator[Step]:
+def _import_with_progress(upload: Upload, file: IO[bytes]) -> Iterator[BatchResult]:
     """Imports the file, and saves the progress on `upload` after each batch."""
     if not upload.dry_run and upload.first_step is None:
-        upload.first_step = next_step()
+        upload.first_step = next_sequence_number()
         upload.save(update_fields=["first_step"])
     upload.accepted = upload.duplicates = upload.rejected = 0
     upload.report, upload.first_rows = [], []
-    conventions = Conventions(**upload.conventions)
+    conventions = ImportOptions(**upload.conventions)
     for batch in import_usage(upload.store, file, conventions, dry_run=upload.dry_run, upload_id=upload.pk):
         upload.accepted += batch.accepted
         upload.duplicates += batch.duplicates
@@ -110,7 +110,9 @@ def _storable_text(text: object) -> str:
     return str(text).replace("\0", "").encode(errors="replace").decode()
 
 
-def import_and_list(store: Store, name: str, file: IO[bytes], conventions: Conventions) -> Iterator[Step]:
+def import_and_record_upload(
+    store: Store, name: str, file: IO[bytes], conventions: ImportOptions
+) -> Iterator[BatchResult]:
     """Imports a file in this process, as the command does, and yields the result of each batch.
 
     An `Upload` is recorded without the file's content, so that the admin lists the import and can undo it.
@@ -161,11 +163,11 @@ def import_next_upload() -> None:
     a worker's threads import at once.
     """
     waiting = Upload.objects.filter(finished=False).order_by("pk")
-    with lane("imports", THREADS) as free:
+    with thread_slot("imports", THREADS) as free:
         if not free:
             return
         for store_id in dict.fromkeys(waiting.values_list("store", flat=True)):
-            with holding(Lock.IMPORT, store_id, wait=False) as acquired:
+            with hold_lease(Lock.IMPORT, store_id, wait=False) as acquired:
                 if acquired and (upload := waiting.filter(store=store_id).first()):
                     _run(upload)
                     return

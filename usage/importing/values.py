@@ -45,7 +45,7 @@ _NAMED_MONTH = re.compile(
 
 
 @dataclass(frozen=True)
-class Conventions:
+class ImportOptions:
     """The user's options for reading a file. Values that need an option are refused without it."""
 
     decimal_mark: str = ""
@@ -158,7 +158,7 @@ def _in_zone(local: datetime, zone: str) -> datetime:
     return early
 
 
-def _from_text(text: str, conventions: Conventions) -> datetime:
+def _from_text(text: str, conventions: ImportOptions) -> datetime:
     """Parses a date with an optional time and offset. Raises `ValueError` if the text is not one."""
     zone = _OFFSET(text) if ":" in text else None
     text = text[: zone.start()] if zone else text
@@ -178,7 +178,7 @@ def _from_text(text: str, conventions: Conventions) -> datetime:
     return datetime.fromisoformat(f"{local.isoformat()}{zone[1] or 'Z'}").astimezone(UTC)
 
 
-def read_moment(cell: object, conventions: Conventions) -> datetime:
+def read_moment(cell: object, conventions: ImportOptions) -> datetime:
     """Parses an `event_at` cell into a time in UTC, or raises `Invalid`."""
     try:
         if isinstance(cell, datetime) and cell.tzinfo:

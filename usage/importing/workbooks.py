@@ -15,7 +15,7 @@ from xml.parsers import expat
 from catalog.foundation.refusals import Invalid
 from usage.importing import limits
 from usage.importing.headings import Headings
-from usage.importing.limits import LONGEST_ROW, MIB, MOST_COLUMNS, SHEET_ROWS
+from usage.importing.limits import LONGEST_ROW, MAX_COLUMNS, MIB, SHEET_ROWS
 from usage.importing.tables import LINES_BEFORE_HEADER, Record, likeliest_header, read_table
 
 MOST_PARTS, MOST_SHEETS = 2000, 100
@@ -91,7 +91,7 @@ class _Measure:
             elif name == "v" and self.lacks_result:
                 self.parser.CharacterDataHandler = self._result
             elif name in ("v", "is") and (
-                self.cells > MOST_COLUMNS or _column_number(self.cell) > MOST_COLUMNS
+                self.cells > MAX_COLUMNS or _column_number(self.cell) > MAX_COLUMNS
             ):
                 raise Invalid(limits.TOO_MANY_COLUMNS)
         elif name in ("row", "si"):
@@ -162,7 +162,7 @@ def read_workbook(file: IO[bytes], headings: Headings) -> Iterator[Record]:
             tops = {}
             for sheet in workbook.worksheets:
                 sheet.reset_dimensions()  # Some programs state a wrong size, which would cut rows off.
-                tops[sheet] = list(sheet.iter_rows(1, LINES_BEFORE_HEADER, 1, MOST_COLUMNS, values_only=True))
+                tops[sheet] = list(sheet.iter_rows(1, LINES_BEFORE_HEADER, 1, MAX_COLUMNS, values_only=True))
             sheets = [sheet for sheet, top in tops.items() if any(map(headings.is_header, top))]
             if len(sheets) > 1:
                 raise Invalid(
@@ -170,7 +170,7 @@ def read_workbook(file: IO[bytes], headings: Headings) -> Iterator[Record]:
                 )
             rows: Iterator[Sequence[Any]]
             if sheets:
-                rows = sheets[0].iter_rows(max_col=MOST_COLUMNS, values_only=True)
+                rows = sheets[0].iter_rows(max_col=MAX_COLUMNS, values_only=True)
             else:
                 rows = iter([likeliest_header([row for top in tops.values() for row in top], headings)])
             yield from read_table(enumerate(rows, 1), headings)

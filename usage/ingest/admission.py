@@ -8,19 +8,19 @@ from catalog.foundation.times import EARLIEST, iso
 from catalog.models import Meter, Price
 from catalog.numbers import exact_decimal
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
-from usage.ingest.readings import Cause, Reading, Rejected
-from usage.ingest.targets import MeterFacts, Target
+from usage.ingest.context import MeterSnapshot, SubscriptionSnapshot
+from usage.ingest.incoming import IncomingEvent, Rejected, RejectionCause
 
 # How far from the present an event may be stamped. The last two apply to a meter whose window is RECENT.
-AHEAD = timedelta(hours=1)
-RECENT_AHEAD = timedelta(minutes=5)
-RECENT_BEHIND = timedelta(days=35)
+FUTURE_LIMIT = timedelta(hours=1)
+RECENT_FUTURE_LIMIT = timedelta(minutes=5)
+RECENT_PAST_LIMIT = timedelta(days=35)
 
 # Identifies a segment that may not exist yet: (subscription id, the period's start, the time to rebill at).
-Slot = tuple[int, datetime, datetime | None]
+SegmentSlot = tuple[int, datetime, datetime | None]
 
 
-def read_quantity(reading: Reading, meter: MeterFacts) -> int | Decimal:
+def read_quantity(reading: IncomingEvent, meter: MeterSnapshot) -> int | Decimal:
     """Returns the event's quantity, or raises `Rejected` if the meter does not accept it.
 
     An event with no quantity takes it from its metadata, under the meter's value key. COUNT and
@@ -32,15 +32,19 @@ def read_quantity(reading: Reading, meter: MeterFacts) -> int | Decimal:
     value_in_metadata = (reading.metadata or {}).get(key) if key else None
     if meter.aggregation == Meter.Aggregation.UNIQUE_COUNT:
         if key and not value_in_metadata:
-            raise Rejected(Cause.QUANTITY, f"the key '{key}' is missing, and this meter counts its values")
+            raise Rejected(
+                RejectionCause.QUANTITY, f"the key '{key}' is missing, and this meter counts its values"
+            )
         if not key and not reading.external_id:
-            raise Rejected(Cause.QUANTITY, "external_id is missing, and this meter counts its values")
+            raise Rejected(
+                RejectionCause.QUANTITY, "external_id is missing, and this meter counts its values"
+            )
     elif value is None and key:
         value, field = value_in_metadata, key
     if value is None:
         if meter.aggregation in (Meter.Aggregation.COUNT, Meter.Aggregation.UNIQUE_COUNT):
             return 1
-        raise Rejected(Cause.QUANTITY, f"{field} is required")
+        raise Rejected(RejectionCause.QUANTITY, f"{field} is required")
 
     number: int | Decimal
     if type(value) is str and len(value) < 16 and value.isascii() and value.isdigit():
@@ -49,25 +53,29 @@ def read_quantity(reading: Reading, meter: MeterFacts) -> int | Decimal:
         try:
             number = exact_decimal(value, field)
         except Invalid as refusal:
-            raise Rejected(Cause.QUANTITY, str(refusal)) from None
+            raise Rejected(RejectionCause.QUANTITY, str(refusal)) from None
     if meter.quantities == Meter.Quantities.DECIMAL:
         return number
     least = 1 if meter.quantities == Meter.Quantities.POSITIVE else 0
     if number != int(number) or number < least:
-        raise Rejected(Cause.QUANTITY, f"{field} must be a {'positive' if least else 'non-negative'} integer")
+        raise Rejected(
+            RejectionCause.QUANTITY, f"{field} must be a {'positive' if least else 'non-negative'} integer"
+        )
     if number > LARGEST_SAFE_INTEGER:
-        raise Rejected(Cause.QUANTITY, f"{field} must be at most {LARGEST_SAFE_INTEGER}")
+        raise Rejected(RejectionCause.QUANTITY, f"{field} must be at most {LARGEST_SAFE_INTEGER}")
     return int(number)
 
 
-def accepted_times(meter: MeterFacts, now: datetime) -> tuple[datetime, datetime]:
+def accepted_times(meter: MeterSnapshot, now: datetime) -> tuple[datetime, datetime]:
     """Returns the earliest and the latest event time that the meter accepts, both included."""
     if meter.window == Meter.Window.RECENT:
-        return now - RECENT_BEHIND, now + RECENT_AHEAD
-    return EARLIEST, now + AHEAD
+        return now - RECENT_PAST_LIMIT, now + RECENT_FUTURE_LIMIT
+    return EARLIEST, now + FUTURE_LIMIT
 
 
-def usual_times(meter: MeterFacts, target: Target, now: datetime) -> tuple[datetime, datetime]:
+def fast_path_times(
+    meter: MeterSnapshot, target: SubscriptionSnapshot, now: datetime
+) -> tuple[datetime, datetime]:
     """Returns the range of times, both ends included, that certainly belong to the current period.
 
     Most events fall within it, and can skip `find_segment_slot`.
@@ -81,10 +89,10 @@ def usual_times(meter: MeterFacts, target: Target, now: datetime) -> tuple[datet
 def refuse_archived_time(at: datetime, archived_before: datetime | None) -> None:
     """Rejects an event that is stamped in archived time, where a repeat could no longer be recognised."""
     if archived_before and at < archived_before:
-        raise Rejected(Cause.TIME, f"event_at is in archived time, before {iso(archived_before)}")
+        raise Rejected(RejectionCause.TIME, f"event_at is in archived time, before {iso(archived_before)}")
 
 
-def rebill_window(meter: MeterFacts, target: Target, now: datetime) -> datetime | None:
+def rebill_deadline(meter: MeterSnapshot, target: SubscriptionSnapshot, now: datetime) -> datetime | None:
     """Returns the time until which the meter's late events reissue the previous period's invoice.
 
     Returns None if they do not reissue it, or if that time has passed.
@@ -101,7 +109,9 @@ def rebill_window(meter: MeterFacts, target: Target, now: datetime) -> datetime 
     return None
 
 
-def find_slot(at: datetime, meter: MeterFacts, target: Target | None, now: datetime) -> Slot | None:
+def find_segment_slot(
+    at: datetime, meter: MeterSnapshot, target: SubscriptionSnapshot | None, now: datetime
+) -> SegmentSlot | None:
     """Returns the segment that an event stamped `at` belongs in, or raises `Rejected` if the time is
     refused.
 
@@ -109,25 +119,25 @@ def find_slot(at: datetime, meter: MeterFacts, target: Target | None, now: datet
     """
     earliest, latest = accepted_times(meter, now)
     if at > latest:
-        raise Rejected(Cause.TIME, "event_at is too far in the future")
+        raise Rejected(RejectionCause.TIME, "event_at is too far in the future")
     if target and at < target.period_start and meter.late_events == Price.LateEvents.REJECT:
-        raise Rejected(Cause.TIME, "event_at is before the current period start")
+        raise Rejected(RejectionCause.TIME, "event_at is before the current period start")
     if at < earliest:
-        limit = "1970" if earliest == EARLIEST else f"the last {RECENT_BEHIND.days} days"
-        raise Rejected(Cause.TIME, f"event_at is before {limit}")
+        limit = "1970" if earliest == EARLIEST else f"the last {RECENT_PAST_LIMIT.days} days"
+        raise Rejected(RejectionCause.TIME, f"event_at is before {limit}")
     if target is None:
         return None
     if target.ends_at and at >= target.ends_at:
-        raise Rejected(Cause.TIME, "event_at is at or after the subscription's end")
+        raise Rejected(RejectionCause.TIME, "event_at is at or after the subscription's end")
 
     if at >= target.period_end:
-        start, _ = target.cycle_ahead.around(at)
+        start, _ = target.cycle_ahead.bounds_at(at)
         return target.id, start, None
     if at < target.billed_from:
         if meter.window == Meter.Window.SUBSCRIPTION and at < target.started_at:
-            raise Rejected(Cause.TIME, "event_at is before the subscription's start")
+            raise Rejected(RejectionCause.TIME, "event_at is before the subscription's start")
         return None
-    previous, deadline = target.rebillable, rebill_window(meter, target, now)
+    previous, deadline = target.rebillable, rebill_deadline(meter, target, now)
     if previous and deadline and previous.start <= at < target.period_start:
         return target.id, previous.start, deadline
     # The event is in the current period, or is a late event that joins it.

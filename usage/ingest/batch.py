@@ -8,15 +8,22 @@ from catalog.foundation.fields import derived_id
 from catalog.foundation.times import parse_timestamp
 from catalog.models import Meter
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
-from usage.ingest.admission import Slot, find_slot, read_quantity, refuse_archived_time
+from usage.ingest.admission import SegmentSlot, find_segment_slot, read_quantity, refuse_archived_time
 from usage.ingest.caps import LimitGuard
-from usage.ingest.readings import Cause, Outcome, Reading, Rejected
+from usage.ingest.context import IngestContext, lock_and_read_context, read_store_meters
+from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected, RejectionCause
 from usage.ingest.routing import Route, Router
-from usage.ingest.storage import Row, find_stored, is_keyed, lock_unused_meters, open_segment, store_rows
-from usage.ingest.targets import Addressees, lock_addressees, read_store_meters
+from usage.ingest.storage import (
+    EventRow,
+    find_stored,
+    lock_unused_meters,
+    needs_keyed_totals,
+    open_segment,
+    store_rows,
+)
 
 # What makes an event a duplicate of another: (external id, deduplication scope).
-Key = tuple[str, int]
+DedupKey = tuple[str, int]
 
 
 _external_id = attrgetter("external_id")
@@ -31,7 +38,7 @@ class Batch:
     def __init__(
         self,
         store_id: int,
-        readings: Sequence[Reading | Rejected],
+        readings: Sequence[IncomingEvent | Rejected],
         upload_id: int | None = None,
         *,
         secret_hashes: Collection[str] = (),
@@ -40,30 +47,30 @@ class Batch:
     ) -> None:
         self.store_id, self.upload_id, self.secret_hashes = store_id, upload_id, secret_hashes
         self.wait, self.all_new = wait, all_new
-        self.outcome = Outcome()
+        self.outcome = IngestOutcome()
         self.readings = {
-            index: reading for index, reading in enumerate(readings) if isinstance(reading, Reading)
+            index: reading for index, reading in enumerate(readings) if isinstance(reading, IncomingEvent)
         }
         if len(self.readings) < len(readings):
             self.outcome.rejected = {
                 at: each for at, each in enumerate(readings) if isinstance(each, Rejected)
             }
-        self.rows: list[Row] = []
+        self.rows: list[EventRow] = []
         self.routes: dict[int, Route] = {}
         # The slots of events outside their route's fast-path times. Every other event has its route's slot.
-        self.slots: dict[int, Slot | None] = {}
+        self.slots: dict[int, SegmentSlot | None] = {}
         # The routes that accept events, among those that this batch uses.
         self.taken: set[Route] = set()
         # The rows whose segment is still to be looked up or opened.
-        self.unplaced: list[Row] = []
+        self.unplaced: list[EventRow] = []
 
-    def record(self, *, want_ids: bool) -> Outcome:
+    def record(self, *, want_ids: bool) -> IngestOutcome:
         """Stores the acceptable events and returns what became of each. The caller provides the
         transaction.
         """
         context, router = self._lock()
         self.now = context.now
-        self.segments: dict[Slot | None, int] = {
+        self.segments: dict[SegmentSlot | None, int] = {
             (target.id, segment.starts_at, segment.rebill_at): segment.id
             for target in context.subscriptions
             for segment in target.segments or ()
@@ -78,7 +85,7 @@ class Batch:
             self._add_ids_of_originals()
         return self.outcome
 
-    def _lock(self) -> tuple[Addressees, Router]:
+    def _lock(self) -> tuple[IngestContext, Router]:
         """Locks the customers that the events name, and reads what is needed to route the events."""
         readings = self.readings.values()
         subscriptions = {reading.subscription_id for reading in readings}
@@ -97,7 +104,7 @@ class Batch:
                     reading.customer_id = reading.metadata.get(meter.customer_key)
         customers = {reading.customer_id for reading in readings if reading.customer_id}
         external = {reading.external_customer_id for reading in readings if reading.external_customer_id}
-        context = lock_addressees(
+        context = lock_and_read_context(
             self.store_id,
             set(filter(None, subscriptions)),
             customers,
@@ -155,7 +162,7 @@ class Batch:
             routes[index], quantity = route, event.quantity
             if route.refusal or meter is None or at is None:
                 self.outcome.rejected[index] = route.refusal or Rejected(
-                    Cause.TIME, "event_at is not a valid ISO timestamp"
+                    RejectionCause.TIME, "event_at is not a valid ISO timestamp"
                 )
                 continue
             try:
@@ -165,11 +172,11 @@ class Batch:
                     quantity = read_quantity(event, meter)
                 if not on_fast_path:
                     refuse_archived_time(at, router.archived_before(route))
-                    self.slots[index] = find_slot(at, meter, route.target, self.now)
+                    self.slots[index] = find_segment_slot(at, meter, route.target, self.now)
             except Rejected as rejection:
                 self.outcome.rejected[index] = rejection
                 continue
-            row = Row(
+            row = EventRow(
                 index,
                 meter.id,
                 route.scope,
@@ -185,11 +192,11 @@ class Batch:
             if not (on_fast_path and segment_id):
                 self.unplaced.append(row)
 
-    def _slot(self, index: int) -> Slot | None:
+    def _slot(self, index: int) -> SegmentSlot | None:
         usual = self.routes[index].usual
         return self.slots.get(index, usual and usual[2])
 
-    def _dedup_keys(self, index: int) -> list[Key]:
+    def _dedup_keys(self, index: int) -> list[DedupKey]:
         """Returns every key under which the event may already be stored. Its own scope comes first."""
         route, external_id = self.routes[index], self.readings[index].external_id
         return [(external_id, scope) for scope in (route.scope, *route.other_scopes) if external_id and scope]
@@ -223,7 +230,7 @@ class Batch:
                 self.outcome.rejected.pop(index, None)
                 self.outcome.duplicates.add(index)
             elif row and not guard.admits(row, self.routes[index].meter, self._slot(index)):
-                self.outcome.rejected[index] = Rejected(Cause.CAP, "spend cap reached")
+                self.outcome.rejected[index] = Rejected(RejectionCause.CAP, "spend cap reached")
             elif row:
                 seen.update(keys[:1])
                 self.rows.append(row)
@@ -250,7 +257,7 @@ class Batch:
         duplicates, ids = store_rows(
             self.rows,
             self.now,
-            keyed=any(map(is_keyed, meters.values())),
+            keyed=any(map(needs_keyed_totals, meters.values())),
             want_ids=want_ids,
             upload_id=self.upload_id,
             full=needs_subscription,

@@ -9,15 +9,21 @@ from decimal import Decimal
 
 from catalog.filters import dimension_of
 from catalog.foundation.times import EARLIEST
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Subscription
-from usage.ingest.admission import Slot
-from usage.ingest.storage import Row
-from usage.ingest.targets import Addressees, MeterFacts
-from usage.levels import Unstored, read_level
+from usage.ingest.admission import SegmentSlot
+from usage.ingest.context import IngestContext, MeterSnapshot
+from usage.ingest.storage import EventRow
+from usage.levels import UnstoredLevel, read_level
 from usage.limits import fire_alerts
 from usage.models import DistinctValue
-from usage.periods import Usage, horizon, metered_prices, rate_for, usage_joined_by
+from usage.periods import (
+    RatedUsage,
+    current_usage_cutoff,
+    metered_prices,
+    rate_for,
+    usage_for_period_starting,
+)
 from usage.rating import Rate, charge_usage
 from usage.tallies import Aggregation, Tallies, Tally
 
@@ -28,7 +34,7 @@ UNDRAWN_ID = 2**62
 class _Budget:
     """The cost of one period's usage, updated in memory as each event of the batch is admitted."""
 
-    def __init__(self, subscription: Subscription, usage: Usage) -> None:
+    def __init__(self, subscription: Subscription, usage: RatedUsage) -> None:
         self.subscription = subscription
         self.usage = usage
         self.rates = list(usage.rates)
@@ -36,7 +42,7 @@ class _Budget:
         # The distinct values and the levels of this batch's admitted events, which are not in the database
         # yet.
         self.values: set[tuple[int, str]] = set()
-        self.levels: dict[str, list[Unstored]] = {}
+        self.levels: dict[str, list[UnstoredLevel]] = {}
 
     def _is_new(self, meter_ids: list[int], value: str) -> bool:
         stored = DistinctValue.objects.filter(
@@ -48,7 +54,7 @@ class _Budget:
     def _price(rates: list[Rate], tallies: Tallies) -> int:
         return sum(charge.amount for charge in charge_usage(rates, tallies))
 
-    def spend(self, row: Row, meter: MeterFacts) -> bool:
+    def spend(self, row: EventRow, meter: MeterSnapshot) -> bool:
         """Adds the event's cost and returns True, or returns False and adds nothing if it would exceed the
         cap.
         """
@@ -103,14 +109,14 @@ class _Budget:
 class LimitGuard:
     """Checks one batch against its subscriptions' limits. It makes no query if they have none."""
 
-    def __init__(self, addressees: Addressees, now: datetime) -> None:
+    def __init__(self, addressees: IngestContext, now: datetime) -> None:
         limited = [target.id for target in addressees.subscriptions if target.limited]
         self.now = now
         self.active = bool(limited)
-        self.subscriptions = with_relations().in_bulk(limited) if limited else {}
+        self.subscriptions = subscriptions_with_relations().in_bulk(limited) if limited else {}
         self.budgets: dict[tuple[int, datetime | None], _Budget] = {}
 
-    def admits(self, row: Row, meter: MeterFacts | None, slot: Slot | None) -> bool:
+    def admits(self, row: EventRow, meter: MeterSnapshot | None, slot: SegmentSlot | None) -> bool:
         """Returns whether the event fits under its subscription's spend cap, and counts its cost if it
         does.
         """
@@ -118,10 +124,12 @@ class LimitGuard:
         if not (subscription and slot and meter) or subscription.spend_cap is None:
             return True
         _, start, rebill_at = slot
-        joins_current = rebill_at is None and start < horizon(subscription)
+        joins_current = rebill_at is None and start < current_usage_cutoff(subscription)
         key = (subscription.pk, None if joins_current else start)
         if key not in self.budgets:
-            self.budgets[key] = _Budget(subscription, usage_joined_by(subscription, start, rebill_at))
+            self.budgets[key] = _Budget(
+                subscription, usage_for_period_starting(subscription, start, rebill_at)
+            )
         return self.budgets[key].spend(row, meter)
 
     def fire_alerts(self) -> None:

@@ -15,12 +15,12 @@ from msgspec import Meta
 from catalog.foundation.refusals import Invalid
 from catalog.stores.api.errors import Unprocessable
 from catalog.stores.api.parsing import check_storable, convert, parse_json
-from usage.ingest.readings import Cause, Reading, Rejected
+from usage.ingest.incoming import IncomingEvent, Rejected, RejectionCause
 
 B = TypeVar("B", bound=msgspec.Struct)
 E = TypeVar("E", bound=msgspec.Struct)
 
-MOST_KEYS = 20
+MAX_KEYS = 20
 LONGEST_KEY = 40
 LONGEST_VALUE = 500
 
@@ -29,7 +29,7 @@ ExternalId = Annotated[str, Meta(max_length=128)]
 EventTime = Annotated[str, Meta(extra_json_schema={"format": "date-time"})]
 EventMetadata = Annotated[
     dict[Annotated[str, Meta(max_length=LONGEST_KEY)], Annotated[str, Meta(max_length=LONGEST_VALUE)]],
-    Meta(max_length=MOST_KEYS),
+    Meta(max_length=MAX_KEYS),
 ]
 
 # The names that the different APIs give to an event's time and to its metadata.
@@ -49,10 +49,10 @@ def _as_text(value: object, key: str, field: str) -> str:
     raise Invalid(f"value of '{key}' must be a string, a number, true or false", field)
 
 
-def tidy_metadata(metadata: dict[str, Any], field: str = "metadata") -> dict[str, str]:
+def normalize_metadata(metadata: dict[str, Any], field: str = "metadata") -> dict[str, str]:
     """Returns the metadata with every value as text. Raises `Invalid` if a value or a size is not allowed."""
-    if len(metadata) > MOST_KEYS:
-        raise Invalid(f"exceeds {MOST_KEYS} keys", field)
+    if len(metadata) > MAX_KEYS:
+        raise Invalid(f"exceeds {MAX_KEYS} keys", field)
     tidied = {}
     for key, value in metadata.items():
         if len(key) > LONGEST_KEY:
@@ -63,7 +63,7 @@ def tidy_metadata(metadata: dict[str, Any], field: str = "metadata") -> dict[str
     return tidied
 
 
-def flattened(values: dict[str, Any]) -> dict[str, Any]:
+def flatten_values(values: dict[str, Any]) -> dict[str, Any]:
     """Drops nulls, and turns objects and lists into JSON text, for APIs whose events may contain any JSON."""
     return {
         key: _encode(value).decode() if isinstance(value, dict | list) else value
@@ -78,13 +78,13 @@ def _payload_as_metadata(payload: dict[str, Any]) -> dict[str, str]:
     Only the keys that the event's meter reads have to be valid. If such a key is dropped, it counts as
     missing.
     """
-    texts = {key: _as_text(value, key, "payload") for key, value in flattened(payload).items()}
+    texts = {key: _as_text(value, key, "payload") for key, value in flatten_values(payload).items()}
     return {
         key: text for key, text in texts.items() if 0 < len(key) <= LONGEST_KEY and len(text) <= LONGEST_VALUE
     }
 
 
-def legible(event: object) -> Reading:
+def salvage_identifiers(event: object) -> IncomingEvent:
     """Returns whichever identifiers can be read from a malformed event, for the log of rejections."""
     fields = event if isinstance(event, dict) else {}
 
@@ -92,7 +92,7 @@ def legible(event: object) -> Reading:
         value = next((fields[name] for name in names if isinstance(fields.get(name), str)), "")
         return value[:128].replace("\0", "").encode(errors="replace").decode()
 
-    return Reading(
+    return IncomingEvent(
         first("event_name", "meter", "metric_code"),
         external_id=first("external_id"),
         subscription_id=first("subscription_id", "customer_id", "external_customer_id"),
@@ -109,13 +109,13 @@ def decode_event(event: object, kind: type[E]) -> E | Rejected:
                     if field == "payload":
                         event[field] = _payload_as_metadata(event[field])
                     else:
-                        event[field] = tidy_metadata(event[field])
+                        event[field] = normalize_metadata(event[field])
             for field in TIME_FIELDS:
                 if field in kind.__struct_fields__ and not isinstance(event.get(field), str | None):
                     raise Invalid("is not a valid ISO timestamp", field)
         return convert(event, kind, whole="the event")
     except Invalid as refusal:
-        return Rejected(Cause.SHAPE, str(refusal), legible(event))
+        return Rejected(RejectionCause.SHAPE, str(refusal), salvage_identifiers(event))
 
 
 @cache

@@ -5,21 +5,21 @@ from collections.abc import Collection, Sequence
 from django.db import transaction
 
 from usage.ingest.batch import Batch
-from usage.ingest.readings import Outcome, Reading, Rejected
+from usage.ingest.context import CustomersBusy, StaleSnapshot
+from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected
 from usage.ingest.rejections import log_rejections
-from usage.ingest.targets import Busy, StartOver
 
 
 def record_usage(
     store_id: int,
-    readings: Sequence[Reading | Rejected],
+    readings: Sequence[IncomingEvent | Rejected],
     *,
     want_ids: bool = False,
     upload_id: int | None = None,
     secret_hashes: Collection[str] = (),
     wait: bool = True,
     all_new: bool = False,
-) -> Outcome:
+) -> IngestOutcome:
     """Stores the acceptable events and updates the totals, in one transaction. Returns what became of each.
 
     - `want_ids` asks for the events' public ids in the outcome.
@@ -39,6 +39,6 @@ def record_usage(
                 if outcome.rejected:
                     log_rejections(store_id, readings, outcome)
                 return outcome
-        except StartOver:
+        except StaleSnapshot:
             if not wait:
-                raise Busy(set()) from None
+                raise CustomersBusy(set()) from None

@@ -7,13 +7,13 @@ from django.db import transaction
 from django.utils import timezone
 
 from catalog.foundation.redis_client import try_redis
-from usage.ingest.readings import Cause, Outcome, Reading, Rejected
+from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected, RejectionCause
 from usage.models import Rejection
 
 REJECTIONS_KEPT = 1000
 
 
-def _count(causes: Counter[Cause]) -> None:
+def _count(causes: Counter[RejectionCause]) -> None:
     try_redis(
         lambda redis: [redis.incrby(f"rejections:{cause.name}", count) for cause, count in causes.items()]
     )
@@ -21,16 +21,20 @@ def _count(causes: Counter[Cause]) -> None:
 
 def rejection_counts() -> dict[str, int]:
     """Returns how many events have been rejected for each cause, since Redis was last emptied."""
-    counts = try_redis(lambda redis: redis.mget([f"rejections:{cause.name}" for cause in Cause])) or []
-    return {cause.name.lower(): int(count or 0) for cause, count in zip(Cause, counts, strict=False)}
+    counts = (
+        try_redis(lambda redis: redis.mget([f"rejections:{cause.name}" for cause in RejectionCause])) or []
+    )
+    return {cause.name.lower(): int(count or 0) for cause, count in zip(RejectionCause, counts, strict=False)}
 
 
-def log_rejections(store_id: int, readings: Sequence[Reading | Rejected], outcome: Outcome) -> None:
+def log_rejections(
+    store_id: int, readings: Sequence[IncomingEvent | Rejected], outcome: IngestOutcome
+) -> None:
     """Saves the batch's rejections, and deletes all but the store's latest `REJECTIONS_KEPT`."""
     now, entries = timezone.now(), []
     for index, rejected in sorted(outcome.rejected.items())[-REJECTIONS_KEPT:]:
         given = readings[index]
-        reading = given if isinstance(given, Reading) else rejected.reading or Reading("")
+        reading = given if isinstance(given, IncomingEvent) else rejected.reading or IncomingEvent("")
         entries.append(
             Rejection(
                 store_id=store_id,

@@ -8,15 +8,15 @@ from functools import partial
 from catalog.models import Meter
 from subscriptions.models import Subscription
 from subscriptions.states import ACCEPTS_USAGE
-from usage.ingest.admission import Slot, rebill_window, usual_times
-from usage.ingest.readings import Cause, Reading, Rejected
-from usage.ingest.targets import Addressees, MeterFacts, Target
+from usage.ingest.admission import SegmentSlot, fast_path_times, rebill_deadline
+from usage.ingest.context import IngestContext, MeterSnapshot, SubscriptionSnapshot
+from usage.ingest.incoming import IncomingEvent, Rejected, RejectionCause
 
 NOT_ACCEPTING = "subscription is not in a state that accepts usage events"
 _ALWAYS = datetime.min.replace(tzinfo=UTC)
 
 
-def dedup_scope(store_id: int, meter: MeterFacts, subscription_id: int) -> int:
+def dedup_scope(store_id: int, meter: MeterSnapshot, subscription_id: int) -> int:
     """Returns a number for the scope within which an external id is unique on this meter.
 
     The scope is the store, the meter, or the subscription and meter together. All three ids fit in 31 bits,
@@ -37,18 +37,18 @@ class Route:
     change of plan, routes form a chain through `until` and `then`.
     """
 
-    meter: MeterFacts | None = None
+    meter: MeterSnapshot | None = None
     # The deduplication scope: see `dedup_scope`.
     scope: int = 0
     # None for an unattributed event.
-    target: Target | None = None
+    target: SubscriptionSnapshot | None = None
     customer_id: int | None = None
     # The external customer id that the events name, if no customer has it yet.
     unknown_customer: str | None = None
     # Set if every event on this route is rejected.
     refusal: Rejected | None = None
     # The fast path, as (first, last, slot). An event in that range of times goes to that slot unchecked.
-    usual: tuple[datetime, datetime, Slot] | None = None
+    usual: tuple[datetime, datetime, SegmentSlot] | None = None
     # Other scopes in which the same event may already be stored: under another plan's meter, for example, or
     # under a subscription that has since ended.
     other_scopes: set[int] = field(default_factory=set)
@@ -58,18 +58,18 @@ class Route:
     then: "Route | None" = None
 
 
-def _meters_named(target: Target, name: str) -> list[MeterFacts]:
+def _meters_named(target: SubscriptionSnapshot, name: str) -> list[MeterSnapshot]:
     return [meter for meter in target.meters or () if meter.event_name == name]
 
 
-def _meters_ever_named(target: Target, name: str) -> list[MeterFacts]:
+def _meters_ever_named(target: SubscriptionSnapshot, name: str) -> list[MeterSnapshot]:
     """Returns every meter under which an event of this name may have been stored, removed items' included."""
     return [
         meter for meter in (*(target.meters or ()), *(target.former_meters or ())) if meter.event_name == name
     ]
 
 
-def _route_boundaries(target: Target) -> Iterator[datetime]:
+def _route_boundaries(target: SubscriptionSnapshot) -> Iterator[datetime]:
     """Yields the event times at which the subscription's route can change."""
     if target.rebillable:
         yield from (target.rebillable.start, target.period_start)
@@ -79,7 +79,7 @@ def _route_boundaries(target: Target) -> Iterator[datetime]:
         yield target.ends_at
 
 
-def _lacked_meter_at(target: Target, name: str, at: datetime) -> bool:
+def _lacked_meter_at(target: SubscriptionSnapshot, name: str, at: datetime) -> bool:
     """Returns whether `at` is before the current period, and the previous period had no such meter."""
     previous = target.rebillable
     return bool(
@@ -92,23 +92,25 @@ def _lacked_meter_at(target: Target, name: str, at: datetime) -> bool:
 class Router:
     """Finds routes for one batch, from what was read under its customers' locks. It makes no queries."""
 
-    def __init__(self, store_id: int, addressees: Addressees, store_meters: dict[str, MeterFacts]) -> None:
+    def __init__(
+        self, store_id: int, addressees: IngestContext, store_meters: dict[str, MeterSnapshot]
+    ) -> None:
         self.store_id = store_id
         self.addressees = addressees
         self.store_meters = store_meters
         self.by_id = {target.public_id: target for target in addressees.subscriptions}
-        self.by_customer: dict[int, list[Target]] = {}
+        self.by_customer: dict[int, list[SubscriptionSnapshot]] = {}
         for target in addressees.subscriptions:
             self.by_customer.setdefault(target.customer_id, []).append(target)
 
-    def route(self, reading: Reading) -> Route:
+    def route(self, reading: IncomingEvent) -> Route:
         """Returns the first route of the chain for this event. A rejection is a route with `refusal` set."""
         customer_id = None
         if reading.customer_id:
             customer_id = self.addressees.customer_ids.get(reading.customer_id)
             if customer_id is None:
                 return self._refused(
-                    reading, Cause.NO_CUSTOMER, f"customer '{reading.customer_id}' not found"
+                    reading, RejectionCause.NO_CUSTOMER, f"customer '{reading.customer_id}' not found"
                 )
         elif reading.external_customer_id:
             customer_id = self.addressees.external_customer_ids.get(reading.external_customer_id)
@@ -122,7 +124,7 @@ class Router:
         if target is None or (names_customer and target.customer_id != customer_id):
             whose = " for this customer" if names_customer else ""
             reason = f"subscription '{reading.subscription_id}' not found{whose}"
-            return self._refused(reading, Cause.NO_SUBSCRIPTION, reason)
+            return self._refused(reading, RejectionCause.NO_SUBSCRIPTION, reason)
         return self._to_subscription(target, reading.event_name)
 
     def archived_before(self, route: Route) -> datetime | None:
@@ -130,7 +132,7 @@ class Router:
         subscriptions = self.by_customer.get(route.customer_id or 0)
         return subscriptions[0].archived_before if subscriptions else None
 
-    def _refused(self, reading: Reading, cause: Cause, reason: str) -> Route:
+    def _refused(self, reading: IncomingEvent, cause: RejectionCause, reason: str) -> Route:
         """Returns a rejecting route. It keeps a scope if it can, so that a repeat is still seen as a
         duplicate.
         """
@@ -138,33 +140,35 @@ class Router:
         scope = dedup_scope(self.store_id, meter, 0) if meter else 0
         return Route(meter, scope, refusal=Rejected(cause, reason))
 
-    def _unaddressed(self, reading: Reading) -> Route:
+    def _unaddressed(self, reading: IncomingEvent) -> Route:
         meter = self.store_meters.get(reading.event_name)
         if meter is None:
             reason = f"no meter matches event_name '{reading.event_name}'"
             return self._refused(
-                reading, Cause.NO_METER, f"{reason} store-wide, and the event names no customer"
+                reading, RejectionCause.NO_METER, f"{reason} store-wide, and the event names no customer"
             )
         where = f": its id belongs under the key '{meter.customer_key}'" if meter.customer_key else ""
-        return self._refused(reading, Cause.SHAPE, f"the event names no customer{where}")
+        return self._refused(reading, RejectionCause.SHAPE, f"the event names no customer{where}")
 
-    def _on_meter(self, target: Target, meter: MeterFacts | None, name: str) -> Route:
+    def _on_meter(self, target: SubscriptionSnapshot, meter: MeterSnapshot | None, name: str) -> Route:
         route = Route(meter, target=target, customer_id=target.customer_id)
         if meter:
             route.scope = dedup_scope(self.store_id, meter, target.id)
             route.usual = (
-                *usual_times(meter, target, self.addressees.now),
+                *fast_path_times(meter, target, self.addressees.now),
                 (target.id, target.period_start, None),
             )
         if target.status not in ACCEPTS_USAGE:
-            route.refusal = Rejected(Cause.STATE, NOT_ACCEPTING)
+            route.refusal = Rejected(RejectionCause.STATE, NOT_ACCEPTING)
         elif meter is None:
-            route.refusal = Rejected(Cause.NO_METER, f"no meter on this product matches event_name '{name}'")
+            route.refusal = Rejected(
+                RejectionCause.NO_METER, f"no meter on this product matches event_name '{name}'"
+            )
         elif not meter.is_active:
-            route.refusal = Rejected(Cause.NO_METER, f"meter '{name}' is deactivated")
+            route.refusal = Rejected(RejectionCause.NO_METER, f"meter '{name}' is deactivated")
         return route
 
-    def _meter_at(self, target: Target, name: str, at: datetime) -> MeterFacts | None:
+    def _meter_at(self, target: SubscriptionSnapshot, name: str, at: datetime) -> MeterSnapshot | None:
         """Returns the meter for an event stamped `at`: that of the plan whose invoice the event would
         reach.
 
@@ -181,11 +185,13 @@ class Router:
             if meter and meter.id in previous.meter_ids:
                 return meter
             former = [m for m in named if m.id in previous.meter_ids]
-            rebilling = [m for m in former if rebill_window(m, target, self.addressees.now)]
+            rebilling = [m for m in former if rebill_deadline(m, target, self.addressees.now)]
             return next(filter(None, [*rebilling, meter, *former]), None)
         return meter
 
-    def _chain(self, targets: Sequence[Target], name: str, route_at: Callable[[datetime], Route]) -> Route:
+    def _chain(
+        self, targets: Sequence[SubscriptionSnapshot], name: str, route_at: Callable[[datetime], Route]
+    ) -> Route:
         """Builds a route for each range of time in which the destination is constant, and returns the
         first.
 
@@ -207,7 +213,7 @@ class Router:
             link.other_scopes = scopes - {link.scope}
         return links[0]
 
-    def _to_subscription(self, target: Target, name: str) -> Route:
+    def _to_subscription(self, target: SubscriptionSnapshot, name: str) -> Route:
         if (
             len(_meters_named(target, name)) == 1
             and not target.former_meters
@@ -218,7 +224,7 @@ class Router:
             [target], name, lambda at: self._on_meter(target, self._meter_at(target, name, at), name)
         )
 
-    def _to_customer(self, reading: Reading, customer_id: int | None) -> Route:
+    def _to_customer(self, reading: IncomingEvent, customer_id: int | None) -> Route:
         """Routes an event that names only a customer to their earliest live subscription that has its
         meter.
         """
@@ -259,7 +265,7 @@ class Router:
                 link = link.then
         return first
 
-    def _unattributed(self, reading: Reading, customer_id: int | None, *, ended: bool) -> Route:
+    def _unattributed(self, reading: IncomingEvent, customer_id: int | None, *, ended: bool) -> Route:
         """Routes an event that no subscription takes. Only an active store-wide meter can store it.
 
         `ended` says that a subscription has the meter but no longer accepts usage, which changes the reason
@@ -268,14 +274,14 @@ class Router:
         name = reading.event_name
         meter = self.store_meters.get(name)
         if meter is None and ended:
-            return self._refused(reading, Cause.STATE, NOT_ACCEPTING)
+            return self._refused(reading, RejectionCause.STATE, NOT_ACCEPTING)
         if meter is None:
             reason = f"no meter matches event_name '{name}', store-wide or on the customer's subscriptions"
-            return self._refused(reading, Cause.NO_METER, reason)
+            return self._refused(reading, RejectionCause.NO_METER, reason)
         if not meter.is_active:
-            return self._refused(reading, Cause.NO_METER, f"meter '{name}' is deactivated")
+            return self._refused(reading, RejectionCause.NO_METER, f"meter '{name}' is deactivated")
         if meter.deduplication == Meter.Deduplication.SUBSCRIPTION:
             reason = f"meter '{name}' deduplicates by subscription, and the customer has none priced on it"
-            return self._refused(reading, Cause.NO_SUBSCRIPTION, reason)
+            return self._refused(reading, RejectionCause.NO_SUBSCRIPTION, reason)
         unknown = None if customer_id else reading.external_customer_id
         return Route(meter, dedup_scope(self.store_id, meter, 0), None, customer_id, unknown)

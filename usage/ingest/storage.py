@@ -12,15 +12,15 @@ from django.db import connection
 from django.db.models import QuerySet
 from msgspec import Struct
 
-from catalog.filters import END
+from catalog.filters import VALUE_TERMINATOR
 from catalog.foundation.fast_sql import fetch
 from catalog.foundation.fields import derived_id
 from catalog.models import Meter
-from usage.ingest.targets import MeterFacts, StartOver
+from usage.ingest.context import MeterSnapshot, StaleSnapshot
 from usage.models import Event
 
 
-class Row(Struct, gc=False):
+class EventRow(Struct, gc=False):
     """An event that has been routed and checked, and is ready to insert."""
 
     # The event's position in its batch.
@@ -41,16 +41,16 @@ class Row(Struct, gc=False):
 DIMENSION = f"""(CASE WHEN meter.filters = '[]'
 THEN coalesce(event.metadata ->> nullif(meter.dimension_key, ''), '') ELSE (
     SELECT string_agg(
-        CASE WHEN filter -> 'values' ? found THEN found ELSE '' END || chr({ord(END)}), '' ORDER BY place
+        CASE WHEN filter -> 'values' ? found THEN found ELSE '' END || chr({ord(VALUE_TERMINATOR)}), '' ORDER BY place
     )
     FROM jsonb_array_elements(meter.filters) WITH ORDINALITY AS filters (filter, place),
          jsonb_extract_path_text(event.metadata, filter ->> 'field') AS found
 ) END)"""
 DISTINCT_VALUE = """CASE WHEN meter.aggregation = 'UNIQUE_COUNT' THEN
     CASE meter.value_key WHEN '' THEN event.external_id ELSE event.metadata ->> meter.value_key END END"""
-LAST = "max(ARRAY[extract(epoch FROM event_at), id, quantity])"
-STANDS = "NOT EXISTS (SELECT FROM usage_voidedevent WHERE event_id = event.id)"
-DAY = "(event_at AT TIME ZONE 'UTC')::date"
+LAST_EVENT = "max(ARRAY[extract(epoch FROM event_at), id, quantity])"
+NOT_VOIDED = "NOT EXISTS (SELECT FROM usage_voidedevent WHERE event_id = event.id)"
+UTC_DAY = "(event_at AT TIME ZONE 'UTC')::date"
 LOCAL_DAY = "(event_at AT TIME ZONE sub.timezone)::date"
 WITH_SUBSCRIPTION = """
     JOIN usage_segment segment ON segment.id = event.segment_id
@@ -87,7 +87,7 @@ _INSERT = """
 _SKIP_REPEATS = "ON CONFLICT (external_id, scope) WHERE external_id IS NOT NULL DO NOTHING"
 _ADD_TO_TOTALS = f"""
     INSERT INTO usage_total AS total (segment_id, meter_id, dimension, day, events, sum, max, last, new_values)
-    SELECT segment_id, meter_id, {{dimension}}, {{day}}, count(*), sum(quantity), max(quantity), {LAST}, {{new}}
+    SELECT segment_id, meter_id, {{dimension}}, {{day}}, count(*), sum(quantity), max(quantity), {LAST_EVENT}, {{new}}
     FROM {{source}} WHERE segment_id IS NOT NULL GROUP BY 1, 2, 3, 4 ORDER BY 1, 2, 3, 4
     ON CONFLICT (segment_id, meter_id, dimension, day) DO UPDATE SET
         events = total.events + excluded.events,
@@ -99,7 +99,7 @@ _ADD_TO_TOTALS = f"""
 # There are three ways to update the totals, and a batch uses the cheapest that it can. Plain totals need only
 # the events. Keyed totals also join the meter, for dimensions and distinct values.
 _PLAIN_TOTALS = (
-    f"""totals AS ({_ADD_TO_TOTALS.format(dimension="''::text", day=DAY, new="0", source="stored")})"""
+    f"""totals AS ({_ADD_TO_TOTALS.format(dimension="''::text", day=UTC_DAY, new="0", source="stored")})"""
 )
 _NEW_VALUES = "count(*) FILTER (WHERE id IN (SELECT id FROM first_sightings))"
 _KEYED = f"""
@@ -115,7 +115,7 @@ _KEYED = f"""
         GROUP BY segment_id, meter_id, value
     ), totals AS ({_ADD_TO_TOTALS.format(dimension="dimension", day="day", new=_NEW_VALUES, source="keyed")})
 """
-_KEYED_TOTALS = _KEYED.format(more=f"{DAY} AS day", joins="")
+_KEYED_TOTALS = _KEYED.format(more=f"{UTC_DAY} AS day", joins="")
 # Full totals also join the subscription, which only levels and days in a zone other than UTC need.
 _FULL_TOTALS = (
     _KEYED.format(
@@ -163,7 +163,7 @@ _OPEN_SEGMENT = """
 """
 
 
-def is_keyed(meter: MeterFacts) -> bool:
+def needs_keyed_totals(meter: MeterSnapshot) -> bool:
     """Returns whether the meter's totals need a dimension or a distinct value from each event."""
     return bool(meter.dimension_key or meter.filters) or meter.aggregation == Meter.Aggregation.UNIQUE_COUNT
 
@@ -172,14 +172,14 @@ _REPEATED = ("event_at", "external_customer_id", "metadata")
 _AS_JSON = ("external_id", "external_customer_id", "metadata")
 
 
-def _columns(rows: Sequence[Row]) -> dict[str, str]:
+def _columns(rows: Sequence[EventRow]) -> dict[str, str]:
     """Turns the rows into one SQL parameter for each column.
 
     In the `_REPEATED` columns, a run of equal values is sent once, and `<name>_of_each` gives each row's
     position in that list, from 1. So the times [a, a, b] become [a, b] and [1, 1, 2]. For speed, nothing
     here runs Python code or creates an object for each row.
     """
-    columns = {name: list(map(attrgetter(name), rows)) for name in Row.__struct_fields__[1:]}
+    columns = {name: list(map(attrgetter(name), rows)) for name in EventRow.__struct_fields__[1:]}
     for name in _REPEATED:
         values = columns[name]
         is_new = [1, *map(ne if name == "metadata" else is_not, values[1:], values)]
@@ -190,7 +190,7 @@ def _columns(rows: Sequence[Row]) -> dict[str, str]:
 
 
 def store_rows(
-    rows: Sequence[Row],
+    rows: Sequence[EventRow],
     now: datetime,
     *,
     keyed: bool,
@@ -240,7 +240,7 @@ def open_segment(subscription_id: int, start: datetime, rebill_at: datetime | No
     return int(rows[0][0])
 
 
-def lock_unused_meters(meters: Collection[MeterFacts]) -> None:
+def lock_unused_meters(meters: Collection[MeterSnapshot]) -> None:
     """Locks meters that are about to get their first event, so that their definition cannot be edited
     meanwhile.
 
@@ -249,7 +249,7 @@ def lock_unused_meters(meters: Collection[MeterFacts]) -> None:
     revisions = {meter.id: meter.revision for meter in meters}
     locked = Meter.objects.filter(pk__in=revisions).order_by("pk").select_for_update(no_key=True)
     if dict(locked.values_list("pk", "revision")) != revisions:
-        raise StartOver
+        raise StaleSnapshot
 
 
 def attribute_events(events: QuerySet[Event], segment_id: int, customer_id: int) -> None:

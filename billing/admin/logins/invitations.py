@@ -6,7 +6,7 @@ from django.conf import settings
 from django.contrib import admin, messages
 from django.http import HttpRequest
 
-from billing.notices.logins import password_url, send_invitation
+from billing.notices.login_emails import password_url, send_invitation
 from catalog.foundation.refusals import Invalid
 from catalog.stores.admin.access import user_of
 from catalog.stores.admin.access_pages import OperatorAdmin

@@ -11,25 +11,25 @@ from django.shortcuts import redirect, render
 from django.urls import reverse_lazy
 from django.views.decorators.http import require_http_methods
 
-from billing.notices.logins import send_password_links
+from billing.notices.login_emails import send_password_links
 from catalog.stores.api.rate_limits import client_address, count_request
 from catalog.stores.audit import record_login_change
 
-LINKS_AN_HOUR_PER_EMAIL, LINKS_AN_HOUR_PER_ADDRESS = 5, 30
+HOURLY_LINKS_PER_EMAIL, HOURLY_LINKS_PER_IP = 5, 30
 
 
-class ForgotForm(forms.Form):
+class ForgotPasswordForm(forms.Form):
     email = forms.EmailField(max_length=254, widget=forms.EmailInput({"autocomplete": "email"}))
 
 
 @require_http_methods(["GET", "HEAD", "POST"])
 def forgot_password(request: HttpRequest) -> HttpResponse:
     """Emails a link for setting a password, within hourly limits for each email and each IP address."""
-    form = ForgotForm(request.POST or None)
+    form = ForgotPasswordForm(request.POST or None)
     if not (settings.SEND_EMAIL and form.is_valid()):
         return render(request, "logins/forgot.html", {"form": form, "can_mail": settings.SEND_EMAIL})
     email = form.cleaned_data["email"]
-    limits = {email.lower(): LINKS_AN_HOUR_PER_EMAIL, client_address(request): LINKS_AN_HOUR_PER_ADDRESS}
+    limits = {email.lower(): HOURLY_LINKS_PER_EMAIL, client_address(request): HOURLY_LINKS_PER_IP}
     if not any(count_request(f"password:{key}", limit, 3600).exceeded for key, limit in limits.items()):
         send_password_links(email)
     # The answer is the same whether or not a link was sent, so the form does not reveal who has a login.
@@ -37,7 +37,7 @@ def forgot_password(request: HttpRequest) -> HttpResponse:
     return redirect("admin:login")
 
 
-class SetPassword(PasswordResetConfirmView):
+class SetPasswordView(PasswordResetConfirmView):
     """The page that a password link opens.
 
     It does not sign the user in, so the link is no way around two-factor sign-in.

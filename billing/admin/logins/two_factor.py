@@ -22,10 +22,10 @@ Handler = Callable[[HttpRequest], HttpResponseBase]
 
 # Session keys. The first stores the id of the second factor whose code was entered in this session. The
 # second stores the secret that is being set up, until a code from the authenticator app confirms it.
-PROVED, NEW_KEY = "second_factor", "second_factor_key"
-OPEN_TO_ALL = ("/admin/login/", "/admin/logout/", "/admin/password/")
+VERIFIED_FACTOR_SESSION_KEY, PENDING_SECRET_SESSION_KEY = "second_factor", "second_factor_key"
+EXEMPT_PATHS = ("/admin/login/", "/admin/logout/", "/admin/password/")
 # A user who has this many recovery codes left, or fewer, is warned when they sign in.
-FEW_CODES = 3
+LOW_RECOVERY_CODE_COUNT = 3
 
 
 class CodeForm(forms.Form):
@@ -45,7 +45,11 @@ def _factor_of(request: HttpRequest) -> SecondFactor | None:
 def _required_page(request: HttpRequest) -> str:
     """Returns the URL of the two-factor page that the user must complete first, or "" if there is none."""
     if factor := _factor_of(request):
-        return "" if request.session.get(PROVED) == factor.pk else reverse("two-factor-code")
+        return (
+            ""
+            if request.session.get(VERIFIED_FACTOR_SESSION_KEY) == factor.pk
+            else reverse("two-factor-code")
+        )
     return reverse("two-factor") if settings.REQUIRE_TWO_FACTOR else ""
 
 
@@ -55,7 +59,7 @@ def require_second_factor(get_response: Handler) -> Handler:
     def middleware(request: HttpRequest) -> HttpResponseBase:
         path = request.path_info
         gated = (
-            path.startswith("/admin/") and not path.startswith(OPEN_TO_ALL) and request.user.is_authenticated
+            path.startswith("/admin/") and not path.startswith(EXEMPT_PATHS) and request.user.is_authenticated
         )
         if gated:
             required = _required_page(request)
@@ -69,7 +73,7 @@ def require_second_factor(get_response: Handler) -> Handler:
 def _mark_verified(request: HttpRequest, factor: SecondFactor) -> None:
     """Records that this session has passed two-factor sign-in, and gives the session a new key."""
     request.session.cycle_key()
-    request.session[PROVED] = factor.pk
+    request.session[VERIFIED_FACTOR_SESSION_KEY] = factor.pk
 
 
 def _log(request: HttpRequest, action: str) -> None:
@@ -85,10 +89,10 @@ def code_page(request: HttpRequest) -> HttpResponse:
         return onward
     try:
         if form.is_valid():
-            factor = second_factors.take_code(user_of(request), form.cleaned_data["code"])
+            factor = second_factors.consume_code(user_of(request), form.cleaned_data["code"])
             _mark_verified(request, factor)
             left = len(factor.recovery_digests)
-            if left <= FEW_CODES:
+            if left <= LOW_RECOVERY_CODE_COUNT:
                 messages.warning(
                     request, f"Recovery codes left: {left}. Make new ones under Two-factor sign-in."
                 )
@@ -100,17 +104,20 @@ def code_page(request: HttpRequest) -> HttpResponse:
 
 def _setup_page(request: HttpRequest, form: CodeForm) -> HttpResponse:
     """Shows a new secret as a QR code, and turns two-factor sign-in on once a matching code is entered."""
-    user, key = user_of(request), request.session.setdefault(NEW_KEY, second_factors.new_key())
+    user, key = (
+        user_of(request),
+        request.session.setdefault(PENDING_SECRET_SESSION_KEY, second_factors.new_key()),
+    )
     try:
         if form.is_valid():
-            factor, codes = second_factors.set_up(user, key, form.cleaned_data["code"])
-            del request.session[NEW_KEY]
+            factor, codes = second_factors.set_up_second_factor(user, key, form.cleaned_data["code"])
+            del request.session[PENDING_SECRET_SESSION_KEY]
             _mark_verified(request, factor)
             _log(request, "turned two-factor sign-in on")
             return render(request, "logins/recovery_codes.html", {"codes": codes})
     except Refusal as refusal:
         show_refusal(form, refusal)
-    picture = segno.make(second_factors.app_address(user, key)).svg_data_uri(scale=4, light="#fff")
+    picture = segno.make(second_factors.provisioning_uri(user, key)).svg_data_uri(scale=4, light="#fff")
     context = {"form": form, "key": key, "picture": picture, "required": settings.REQUIRE_TWO_FACTOR}
     return render(request, "logins/set_up.html", context)
 
@@ -120,7 +127,7 @@ def _renew_codes_or_turn_off(request: HttpRequest, code: str) -> HttpResponse:
     turn_off = "off" in request.POST
     if turn_off and settings.REQUIRE_TWO_FACTOR:
         raise WrongState("this installation requires two-factor sign-in")
-    factor = second_factors.take_code(user_of(request), code)
+    factor = second_factors.consume_code(user_of(request), code)
     if not turn_off:
         _log(request, "made new recovery codes")
         return render(

@@ -14,7 +14,7 @@ T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)
 
 # GetPaidHQ's error code for each HTTP status. Any other status has the code `bad_request`.
-CODES = {
+ERROR_CODES = {
     401: "auth_error",
     403: "forbidden",
     404: "not_found",
@@ -70,7 +70,7 @@ class ListQuery(Query):
     """The order of the list: `asc` for oldest first, or `desc` for newest first."""
 
 
-def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
+def paginate(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
     """Returns the page of `rows` that the query asks for, with each row converted by `present`."""
     start = query.page * query.limit
     order = "pk" if query.sort_order == "asc" else "-pk"
@@ -89,4 +89,4 @@ class GetPaidHqView(ApiView):
 
     def error_body(self, refusal: Refusal, status: int) -> Error:
         details = {refusal.field: refusal.message} if refusal.field else None
-        return Error(code=CODES.get(status, "bad_request"), message=str(refusal), details=details)
+        return Error(code=ERROR_CODES.get(status, "bad_request"), message=str(refusal), details=details)

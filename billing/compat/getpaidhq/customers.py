@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Literal
 
 from billing.api.shapes import PaymentMethod
-from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, paginate
 from billing.compat.translation import stamp
 from billing.selling.cards import add_card
 from catalog.stores.api.endpoints import endpoint
@@ -188,7 +188,7 @@ class Customers(GetPaidHqView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, query: ListQuery) -> Listing[CustomerAnswer]:
         """List customers"""
-        return listing(Customer.objects.filter(store=self.store), query, present_customer)
+        return paginate(Customer.objects.filter(store=self.store), query, present_customer)
 
     @endpoint(Scope.CUSTOMERS_WRITE)
     def post(self, body: NewCustomer) -> CustomerAnswer:

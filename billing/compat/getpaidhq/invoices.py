@@ -3,11 +3,11 @@
 from django.db.models import QuerySet
 
 from billing.bill import Kind
-from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
-from billing.compat.translation import average_rate, stamp
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, paginate
+from billing.compat.translation import average_unit_amount, stamp
 from billing.invoicing.listings import invoices_in_full
 from billing.models import Invoice
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Timestamp
 from catalog.stores.tokens import Scope
@@ -98,8 +98,8 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
                 kind="base" if line.kind == Kind.FEE else line.kind.lower(),
                 price_id=line.price.public_id if line.price else None,
                 description=line.description,
-                quantity=plain(line.quantity),
-                unit_amount=plain(average_rate(line.line)),
+                quantity=decimal_text(line.quantity),
+                unit_amount=decimal_text(average_unit_amount(line.line)),
                 total=line.amount,
             )
             for line in invoice.lines.all()
@@ -115,7 +115,7 @@ class Invoices(GetPaidHqView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: ListQuery) -> Listing[InvoiceAnswer]:
         """List invoices"""
-        return listing(_invoices().filter(store=self.store), query, present_invoice)
+        return paginate(_invoices().filter(store=self.store), query, present_invoice)
 
 
 class InvoiceDetail(GetPaidHqView):
@@ -129,7 +129,7 @@ class SubscriptionInvoices(GetPaidHqView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, subscription_id: str, query: ListQuery) -> Listing[InvoiceAnswer]:
         """List a subscription's invoices"""
-        return listing(
+        return paginate(
             _invoices().filter(subscription=self.find(Subscription.objects, subscription_id)),
             query,
             present_invoice,

@@ -10,7 +10,7 @@ from django.db.models import Min
 from msgspec import Meta
 
 from billing.api.shapes import CouponCode, PaymentMethod
-from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, paginate
 from billing.compat.getpaidhq.customers import (
     CustomerAnswer,
     CustomerFields,
@@ -23,8 +23,8 @@ from billing.compat.translation import SUBSCRIPTION_SETTINGS, stamp
 from billing.gateways.manual import ManualGateway
 from billing.gateways.selection import card_gateway
 from billing.invoicing.listings import subscriptions_in_full
-from billing.selling.cards import add_card, card_named
-from billing.selling.purchases import check_pending, complete_order, place_order
+from billing.selling.cards import add_card, find_or_add_card
+from billing.selling.orders import complete_order, place_order, require_pending_order
 from catalog.foundation.refusals import Invalid, NotFound
 from catalog.models import Price
 from catalog.prices import item_prices
@@ -43,7 +43,7 @@ from catalog.stores.api.types import (
     Unsupported,
 )
 from catalog.stores.tokens import Scope
-from subscriptions.customers import customer_with_email
+from subscriptions.customers import get_or_create_by_email
 from subscriptions.models import Customer, Subscription
 
 
@@ -252,7 +252,7 @@ class Orders(OrderView):
         if buyer.id:
             customer = self.find(Customer.objects, buyer.id)
         elif buyer.email:
-            customer = customer_with_email(self.store, buyer.email, **fields)
+            customer = get_or_create_by_email(self.store, buyer.email, **fields)
         else:
             raise Invalid("needs an id or an email", "customer")
         # An order never changes an existing customer. The address decides the tax, and the external id decides
@@ -273,7 +273,7 @@ class Orders(OrderView):
         firsts = Subscription.objects.filter(
             pk__in=ordered.values("order_id").annotate(first=Min("pk")).values("first")
         )
-        return listing(firsts, query, lambda first: present_order(self.order(first.order_id)))
+        return paginate(firsts, query, lambda first: present_order(self.order(first.order_id)))
 
     @endpoint(Scope.ORDERS_WRITE, calls_gateway=True)
     def post(self, body: NewOrder) -> PlacedOrder:
@@ -288,7 +288,7 @@ class Orders(OrderView):
             if body.psp_id != gateway_name:
                 raise Invalid(f"must be {gateway_name} or {ManualGateway.name}", "psp_id")
         items, customer = self.items(body.cart), self.customer(body.customer)
-        card = card_named(customer, body.payment_method_id, now) if body.payment_method_id else None
+        card = find_or_add_card(customer, body.payment_method_id, now) if body.payment_method_id else None
         settings = {
             **SUBSCRIPTION_SETTINGS,
             "by_transfer": by_transfer,
@@ -316,10 +316,10 @@ class Complete(OrderView):
         subscriptions = self.order(order_id)
         now = self.store.now()
         card = None
-        check_pending(subscriptions)
+        require_pending_order(subscriptions)
         customer = subscriptions[0].customer
         if body.payment_method_id:
-            card = card_named(customer, body.payment_method_id, now)
+            card = find_or_add_card(customer, body.payment_method_id, now)
         elif body.payment_method:
             card = add_card(
                 customer, body.payment_method.token, now, make_default=body.payment_method.is_default

@@ -2,9 +2,9 @@
 
 from django.db.models import QuerySet
 
-from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, paginate
 from billing.compat.translation import stamp
-from billing.invoicing.orders import payments
+from billing.invoicing.orders import attempts_with_payment_status
 from billing.models import Attempt
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Timestamp
@@ -49,7 +49,7 @@ class PaymentAnswer(Answer):
 
 
 def _payments() -> QuerySet[Attempt]:
-    return payments().select_related("invoice__subscription")
+    return attempts_with_payment_status().select_related("invoice__subscription")
 
 
 def present_payment(attempt: Attempt) -> PaymentAnswer:
@@ -76,7 +76,7 @@ class Payments(GetPaidHqView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: ListQuery) -> Listing[PaymentAnswer]:
         """List payments"""
-        return listing(_payments().filter(store=self.store), query, present_payment)
+        return paginate(_payments().filter(store=self.store), query, present_payment)
 
 
 class PaymentDetail(GetPaidHqView):
@@ -91,4 +91,4 @@ class SubscriptionPayments(GetPaidHqView):
     def get(self, subscription_id: str, query: ListQuery) -> Listing[PaymentAnswer]:
         """List a subscription's payments"""
         subscription = self.find(Subscription.objects, subscription_id)
-        return listing(_payments().filter(subscription=subscription), query, present_payment)
+        return paginate(_payments().filter(subscription=subscription), query, present_payment)

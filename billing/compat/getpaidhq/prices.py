@@ -10,7 +10,7 @@ from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, 
 from catalog.api.shapes import IntervalCount, TrialDays
 from catalog.foundation.refusals import Invalid
 from catalog.models import Meter, Plan, Price
-from catalog.numbers import exact_decimal, plain
+from catalog.numbers import decimal_text, exact_decimal
 from catalog.prices import create_price, item_prices, update_price
 from catalog.pricing import ZERO, Model, Rounding, Tier
 from catalog.stores.api.endpoints import endpoint
@@ -39,7 +39,7 @@ MODELS = {
 }
 SCHEMES = {Model.FLAT: "fixed", **{model: scheme for scheme, model in MODELS.items()}}
 # The days in one `trial_interval`.
-TRIAL_DAYS = {"": 0, "none": 0, "day": 1, "week": 7}
+DAYS_PER_TRIAL_INTERVAL = {"": 0, "none": 0, "day": 1, "week": 7}
 
 
 class TierFields(Body):
@@ -138,7 +138,7 @@ class PriceFields(Body):
             allowed_gaps = (0, 1) if self.scheme == "volume" else (0,)
             if tier.from_value is not None and tier.from_value - upper_bound not in allowed_gaps:
                 raise Invalid(
-                    f"must be {plain(upper_bound)}, where the tier before it ends",
+                    f"must be {decimal_text(upper_bound)}, where the tier before it ends",
                     f"tiers[{index}].from_value",
                 )
             upper_bound = exact_decimal(tier.to_value or 0, f"tiers[{index}].to_value")
@@ -160,7 +160,7 @@ class PriceFields(Body):
             "currency": self.currency,
             "interval": INTERVALS[self.billing_interval],
             "interval_count": self.billing_interval_qty,
-            "trial_days": TRIAL_DAYS[self.trial_interval] * self.trial_interval_qty,
+            "trial_days": DAYS_PER_TRIAL_INTERVAL[self.trial_interval] * self.trial_interval_qty,
             "model": model,
             "unit_amount": Decimal(self.unit_price),
             "unit_quantity": self.unit_count or 1,
@@ -251,9 +251,9 @@ def present_price(price: Price) -> PriceAnswer:
         unit_count=price.unit_quantity,
         tiers=[
             TierAnswer(
-                from_value=plain(lower),
-                to_value=plain(t.up_to or 0),
-                per_unit_amount=plain(t.unit_amount),
+                from_value=decimal_text(lower),
+                to_value=decimal_text(t.up_to or 0),
+                per_unit_amount=decimal_text(t.unit_amount),
                 flat_amount=int(t.flat_amount),
             )
             for lower, t in zip(lower_bounds, price.tiers, strict=False)

@@ -5,12 +5,12 @@ from typing import Annotated
 from django.db.models import Prefetch, QuerySet
 from msgspec import Meta
 
-from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, paginate
 from billing.compat.getpaidhq.prices import PriceAnswer, PriceFields, PricingView, present_price
 from billing.compat.translation import stamp
 from catalog.models import Plan, Product
 from catalog.prices import item_prices
-from catalog.products import create_plan, create_product, listed_products
+from catalog.products import create_plan, create_product, undeleted_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Metadata, Name, Timestamp, text
 from catalog.stores.tokens import Scope
@@ -73,7 +73,7 @@ def _variants() -> QuerySet[Plan]:
 
 
 def _products() -> QuerySet[Product]:
-    return listed_products().prefetch_related(Prefetch("plans", _variants()))
+    return undeleted_products().prefetch_related(Prefetch("plans", _variants()))
 
 
 def present_variant(variant: Plan) -> VariantAnswer:
@@ -113,7 +113,7 @@ class Products(VariantView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, query: ListQuery) -> Listing[ProductAnswer]:
         """List products"""
-        return listing(_products().filter(store=self.store), query, present_product)
+        return paginate(_products().filter(store=self.store), query, present_product)
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def post(self, body: NewProduct) -> ProductAnswer:
@@ -137,14 +137,14 @@ class Variants(VariantView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, product_id: str, query: ListQuery) -> Listing[VariantAnswer]:
         """List a product's variants"""
-        return listing(
-            _variants().filter(product=self.find(listed_products(), product_id)), query, present_variant
+        return paginate(
+            _variants().filter(product=self.find(undeleted_products(), product_id)), query, present_variant
         )
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def post(self, product_id: str, body: NewVariant) -> VariantAnswer:
         """Add a variant to a product"""
-        variant = self.add_variant(self.find(listed_products(), product_id), body)
+        variant = self.add_variant(self.find(undeleted_products(), product_id), body)
         return present_variant(_variants().get(pk=variant.pk))
 
 
@@ -159,4 +159,4 @@ class VariantPrices(GetPaidHqView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, variant_id: str, query: ListQuery) -> Listing[PriceAnswer]:
         """List a variant's prices"""
-        return listing(item_prices().filter(plan=self.find(Plan.objects, variant_id)), query, present_price)
+        return paginate(item_prices().filter(plan=self.find(Plan.objects, variant_id)), query, present_price)

@@ -4,13 +4,13 @@ from typing import Annotated, Literal
 
 from django.db import transaction
 
-from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, paginate
 from billing.compat.getpaidhq.customers import CustomerAnswer, present_customer
 from billing.compat.translation import INTERVAL_WORDS, stamp
 from billing.invoicing.listings import subscriptions_in_full
 from billing.models import Invoice
 from billing.selling import lifecycle
-from billing.selling.cards import card_named, change_card
+from billing.selling.cards import change_card, find_or_add_card
 from catalog.foundation.refusals import Invalid
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Ignored, Metadata, Timestamp, text
@@ -18,7 +18,7 @@ from catalog.stores.tokens import Scope
 from subscriptions.models import Subscription
 
 # The status that open invoices get on cancellation, for each value of `outstanding_invoice`.
-UNPAID = {
+OUTSTANDING_INVOICE_STATUSES = {
     "keep": Invoice.Status.OPEN,
     "void": Invoice.Status.VOID,
     "uncollectible": Invoice.Status.UNCOLLECTIBLE,
@@ -168,7 +168,7 @@ class Subscriptions(GetPaidHqView):
     @endpoint(Scope.SUBSCRIPTIONS_READ)
     def get(self, query: ListQuery) -> Listing[SubscriptionAnswer]:
         """List subscriptions"""
-        return listing(subscriptions_in_full().filter(store=self.store), query, present_subscription)
+        return paginate(subscriptions_in_full().filter(store=self.store), query, present_subscription)
 
 
 class SubscriptionDetail(SubscriptionView):
@@ -184,7 +184,7 @@ class SubscriptionDetail(SubscriptionView):
         card_id = body.default_payment_method
         if body.status and body.status != present_subscription(subscription).status:
             raise Invalid("cannot be set; use /pause, /resume or /cancel", "status")
-        card = card_named(subscription.customer, card_id, now) if card_id else None
+        card = find_or_add_card(subscription.customer, card_id, now) if card_id else None
         with transaction.atomic():
             if body.metadata is not None:
                 lifecycle.update_subscription(subscription, now, metadata=body.metadata)
@@ -204,7 +204,7 @@ class Cancel(SubscriptionView):
         subscription, now = self.subscription(subscription_id), self.store.now()
         unpaid = body.outstanding_invoice or "keep"
         if not body.at_period_end:
-            lifecycle.cancel_now(subscription, now, UNPAID[unpaid])
+            lifecycle.cancel_now(subscription, now, OUTSTANDING_INVOICE_STATUSES[unpaid])
         elif unpaid == "keep":
             lifecycle.cancel_at_period_end(subscription, now)
         else:

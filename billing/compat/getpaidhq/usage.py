@@ -4,28 +4,32 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
-from billing.compat.translation import reword, stamp
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, paginate
+from billing.compat.translation import stamp, vendor_rejection_reason
 from catalog.api import shapes
 from catalog.filters import Filter
 from catalog.foundation.refusals import Invalid
-from catalog.meters import create_meter, store_meters
+from catalog.meters import create_meter, store_wide_meters
 from catalog.models import Meter
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Metadata, Name, Timestamp, Unsupported, text
 from catalog.stores.tokens import Scope
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from usage.api.reporting import report
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch
-from usage.ingest.readings import Cause, Outcome, Reading, Rejected
+from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected, RejectionCause
 from usage.periods import period_usage
 from usage.tallies import Tally
 
 # Our words in the reason for a rejection, and GetPaidHQ's words to put in their place.
-NAMES = {"event_at": "timestamp", "event_name": "metric_code", "this product": "this subscription"}
+REJECTION_WORDING = {
+    "event_at": "timestamp",
+    "event_name": "metric_code",
+    "this product": "this subscription",
+}
 # The aggregations whose name in this API is not simply ours in lower case.
-WORDS = {"LAST": "latest", "TIME_WEIGHTED": "weighted_sum"}
+AGGREGATION_NAMES = {"LAST": "latest", "TIME_WEIGHTED": "weighted_sum"}
 OptionalId = Annotated[str, text(48)] | None
 
 
@@ -174,7 +178,7 @@ class UsageAnswer(Answer):
 
 
 def _aggregation_name(aggregation: str) -> str:
-    return WORDS.get(aggregation, aggregation.lower())
+    return AGGREGATION_NAMES.get(aggregation, aggregation.lower())
 
 
 def present_meter(meter: Meter) -> MeterAnswer:
@@ -192,11 +196,11 @@ def present_meter(meter: Meter) -> MeterAnswer:
     )
 
 
-def _incoming_event(event: UsageEvent | Rejected) -> Reading | Rejected:
+def _incoming_event(event: UsageEvent | Rejected) -> IncomingEvent | Rejected:
     """Translates an event for the ingest path, which finds its quantity in the metadata."""
     if isinstance(event, Rejected):
         return event
-    incoming = Reading(
+    incoming = IncomingEvent(
         event.metric_code,
         None,
         event.timestamp,
@@ -207,13 +211,17 @@ def _incoming_event(event: UsageEvent | Rejected) -> Reading | Rejected:
         event.external_customer_id,
     )
     if bool(event.customer_id) == bool(event.external_customer_id):
-        return Rejected(Cause.SHAPE, "use exactly one of customer_id and external_customer_id", incoming)
+        return Rejected(
+            RejectionCause.SHAPE, "use exactly one of customer_id and external_customer_id", incoming
+        )
     return incoming
 
 
-def _result(index: int, outcome: Outcome) -> EventResult:
+def _result(index: int, outcome: IngestOutcome) -> EventResult:
     if rejected := outcome.rejected.get(index):
-        return EventResult(index=index, status="rejected", error=reword(rejected, NAMES))
+        return EventResult(
+            index=index, status="rejected", error=vendor_rejection_reason(rejected, REJECTION_WORDING)
+        )
     return EventResult(
         index=index,
         id=outcome.event_ids[index],
@@ -227,7 +235,7 @@ class Meters(GetPaidHqView):
     @endpoint(Scope.METERS_READ)
     def get(self, query: ListQuery) -> Listing[MeterAnswer]:
         """List meters"""
-        return listing(store_meters().filter(store=self.store), query, present_meter)
+        return paginate(store_wide_meters().filter(store=self.store), query, present_meter)
 
     @endpoint(Scope.METERS_WRITE)
     def post(self, body: NewMeter) -> MeterAnswer:
@@ -263,7 +271,7 @@ class MeterDetail(GetPaidHqView):
     @endpoint(Scope.METERS_READ)
     def get(self, meter_id: str) -> MeterAnswer:
         """Read a meter"""
-        return present_meter(self.find(store_meters(), meter_id))
+        return present_meter(self.find(store_wide_meters(), meter_id))
 
 
 class Ingest(GetPaidHqView):
@@ -284,7 +292,7 @@ class SubscriptionUsage(GetPaidHqView):
     @endpoint(Scope.USAGE_READ)
     def get(self, subscription_id: str) -> UsageAnswer:
         """Read a subscription's usage in the current period"""
-        subscription = self.find(with_relations(), subscription_id)
+        subscription = self.find(subscriptions_with_relations(), subscription_id)
         usage = period_usage(subscription, subscription.period)
         quantities = {
             rate.event_name: (rate, sum(usage.tallies.get(rate.meter_id, {}).values(), Tally()))
@@ -298,7 +306,7 @@ class SubscriptionUsage(GetPaidHqView):
                 MeterTotal(
                     metric_code=name,
                     aggregation=_aggregation_name(rate.aggregation),
-                    quantity=plain(tally.quantity(rate.aggregation)),
+                    quantity=decimal_text(tally.quantity(rate.aggregation)),
                 )
                 for name, (rate, tally) in quantities.items()
             ],

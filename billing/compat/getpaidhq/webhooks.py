@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal
 import msgspec
 from msgspec import UNSET, Meta, UnsetType
 
-from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, listing
+from billing.compat.getpaidhq.base import GetPaidHqView, Listing, ListQuery, paginate
 from billing.compat.translation import INTERVAL_WORDS, stamp
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Timestamp, text
@@ -131,7 +131,7 @@ class Webhooks(GetPaidHqView):
 
         Only the endpoints that receive GetPaidHQ's format are listed.
         """
-        return listing(self.store.endpoints.filter(format=FORMAT), query, present_webhook)
+        return paginate(self.store.endpoints.filter(format=FORMAT), query, present_webhook)
 
     @endpoint(Scope.WEBHOOKS_WRITE)
     def post(self, body: NewWebhook) -> WebhookAnswer:

@@ -16,7 +16,7 @@ T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)
 
 # Paylera's `problem` code for each class of error. A subclass gets its nearest parent's code.
-CODES: dict[type[Refusal], str] = {
+ERROR_CODES: dict[type[Refusal], str] = {
     Refusal: "request.malformed",
     Invalid: "validation.failed",
     NotFound: "resource.not_found",
@@ -28,7 +28,7 @@ CODES: dict[type[Refusal], str] = {
     errors.TooLarge: "request.too_large",
     errors.RateLimited: "rate_limit.exceeded",
     errors.Unavailable: "service.unavailable",
-    errors.Fault: "service.error",
+    errors.InternalError: "service.error",
 }
 
 
@@ -80,7 +80,7 @@ class ListQuery(Query):
     """The `next_cursor` of the previous page. Leave it out for the first page."""
 
 
-def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
+def paginate(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
     """Returns one page of `rows`, newest first. The cursor is the id of the last row on the previous page."""
     if query.cursor:
         last = rows.model._default_manager.filter(public_id=query.cursor).first()
@@ -110,7 +110,7 @@ class PayleraView(ApiView):
             status=status,
             detail=str(refusal),
             instance=self.request._request.get_full_path().partition("?")[0],
-            problem=next(CODES[kind] for kind in type(refusal).__mro__ if kind in CODES),
+            problem=next(ERROR_CODES[kind] for kind in type(refusal).__mro__ if kind in ERROR_CODES),
             trace_id=self.request.META["REQUEST_ID"],
             errors=[FieldError(field=refusal.field, message=refusal.message)] if refusal.field else UNSET,
         )

@@ -3,7 +3,7 @@
 from typing import Literal
 
 from billing.api.shapes import PaymentMethod
-from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
+from billing.compat.paylera.base import Listing, ListQuery, PayleraView, paginate
 from billing.compat.translation import stamp
 from billing.selling.cards import add_card
 from catalog.stores.api.endpoints import endpoint
@@ -136,7 +136,7 @@ class Customers(PayleraView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, query: ListQuery) -> Listing[CustomerAnswer]:
         """List customers"""
-        return listing(
+        return paginate(
             Customer.objects.filter(store=self.store).select_related("default_card"), query, present_customer
         )
 
@@ -164,7 +164,7 @@ class PaymentMethods(PayleraView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, customer_id: str, query: ListQuery) -> Listing[PaymentMethodAnswer]:
         """List a customer's payment methods"""
-        return listing(
+        return paginate(
             self.find(Customer.objects, customer_id).cards.filter(removed_at=None), query, present_card
         )
 

@@ -3,15 +3,15 @@
 from typing import Literal
 
 from billing.bill import Kind
-from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
-from billing.compat.translation import average_rate, stamp
+from billing.compat.paylera.base import Listing, ListQuery, PayleraView, paginate
+from billing.compat.translation import average_unit_amount, stamp
 from billing.invoicing.listings import invoices_in_full
 from billing.models import CreditNote, Invoice, Refund
-from billing.payments import unpaid
+from billing.payments import unpaid_invoices
 from billing.payments.refunds import refund_invoice
 from catalog.currencies import major_text, to_minor
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Exact, Id, Ignored, Timestamp
 from catalog.stores.tokens import Scope
@@ -162,8 +162,8 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
             id=line.public_id,
             code=line.description,
             description=" · ".join(filter(None, [line.description, line.detail])),
-            quantity=plain(line.quantity),
-            unit_amount=major_text(average_rate(line.line), currency),
+            quantity=decimal_text(line.quantity),
+            unit_amount=major_text(average_unit_amount(line.line), currency),
             amount=major_text(line.amount, currency),
             period_start=stamp(line.period_start or invoice.period_start),
             period_end=stamp(line.period_end or invoice.period_end),
@@ -206,7 +206,7 @@ class Invoices(PayleraView):
         if query.status is not None:
             statuses = [ours for ours, theirs in STATUSES.items() if theirs == query.status]
             invoices = invoices.filter(status__in=statuses)
-        return listing(invoices, query, present_invoice)
+        return paginate(invoices, query, present_invoice)
 
 
 class InvoiceDetail(PayleraView):
@@ -225,7 +225,7 @@ class Pay(PayleraView):
         scheduled retries. If late events were waiting to reissue the invoice, it is reissued first, and the
         answer is its replacement.
         """
-        current = unpaid.retry_now(self.find(Invoice.objects, invoice_id), self.store.now())
+        current = unpaid_invoices.retry_now(self.find(Invoice.objects, invoice_id), self.store.now())
         return present_invoice(invoices_in_full().get(pk=current.pk))
 
 
@@ -236,7 +236,7 @@ class Void(PayleraView):
 
         A credit note cancels the whole invoice. The subscription continues.
         """
-        unpaid.void(self.find(Invoice.objects, invoice_id), self.store.now())
+        unpaid_invoices.void_unpaid_invoice(self.find(Invoice.objects, invoice_id), self.store.now())
         return present_invoice(self.find(invoices_in_full(), invoice_id))
 
 
@@ -244,7 +244,7 @@ class CreditNotes(PayleraView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, invoice_id: str, query: ListQuery) -> Listing[CreditNoteAnswer]:
         """List an invoice's credit notes"""
-        return listing(self.find(Invoice.objects, invoice_id).credit_notes.all(), query, present_credit_note)
+        return paginate(self.find(Invoice.objects, invoice_id).credit_notes.all(), query, present_credit_note)
 
     @endpoint(Scope.REFUNDS_WRITE, status=201, calls_gateway=True)
     def post(self, invoice_id: str, body: NewCreditNote) -> CreditNoteAnswer:

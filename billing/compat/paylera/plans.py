@@ -5,7 +5,7 @@ from typing import Annotated, TypeVar
 from django.db.models import Prefetch, Q, QuerySet
 from msgspec import Meta
 
-from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
+from billing.compat.paylera.base import Listing, ListQuery, PayleraView, paginate
 from billing.compat.paylera.pricing import Code, Component, ComponentAnswer, present_component
 from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
 from catalog.api.shapes import IntervalCount, TrialDays
@@ -14,7 +14,7 @@ from catalog.foundation.refusals import Invalid, NotFound, Refusal
 from catalog.meters import create_meter
 from catalog.models import Plan, Price, Product
 from catalog.prices import create_price
-from catalog.products import create_plan, create_product, listed_products
+from catalog.products import create_plan, create_product, undeleted_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
     Answer,
@@ -114,7 +114,7 @@ class PlanAnswer(Answer):
     created_at: Timestamp
 
 
-def coded_plans() -> QuerySet[Plan]:
+def plans_with_code() -> QuerySet[Plan]:
     """Returns the plans that have a code, with their prices. This leaves out GetPaidHQ's variants, which have
     none.
     """
@@ -122,7 +122,7 @@ def coded_plans() -> QuerySet[Plan]:
     return Plan.objects.exclude(code="").select_related("product").prefetch_related(prices)
 
 
-def by_code(rows: QuerySet[Coded], store: Store, code: str) -> Coded:
+def find_by_code(rows: QuerySet[Coded], store: Store, code: str) -> Coded:
     """Returns the store's product or plan that has `code` as its code or as its id, or raises `NotFound`."""
     row = rows.filter(Q(code=code) | Q(public_id=code), store=store).first()
     if row is None:
@@ -178,7 +178,7 @@ class Products(PayleraView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, query: ListQuery) -> Listing[ProductAnswer]:
         """List products"""
-        return listing(listed_products().filter(store=self.store), query, present_product)
+        return paginate(undeleted_products().filter(store=self.store), query, present_product)
 
     @endpoint(Scope.PRODUCTS_WRITE, status=201)
     def post(self, body: NewProduct) -> ProductAnswer:
@@ -198,14 +198,14 @@ class ProductDetail(PayleraView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, code: str) -> ProductAnswer:
         """Read a product, by code or id"""
-        return present_product(by_code(listed_products(), self.store, code))
+        return present_product(find_by_code(undeleted_products(), self.store, code))
 
 
 class Plans(PayleraView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, query: ListQuery) -> Listing[PlanAnswer]:
         """List plans"""
-        return listing(coded_plans().filter(store=self.store), query, present_plan)
+        return paginate(plans_with_code().filter(store=self.store), query, present_plan)
 
     @endpoint(Scope.PRODUCTS_WRITE, status=201)
     def post(self, body: NewPlan) -> PlanAnswer:
@@ -215,7 +215,7 @@ class Plans(PayleraView):
         """
         if len({component.code for component in body.components}) < len(body.components):
             raise Invalid("must each have a code of their own", "components")
-        product = by_code(listed_products(), self.store, body.product_code)
+        product = find_by_code(undeleted_products(), self.store, body.product_code)
         currency = currency_code(body.currency)
         plan = create_plan(product, code=body.code, name=body.name or body.code, metadata=body.metadata)
         for index, component in enumerate(body.components):
@@ -227,11 +227,11 @@ class Plans(PayleraView):
                     field = refusal.field.removeprefix("pricing.").replace("event_name", "meter")
                     refusal.field = f"components[{index}].pricing.{field}"
                 raise
-        return present_plan(coded_plans().get(pk=plan.pk))
+        return present_plan(plans_with_code().get(pk=plan.pk))
 
 
 class PlanDetail(PayleraView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, code: str) -> PlanAnswer:
         """Read a plan, by code or id"""
-        return present_plan(by_code(coded_plans(), self.store, code))
+        return present_plan(find_by_code(plans_with_code(), self.store, code))

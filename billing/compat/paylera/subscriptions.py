@@ -5,14 +5,14 @@ from typing import Annotated
 from msgspec import Meta
 
 from billing.api.shapes import CouponCode, PaymentMethod
-from billing.compat.paylera.base import Listing, ListQuery, PayleraView, listing
-from billing.compat.paylera.plans import by_code, coded_plans
+from billing.compat.paylera.base import Listing, ListQuery, PayleraView, paginate
+from billing.compat.paylera.plans import find_by_code, plans_with_code
 from billing.compat.paylera.pricing import Code
 from billing.compat.translation import SUBSCRIPTION_SETTINGS, stamp
 from billing.invoicing.listings import subscriptions_in_full
 from billing.invoicing.signup import Signup
 from billing.selling import lifecycle
-from billing.selling.cards import card_named
+from billing.selling.cards import find_or_add_card
 from catalog.api.shapes import TrialDays
 from catalog.currencies import major_text
 from catalog.foundation.refusals import Invalid
@@ -153,7 +153,7 @@ class Subscriptions(PayleraView):
     def get(self, query: SubscriptionQuery) -> Listing[SubscriptionAnswer]:
         """List subscriptions"""
         filters = {"customer__public_id": query.customer_id} if query.customer_id else {}
-        return listing(
+        return paginate(
             subscriptions_in_full().filter(store=self.store, **filters), query, present_subscription
         )
 
@@ -167,9 +167,9 @@ class Subscriptions(PayleraView):
         """
         now = self.store.now()
         customer = self.find(Customer.objects, body.customer_id)
-        plan = by_code(coded_plans(), self.store, body.plan_code)
+        plan = find_by_code(plans_with_code(), self.store, body.plan_code)
         items, card_id = body.items(plan), body.default_payment_method_id
-        card = card_named(customer, card_id, now) if card_id else None
+        card = find_or_add_card(customer, card_id, now) if card_id else None
         settings = {**SUBSCRIPTION_SETTINGS, "plan": plan, "card": card, "metadata": body.metadata}
         signup = Signup(items=items, trial_days=body.trial_days, settings=settings)
         coupon_code = body.coupons[0] if body.coupons else None

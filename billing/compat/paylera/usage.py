@@ -6,24 +6,24 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from billing.compat.paylera.base import PayleraView
-from billing.compat.translation import as_refusal, current_charges, reword, stamp
+from billing.compat.translation import as_refusal, current_usage_charges, stamp, vendor_rejection_reason
 from billing.invoicing.quotes import charges_on
 from billing.models import Invoice
 from catalog.foundation.refusals import Invalid, NotFound
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Id, Moment, Query, Timestamp
 from catalog.stores.tokens import Scope
-from subscriptions.locking import with_relations
+from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Period, Subscription
 from usage.api.reporting import report
 from usage.ingest.decoding import EventMetadata, EventName, EventTime, ExternalId, decode_batch, decode_single
-from usage.ingest.readings import Reading, Rejected
+from usage.ingest.incoming import IncomingEvent, Rejected
 from usage.periods import period_usage
-from usage.rating import one_per_price
+from usage.rating import merge_charges_by_price
 
 # Our words in the reason for a rejection, and Paylera's words to put in their place.
-NAMES = {"event_at": "timestamp", "on this product matches event_name": "on this plan is named"}
+REJECTION_WORDING = {"event_at": "timestamp", "on this product matches event_name": "on this plan is named"}
 
 
 class UsageEvent(Body, gc=False):
@@ -128,10 +128,10 @@ class UsageAnswer(Answer):
     """The total of each meter."""
 
 
-def _incoming_event(event: UsageEvent | Rejected) -> Reading | Rejected:
+def _incoming_event(event: UsageEvent | Rejected) -> IncomingEvent | Rejected:
     if isinstance(event, Rejected):
         return event
-    return Reading(
+    return IncomingEvent(
         event.meter, event.quantity, event.timestamp, event.external_id, event.metadata, event.subscription_id
     )
 
@@ -143,7 +143,7 @@ def _invoice_of_closed_period(subscription: Subscription, day: date | None) -> I
     contains `day`. So 31 March and 1 April both select a period from 1 March to midnight on 1 April.
     """
     closed = subscription.invoices.filter(period__state=Period.State.CLOSED, replacement=None)
-    invoices = list(closed.exclude(kind__in=Invoice.FEES_ONLY).order_by("-period__number"))
+    invoices = list(closed.exclude(kind__in=Invoice.MID_PERIOD_KINDS).order_by("-period__number"))
     if day is None:
         found = invoices
     else:
@@ -168,7 +168,7 @@ class OneEvent(PayleraView):
         """
         outcome = report(self, [_incoming_event(body)], want_ids=True)
         if rejected := outcome.rejected.get(0):
-            raise as_refusal(rejected, reword(rejected, NAMES))
+            raise as_refusal(rejected, vendor_rejection_reason(rejected, REJECTION_WORDING))
         return EventAnswer(
             id=outcome.event_ids[0],
             subscription_id=body.subscription_id,
@@ -189,7 +189,7 @@ class EventBatch(PayleraView):
         """
         outcome = report(self, [_incoming_event(event) for event in body.events])
         rejected = [
-            RejectedEvent(index=index, detail=reword(why, NAMES))
+            RejectedEvent(index=index, detail=vendor_rejection_reason(why, REJECTION_WORDING))
             for index, why in sorted(outcome.rejected.items())
         ]
         return BatchAnswer(accepted=len(body.events) - len(rejected), rejected=rejected)
@@ -199,7 +199,7 @@ class SubscriptionUsage(PayleraView):
     @endpoint(Scope.USAGE_READ)
     def get(self, subscription_id: str, query: UsageQuery) -> UsageAnswer:
         """Read a subscription's usage in the current period or a closed one"""
-        subscription = self.find(with_relations(), subscription_id)
+        subscription = self.find(subscriptions_with_relations(), subscription_id)
         if query.period == "closed":
             invoice = _invoice_of_closed_period(
                 subscription, query.closed_at.date() if query.closed_at else None
@@ -208,19 +208,19 @@ class SubscriptionUsage(PayleraView):
             end = invoice.period_end
             if invoice.period.rebillable:
                 # Late events can still reissue this invoice. Read the live totals, which already include them.
-                charges = one_per_price(period_usage(subscription, invoice.period).charges)
+                charges = merge_charges_by_price(period_usage(subscription, invoice.period).charges)
             else:
-                charges = one_per_price(charges_on(invoice.bill))
+                charges = merge_charges_by_price(charges_on(invoice.bill))
         elif query.closed_at:
             raise Invalid("goes only with period=closed", "closed_at")
         else:
             start = subscription.period.start
             end = subscription.period.end
-            charges = current_charges(subscription)
+            charges = current_usage_charges(subscription)
         return UsageAnswer(
             period=Span(start=stamp(start), end=stamp(end)),
             meters=[
-                MeterTotal(meter=c.rate.event_name, quantity=plain(c.quantity), events=c.events)
+                MeterTotal(meter=c.rate.event_name, quantity=decimal_text(c.quantity), events=c.events)
                 for c in charges
             ],
         )

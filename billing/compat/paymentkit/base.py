@@ -11,7 +11,7 @@ from catalog.foundation.refusals import Conflict, Invalid, Refusal
 from catalog.stores.api.errors import KeyReused, Malformed
 from catalog.stores.api.types import Answer, Query
 from catalog.stores.api.views import STATUSES, ApiView
-from usage.ingest.decoding import tidy_metadata
+from usage.ingest.decoding import normalize_metadata
 
 T = TypeVar("T")
 M = TypeVar("M", bound=models.Model)
@@ -26,7 +26,7 @@ class LooseMetadata(dict[str, str]):
     def read(cls, value: object) -> Self:
         if not isinstance(value, dict):
             raise Invalid("must be an object")
-        return cls(tidy_metadata(value))
+        return cls(normalize_metadata(value))
 
 
 class FieldError(Answer):
@@ -82,7 +82,7 @@ class ListQuery(Query):
     """Not supported on this list. Only an empty value is accepted."""
 
 
-def listing(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
+def paginate(rows: models.QuerySet[M], query: ListQuery, present: Callable[[M], T]) -> Listing[T]:
     """Returns the page of `rows` that the query asks for, with each row converted by `present`."""
     total, end = rows.count(), query.offset + query.limit
     rows = rows.order_by("pk" if query.sort_order == "1" else "-pk")

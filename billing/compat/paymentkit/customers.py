@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from msgspec import UNSET, Meta, UnsetType
 
-from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, paginate
 from billing.compat.translation import stamp
 from billing.invoicing.ledger import credit_balance, set_credit_balance
 from billing.models import LedgerEntry
@@ -25,13 +25,13 @@ from catalog.stores.api.types import (
     text,
 )
 from catalog.stores.tokens import Scope
-from subscriptions.customers import create_customer, matching
+from subscriptions.customers import create_customer, customer_search_filter
 from subscriptions.models import Customer
 from subscriptions.parties import Address
 
-Optional = ShortText | UnsetType | None
+OptionalText = ShortText | UnsetType | None
 # The customer's text columns that a request sets directly. A null clears the column.
-KEPT = ("email", "first_name", "last_name", "phone", "billing_email", "company")
+TEXT_FIELDS = ("email", "first_name", "last_name", "phone", "billing_email", "company")
 
 
 class AddressFields(Body):
@@ -59,15 +59,15 @@ class CustomerChanges(Body):
 
     email: Email | UnsetType = UNSET
     """The customer's email address. It cannot be cleared."""
-    first_name: Optional = UNSET
+    first_name: OptionalText = UNSET
     """The customer's first name."""
-    last_name: Optional = UNSET
+    last_name: OptionalText = UNSET
     """The customer's last name."""
-    phone: Optional = UNSET
+    phone: OptionalText = UNSET
     """The customer's phone number, of at most 64 characters."""
-    billing_email: Optional = UNSET
+    billing_email: OptionalText = UNSET
     """An email address that invoices go to instead of `email`."""
-    business_name: Optional = UNSET
+    business_name: OptionalText = UNSET
     """The company's name, which invoices show instead of the person's name."""
     address: AddressFields | UnsetType | None = UNSET
     """The billing address. It replaces the whole of any existing address."""
@@ -91,7 +91,9 @@ class CustomerChanges(Body):
     def fields(self) -> dict[str, Any]:
         """Returns the fields that the request set, under the names of the `Customer` model."""
         fields = {
-            name: value or "" for name, value in given(self, business_name="company").items() if name in KEPT
+            name: value or ""
+            for name, value in given(self, business_name="company").items()
+            if name in TEXT_FIELDS
         }
         if self.address is not UNSET:
             sent = self.address or AddressFields()
@@ -224,8 +226,10 @@ class Customers(PaymentKitView):
     @endpoint(Scope.CUSTOMERS_READ)
     def get(self, query: CustomerQuery) -> Listing[CustomerAnswer]:
         """List customers"""
-        return listing(
-            Customer.objects.filter(matching(query.search), store=self.store), query, present_customer
+        return paginate(
+            Customer.objects.filter(customer_search_filter(query.search), store=self.store),
+            query,
+            present_customer,
         )
 
     @endpoint(Scope.CUSTOMERS_WRITE)

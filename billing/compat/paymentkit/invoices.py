@@ -7,29 +7,29 @@ from typing import Annotated, Literal
 from django.db.models import Q
 from msgspec import Meta
 
-from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, paginate
 from billing.compat.paymentkit.subscriptions import (
     SubscriptionAnswer,
     SubscriptionView,
     collection_method,
     present_subscription,
 )
-from billing.compat.translation import INTERVAL_WORDS, average_rate, stamp
+from billing.compat.translation import INTERVAL_WORDS, average_unit_amount, stamp
 from billing.invoicing.listings import invoices_in_full
-from billing.invoicing.quotes import upcoming
+from billing.invoicing.quotes import require_projection
 from billing.models import Invoice, InvoiceLine
-from billing.payments.unpaid import retry_now
+from billing.payments.unpaid_invoices import retry_now
 from catalog.currencies import major_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Timestamp
 from catalog.stores.tokens import Scope
 
 Status = Invoice.Status
-Major = Annotated[Decimal, Meta(description="In major units.")]
+MajorUnits = Annotated[Decimal, Meta(description="In major units.")]
 
 # The invoices that have each of PaymentKit's statuses. No invoice is ever partly paid.
 # A carried invoice shows as paid: its amount has moved to the next invoice, so nothing is owed on it.
-STATUSES = {
+STATUS_FILTERS = {
     "draft": Q(status=Status.HELD),
     "open": Q(status=Status.OPEN, failures=0),
     "past_due": Q(status=Status.OPEN, failures__gt=0),
@@ -39,7 +39,7 @@ STATUSES = {
     "uncollectible": Q(status=Status.UNCOLLECTIBLE),
 }
 # PaymentKit's `billing_reason` for each kind of invoice.
-REASONS = {
+BILLING_REASONS = {
     "SIGNUP": "subscription_create",
     "RENEWAL": "subscription_cycle",
     "PLAN_CHANGE": "subscription_update",
@@ -69,11 +69,11 @@ class ItemAnswer(Answer):
     """How the amount was worked out, in words. It may be empty."""
     quantity: int
     """The quantity billed, without any fraction."""
-    unit_amount: Major
+    unit_amount: MajorUnits
     """The line's amount divided by its quantity, in major units such as dollars. For a price with tiers or
     batches, it is an average.
     """
-    amount: Major
+    amount: MajorUnits
     """The line's amount in major units such as dollars. A discount is negative."""
     amount_atom: int
     """The same amount in minor units such as cents. Use this one for exact arithmetic."""
@@ -227,7 +227,7 @@ def _item(invoice: Invoice, line: InvoiceLine) -> ItemAnswer:
         name=line.description,
         description=line.detail,
         quantity=int(line.quantity),
-        unit_amount=Decimal(major_text(average_rate(line.line), invoice.currency)),
+        unit_amount=Decimal(major_text(average_unit_amount(line.line), invoice.currency)),
         amount=Decimal(major_text(line.amount, invoice.currency)),
         amount_atom=line.amount,
         created_at=stamp(invoice.issued_at),
@@ -243,7 +243,7 @@ def present_invoice(invoice: Invoice) -> InvoiceAnswer:
         customer_email=invoice.customer.email,
         subscription_id=invoice.subscription.public_id,
         status=_status(invoice),
-        billing_reason=REASONS[invoice.kind],
+        billing_reason=BILLING_REASONS[invoice.kind],
         collection_method=collection_method(invoice.pay_by is not None),
         currency=invoice.currency.lower(),
         subtotal_amount_atom=invoice.subtotal,
@@ -266,8 +266,8 @@ class Invoices(PaymentKitView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, query: InvoiceQuery) -> Listing[InvoiceAnswer]:
         """List invoices"""
-        invoices = invoices_in_full().filter(STATUSES.get(query.status or "", Q()), store=self.store)
-        return listing(invoices, query, present_invoice)
+        invoices = invoices_in_full().filter(STATUS_FILTERS.get(query.status or "", Q()), store=self.store)
+        return paginate(invoices, query, present_invoice)
 
 
 class InvoiceDetail(PaymentKitView):
@@ -308,7 +308,7 @@ class SubscriptionInvoices(SubscriptionView):
     @endpoint(Scope.ORDERS_READ)
     def get(self, subscription_id: str, query: ListQuery) -> Listing[InvoiceAnswer]:
         """List a subscription's invoices"""
-        return listing(
+        return paginate(
             invoices_in_full().filter(subscription=self.subscription(subscription_id)), query, present_invoice
         )
 
@@ -321,14 +321,14 @@ class SubscriptionPreview(SubscriptionView):
         The preview is for the usage so far, and changes nothing. It is refused for a cancelled subscription.
         """
         subscription = self.subscription(subscription_id)
-        projection = upcoming(subscription, self.store.now())
+        projection = require_projection(subscription, self.store.now())
         period = subscription.period
         bill, currency = projection.bill, subscription.currency.lower()
         lines = [
             PreviewLine(
                 product_name=line.description,
                 quantity=int(line.quantity),
-                unit_amount_atom=int(average_rate(line)),
+                unit_amount_atom=int(average_unit_amount(line)),
                 amount_atom=line.amount,
                 currency=currency,
                 period_start=stamp(line.period_start or period.start),

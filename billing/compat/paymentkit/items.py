@@ -6,13 +6,13 @@ from msgspec import Meta
 
 from billing.compat.paymentkit.subscriptions import SubscriptionView
 from billing.models import Invoice
-from billing.selling.items import Edit, Proration, change_items
+from billing.selling.items import Proration, RequestedItemChange, change_items
 from catalog.prices import item_prices
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Count, Id, Unsupported
 from catalog.stores.tokens import Scope
 
-BEHAVIOURS = {
+PRORATION_BEHAVIOURS = {
     "always_invoice": Proration.IMMEDIATELY,
     "create_prorations": Proration.AT_RENEWAL,
     "none": Proration.NONE,
@@ -95,7 +95,7 @@ class SubscriptionItems(SubscriptionView):
         is charged at the next renewal.
         """
         edits = [
-            Edit(
+            RequestedItemChange(
                 each.id,
                 self.find(item_prices(), each.price_id) if each.price_id else None,
                 each.quantity,
@@ -103,7 +103,7 @@ class SubscriptionItems(SubscriptionView):
             )
             for each in body.items
         ]
-        proration = BEHAVIOURS[body.proration_behavior or "create_prorations"]
+        proration = PRORATION_BEHAVIOURS[body.proration_behavior or "create_prorations"]
         changed = change_items(self.subscription(subscription_id), edits, proration, self.store.now())
         status, error = _payment_outcome(changed.invoice)
         return ItemsUpdated(

@@ -5,12 +5,12 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, listing
-from billing.compat.translation import as_refusal, reword, stamp
+from billing.compat.paymentkit.base import Listing, ListQuery, PaymentKitView, paginate
+from billing.compat.translation import as_refusal, stamp, vendor_rejection_reason
 from catalog.foundation.refusals import Invalid
-from catalog.meters import create_meter, store_meters, update_meter
+from catalog.meters import create_meter, store_wide_meters, update_meter
 from catalog.models import Meter
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import Answer, Body, Id, Moment, Name, Query, Timestamp, text
 from catalog.stores.tokens import Scope
@@ -25,10 +25,10 @@ from usage.ingest.decoding import (
     decode_batch,
     decode_single,
 )
-from usage.ingest.readings import Cause, Reading, Rejected
+from usage.ingest.incoming import IncomingEvent, Rejected, RejectionCause
 from usage.queries import usage_between
 
-MOST_PAYLOAD_KEYS = 200
+MAX_PAYLOAD_KEYS = 200
 PayloadKey = Annotated[str, text(LONGEST_KEY, 1)]
 
 
@@ -55,7 +55,7 @@ class MeterEvent(Body, gc=False):
     """The `event_name` of the meter that the event is for."""
     payload: Annotated[
         dict[PayloadKey, Annotated[str, text(LONGEST_VALUE)] | int],
-        Meta(max_length=MOST_PAYLOAD_KEYS, extra_json_schema={"additionalProperties": True}),
+        Meta(max_length=MAX_PAYLOAD_KEYS, extra_json_schema={"additionalProperties": True}),
     ]
     """The event's data. It must have the customer's id (`cus_...`) and, for a `sum` meter, a whole number
     above 0. Their keys are set on the meter, and are `customer_id` and `value` by default. Other keys may
@@ -170,25 +170,27 @@ def present_meter(meter: Meter) -> MeterAnswer:
     )
 
 
-def _incoming_event(event: MeterEvent | Rejected) -> Reading | Rejected:
+def _incoming_event(event: MeterEvent | Rejected) -> IncomingEvent | Rejected:
     """Translates an event for the ingest path, which finds its customer and its quantity in the payload."""
     if isinstance(event, Rejected):
         return event
     payload = {key: str(value) for key, value in event.payload.items()}
-    return Reading(event.event_name, None, event.timestamp, event.external_id, payload)
+    return IncomingEvent(event.event_name, None, event.timestamp, event.external_id, payload)
 
 
 def _error_message(rejected: Rejected) -> str:
-    if rejected.cause == Cause.NO_CUSTOMER:
+    if rejected.cause == RejectionCause.NO_CUSTOMER:
         return "Customer not found"
-    return reword(rejected, {"event_at": "timestamp"})
+    return vendor_rejection_reason(rejected, {"event_at": "timestamp"})
 
 
 class Meters(PaymentKitView):
     @endpoint(Scope.METERS_READ)
     def get(self, query: ListQuery) -> Listing[MeterAnswer]:
         """List meters"""
-        return listing(store_meters().filter(store=self.store).select_related("store"), query, present_meter)
+        return paginate(
+            store_wide_meters().filter(store=self.store).select_related("store"), query, present_meter
+        )
 
     @endpoint(Scope.METERS_WRITE)
     def post(self, body: NewMeter) -> MeterAnswer:
@@ -210,7 +212,7 @@ class MeterDetail(PaymentKitView):
     @endpoint(Scope.METERS_READ)
     def get(self, meter_id: str) -> MeterAnswer:
         """Read a meter"""
-        return present_meter(self.find(store_meters(), meter_id))
+        return present_meter(self.find(store_wide_meters(), meter_id))
 
 
 class Deactivate(PaymentKitView):
@@ -220,7 +222,7 @@ class Deactivate(PaymentKitView):
 
         The meter then rejects new events. Its prices still bill the events that it already has.
         """
-        return present_meter(update_meter(self.find(store_meters(), meter_id), is_active=False))
+        return present_meter(update_meter(self.find(store_wide_meters(), meter_id), is_active=False))
 
 
 class Reactivate(PaymentKitView):
@@ -230,14 +232,14 @@ class Reactivate(PaymentKitView):
 
         The meter then accepts events again.
         """
-        return present_meter(update_meter(self.find(store_meters(), meter_id), is_active=True))
+        return present_meter(update_meter(self.find(store_wide_meters(), meter_id), is_active=True))
 
 
 class UsageSummary(PaymentKitView):
     @endpoint(Scope.USAGE_READ)
     def get(self, meter_id: str, query: SummaryQuery) -> Summary:
         """Total a customer's usage of a meter over a time range"""
-        meter = self.find(store_meters(), meter_id)
+        meter = self.find(store_wide_meters(), meter_id)
         customer = self.find(Customer.objects, query.customer_id)
         if query.end_time < query.start_time:
             raise Invalid("must not be before start_time", "end_time")
@@ -247,7 +249,9 @@ class UsageSummary(PaymentKitView):
             aggregation_formula=meter.aggregation.lower(),
             start_time=stamp(query.start_time),
             end_time=stamp(query.end_time),
-            aggregated_value=Decimal(plain(usage_between(customer, meter, query.start_time, query.end_time))),
+            aggregated_value=Decimal(
+                decimal_text(usage_between(customer, meter, query.start_time, query.end_time))
+            ),
         )
 
 

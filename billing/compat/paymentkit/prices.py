@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 
 from msgspec import Meta
 
-from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, paginate
 from billing.compat.paymentkit.products import ProductAnswer, present_product
 from billing.compat.translation import INTERVAL_WORDS, INTERVALS, IntervalWord, stamp
 from catalog.api.shapes import IntervalCount, TrialDays
@@ -13,7 +13,7 @@ from catalog.foundation.refusals import Invalid
 from catalog.models import Meter, Price
 from catalog.prices import create_price, item_prices
 from catalog.pricing import Model, Rounding, Tier
-from catalog.products import listed_products
+from catalog.products import undeleted_products
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
     Answer,
@@ -231,7 +231,7 @@ class Prices(PaymentKitView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, query: ListQuery) -> Listing[PriceAnswer]:
         """List prices"""
-        return listing(item_prices().filter(store=self.store), query, present_price)
+        return paginate(item_prices().filter(store=self.store), query, present_price)
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def post(self, body: NewPrice) -> PriceAnswer:
@@ -242,7 +242,7 @@ class Prices(PaymentKitView):
         if (body.usage_type == "metered") != (body.metered_id is not None):
             raise Invalid("goes with the usage_type metered, and only with it", "metered_id")
         price = create_price(
-            self.find(listed_products(), body.product_id),
+            self.find(undeleted_products(), body.product_id),
             meter=self.find(Meter.objects, body.metered_id) if body.metered_id else None,
             name=body.name or "",
             currency=body.currency,
@@ -268,6 +268,6 @@ class ProductPrices(PaymentKitView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, product_id: str, query: ListQuery) -> Listing[PriceAnswer]:
         """List a product's prices"""
-        return listing(
-            item_prices().filter(product=self.find(listed_products(), product_id)), query, present_price
+        return paginate(
+            item_prices().filter(product=self.find(undeleted_products(), product_id)), query, present_price
         )

@@ -5,10 +5,10 @@ from typing import Annotated, Any
 from django.db.models import Count, Q, QuerySet
 from msgspec import UNSET, UnsetType
 
-from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, paginate
 from billing.compat.translation import stamp
 from catalog.models import Product
-from catalog.products import create_product, delete_product, listed_products, update_product
+from catalog.products import create_product, delete_product, undeleted_products, update_product
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted
 from catalog.stores.api.types import Answer, Body, Ignored, Name, Timestamp, text
@@ -81,7 +81,7 @@ class ProductAnswer(Answer):
 def _products_with_price_count() -> QuerySet[Product]:
     """Returns the products that are not deleted, each with the number of prices that a subscription can take."""
     return (
-        listed_products()
+        undeleted_products()
         .select_related("store")
         .annotate(total_prices=Count("prices", filter=~Q(prices__interval="")))
     )
@@ -105,7 +105,7 @@ class Products(PaymentKitView):
     @endpoint(Scope.PRODUCTS_READ)
     def get(self, query: ProductQuery) -> Listing[ProductAnswer]:
         """List products"""
-        return listing(
+        return paginate(
             _products_with_price_count().filter(store=self.store, title__icontains=query.search),
             query,
             present_product,
@@ -126,7 +126,7 @@ class ProductDetail(PaymentKitView):
     @endpoint(Scope.PRODUCTS_WRITE)
     def patch(self, product_id: str, body: ProductChanges) -> ProductAnswer:
         """Change a product"""
-        return present_product(update_product(self.find(listed_products(), product_id), **body.fields()))
+        return present_product(update_product(self.find(undeleted_products(), product_id), **body.fields()))
 
     @endpoint(Scope.PRODUCTS_WRITE)
     def delete(self, product_id: str) -> Deleted:
@@ -134,5 +134,5 @@ class ProductDetail(PaymentKitView):
 
         The product is taken off sale and is no longer listed. Its existing subscriptions continue.
         """
-        delete_product(self.find(listed_products(), product_id))
+        delete_product(self.find(undeleted_products(), product_id))
         return Deleted()

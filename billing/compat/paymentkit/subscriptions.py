@@ -9,19 +9,25 @@ from django.db.models import QuerySet
 from msgspec import Meta
 
 from billing.api.shapes import CouponCode, DaysToPay, PaymentMethod
-from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, listing
+from billing.compat.paymentkit.base import Listing, ListQuery, LooseMetadata, PaymentKitView, paginate
 from billing.compat.paymentkit.customers import CustomerAnswer, present_customer
 from billing.compat.paymentkit.prices import PriceAnswer, present_price
-from billing.compat.translation import INTERVALS, SUBSCRIPTION_SETTINGS, IntervalWord, current_charges, stamp
+from billing.compat.translation import (
+    INTERVALS,
+    SUBSCRIPTION_SETTINGS,
+    IntervalWord,
+    current_usage_charges,
+    stamp,
+)
 from billing.invoicing.listings import subscriptions_in_full
 from billing.invoicing.signup import Signup
 from billing.models import Invoice
 from billing.selling import lifecycle
-from billing.selling.cards import card_named, change_card
+from billing.selling.cards import change_card, find_or_add_card
 from catalog.api.shapes import IntervalCount
 from catalog.foundation.refusals import Invalid
 from catalog.models import Price
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.prices import item_prices
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.types import (
@@ -331,7 +337,7 @@ class SubscriptionView(PaymentKitView):
         """Reads the subscription afresh, so that the answer shows what an action has just changed."""
         return present_subscription(self.subscription(subscription_id))
 
-    def end_with_period(self, subscription: Subscription, value: bool) -> None:
+    def set_cancel_at_period_end(self, subscription: Subscription, value: bool) -> None:
         """Schedules cancellation at the period's end if `value` is true, and otherwise undoes any that is
         scheduled.
         """
@@ -351,7 +357,7 @@ class Subscriptions(SubscriptionView):
         rows = subscriptions_in_full().filter(store=self.store)
         if query.customer_external_id:
             rows = rows.filter(customer__public_id=query.customer_external_id)
-        return listing(_in_state(rows, query.state), query, present_subscription)
+        return paginate(_in_state(rows, query.state), query, present_subscription)
 
     @endpoint(Scope.SUBSCRIPTIONS_WRITE, calls_gateway=True)
     def post(self, body: NewSubscription) -> SubscriptionAnswer:
@@ -370,7 +376,7 @@ class Subscriptions(SubscriptionView):
             **SUBSCRIPTION_SETTINGS,
             "by_transfer": body.collection_method == "send_invoice",
             "metadata": body.metadata or {},
-            "card": card_named(customer, card_id, now) if card_id else None,
+            "card": find_or_add_card(customer, card_id, now) if card_id else None,
         }
         if body.net_d is not None:
             settings["days_to_pay"] = body.net_d
@@ -405,7 +411,7 @@ class SubscriptionDetail(SubscriptionView):
         """Change a subscription's card, coupon, trial or scheduled end"""
         subscription, now = self.subscription(subscription_id), self.store.now()
         card_id = body.default_payment_method_id
-        card = card_named(subscription.customer, card_id, now) if card_id else None
+        card = find_or_add_card(subscription.customer, card_id, now) if card_id else None
         trial_end: datetime | None = body.trial_end
         if body.trial_period_days is not None:
             if trial_end:
@@ -415,7 +421,7 @@ class SubscriptionDetail(SubscriptionView):
             if body.promotion_code or trial_end:
                 lifecycle.update_subscription(subscription, now, body.promotion_code, trial_end=trial_end)
             if body.cancel_at_period_end is not None:
-                self.end_with_period(subscription, body.cancel_at_period_end)
+                self.set_cancel_at_period_end(subscription, body.cancel_at_period_end)
             if card:
                 change_card(subscription, card, now)
         changeable = (
@@ -456,7 +462,7 @@ class CancelAtPeriodEnd(SubscriptionView):
         The subscription runs until its current period ends, and a final invoice then bills that period's
         usage.
         """
-        self.end_with_period(self.subscription(subscription_id), query.value)
+        self.set_cancel_at_period_end(self.subscription(subscription_id), query.value)
         return self.answer(subscription_id)
 
 
@@ -490,7 +496,7 @@ class SubscriptionUsage(SubscriptionView):
         """Read a subscription's usage in the current period"""
         subscription = self.subscription(subscription_id)
         item_ids = {item.price_id: item.public_id for item in subscription.items.all()}
-        charges = current_charges(subscription)
+        charges = current_usage_charges(subscription)
         prices = Price.objects.select_related("meter").in_bulk([charge.rate.price_id for charge in charges])
         return UsageAnswer(
             subscription_id=subscription.public_id,
@@ -501,7 +507,7 @@ class SubscriptionUsage(SubscriptionView):
                     subscription_item_id=item_ids.get(charge.rate.price_id),
                     meter_id=charge.rate.meter_public_id,
                     meter_display_name=str(prices[charge.rate.price_id].meter),
-                    aggregated_value=Decimal(plain(charge.quantity)),
+                    aggregated_value=Decimal(decimal_text(charge.quantity)),
                     price_id=prices[charge.rate.price_id].public_id,
                 )
                 for charge in charges

@@ -6,13 +6,13 @@ import msgspec
 import stripe
 from django.conf import settings
 
-from billing.gateways.base import CardDetails, Result
+from billing.gateways.base import CardDetails, PaymentResult
 from billing.gateways.stripe.amounts import to_stripe
 from billing.models import Attempt, StripeAccount
 
 TIMEOUT_SECONDS = 20
 # Stored in place of Stripe's id once it is certain that the attempt will never get one.
-NOTHING = "none"
+NO_REFERENCE = "none"
 
 
 @lru_cache(maxsize=256)
@@ -26,7 +26,7 @@ def client_for(account: StripeAccount) -> stripe.StripeClient:
     return _client(account.secret_key, settings.STRIPE_API_BASE)
 
 
-def request_key(attempt: Attempt, step: str) -> stripe.RequestOptions:
+def idempotency_options(attempt: Attempt, step: str) -> stripe.RequestOptions:
     """Returns request options with an idempotency key for one call, such as "create" or "confirm".
 
     The key changes each time the attempt is checked, since Stripe would otherwise replay a stored 500 for a
@@ -36,7 +36,7 @@ def request_key(attempt: Attempt, step: str) -> stripe.RequestOptions:
     return {"idempotency_key": f"{attempt.public_id}-{step}-{attempt.checks}"}
 
 
-def commit_first(attempt: Attempt, field: str, **values: str | Result) -> None:
+def save_reference_once(attempt: Attempt, field: str, **values: str | PaymentResult) -> None:
     """Commits `values` to the attempt unless its `field` is already set, then reloads them.
 
     If two processes race, the first write wins and both continue with its values.
@@ -57,7 +57,9 @@ def card_details(method: stripe.PaymentMethod) -> CardDetails:
     return CardDetails(method.id, card.brand, card.last4, card.exp_month, card.exp_year, customer_id)
 
 
-def mismatch(intent: stripe.PaymentIntent, attempt: Attempt, account: StripeAccount) -> Result | None:
+def mismatch_result(
+    intent: stripe.PaymentIntent, attempt: Attempt, account: StripeAccount
+) -> PaymentResult | None:
     """Returns an UNKNOWN result if the intent's amount, currency or live mode is not what we asked for.
 
     The payment then stays unknown, so that an operator sees it. Returns None if everything matches.
@@ -67,4 +69,4 @@ def mismatch(intent: stripe.PaymentIntent, attempt: Attempt, account: StripeAcco
     if ours == theirs:
         return None
     message = f"Stripe's amount, currency and live mode are {theirs}, but ours are {ours}."
-    return Result(Attempt.Status.UNKNOWN, intent.id, "mismatch", message)
+    return PaymentResult(Attempt.Status.UNKNOWN, intent.id, "mismatch", message)

@@ -29,7 +29,7 @@ class Fault(StrEnum):
 
 # An error is looked up by its exception class, then by its code, then by its type. An error that is not
 # listed is the merchant's, so that one that Stripe adds later reaches an operator and duns no customer.
-SORTED: dict[Fault, tuple[type[stripe.StripeError] | str, ...]] = {
+ERRORS_BY_FAULT: dict[Fault, tuple[type[stripe.StripeError] | str, ...]] = {
     Fault.UNKNOWN: (
         stripe.APIConnectionError,
         stripe.APIError,
@@ -118,10 +118,10 @@ SORTED: dict[Fault, tuple[type[stripe.StripeError] | str, ...]] = {
     Fault.TOO_SMALL: ("amount_too_small",),
     Fault.TOO_LARGE: ("amount_too_large",),
 }
-_FAULTS = {sign: fault for fault, signs in SORTED.items() for sign in signs}
+_FAULTS = {sign: fault for fault, signs in ERRORS_BY_FAULT.items() for sign in signs}
 
 # After a decline with one of these codes, the card is never charged again.
-DECLINED_FOR_GOOD = {
+HARD_DECLINE_CODES = {
     "incorrect_number",
     "invalid_account",
     "lost_card",
@@ -134,11 +134,11 @@ DECLINED_FOR_GOOD = {
 }
 
 
-def body_of(error: stripe.StripeError) -> dict[str, Any]:
+def error_body(error: stripe.StripeError) -> dict[str, Any]:
     return error.error.to_dict() if error.error else {}
 
 
-def fault_in(body: Mapping[str, Any]) -> Fault:
+def classify_error_body(body: Mapping[str, Any]) -> Fault:
     """Classifies an error object, from a response or from an intent's `last_payment_error`."""
     code = body.get("code") or ""
     by_code, by_type = _FAULTS.get(code), _FAULTS.get(body.get("type") or "invalid_request_error")
@@ -148,16 +148,16 @@ def fault_in(body: Mapping[str, Any]) -> Fault:
     return by_type or by_code or Fault.MERCHANT
 
 
-def fault_of(error: stripe.StripeError) -> Fault:
+def classify_error(error: stripe.StripeError) -> Fault:
     """Classifies an exception from the SDK, by its class or else by its body."""
-    return _FAULTS.get(type(error)) or fault_in(body_of(error))
+    return _FAULTS.get(type(error)) or classify_error_body(error_body(error))
 
 
 def is_stores_fault(error: stripe.StripeError) -> bool:
-    return fault_of(error) in (Fault.MERCHANT, Fault.MISSING)
+    return classify_error(error) in (Fault.MERCHANT, Fault.MISSING)
 
 
-def trouble(error: stripe.StripeError) -> str:
+def describe_error(error: stripe.StripeError) -> str:
     """Describes the error for an operator in Stripe's own words, with any quoted key removed."""
     if isinstance(error, stripe.APIConnectionError):
         return "Stripe could not be reached, or did not answer in time."
@@ -169,9 +169,9 @@ def trouble(error: stripe.StripeError) -> str:
 
 
 @contextmanager
-def asking() -> Iterator[None]:
+def as_gateway_errors() -> Iterator[None]:
     """Turns the SDK's errors into GatewayError, so that code that reads from Stripe need not know the SDK."""
     try:
         yield
     except stripe.StripeError as error:
-        raise GatewayError(trouble(error), stores_fault=is_stores_fault(error)) from None
+        raise GatewayError(describe_error(error), stores_fault=is_stores_fault(error)) from None

@@ -5,14 +5,14 @@ from datetime import datetime
 
 import stripe
 
-from billing.gateways.base import CardDetails, RefundResult, Result
-from billing.gateways.sandbox import CARDS
+from billing.gateways.base import CardDetails, PaymentResult, RefundResult
+from billing.gateways.sandbox import SANDBOX_CARDS
 from billing.gateways.stripe.cards import customer_is_deleted
 from billing.gateways.stripe.charges import charge_card
 from billing.gateways.stripe.client import card_details, client_for
-from billing.gateways.stripe.errors import asking, is_stores_fault, trouble
-from billing.gateways.stripe.pages import follow_page
-from billing.gateways.stripe.records import Records
+from billing.gateways.stripe.errors import as_gateway_errors, describe_error, is_stores_fault
+from billing.gateways.stripe.hosted_pages import process_hosted_page
+from billing.gateways.stripe.records import StripeRecords
 from billing.gateways.stripe.refunds import send_refund
 from billing.models import Attempt, Refund, StripeAccount
 from catalog.foundation.refusals import Invalid, WrongState
@@ -24,19 +24,19 @@ class StripeGateway:
 
     def __init__(self, account: StripeAccount) -> None:
         self.account, self.client = account, client_for(account)
-        self.records = Records(self.client)
+        self.records = StripeRecords(self.client)
 
-    def pursue(self, attempt: Attempt, now: datetime) -> Result:
+    def process_attempt(self, attempt: Attempt, now: datetime) -> PaymentResult:
         try:
             if attempt.on_session:
-                return follow_page(self.account, attempt, now)
+                return process_hosted_page(self.account, attempt, now)
             return charge_card(self.account, attempt)
         except stripe.StripeError as error:
             # An error that gets this far does not say whether money moved, whatever its cause.
-            return Result(
+            return PaymentResult(
                 Attempt.Status.UNKNOWN,
                 code=attempt.code,
-                message=trouble(error),
+                message=describe_error(error),
                 stores_fault=is_stores_fault(error),
             )
 
@@ -44,7 +44,7 @@ class StripeGateway:
         return send_refund(self.client, refund)
 
     def describe_card(self, reference: str) -> CardDetails:
-        if reference in CARDS:
+        if reference in SANDBOX_CARDS:
             raise Invalid("is a sandbox card, which a live store never accepts", "payment_method")
         unknown = Invalid("must be the id of a card that Stripe has attached to a customer", "payment_method")
         try:
@@ -52,7 +52,7 @@ class StripeGateway:
         except stripe.InvalidRequestError:
             raise unknown from None
         except stripe.StripeError as error:
-            raise WrongState(trouble(error)) from None
+            raise WrongState(describe_error(error)) from None
         if method.type != "card" or not method.customer:
             raise unknown
         return card_details(method)
@@ -62,7 +62,7 @@ class StripeGateway:
 
         Raises WrongState if it finds anything that would stop a charge.
         """
-        with asking():
+        with as_gateway_errors():
             self.client.v1.payment_intents.list({"limit": 1})
         mode = "live" if self.account.livemode else "test"
         message = f"Stripe accepts the key, in {mode} mode"

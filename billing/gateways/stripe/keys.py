@@ -5,8 +5,8 @@ from datetime import timedelta
 
 from django.db import transaction
 
-from billing.gateways.troubles import resume
-from billing.models import StripeAccount, Trouble
+from billing.gateways.incidents import retry_waiting_work
+from billing.models import GatewayIncident, StripeAccount
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.models import Store
 
@@ -32,6 +32,6 @@ def connect_stripe(store: Store, secret_key: str, webhook_secret: str) -> Stripe
         keys["webhook_secret"] = webhook_secret
     on_create = keys | {"reconcile_at": store.now() + RECONCILE_EVERY}
     account, _ = StripeAccount.objects.update_or_create(store=store, defaults=keys, create_defaults=on_create)
-    Trouble.objects.filter(store=store).delete()
-    resume(store.pk, store.now())
+    GatewayIncident.objects.filter(store=store).delete()
+    retry_waiting_work(store.pk, store.now())
     return account

@@ -9,9 +9,9 @@ from datetime import UTC, datetime, timedelta
 import stripe
 from django.utils import timezone
 
-from billing.gateways.base import RefundResult, TheirRefund
+from billing.gateways.base import GatewayRefund, RefundResult
 from billing.gateways.stripe.amounts import from_stripe, to_stripe
-from billing.gateways.stripe.errors import is_stores_fault, trouble
+from billing.gateways.stripe.errors import describe_error, is_stores_fault
 from billing.models import Refund
 
 Status = Refund.Status
@@ -20,13 +20,13 @@ REFUND_STATUSES = {"succeeded": Status.COMPLETED, "failed": Status.FAILED, "canc
 CLOCK_SKEW = timedelta(minutes=1)
 
 
-def their_refund(refund: stripe.Refund, currency: str = "") -> TheirRefund:
+def parse_refund(refund: stripe.Refund, currency: str = "") -> GatewayRefund:
     fields = refund.to_dict()
     status = REFUND_STATUSES.get(fields["status"], Status.PENDING)
     reason = (fields.get("reason") or "").upper()
     why = (fields.get("failure_reason") or fields["status"]).replace("_", " ")
     message = f"Stripe could not return the money: {why}." if status == Status.FAILED else ""
-    return TheirRefund(
+    return GatewayRefund(
         RefundResult(status, refund.id, message),
         fields.get("payment_intent") or "",
         from_stripe(refund.amount, currency or refund.currency),
@@ -36,13 +36,13 @@ def their_refund(refund: stripe.Refund, currency: str = "") -> TheirRefund:
     )
 
 
-def refunds_of(client: stripe.StripeClient, intent_id: str, currency: str) -> list[TheirRefund]:
+def refunds_of(client: stripe.StripeClient, intent_id: str, currency: str) -> list[GatewayRefund]:
     """Returns a payment intent's refunds, oldest first."""
     listed = client.v1.refunds.list({"payment_intent": intent_id, "limit": 100}).auto_paging_iter()
-    return [their_refund(each, currency) for each in listed][::-1]
+    return [parse_refund(each, currency) for each in listed][::-1]
 
 
-def _find_already_sent(earlier: list[TheirRefund], refund: Refund) -> TheirRefund | None:
+def _find_already_sent(earlier: list[GatewayRefund], refund: Refund) -> GatewayRefund | None:
     """Finds our refund among Stripe's refunds of the same payment. Returns None if it is not there.
 
     If we know Stripe's id, only that matches. Otherwise it matches by our id in Stripe's metadata. In case
@@ -92,7 +92,7 @@ def send_refund(client: stripe.StripeClient, refund: Refund) -> RefundResult:
             },
             {"idempotency_key": refund.public_id},
         )
-        return their_refund(new, currency).result
+        return parse_refund(new, currency).result
     except stripe.StripeError as error:
         # These codes leave the outcome open. In particular, "resource_missing" can mean another account's
         # key, and the right account may have carried out an earlier try.
@@ -102,5 +102,7 @@ def send_refund(client: stripe.StripeClient, refund: Refund) -> RefundResult:
             "lock_timeout",
         )
         if sending and refused:
-            return RefundResult(Status.FAILED, message=trouble(error))
-        return RefundResult(Status.PENDING, message=trouble(error), stores_fault=is_stores_fault(error))
+            return RefundResult(Status.FAILED, message=describe_error(error))
+        return RefundResult(
+            Status.PENDING, message=describe_error(error), stores_fault=is_stores_fault(error)
+        )

@@ -9,7 +9,7 @@ from billing.reports.exports import EXPORTS, export_csv
 from catalog.calendars import check_zone
 from catalog.foundation.refusals import Refusal
 from catalog.foundation.times import read_bound
-from catalog.stores.commands import store_named
+from catalog.stores.commands import store_by_public_id
 
 
 class Command(BaseCommand):
@@ -31,7 +31,7 @@ class Command(BaseCommand):
             check_zone(options["timezone"])
             zone, major = ZoneInfo(options["timezone"]), options["units"] == "major"
             start, end = (read_bound(options[name], f"--{name}", zone) for name in ("from", "to"))
-            chunks = export_csv(what, store_named(store), start, end, major=major, zone=zone)
+            chunks = export_csv(what, store_by_public_id(store), start, end, major=major, zone=zone)
         except Refusal as refusal:
             raise CommandError(refusal) from None
         for chunk in chunks:

@@ -8,7 +8,7 @@ from django.template.defaultfilters import pluralize
 from billing.payments.reconciliation import Reconciliation
 from catalog.foundation.refusals import Refusal
 from catalog.foundation.times import read_time
-from catalog.stores.commands import store_named
+from catalog.stores.commands import store_by_public_id
 
 
 class Command(BaseCommand):
@@ -20,7 +20,7 @@ class Command(BaseCommand):
         parser.add_argument("--since", metavar="DATE", help="leave out what was settled before this")
 
     def handle(self, *args: Any, store: str, since: str | None, **options: Any) -> None:
-        found = store_named(store)
+        found = store_by_public_id(store)
         if found.sandbox:
             raise CommandError("a sandbox has no Stripe account; `meterbook verify` checks its gateway")
         try:

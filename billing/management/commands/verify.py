@@ -10,11 +10,11 @@ from typing import Any
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.template.defaultfilters import pluralize
 
-from billing.verify.basics.findings import Finding
-from billing.verify.stores import Tally, audit_store, customers_to_audit
+from billing.verify.foundation.findings import Finding
+from billing.verify.stores import AuditCounts, audit_store, customers_to_audit
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import read_time
-from catalog.stores.commands import progress_bar, store_named
+from catalog.stores.commands import progress_bar, store_by_public_id
 from catalog.stores.models import Store
 
 
@@ -23,7 +23,9 @@ def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}{pluralize(count)}"
 
 
-def _findings(stores: list[Store], tally: Tally, since: datetime | None) -> Iterator[tuple[Store, Finding]]:
+def _findings(
+    stores: list[Store], tally: AuditCounts, since: datetime | None
+) -> Iterator[tuple[Store, Finding]]:
     """Audits the stores and yields each finding with its store. On a terminal, shows a progress bar."""
     customers, progress = sum(customers_to_audit(store, since).count() for store in stores), progress_bar()
     progress.disable = not sys.stderr.isatty()
@@ -49,8 +51,8 @@ class Command(BaseCommand):
             start = None if since is None else read_time(since, "--since")
         except Invalid as refusal:
             raise CommandError(refusal) from None
-        stores = list(Store.objects.order_by("pk")) if store is None else [store_named(store)]
-        tally, differences = Tally(), 0
+        stores = list(Store.objects.order_by("pk")) if store is None else [store_by_public_id(store)]
+        tally, differences = AuditCounts(), 0
         # The JSON object is written piece by piece, so that a million differences take no memory.
         self.stdout.write('{"differences": [' if as_json else "", ending="")
         for each, finding in _findings(stores, tally, start):

@@ -8,12 +8,26 @@ settled one is credited.
 from collections import defaultdict
 from dataclasses import dataclass, replace
 
-from billing.verify.basics.arithmetic import share_out
-from billing.verify.basics.lines import Line, Terms, metered, subtotal, taken_off, tax_of
-from billing.verify.basics.moves import Glance, Part, Undo
-from billing.verify.basics.records import Row
-from billing.verify.documents.versions import Parties, Standing
-from billing.verify.money.repayments import SETTLED, Kept, amount_of, check_taken, on_repayment, take
+from billing.verify.documents.versions import InvoiceContext, InvoiceVersions
+from billing.verify.foundation.arithmetic import spread_in_proportion
+from billing.verify.foundation.lines import (
+    BillSettings,
+    Line,
+    invoice_tax,
+    listed_subtotal,
+    metered_amount,
+    threshold_deduction,
+)
+from billing.verify.foundation.records import Record
+from billing.verify.foundation.timeline_entries import ExpectedPeriod, InterimRating, UndoneChange
+from billing.verify.money.credit_allocations import (
+    SETTLED,
+    InvoiceRemainder,
+    allocation_total,
+    check_allocation,
+    report_on_allocation,
+    split_over_lines,
+)
 
 
 def _spread_over_lines(amount: int, left: dict[int | None, int]) -> dict[int | None, int]:
@@ -22,73 +36,75 @@ def _spread_over_lines(amount: int, left: dict[int | None, int]) -> dict[int | N
     The carried amount, whose index is None, gets no share.
     """
     lines = {index: each for index, each in left.items() if index is not None}
-    shares = share_out(min(amount, sum(lines.values())), list(lines.values()))
+    shares = spread_in_proportion(min(amount, sum(lines.values())), list(lines.values()))
     return dict[int | None, int](zip(lines, shares, strict=True))
 
 
 @dataclass
-class Early:
+class ThresholdInvoice:
     """A threshold invoice, and how much of it still counts towards its period."""
 
-    standing: Standing
+    standing: InvoiceVersions
     # The period's usage lines when the invoice was first issued.
     usage: list[Line]
     # The version of the invoice that the replay has reached.
-    invoice: Row
+    invoice: Record
     # That version's amount at listed prices and its tax, each less any surplus that has been credited.
     net: int
     tax: int
 
-    def take_next(self) -> None:
+    def advance_to_next_version(self) -> None:
         """Checks the next stored version, and makes it the current one."""
-        self.invoice = self.standing.check_next()
-        self.net, self.tax = subtotal(self.invoice.lines), self.invoice.tax_amount
+        self.invoice = self.standing.check_next_version()
+        self.net, self.tax = listed_subtotal(self.invoice.lines), self.invoice.tax_amount
 
-    def next_is_lowered(self) -> bool:
+    def next_version_is_lower(self) -> bool:
         """Returns whether the next stored version deducts more, which means that a surplus reissued it."""
         unchecked = self.standing.versions
-        return bool(unchecked) and Terms.on(unchecked[0]).early > Terms.on(self.invoice).early
+        if not unchecked:
+            return False
+        return BillSettings.stated_on(unchecked[0]).early > BillSettings.stated_on(self.invoice).early
 
-    def catch_up(self, step: int | None) -> None:
+    def check_operator_reissues(self, step: int | None) -> None:
         """Checks an operator's reissues up to sequence number `step`, or all of them if it is None.
 
         Such a reissue changes only the address and the tax. This stops at a version that a surplus reissued.
         """
-        while self.standing.versions and not self.next_is_lowered():
+        while self.standing.versions and not self.next_version_is_lower():
             if step and self.standing.versions[0].step > step:
                 return
-            self.standing.tax_anew(self.standing.versions[0].step)
-            self.take_next()
+            self.standing.determine_tax(self.standing.versions[0].step)
+            self.advance_to_next_version()
 
-    def stands(self, step: int) -> bool:
+    def is_deductible(self, step: int) -> bool:
         """Returns whether any of the invoice still counts at `step`. One voided with no reissue does not."""
         was_voided = bool(self.invoice.voided_step) and self.invoice.voided_step < step
         cancelled = was_voided and not self.invoice.replacements
         return bool(self.net) and not cancelled
 
 
-class Thresholds:
+class ThresholdChecker:
     """Follows one subscription's threshold invoices through its timeline, and checks each."""
 
-    def __init__(self, parties: Parties) -> None:
+    def __init__(self, parties: InvoiceContext) -> None:
         self.parties, self.report = parties, parties.report
         # Each period's threshold invoices.
-        self.of: dict[Part, list[Early]] = defaultdict(list)
+        self.of: dict[ExpectedPeriod, list[ThresholdInvoice]] = defaultdict(list)
         # Each period's usage amount at its latest threshold invoice, from which the next threshold counts.
-        self.marks: dict[Part, int] = defaultdict(int)
+        self.marks: dict[ExpectedPeriod, int] = defaultdict(int)
         # The ids of the credit allocations that have been matched with a surplus.
         self.explained: set[int] = set()
 
-    def _deductible(self, period: Part, step: int) -> list[Early]:
+    def _deductible(self, period: ExpectedPeriod, step: int) -> list[ThresholdInvoice]:
         """Returns the period's threshold invoices that still count at `step`, oldest first."""
         for each in self.of[period]:
-            each.catch_up(step)
+            each.check_operator_reissues(step)
         return sorted(
-            (each for each in self.of[period] if each.stands(step)), key=lambda each: each.invoice.id
+            (each for each in self.of[period] if each.is_deductible(step)), key=lambda each: each.invoice.id
         )
 
     @staticmethod
-    def _reductions(invoices: list[Early], owed: int) -> list[tuple[Early, int, int]]:
+    def _reductions(invoices: list[ThresholdInvoice], owed: int) -> list[tuple[ThresholdInvoice, int, int]]:
         """Returns the amount and the tax to take off each invoice, so that together they come to `owed`.
 
         The latest invoice is reduced first. With invoices of 5,000 and 3,000 and only 4,000 owed, the second
@@ -109,10 +125,12 @@ class Thresholds:
             reductions.append((invoice, net, tax))
         return reductions
 
-    def deduct(self, standing: Standing, part: Part, usage: list[Line], step: int) -> None:
+    def set_deduction(
+        self, standing: InvoiceVersions, part: ExpectedPeriod, usage: list[Line], step: int
+    ) -> None:
         """Sets on `standing` what a new invoice should deduct for the period's earlier threshold invoices."""
         earlier = self._deductible(part, step)
-        amount = min(sum(each.net for each in earlier), metered(standing.with_usage(usage)))
+        amount = min(sum(each.net for each in earlier), metered_amount(standing.lines_with_usage(usage)))
         if amount:
             surplus_tax = sum(tax for _, _, tax in self._reductions(earlier, amount))
             tax = sum(each.tax for each in earlier) - surplus_tax
@@ -120,41 +138,43 @@ class Thresholds:
             standing.terms = replace(standing.terms, early=amount, early_tax=tax if same_rate else None)
             standing.deducts = True
 
-    def issue(self, glance: Glance, standing: Standing, usage: list[Line]) -> None:
+    def check_issued(self, glance: InterimRating, standing: InvoiceVersions, usage: list[Line]) -> None:
         """Checks that a threshold invoice was called for and has the right amounts, and starts tracking it."""
         assert glance.invoice
         report, threshold = self.report.on_invoice(glance.invoice), glance.terms.get("threshold_amount")
-        growth = subtotal(usage) - self.marks[glance.part]
+        growth = listed_subtotal(usage) - self.marks[glance.part]
         if not threshold or growth < threshold:
-            report.differs(
+            report.add_difference(
                 "the usage since the last threshold invoice", growth, f"at least the threshold, {threshold}"
             )
         limit = self.parties.history.settings(glance.step)["review_above"]
         if limit is not None:
             report.check(f"being above the limit for review, {limit},", glance.invoice.total > limit, False)
-        self.marks[glance.part] = subtotal(usage)
-        self.deduct(standing, glance.part, usage, glance.step)
-        standing.lines = standing.with_usage(usage)
-        issued = Early(standing, usage, glance.invoice, net=0, tax=0)
+        self.marks[glance.part] = listed_subtotal(usage)
+        self.set_deduction(standing, glance.part, usage, glance.step)
+        standing.lines = standing.lines_with_usage(usage)
+        issued = ThresholdInvoice(standing, usage, glance.invoice, net=0, tax=0)
         self.of[glance.part].append(issued)
-        issued.take_next()
+        issued.advance_to_next_version()
 
-    def _check_reissued(self, threshold: Early, net: int, tax: int) -> None:
+    def _check_reissued(self, threshold: ThresholdInvoice, net: int, tax: int) -> None:
         """Checks the reissue that takes a surplus of `net` and `tax` off an unpaid threshold invoice.
 
         The reissue has the same usage lines, and a larger deduction.
         """
         versions = threshold.standing
-        before_deduction = subtotal(versions.lines) + taken_off(versions.lines)
-        remaining_tax = tax_of(versions.lines, versions.terms) - tax
-        deduction = taken_off(versions.lines) + net
+        before_deduction = listed_subtotal(versions.lines) + threshold_deduction(versions.lines)
+        remaining_tax = invoice_tax(versions.lines, versions.terms) - tax
+        deduction = threshold_deduction(versions.lines) + net
         deducted_tax = versions.terms.tax(before_deduction) - remaining_tax
         versions.terms = replace(versions.terms, early=deduction, early_tax=deducted_tax)
         versions.deducts = True
-        versions.lines = versions.with_usage(threshold.usage)
-        threshold.take_next()
+        versions.lines = versions.lines_with_usage(threshold.usage)
+        threshold.advance_to_next_version()
 
-    def _check_credited(self, threshold: Early, net: int, tax: int, step: int, voiding: Row | None) -> None:
+    def _check_credited(
+        self, threshold: ThresholdInvoice, net: int, tax: int, step: int, voiding: Record | None
+    ) -> None:
         """Checks the credit or refund of a surplus of `net` and `tax` on a settled threshold invoice."""
         invoice, report = threshold.invoice, self.report.on_invoice(threshold.invoice)
         threshold.net -= net
@@ -166,42 +186,46 @@ class Thresholds:
         else:
             allocation = next((each for each in unexplained if each.reason == "SURPLUS"), None)
 
-        remainder = Kept(invoice, self.parties.customer, allocation.step if allocation else step)
-        nets = _spread_over_lines(max(0, net - threshold.standing.terms.inside(tax)), remainder.net)
+        remainder = InvoiceRemainder(invoice, self.parties.customer, allocation.step if allocation else step)
+        nets = _spread_over_lines(max(0, net - threshold.standing.terms.included_tax(tax)), remainder.net)
         taxes = _spread_over_lines(tax, remainder.tax)
-        amount = min(remainder.money, sum(nets.values()) + sum(taxes.values()))
-        report.check("its surplus that went back", amount_of(allocation) if allocation else 0, amount)
+        amount = min(remainder.creditable_amount, sum(nets.values()) + sum(taxes.values()))
+        report.check("its surplus that went back", allocation_total(allocation) if allocation else 0, amount)
         if allocation:
             self.explained.add(allocation.id)
             is_refund = bool(voiding and voiding.refund)
-            on_allocation = on_repayment(allocation, invoice, self.report)
-            shares = take(amount, nets, taxes)
-            check_taken(allocation, shares, remainder.sources(amount, payment_first=is_refund), on_allocation)
+            on_allocation = report_on_allocation(allocation, invoice, self.report)
+            shares = split_over_lines(amount, nets, taxes)
+            check_allocation(
+                allocation, shares, remainder.split_by_source(amount, payment_first=is_refund), on_allocation
+            )
             on_allocation.check("being a refund", allocation.reason == "REFUND", is_refund)
 
-    def lower(self, part: Part, owed: int, step: int, voiding: Row | None = None) -> None:
+    def check_surplus(
+        self, part: ExpectedPeriod, owed: int, step: int, voiding: Record | None = None
+    ) -> None:
         """Checks that whatever the period's threshold invoices billed above `owed` was taken off them."""
         for threshold, net, tax in self._reductions(self._deductible(part, step), owed):
-            if threshold.next_is_lowered():
+            if threshold.next_version_is_lower():
                 self._check_reissued(threshold, net, tax)
             else:
                 self._check_credited(threshold, net, tax, step, voiding)
 
-    def undo(self, undo: Undo) -> None:
+    def apply_undone_change(self, undo: UndoneChange) -> None:
         """Moves the threshold invoices of the period that an undone change opened to the reopened period."""
         if undo.opened is not undo.due.part:
             self.of[undo.due.part] += self.of.pop(undo.opened, [])
             self.marks[undo.due.part] += self.marks[undo.opened]
 
-    def check_the_rest(self) -> None:
+    def check_final_state(self) -> None:
         """Checks each threshold invoice's stored surplus, and reports reissues and credits without a cause."""
         for threshold in (each for of_period in self.of.values() for each in of_period):
-            threshold.catch_up(None)
+            threshold.check_operator_reissues(None)
             invoice, report = threshold.invoice, self.report.on_invoice(threshold.invoice)
             for unexplained in threshold.standing.versions:
-                self.report.on_invoice(unexplained).differs("the reissue", "issued", None)
-            says = subtotal(invoice.lines) - invoice.surplus, invoice.tax_amount - invoice.surplus_tax
+                self.report.on_invoice(unexplained).add_difference("the reissue", "issued", None)
+            says = listed_subtotal(invoice.lines) - invoice.surplus, invoice.tax_amount - invoice.surplus_tax
             report.check("what it still stands for, and its tax,", says, (threshold.net, threshold.tax))
             for each in invoice.repayments:
                 if (each.reason == "SURPLUS" or each.voiding_id) and each.id not in self.explained:
-                    report.differs("a surplus that went back", amount_of(each), None)
+                    report.add_difference("a surplus that went back", allocation_total(each), None)

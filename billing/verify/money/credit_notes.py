@@ -2,22 +2,27 @@
 
 from datetime import timedelta
 
-from billing.verify.basics.findings import Report
-from billing.verify.basics.records import Row
+from billing.verify.foundation.findings import Report
+from billing.verify.foundation.records import Record
+from billing.verify.money.credit_allocations import (
+    SETTLED,
+    InvoiceRemainder,
+    allocation_total,
+    report_on_allocation,
+)
 from billing.verify.money.refunds import check_chargeback, check_dispute, check_refund, check_reversal
-from billing.verify.money.repayments import SETTLED, Kept, amount_of, on_repayment
 
 # How long before its invoice a credit note may be dated, since the clocks of hosts differ.
 CLOCK_SKEW = timedelta(hours=1)
 
 
-def _check_note(note: Row, reason: str, amount: int, tax: int, report: Report) -> None:
+def _check_note(note: Record, reason: str, amount: int, tax: int, report: Report) -> None:
     report.check("its reason", note.reason, reason)
     report.check("its amount", note.amount, amount)
     report.check("its tax", note.tax_amount, tax)
 
 
-def _check_credit_notes(invoice: Row, report: Report) -> None:
+def _check_credit_notes(invoice: Record, report: Report) -> None:
     """Checks that the invoice has exactly the credit notes that it should.
 
     Each completed allocation has one. A void invoice has one more, for its whole total.
@@ -33,7 +38,7 @@ def _check_credit_notes(invoice: Row, report: Report) -> None:
             # An undated refund's tax was rounded in another way, and its reversal mirrors that.
             if not allocation.step or -note.tax_amount in undated_taxes:
                 tax = note.tax_amount
-            _check_note(note, allocation.reason, amount_of(allocation), tax, on_note)
+            _check_note(note, allocation.reason, allocation_total(allocation), tax, on_note)
         elif needs_void_note:
             needs_void_note = False
             reason = "REISSUE" if invoice.replacements else "VOID"
@@ -41,18 +46,18 @@ def _check_credit_notes(invoice: Row, report: Report) -> None:
             for replacement in invoice.replacements:
                 on_note.check("its date", note.issued_at, replacement.issued_at)
         else:
-            on_note.differs("the credit note", note.amount, "absent, since nothing went back")
+            on_note.add_difference("the credit note", note.amount, "absent, since nothing went back")
         if note.issued_at < invoice.issued_at - CLOCK_SKEW:
-            on_note.differs("its date", note.issued_at, "after its invoice's")
+            on_note.add_difference("its date", note.issued_at, "after its invoice's")
     # An undated allocation has a credit note only if it is a refund.
-    missing = [amount_of(each) for each in unmatched.values() if each.step or each.reason == "REFUND"]
+    missing = [allocation_total(each) for each in unmatched.values() if each.step or each.reason == "REFUND"]
     if needs_void_note:
         missing.append(invoice.total)
     for amount in missing:
-        report.on_invoice(invoice).differs("its credit note", "missing", amount)
+        report.on_invoice(invoice).add_difference("its credit note", "missing", amount)
 
 
-def _has_other_cause(allocation: Row, invoice: Row) -> bool:
+def _has_other_cause(allocation: Record, invoice: Record) -> bool:
     """Returns whether the allocation is for unused time, voided events or a threshold invoice's surplus.
 
     The amount of each of those is checked together with its cause.
@@ -64,15 +69,15 @@ def _has_other_cause(allocation: Row, invoice: Row) -> bool:
     return bool(allocation.reason == "UNUSED_TIME")
 
 
-def _check_causes(invoice: Row, customer: Row, report: Report) -> None:
+def _check_causes(invoice: Record, customer: Record, report: Report) -> None:
     """Checks each allocation against its cause, and that each refund and lost dispute has its allocation."""
     by_id = {allocation.id: allocation for allocation in invoice.repayments}
     unmatched_refunds = {refund.repayment_id: refund for refund in invoice.refunds if refund.repayment_id}
     failed_refunds = {refund.reversal_id: refund for refund in invoice.refunds if refund.status == "FAILED"}
     # Each dispute's chargebacks that have not been reversed.
-    chargebacks: dict[int, list[Row]] = {dispute.id: [] for dispute in invoice.disputes}
+    chargebacks: dict[int, list[Record]] = {dispute.id: [] for dispute in invoice.disputes}
     for allocation in invoice.repayments:
-        on_allocation = on_repayment(allocation, invoice, report)
+        on_allocation = report_on_allocation(allocation, invoice, report)
         refund, failed = unmatched_refunds.pop(allocation.id, None), failed_refunds.get(allocation.id)
         if refund:
             check_refund(refund, allocation, invoice, customer, on_allocation)
@@ -80,26 +85,26 @@ def _check_causes(invoice: Row, customer: Row, report: Report) -> None:
             check_reversal(
                 allocation, by_id[failed.repayment_id], failed.amount - failed.uncovered, on_allocation
             )
-        elif allocation.dispute_id in chargebacks and amount_of(allocation) > 0:
+        elif allocation.dispute_id in chargebacks and allocation_total(allocation) > 0:
             check_chargeback(allocation, invoice, customer, on_allocation)
             chargebacks[allocation.dispute_id].append(allocation)
         elif chargebacks.get(allocation.dispute_id):
             undone = chargebacks[allocation.dispute_id].pop()
-            check_reversal(allocation, undone, amount_of(undone), on_allocation)
+            check_reversal(allocation, undone, allocation_total(undone), on_allocation)
         elif not _has_other_cause(allocation, invoice):
-            on_allocation.differs("its cause", None, "a refund, a dispute, a change or voided events")
+            on_allocation.add_difference("its cause", None, "a refund, a dispute, a change or voided events")
     on_invoice = report.on_invoice(invoice)
     for refund in invoice.refunds:
         # A refund made in the gateway's dashboard may have found nothing left of the payment to credit.
         nothing_to_credit = refund.made_outside and refund.amount == refund.uncovered
         lacks_allocation = refund.repayment_id is None or refund.repayment_id in unmatched_refunds
         if refund.status != "FAILED" and lacks_allocation and not nothing_to_credit:
-            on_invoice.differs(f"the credit for refund {refund.public_id}", "missing", refund.amount)
+            on_invoice.add_difference(f"the credit for refund {refund.public_id}", "missing", refund.amount)
     for dispute in invoice.disputes:
         check_dispute(dispute, invoice, on_invoice)
 
 
-def check_repayments(invoice: Row, customer: Row, report: Report) -> None:
+def check_credit_allocations(invoice: Record, customer: Record, report: Report) -> None:
     """Checks an invoice's credit allocations and credit notes, and that they take no more than was paid."""
     on_invoice = report.on_invoice(invoice)
     _check_causes(invoice, customer, report)
@@ -118,8 +123,8 @@ def check_repayments(invoice: Row, customer: Row, report: Report) -> None:
             )
     _check_credit_notes(invoice, report)
 
-    if credited := sum(amount_of(each) for each in invoice.repayments if each.state != "DROPPED"):
-        remainder = Kept(invoice, customer)
+    if credited := sum(allocation_total(each) for each in invoice.repayments if each.state != "DROPPED"):
+        remainder = InvoiceRemainder(invoice, customer)
         amounts_left = [
             *remainder.net.values(),
             *remainder.tax.values(),
@@ -128,6 +133,6 @@ def check_repayments(invoice: Row, customer: Row, report: Report) -> None:
             remainder.netted,
         ]
         if invoice.status not in SETTLED or min(amounts_left) < 0:
-            on_invoice.differs(
+            on_invoice.add_difference(
                 "what went back from it", credited, "no more of any line, or its tax, than was paid"
             )

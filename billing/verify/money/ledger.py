@@ -5,18 +5,18 @@ A positive ledger entry is in the customer's favour.
 
 from collections import Counter
 
-from billing.verify.basics.arithmetic import nearest
-from billing.verify.basics.findings import Report
-from billing.verify.basics.lines import Terms
-from billing.verify.basics.moves import moment
-from billing.verify.basics.records import Row
-from billing.verify.money.repayments import amount_of, soonest_first
+from billing.verify.foundation.arithmetic import round_half_up
+from billing.verify.foundation.findings import Report
+from billing.verify.foundation.lines import BillSettings
+from billing.verify.foundation.records import Record
+from billing.verify.foundation.timeline_entries import parse_time
+from billing.verify.money.credit_allocations import allocation_total, grants_by_expiry
 
 # An invoice above this total is over the limit (HELD). It is not charged, and draws no account credit.
 LARGEST_CHARGE = 99_999_999
 
 # The words for each kind of ledger entry in a finding.
-ENTRIES = {
+ENTRY_LABELS = {
     "GRANT": "new credit",
     "USE": "use",
     "RETURN": "return",
@@ -25,31 +25,31 @@ ENTRIES = {
 }
 
 # Amounts by grant id.
-Draws = Counter[int]
+AmountsByGrant = Counter[int]
 
 
-def _draw(amount: int, available: dict[int, int]) -> Draws:
+def _draw(amount: int, available: dict[int, int]) -> AmountsByGrant:
     """Draws `amount` from the grants in order, as far as they reach, and returns what each one gives."""
-    draws: Draws = Counter()
+    draws: AmountsByGrant = Counter()
     for grant_id, left in available.items():
         draws[grant_id] = max(0, min(left, amount - draws.total()))
     return +draws  # The unary plus drops the grants that give nothing.
 
 
-def _used_by(invoice: Row) -> Draws:
+def _used_by(invoice: Record) -> AmountsByGrant:
     """Returns what the ledger says the invoice drew from each grant."""
-    used: Draws = Counter()
+    used: AmountsByGrant = Counter()
     for entry in invoice.ledger:
         used[entry.grant_id] -= entry.amount if entry.kind == "USE" else 0
     return +used
 
 
-class Ledger:
+class LedgerChecker:
     """Checks one customer's ledger against their invoices, credit allocations and dated grants."""
 
-    def __init__(self, customer: Row, report: Report) -> None:
+    def __init__(self, customer: Record, report: Report) -> None:
         self.customer, self.report = customer, report
-        self.grants = soonest_first(customer)
+        self.grants = grants_by_expiry(customer)
         self.invoices = {invoice.id: invoice for invoice in customer.invoices}
         # The ids of the subscriptions that began with a checkout.
         self.checked_out = {each.id for each in customer.subscriptions if each.checkouts}
@@ -66,15 +66,15 @@ class Ledger:
         earlier = [row.facts for row in rows if row.step < step]
         return subscription_id if earlier and earlier[-1].get("unproved") else None
 
-    def _left_at(self, step: int) -> tuple[Draws, set[int]]:
+    def _left_at(self, step: int) -> tuple[AmountsByGrant, set[int]]:
         """Returns what each grant had left just before `step`, and the ids of the grants revoked by then."""
-        left: Draws = Counter()
+        left: AmountsByGrant = Counter()
         earlier = [entry for entry in self.customer.ledger if (entry.step or 0) < step]
         for entry in earlier:
             left[entry.grant_id or entry.id] += entry.amount
         return left, {entry.grant_id for entry in earlier if entry.kind == "REVOKE"}
 
-    def _available_by_grant(self, invoice: Row) -> dict[int, int]:
+    def _available_by_grant(self, invoice: Record) -> dict[int, int]:
         """Returns what each grant could give the invoice when it was issued, in the order of use.
 
         A grant that lasts to a period's end can pay that period's renewal, however late it runs. A reissue
@@ -98,7 +98,7 @@ class Ledger:
                 available[grant.id] = left[grant.id] if usable else inherited[grant.id]
         return available
 
-    def _expected_draws(self, invoice: Row, report: Report) -> Draws:
+    def _expected_draws(self, invoice: Record, report: Report) -> AmountsByGrant:
         """Checks the invoice's `credit_applied`, and returns what the invoice should have drawn from each
         grant.
 
@@ -115,7 +115,9 @@ class Ledger:
                     and grant.expires_at <= invoice.issued_at
                     and not invoice.replaces_id
                 ):
-                    report.differs(f"its use of the expired grant {grant.public_id}", used[grant.id], 0)
+                    report.add_difference(
+                        f"its use of the expired grant {grant.public_id}", used[grant.id], 0
+                    )
             return used
         last = invoice
         while last.replacements:
@@ -123,7 +125,7 @@ class Ledger:
         # A checkout's first payment uses no account credit.
         checkout = invoice.kind == "SIGNUP" and invoice.subscription_id in self.checked_out
         payable = 0 if checkout or invoice.total > LARGEST_CHARGE else invoice.total
-        unused = min(payable, sum(amount_of(each) for each in last.unused_time if each.step))
+        unused = min(payable, sum(allocation_total(each) for each in last.unused_time if each.step))
         draws = _draw(payable - unused, self._available_by_grant(invoice))
         report.check("the credit applied", invoice.credit_applied, unused + draws.total())
         for allocation in invoice.unused_time:
@@ -139,7 +141,7 @@ class Ledger:
                 draws += _draw(unused, dict(allocation.from_grants) | new_grants)
         return draws
 
-    def _check_invoice(self, invoice: Row) -> None:
+    def _check_invoice(self, invoice: Record) -> None:
         """Checks the amount carried into an invoice, and the sums of its ledger entries by kind and grant."""
         report = self.report.on_invoice(invoice)
         if invoice.step:
@@ -172,13 +174,15 @@ class Ledger:
                     paid_out = 0
                 else:
                     paid_out = allocation.from_payment
-                should["GRANT", None] += amount_of(allocation) - paid_out
+                should["GRANT", None] += allocation_total(allocation) - paid_out
                 for grant_id, amount in allocation.from_grants:
                     should["RETURN", grant_id] += amount
                     should["GRANT", None] -= amount
         # On an undated invoice, unused time above the charges became account credit through a line.
         if to_balance := sum(line.amount for line in invoice.lines if line.kind == "TO_BALANCE"):
-            should["GRANT", None] += to_balance + nearest(to_balance * Terms.on(invoice).tax_rate)
+            should["GRANT", None] += to_balance + round_half_up(
+                to_balance * BillSettings.stated_on(invoice).tax_rate
+            )
 
         says: Counter[tuple[str, int | None]] = Counter()
         for entry in invoice.ledger:
@@ -187,7 +191,9 @@ class Ledger:
         names = {grant.id: f" of grant {grant.public_id}" for grant in self.grants}
         for kind, of in sorted({*says, *should}, key=str):
             report.check(
-                f"the ledger's {ENTRIES.get(kind, kind)}{names.get(of, '')}", says[kind, of], should[kind, of]
+                f"the ledger's {ENTRY_LABELS.get(kind, kind)}{names.get(of, '')}",
+                says[kind, of],
+                should[kind, of],
             )
 
     def _check_grants(self) -> None:
@@ -195,7 +201,7 @@ class Ledger:
         range.
         """
         granted = {row.facts["id"]: row.facts for row in self.customer.grants}
-        moved: Draws = Counter()
+        moved: AmountsByGrant = Counter()
         for entry in self.customer.ledger:
             moved[entry.grant_id] += entry.amount
         for grant in self.grants:
@@ -204,7 +210,7 @@ class Ledger:
                 given = (
                     facts["amount"],
                     facts["currency"],
-                    facts["expires_at"] and moment(facts["expires_at"]),
+                    facts["expires_at"] and parse_time(facts["expires_at"]),
                 )
                 report.check(
                     "its amount, currency and expiry", (grant.amount, grant.currency, grant.expires_at), given
@@ -212,13 +218,13 @@ class Ledger:
             elif grant.invoice_id:
                 report.check("its expiry", grant.expires_at, None)
             else:
-                report.differs("the grant", grant.amount, "none: nobody granted it")
+                report.add_difference("the grant", grant.amount, "none: nobody granted it")
             if not 0 <= grant.amount + moved[grant.id] <= grant.amount:
-                report.differs(
+                report.add_difference(
                     "what is left of it", grant.amount + moved[grant.id], f"from 0 to {grant.amount}"
                 )
         for facts in granted.values():
-            self.report.on("the ledger").differs("a grant", "missing", facts["amount"])
+            self.report.on("the ledger").add_difference("a grant", "missing", facts["amount"])
 
     def check(self) -> None:
         """Checks every invoice's entries, every grant and revocation, and each subscription's carried amount."""
@@ -235,7 +241,7 @@ class Ledger:
                 entry.kind == "WRITE_OFF" and entry.subscription_id in ended
             )
             if entry.invoice_id not in self.invoices and not needs_no_invoice:
-                self.report.on(f"ledger entry {entry.public_id}", entry.at).differs(
+                self.report.on(f"ledger entry {entry.public_id}", entry.at).add_difference(
                     "its invoice", None, "one of the customer's"
                 )
         for subscription in self.customer.subscriptions:
@@ -243,6 +249,6 @@ class Ledger:
                 entry.amount for entry in self.customer.ledger if entry.subscription_id == subscription.id
             )
             if carried < 0 or (carried and subscription.id in ended):
-                self.report.on(f"subscription {subscription.public_id}").differs(
+                self.report.on(f"subscription {subscription.public_id}").add_difference(
                     "its carried amount", carried, 0
                 )

@@ -1,13 +1,13 @@
 """Checks an invoice's status against its payments and, in a sandbox, those against the gateway's record."""
 
-from billing.gateways.base import MINIMUMS
-from billing.verify.basics.findings import Report
-from billing.verify.basics.records import Row
+from billing.gateways.base import MINIMUM_CHARGES
+from billing.verify.foundation.findings import Report
+from billing.verify.foundation.records import Record
 from billing.verify.money.ledger import LARGEST_CHARGE
-from billing.verify.money.refunds import step_of
+from billing.verify.money.refunds import gateway_increment
 
 
-def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
+def _check_gateway(attempt: Record, refunds: list[Record], report: Report) -> None:
     """Compares a payment and its refunds with the sandbox gateway's own record.
 
     A payment or a refund that is still pending is skipped, since only one side may know of it yet.
@@ -32,7 +32,7 @@ def _check_gateway(attempt: Row, refunds: list[Row], report: Report) -> None:
     report.check(f"what the gateway gave back of payment {attempt.public_id}", at_gateway, completed)
 
 
-def check_payments(invoice: Row, ended: bool, report: Report) -> None:
+def check_payments(invoice: Record, ended: bool, report: Report) -> None:
     """Checks that each payment is for the amount due, and that the invoice's status fits its payments.
 
     `ended` is True if the invoice's subscription has been cancelled. "Odd units" are the few minor units that
@@ -49,7 +49,9 @@ def check_payments(invoice: Row, ended: bool, report: Report) -> None:
         says = f"{attempt.amount} {attempt.currency}"
         # A charge is rounded down to a multiple that the gateway can move. Version 0.1.0 did not round, so
         # the exact amount is accepted too.
-        asked = due if attempt.amount == due else due // step_of(attempt) * step_of(attempt)
+        asked = (
+            due if attempt.amount == due else due // gateway_increment(attempt) * gateway_increment(attempt)
+        )
         report.check(
             f"payment {attempt.public_id}, by the amount that it shows as due,",
             says,
@@ -60,18 +62,18 @@ def check_payments(invoice: Row, ended: bool, report: Report) -> None:
                 attempt, [each for each in invoice.refunds if each.attempt_id == attempt.id], report
             )
 
-    too_small = due < MINIMUMS.get(invoice.currency, 1) or any(
+    too_small = due < MINIMUM_CHARGES.get(invoice.currency, 1) or any(
         each.status == "TOO_SMALL" for each in invoice.attempts
     )
     report.check(
         f"having a date of payment, as it is {status},", invoice.paid_at is not None, status == "PAID"
     )
     if status == "UNCOLLECTIBLE" and not ended:
-        report.differs("its status, while its subscription goes on,", status, "OPEN")
+        report.add_difference("its status, while its subscription goes on,", status, "OPEN")
     too_large = invoice.total > LARGEST_CHARGE or any(each.status == "TOO_LARGE" for each in invoice.attempts)
     if invoice.replacements:
         report.check("its status, since it was reissued,", status, "VOID")
     elif due == 0 and status != "VOID":
         report.check("its status, with nothing to pay,", status, "PAID")
     elif (status == "CARRIED" and not too_small) or (status == "HELD" and not too_large):
-        report.differs(f"its status, with {due} to pay,", status, "OPEN")
+        report.add_difference(f"its status, with {due} to pay,", status, "OPEN")

@@ -14,10 +14,12 @@ class _OldMethod:
 
     def __get__(self, instance: object, owner: type | None = None) -> Any:
         warn_of_move(self.old, self.new)
-        return self.method.__get__(instance, owner)
+        if hasattr(self.method, "__get__"):
+            return self.method.__get__(instance, owner)
+        return self.method  # A constant or a nested class.
 
 
-def _link_names(cls: type, old: str, new: str) -> None:
+def _link_names(cls: type[object], old: str, new: str) -> None:
     """Gives the class and its subclasses both names, wherever one of them defines either."""
     if new in vars(cls) and old not in vars(cls):
         setattr(cls, old, _OldMethod(cls, old, new))
@@ -25,7 +27,7 @@ def _link_names(cls: type, old: str, new: str) -> None:
         # A program overrides the old name, but we now call the new one.
         warn_of_move(f"{cls.__name__}.{old}", f"{cls.__name__}.{new}")
         setattr(cls, new, vars(cls)[old])
-    for subclass in type.__subclasses__(cls):
+    for subclass in cls.__subclasses__():
         _link_names(subclass, old, new)
 
 

@@ -10,7 +10,7 @@ from catalog.foundation.changes import Change
 from catalog.stores.audit import record_change
 from catalog.stores.models import Operator, Store
 
-CHOSEN = "dashboard_store"
+CHOSEN_STORE_SESSION_KEY = "dashboard_store"
 
 
 def user_of(request: HttpRequest) -> User:
@@ -45,8 +45,8 @@ def choose_store(request: HttpRequest, store_id: int) -> None:
     """
     vars(request).pop("meterbook_store", None)
     vars(request)["meterbook_wanted"] = str(store_id)
-    if request.session.get(CHOSEN) != str(store_id):
-        request.session[CHOSEN] = str(store_id)
+    if request.session.get(CHOSEN_STORE_SESSION_KEY) != str(store_id):
+        request.session[CHOSEN_STORE_SESSION_KEY] = str(store_id)
 
 
 def chosen_store(request: HttpRequest) -> Store | None:
@@ -62,7 +62,7 @@ def chosen_store(request: HttpRequest) -> Store | None:
             vars(request).get("meterbook_wanted") or request.POST.get("store") or request.GET.get("store", "")
         )
         found = None
-        for store_id in (requested_id, request.session.get(CHOSEN, "")):
+        for store_id in (requested_id, request.session.get(CHOSEN_STORE_SESSION_KEY, "")):
             if found is None and store_id.isdecimal() and len(store_id) < 10:
                 found = stores.filter(pk=store_id).first()
         if found is None:
@@ -74,7 +74,7 @@ def chosen_store(request: HttpRequest) -> Store | None:
     return store
 
 
-def store_picker(request: HttpRequest) -> dict[str, object]:
+def store_picker_context(request: HttpRequest) -> dict[str, object]:
     """Returns the template context for the store picker, which is in the header of every admin page."""
     if not request.user.is_staff:
         return {}
@@ -89,11 +89,11 @@ def managed_stores(request: HttpRequest) -> QuerySet[Store]:
     )
 
 
-def sees_any(request: HttpRequest) -> bool:
+def sees_any_store(request: HttpRequest) -> bool:
     return is_superuser(request) or bool(_roles(request))
 
 
-def manages(request: HttpRequest, store_id: int | None = None) -> bool:
+def is_manager(request: HttpRequest, store_id: int | None = None) -> bool:
     """Returns whether the user may change the given store or, if none is given, at least one store."""
     roles = _roles(request)
     if is_superuser(request):
@@ -103,7 +103,7 @@ def manages(request: HttpRequest, store_id: int | None = None) -> bool:
     return Operator.Role.MANAGER in roles.values()
 
 
-def audit(
+def write_audit_entry(
     request: HttpRequest,
     store_id: int,
     action: str,

@@ -12,7 +12,7 @@ from unfold import forms as themed
 from unfold.admin import ModelAdmin
 
 from catalog.stores.admin.access import is_superuser
-from catalog.stores.admin.acts import Act
+from catalog.stores.admin.actions import AdminAction
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import (
     Facts,
@@ -21,9 +21,9 @@ from catalog.stores.admin.display import (
     badge,
     code,
     column,
+    format_time,
     time_column,
-    when,
-    yes_column,
+    yes_no_column,
 )
 from catalog.stores.admin.forms import RowForm
 from catalog.stores.models import Operator, Token
@@ -46,8 +46,8 @@ class UserAdmin(DjangoUserAdmin[User], ModelAdmin):  # type: ignore[misc]
     list_display = [
         "username",
         "email",
-        yes_column("Active", "is_active"),
-        yes_column("Superuser", "is_superuser"),
+        yes_no_column("Active", "is_active"),
+        yes_no_column("Superuser", "is_superuser"),
     ]
     actions = None
     list_filter = ["is_superuser", "is_active"]
@@ -153,13 +153,17 @@ class TokenAdmin(StoreAdmin):
         }
         yield Facts(
             "Token",
-            facts | {"Created": when(row.created_at), "Revoked": row.revoked_at and when(row.revoked_at)},
+            facts
+            | {
+                "Created": format_time(row.created_at),
+                "Revoked": row.revoked_at and format_time(row.revoked_at),
+            },
         )
 
-    def acts(self, request: HttpRequest, row: Token) -> Iterator[Act]:
+    def row_actions(self, request: HttpRequest, row: Token) -> Iterator[AdminAction]:
         if not row.revoked_at:
             explanation = "Software that uses the present secret is refused from this moment."
-            yield Act(
+            yield AdminAction(
                 "roll", "Replace secret", lambda: explanation, lambda: _secret_panels(row, roll_secret(row))
             )
-            yield Act("revoke", "Revoke", lambda: explanation, lambda: revoke_token(row), danger=True)
+            yield AdminAction("revoke", "Revoke", lambda: explanation, lambda: revoke_token(row), danger=True)

@@ -10,17 +10,17 @@ from django.utils.html import format_html_join
 from django.utils.safestring import mark_safe
 from django.utils.text import capfirst
 
-from catalog.foundation.names import name_of
+from catalog.foundation.names import display_name
 from catalog.stores.admin.base import StoreAdmin
-from catalog.stores.admin.display import Facts, Panel, Table, column, link, time_column, when
-from catalog.stores.admin.ids import rows_with_ids
+from catalog.stores.admin.display import Facts, Panel, Table, column, format_time, link, time_column
+from catalog.stores.admin.ids import rows_by_public_id
 from catalog.stores.models import AuditEntry
 
 _PUBLIC_ID = re.compile(r"[a-z]+_[0-9a-v]{24}")
-LISTED = 4
+MAX_SUMMARY_LINES = 4
 # A summary that lists changed fields leaves out the values that were entered, since it would repeat them.
 # These values are listed anyway, because no field's before and after shows them.
-BESIDE_CHANGES = ("Applies to", "Effective at", "Logo")
+DETAILS_LISTED_WITH_CHANGES = ("Applies to", "Effective at", "Logo")
 
 
 def _attach_display_names(request: HttpRequest, entries: Sequence[Any]) -> None:
@@ -31,11 +31,11 @@ def _attach_display_names(request: HttpRequest, entries: Sequence[Any]) -> None:
     ids: set[str] = set()
     for entry in entries:
         ids.update(_PUBLIC_ID.findall(f"{entry.actor} {entry.action} {entry.target}"))
-    rows = rows_with_ids(request, ids)
+    rows = rows_by_public_id(request, ids)
 
     def name_for(match: re.Match[str]) -> str:
         public_id = match[0]
-        return f"“{name_of(rows[public_id])}”" if public_id in rows else public_id
+        return f"“{display_name(rows[public_id])}”" if public_id in rows else public_id
 
     for entry in entries:
         actor_without_token_id = re.sub(r" \(stk_\w+\)$", "", entry.actor)
@@ -53,10 +53,10 @@ def _summary(entry: AuditEntry) -> str:
     """Returns the HTML of the list's "Change" column: the first few changed fields or entered values."""
     lines = [f"{what}: {before or 'none'} → {after or 'none'}" for what, before, after in entry.changes]
     for what, value in _entered_values(entry).items():
-        if not entry.changes or what in BESIDE_CHANGES:
+        if not entry.changes or what in DETAILS_LISTED_WITH_CHANGES:
             lines.append(f"{what}: {value}")
-    if len(lines) > LISTED:
-        lines = [*lines[:LISTED], f"and {len(lines) - LISTED} more"]
+    if len(lines) > MAX_SUMMARY_LINES:
+        lines = [*lines[:MAX_SUMMARY_LINES], f"and {len(lines) - MAX_SUMMARY_LINES} more"]
     return format_html_join(mark_safe("<br>"), "{}", ([line] for line in lines))
 
 
@@ -83,7 +83,7 @@ class AuditAdmin(StoreAdmin):
 
     def panels(self, request: HttpRequest, row: Any) -> Iterator[Panel]:
         _attach_display_names(request, [row])
-        yield Facts("Entry", {"When": when(row.at), "Who": row.who, "Did": row.did, "To": row.whom})
+        yield Facts("Entry", {"When": format_time(row.at), "Who": row.who, "Did": row.did, "To": row.whom})
         if entered := _entered_values(row):
             yield Facts("With these values", entered)
         if row.changes:
@@ -94,6 +94,6 @@ class AuditAdmin(StoreAdmin):
             )
 
 
-@name_of.register
+@display_name.register
 def _entry_name(row: AuditEntry) -> str:
-    return f"Entry of {when(row.at)}"
+    return f"Entry of {format_time(row.at)}"

@@ -15,21 +15,21 @@ from django.http import Http404, HttpRequest, HttpResponse, HttpResponseRedirect
 from django.urls import URLPattern, path
 from unfold.admin import ModelAdmin
 
-from catalog.foundation.changes import watching
-from catalog.foundation.names import name_of
+from catalog.foundation.changes import collect_changes
+from catalog.foundation.names import display_name
 from catalog.foundation.refusals import Refusal
 from catalog.stores.admin.access import (
-    audit,
     choose_store,
     chosen_store,
+    is_manager,
     managed_stores,
-    manages,
-    sees_any,
+    sees_any_store,
     visible_stores,
+    write_audit_entry,
 )
-from catalog.stores.admin.acts import Act, confirm, page
+from catalog.stores.admin.actions import AdminAction, confirm_and_run, render_admin_page
 from catalog.stores.admin.display import Panel, list_url, url_of
-from catalog.stores.admin.forms import RowForm, as_typed, form_field
+from catalog.stores.admin.forms import RowForm, form_field, values_for_audit_log
 from catalog.stores.models import Store
 
 
@@ -49,7 +49,7 @@ class StoreFilter(admin.SimpleListFilter):
         return queryset.filter(**{self.path: chosen_store(request)})
 
 
-class Unconfirmed(Exception):
+class ConfirmationRequired(Exception):
     """Raised to interrupt an edit whose consequences the operator must see before it is saved."""
 
     def __init__(self, form: RowForm, panels: Sequence[Panel]) -> None:
@@ -81,7 +81,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         """Returns the read-only panels at the top of a row's page."""
         return ()
 
-    def acts(self, request: HttpRequest, row: Any) -> Iterable[Act]:
+    def row_actions(self, request: HttpRequest, row: Any) -> Iterable[AdminAction]:
         """Returns the admin actions that the row's current state allows."""
         return ()
 
@@ -109,16 +109,16 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         return rows.filter(**{f"{self.store_path}__in": visible_stores(request)})
 
     def has_module_permission(self, request: HttpRequest) -> bool:
-        return sees_any(request)
+        return sees_any_store(request)
 
     def has_view_permission(self, request: HttpRequest, obj: Any = None) -> bool:
-        return sees_any(request)
+        return sees_any_store(request)
 
     def may_write(self, request: HttpRequest, row: Any = None) -> bool:
         """Returns whether the user manages the row's store or, with no row, the chosen store."""
         if row:
-            return manages(request, self.store_id_of(row))
-        return (store := chosen_store(request)) is not None and manages(request, store.pk)
+            return is_manager(request, self.store_id_of(row))
+        return (store := chosen_store(request)) is not None and is_manager(request, store.pk)
 
     def has_add_permission(self, request: HttpRequest) -> bool:
         return self.create is not None and self.may_write(request)
@@ -143,10 +143,10 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
                 kwargs["queryset"] = stores
                 kwargs["empty_label"] = None
             else:
-                kwargs["queryset"] = self.choices_for(related).filter(store__in=stores)
+                kwargs["queryset"] = self.foreign_key_choices(related).filter(store__in=stores)
         return form_field(db_field, **kwargs)
 
-    def choices_for(self, model: Any) -> Any:
+    def foreign_key_choices(self, model: Any) -> Any:
         """Returns the rows that a foreign key to `model` offers, before they are limited to the store."""
         return model.objects.all()
 
@@ -162,15 +162,15 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         """Serves the add page or a row's page. A model with no `update` shows panels and no form."""
         context = {}
         if object_id:
-            row = self.row(request, object_id)
+            row = self.get_row_or_404(request, object_id)
             context = {"panels": list(self.panels(request, row)), "buttons": self.buttons(request, row)}
             if self.update is None:
                 if request.method == "POST":
                     raise PermissionDenied
-                return page(request, name_of(row), opts=self.opts, original=row, **context)
+                return render_admin_page(request, display_name(row), opts=self.opts, original=row, **context)
         try:
             return super().changeform_view(request, object_id, form_url, context)
-        except Unconfirmed as unconfirmed:
+        except ConfirmationRequired as unconfirmed:
             return self.ask_to_confirm(request, unconfirmed)
         except Refusal as refusal:
             # The business action refused, and Django has rolled the transaction back. Handle the request a
@@ -178,7 +178,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
             vars(request)["meterbook_refusal"] = refusal
             return super().changeform_view(request, object_id, form_url, context)
 
-    def ask_to_confirm(self, request: HttpRequest, asked: Unconfirmed) -> HttpResponse:
+    def ask_to_confirm(self, request: HttpRequest, asked: ConfirmationRequired) -> HttpResponse:
         """Shows an edit's consequences, with a form that submits the same edit again as confirmed.
 
         The edited values travel as hidden inputs. The form's `always_given` fields stay visible, so the
@@ -197,7 +197,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
             "form": [form[name] for name in form.always_given],
             "panels": asked.panels,
         }
-        return page(
+        return render_admin_page(
             request,
             "Confirm",
             "admin/confirm.html",
@@ -219,20 +219,19 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         if change and "confirmed" not in request.POST:
             panels = self.consequences(form.instance, changes)
             if panels:
-                raise Unconfirmed(form, panels)
-        row: models.Model
-        with watching() as applied_changes:
+                raise ConfirmationRequired(form, panels)
+        with collect_changes() as applied_changes:
             if change:
-                row = self.update(request, form.instance, changes)
+                row: models.Model = self.update(request, form.instance, changes)
             else:
                 row = self.create(request, dict(form.cleaned_data))
         verb = "changed" if change else "added"
-        audit(
+        write_audit_entry(
             request,
             self.store_id_of(row),
             f"{verb} {self.opts.verbose_name}",
             row,
-            as_typed(form, changes),
+            values_for_audit_log(form, changes),
             applied_changes,
         )
         return row
@@ -246,7 +245,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         self, request: HttpRequest, obj: Any, post_url_continue: str | None = None
     ) -> HttpResponse:
         if panels := vars(request).get("meterbook_show_once"):
-            return page(
+            return render_admin_page(
                 request,
                 str(obj),
                 opts=self.opts,
@@ -256,7 +255,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
             )
         if "_addanother" not in request.POST:
             messages.success(request, f"The {self.opts.verbose_name} “{obj}” has been added.")
-            return HttpResponseRedirect(self.after_adding(obj))
+            return HttpResponseRedirect(self.url_after_adding(obj))
         response: HttpResponse = super().response_add(request, obj, post_url_continue)
         return response
 
@@ -264,7 +263,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         messages.success(request, f"The {self.opts.verbose_name} “{obj}” has been changed.")
         return HttpResponseRedirect(url_of(obj))
 
-    def after_adding(self, row: Any) -> str:
+    def url_after_adding(self, row: Any) -> str:
         """Returns the URL that the operator is sent to after adding a row."""
         return url_of(row)
 
@@ -277,13 +276,13 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         vars(request)["meterbook_show_once"] = panels
 
     def delete_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
-        row = self.row(request, object_id)
+        row = self.get_row_or_404(request, object_id)
         if not self.has_delete_permission(request, row):
             raise PermissionDenied
-        action = Act(
+        action = AdminAction(
             "delete", "Delete", lambda: self.explain_removal(row), lambda: self.remove(row), danger=True
         )
-        return confirm(
+        return confirm_and_run(
             request,
             row,
             self.store_id_of(row),
@@ -297,12 +296,12 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
 
     def history_view(self, request: HttpRequest, object_id: str, extra_context: Any = None) -> HttpResponse:
         """Redirects Django's history page to the row's entries in the audit log."""
-        row = self.row(request, object_id)
+        row = self.get_row_or_404(request, object_id)
         return HttpResponseRedirect(list_url("stores_auditentry", q=getattr(row, "public_id", row)))
 
     # Admin actions
 
-    def row(self, request: HttpRequest, object_id: str) -> Any:
+    def get_row_or_404(self, request: HttpRequest, object_id: str) -> Any:
         """Returns the row if the user may see it, and makes its store the chosen store."""
         if (row := self.get_object(request, object_id)) is None:
             raise Http404
@@ -311,7 +310,7 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
 
     def buttons(self, request: HttpRequest, row: Any) -> list[tuple[str, str, bool]]:
         """Returns each button as (label, URL, whether it is destructive). A viewer gets only the links."""
-        actions = self.acts(request, row) if self.may_write(request, row) else ()
+        actions = self.row_actions(request, row) if self.may_write(request, row) else ()
         buttons = [(label, url, False) for label, url in self.links(request, row)]
         for action in actions:
             buttons.append((action.label, url_of(row, "act", action.name), action.danger))
@@ -327,15 +326,15 @@ class StoreAdmin(ModelAdmin):  # type: ignore[misc]
         return pattern
 
     def get_urls(self) -> list[URLPattern]:
-        return [self.extra_url("<object_id>/do/<name>/", self.act_view, "act"), *super().get_urls()]
+        return [self.extra_url("<object_id>/do/<name>/", self.row_action_view, "act"), *super().get_urls()]
 
-    def act_view(self, request: HttpRequest, object_id: str, name: str) -> HttpResponse:
+    def row_action_view(self, request: HttpRequest, object_id: str, name: str) -> HttpResponse:
         """Serves the named admin action, provided that the row's current state still allows it."""
-        row = self.row(request, object_id)
+        row = self.get_row_or_404(request, object_id)
         if not self.may_write(request, row):
             raise PermissionDenied
-        action = next((each for each in self.acts(request, row) if each.name == name), None)
+        action = next((each for each in self.row_actions(request, row) if each.name == name), None)
         if action is None:
             messages.error(request, "That is not possible in its present state.")
             return HttpResponseRedirect(url_of(row))
-        return confirm(request, row, self.store_id_of(row), action, url_of(row))
+        return confirm_and_run(request, row, self.store_id_of(row), action, url_of(row))

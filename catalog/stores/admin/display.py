@@ -14,10 +14,10 @@ from django.db import models
 from django.urls import reverse
 from django.utils.html import format_html, format_html_join
 
-from catalog.foundation.names import name_of
+from catalog.foundation.names import display_name
 
 
-def when(moment: datetime | None) -> str:
+def format_time(moment: datetime | None) -> str:
     """Formats a time like "1 Mar 2027, 09:30", with no change of zone. None becomes a dash."""
     return f"{moment.day} {moment:%b %Y, %H:%M}" if moment else "—"
 
@@ -51,7 +51,7 @@ def pager(urls: Mapping[str, str]) -> str:
 
 def link(row: models.Model | None, label: object = None) -> str:
     """Returns the HTML of a link to a row's admin page, or a dash if there is no row."""
-    return anchor(url_of(row), label or name_of(row)) if row else "—"
+    return anchor(url_of(row), label or display_name(row)) if row else "—"
 
 
 def badge(status: str, label: str = "") -> str:
@@ -80,10 +80,10 @@ def column(title: str, show: Callable[[Any], object], order: str | None = None) 
 
 
 def time_column(title: str, field: str) -> Any:
-    return column(title, lambda row: when(getattr(row, field)), field)
+    return column(title, lambda row: format_time(getattr(row, field)), field)
 
 
-def yes_column(title: str, field: str) -> Any:
+def yes_no_column(title: str, field: str) -> Any:
     return column(title, lambda row: "Yes" if getattr(row, field) else "No", field)
 
 
@@ -133,7 +133,7 @@ class Table(Panel):
 
 
 @dataclass(frozen=True)
-class Shown(Panel):
+class TemplatePanel(Panel):
     """A panel that renders any template with `data`. `wide` and `more` mean the same as in `Table`."""
 
     template: str

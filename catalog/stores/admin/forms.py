@@ -16,25 +16,25 @@ from unfold import widgets
 
 from catalog.calendars import zone_choices
 from catalog.forms.amounts import (
-    Affixed,
+    CurrencyAwareField,
     CurrencyField,
-    InCurrency,
-    Lines,
     MoneyField,
     PercentField,
-    denominate,
+    UnitInput,
+    UnitTextarea,
+    set_form_currency,
 )
-from catalog.forms.places import CountryField, RegionField, offer_places
+from catalog.forms.places import CountryField, RegionField, set_place_choices
 from catalog.foundation.fields import AmountField
 from catalog.foundation.refusals import Refusal
-from catalog.numbers import plain
+from catalog.numbers import decimal_text
 from catalog.stores.audit import in_words
 from catalog.stores.models import Store
 
 # The length limit for a text field that has none of its own.
-LONGEST_TEXT = 10_000
+MAX_TEXT_LENGTH = 10_000
 # Each of Django's plain widgets, with the Unfold widget that replaces it.
-STYLED: tuple[tuple[type[forms.Widget], type[forms.Widget]], ...] = (
+THEMED_WIDGETS: tuple[tuple[type[forms.Widget], type[forms.Widget]], ...] = (
     (forms.CheckboxSelectMultiple, widgets.UnfoldAdminCheckboxSelectMultipleWidget),
     (forms.RadioSelect, widgets.UnfoldAdminRadioSelectWidget),
     (forms.CheckboxInput, widgets.UnfoldBooleanSwitchWidget),
@@ -47,12 +47,12 @@ STYLED: tuple[tuple[type[forms.Widget], type[forms.Widget]], ...] = (
 )
 
 
-class ZoneField(forms.ChoiceField):
+class TimeZoneField(forms.ChoiceField):
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(choices=zone_choices, **kwargs)
 
 
-class LinesField(forms.CharField):
+class MultilineTextField(forms.CharField):
     """A text area whose line endings are converted to LF.
 
     Browsers send CRLF, so text that the operator had not touched would otherwise count as changed.
@@ -65,26 +65,26 @@ class LinesField(forms.CharField):
         return text.replace("\r\n", "\n")
 
 
-class MomentInput(forms.DateTimeInput):
+class LocalDateTimeInput(forms.DateTimeInput):
     input_type = "datetime-local"
 
     def __init__(self) -> None:
         super().__init__({"step": 1, "class": "mb-input"}, "%Y-%m-%dT%H:%M:%S")
 
 
-def moment_field(label: str, *, required: bool = True, help_text: str = "") -> forms.DateTimeField:
+def datetime_field(label: str, *, required: bool = True, help_text: str = "") -> forms.DateTimeField:
     """Returns a field for a date and time, which is entered in UTC and to the second."""
     return forms.DateTimeField(
-        label=label, required=required, help_text=f"{help_text} In UTC.".strip(), widget=MomentInput
+        label=label, required=required, help_text=f"{help_text} In UTC.".strip(), widget=LocalDateTimeInput
     )
 
 
 # A model field with one of these names is chosen from a list, instead of typed.
-LISTS: dict[str, type[forms.Field]] = {
+CHOICE_FIELDS_BY_NAME: dict[str, type[forms.Field]] = {
     "country": CountryField,
     "region": RegionField,
     "currency": CurrencyField,
-    "timezone": ZoneField,
+    "timezone": TimeZoneField,
 }
 
 
@@ -99,21 +99,21 @@ def form_field(column: models.Field[Any, Any], **kwargs: Any) -> Any:
         "required": not column.blank,
         "help_text": column.help_text,
     }
-    if column.name in LISTS:
-        return LISTS[column.name](**common, initial=column.get_default())
+    if column.name in CHOICE_FIELDS_BY_NAME:
+        return CHOICE_FIELDS_BY_NAME[column.name](**common, initial=column.get_default())
     if isinstance(column, models.DateTimeField):
-        return moment_field(**common)
+        return datetime_field(**common)
     if isinstance(column, AmountField):
         kwargs["form_class"] = MoneyField
     elif type(column) is models.TextField:
-        kwargs.setdefault("form_class", LinesField)
+        kwargs.setdefault("form_class", MultilineTextField)
     return column.formfield(**kwargs)
 
 
-def style(form: forms.BaseForm) -> None:
+def apply_theme(form: forms.BaseForm) -> None:
     """Replaces Django's plain widgets with the theme's, and limits the length of unlimited text fields."""
     for field in form.fields.values():
-        themed_widget = next((themed for base, themed in STYLED if type(field.widget) is base), None)
+        themed_widget = next((themed for base, themed in THEMED_WIDGETS if type(field.widget) is base), None)
         if themed_widget:
             old = field.widget
             field.widget = themed_widget(attrs=old.attrs)
@@ -122,10 +122,10 @@ def style(form: forms.BaseForm) -> None:
                 if hasattr(old, name):
                     setattr(field.widget, name, getattr(old, name))
         if type(field) is forms.CharField and field.max_length is None:
-            field.validators.append(MaxLengthValidator(LONGEST_TEXT))
+            field.validators.append(MaxLengthValidator(MAX_TEXT_LENGTH))
         if isinstance(field.widget, forms.Textarea):
             field.widget.attrs["rows"] = 3
-        if isinstance(field.widget, Affixed | Lines | forms.FileInput):
+        if isinstance(field.widget, UnitInput | UnitTextarea | forms.FileInput):
             field.widget.attrs["class"] = "mb-input"
 
 
@@ -135,13 +135,13 @@ def _raw_value(form: forms.BaseForm, name: str) -> str:
     return str(given or "")
 
 
-def give_currency(form: forms.BaseForm, row: object) -> None:
+def infer_form_currency(form: forms.BaseForm, row: object) -> None:
     """Decides which currency the form's amounts are in, and sets it on those fields.
 
     The currency comes from the form's own `currency` field if it has one, or else from the product chosen in
     its `product` field. Failing both, it is the row's currency, and then USD.
     """
-    if not any(isinstance(field, InCurrency) for field in form.fields.values()):
+    if not any(isinstance(field, CurrencyAwareField) for field in form.fields.values()):
         return
     chosen, products = "", form.fields.get("product")
     if "currency" in form.fields:
@@ -151,10 +151,10 @@ def give_currency(form: forms.BaseForm, row: object) -> None:
         # The page's script uses this to show another currency when another product is chosen.
         products.widget.attrs["data-currencies"] = json.dumps(currencies)
         chosen = currencies.get(_raw_value(form, "product"), "")
-    denominate(form, chosen or getattr(row, "currency", "") or "USD")
+    set_form_currency(form, chosen or getattr(row, "currency", "") or "USD")
 
 
-def as_typed(form: forms.BaseForm, names: Iterable[str]) -> dict[str, object]:
+def values_for_audit_log(form: forms.BaseForm, names: Iterable[str]) -> dict[str, object]:
     """Returns the named values of a valid form as a person would write them, for the audit log.
 
     Amounts get their currency, fractions become percentages, and a choice is replaced by its label.
@@ -162,11 +162,15 @@ def as_typed(form: forms.BaseForm, names: Iterable[str]) -> dict[str, object]:
     shown: dict[str, object] = {}
     for name in names:
         field, value = form.fields[name], form.cleaned_data[name]
-        if isinstance(field, InCurrency):
+        if isinstance(field, CurrencyAwareField):
             value = in_words(value, field.currency)
         elif isinstance(field, PercentField):
-            value = f"{plain(value * 100)}%"
-        elif isinstance(field, forms.ChoiceField) and isinstance(value, str) and name not in LISTS:
+            value = f"{decimal_text(value * 100)}%"
+        elif (
+            isinstance(field, forms.ChoiceField)
+            and isinstance(value, str)
+            and name not in CHOICE_FIELDS_BY_NAME
+        ):
             value = dict(field.choices).get(value, value) if value else ""  # type: ignore[arg-type]
         shown[name] = value
     return shown
@@ -180,12 +184,12 @@ def show_refusal(form: forms.BaseForm, refusal: Refusal) -> None:
         form.add_error(None, refusal.sentence())
 
 
-class ActForm(forms.Form):
+class ActionForm(forms.Form):
     """The base of an admin action's form. With no fields, it is a plain confirmation."""
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
-        style(self)
+        apply_theme(self)
 
 
 class RowForm(forms.ModelForm[Any]):
@@ -205,9 +209,9 @@ class RowForm(forms.ModelForm[Any]):
             self.initial.update(self.stored_values())
         elif self.store and "currency" in self.fields:
             self.initial["currency"] = self.store.currency
-        style(self)
-        offer_places(self)
-        give_currency(self, self.instance if self.instance.pk else self.store)
+        apply_theme(self)
+        set_place_choices(self)
+        infer_form_currency(self, self.instance if self.instance.pk else self.store)
 
     def stored_values(self) -> dict[str, Any]:
         """Returns the current values of the form's fields that are not columns of the row."""

@@ -12,7 +12,7 @@ from django.http import HttpRequest
 
 # A row with no admin page of its own is shown on its owner's page. The owner is the first of these foreign
 # keys that the row's model has.
-OWNERS = ("subscription", "customer", "product")
+OWNER_FIELDS = ("subscription", "customer", "product")
 
 
 @cache
@@ -33,7 +33,7 @@ def _visible_rows(request: HttpRequest, model: Any) -> models.QuerySet[Any]:
     return model_admin.get_queryset(request).select_related(*related)
 
 
-def rows_with_ids(request: HttpRequest, ids: Collection[str]) -> dict[str, models.Model]:
+def rows_by_public_id(request: HttpRequest, ids: Collection[str]) -> dict[str, models.Model]:
     """Returns the row to show for each public id, leaving out those that the operator may not see.
 
     The id of a row that has no admin page, such as a subscription's item, gives the row's owner instead.
@@ -48,7 +48,7 @@ def rows_with_ids(request: HttpRequest, ids: Collection[str]) -> dict[str, model
             rows = _visible_rows(request, model).filter(public_id__in=model_ids)
             found |= {row.public_id: row for row in rows}
         remaining = model.objects.filter(public_id__in=[each for each in model_ids if each not in found])
-        owner_fields = (field for name in OWNERS for field in model._meta.fields if field.name == name)
+        owner_fields = (field for name in OWNER_FIELDS for field in model._meta.fields if field.name == name)
         if owner_field := next(owner_fields, None):
             owner_pks = dict(remaining.values_list("public_id", owner_field.name))
             owners = _visible_rows(request, owner_field.related_model).in_bulk(

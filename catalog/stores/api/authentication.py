@@ -35,7 +35,7 @@ class Caller:
     store: Store
 
 
-MOST_REMEMBERED = 1000
+MAX_CACHED_TOKENS = 1000
 # This process's token cache. It maps a secret's hash to (token id, token name, scopes, store pk, store id).
 _remembered: dict[str, tuple[str, str, list[str], int, str]] = {}
 
@@ -78,7 +78,7 @@ def authenticate(
         connection.close()
         rows = fetch(*query)
     if not rows:
-        forget(query[1]["key"])
+        drop_cached_tokens(query[1]["key"])
         raise Unauthenticated("the token is not valid")
 
     token_id, name, scopes, mode, signing_key, *store = rows[0]
@@ -88,13 +88,13 @@ def authenticate(
         _check_signature(request, decrypt(signing_key), [body] if isinstance(body, bytes) else body)
     caller = Caller(token_id, name, scopes, Store.from_db("default", _STORE_COLUMNS, store))
     if not by_id:
-        if len(_remembered) >= MOST_REMEMBERED:
+        if len(_remembered) >= MAX_CACHED_TOKENS:
             _remembered.clear()
         _remembered[query[1]["key"]] = caller.token_id, name, scopes, caller.store.pk, caller.store.public_id
     return caller
 
 
-def recall(request: HttpRequest, key_header: str | None = None) -> tuple[Caller, str] | None:
+def cached_caller(request: HttpRequest, key_header: str | None = None) -> tuple[Caller, str] | None:
     """Returns the cached caller for the request's token and the secret's hash, without a query.
 
     Returns None if the token is not cached. The token may have been revoked since it was cached, so the code
@@ -106,13 +106,13 @@ def recall(request: HttpRequest, key_header: str | None = None) -> tuple[Caller,
     return Caller(*known[:3], _store_with_ids_only(*known[3:])), secret_hash
 
 
-@lru_cache(MOST_REMEMBERED)
+@lru_cache(MAX_CACHED_TOKENS)
 def _store_with_ids_only(pk: int, public_id: str) -> Store:
     """Returns a `Store` with only its ids loaded. They never change, so it is safe to cache."""
     return Store.from_db("default", ["id", "public_id"], [pk, public_id])
 
 
-def forget(*secret_hashes: str) -> None:
+def drop_cached_tokens(*secret_hashes: str) -> None:
     """Drops tokens from this process's token cache."""
     for each in secret_hashes:
         _remembered.pop(each, None)

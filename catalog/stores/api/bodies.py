@@ -15,7 +15,7 @@ from catalog.stores.api.errors import Malformed, TooLarge
 # character in it is escaped.
 LARGEST_PUBLIC_BODY = 256 * 1024
 COLLECT_EVERY_BYTES = 4 * 1024 * 1024
-OTHER_CODINGS = {"br", "compress", "deflate", "zstd"}
+UNSUPPORTED_CODINGS = {"br", "compress", "deflate", "zstd"}
 
 _read_since_collecting = 0
 
@@ -73,8 +73,8 @@ def unpack(request: HttpRequest, sent: bytes, most: int | None = None) -> bytes:
     if "HTTP_CONTENT_ENCODING" not in request.META or not sent:
         return sent
     codings = [each.strip() for each in request.META["HTTP_CONTENT_ENCODING"].lower().split(",")]
-    packed = [each for each in codings if each in ("gzip", "x-gzip", *OTHER_CODINGS)]
-    if len(packed) > 1 or OTHER_CODINGS.intersection(packed):
+    packed = [each for each in codings if each in ("gzip", "x-gzip", *UNSUPPORTED_CODINGS)]
+    if len(packed) > 1 or UNSUPPORTED_CODINGS.intersection(packed):
         raise Malformed("must be gzip, or absent", "Content-Encoding")
     if not packed:
         return sent

@@ -35,5 +35,5 @@ class Unavailable(Refusal):
     """A service that we need is down. The request is safe to send again."""
 
 
-class Fault(Refusal):
+class InternalError(Refusal):
     """An unexpected exception, which means a bug in Meterbook. It answers 500."""

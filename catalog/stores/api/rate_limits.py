@@ -14,15 +14,15 @@ _COUNT = """local n = redis.call('INCRBY', KEYS[1], ARGV[2])
 # At limits of 5,000 or more, each web process reserves requests in blocks of 50, to save calls to Redis.
 # Reservations that are unused when the window ends are lost, so a token may get 429 up to 50 requests per
 # process early.
-AT_A_TIME, LARGE = 50, 5000
-MOST_KEYS = 1000
+BLOCK_SIZE, MIN_LIMIT_FOR_BLOCKS = 50, 5000
+MAX_KEYS = 1000
 
 # Maps each key to the end of its window, and the request numbers that this process has reserved and not used.
 _places: dict[str, tuple[int, Iterator[int]]] = {}
 
 
 @dataclass(frozen=True)
-class Allowance:
+class RateLimitResult:
     """The result of counting a request: whether it is over the limit, and the headers to answer with."""
 
     exceeded: bool
@@ -39,7 +39,7 @@ def _next_request_number(key: str, reset: int, seconds: int, block_size: int) ->
         return None
     first = last - block_size + 1
     if block_size > 1:
-        if len(_places) >= MOST_KEYS:
+        if len(_places) >= MAX_KEYS:
             _places.clear()
         window, places = _places.get(key) or (0, iter(()))
         # Another thread may have reserved a block meanwhile, so keep what is left of that one too.
@@ -48,13 +48,13 @@ def _next_request_number(key: str, reset: int, seconds: int, block_size: int) ->
     return first
 
 
-def count_request(key: str, limit: int, seconds: int, kind: str = "StoreResource") -> Allowance:
+def count_request(key: str, limit: int, seconds: int, kind: str = "StoreResource") -> RateLimitResult:
     """Counts one request against `limit` requests in each window of `seconds`."""
     now = int(time.time())
     reset = now - now % seconds + seconds
-    used = _next_request_number(key, reset, seconds, AT_A_TIME if limit >= LARGE else 1)
+    used = _next_request_number(key, reset, seconds, BLOCK_SIZE if limit >= MIN_LIMIT_FOR_BLOCKS else 1)
     if used is None:
-        return Allowance(False, {})
+        return RateLimitResult(False, {})
     headers = {
         "X-RateLimit-Limit": str(limit),
         "X-RateLimit-Remaining": str(max(0, limit - used)),
@@ -63,7 +63,7 @@ def count_request(key: str, limit: int, seconds: int, kind: str = "StoreResource
     }
     if used > limit:
         headers["Retry-After"] = str(reset - now)
-    return Allowance(used > limit, headers)
+    return RateLimitResult(used > limit, headers)
 
 
 def client_address(request: HttpRequest) -> str:

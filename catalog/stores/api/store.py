@@ -7,13 +7,13 @@ from msgspec import UNSET, Meta, UnsetType
 
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import StoreApiView
-from catalog.stores.api.types import CamelAnswer, CamelBody, Email, Money, Timestamp, given, stamp
+from catalog.stores.api.types import CamelAnswer, CamelBody, Email, Money, Timestamp, format_timestamp, given
 from catalog.stores.brand import Brand
-from catalog.stores.models import USUAL_PREFIX, Allowed, Store
-from catalog.stores.stores import LONGEST_REMINDING_DAYS, update_store
+from catalog.stores.models import DEFAULT_INVOICE_PREFIX, Allowed, Store
+from catalog.stores.stores import MAX_REMINDER_DAYS, update_store
 from catalog.stores.tokens import Scope
 
-Days = Annotated[int, Meta(ge=1, le=LONGEST_REMINDING_DAYS, description="Days after an invoice was due.")]
+Days = Annotated[int, Meta(ge=1, le=MAX_REMINDER_DAYS, description="Days after an invoice was due.")]
 
 
 class StoreChanges(CamelBody):
@@ -102,7 +102,7 @@ class StoreAnswer(CamelAnswer):
     """The seller's ISO 3166 country code, or empty."""
     reverse_charge: bool = False
     """Whether a buyer in another EU country who gives a VAT number pays no tax."""
-    invoice_prefix: str = USUAL_PREFIX
+    invoice_prefix: str = DEFAULT_INVOICE_PREFIX
     """The text before an invoice's number."""
     next_invoice_number: int = 1
     """The number that the next invoice will get."""
@@ -129,7 +129,9 @@ def present_store(store: Store) -> StoreAnswer:
         "handle": slugify(store.name),
         "logo_url": Brand.of(store).logo_url or None,
     }
-    return StoreAnswer(id=store.public_id, sandbox=store.sandbox, now=stamp(store.now()), **settings)
+    return StoreAnswer(
+        id=store.public_id, sandbox=store.sandbox, now=format_timestamp(store.now()), **settings
+    )
 
 
 class StoreDetail(StoreApiView):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import Deleted, Page, PageQuery, StoreApiView, paginate
-from catalog.stores.api.types import CamelAnswer, CamelBody, Timestamp, stamp, text
+from catalog.stores.api.types import CamelAnswer, CamelBody, Timestamp, format_timestamp, text
 from catalog.stores.models import Token
 from catalog.stores.tokens import Scope, create_token, revoke_token, roll_secret
 
@@ -44,8 +44,8 @@ def present_token(token: Token) -> TokenAnswer:
         name=token.name,
         scopes=token.scopes,
         mode=token.mode,
-        created_at=stamp(token.created_at),
-        revoked_at=stamp(token.revoked_at),
+        created_at=format_timestamp(token.created_at),
+        revoked_at=format_timestamp(token.revoked_at),
     )
 
 

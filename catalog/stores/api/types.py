@@ -9,7 +9,7 @@ from msgspec import UNSET, Meta
 
 from catalog.foundation.refusals import Invalid
 from catalog.foundation.times import iso, read_time
-from catalog.numbers import exact_decimal, plain
+from catalog.numbers import decimal_text, exact_decimal
 
 LARGEST_SAFE_INTEGER = 2**53 - 1
 
@@ -120,10 +120,10 @@ Number = Annotated[int | str, Meta(description="An integer when whole, else a de
 
 
 @overload
-def stamp(moment: datetime) -> str: ...
+def format_timestamp(moment: datetime) -> str: ...
 @overload
-def stamp(moment: datetime | None) -> str | None: ...
-def stamp(moment: datetime | None) -> str | None:
+def format_timestamp(moment: datetime | None) -> str | None: ...
+def format_timestamp(moment: datetime | None) -> str | None:
     """Formats a time for an answer, as ISO 8601 in UTC with milliseconds. None stays None."""
     return iso(moment) if moment else None
 
@@ -139,7 +139,7 @@ def number(value: Decimal | None) -> int | str | None:
     """
     if value is None:
         return None
-    return int(value) if value == int(value) else plain(value)
+    return int(value) if value == int(value) else decimal_text(value)
 
 
 def given(body: msgspec.Struct, **renamed: str) -> dict[str, Any]:
@@ -148,7 +148,7 @@ def given(body: msgspec.Struct, **renamed: str) -> dict[str, Any]:
     return {renamed.get(name, name): value for name, value in fields.items() if value is not UNSET}
 
 
-def together(base: type[Shape], other: type[Shape]) -> Any:
+def with_fields_of_both(base: type[Shape], other: type[Shape]) -> Any:
     """Returns a base class with the fields of both types, since a Struct cannot inherit fields from two
     parents.
 

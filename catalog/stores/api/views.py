@@ -17,11 +17,11 @@ from rest_framework.negotiation import DefaultContentNegotiation
 from rest_framework.request import Request
 from rest_framework.views import APIView
 
-from catalog.foundation.changes import Change, watching
+from catalog.foundation.changes import Change, collect_changes
 from catalog.foundation.refusals import Conflict, Forbidden, NotFound, Refusal
 from catalog.foundation.snapshots import snapshot
 from catalog.stores.api import errors
-from catalog.stores.api.authentication import Caller, authenticate, recall
+from catalog.stores.api.authentication import Caller, authenticate, cached_caller
 from catalog.stores.api.bodies import read_as_sent, stated_length, unpack
 from catalog.stores.api.endpoints import Endpoint
 from catalog.stores.api.idempotency import Reply, run_once
@@ -54,7 +54,7 @@ STATUSES: dict[type[Refusal], int] = {
     errors.TooLarge: 413,
     errors.KeyReused: 422,
     errors.RateLimited: 429,
-    errors.Fault: 500,
+    errors.InternalError: 500,
     errors.Unavailable: 503,
 }
 
@@ -151,7 +151,7 @@ class ApiView(APIView):
     def initial(self, request: Request, *args: Any, **kwargs: Any) -> None:
         """Skips DRF's content negotiation and checks. Every API speaks JSON, whatever the headers ask for."""
 
-    def identify(self) -> Caller:
+    def authenticate_caller(self) -> Caller:
         """Authenticates the token against the database.
 
         The body is read only to check an HMAC signature, which may be of the body as sent or as unpacked.
@@ -170,7 +170,7 @@ class ApiView(APIView):
         plain = "HTTP_CONTENT_ENCODING" not in request.META and "HTTP_IDEMPOTENCY_KEY" not in request.META
         if not (plain and 0 < stated_length(request) <= SMALL_BODY):
             return None
-        known = recall(request, self.key_header)
+        known = cached_caller(request, self.key_header)
         if known is None:
             return None
         caller, secret_hash = known
@@ -181,22 +181,22 @@ class ApiView(APIView):
         """Checks the token against the database, if it came from the cache and ingest has not checked it."""
         if self.unchecked:
             self.unchecked = ()
-            self.identify()
+            self.authenticate_caller()
 
     def admit(self, endpoint: Endpoint, store_id: str | None) -> None:
         """Authenticates the request, and checks its rate limit, its store and its scope."""
         usage = endpoint.reports_usage
         cached = self._cached_caller() if usage else None
-        self.caller = cached or self.identify()
+        self.caller = cached or self.authenticate_caller()
         self.store = self.caller.store
         limit = settings.RATE_LIMIT_USAGE if usage else settings.RATE_LIMIT_API
-        self.limit(f"{self.caller.token_id}:{usage:d}", limit, seconds=1)
+        self.enforce_rate_limit(f"{self.caller.token_id}:{usage:d}", limit, seconds=1)
         if store_id not in (None, self.store.public_id):
             raise NotFound("store not found: the token belongs to another")
         if endpoint.scope:
             self.require(endpoint.scope)
 
-    def limit(self, key: str, limit: int, seconds: int, kind: str = "StoreResource") -> None:
+    def enforce_rate_limit(self, key: str, limit: int, seconds: int, kind: str = "StoreResource") -> None:
         """Counts the request against a rate limit, adds the `X-RateLimit-*` headers, and refuses it
         if over.
         """
@@ -217,7 +217,7 @@ class ApiView(APIView):
             reply = self.write(endpoint, arguments)
             self._verify_cached_token()
             return self.respond(reply)
-        return self.respond(self.write_once(endpoint, arguments, key))
+        return self.respond(self.write_idempotently(endpoint, arguments, key))
 
     def parse(self, endpoint: Endpoint) -> dict[str, Any]:
         """Returns the handler's `query` and `body` arguments, parsed into their types."""
@@ -248,14 +248,17 @@ class ApiView(APIView):
             if endpoint.reports_usage:
                 answer = self.call(endpoint, arguments)
             else:
-                with nullcontext() if endpoint.calls_gateway else transaction.atomic(), watching() as changes:
+                with (
+                    nullcontext() if endpoint.calls_gateway else transaction.atomic(),
+                    collect_changes() as changes,
+                ):
                     answer = self.call(endpoint, arguments)
                     self.audit(endpoint, arguments.get("body"), answer, changes)
         except Refusal as refusal:
             return self.refuse(refusal)
         return Reply(endpoint.status, encode(self.envelope(answer)), needs=self.used_scopes)
 
-    def write_once(self, endpoint: Endpoint, arguments: dict[str, Any], key: str) -> Reply:
+    def write_idempotently(self, endpoint: Endpoint, arguments: dict[str, Any], key: str) -> Reply:
         """Runs `write` under an idempotency key, or replays the answer that is stored for the key."""
         if not (self.shortest_key <= len(key) <= 255 and key.isprintable()):
             raise errors.Malformed(
@@ -324,7 +327,7 @@ class ApiView(APIView):
             exc = errors.Unavailable("the database is unavailable; send the request again")
         if not isinstance(exc, Refusal):
             logger.exception("%s %s failed", self.request.method, self.request.path)
-            exc = errors.Fault("an internal error; the server's log has it under this request's id")
+            exc = errors.InternalError("an internal error; the server's log has it under this request's id")
         return self.respond(self.refuse(exc))
 
     def finalize_response(self, request: Request, response: Any, *args: Any, **kwargs: Any) -> Any:

@@ -7,7 +7,7 @@ from django.core.management import BaseCommand, CommandError, CommandParser, cal
 from django.template.defaultfilters import pluralize
 from django.utils import timezone
 
-from billing.renewals.restoration import park_what_may_be_paid
+from billing.renewals.after_restore import park_possibly_charged
 from config.backups import restore
 
 
@@ -30,7 +30,7 @@ class Command(BaseCommand):
             raise CommandError(f"Cannot read {file}: {getattr(error, 'strerror', None) or error}.") from None
         call_command("migrate", verbosity=0, skip_checks=True)
         self.stdout.write(f"Restored {file}. Run `meterbook verify` before you start it.")
-        if not no_park and (count := park_what_may_be_paid(timezone.now())):
+        if not no_park and (count := park_possibly_charged(timezone.now())):
             self.stdout.write(
                 f"Parked {count} subscription{pluralize(count)} that may have been charged since the backup. "
                 "The dashboard lists them."

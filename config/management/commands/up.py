@@ -10,7 +10,7 @@ from catalog.foundation.heartbeat import QUEUES, note_heartbeat
 from config.preflight import check_keys, check_redis
 from config.services import roles
 from config.services.embedded import own_services
-from config.services.processes import stop, stop_request, supervise
+from config.services.processes import stop, supervise, watch_for_stop_signal
 from config.welcome import demo_welcome
 
 
@@ -34,7 +34,7 @@ class Command(BaseCommand):
         roles.add_address_arguments(parser)
 
     def handle(self, *args: Any, demo: bool, host: str, port: int, **options: Any) -> None:
-        stopping = stop_request()
+        stopping = watch_for_stop_signal()
         with own_services(settings.HOME, before_starting=lambda: roles.free_address(host, port)) as services:
             address = roles.free_address(host, port)
             roles.assume_public_url(host, port)

@@ -5,7 +5,7 @@ import re
 import pytest
 from django.core.files.uploadedfile import SimpleUploadedFile
 
-from billing.reports import figures
+from billing.reports import dashboard
 from billing.tasks import refresh_dashboards
 from catalog.stores.models import AuditEntry
 from tests.factories import PASSWORD, CouponFactory, ProductFactory, RateFactory
@@ -160,7 +160,7 @@ def test_a_large_stores_figures_are_kept_ready_and_say_so(shop, desk, monkeypatc
         page = desk.read(query)
         return re.findall("<strong>(.*?)</strong><small>", page)[2], "Work them out now" in page
 
-    monkeypatch.setattr(figures, "LARGE", 1)
+    monkeypatch.setattr(dashboard, "LARGE_STORE_SUBSCRIPTIONS", 1)
     sub = shop.ready_made()
     sub.report(1)
     assert projected() == ("$10.01", False)
@@ -169,9 +169,9 @@ def test_a_large_stores_figures_are_kept_ready_and_say_so(shop, desk, monkeypatc
     sub.report(10)
     assert [projected(), projected("?afresh"), projected()] == [("$20.01", True), *[("$20.11", True)] * 2]
     sub.report(100)
-    monkeypatch.setattr(figures.Store, "objects", figures.Store.objects.filter(pk=shop.store.pk))
+    monkeypatch.setattr(dashboard.Store, "objects", dashboard.Store.objects.filter(pk=shop.store.pk))
     refresh_dashboards()
-    monkeypatch.undo()
+    monkeypatch.apply_undone_change()
     assert projected() == ("$21.11", True)
     shop.advance_to("2027-04-01")
     assert projected() == ("$20.00", False)

@@ -5,7 +5,7 @@ import pytest
 from payment_kit import PaymentKit
 from payment_kit.errors import UnprocessableEntityError
 
-from billing.compat.paymentkit.invoices import REASONS
+from billing.compat.paymentkit.invoices import BILLING_REASONS
 from billing.models import Invoice
 from tests.support.visitor import Visitor
 
@@ -385,4 +385,4 @@ def test_cancelling_now_says_what_is_forgone(api):
 
 
 def test_every_kind_of_invoice_has_a_billing_reason():
-    assert set(REASONS) == set(Invoice.Kind.values)
+    assert set(BILLING_REASONS) == set(Invoice.Kind.values)

@@ -7,8 +7,8 @@ from django.utils import timezone
 from django.utils.html import strip_tags
 
 from billing.admin.attention import needs_attention
-from billing.renewals.work import run_due
-from config.metrics import Installation
+from billing.renewals.due_work import run_due
+from config.metrics import InstallationCollector
 from subscriptions.models import Email
 from tests.support.visitor import Visitor
 
@@ -56,7 +56,9 @@ def attention(live):
 
 def metric(name):
     return (
-        next(each for each in Installation().collect() if each.name == f"meterbook_{name}").samples[0].value
+        next(each for each in InstallationCollector().collect() if each.name == f"meterbook_{name}")
+        .samples[0]
+        .value
     )
 
 

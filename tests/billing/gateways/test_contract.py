@@ -44,15 +44,15 @@ def rig(request):
         )
 
     def pursue(made):
-        return gateway.pursue(Attempt.objects.get(pk=made.pk), store.now())
+        return gateway.process_attempt(Attempt.objects.get(pk=made.pk), store.now())
 
     return SimpleNamespace(gateway=gateway, attempt=attempt, pursue=pursue, taken=taken, card=card)
 
 
 def test_however_often_it_is_pursued_money_moves_once(rig):
     attempt = rig.attempt("ok")
-    in_parallel(*[partial(rig.pursue, attempt)] * 4)
-    assert (rig.pursue(attempt).status, rig.taken()) == ("SUCCEEDED", [1234])
+    in_parallel(*[partial(rig.process_attempt, attempt)] * 4)
+    assert (rig.process_attempt(attempt).status, rig.taken()) == ("SUCCEEDED", [1234])
 
 
 @pytest.mark.parametrize(
@@ -60,21 +60,22 @@ def test_however_often_it_is_pursued_money_moves_once(rig):
 )
 def test_a_decline_says_why_and_stays_a_decline(rig, card, code):
     attempt = rig.attempt(card)
-    assert [(result.status, result.code) for result in (rig.pursue(attempt), rig.pursue(attempt))] == [
-        ("DECLINED", code)
-    ] * 2
+    assert [
+        (result.status, result.code)
+        for result in (rig.process_attempt(attempt), rig.process_attempt(attempt))
+    ] == [("DECLINED", code)] * 2
     assert rig.taken() == []
 
 
 def test_a_lost_reply_is_unknown_until_it_is_asked_about(rig):
     attempt = rig.attempt("lost")
-    assert [rig.pursue(attempt).status for _ in range(2)] == ["UNKNOWN", "SUCCEEDED"]
+    assert [rig.process_attempt(attempt).status for _ in range(2)] == ["UNKNOWN", "SUCCEEDED"]
     assert rig.taken() == [1234]
 
 
 def test_a_refund_is_safe_to_repeat(rig):
     attempt = rig.attempt("ok")
-    attempt.reference = rig.pursue(attempt).reference
+    attempt.reference = rig.process_attempt(attempt).reference
     refund = Refund(attempt=attempt, amount=1000)
     first, second = rig.gateway.refund(refund), rig.gateway.refund(refund)
     assert (first.status, first) == ("COMPLETED", second)

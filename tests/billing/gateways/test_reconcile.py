@@ -8,7 +8,7 @@ from django.utils import timezone
 
 from billing.models import Attempt, CreditNote, Invoice, Mismatch, Refund, StripeAccount
 from billing.payments.reconciliation import Reconciliation, reconcile_next_store
-from billing.renewals.work import run_due
+from billing.renewals.due_work import run_due
 from tests.billing.gateways.rig import Renewal, attention, mail, open_stripes_page, set_key
 from tests.support.admin import logged_in, make_operator
 from tests.support.fake_stripe import OTHER_ACCOUNTS_KEY, SECRET_KEY

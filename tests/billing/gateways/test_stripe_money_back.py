@@ -7,7 +7,7 @@ import pytest
 from django.utils import timezone
 
 from billing.models import Dispute
-from billing.renewals.work import run_due
+from billing.renewals.due_work import run_due
 from tests.billing.gateways.rig import attention, mail, open_stripes_page, set_key
 from tests.support.fake_stripe import OTHER_ACCOUNTS_KEY, SECRET_KEY
 from tests.support.shop import in_parallel

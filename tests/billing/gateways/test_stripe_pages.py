@@ -5,7 +5,7 @@ from itertools import permutations
 import pytest
 from django.utils import timezone
 
-from billing.renewals.work import run_due
+from billing.renewals.due_work import run_due
 from tests.billing.gateways.rig import open_stripes_page
 from tests.support.shop import in_parallel
 from tests.support.visitor import Visitor

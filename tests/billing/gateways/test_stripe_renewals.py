@@ -6,8 +6,8 @@ import stripe as sdk
 
 from billing.gateways.stripe.client import client_for
 from billing.models import Dispute
-from billing.renewals.restoration import park_what_may_be_paid
-from billing.renewals.work import run_due
+from billing.renewals.after_restore import park_possibly_charged
+from billing.renewals.due_work import run_due
 from subscriptions.models import Email
 from tests.billing.gateways.rig import Renewal
 from tests.support import doomed_worker
@@ -211,7 +211,7 @@ def test_after_a_restore_an_overdue_renewal_waits_for_an_operator(live, stripe, 
     renewal, yearly = Renewal(live, stripe), Renewal(live, stripe, billingInterval="YEARLY")
     in_a_sandbox = shop.sign_up(shop.customer(card=None), shop.product())
 
-    park_what_may_be_paid(renewal.at)
+    park_possibly_charged(renewal.at)
     renewal.run()
 
     assert stripe.charges == [1000, 1000]

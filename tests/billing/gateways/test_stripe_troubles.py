@@ -8,9 +8,9 @@ import stripe as sdk
 from django.utils import timezone
 
 from billing.gateways.selection import stripe_gateway
-from billing.gateways.stripe.errors import SORTED
+from billing.gateways.stripe.errors import ERRORS_BY_FAULT
 from billing.models import Attempt, StripeAccount
-from billing.renewals.work import run_due
+from billing.renewals.due_work import run_due
 from catalog.foundation.refusals import WrongState
 from catalog.stores.models import AuditEntry
 from tests.billing.gateways.rig import Renewal, attention, mail, metric, open_stripes_page, set_key
@@ -39,7 +39,7 @@ def test_every_sorted_code_is_one_that_stripe_documents():
         for each in typing.get_args(hint[field])
         for word in (typing.get_args(each) or [each])
     }
-    signs = [sign for signs in SORTED.values() for sign in signs]
+    signs = [sign for signs in ERRORS_BY_FAULT.values() for sign in signs]
     assert len(signs) == len(set(signs))
     assert {sign for sign in signs if isinstance(sign, str)} - documented == {""}
 

@@ -7,7 +7,7 @@ import pytest
 from django.utils import timezone
 from pypdf import PdfReader
 
-from billing.notices.mailing import send_next_email
+from billing.notices.email_delivery import send_next_email
 from subscriptions.models import Email
 
 HOSTILE = '<script>alert(1)</script> {{ 7|add:7 }} #panic("x") *b* $x$'

@@ -2,7 +2,7 @@ from datetime import date
 
 import pytest
 
-from billing.renewals.clock import advance_clock
+from billing.renewals.sandbox_clock import advance_clock
 from billing.reports.revenue import billed_by_day, projected_revenue
 from billing.selling.lifecycle import cancel_now
 from catalog.foundation.times import read_time

@@ -2,10 +2,10 @@
 
 from decimal import Decimal
 
-from billing.invoicing.plans import offer_for
+from billing.invoicing.plan_switching import offer_for
 from billing.payments.refunds import refund_invoice
-from billing.renewals.clock import advance_clock
 from billing.renewals.plan_changes import change_plan
+from billing.renewals.sandbox_clock import advance_clock
 from billing.selling.cards import set_sandbox_card
 from catalog.foundation.times import read_time
 from catalog.prices import update_price

@@ -9,7 +9,7 @@ from pkgutil import resolve_name
 import pytest
 from msgspec.structs import replace
 
-from billing.models import Share
+from billing.models import LineShare
 from billing.verify import books
 from billing.verify.stores import verify_store
 from tests.billing.verify.story import live_through_a_summer
@@ -54,7 +54,7 @@ BY_JULY = {
         "'units' is 100, but should be 955",
     ),
     "tripled tax": (
-        "billing.bill:_taxed",
+        "billing.bill:_bill_with_tax",
         lambda real, lines, terms: real(lines, terms, 3 * real(lines, terms).tax_amount),
         "its tax is 1026, but should be 342",
     ),
@@ -91,7 +91,7 @@ BY_JULY = {
         "period 1: its end is 2027-07-02T00:00:00Z, but should be 2027-07-01T00:00:00Z",
     ),
     "an event in the wrong period": (
-        "usage.ingest.admission:find_slot",
+        "usage.ingest.admission:find_segment_slot",
         lambda real, at, *rest: real(at - timedelta(seconds=1), *rest),
         "'peak' on 2027-07-01 (1 event) is in period 1, but should be in period 2",
     ),
@@ -116,7 +116,7 @@ BY_JULY = {
         "the credit applied is 800, but should be 300",
     ),
     "credits not used": (
-        "billing.invoicing.ledger:draw",
+        "billing.invoicing.ledger:draw_from_grants",
         lambda *_: {},
         "the credit applied is 0, but should be 300",
     ),
@@ -126,14 +126,14 @@ BY_JULY = {
         "is 2143 USD, but should be 2142 USD",
     ),
     "a refund all against the fee": (
-        "billing.invoicing.credit_notes:take_from",
+        "billing.invoicing.credit_notes:spread_over_shares",
         lambda real, shares, amount: real(shares[:1], amount),
         "is ((0, 280, 53)), but should be ((0, 160, 30), (1, 76, 15), (2, 12, 2), (3, 32, 6))",
     ),
     "unused time without its tax": (
-        "billing.invoicing.credit_notes:repayment_of",
+        "billing.invoicing.credit_notes:allocate_credit",
         lambda real, invoice, left, why, shares: real(
-            invoice, left, why, [Share(s.line, s.net, s.tax * (why == "REFUND")) for s in shares]
+            invoice, left, why, [LineShare(s.line, s.net, s.tax * (why == "REFUND")) for s in shares]
         ),
         "the unused time of its change is 1354, but should be 1611",
     ),
@@ -143,19 +143,19 @@ BY_JULY = {
         "the unused time of its change is 0, but should be 1611",
     ),
     "expiring credit made permanent": (
-        "billing.invoicing.ledger:give_back",
+        "billing.invoicing.ledger:return_credit",
         lambda real, note, to_grants, new, now: real(note, {}, new + sum(to_grants.values()), now),
         "the ledger's return of grant",
     ),
 }
 BY_SEPTEMBER = {
     "a correction swallowed": (
-        "billing.invoicing.quotes:replaces_held",
+        "billing.invoicing.quotes:retry_needs_reissue",
         lambda *_: False,
         "its reissue is missing, but should be one of 7100",
     ),
     "a bill above the cap": (
-        "usage.rating:hold_to_cap",
+        "usage.rating:apply_spend_cap",
         lambda real, charges, cap: charges,
         "'units' is 2200, but should be 1500",
     ),
@@ -200,14 +200,14 @@ def test_the_honest_history_passes_without_a_call_to_the_engine(monkeypatch):
     def record(frame, *_):
         called.add(frame.f_globals.get("__name__", ""))
 
-    def ask_the_books(*given, real=books._stated):
+    def ask_the_books(*given, real=books._reported_figures):
         sys.setprofile(None)
         stated = real(*given)
         sys.setprofile(record)
         return stated
 
     store = subscription.store
-    monkeypatch.setattr(books, "_stated", ask_the_books)
+    monkeypatch.setattr(books, "_reported_figures", ask_the_books)
     sys.setprofile(record)
     try:
         assert list(verify_store(store)) == []

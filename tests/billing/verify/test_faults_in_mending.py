@@ -1,4 +1,4 @@
-"""As in `test_engine_faults`, for what puts mistakes right."""
+"""As in `test_engine_faults`, for the features that correct mistakes."""
 
 from datetime import timedelta
 from unittest.mock import patch
@@ -9,20 +9,23 @@ from billing.verify.stores import verify_store
 from usage.rating import Rate
 
 FAULTS = {
-    "billing.selling.voiding.count_again": (lambda *_: None, "the running total of 'units'"),
-    "billing.selling.repricing.correction_of": (
+    "billing.selling.voiding.rebuild_totals": (lambda *_: None, "the running total of 'units'"),
+    "billing.selling.repricing.allocate_correction": (
         lambda *_: None,
         "what went back for voided events is 0, but should be 900",
     ),
-    "billing.selling.repricing.Correction._price_again": (
+    "billing.selling.repricing.BillCorrection._reprice_period": (
         lambda *_: None,
         "which is voided, is still billed in period 1",
     ),
-    "catalog.stores.models.Store.reviews": (lambda *_: False, "being approved, as it is above 1500"),
+    "catalog.stores.models.Store.exceeds_review_limit": (
+        lambda *_: False,
+        "being approved, as it is above 1500",
+    ),
     "catalog.stores.models.Store.grace": (timedelta(), "after the wait for stragglers"),
     "usage.periods.rate_for": (lambda _, start, price: Rate.of(price), "'units' is 3000, but should be 1000"),
     "billing.invoicing.quotes.one_off_lines": (lambda _: [], "its ONE_OFF line for 'Set-up' is missing"),
-    "billing.invoicing.coupon_uses.check_uses": (
+    "billing.invoicing.coupon_uses.check_uses_per_customer": (
         lambda *_: None,
         "uses of a coupon is 2, but should be at most 1",
     ),

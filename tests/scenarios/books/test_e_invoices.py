@@ -6,8 +6,8 @@ from django.db import transaction
 from facturx import get_xml_from_pdf
 from pypdf import PdfReader
 
-from billing.invoicing.credit_notes import reverse_repayment
-from billing.models import Repayment
+from billing.invoicing.credit_notes import reverse_allocation
+from billing.models import CreditAllocation
 from billing.notices.e_invoices import e_invoice
 from tests.billing.notices.test_documents import HOSTILE
 from tests.scenarios.books.conftest import FRENCH_VAT
@@ -96,7 +96,9 @@ def test_the_figures_of_an_invoice_and_of_a_reversal(shop):
 
     sub.refund(1, amount=1190)
     with transaction.atomic():
-        reversal = reverse_repayment(Repayment.objects.get(invoice__store=shop.store), 1190, shop.store.now())
+        reversal = reverse_allocation(
+            CreditAllocation.objects.get(invoice__store=shop.store), 1190, shop.store.now()
+        )
         xml = e_invoice(reversal.credit_note)
         transaction.set_rollback(True)
     assert (broken_rules(xml), texts(xml, "TypeCode")[0], texts(xml, "GrandTotalAmount")) == (

@@ -2,7 +2,7 @@ from datetime import timedelta
 
 from billing.gateways.base import RefundResult
 from billing.gateways.sandbox import SandboxGateway
-from billing.renewals.work import run_due
+from billing.renewals.due_work import run_due
 
 
 def refusal(sub, invoice=0, **body):

@@ -10,11 +10,11 @@ from contextlib import closing
 import openpyxl
 import pytest
 
-from catalog.foundation.leases import holding
+from catalog.foundation.leases import hold_lease
 from catalog.foundation.locks import Lock
 from usage.importing import occurrences
 from usage.importing.uploads import import_next_upload, queue_upload
-from usage.importing.values import Conventions
+from usage.importing.values import ImportOptions
 from usage.models import Upload
 
 HEAD = b"subscription_id,event_name,quantity,event_at\n"
@@ -62,8 +62,8 @@ def test_it_is_refused_with_the_limit_that_it_passed(run, cause):
 def test_one_stores_import_does_not_hold_up_anothers(shop, open_shop):
     Upload.objects.update(finished=True)
     stores = shop.store, shop.store, open_shop().store
-    uploads = [queue_upload(store, "usage.csv", HEAD, Conventions(), dry_run=True).pk for store in stores]
-    with holding(Lock.IMPORT, shop.store.pk):
+    uploads = [queue_upload(store, "usage.csv", HEAD, ImportOptions(), dry_run=True).pk for store in stores]
+    with hold_lease(Lock.IMPORT, shop.store.pk):
         import_next_upload()
     assert [Upload.objects.get(pk=pk).finished for pk in uploads] == [False, False, True]
 
@@ -72,7 +72,7 @@ def test_equal_rows_are_counted_alike_in_memory_and_on_disk(monkeypatch):
     monkeypatch.setattr(occurrences, "MOST_IN_MEMORY", 7)
     monkeypatch.setattr(occurrences, "MARKS", 8)
     dice, counted = random.Random(1), Counter()
-    with closing(occurrences.Occurrences()) as seen:
+    with closing(occurrences.OccurrenceCounter()) as seen:
         for _ in range(2000):
             counted[key := bytes([dice.randrange(256), 255])] += 1
             assert seen.count(key) == counted[key]

@@ -14,13 +14,13 @@ from django.template.defaultfilters import pluralize
 
 from catalog.foundation.refusals import Invalid, Refusal
 from catalog.foundation.times import iso, read_time
-from catalog.stores.commands import progress_bar, store_named
+from catalog.stores.commands import progress_bar, store_by_public_id
 from subscriptions.models import Customer
-from usage.archive.archiving import YOUNGEST, archive_usage
+from usage.archive.archiving import MINIMUM_AGE, archive_usage
 from usage.archive.restoring import restore_usage
 from usage.importing.importer import import_usage
-from usage.importing.uploads import import_and_list
-from usage.importing.values import Conventions
+from usage.importing.uploads import import_and_record_upload
+from usage.importing.values import ImportOptions
 
 
 @contextmanager
@@ -106,12 +106,12 @@ class Command(BaseCommand):
             raise CommandError(refusal) from None
 
     def _archive(self, store: str, before: str, to: str, **options: Any) -> None:
-        found = store_named(store)
+        found = store_by_public_id(store)
         asked = read_time(before, "--before")
         done = archive_usage(found, asked, to)
         if done.before < asked:
             self.stdout.write(
-                f"Nothing younger than {YOUNGEST.days} days is taken, so it stops at {iso(done.before)}."
+                f"Nothing younger than {MINIMUM_AGE.days} days is taken, so it stops at {iso(done.before)}."
             )
         if done.followed or done.elsewhere:
             self.stdout.write(
@@ -122,7 +122,9 @@ class Command(BaseCommand):
         )
 
     def _restore(self, store: str, customer: str, **options: Any) -> None:
-        if not (found := Customer.objects.filter(store=store_named(store), public_id=customer).first()):
+        if not (
+            found := Customer.objects.filter(store=store_by_public_id(store), public_id=customer).first()
+        ):
             raise CommandError(f"customer '{customer}' not found")
         count = restore_usage(found)
         self.stdout.write(f"Restored {count} event{pluralize(count)}.")
@@ -134,14 +136,16 @@ class Command(BaseCommand):
             options["columns"] = dict(pairs)
             if len(options["columns"]) < len(pairs):
                 raise Invalid("names one heading twice", "--column")
-            conventions = Conventions(**{name: options[name] for name in Conventions.__dataclass_fields__})
+            conventions = ImportOptions(
+                **{name: options[name] for name in ImportOptions.__dataclass_fields__}
+            )
             with file.open("rb") as opened, progress_bar() as progress, _tuned_for_import():
                 task = progress.add_task("Percent read", total=100)
-                into = store_named(store)
+                into = store_by_public_id(store)
                 if dry_run:
                     batches = import_usage(into, opened, conventions, dry_run=True)
                 else:
-                    batches = import_and_list(into, file.name, opened, conventions)
+                    batches = import_and_record_upload(into, file.name, opened, conventions)
                 for batch in batches:
                     counts.update(
                         accepted=batch.accepted, duplicates=batch.duplicates, rejected=len(batch.rejected)
