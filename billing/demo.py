@@ -11,6 +11,7 @@ from typing import Any
 
 from dateutil.relativedelta import relativedelta
 
+from billing.corrections.voiding import void_events
 from billing.invoicing.ledger import grant_credit
 from billing.invoicing.plan_switching import offer_for
 from billing.invoicing.signup import Signup
@@ -24,8 +25,7 @@ from billing.selling.checkout import create_checkout, pay_checkout
 from billing.selling.items import Proration, RequestedItemChange, change_items
 from billing.selling.negotiated_terms import negotiate_rates
 from billing.selling.one_offs import add_charge
-from billing.selling.voiding import void_events
-from catalog.foundation.times import iso, whole_second
+from catalog.foundation.formats.times import iso, whole_second
 from catalog.meters import add_product_meter
 from catalog.models import Product
 from catalog.prices import create_price, update_price

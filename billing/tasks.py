@@ -19,12 +19,12 @@ from billing.verify.background_audit import (
     recheck_differences,
     refresh_store_wide_differences,
 )
-from catalog.foundation.celery_app import app
-from catalog.foundation.heartbeat import note_heartbeat
-from catalog.foundation.hurry import enqueue_on_commit
-from catalog.foundation.lanes import thread_slot
-from catalog.foundation.leases import hold_lease
-from catalog.foundation.locks import Lock
+from catalog.foundation.concurrency.leases import hold_lease
+from catalog.foundation.concurrency.locks import Lock
+from catalog.foundation.concurrency.thread_limits import thread_slot
+from catalog.foundation.workers.celery_app import app
+from catalog.foundation.workers.enqueueing import enqueue_on_commit
+from catalog.foundation.workers.heartbeat import note_heartbeat
 from catalog.stores.models import Store
 
 # A task gives up its thread after this long, so that one busy store cannot starve the others.

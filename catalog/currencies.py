@@ -5,7 +5,7 @@ from functools import cache
 
 from babel.numbers import get_currency_name, get_currency_symbol, get_territory_currencies, list_currencies
 
-from catalog.foundation.places import country_choices
+from catalog.foundation.formats.places import country_choices
 from catalog.foundation.refusals import Invalid
 from catalog.numbers import EXACT, decimal_text
 

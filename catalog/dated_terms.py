@@ -6,7 +6,7 @@ recorded with each of its prices.
 
 from typing import Any
 
-from catalog.foundation.times import EARLIEST
+from catalog.foundation.formats.times import EARLIEST
 from catalog.models import CatalogEntry, Meter, Price, Product
 from catalog.stores.dated_terms import Kind, record_store_terms
 

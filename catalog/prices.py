@@ -19,9 +19,9 @@ from catalog.currencies import currency_code
 from catalog.entries import lock_entry, save_entry
 from catalog.filters import resolve_slice
 from catalog.foundation.changes import apply_changes, validate
-from catalog.foundation.fields import new_id
+from catalog.foundation.database.fields import new_id
+from catalog.foundation.formats.times import EARLIEST, iso, read_time, whole_second
 from catalog.foundation.refusals import Conflict, Invalid, NotFound
-from catalog.foundation.times import EARLIEST, iso, read_time, whole_second
 from catalog.models import RATE_COLUMNS, FormerRates, Interval, Meter, PendingRates, Price, Product
 from catalog.numbers import exact_decimal
 from catalog.price_text import show_rate, unit_name

@@ -81,6 +81,6 @@ THEME = {
     "STYLES": ["/static/meterbook/parts.css", "/static/meterbook/admin.css", "/static/meterbook/shell.css"],
     "SCRIPTS": [f"/static/meterbook/{name}.js" for name in ("admin", "charts", "places")],
     "GLOBAL_CALLBACK": "catalog.stores.admin.access.store_picker_context",
-    "DASHBOARD_CALLBACK": "billing.admin.dashboard.dashboard_context",
+    "DASHBOARD_CALLBACK": "billing.admin.home.dashboard.dashboard_context",
     "SIDEBAR": {"navigation": [{"title": title, "items": items} for title, items in SIDEBAR.items()]},
 }

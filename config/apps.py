@@ -9,7 +9,7 @@ from django.contrib.admin.checks import check_admin_app, check_dependencies
 from django.core import checks
 from django.db.backends.signals import connection_created
 
-from catalog.foundation.connections import set_up_connection
+from catalog.foundation.database.connections import set_up_connection
 
 
 class Config(AppConfig):

@@ -13,7 +13,7 @@ from celery.exceptions import SecurityWarning
 from celery.signals import task_prerun
 from django.conf import settings
 
-from catalog.foundation.connections import drop_if_lost
+from catalog.foundation.database.connections import drop_if_lost
 
 os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
 

@@ -10,7 +10,7 @@ from django.core.management import execute_from_command_line
 from django.db import OperationalError, ProgrammingError
 from psycopg.errors import UndefinedColumn, UndefinedTable
 
-from config.home import DataFolder
+from config.installation.data_folder import DataFolder
 from config.services.embedded import borrow_services
 
 # `up` owns the services itself; the others never touch them.

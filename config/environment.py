@@ -11,7 +11,7 @@ from urllib.parse import urlsplit
 
 import environ
 
-from config.home import StartupError
+from config.installation.data_folder import StartupError
 
 T = TypeVar("T")
 

@@ -16,8 +16,8 @@ from django.utils.deprecation import MiddlewareMixin
 
 from catalog.stores.admin.access import is_manager
 from catalog.stores.api.bodies import LARGEST_PUBLIC_BODY, body_limit, stated_length
-from config.health import healthz, unavailable
-from config.logs import request_id
+from config.monitoring.health import healthz, unavailable
+from config.monitoring.logs import request_id
 from usage.importing.uploads import LARGEST_UPLOAD
 
 Handler = Callable[[HttpRequest], HttpResponseBase]

@@ -24,7 +24,7 @@ from config.environment import (
     setting,
     url_with,
 )
-from config.home import DataFolder
+from config.installation.data_folder import DataFolder
 
 django_stubs_ext.monkeypatch()
 
@@ -186,7 +186,7 @@ REST_FRAMEWORK = {"UNAUTHENTICATED_USER": None}
 LOGGING = {
     "version": 1,
     "disable_existing_loggers": False,
-    "formatters": {"json": {"()": "config.logs.JsonFormatter"}},
+    "formatters": {"json": {"()": "config.monitoring.logs.JsonFormatter"}},
     "handlers": {"stderr": {"class": "logging.StreamHandler", "formatter": "json"}},
     "root": {"handlers": ["stderr"], "level": "WARNING"},
     "loggers": {

@@ -4,14 +4,14 @@ from django.contrib import admin
 from django.urls import include, path, re_path
 from django.views.generic import RedirectView, TemplateView
 
-from billing.api.stripe import stripe_webhook
+from billing.api.gateways.stripe import stripe_webhook
 from billing.api.urls import public_urlpatterns
 from catalog.stores.api.store import StoreDetail
 from catalog.stores.api.store_api import StoreApiView
 from catalog.stores.api.tokens import RollSecret
 from catalog.stores.api.views import unknown_route
-from config.metrics import metrics
-from config.openapi import openapi_file
+from config.api_reference.openapi import openapi_file
+from config.monitoring.metrics import metrics
 from usage.api.cloudevents import CloudEvents
 from usage.api.events import Events, Usage
 from usage.api.series import UsageSeries

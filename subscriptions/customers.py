@@ -6,8 +6,8 @@ from django.db import transaction
 from django.db.models import Q
 
 from catalog.foundation.changes import apply_changes, refuse_duplicate, validate
-from catalog.foundation.locks import Lock, lock_until_commit
-from catalog.foundation.places import country_code
+from catalog.foundation.concurrency.locks import Lock, lock_until_commit
+from catalog.foundation.formats.places import country_code
 from catalog.foundation.refusals import Conflict, WrongState
 from catalog.stores.models import Store
 from subscriptions.dated_terms import record_customer_terms

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from django.template.loader import render_to_string
 from msgspec import Struct
 
-from catalog.foundation.saving import as_base_type
+from catalog.foundation.database.prepared_saves import as_base_type
 from catalog.stores.brand import Brand
 
 

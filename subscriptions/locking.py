@@ -12,9 +12,9 @@ since row locks need no room in PostgreSQL's lock table. That is why both are ta
 from django.db import connection
 from django.db.models import QuerySet
 
-from catalog.foundation.fast_sql import fetch
-from catalog.foundation.locks import Lock
-from catalog.foundation.prepared import Prepared, placeholder
+from catalog.foundation.concurrency.locks import Lock
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
+from catalog.foundation.database.prepared_sql import fetch
 from subscriptions.models import Subscription
 
 # Takes locks 2 and 3 in one statement. The nesting makes PostgreSQL take them in order.

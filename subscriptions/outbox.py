@@ -16,8 +16,8 @@ from django.db.models import QuerySet
 from django.urls import reverse
 from django.utils import timezone
 
-from catalog.foundation.hurry import enqueue_on_commit
-from catalog.foundation.saving import as_base_type
+from catalog.foundation.database.prepared_saves import as_base_type
+from catalog.foundation.workers.enqueueing import enqueue_on_commit
 from catalog.stores.brand import Brand
 from catalog.stores.models import Operator, Store
 from subscriptions.email_content import AmountRow, Button, EmailContent, Sender

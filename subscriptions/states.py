@@ -4,8 +4,8 @@ from datetime import datetime, timedelta
 
 from django.db.models import F, OuterRef, QuerySet, Subquery
 
+from catalog.foundation.formats.times import iso
 from catalog.foundation.refusals import WrongState
-from catalog.foundation.times import iso
 from catalog.stores.models import Store
 from subscriptions.models import Activity, Period, Subscription
 

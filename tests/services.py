@@ -13,7 +13,7 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from config.home import DataFolder
+from config.installation.data_folder import DataFolder
 from config.services.embedded import own_services
 
 _running = ExitStack()

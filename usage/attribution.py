@@ -5,8 +5,8 @@ from operator import or_
 
 from django.db.models import Min, Q
 
-from catalog.foundation.prepared import Prepared, placeholder
-from catalog.foundation.steps import next_sequence_number
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
+from catalog.foundation.database.sequence_numbers import next_sequence_number
 from catalog.models import Price
 from subscriptions.models import Item, Subscription
 from usage.ingest.storage import attribute_events

@@ -8,8 +8,8 @@ from django.db import transaction
 
 from catalog.currencies import money
 from catalog.foundation.changes import apply_changes
+from catalog.foundation.formats.times import iso
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import iso
 from subscriptions.dated_terms import record_subscription_terms
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Period, Subscription

@@ -6,8 +6,8 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.utils import timezone
 
-from catalog.foundation.fields import ExactField, derived_id, public_id
-from catalog.foundation.steps import sequence_number_field
+from catalog.foundation.database.fields import ExactField, derived_id, public_id
+from catalog.foundation.database.sequence_numbers import sequence_number_field
 from catalog.models import Meter
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription

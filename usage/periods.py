@@ -11,9 +11,9 @@ import msgspec
 from django.db.models import Q
 from msgspec.structs import replace
 
-from catalog.foundation.fast_sql import fetch
-from catalog.foundation.prepared import Prepared, in_placeholder, number_array, placeholder
-from catalog.foundation.steps import next_sequence_number
+from catalog.foundation.database.prepared_querysets import Prepared, in_placeholder, number_array, placeholder
+from catalog.foundation.database.prepared_sql import fetch
+from catalog.foundation.database.sequence_numbers import next_sequence_number
 from catalog.models import Price
 from catalog.pricing import ZERO
 from subscriptions.models import Period, Subscription

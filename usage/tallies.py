@@ -9,8 +9,8 @@ from typing import Any
 
 from django.db.models import Case, Count, F, Func, Max, Q, QuerySet, Sum, TextField, Value, When
 
-from catalog.foundation.fast_sql import text_array
-from catalog.foundation.prepared import Prepared, in_placeholder, number_array
+from catalog.foundation.database.prepared_querysets import Prepared, in_placeholder, number_array
+from catalog.foundation.database.prepared_sql import text_array
 from catalog.models import Meter
 from catalog.numbers import EXACT, decimal_text
 from catalog.pricing import ZERO

@@ -4,9 +4,9 @@ from contextlib import nullcontext
 
 from django.conf import settings
 
-from catalog.foundation.celery_app import app
-from catalog.foundation.leases import hold_lease
-from catalog.foundation.locks import Lock
+from catalog.foundation.concurrency.leases import hold_lease
+from catalog.foundation.concurrency.locks import Lock
+from catalog.foundation.workers.celery_app import app
 from usage.archive.archiving import archive_what_is_due
 from usage.importing.uploads import forget_old_files, import_next_upload
 

@@ -10,8 +10,8 @@ from django.http import HttpRequest, HttpResponseBase
 from django.urls import URLPattern, reverse
 from django.utils.html import format_html
 
-from billing.admin.reports import DateRangeForm, report_page
-from billing.admin.voiding import void_time_range_action
+from billing.admin.metering.voiding import void_time_range_action
+from billing.admin.money.reports import DateRangeForm, report_page
 from billing.gateways.incidents import close_incident_if_resolved, retry_waiting_work
 from billing.gateways.selection import stripe_gateway
 from billing.gateways.stripe.keys import connect_stripe
@@ -21,9 +21,9 @@ from billing.notices.links import absolute_url
 from billing.renewals.sandbox_clock import advance_clock
 from billing.reports.exports import EXPORTS, csv_response, export_csv
 from catalog.forms.amounts import PercentField
-from catalog.foundation.places import country_choices
+from catalog.foundation.formats.places import country_choices
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import Refusal, WrongState
-from catalog.foundation.times import whole_second
 from catalog.numbers import decimal_text
 from catalog.stores.admin.access import is_superuser, write_audit_entry
 from catalog.stores.admin.actions import AdminAction, render_admin_page

@@ -3,8 +3,8 @@
 from django.contrib import admin
 from django.urls import path
 
+from billing.admin.home.search import search_page
 from billing.admin.logins import passwords, two_factor
-from billing.admin.search import search_page
 
 staff = admin.site.admin_view
 

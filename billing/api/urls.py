@@ -2,25 +2,17 @@
 
 from django.urls import path
 
-from billing.api import (
+from billing.api.gateways import sandbox, stripe
+from billing.api.money import invoices, one_offs, orders, payments, tax_rates, voiding
+from billing.api.reporting import exports, reports, simulations
+from billing.api.subscribers import (
     checkouts,
     customers,
-    exports,
-    invoices,
     items,
     negotiation,
-    one_offs,
-    orders,
-    payments,
     plan_changes,
     projections,
-    reports,
-    sandbox,
-    simulations,
-    stripe,
     subscriptions,
-    tax_rates,
-    voiding,
 )
 
 public_urlpatterns = [

@@ -7,8 +7,8 @@ from fractions import Fraction
 from typing import Literal, overload
 
 from billing.bill import Line
+from catalog.foundation.formats.times import iso
 from catalog.foundation.refusals import Invalid, NotFound, Refusal, WrongState
-from catalog.foundation.times import iso
 from catalog.models import Interval
 from catalog.pricing import round_half_up
 from subscriptions.models import Subscription

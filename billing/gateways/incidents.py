@@ -11,8 +11,8 @@ from django.db import transaction
 from django.db.models import QuerySet
 
 from billing.models import Attempt, GatewayIncident, Invoice, Refund
-from catalog.foundation.hurry import enqueue_on_commit
-from catalog.foundation.locks import Lock, lock_until_commit
+from catalog.foundation.concurrency.locks import Lock, lock_until_commit
+from catalog.foundation.workers.enqueueing import enqueue_on_commit
 from catalog.stores.models import Store
 from subscriptions.outbox import mail_operators
 

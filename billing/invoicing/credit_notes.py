@@ -21,7 +21,7 @@ from billing.bill import Bill, BillSettings, line_revenues, line_taxes
 from billing.invoicing import ledger
 from billing.invoicing.numbering import next_number
 from billing.models import CreditAllocation, CreditNote, Invoice, LedgerEntry, LineShare
-from catalog.foundation.steps import NextSequenceNumber
+from catalog.foundation.database.sequence_numbers import NextSequenceNumber
 from catalog.pricing import round_half_up, spread
 
 State = CreditAllocation.State

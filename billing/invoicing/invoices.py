@@ -15,9 +15,9 @@ from billing.invoicing.credit_notes import drop_allocations, issue_voiding_credi
 from billing.invoicing.numbering import next_invoice_number
 from billing.models import CreditAllocation, CreditNote, Invoice, InvoiceLine, OneOff
 from catalog.currencies import money
+from catalog.foundation.database.prepared_saves import insert_all
+from catalog.foundation.database.sequence_numbers import NextSequenceNumber
 from catalog.foundation.refusals import WrongState
-from catalog.foundation.saving import insert_all
-from catalog.foundation.steps import NextSequenceNumber
 from catalog.stores.models import Store
 from subscriptions.models import Period, Subscription
 from subscriptions.parties import Buyer, Seller

@@ -15,7 +15,7 @@ from django.db.models import Count, F, Q, Sum
 
 from billing.models import CreditNote, Invoice, LedgerEntry
 from catalog.currencies import currency_code
-from catalog.foundation.prepared import Prepared, placeholder
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.stores.dated_terms import record_terms
 from catalog.stores.models import DatedTerms

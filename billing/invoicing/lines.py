@@ -14,7 +14,7 @@ from msgspec import Struct
 from billing.bill import Kind, Line
 from billing.models import OneOff
 from catalog.currencies import money
-from catalog.foundation.prepared import Prepared, placeholder
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
 from catalog.price_text import show_cost
 from catalog.pricing import Model, Rounding, Tariff, cost, rounded
 from subscriptions.cycles import Cycle

@@ -14,7 +14,7 @@ from django.db.models import (
 from django.db.models.functions import Coalesce
 
 from billing.models import CreditNote, Invoice, WriteOff
-from catalog.foundation.fields import AmountField
+from catalog.foundation.database.fields import AmountField
 from catalog.prices import item_prices
 from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Customer, Period, Subscription

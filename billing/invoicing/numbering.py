@@ -5,7 +5,7 @@ import re
 from django.db.models import Q
 
 from billing.models import Numbering
-from catalog.foundation.fast_sql import fetch
+from catalog.foundation.database.prepared_sql import fetch
 
 _NEXT_NUMBER = """
     INSERT INTO billing_numbering AS numbering (store_id, series, last)

@@ -30,8 +30,8 @@ from billing.invoicing.threshold_deductions import (
     threshold_surplus,
 )
 from billing.models import CreditNote, Invoice
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import WrongState
-from catalog.foundation.times import whole_second
 from catalog.models import Coupon
 from catalog.pricing import ZERO, Rounding, rounded
 from subscriptions.cycles import Cycle

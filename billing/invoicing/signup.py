@@ -14,8 +14,8 @@ from billing.invoicing.lines import Bounds, item_lines, trial_line
 from billing.invoicing.quotes import bill_settings_for
 from billing.models import Invoice
 from catalog.calendars import check_calendar_interval, check_zone
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import whole_second
 from catalog.models import Price, Product
 from subscriptions.customers import lock_unerased_customer
 from subscriptions.dated_terms import Cause, record_subscription_terms

@@ -9,10 +9,10 @@ from msgspec.structs import replace
 from billing.bill import BillSettings, Treatment
 from billing.models import TaxRate
 from catalog.foundation.changes import apply_changes
-from catalog.foundation.places import country_code, region_code
-from catalog.foundation.prepared import Prepared, placeholder
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
+from catalog.foundation.formats.places import country_code, region_code
+from catalog.foundation.formats.vat import vat_number
 from catalog.foundation.refusals import Invalid, NotFound
-from catalog.foundation.vat import vat_number
 from catalog.numbers import exact_decimal
 from catalog.stores.dated_terms import Kind, record_store_terms
 from catalog.stores.models import Store

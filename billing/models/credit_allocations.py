@@ -5,8 +5,8 @@ from django.db import models
 from msgspec import Struct
 
 from billing.models.invoices import CreditNote, Invoice
-from catalog.foundation.fields import AmountField
-from catalog.foundation.steps import sequence_number_field
+from catalog.foundation.database.fields import AmountField
+from catalog.foundation.database.sequence_numbers import sequence_number_field
 from usage.models import Voiding
 
 

@@ -2,7 +2,7 @@
 
 from django.db import models
 
-from catalog.foundation.fields import SecretField
+from catalog.foundation.database.fields import SecretField
 from catalog.stores.models import Store
 
 

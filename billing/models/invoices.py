@@ -5,10 +5,10 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 
 from billing import bill
-from catalog.foundation.fields import AmountField, ExactField, derived_id, public_id
-from catalog.foundation.prepared import Prepared, placeholder
-from catalog.foundation.saving import OftenSaved
-from catalog.foundation.steps import sequence_number_field
+from catalog.foundation.database.fields import AmountField, ExactField, derived_id, public_id
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
+from catalog.foundation.database.prepared_saves import OftenSaved
+from catalog.foundation.database.sequence_numbers import sequence_number_field
 from catalog.models import Meter, Price, Product
 from catalog.stores.models import DEFAULT_INVOICE_PREFIX, Store
 from subscriptions.models import Customer, Period, Subscription

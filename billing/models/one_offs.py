@@ -3,8 +3,8 @@
 from django.db import models
 
 from billing.models.invoices import Invoice
-from catalog.foundation.fields import AmountField, public_id
-from catalog.foundation.steps import sequence_number_field
+from catalog.foundation.database.fields import AmountField, public_id
+from catalog.foundation.database.sequence_numbers import sequence_number_field
 from catalog.stores.models import Store
 from subscriptions.models import Subscription
 

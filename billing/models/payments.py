@@ -6,9 +6,9 @@ from django.db import models
 from billing.bill import Bill
 from billing.models.credit_allocations import CreditAllocation
 from billing.models.invoices import CreditNote, Invoice
-from catalog.foundation.fields import AmountField, public_id
-from catalog.foundation.saving import OftenSaved
-from catalog.foundation.steps import sequence_number_field
+from catalog.foundation.database.fields import AmountField, public_id
+from catalog.foundation.database.prepared_saves import OftenSaved
+from catalog.foundation.database.sequence_numbers import sequence_number_field
 from catalog.models import Coupon
 from catalog.stores.models import Store
 from subscriptions.models import Card, Customer, Subscription

@@ -19,9 +19,9 @@ from billing.invoicing.credit_notes import credited_lines
 from billing.models import CreditNote, Invoice
 from billing.notices.statement import credit_note_purpose
 from catalog.currencies import decimals, major_text, money
-from catalog.foundation.places import is_country
+from catalog.foundation.formats.places import is_country
+from catalog.foundation.formats.vat import vat_number
 from catalog.foundation.refusals import WrongState
-from catalog.foundation.vat import vat_number
 from catalog.numbers import decimal_text
 
 Fields = dict[str, Any]

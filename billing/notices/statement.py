@@ -10,7 +10,7 @@ from billing.invoicing.credit_notes import credited_lines
 from billing.invoicing.quotes import Projection
 from billing.models import CreditAllocation, CreditNote, Invoice
 from catalog.currencies import money
-from catalog.foundation.vat import vat_number
+from catalog.foundation.formats.vat import vat_number
 from catalog.numbers import decimal_text
 from catalog.price_text import show_cost, show_quantity, show_tiers, unit_name
 from catalog.pricing import Tariff

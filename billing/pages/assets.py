@@ -5,7 +5,7 @@ from django.shortcuts import get_object_or_404
 from django.views.decorators.cache import cache_control
 from django.views.decorators.http import require_safe
 
-from catalog.foundation.places import is_country, region_choices
+from catalog.foundation.formats.places import is_country, region_choices
 from catalog.stores.brand import logo_png
 from catalog.stores.models import Store
 

@@ -7,7 +7,7 @@ from django import forms
 
 from catalog.forms.amounts import AmountsField, MoneyField
 from catalog.forms.places import CountryField, RegionField, set_place_choices
-from catalog.foundation.vat import MEMBER_STATES, vat_number
+from catalog.foundation.formats.vat import MEMBER_STATES, vat_number
 from catalog.models import Product
 from catalog.stores.models import Store
 from subscriptions.parties import Address, Buyer

@@ -20,7 +20,7 @@ from billing.payments.checkout_payments import apply_checkout_result
 from billing.payments.dunning import record_failure
 from billing.payments.saved_cards import mark_cards_unusable, save_card, set_subscription_card
 from billing.payments.settling import mark_carried, mark_over_limit, mark_paid
-from catalog.foundation.prepared import Prepared, placeholder
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Card, Subscription
 from subscriptions.webhooks.models import EventType

@@ -27,9 +27,9 @@ from billing.payments.threshold_surplus import lower_thresholds_to_usage
 from billing.renewals.overdue_reminders import send_overdue_reminder
 from billing.renewals.renewal import process_due_work, try_to_close
 from billing.renewals.threshold_invoices import issue_threshold_invoice
-from catalog.foundation.fast_sql import fetch
-from catalog.foundation.lanes import one_thread_at_a_time
-from catalog.foundation.prepared import Prepared, placeholder
+from catalog.foundation.concurrency.thread_limits import one_thread_at_a_time
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
+from catalog.foundation.database.prepared_sql import fetch
 from catalog.models import Price
 from catalog.prices import start_pending_rates
 from catalog.stores.models import Store

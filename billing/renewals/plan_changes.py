@@ -23,8 +23,8 @@ from billing.payments.collection import collect
 from billing.payments.threshold_surplus import return_threshold_surplus
 from billing.renewals.renewal import end_grace, prepare_to_close, refuse_if_awaiting_review
 from catalog.calendars import check_calendar_interval
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.times import whole_second
 from catalog.models import Meter, Product
 from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.locking import lock_subscription, subscriptions_with_relations

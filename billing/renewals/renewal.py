@@ -22,7 +22,7 @@ from billing.payments.collection import collect
 from billing.payments.retries import rebill_period
 from billing.payments.threshold_surplus import return_threshold_surplus
 from catalog.currencies import money
-from catalog.foundation.prepared import Prepared, placeholder
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
 from catalog.foundation.refusals import WrongState
 from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.email_content import Button

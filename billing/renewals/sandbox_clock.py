@@ -7,11 +7,11 @@ from datetime import datetime, timedelta
 from django.conf import settings
 
 from billing.renewals.due_work import next_due, run_due
-from catalog.foundation.lanes import thread_slot
-from catalog.foundation.leases import hold_lease
-from catalog.foundation.locks import Lock
+from catalog.foundation.concurrency.leases import hold_lease
+from catalog.foundation.concurrency.locks import Lock
+from catalog.foundation.concurrency.thread_limits import thread_slot
+from catalog.foundation.formats.times import iso, whole_second
 from catalog.foundation.refusals import Conflict, Invalid
-from catalog.foundation.times import iso, whole_second
 from catalog.stores.models import Store
 from subscriptions.models import Subscription
 

@@ -11,7 +11,7 @@ from django.db.models.functions import Coalesce
 from billing.models import CreditNote, Invoice, LedgerEntry, Loss
 from billing.models.invoices import format_credit_note_reference, format_invoice_reference
 from billing.reports.paging import iterate_by_time
-from catalog.foundation.fields import derived_id
+from catalog.foundation.database.fields import derived_id
 from catalog.stores.models import Store
 
 # The kind of movement for a `Loss`: money that Stripe returned beyond what was left of the payment.

@@ -11,8 +11,8 @@ import msgspec
 from django.db.models import F, QuerySet
 
 from billing.reports.paging import iterate_by_time
-from catalog.foundation.fields import derived_id
-from catalog.foundation.times import check_range
+from catalog.foundation.database.fields import derived_id
+from catalog.foundation.formats.times import check_range
 from catalog.models import Meter
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period, Subscription

@@ -15,8 +15,8 @@ from billing.reports.cash import cash_movements
 from billing.reports.event_rows import event_rows
 from billing.reports.journal import journal
 from catalog.currencies import major_text
-from catalog.foundation.spreadsheets import escape_formula
-from catalog.foundation.times import check_range, iso
+from catalog.foundation.formats.spreadsheets import escape_formula
+from catalog.foundation.formats.times import check_range, iso
 from catalog.numbers import decimal_text
 from catalog.stores.models import Store
 from usage.archive.files import check_files

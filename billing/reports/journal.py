@@ -17,7 +17,7 @@ from billing.models import CreditNote, Invoice, LedgerEntry
 from billing.models.invoices import format_credit_note_reference, format_invoice_reference
 from billing.reports.cash import BEYOND_PAYMENT, cash_movements
 from billing.reports.paging import iterate_by_time
-from catalog.foundation.fields import AmountField
+from catalog.foundation.database.fields import AmountField
 from catalog.stores.models import Store
 
 Kind = LedgerEntry.Kind

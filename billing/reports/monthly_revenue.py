@@ -14,8 +14,8 @@ from django.db.models import Min
 from django.db.models.functions import Least
 
 from billing.models import Invoice
+from catalog.foundation.formats.times import check_range
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import check_range
 from catalog.models import Meter, Price, Product
 from catalog.stores.models import Store
 

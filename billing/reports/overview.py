@@ -11,7 +11,7 @@ from billing.invoicing.quotes import Projection, project_next_invoice
 from billing.invoicing.running_period import project_running_period
 from billing.notices.statement import bill_tables, format_span
 from billing.reports.charts import Chart, usage_charts
-from catalog.foundation.snapshots import snapshot
+from catalog.foundation.database.snapshots import snapshot
 from subscriptions.email_content import AmountRow
 from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Period, Subscription

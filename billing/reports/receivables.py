@@ -9,7 +9,7 @@ from django.db.models.functions import Coalesce
 
 from billing.models import Invoice, LedgerEntry
 from billing.reports.journal import AMOUNT_DUE, with_closed_at
-from catalog.foundation.times import LATEST
+from catalog.foundation.formats.times import LATEST
 from catalog.stores.models import Store
 
 NOT_DUE = "NOT_DUE"

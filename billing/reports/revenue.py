@@ -13,7 +13,7 @@ from billing.bill import BillSettings, Kind, Line, add_up
 from billing.invoicing.lines import Fee
 from billing.invoicing.quotes import commitment_for, discount_in_force, owes_fees_at_renewal, quote_renewal
 from billing.models import CreditNote, Invoice, OneOff, Refund
-from catalog.foundation.times import LATEST
+from catalog.foundation.formats.times import LATEST
 from catalog.models import Price
 from catalog.pricing import ZERO, Tariff
 from catalog.stores.models import Store

@@ -13,8 +13,8 @@ from msgspec.structs import replace
 from billing.bill import Kind
 from billing.invoicing.quotes import charges_on, rates_on, with_usage
 from billing.models import Invoice, InvoiceLine
+from catalog.foundation.database.snapshots import snapshot
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.snapshots import snapshot
 from catalog.models import Meter, Product
 from catalog.prices import apply_price_changes
 from subscriptions.models import Customer, Subscription

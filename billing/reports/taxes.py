@@ -10,7 +10,7 @@ from typing import NamedTuple
 from django.db import connection
 
 from billing.bill import BillSettings, Treatment
-from catalog.foundation.times import check_range
+from catalog.foundation.formats.times import check_range
 from catalog.stores.models import Store
 
 _TAXES = """

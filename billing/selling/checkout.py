@@ -29,10 +29,10 @@ from billing.payments.checkout_payments import attempts_under_minimum, existing_
 from billing.selling.cards import build_on_session_attempt, finish_on_session_attempt
 from catalog.coupons import redeem_coupon, usable_coupon
 from catalog.currencies import money
-from catalog.foundation.places import country_code
+from catalog.foundation.database.sequence_numbers import next_sequence_number
+from catalog.foundation.formats.places import country_code
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.steps import next_sequence_number
-from catalog.foundation.times import whole_second
 from catalog.models import Coupon, Product
 from catalog.stores.dated_terms import lock_store_terms_shared
 from catalog.stores.models import Store

@@ -17,8 +17,8 @@ from billing.payments.collection import collect
 from billing.payments.threshold_surplus import return_threshold_surplus
 from billing.renewals.renewal import bill_ended_periods, prepare_to_close
 from billing.selling.lifecycle import RUNNING_STATUSES, cancel_now, undo_unpaid_change
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import WrongState
-from catalog.foundation.times import whole_second
 from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Period, Subscription

@@ -22,8 +22,8 @@ from billing.notices.webhooks import publish_webhook
 from billing.payments.collection import collect
 from billing.renewals.renewal import end_grace, refuse_if_awaiting_review
 from billing.selling.lifecycle import run_due_work_on_commit
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.times import whole_second
 from catalog.models import Price
 from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.locking import lock_subscription, subscriptions_with_relations

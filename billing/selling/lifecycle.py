@@ -38,8 +38,8 @@ from billing.renewals.renewal import (
 from billing.selling.negotiated_terms import check_threshold, negotiate_fee
 from billing.selling.trials import move_trial_end
 from catalog.foundation.changes import apply_changes
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.times import whole_second
 from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Customer, Period, Subscription

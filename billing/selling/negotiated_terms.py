@@ -9,8 +9,8 @@ from django.db import transaction
 from billing.gateways.base import minimum_charge
 from billing.invoicing.plan_switching import apply_next_base_fee
 from billing.notices.webhooks import publish_webhook
+from catalog.foundation.formats.times import EARLIEST, iso, whole_second
 from catalog.foundation.refusals import Invalid, NotFound
-from catalog.foundation.times import EARLIEST, iso, whole_second
 from catalog.models import Meter, Price, Rates
 from catalog.prices import MAX_PENDING, apply_price_changes, is_rate
 from catalog.stores.dated_terms import as_json

@@ -14,8 +14,8 @@ from billing.notices.webhooks import publish_webhook
 from billing.payments.collection import collect
 from billing.selling.lifecycle import RUNNING_STATUSES
 from catalog.currencies import money
+from catalog.foundation.database.sequence_numbers import next_sequence_number
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.steps import next_sequence_number
 from subscriptions.locking import lock_subscription
 from subscriptions.models import Period, Subscription
 from subscriptions.states import Status, add_to_timeline, require_status

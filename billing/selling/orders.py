@@ -13,7 +13,7 @@ from django.db import transaction
 from billing.invoicing.signup import Signup, move_pending_start
 from billing.renewals.renewal import start_and_collect
 from billing.selling.lifecycle import subscribe
-from catalog.foundation.fields import new_id
+from catalog.foundation.database.fields import new_id
 from catalog.foundation.refusals import Invalid, WrongState
 from catalog.models import Price
 from subscriptions.locking import lock_subscription

@@ -5,8 +5,8 @@ from datetime import datetime, timedelta
 
 from billing.notices.statement import format_day
 from billing.notices.webhooks import publish_webhook
+from catalog.foundation.formats.times import whole_second
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.times import whole_second
 from subscriptions.cycles import Cycle
 from subscriptions.dated_terms import Cause, record_subscription_terms
 from subscriptions.models import Period, Subscription

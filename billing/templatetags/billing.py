@@ -4,7 +4,7 @@ from django import template
 
 from billing.notices.statement import format_day
 from catalog.currencies import money
-from catalog.foundation.names import display_name
+from catalog.foundation.formats.display_names import display_name
 from catalog.stores.audit import field_in_words
 
 register = template.Library()

@@ -20,7 +20,7 @@ from billing.verify.foundation.arithmetic import Tariff
 from billing.verify.foundation.findings import Finding, Report
 from billing.verify.foundation.records import read_customers, read_records
 from billing.verify.foundation.store_history import StoreHistory
-from catalog.foundation.snapshots import snapshot
+from catalog.foundation.database.snapshots import snapshot
 from catalog.models import Price
 from catalog.stores.models import Store
 from subscriptions.models import Customer, Period

@@ -21,8 +21,8 @@ from catalog.forms.amounts import (
     parse_rate,
     set_form_currency,
 )
+from catalog.foundation.formats.times import EARLIEST
 from catalog.foundation.refusals import Invalid, Refusal
-from catalog.foundation.times import EARLIEST
 from catalog.models import Price
 from catalog.numbers import decimal_text, exact_decimal
 from catalog.price_text import show_cost

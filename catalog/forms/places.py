@@ -5,7 +5,7 @@ from typing import Any
 from django import forms
 from django.urls import reverse_lazy
 
-from catalog.foundation.places import country_choices, region_choices, region_code
+from catalog.foundation.formats.places import country_choices, region_choices, region_code
 
 
 def countries() -> list[tuple[str, str]]:

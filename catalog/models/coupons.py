@@ -4,7 +4,7 @@ from django.core.validators import MinValueValidator, RegexValidator
 from django.db import models
 from django.db.models.functions import Upper
 
-from catalog.foundation.fields import AmountField, public_id
+from catalog.foundation.database.fields import AmountField, public_id
 from catalog.models.products import CatalogEntry
 
 

@@ -3,7 +3,7 @@
 from django.core.validators import RegexValidator
 from django.db import models
 
-from catalog.foundation.fields import public_id
+from catalog.foundation.database.fields import public_id
 from catalog.models.products import CatalogEntry, Plan, Product
 
 

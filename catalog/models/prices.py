@@ -10,7 +10,7 @@ from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
 
 from catalog.filters import FilterSlice, resolve_slice
-from catalog.foundation.fields import ExactField, public_id
+from catalog.foundation.database.fields import ExactField, public_id
 from catalog.models.meters import Meter
 from catalog.models.products import (
     INTERVAL_COUNT,

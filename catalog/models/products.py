@@ -3,7 +3,7 @@
 from django.core.validators import MaxValueValidator, MinValueValidator
 from django.db import models
 
-from catalog.foundation.fields import AmountField, public_id
+from catalog.foundation.database.fields import AmountField, public_id
 from catalog.stores.models import Store
 
 # Validators that several models' fields share.

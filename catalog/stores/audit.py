@@ -11,8 +11,8 @@ from django.db.models import Field, Model, QuerySet
 
 from catalog.currencies import money
 from catalog.foundation.changes import Change
-from catalog.foundation.fields import AmountField
-from catalog.foundation.times import iso
+from catalog.foundation.database.fields import AmountField
+from catalog.foundation.formats.times import iso
 from catalog.numbers import decimal_text
 from catalog.stores.models import AuditEntry, Store
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import msgspec
 
-from catalog.foundation.locks import Lock, lock_until_commit
+from catalog.foundation.concurrency.locks import Lock, lock_until_commit
 from catalog.stores.models import DatedTerms, Store
 
 Kind = DatedTerms.Kind

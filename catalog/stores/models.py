@@ -12,8 +12,8 @@ from django.db import models
 from django.utils import timezone
 from django_otp.models import Device, ThrottlingMixin
 
-from catalog.foundation.fields import AmountField, SecretField, public_id
-from catalog.foundation.steps import sequence_number_field
+from catalog.foundation.database.fields import AmountField, SecretField, public_id
+from catalog.foundation.database.sequence_numbers import sequence_number_field
 
 DEFAULT_INVOICE_PREFIX = "INV-"
 
@@ -335,7 +335,7 @@ class KeyCheck(models.Model):
     """A single row that shows at start-up whether a host has the installation's keys.
 
     It has the digest of `SECRET_KEY`, encrypted with `ENCRYPTION_KEY`. A host with the wrong keys can
-    therefore be stopped before it encrypts or signs anything. See `config.preflight.check_keys`.
+    therefore be stopped before it encrypts or signs anything. See `config.installation.preflight.check_keys`.
     """
 
     secret_key_digest = SecretField()
@@ -345,7 +345,7 @@ class KeyCheck(models.Model):
 
 
 class Lease(models.Model):
-    """A lock that outlasts a transaction, and expires unless renewed. See `catalog.foundation.leases`.
+    """A lock that outlasts a transaction, and expires unless renewed. See `catalog.foundation.concurrency.leases`.
 
     The table is unlogged, because it does no harm if a restart of PostgreSQL ends every lease.
     """

@@ -8,10 +8,10 @@ from django.db import transaction
 from django.dispatch import Signal
 
 from catalog.foundation.changes import apply_changes, validate
-from catalog.foundation.places import country_code
+from catalog.foundation.formats.places import country_code
+from catalog.foundation.formats.times import whole_second
+from catalog.foundation.formats.vat import MEMBER_STATES
 from catalog.foundation.refusals import Conflict, Invalid
-from catalog.foundation.times import whole_second
-from catalog.foundation.vat import MEMBER_STATES
 from catalog.stores.brand import set_logo
 from catalog.stores.dated_terms import Kind, record_store_terms
 from catalog.stores.models import Store

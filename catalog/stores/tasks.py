@@ -3,7 +3,7 @@
 from django.contrib.sessions.models import Session
 from django.utils import timezone
 
-from catalog.foundation.celery_app import app
+from catalog.foundation.workers.celery_app import app
 from catalog.stores.models import IdempotentRequest
 
 

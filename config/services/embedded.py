@@ -8,7 +8,7 @@ from contextlib import ExitStack, contextmanager
 
 from django.db import connections
 
-from config.home import DataFolder, StartupError
+from config.installation.data_folder import DataFolder, StartupError
 from config.services import postgres, valkey
 from config.services.processes import START_SECONDS, Child, end_leftovers, stop
 

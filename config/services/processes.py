@@ -14,7 +14,7 @@ from pathlib import Path
 
 import psutil
 
-from config.home import StartupError
+from config.installation.data_folder import StartupError
 
 logger = logging.getLogger(__name__)
 

@@ -7,7 +7,7 @@ import sys
 from django.conf import settings
 from django.core.management import CommandParser
 
-from config.home import StartupError
+from config.installation.data_folder import StartupError
 from config.services.cores import has_one_core_each
 from config.services.processes import Child
 

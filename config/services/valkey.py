@@ -3,7 +3,7 @@
 import platform
 import socket
 
-from config.home import DataFolder, StartupError
+from config.installation.data_folder import DataFolder, StartupError
 from config.services.postgres import package_folder
 from config.services.processes import Child
 

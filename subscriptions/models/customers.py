@@ -6,7 +6,7 @@ from django.contrib.postgres.validators import ArrayMaxLengthValidator
 from django.db import models
 from django.db.models.functions import Upper
 
-from catalog.foundation.fields import public_id
+from catalog.foundation.database.fields import public_id
 from catalog.stores.models import Store
 from subscriptions.parties import Address, Buyer
 

@@ -6,7 +6,7 @@ import msgspec
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
 
-from catalog.foundation.saving import OftenSaved
+from catalog.foundation.database.prepared_saves import OftenSaved
 from catalog.stores.models import Store
 from subscriptions.email_content import EmailContent
 from subscriptions.models.customers import Customer

@@ -3,9 +3,9 @@
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
 
-from catalog.foundation.fields import AmountField
-from catalog.foundation.saving import OftenSaved
-from catalog.foundation.steps import sequence_number_field
+from catalog.foundation.database.fields import AmountField
+from catalog.foundation.database.prepared_saves import OftenSaved
+from catalog.foundation.database.sequence_numbers import sequence_number_field
 
 
 class Period(OftenSaved):

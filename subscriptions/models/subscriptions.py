@@ -7,9 +7,9 @@ import msgspec
 from django.contrib.postgres.fields import ArrayField
 from django.db import models
 
-from catalog.foundation.fields import AmountField, public_id
-from catalog.foundation.prepared import Prepared, placeholder
-from catalog.foundation.saving import OftenSaved
+from catalog.foundation.database.fields import AmountField, public_id
+from catalog.foundation.database.prepared_querysets import Prepared, placeholder
+from catalog.foundation.database.prepared_saves import OftenSaved
 from catalog.models import Coupon, Interval, Plan, Price, Product, Rates
 from catalog.pricing import Tariff, cost
 from catalog.stores.models import Store

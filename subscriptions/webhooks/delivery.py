@@ -18,9 +18,9 @@ from django.utils import timezone
 from django.utils.module_loading import import_string
 from standardwebhooks import Webhook
 
-from catalog.foundation.lanes import thread_slot
-from catalog.foundation.leases import hold_lease
-from catalog.foundation.locks import Lock
+from catalog.foundation.concurrency.leases import hold_lease
+from catalog.foundation.concurrency.locks import Lock
+from catalog.foundation.concurrency.thread_limits import thread_slot
 from catalog.foundation.refusals import Invalid
 from subscriptions.outbox import queue_email
 from subscriptions.webhooks import transport

@@ -4,7 +4,7 @@ from django.contrib.postgres.fields import ArrayField
 from django.db import models
 from django.utils import timezone
 
-from catalog.foundation.fields import SecretField, public_id
+from catalog.foundation.database.fields import SecretField, public_id
 from catalog.stores.models import Store
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import msgspec
 from django.utils import timezone
 
-from catalog.foundation.fast_sql import fetch
-from catalog.foundation.fields import new_id
-from catalog.foundation.hurry import enqueue_on_commit
+from catalog.foundation.database.fields import new_id
+from catalog.foundation.database.prepared_sql import fetch
+from catalog.foundation.workers.enqueueing import enqueue_on_commit
 from catalog.stores.api.types import format_timestamp
 from subscriptions.models import Subscription
 from subscriptions.webhooks.models import Delivery, EventType

@@ -4,7 +4,7 @@ import random
 
 from django.utils import timezone
 
-from catalog.foundation.celery_app import app
+from catalog.foundation.workers.celery_app import app
 from subscriptions.webhooks.delivery import deliver_due, due_deliveries
 from subscriptions.webhooks.publishing import enqueue_deliveries
 

@@ -15,7 +15,7 @@ from pathlib import Path
 import django
 import psutil
 
-from config.home import DataFolder
+from config.installation.data_folder import DataFolder
 from config.services.embedded import own_services
 from tests.support.installation import PROJECT, Installation
 

@@ -7,7 +7,7 @@ from datetime import timedelta
 from dateutil.relativedelta import relativedelta
 
 from billing.renewals.due_work import run_due
-from catalog.foundation.times import iso, read_time
+from catalog.foundation.formats.times import iso, read_time
 from tests.benchmarks.data import make_store, sql
 from tests.benchmarks.figures import PeakMemory, against, median_of
 from usage.ingest.incoming import IncomingEvent

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from django.db import connection
 
-from catalog.foundation.times import iso, read_time
+from catalog.foundation.formats.times import iso, read_time
 from catalog.stores.models import Store
 from subscriptions.models import Subscription
 from tests.factories import (

@@ -3,7 +3,7 @@
 import time
 from datetime import timedelta
 
-from catalog.foundation.times import iso, read_time
+from catalog.foundation.formats.times import iso, read_time
 from tests.benchmarks.data import make_store, sql
 from tests.benchmarks.figures import PeakMemory, against, median_of
 

@@ -7,7 +7,7 @@ from django.db import transaction
 from django.test import Client as Session
 
 from billing.renewals.renewal import close_period
-from catalog.foundation.times import read_time
+from catalog.foundation.formats.times import read_time
 from subscriptions.locking import lock_subscription
 from tests.benchmarks.data import fill, make_store, sql
 from tests.benchmarks.figures import against, median_of, milliseconds

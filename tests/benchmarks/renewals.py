@@ -2,8 +2,8 @@
 
 import time
 
-from catalog.foundation.heartbeat import stopped_queues
 from catalog.foundation.redis_client import try_redis
+from catalog.foundation.workers.heartbeat import stopped_queues
 from tests.benchmarks.data import make_store
 from tests.benchmarks.figures import PeakMemory, against, median_of
 from tests.support.receivers import eventually

@@ -15,7 +15,7 @@ from django.utils import timezone
 
 from catalog.stores.api import rate_limits
 from catalog.stores.models import AuditEntry, IdempotentRequest
-from config.openapi import operations
+from config.api_reference.openapi import operations
 from tests.support.receivers import free_port
 from tests.support.shop import Shop, in_parallel
 
@@ -182,7 +182,7 @@ def test_a_key_whose_request_is_still_running_is_409(shop, monkeypatch):
         release.wait(60)
         return to
 
-    monkeypatch.setattr("billing.api.sandbox.advance_clock", slow)
+    monkeypatch.setattr("billing.api.gateways.sandbox.advance_clock", slow)
     send = partial(shop.send, "POST", "/sandbox/clock", {"to": "2027-03-02"}, {"Idempotency-Key": "12345678"})
 
     def second():

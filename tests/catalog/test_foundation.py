@@ -9,9 +9,9 @@ from datetime import UTC, datetime
 import pytest
 from django.db.models import F
 
-from catalog.foundation.lanes import one_thread_at_a_time
-from catalog.foundation.prepared import Prepared, in_placeholder, number_array, placeholder
-from catalog.foundation.times import parse_timestamp
+from catalog.foundation.concurrency.thread_limits import one_thread_at_a_time
+from catalog.foundation.database.prepared_querysets import Prepared, in_placeholder, number_array, placeholder
+from catalog.foundation.formats.times import parse_timestamp
 from subscriptions.models import Activity, Subscription
 
 ISO = r"\d{4}-\d\d-\d\d[T ]\d\d:\d\d(:\d\d([.,]\d+)?)?(Z|[+-]\d\d(:?[0-5]\d)?)?"

@@ -2,10 +2,10 @@ import pytest
 from django.db import connection
 from django.test.utils import CaptureQueriesContext
 
-from billing.api.invoices import InvoiceQuery
+from billing.api.money.invoices import InvoiceQuery
 from billing.models import Invoice
 from catalog.stores.api.store_api import paginate
-from config.openapi import operations
+from config.api_reference.openapi import operations
 
 
 def read_whole(shop, path, between=lambda seen: None, **query):

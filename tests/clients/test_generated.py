@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from config.openapi import document
+from config.api_reference.openapi import document
 
 IDS = [operation["operationId"] for methods in document()["paths"].values() for operation in methods.values()]
 

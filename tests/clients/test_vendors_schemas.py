@@ -9,7 +9,7 @@ import jsonschema_rs
 import pytest
 import yaml
 
-from config.openapi import document
+from config.api_reference.openapi import document
 from tests.billing.compat.test_getpaidhq import METER, PER_TOKEN, Walkthrough
 from tests.support.shop import Client
 

@@ -2,7 +2,7 @@
 
 import re
 
-from config.openapi import document
+from config.api_reference.openapi import document
 
 SCHEMAS = document()["components"]["schemas"]
 OPERATIONS = [operation for methods in document()["paths"].values() for operation in methods.values()]

@@ -12,7 +12,7 @@ from schemathesis.specs.openapi.checks import (
     status_code_conformance,
 )
 
-from config.openapi import document, operations
+from config.api_reference.openapi import document, operations
 from tests.support.admin import furnish
 from tests.support.shop import Shop
 

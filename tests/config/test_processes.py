@@ -4,7 +4,7 @@ import sys
 
 import pytest
 
-from config.home import StartupError
+from config.installation.data_folder import StartupError
 from config.services.processes import Child, supervise
 
 SUPERVISOR = """

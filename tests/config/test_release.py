@@ -13,8 +13,8 @@ import pytest
 import requests
 
 from catalog.stores.api.parsing import convert, parse_json
-from config.logs import JsonFormatter
-from config.openapi import document, operations
+from config.api_reference.openapi import document, operations
+from config.monitoring.logs import JsonFormatter
 from tests.support.installation import PROJECT, Installation
 from tests.support.receivers import LoopbackServer
 from tests.support.shop import Shop, Sub

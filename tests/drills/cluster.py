@@ -10,7 +10,7 @@ from itertools import count
 import psycopg
 import requests
 
-from config.home import DataFolder
+from config.installation.data_folder import DataFolder
 from config.services import postgres, valkey
 from config.services.processes import stop
 from tests.support.installation import PROJECT, Installation

@@ -9,7 +9,7 @@ import pytest
 import redis
 import requests
 
-from config.home import DataFolder
+from config.installation.data_folder import DataFolder
 from config.services import postgres, valkey
 from config.services.processes import stop
 from tests.drills.cluster import START, Cluster, Traffic

@@ -3,7 +3,7 @@ import secrets
 import factory
 from django.contrib.auth.models import User
 
-from catalog.foundation.times import read_time
+from catalog.foundation.formats.times import read_time
 from catalog.stores.models import Operator, Store, Token
 from catalog.stores.operators import add_operator
 from catalog.stores.stores import create_store

@@ -8,9 +8,9 @@ import pytest
 from django.db import connection, transaction
 from django.utils import timezone
 
-from catalog.foundation import leases
-from catalog.foundation.leases import hold_lease
-from catalog.foundation.locks import Lock
+from catalog.foundation.concurrency import leases
+from catalog.foundation.concurrency.leases import hold_lease
+from catalog.foundation.concurrency.locks import Lock
 from catalog.stores.models import Lease
 from subscriptions.locking import lock_customer
 from subscriptions.webhooks.delivery import deliver_due

@@ -5,7 +5,7 @@ from itertools import count
 import pytest
 
 from billing.tasks import bill_store, sweep_billing
-from catalog.foundation.times import read_time
+from catalog.foundation.formats.times import read_time
 from subscriptions.models import Subscription
 from tests.support.shop import in_parallel
 

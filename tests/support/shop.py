@@ -8,7 +8,7 @@ from itertools import count
 import requests
 from django.db import connection
 
-from catalog.foundation.times import read_time
+from catalog.foundation.formats.times import read_time
 from catalog.stores.models import Store
 from subscriptions.models import Subscription
 from subscriptions.webhooks.models import Delivery, EventType

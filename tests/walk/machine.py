@@ -1,11 +1,11 @@
 """Every action, mixed at random on a few customers, and what must hold at the end."""
 
 from billing.models import Attempt, Invoice, LedgerEntry
+from billing.privacy.erasure import erase_customer
 from billing.renewals.due_work import run_due
 from billing.renewals.sandbox_clock import advance_clock
 from billing.reports.exports import export_csv
 from billing.selling import lifecycle
-from billing.selling.erasure import erase_customer
 from billing.verify.stores import verify_store
 from tests.walk import invariants
 from tests.walk.life_rules import LifeRules

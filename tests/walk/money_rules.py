@@ -18,7 +18,7 @@ from billing.renewals.sandbox_clock import advance_clock
 from billing.reports.exports import export_csv
 from billing.selling.cards import pay_invoice, set_sandbox_card
 from billing.selling.one_offs import add_charge, delete_charge
-from catalog.foundation.fields import new_id
+from catalog.foundation.database.fields import new_id
 from tests.factories import GrantFactory
 from tests.walk import invariants
 from tests.walk.choices import CARD, WHICH, one_of

@@ -15,8 +15,8 @@ from billing.notices.statement import bill_tables
 from billing.renewals.sandbox_clock import advance_clock
 from billing.selling import lifecycle
 from billing.selling.checkout import create_checkout, pay_checkout
+from catalog.foundation.formats.times import iso
 from catalog.foundation.refusals import Refusal
-from catalog.foundation.times import iso
 from catalog.products import update_product
 from subscriptions.locking import subscriptions_with_relations
 from subscriptions.offers import make_offer

@@ -6,11 +6,11 @@ from functools import partial
 from hypothesis import strategies as st
 from hypothesis.stateful import rule
 
+from billing.corrections.voiding import void_events, void_time_range
 from billing.reports.exports import export_csv
 from billing.selling.cards import set_sandbox_card
 from billing.selling.customers import edit_customer
 from billing.selling.self_service import set_limits_from_portal
-from billing.selling.voiding import void_events, void_time_range
 from tests.walk.choices import EVENT, WHICH, one_of
 from tests.walk.stage import Stage
 from usage.archive.archiving import archive_usage

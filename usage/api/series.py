@@ -6,8 +6,8 @@ from typing import Literal
 import msgspec
 from dateutil.relativedelta import relativedelta
 
+from catalog.foundation.formats.times import check_range
 from catalog.foundation.refusals import Invalid, NotFound
-from catalog.foundation.times import check_range
 from catalog.models import Meter
 from catalog.stores.api.endpoints import endpoint
 from catalog.stores.api.store_api import SnakeCaseView

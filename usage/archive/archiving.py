@@ -17,10 +17,10 @@ from django.db import connection, transaction
 from django.db.models import Count, Exists, Max, OuterRef, QuerySet
 from django.db.models.functions import TruncMonth
 
-from catalog.foundation.leases import SECONDS, hold_lease
-from catalog.foundation.locks import Lock, lock_until_commit
+from catalog.foundation.concurrency.leases import SECONDS, hold_lease
+from catalog.foundation.concurrency.locks import Lock, lock_until_commit
+from catalog.foundation.formats.times import iso
 from catalog.foundation.refusals import Refusal, WrongState
-from catalog.foundation.times import iso
 from catalog.stores.audit import record_change
 from catalog.stores.models import Store
 from subscriptions.locking import lock_customer

@@ -13,8 +13,8 @@ from urllib.parse import urlsplit
 import msgspec
 from django.db.models import QuerySet
 
+from catalog.foundation.formats.times import EARLIEST, LATEST
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.times import EARLIEST, LATEST
 from catalog.stores.models import Store
 from usage.archive.rows import ROWS_PER_CHUNK, ArchivedEvent
 from usage.models import ArchiveFile, ArchivePart

@@ -2,8 +2,8 @@
 
 from datetime import datetime
 
+from catalog.foundation.formats.times import iso
 from catalog.foundation.refusals import WrongState
-from catalog.foundation.times import iso
 from subscriptions.models import Customer
 from usage.models import ArchivedTime
 

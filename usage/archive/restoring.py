@@ -2,7 +2,7 @@
 
 from django.db import transaction
 
-from catalog.foundation.locks import Lock, lock_until_commit
+from catalog.foundation.concurrency.locks import Lock, lock_until_commit
 from catalog.stores.audit import record_change
 from subscriptions.models import Customer
 from usage.archive.archiving import exclusive_archive_access, save_files_and_parts

@@ -8,7 +8,7 @@ from typing import Any
 import msgspec
 from django.db import connection
 
-from catalog.foundation.fields import derived_id
+from catalog.foundation.database.fields import derived_id
 
 # Rows are read in chunks of this size, which is also the size of a Parquet row group.
 ROWS_PER_CHUNK = 10_000

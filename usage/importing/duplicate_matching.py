@@ -16,9 +16,9 @@ from zoneinfo import ZoneInfo
 import msgspec
 from django.db import connection, transaction
 
+from catalog.foundation.database.sequence_numbers import next_sequence_number
+from catalog.foundation.formats.times import EARLIEST, iso
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.steps import next_sequence_number
-from catalog.foundation.times import EARLIEST, iso
 from catalog.numbers import decimal_text
 from subscriptions.models import Customer, Subscription
 from usage.importing.headings import CUSTOMER_COLUMNS, IGNORED, Headings, comparable_name, is_index

@@ -10,8 +10,8 @@ from difflib import get_close_matches
 from functools import lru_cache
 from typing import Any
 
+from catalog.foundation.formats.spreadsheets import unescape_formula
 from catalog.foundation.refusals import Invalid, Refusal
-from catalog.foundation.spreadsheets import unescape_formula
 from catalog.stores.api.parsing import parse_json
 from usage.importing.headings import COLUMNS, KNOWN_COLUMNS
 from usage.importing.tables import Record

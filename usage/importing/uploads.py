@@ -14,12 +14,12 @@ from typing import IO
 from django.db import DatabaseError, transaction
 from django.utils import timezone
 
-from catalog.foundation.hurry import enqueue_on_commit
-from catalog.foundation.lanes import thread_slot
-from catalog.foundation.leases import hold_lease
-from catalog.foundation.locks import Lock
+from catalog.foundation.concurrency.leases import hold_lease
+from catalog.foundation.concurrency.locks import Lock
+from catalog.foundation.concurrency.thread_limits import thread_slot
+from catalog.foundation.database.sequence_numbers import next_sequence_number
 from catalog.foundation.refusals import Invalid, WrongState
-from catalog.foundation.steps import next_sequence_number
+from catalog.foundation.workers.enqueueing import enqueue_on_commit
 from catalog.numbers import decimal_text
 from catalog.stores.models import Store
 from usage.importing.importer import BatchResult, RowPreview, import_usage

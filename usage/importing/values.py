@@ -8,8 +8,8 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 from dateutil import parser
 
+from catalog.foundation.formats.times import parse_timestamp
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import parse_timestamp
 from catalog.numbers import exact_decimal
 
 # Matches numbers such as 1,500 and 1.500, where the mark could be a decimal or a thousands separator.

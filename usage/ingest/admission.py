@@ -3,8 +3,8 @@
 from datetime import datetime, timedelta
 from decimal import Decimal
 
+from catalog.foundation.formats.times import EARLIEST, iso
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import EARLIEST, iso
 from catalog.models import Meter, Price
 from catalog.numbers import exact_decimal
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER

@@ -4,8 +4,8 @@ from collections.abc import Collection, Sequence
 from datetime import datetime
 from operator import attrgetter
 
-from catalog.foundation.fields import derived_id
-from catalog.foundation.times import parse_timestamp
+from catalog.foundation.database.fields import derived_id
+from catalog.foundation.formats.times import parse_timestamp
 from catalog.models import Meter
 from catalog.stores.api.types import LARGEST_SAFE_INTEGER
 from usage.ingest.admission import SegmentSlot, find_segment_slot, read_quantity, refuse_archived_time

@@ -8,7 +8,7 @@ from datetime import datetime
 from decimal import Decimal
 
 from catalog.filters import dimension_of
-from catalog.foundation.times import EARLIEST
+from catalog.foundation.formats.times import EARLIEST
 from subscriptions.locking import subscriptions_with_relations
 from subscriptions.models import Subscription
 from usage.ingest.admission import SegmentSlot

@@ -11,8 +11,8 @@ import msgspec
 from msgspec import Struct
 
 from catalog.filters import Filter
-from catalog.foundation.fast_sql import fetch, text_array
-from catalog.foundation.locks import Lock
+from catalog.foundation.concurrency.locks import Lock
+from catalog.foundation.database.prepared_sql import fetch, text_array
 from subscriptions.cycles import Cycle
 
 

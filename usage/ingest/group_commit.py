@@ -15,7 +15,7 @@ from itertools import chain
 
 from django.db import IntegrityError, OperationalError, connection, transaction
 
-from catalog.foundation.connections import drop_if_lost
+from catalog.foundation.database.connections import drop_if_lost
 from usage.ingest.context import MAX_ADVISORY_LOCKS, CustomersBusy, TokenNoLongerValid
 from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected, owner_ids
 from usage.ingest.record import record_usage

@@ -13,8 +13,8 @@ from django.db.models import QuerySet
 from msgspec import Struct
 
 from catalog.filters import VALUE_TERMINATOR
-from catalog.foundation.fast_sql import fetch
-from catalog.foundation.fields import derived_id
+from catalog.foundation.database.fields import derived_id
+from catalog.foundation.database.prepared_sql import fetch
 from catalog.models import Meter
 from usage.ingest.context import MeterSnapshot, StaleSnapshot
 from usage.models import Event

@@ -7,8 +7,8 @@ from django.core.management import BaseCommand, CommandError, CommandParser
 
 from billing.reports.exports import EXPORTS, export_csv
 from catalog.calendars import check_zone
+from catalog.foundation.formats.times import read_bound
 from catalog.foundation.refusals import Refusal
-from catalog.foundation.times import read_bound
 from catalog.stores.commands import store_by_public_id
 
 

@@ -6,8 +6,8 @@ from django.core.management import BaseCommand, CommandError, CommandParser
 from django.template.defaultfilters import pluralize
 
 from billing.payments.reconciliation import Reconciliation
+from catalog.foundation.formats.times import read_time
 from catalog.foundation.refusals import Refusal
-from catalog.foundation.times import read_time
 from catalog.stores.commands import store_by_public_id
 
 

@@ -12,8 +12,8 @@ from django.template.defaultfilters import pluralize
 
 from billing.verify.foundation.findings import Finding
 from billing.verify.stores import AuditCounts, audit_store, customers_to_audit
+from catalog.foundation.formats.times import read_time
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import read_time
 from catalog.stores.commands import progress_bar, store_by_public_id
 from catalog.stores.models import Store
 

@@ -10,7 +10,7 @@ from django.utils.html import format_html_join
 from django.utils.safestring import mark_safe
 from django.utils.text import capfirst
 
-from catalog.foundation.names import display_name
+from catalog.foundation.formats.display_names import display_name
 from catalog.stores.admin.base import StoreAdmin
 from catalog.stores.admin.display import Facts, Panel, Table, column, format_time, link, time_column
 from catalog.stores.admin.ids import rows_by_public_id

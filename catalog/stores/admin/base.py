@@ -16,7 +16,7 @@ from django.urls import URLPattern, path
 from unfold.admin import ModelAdmin
 
 from catalog.foundation.changes import collect_changes
-from catalog.foundation.names import display_name
+from catalog.foundation.formats.display_names import display_name
 from catalog.foundation.refusals import Refusal
 from catalog.stores.admin.access import (
     choose_store,

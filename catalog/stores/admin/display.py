@@ -14,7 +14,7 @@ from django.db import models
 from django.urls import reverse
 from django.utils.html import format_html, format_html_join
 
-from catalog.foundation.names import display_name
+from catalog.foundation.formats.display_names import display_name
 
 
 def format_time(moment: datetime | None) -> str:

@@ -25,7 +25,7 @@ from catalog.forms.amounts import (
     set_form_currency,
 )
 from catalog.forms.places import CountryField, RegionField, set_place_choices
-from catalog.foundation.fields import AmountField
+from catalog.foundation.database.fields import AmountField
 from catalog.foundation.refusals import Refusal
 from catalog.numbers import decimal_text
 from catalog.stores.audit import in_words

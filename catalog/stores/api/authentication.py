@@ -9,8 +9,8 @@ from functools import lru_cache
 from django.db import OperationalError, connection
 from django.http import HttpRequest
 
-from catalog.foundation.encryption import decrypt
-from catalog.foundation.fast_sql import fetch
+from catalog.foundation.database.encryption import decrypt
+from catalog.foundation.database.prepared_sql import fetch
 from catalog.stores.api.errors import Unauthenticated
 from catalog.stores.models import Store, Token
 from catalog.stores.tokens import digest

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from django.db import transaction
 from django.utils import timezone
 
-from catalog.foundation.locks import Lock, try_lock_until_commit
+from catalog.foundation.concurrency.locks import Lock, try_lock_until_commit
 from catalog.foundation.refusals import Conflict, Forbidden
 from catalog.stores.api.errors import KeyReused
 from catalog.stores.models import IdempotentRequest, Store

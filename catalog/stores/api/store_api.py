@@ -8,8 +8,8 @@ import msgspec
 from django.db import models
 from msgspec import Meta
 
+from catalog.foundation.formats.times import check_range
 from catalog.foundation.refusals import Refusal
-from catalog.foundation.times import check_range
 from catalog.stores.api.cursors import after_cursor, cursor_at
 from catalog.stores.api.errors import Unprocessable
 from catalog.stores.api.types import Answer, CamelAnswer, Moment, Query

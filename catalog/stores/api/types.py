@@ -7,8 +7,8 @@ from typing import Annotated, Any, Self, dataclass_transform, overload
 import msgspec
 from msgspec import UNSET, Meta
 
+from catalog.foundation.formats.times import iso, read_time
 from catalog.foundation.refusals import Invalid
-from catalog.foundation.times import iso, read_time
 from catalog.numbers import decimal_text, exact_decimal
 
 LARGEST_SAFE_INTEGER = 2**53 - 1

@@ -18,8 +18,8 @@ from rest_framework.request import Request
 from rest_framework.views import APIView
 
 from catalog.foundation.changes import Change, collect_changes
+from catalog.foundation.database.snapshots import snapshot
 from catalog.foundation.refusals import Conflict, Forbidden, NotFound, Refusal
-from catalog.foundation.snapshots import snapshot
 from catalog.stores.api import errors
 from catalog.stores.api.authentication import Caller, authenticate, cached_caller
 from catalog.stores.api.bodies import read_as_sent, stated_length, unpack

@@ -3,8 +3,8 @@ from typing import Any
 
 from django.core.management import BaseCommand, CommandError, CommandParser
 
-from config.backups import back_up
-from config.preflight import check_keys
+from config.installation.backups import back_up
+from config.installation.preflight import check_keys
 
 
 class Command(BaseCommand):

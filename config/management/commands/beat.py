@@ -2,7 +2,7 @@ from typing import Any
 
 from django.core.management import BaseCommand
 
-from config.preflight import check_redis
+from config.installation.preflight import check_redis
 from config.services import roles
 from config.services.processes import run_until_stopped
 

@@ -8,7 +8,7 @@ from django.template.defaultfilters import pluralize
 from django.utils import timezone
 
 from billing.renewals.after_restore import park_possibly_charged
-from config.backups import restore
+from config.installation.backups import restore
 
 
 class Command(BaseCommand):

@@ -3,8 +3,8 @@ from typing import Any
 from django.core.management import BaseCommand
 from django.template.defaultfilters import pluralize
 
-from config.preflight import check_database
-from config.rotation import rotate_keys
+from config.installation.key_rotation import rotate_keys
+from config.installation.preflight import check_database
 
 
 class Command(BaseCommand):

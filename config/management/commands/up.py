@@ -6,12 +6,12 @@ from django.conf import settings
 from django.core.management import BaseCommand, CommandParser, call_command
 from django.db import connections
 
-from catalog.foundation.heartbeat import QUEUES, note_heartbeat
-from config.preflight import check_keys, check_redis
+from catalog.foundation.workers.heartbeat import QUEUES, note_heartbeat
+from config.installation.demo_welcome import demo_welcome
+from config.installation.preflight import check_keys, check_redis
 from config.services import roles
 from config.services.embedded import own_services
 from config.services.processes import stop, supervise, watch_for_stop_signal
-from config.welcome import demo_welcome
 
 
 def is_healthy(host: str, port: int) -> bool:

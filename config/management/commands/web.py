@@ -2,7 +2,7 @@ from typing import Any
 
 from django.core.management import BaseCommand, CommandParser
 
-from config.preflight import check_database
+from config.installation.preflight import check_database
 from config.services import roles
 from config.services.processes import run_until_stopped
 

@@ -5,8 +5,8 @@ from typing import Any
 from django.conf import settings
 from django.core.management import BaseCommand, CommandParser
 
-from catalog.foundation.heartbeat import QUEUES
-from config.preflight import check_database, check_redis
+from catalog.foundation.workers.heartbeat import QUEUES
+from config.installation.preflight import check_database, check_redis
 from config.services import roles
 from config.services.processes import run_until_stopped
 

@@ -6,9 +6,9 @@ from datetime import timedelta
 from django.utils import timezone
 from django.utils.html import strip_tags
 
-from billing.admin.attention import needs_attention
+from billing.admin.home.needs_attention import needs_attention
 from billing.renewals.due_work import run_due
-from config.metrics import InstallationCollector
+from config.monitoring.metrics import InstallationCollector
 from subscriptions.models import Email
 from tests.support.visitor import Visitor
 

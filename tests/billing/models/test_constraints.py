@@ -3,7 +3,7 @@
 import pytest
 from django.db import IntegrityError
 
-from catalog.foundation.fields import new_id
+from catalog.foundation.database.fields import new_id
 from tests.factories import AttemptFactory, GrantFactory, SubscriptionFactory
 
 pytestmark = pytest.mark.usefixtures("site")

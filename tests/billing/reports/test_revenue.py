@@ -5,7 +5,7 @@ import pytest
 from billing.renewals.sandbox_clock import advance_clock
 from billing.reports.revenue import billed_by_day, projected_revenue
 from billing.selling.lifecycle import cancel_now
-from catalog.foundation.times import read_time
+from catalog.foundation.formats.times import read_time
 from tests.factories import StoreFactory, SubscriptionFactory, report
 
 pytestmark = pytest.mark.usefixtures("site")

@@ -7,7 +7,7 @@ from billing.payments.refunds import refund_invoice
 from billing.renewals.plan_changes import change_plan
 from billing.renewals.sandbox_clock import advance_clock
 from billing.selling.cards import set_sandbox_card
-from catalog.foundation.times import read_time
+from catalog.foundation.formats.times import read_time
 from catalog.prices import update_price
 from catalog.pricing import Tier
 from subscriptions.parties import Address

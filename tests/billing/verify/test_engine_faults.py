@@ -214,4 +214,4 @@ def test_the_honest_history_passes_without_a_call_to_the_engine(monkeypatch):
     finally:
         sys.setprofile(None)
     ours = {name for name in called if name.startswith(ENGINE) and not name.startswith("billing.verify.")}
-    assert ours == {"catalog.foundation.fields", "catalog.foundation.snapshots"}
+    assert ours == {"catalog.foundation.database.fields", "catalog.foundation.database.snapshots"}

@@ -9,12 +9,12 @@ from billing.verify.stores import verify_store
 from usage.rating import Rate
 
 FAULTS = {
-    "billing.selling.voiding.rebuild_totals": (lambda *_: None, "the running total of 'units'"),
-    "billing.selling.repricing.allocate_correction": (
+    "billing.corrections.voiding.rebuild_totals": (lambda *_: None, "the running total of 'units'"),
+    "billing.corrections.repricing.allocate_correction": (
         lambda *_: None,
         "what went back for voided events is 0, but should be 900",
     ),
-    "billing.selling.repricing.BillCorrection._reprice_period": (
+    "billing.corrections.repricing.BillCorrection._reprice_period": (
         lambda *_: None,
         "which is voided, is still billed in period 1",
     ),

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from billing.admin.attention import needs_attention
+from billing.admin.home.needs_attention import needs_attention
 from billing.models import CreditNote
 from billing.notices.statement import credit_note_tables
 from tests.billing.notices.test_documents import pdf_text

@@ -10,8 +10,8 @@ from contextlib import closing
 import openpyxl
 import pytest
 
-from catalog.foundation.leases import hold_lease
-from catalog.foundation.locks import Lock
+from catalog.foundation.concurrency.leases import hold_lease
+from catalog.foundation.concurrency.locks import Lock
 from usage.importing import occurrences
 from usage.importing.uploads import import_next_upload, queue_upload
 from usage.importing.values import ImportOptions

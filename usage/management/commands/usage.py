@@ -12,8 +12,8 @@ from typing import Any
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.template.defaultfilters import pluralize
 
+from catalog.foundation.formats.times import iso, read_time
 from catalog.foundation.refusals import Invalid, Refusal
-from catalog.foundation.times import iso, read_time
 from catalog.stores.commands import progress_bar, store_by_public_id
 from subscriptions.models import Customer
 from usage.archive.archiving import MINIMUM_AGE, archive_usage

@@ -6,8 +6,8 @@ from typing import Any
 from django.core.management import BaseCommand, CommandError, CommandParser
 from django.db import transaction
 
+from catalog.foundation.formats.times import read_time
 from catalog.foundation.refusals import Refusal
-from catalog.foundation.times import read_time
 from catalog.stores.stores import create_store
 from catalog.stores.tokens import Scope, create_token
 

@@ -1,0 +1,1 @@
+"""The admin's pages for events, voiding, and the usage behind a bill."""

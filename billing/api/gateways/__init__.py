@@ -1,0 +1,1 @@
+"""The routes that connect a store to Stripe, take Stripe's webhooks, and drive the sandbox."""

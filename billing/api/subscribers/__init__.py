@@ -1,0 +1,1 @@
+"""The Store API's routes for customers, checkouts and subscriptions."""

@@ -1,0 +1,1 @@
+"""Voiding false events, and correcting each bill that they were on."""

@@ -1,0 +1,1 @@
+"""Locks and leases between processes, and limits on the threads of one process."""

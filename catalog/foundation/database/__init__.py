@@ -1,0 +1,1 @@
+"""Column types, connections, snapshots, sequence numbers, and prepared statements for the busiest queries."""

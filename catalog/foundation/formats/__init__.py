@@ -1,0 +1,1 @@
+"""Reading and writing times, places, VAT numbers, spreadsheet cells and the names of rows."""

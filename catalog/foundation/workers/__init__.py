@@ -1,0 +1,1 @@
+"""Sending tasks to the Celery workers, and knowing whether they run."""

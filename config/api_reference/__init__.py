@@ -1,0 +1,1 @@
+"""Builds the OpenAPI file that /openapi.json serves and /docs/ shows."""

@@ -1,0 +1,1 @@
+"""The health check, the logs and the Prometheus metrics."""
