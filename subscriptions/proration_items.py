@@ -16,7 +16,7 @@ class ProrationItem(Struct, frozen=True):
     id: str
     # None for the product's base fee.
     price_id: int | None
-    # What this part would cost for a whole term, of `term_seconds`.
+    # An amount in minor units: what this part would cost for a whole term, of `term_seconds`.
     level: int
     start: datetime
     end: datetime

@@ -49,7 +49,7 @@ def report_incident(store: Store, work: Work, reason: str, now: datetime) -> Non
         paragraphs = [
             str(incident),
             "This is not your customers' fault, so none is emailed, loses a retry or is cancelled for it.",
-            "Mend the account in Stripe, or set the store's keys again. What is waiting then goes on by itself.",
+            "Fix the account in Stripe, or set the store's keys again. What is waiting then goes on by itself.",
         ]
         mail_operators(store, f"Stripe is refusing {store}", paragraphs, now)
 

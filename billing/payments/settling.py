@@ -50,9 +50,7 @@ def mark_over_limit(subscription: Subscription, invoice: Invoice, now: datetime)
     invoice.failures = 0
     invoice.retry_at = invoice.collect_at = None
     invoice.save(update_fields=["status", "failures", "retry_at", "collect_at"])
-    add_to_timeline(
-        subscription, now, f"Invoice {invoice} is too large to charge, and is held for an operator"
-    )
+    add_to_timeline(subscription, now, f"Invoice {invoice} is too large to charge, and waits for an operator")
     continue_after_invoice(subscription, invoice, now)
 
 

@@ -86,12 +86,14 @@ def lowers_invoice_in_flight(period: Period, bill: Bill) -> bool:
 
 
 def lower_thresholds_to_usage(subscription: Subscription, now: datetime) -> bool:
-    """Lowers the threshold invoices of a period with no other usage invoice to the cost of its usage so far.
+    """Lowers the current period's threshold invoices to what its usage so far costs.
 
-    Returns False if that must wait for a payment in flight, and otherwise True.
+    It does nothing once the period has its own invoice, which has already deducted them. Returns False if it
+    must wait for a payment in flight, and otherwise True.
     """
     period = subscription.period
-    if not period.has_thresholds or period.rates is not None:
+    already_invoiced = period.rates is not None
+    if not period.has_thresholds or already_invoiced:
         return True
     quote = quote_usage_so_far(subscription)
     surplus = threshold_surplus(billed_threshold_portions(period), quote.bill.listed_total)

@@ -90,7 +90,7 @@ def _check_can_change(subscription: Subscription, offer: Offer, now: datetime) -
     refuse_if_awaiting_review(subscription)
     if subscription.renewal_is_waiting(now):
         raise WrongState(
-            "its renewal waits for stragglers, and a change would issue it first; approve it to preview one"
+            "its renewal waits for late events, and a change would issue it first; approve it to preview one"
         )
     if subscription.period.state != Period.State.OPEN or subscription.period.end <= now:
         raise WrongState("its period is being renewed; try again once it has been")

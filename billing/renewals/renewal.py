@@ -152,7 +152,7 @@ def refuse_if_awaiting_review(subscription: Subscription) -> None:
 def bill_ended_periods(subscription: Subscription, now: datetime, *, as_final: bool = True) -> None:
     """Issues the renewal of every period that has already ended, before the subscription is cancelled.
 
-    With `as_final`, the subscription is set to end with the last of them, which so gets a final invoice.
+    With `as_final`, the subscription is set to end with the last of them, whose invoice is then final.
     """
     while subscription.period.state == Period.State.OPEN and (end := subscription.period.end) <= now:
         refuse_if_awaiting_review(subscription)
@@ -167,8 +167,8 @@ def end_grace(subscription: Subscription, now: datetime) -> None:
     """Issues now the renewals that are waiting for late events, without waiting for the grace to end.
 
     This is for an action that needs the running period's fee to be paid, such as a change of plan. It stops
-    at a renewal that awaits review, or if the subscription is parked. Call it outside a transaction, so that
-    each renewal is charged before the next thing happens.
+    at a renewal that awaits review, or if an error has stopped (parked) the subscription's billing. Call it
+    outside a transaction, so that each renewal is charged before the next thing happens.
     """
     while subscription.bounds_while_renewal_waits(now):
         with transaction.atomic():

@@ -21,6 +21,7 @@ Some attributes and parameters have short names, which are public and so cannot 
 - `count` is a `RatingRun`, and `glance` is an `InterimRating`.
 - `tab` is a `PeriodUsage`, and `debts` are `CarryForward`s.
 - `standing` is an `InvoiceVersions`, and `repayment` is a stored `CreditAllocation`.
+- `parties` is an `InvoiceContext`.
 - `early` refers to what threshold invoices billed before the period's end.
 
 An "undated" period or invoice predates the dated terms, and has no sequence number. Amounts are in minor

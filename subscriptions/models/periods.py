@@ -30,7 +30,7 @@ class Period(OftenSaved):
         NONE = "NONE"
 
     class ShortReason(models.TextChoices):
-        """Why a period is shorter than a whole cycle. One that merely starts at a plan change has neither."""
+        """Why a period is shorter than a whole cycle. It is empty for the period that follows a change."""
 
         # Calendar billing began, or began again, partway through a calendar period.
         FIRST = "FIRST"
@@ -81,12 +81,12 @@ class Period(OftenSaved):
     closed_at = models.DateTimeField(null=True)
     # The rates of its metered prices, frozen when it was first invoiced. Null until then.
     rates = models.JSONField(null=True)
-    # Sums of usage that ended below 0, which the next period starts from: [[meter id, dimension, quantity],
-    # ...].
+    # The negative sums of usage that it carries forward, which the next period starts from.
+    # Each is [meter id, dimension, quantity].
     carried_out = models.JSONField(default=list)
     # True while late events may reissue its invoice. That needs a meter that rebills, and an unpaid invoice.
     rebillable = models.BooleanField(default=False)
-    # The subscription's spend cap as it was when the period last took in usage as the current period.
+    # The spend cap that its invoice was priced under. A reissue after the period has closed keeps this cap.
     spend_cap = AmountField[int | None](null=True)
     # The sequence number at which it opened.
     step = sequence_number_field()

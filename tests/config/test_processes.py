@@ -28,7 +28,7 @@ def test_a_burst_of_signals_stops_a_supervisor():
 
 
 def test_a_supervisor_gives_up_on_a_child_that_cannot_start(monkeypatch):
-    monkeypatch.setattr("config.services.processes.MOST_FALSE_STARTS", 2)
+    monkeypatch.setattr("config.services.processes.MAX_FALSE_STARTS", 2)
     child = Child("worker", [sys.executable, "-c", "raise SystemExit(1)"])
     child.start()
     with pytest.raises(StartupError, match="worker keeps failing as it starts"):

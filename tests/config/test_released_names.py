@@ -111,8 +111,8 @@ def test_every_released_name_imports_at_the_top_level_of_a_script():
 @pytest.mark.parametrize(
     ("statement", "new_place"),
     [
-        ("from catalog.stores import times; times.EARLIEST", "catalog.foundation.times"),
-        ("from subscriptions.places import *; country_code", "catalog.foundation.places"),
+        ("from catalog.stores import times; times.EARLIEST", "catalog.foundation.formats.times"),
+        ("from subscriptions.places import *; country_code", "catalog.foundation.formats.places"),
     ],
 )
 def test_an_old_path_can_be_a_programs_first_import(statement, new_place):

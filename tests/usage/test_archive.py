@@ -235,7 +235,7 @@ def test_a_void_between_writing_and_deleting_has_the_files_written_again(sub, ar
 
 
 def test_customers_share_row_groups_and_runs(shop, archive, monkeypatch):
-    monkeypatch.setattr(archiving, "MOST_CUSTOMERS", 2)
+    monkeypatch.setattr(archiving, "MAX_CUSTOMERS", 2)
     for sub, thousands in zip([shop.ready_made() for _ in range(3)], (3, 11, 1), strict=True):
         for _ in range(thousands):
             shop.post(

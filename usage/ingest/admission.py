@@ -112,8 +112,10 @@ def rebill_deadline(meter: MeterSnapshot, target: SubscriptionSnapshot, now: dat
 def find_segment_slot(
     at: datetime, meter: MeterSnapshot, target: SubscriptionSnapshot | None, now: datetime
 ) -> SegmentSlot | None:
-    """Returns the segment that an event stamped `at` belongs in, or raises `Rejected` if the time is
-    refused.
+    """Returns the segment for an event stamped `at`, or raises `Rejected` if that time is refused.
+
+    This is where a late event, one stamped before the current period, follows its price's `late_events`: it
+    is rejected, joins the current period, or waits for a reissue of the previous period's invoice.
 
     Returns None if no subscription covers the event, which is then stored as unattributed.
     """

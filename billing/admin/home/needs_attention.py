@@ -67,7 +67,7 @@ def _problem_lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySe
 
     invoices = Invoice.objects.filter(store=store)
     overdue = invoices.filter(status="OPEN", pay_by__lt=store.now())
-    yield "Invoices held as too large", invoices.filter(status="HELD"), {"status__exact": "HELD"}
+    yield "Invoices too large to charge", invoices.filter(status="HELD"), {"status__exact": "HELD"}
     yield (
         "Invoices that wait for Stripe",
         blocked_invoices().filter(store=store),
@@ -94,7 +94,7 @@ def _problem_lists(store: Store, since: datetime) -> Iterator[tuple[str, QuerySe
 
     store_wide_meter_ids = list(Meter.objects.filter(store=store, product=None).values_list("pk", flat=True))
     yield (
-        f"Amounts forgone since {format_day(since)}",
+        f"Amounts written off since {format_day(since)}",
         WriteOff.objects.filter(store=store, at__gte=since),
         {},
     )

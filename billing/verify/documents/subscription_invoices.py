@@ -268,7 +268,7 @@ class InvoiceChecker:
         if invoice.issued_at < period_end:
             report.add_difference("its date", invoice.issued_at, "at or after its period's end")
         elif not issued_by and invoice.issued_at < period_end + timedelta(hours=settings["grace_hours"]):
-            report.add_difference("its date", invoice.issued_at, "after the wait for stragglers")
+            report.add_difference("its date", invoice.issued_at, "after the wait for late events")
         if settings["review_above"] is not None and invoice.total > settings["review_above"]:
             report.check(
                 f"being approved, as it is above {settings['review_above']},", issued_by == "APPROVAL", True

@@ -224,4 +224,7 @@ MOVED = {
     "usage.ingest.readings": "usage.ingest.incoming",
     "usage.ingest.targets": "usage.ingest.context",
     "usage.namesakes": "usage.equivalent_meters",
+    "billing.admin.dashboard:DAYS": "billing.reports.dashboard",
+    "billing.gateways.stripe.gateway:trouble": "billing.gateways.stripe.errors",
+    "usage.importing.rows:Occurrences": "usage.importing.occurrences",
 }

@@ -171,7 +171,7 @@ def test_a_large_stores_figures_are_kept_ready_and_say_so(shop, desk, monkeypatc
     sub.report(100)
     monkeypatch.setattr(dashboard.Store, "objects", dashboard.Store.objects.filter(pk=shop.store.pk))
     refresh_dashboards()
-    monkeypatch.apply_undone_change()
+    monkeypatch.undo()
     assert projected() == ("$21.11", True)
     shop.advance_to("2027-04-01")
     assert projected() == ("$20.00", False)

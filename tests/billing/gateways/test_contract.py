@@ -46,7 +46,7 @@ def rig(request):
     def pursue(made):
         return gateway.process_attempt(Attempt.objects.get(pk=made.pk), store.now())
 
-    return SimpleNamespace(gateway=gateway, attempt=attempt, pursue=pursue, taken=taken, card=card)
+    return SimpleNamespace(gateway=gateway, attempt=attempt, process_attempt=pursue, taken=taken, card=card)
 
 
 def test_however_often_it_is_pursued_money_moves_once(rig):

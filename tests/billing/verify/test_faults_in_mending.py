@@ -22,7 +22,7 @@ FAULTS = {
         lambda *_: False,
         "being approved, as it is above 1500",
     ),
-    "catalog.stores.models.Store.grace": (timedelta(), "after the wait for stragglers"),
+    "catalog.stores.models.Store.grace": (timedelta(), "after the wait for late events"),
     "usage.periods.rate_for": (lambda _, start, price: Rate.of(price), "'units' is 3000, but should be 1000"),
     "billing.invoicing.quotes.one_off_lines": (lambda _: [], "its ONE_OFF line for 'Set-up' is missing"),
     "billing.invoicing.coupon_uses.check_uses_per_customer": (

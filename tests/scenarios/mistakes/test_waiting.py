@@ -1,4 +1,4 @@
-"""Renewals that wait: for stragglers, and for review."""
+"""Renewals that wait: for late events, and for review."""
 
 import pytest
 

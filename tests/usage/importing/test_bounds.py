@@ -69,7 +69,7 @@ def test_one_stores_import_does_not_hold_up_anothers(shop, open_shop):
 
 
 def test_equal_rows_are_counted_alike_in_memory_and_on_disk(monkeypatch):
-    monkeypatch.setattr(occurrences, "MOST_IN_MEMORY", 7)
+    monkeypatch.setattr(occurrences, "MAX_IN_MEMORY", 7)
     monkeypatch.setattr(occurrences, "MARKS", 8)
     dice, counted = random.Random(1), Counter()
     with closing(occurrences.OccurrenceCounter()) as seen:
