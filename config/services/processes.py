@@ -22,7 +22,7 @@ PR_SET_PDEATHSIG = 1
 STOP_SECONDS = 20
 START_SECONDS = 120
 # A child that dies this often in a row, each time within so many seconds, will never run.
-MOST_FALSE_STARTS, FALSE_START_SECONDS = 5, 20
+MAX_FALSE_STARTS, FALSE_START_SECONDS = 5, 20
 
 
 @dataclass
@@ -66,7 +66,7 @@ class Child:
         # A negative code means that a signal killed it, which is no failure of its own.
         failed = self.process.returncode > 0 and time.monotonic() - self.started_at < FALSE_START_SECONDS
         self.false_starts = self.false_starts + 1 if failed else 0
-        if self.false_starts == MOST_FALSE_STARTS:
+        if self.false_starts == MAX_FALSE_STARTS:
             raise StartupError(
                 f"{self.name} keeps failing as it starts. See {self.log or 'its error above'}."
             )

@@ -14,6 +14,8 @@ from tests.factories import PASSWORD, SuperuserFactory
 from tests.support.admin import furnish, logged_in, make_operator, store_pages
 from tests.support.visitor import link_in
 
+pytestmark = pytest.mark.ci
+
 PHONE = 375
 AUDIT = """async () => (await axe.run({resultTypes: ["violations"]})).violations.flatMap(
     fault => fault.nodes.map(node => `${fault.id}: ${node.html.slice(0, 120)}`))"""
@@ -57,7 +59,6 @@ def admin_pages(shop, user):
     return [shop.site + each for each in kinds.values()]
 
 
-@pytest.mark.ci
 @pytest.mark.parametrize(("width", "scheme"), [(1280, "light"), (PHONE, "dark")])
 def test_the_admin(shop, open_page, width, scheme):
     furnish(shop, "Zebra")

@@ -7,6 +7,8 @@ from tests.factories import PASSWORD
 from tests.support.admin import make_operator
 from tests.support.shop import Sub
 
+pytestmark = pytest.mark.ci
+
 PHONE = 375
 NAME = "<b>Example</b> {{ 7|add:7 }}"
 

@@ -7,6 +7,8 @@ from billing.models import Invoice
 from catalog.stores.api.store_api import paginate
 from config.api_reference.openapi import operations
 
+pytestmark = pytest.mark.ci
+
 
 def read_whole(shop, path, between=lambda seen: None, **query):
     seen, cursor = [], {}

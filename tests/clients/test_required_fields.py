@@ -9,6 +9,8 @@ import requests
 
 from subscriptions.webhooks.api import WebhookData, WebhookPayload
 
+pytestmark = pytest.mark.ci
+
 STORE = "/v2/core/stores/{store_id}"
 # These need a Stripe account, or a payment that Stripe gives no answer on.
 NEED_STRIPE = {"set_stripe_keys", "settle_payment", "settle_refund"}

@@ -13,6 +13,8 @@ from config.api_reference.openapi import document
 from tests.billing.compat.test_getpaidhq import METER, PER_TOKEN, Walkthrough
 from tests.support.shop import Client
 
+pytestmark = pytest.mark.ci
+
 VENDORS = Path(__file__).parent / "vendors"
 
 

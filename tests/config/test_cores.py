@@ -38,6 +38,7 @@ def test_pinning_needs_one_process_for_each_core(two_cores):
     assert [has_one_core_each(processes) for processes in (1, 2, 3)] == [False, True, False]
 
 
+@pytest.mark.ci
 def test_each_web_process_takes_a_core_and_its_successor_the_same(two_cores):
     with Installation(WEB_WORKERS="2") as installation:
         up = installation.up()

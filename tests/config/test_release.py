@@ -92,6 +92,7 @@ def test_that_check_notices_a_lost_route_a_lost_field_and_a_new_demand():
 
 
 @pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.ci
 def test_a_releases_data_restores_migrates_and_verifies(release):
     with Installation() as installation:
         installation.run("restore", release / "demo.zip")
@@ -103,6 +104,7 @@ def test_a_releases_data_restores_migrates_and_verifies(release):
 
 
 @pytest.mark.parametrize("release", RELEASES[1:], ids=lambda path: path.name)
+@pytest.mark.ci
 def test_a_releases_subscriptions_go_on_as_the_auditor_expects(release):
     """`test_upgrade.py` has the first release's, amount by amount."""
     known = json.loads((release / "midlife.json").read_text())
@@ -132,6 +134,7 @@ def test_every_route_has_examples_that_fit_its_types(site):
             assert answer["example"] is not None, path
 
 
+@pytest.mark.ci
 def test_the_deploy_check_is_clean_behind_an_https_proxy():
     with Installation(PUBLIC_URL="https://billing.example.com") as installation:
         assert (

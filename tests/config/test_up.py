@@ -20,7 +20,7 @@ from tests.support.receivers import MailServer, Receiver, eventually
 from tests.support.shop import Shop
 from tests.support.visitor import Visitor
 
-pytestmark = pytest.mark.xdist_group("up")
+pytestmark = [pytest.mark.ci, pytest.mark.xdist_group("up")]
 
 
 @pytest.fixture(scope="module")
@@ -148,7 +148,6 @@ def test_a_backup_restores_into_an_empty_folder_with_its_key(running):
         )
 
 
-@pytest.mark.ci
 def test_a_restore_that_only_moves_an_installation_parks_nothing(running):
     live, backup = Shop(running.site, *running.create_store()), running.folder / "moved.zip"
     live.sign_up(live.customer(card=None), live.product())
@@ -157,7 +156,6 @@ def test_a_restore_that_only_moves_an_installation_parks_nothing(running):
         assert "Parked" not in moved.run("restore", backup, "--no-park").stdout
 
 
-@pytest.mark.ci
 def test_reasons_not_to_start_are_plain(running):
     def refusal(*arguments, installation=running, **settings):
         done = installation.run(*arguments, check=False, **settings)

@@ -3,8 +3,12 @@
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.support.installation import Installation
 from tests.support.shop import Shop, Sub
+
+pytestmark = pytest.mark.ci
 
 RELEASE = Path(__file__).parent / "releases" / "0.1.0"
 

@@ -20,6 +20,8 @@ from usage.ingest.incoming import IncomingEvent
 from usage.ingest.record import record_usage
 from usage.periods import period_usage
 
+pytestmark = pytest.mark.ci
+
 
 def test_a_move_of_the_clock_counts_every_subscriptions_renewals(shop, settings):
     daily = shop.product(billingInterval="DAILY")

@@ -26,6 +26,8 @@ from tests.support.receivers import eventually, free_port
 from tests.support.shop import Shop
 from tests.support.visitor import Visitor
 
+pytestmark = pytest.mark.ci
+
 OLD, NEW = "an old key of thirty-two letters!", "a new key of thirty-two letters!!"
 
 
@@ -44,7 +46,6 @@ def certificate(tmp_path):
     return str(path)
 
 
-@pytest.mark.ci
 def test_the_broker_and_the_rate_limiter_check_the_certificate_and_its_name(certificate):
     port = free_port()
     tls = ["--tls-port", str(port), "--tls-cert-file", certificate, "--tls-key-file", certificate]
@@ -86,7 +87,6 @@ def test_smtps_starts_with_tls_and_checks_the_certificate(site, certificate):
         server.stop()
 
 
-@pytest.mark.ci
 def test_a_frozen_redis_and_refused_bodies_leave_the_web_process_as_it_was():
     with Installation(WEBHOOK_ALLOW_PRIVATE="true") as installation:
         family = psutil.Process(installation.up().pid).children(recursive=True)
@@ -115,7 +115,6 @@ def test_a_frozen_redis_and_refused_bodies_leave_the_web_process_as_it_was():
         assert sum(each.memory_info().rss for each in web) - before < 50_000_000
 
 
-@pytest.mark.ci
 def test_both_keys_are_rotated_with_nothing_lost():
     old = {"SECRET_KEY": OLD, "ENCRYPTION_KEY": OLD}
     new = {"SECRET_KEY": NEW, "ENCRYPTION_KEY": NEW}

@@ -9,6 +9,8 @@ from catalog.foundation.formats.times import read_time
 from subscriptions.models import Subscription
 from tests.support.shop import in_parallel
 
+pytestmark = pytest.mark.ci
+
 
 def test_a_renewal_run_twice_or_by_many_workers_charges_once(shop):
     product = shop.product(meters=[{}])

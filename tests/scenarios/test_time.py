@@ -7,6 +7,7 @@ def period_ends(sub):
     return [invoice["periodEnd"][:10] for invoice in sub.invoices[1:]]
 
 
+@pytest.mark.ci
 def test_a_month_from_31_january_keeps_its_anchor_for_four_years(open_shop):
     shop = open_shop(on="2027-01-31T09:30:00Z")
     sub = shop.subscribe()

@@ -12,6 +12,8 @@ from subscriptions.webhooks.models import Delivery, Endpoint
 from tests.support.receivers import Receiver, eventually
 from tests.support.shop import in_parallel
 
+pytestmark = pytest.mark.ci
+
 
 def deliver(endpoint, at=None):
     deliver_due(Endpoint.objects.get(public_id=endpoint["id"]).pk, lambda: at or timezone.now())

@@ -20,6 +20,8 @@ from usage.archive import archiving, files
 from usage.models import ArchiveFile, Event, Upload
 from usage.tasks import archive_old_events
 
+pytestmark = pytest.mark.ci
+
 METERS = [
     {
         "quantities": "DECIMAL",

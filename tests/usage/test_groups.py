@@ -14,6 +14,8 @@ from tests.support.receivers import eventually
 from tests.support.shop import Shop
 from usage.ingest import batch, group_commit
 
+pytestmark = pytest.mark.ci
+
 
 def event(quantity=1, external_id=None, name="units"):
     return {"event_name": name, "quantity": quantity, "external_id": external_id}

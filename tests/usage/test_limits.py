@@ -1,5 +1,7 @@
 from functools import partial
 
+import pytest
+
 from tests.support.shop import in_parallel
 
 
@@ -9,6 +11,7 @@ def capped(shop, cap=100, **options):
     return sub
 
 
+@pytest.mark.ci
 def test_400_concurrent_cents_against_a_cap_of_100_accept_exactly_100(shop):
     sub = capped(shop)
     receipts = [

@@ -94,7 +94,7 @@ class MoneyRules(Stage):
         def pursue(gateway, attempt, now):
             return real(gateway, attempt, now) if attempt.checks else PaymentResult(Attempt.Status.BLOCKED)
 
-        with patch.object(SandboxGateway, "pursue", pursue):
+        with patch.object(SandboxGateway, "process_attempt", pursue):
             self.act(advance_clock, self.store, end + timedelta(minutes=2))
 
     @rule(which=WHICH, how=one_of("reissue", "retry", "transfer", "link", "void"))

@@ -25,6 +25,7 @@ def walk(number, actions):
     pytest.fail("the walk takes no actions")
 
 
+@pytest.mark.ci
 def test_a_short_walk(site):
     walk(0, 120)
 

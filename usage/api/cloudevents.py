@@ -19,7 +19,7 @@ from usage.api.reporting import report
 from usage.ingest.decoding import EventName, EventTime, decode_event, flatten_values
 from usage.ingest.incoming import IncomingEvent, IngestOutcome, Rejected, RejectionCause
 
-MOST_EVENTS, LONGEST_ID = 1000, 128
+MAX_EVENTS, LONGEST_ID = 1000, 128
 
 
 class CloudEvent(Shape):
@@ -110,8 +110,8 @@ class CloudEvents(SnakeCaseView):
         structured = headers.get("Content-Type", "").lower().startswith("application/cloudevents")
         binary = "ce-specversion" in headers and not structured
         events = _from_headers(headers, self.raw_body) if binary else parse_json(self.raw_body)
-        if isinstance(events, list) and len(events) > MOST_EVENTS:
-            raise Unprocessable(f"a batch can hold at most {MOST_EVENTS:,} events")
+        if isinstance(events, list) and len(events) > MAX_EVENTS:
+            raise Unprocessable(f"a batch can hold at most {MAX_EVENTS:,} events")
         return {"body": events}
 
     @endpoint(Scope.USAGE_WRITE, status=201)

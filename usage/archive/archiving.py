@@ -34,7 +34,7 @@ logger = logging.getLogger(__name__)
 MINIMUM_AGE = timedelta(days=90)
 # A run works in rounds, each with its own files and one transaction. A round takes customers until it reaches
 # either limit. One customer's events are never split between rounds.
-MOST_CUSTOMERS, ENOUGH_EVENTS = 200, 1_000_000
+MAX_CUSTOMERS, ENOUGH_EVENTS = 200, 1_000_000
 # How often a round is tried, if its events keep changing before they can be deleted.
 TRIES = 3
 _CLOSE_TIME = """
@@ -124,7 +124,7 @@ def _next_round(store: Store, before: datetime, after: int) -> tuple[list[_Custo
     customers = Customer.objects.filter(due, store=store, pk__gt=after).order_by("pk")
     works: list[_CustomerWork] = []
     last = None
-    for last in customers.values_list("pk", flat=True)[:MOST_CUSTOMERS]:
+    for last in customers.values_list("pk", flat=True)[:MAX_CUSTOMERS]:
         if work := _work_for(last, before):
             works.append(work)
         if sum(work.by_month.total() for work in works) >= ENOUGH_EVENTS:

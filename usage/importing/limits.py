@@ -11,16 +11,16 @@ MAX_COLUMNS = 256
 # The rows in a spreadsheet's grid. A spreadsheet may write all of them, even the empty ones.
 SHEET_ROWS = 1_048_576
 # A compressed file may unpack to this many times its size, or to the floor if that is more.
-MOST_UNPACKING, UNPACKED_FLOOR = 100, 32 * MIB
+MAX_UNPACKING, UNPACKED_FLOOR = 100, 32 * MIB
 
 ROW_TOO_LONG = f"a row is longer than the limit of {LONGEST_ROW // MIB} MiB"
 TOO_MANY_COLUMNS = f"the file has more than the limit of {MAX_COLUMNS} columns"
 
 
 def check_unpacked(size: int, packed: int) -> None:
-    if size > (limit := max(UNPACKED_FLOOR, MOST_UNPACKING * packed)):
+    if size > (limit := max(UNPACKED_FLOOR, MAX_UNPACKING * packed)):
         raise Invalid(
-            f"the file unpacks to more than the limit of {limit // MIB} MiB, which is {MOST_UNPACKING} times its "
+            f"the file unpacks to more than the limit of {limit // MIB} MiB, which is {MAX_UNPACKING} times its "
             f"size or at least {UNPACKED_FLOOR // MIB} MiB; import it as plain CSV"
         )
 

@@ -795,7 +795,10 @@ RENAMED: dict[str, dict[str, str]] = {
     "config.installation.data_folder": {"Home": "DataFolder", "DataFolder.kept": "restored_keys"},
     "config.monitoring.metrics": {"Installation": "InstallationCollector"},
     "config.services.cores": {"one_for_each": "has_one_core_each", "take_a_core": "pin_to_free_core"},
-    "config.services.processes": {"stop_request": "watch_for_stop_signal"},
+    "config.services.processes": {
+        "stop_request": "watch_for_stop_signal",
+        "MOST_FALSE_STARTS": "MAX_FALSE_STARTS",
+    },
     "subscriptions.admin": {"standing": "email_status_badge"},
     "subscriptions.customers": {
         "matching": "customer_search_filter",
@@ -842,12 +845,14 @@ RENAMED: dict[str, dict[str, str]] = {
         "NO_GUESS": "NOT_SET_CHOICE",
         "standing": "upload_status_badge",
     },
+    "usage.api.cloudevents": {"MOST_EVENTS": "MAX_EVENTS"},
     "usage.api.events": {"as_reading": "as_incoming_event", "receipt_of": "receipt_fields"},
     "usage.archive.archiving": {
         "Archived": "ArchiveResult",
         "YOUNGEST": "MINIMUM_AGE",
         "keep": "save_files_and_parts",
         "alone": "exclusive_archive_access",
+        "MOST_CUSTOMERS": "MAX_CUSTOMERS",
     },
     "usage.archive.files": {
         "REPEATING": "DICTIONARY_COLUMNS",
@@ -875,7 +880,7 @@ RENAMED: dict[str, dict[str, str]] = {
         "as_written": "clean_heading",
     },
     "usage.importing.importer": {"Understood": "RowPreview", "Step": "BatchResult", "SHOWN": "PREVIEW_ROWS"},
-    "usage.importing.limits": {"MOST_COLUMNS": "MAX_COLUMNS"},
+    "usage.importing.limits": {"MOST_COLUMNS": "MAX_COLUMNS", "MOST_UNPACKING": "MAX_UNPACKING"},
     "usage.importing.meter_keys": {
         "TRUTHS": "BOOLEAN_WORDS",
         "AS_WRITTEN": "AS_WRITTEN_HINT",

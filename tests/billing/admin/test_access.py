@@ -11,6 +11,8 @@ from tests.factories import PASSWORD, SuperuserFactory
 from tests.support.admin import furnish, logged_in, make_operator, rows_of, store_pages
 from tests.support.shop import Shop
 
+pytestmark = pytest.mark.ci
+
 MARK = "Zebra<i>{{7|add:7}}"
 
 

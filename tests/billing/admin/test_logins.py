@@ -14,6 +14,8 @@ from subscriptions.models import Email
 from tests.factories import PASSWORD
 from tests.support.admin import Desk, make_operator
 
+pytestmark = pytest.mark.ci
+
 NEW_PASSWORD = "a rather long new password"
 
 

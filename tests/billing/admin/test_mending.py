@@ -10,6 +10,8 @@ from tests.billing.admin.test_work import METER
 from tests.support.admin import Desk, logged_in, make_operator
 from usage.models import Upload
 
+pytestmark = pytest.mark.ci
+
 
 @pytest.fixture
 def desk(shop):

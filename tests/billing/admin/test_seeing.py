@@ -5,6 +5,8 @@ import pytest
 from tests import factories
 from tests.support.admin import Desk, furnish, rows_of, store_pages
 
+pytestmark = pytest.mark.ci
+
 
 @pytest.fixture
 def desk(shop):

@@ -15,6 +15,8 @@ from tests.support.shop import Shop
 from usage.importing.uploads import import_next_upload
 from usage.models import Upload
 
+pytestmark = pytest.mark.ci
+
 METER = {
     "event_name": "units",
     "aggregation": "SUM",

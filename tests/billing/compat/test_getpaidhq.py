@@ -5,6 +5,8 @@ import requests
 
 from tests.subscriptions.test_webhooks import deliver
 
+pytestmark = pytest.mark.ci
+
 METER = {"code": "ai_tokens", "name": "AI tokens", "aggregation": "sum", "field_name": "tokens"}
 MONTHLY = {
     "category": "subscription",

@@ -9,6 +9,8 @@ from billing.compat.paymentkit.invoices import BILLING_REASONS
 from billing.models import Invoice
 from tests.support.visitor import Visitor
 
+pytestmark = pytest.mark.ci
+
 METER = {"display_name": "Tokens Processed", "event_name": "tokens_processed", "aggregation_formula": "sum"}
 MONTHLY = {
     "currency": "usd",

@@ -14,6 +14,8 @@ from tests.support.admin import logged_in, make_operator
 from tests.support.fake_stripe import OTHER_ACCOUNTS_KEY, SECRET_KEY
 from tests.support.stripe_account import Refused
 
+pytestmark = pytest.mark.ci
+
 
 def reconcile(live, *options):
     """Whether it ended well, and its lines."""

@@ -5,6 +5,8 @@ import pytest
 from tests.billing.gateways.rig import Renewal, mail, open_stripes_page
 from tests.support.visitor import Visitor
 
+pytestmark = pytest.mark.ci
+
 
 def test_odd_fils_are_carried_to_the_next_invoice(live, stripe):
     renewal = Renewal(live, stripe, base=5124, currency="KWD")

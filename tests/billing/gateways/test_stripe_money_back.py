@@ -12,6 +12,8 @@ from tests.billing.gateways.rig import attention, mail, open_stripes_page, set_k
 from tests.support.fake_stripe import OTHER_ACCOUNTS_KEY, SECRET_KEY
 from tests.support.shop import in_parallel
 
+pytestmark = pytest.mark.ci
+
 
 @pytest.fixture
 def sub(live, stripe):

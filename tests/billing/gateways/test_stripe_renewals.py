@@ -13,6 +13,8 @@ from tests.billing.gateways.rig import Renewal
 from tests.support import doomed_worker
 from tests.support.visitor import Visitor, link_in
 
+pytestmark = pytest.mark.ci
+
 
 def test_a_renewal_creates_the_intent_then_confirms_it(live, stripe):
     renewal = Renewal(live, stripe)

@@ -19,6 +19,8 @@ from tests.support.fake_stripe import OTHER_ACCOUNTS_KEY, SECRET_KEY
 from tests.support.stripe_account import Refused
 from tests.support.visitor import Visitor, link_in
 
+pytestmark = pytest.mark.ci
+
 MERCHANTS = {
     "may not charge": Refused(400, "testmode_charges_only"),
     "no code": Refused(400, None, message="Your account cannot make charges."),

@@ -8,6 +8,8 @@ import pytest
 from catalog.stores.models import Allowed
 from tests.billing.pages.test_portal import signed_in
 
+pytestmark = pytest.mark.ci
+
 BERLIN = {"name": "Sample Buyer", "line1": "2 Sample St", "city": "Berlin", "country": "DE"}
 
 

@@ -14,7 +14,7 @@ from billing.verify import books
 from billing.verify.stores import verify_store
 from tests.billing.verify.story import live_through_a_summer
 
-pytestmark = pytest.mark.usefixtures("site")
+pytestmark = [pytest.mark.ci, pytest.mark.usefixtures("site")]
 
 ENGINE = ("billing.", "catalog.", "subscriptions.", "usage.")
 DAY = timedelta(days=1)

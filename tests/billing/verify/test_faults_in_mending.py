@@ -8,6 +8,8 @@ import pytest
 from billing.verify.stores import verify_store
 from usage.rating import Rate
 
+pytestmark = pytest.mark.ci
+
 FAULTS = {
     "billing.corrections.voiding.rebuild_totals": (lambda *_: None, "the running total of 'units'"),
     "billing.corrections.repricing.allocate_correction": (

@@ -11,6 +11,8 @@ from subscriptions.models import Email
 from tests.billing.notices.test_documents import pdf_text, send_all
 from tests.support.visitor import Visitor
 
+pytestmark = pytest.mark.ci
+
 
 def test_numbers_go_on_from_another_system(shop):
     shop.patch("", {"invoicePrefix": "AC-", "nextInvoiceNumber": 15_422})

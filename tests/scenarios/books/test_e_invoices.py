@@ -13,6 +13,8 @@ from tests.billing.notices.test_documents import HOSTILE
 from tests.scenarios.books.conftest import FRENCH_VAT
 from tests.support.e_invoices import broken_rules, texts
 
+pytestmark = pytest.mark.ci
+
 
 def documents(shop):
     for kind, due in (("invoices", "amountDue"), ("credit-notes", "amount")):

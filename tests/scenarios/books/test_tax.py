@@ -9,6 +9,8 @@ from billing.notices.statement import credit_note_tables
 from tests.billing.notices.test_documents import pdf_text
 from tests.scenarios.books.conftest import FRENCH_VAT
 
+pytestmark = pytest.mark.ci
+
 
 def figures(invoice):
     return invoice["taxTreatment"], invoice["subtotal"], invoice["taxAmount"], invoice["total"]

@@ -6,6 +6,8 @@ from tests.scenarios.together.conftest import JuneShop
 from tests.support.admin import Desk
 from usage.models import Event
 
+pytestmark = pytest.mark.ci
+
 
 class ItemShop(JuneShop):
     def price(self, cents, meter=None, **fields):

@@ -2,6 +2,8 @@ import pytest
 
 from tests.support.shop import in_parallel
 
+pytestmark = pytest.mark.ci
+
 CLOSE = {"immediate": True, "billUsage": True}
 
 

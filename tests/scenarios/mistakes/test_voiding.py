@@ -3,6 +3,8 @@ import pytest
 from tests.factories import TokenFactory
 from tests.support.shop import Shop, in_parallel
 
+pytestmark = pytest.mark.ci
+
 VOLUME = {"model": "VOLUME", "tiers": [{"upTo": 1000, "unitPrice": 10}, {"upTo": None, "unitPrice": 5}]}
 
 

@@ -11,6 +11,8 @@ import pyarrow as arrow
 import pytest
 from pyarrow import parquet
 
+pytestmark = pytest.mark.ci
+
 HEAD, AT = "subscription_id,event_name,quantity,event_at", "2027-03-08T09:15:33Z"
 CITIES = {"Москва": "cp1251", "東京": "shift_jis", "北京": "gbk", "Łódź": "cp1250", "Zürich": "mac_roman"}
 CITIES |= {"Plzeň": "cp1250", "Győr": "cp1250", "Köln": "cp850", "İzmir": "cp1254", "서울": "cp949"}

@@ -17,6 +17,8 @@ from usage.importing.uploads import import_next_upload, queue_upload
 from usage.importing.values import ImportOptions
 from usage.models import Upload
 
+pytestmark = pytest.mark.ci
+
 HEAD = b"subscription_id,event_name,quantity,event_at\n"
 SHEET, STYLES = "xl/worksheets/sheet1.xml", "xl/styles.xml"
 

@@ -5,6 +5,8 @@ from datetime import datetime
 import openpyxl
 import pytest
 
+pytestmark = pytest.mark.ci
+
 CLEAN = """subscription_id,event_name,quantity,event_at,external_id,city
 @,units,1500,2027-03-13T10:00:00Z,a-1,Zürich
 @,units,20,2027-03-14T11:30:00Z,,Köln
