@@ -3,14 +3,17 @@ BIN := .venv/bin
 # The checks load the settings, which must not create a data folder for that.
 NO_KEY := only-for-the-static-checks-and-no-data
 NO_DATA := SECRET_KEY=$(NO_KEY) ENCRYPTION_KEY=$(NO_KEY)
+# Where Python is told to write no bytecode, every process would otherwise compile the source again.
+COMPILE := $(BIN)/python -m compileall -q billing catalog config subscriptions usage
 
 .PHONY: run test check bench drills pins
 
 run: .venv/run.stamp
+	@$(COMPILE)
 	@exec $(BIN)/meterbook up --demo $(ARGS)
 
 test: .venv/dev.stamp
-	@$(BIN)/python -m compileall -q billing catalog config subscriptions usage
+	@$(COMPILE)
 	$(BIN)/pytest -n auto --dist loadgroup $(ARGS)
 
 check: .venv/dev.stamp

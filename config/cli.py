@@ -1,5 +1,7 @@
 """The `meterbook` command: Django's manage.py, with the embedded services started where needed."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -51,6 +53,8 @@ def main() -> None:
     if sys.argv[1:] in ([], ["-h"], ["--help"]):
         print(USAGE)
         return
+    # Python would spend a fifth of a short command on collecting, at exit, objects that are about to go anyway.
+    atexit.register(gc.freeze)
     os.environ.setdefault("DJANGO_SETTINGS_MODULE", "config.settings")
     try:
         # Django would swallow an error in the settings and then claim that our commands do not exist.

@@ -2,14 +2,20 @@
 
 import base64
 import hashlib
+from typing import TYPE_CHECKING
 
-from cryptography.fernet import Fernet, InvalidToken, MultiFernet
 from django.conf import settings
 from django.core.exceptions import ImproperlyConfigured
 
+# The library is slow to load, and many commands read no secret, so the functions import it.
+if TYPE_CHECKING:
+    from cryptography.fernet import MultiFernet
 
-def _cipher() -> MultiFernet:
+
+def _cipher() -> "MultiFernet":
     """Returns a cipher that encrypts with ENCRYPTION_KEY, and decrypts with that key or any fallback."""
+    from cryptography.fernet import Fernet, MultiFernet
+
     keys = [settings.ENCRYPTION_KEY, *settings.ENCRYPTION_KEY_FALLBACKS]
     return MultiFernet(
         Fernet(base64.urlsafe_b64encode(hashlib.sha256(key.encode()).digest())) for key in keys
@@ -21,6 +27,8 @@ def encrypt(text: str) -> str:
 
 
 def decrypt(ciphertext: str) -> str:
+    from cryptography.fernet import InvalidToken
+
     try:
         return _cipher().decrypt(ciphertext).decode()
     except InvalidToken:
