@@ -6,6 +6,8 @@ from tests.factories import TokenFactory
 from tests.support.shop import Shop, Sub
 from tests.support.visitor import Visitor, link_in
 
+pytestmark = pytest.mark.ci
+
 EMAIL = "ops@example.com"
 
 

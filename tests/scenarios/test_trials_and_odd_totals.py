@@ -1,3 +1,8 @@
+import pytest
+
+pytestmark = pytest.mark.ci
+
+
 def test_a_trials_usage_rolls_into_the_first_charge(shop):
     shop.listen()
     sub = shop.subscribe(product={"trialDays": 14})

@@ -10,6 +10,8 @@ from tests.billing.gateways.rig import open_stripes_page
 from tests.support.shop import in_parallel
 from tests.support.visitor import Visitor
 
+pytestmark = pytest.mark.ci
+
 
 @pytest.mark.parametrize(
     "order", [*permutations(range(3), 1), None], ids=["return", "webhook", "sweep", "together"]

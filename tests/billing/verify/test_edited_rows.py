@@ -7,6 +7,8 @@ from billing.verify.stores import verify_store
 from tests.billing.verify.story import live_through_a_summer
 from tests.factories import CustomerFactory
 
+pytestmark = pytest.mark.ci
+
 
 @pytest.fixture(scope="module")
 def subscription(site):

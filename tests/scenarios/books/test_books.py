@@ -9,6 +9,8 @@ from billing.verify.stores import verify_store
 from tests.scenarios.books.conftest import FRENCH_VAT
 from tests.support.admin import Desk
 
+pytestmark = pytest.mark.ci
+
 REVENUE = ("month", "invoiced", "earned", "deferred")
 
 

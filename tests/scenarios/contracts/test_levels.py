@@ -1,5 +1,7 @@
 import pytest
 
+pytestmark = pytest.mark.ci
+
 WEIGHTED = {"aggregation": "TIME_WEIGHTED"}
 
 

@@ -6,6 +6,8 @@ from billing.tasks import bill_store
 from catalog.models import Price
 from catalog.prices import update_price
 
+pytestmark = pytest.mark.ci
+
 TIERS = [{"upTo": 1000, "unitPrice": 10}, {"upTo": None, "unitPrice": 5}]
 
 

@@ -2,6 +2,8 @@ import pytest
 
 from billing.reports.tracing import line_events
 
+pytestmark = pytest.mark.ci
+
 DECIMAL = {"quantities": "DECIMAL"}
 REBILL = {"lateEvents": "REBILL"}
 

@@ -1,8 +1,12 @@
 from datetime import timedelta
 
+import pytest
+
 from billing.gateways.base import RefundResult
 from billing.gateways.sandbox import SandboxGateway
 from billing.renewals.due_work import run_due
+
+pytestmark = pytest.mark.ci
 
 
 def refusal(sub, invoice=0, **body):
