@@ -20,6 +20,9 @@ PHONE = 375
 AUDIT = """async () => (await axe.run({resultTypes: ["violations"]})).violations.flatMap(
     fault => fault.nodes.map(node => `${fault.id}: ${node.html.slice(0, 120)}`))"""
 TOO_WIDE = "document.documentElement.scrollWidth > innerWidth"
+# The page of a running import reloads itself, which would interrupt the audit or the next page's load.
+NO_RELOADING = """document.addEventListener("DOMContentLoaded", () =>
+    document.querySelectorAll("[data-reload]").forEach(each => each.removeAttribute("data-reload")))"""
 
 
 @cache
@@ -64,6 +67,7 @@ def test_the_admin(shop, open_page, width, scheme):
     furnish(shop, "Zebra")
     page, user = open_page(f"{shop.site}/admin/?store={shop.store.pk}", width), SuperuserFactory()
     page.emulate_media(color_scheme=scheme)
+    page.add_init_script(NO_RELOADING)
     log_in(page, user)
     assert faults_at(page, admin_pages(shop, user)) == []
 
