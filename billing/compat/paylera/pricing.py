@@ -117,7 +117,7 @@ class Component(Body):
     within `rebill_window_hours`, and otherwise acts like `next_period`.
     """
     rebill_window_hours: Annotated[int, Meta(ge=1, le=720)] = 24
-    """For how many hours after a period closes a late event can reissue its invoice under `rebill`."""
+    """The hours after a period closes in which a late event can reissue its invoice, under `rebill`."""
 
     def meter_fields(self) -> dict[str, Any] | None:
         """Returns the fields of the meter to create for this component, or None if it needs no meter.
@@ -220,7 +220,7 @@ class ComponentAnswer(Answer):
     also set `reject`.
     """
     rebill_window_hours: int
-    """For how many hours after a period closes a late event can reissue its invoice under `rebill`."""
+    """The hours after a period closes in which a late event can reissue its invoice, under `rebill`."""
 
 
 def present_component(price: Price) -> ComponentAnswer:
